@@ -1,0 +1,24 @@
+{{- /* Roles for the people who write policy. The chart binds neither. */ -}}
+{{- if .Values.rbac.adminRoles }}
+{{- $edit := dict "verbs" "get, list, watch, create, update, patch, delete, deletecollection" "sub" "" }}
+# Bind with a RoleBinding in the team's namespace.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ .Release.Name }}-team-admin
+  labels:
+    {{- include "toolgate.labels" . | nindent 4 }}
+rules:
+  {{- include "toolgate.namespacedRules" $edit | nindent 2 }}
+---
+# Bind with a ClusterRoleBinding.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ .Release.Name }}-cluster-admin
+  labels:
+    {{- include "toolgate.labels" . | nindent 4 }}
+rules:
+  {{- include "toolgate.namespacedRules" $edit | nindent 2 }}
+  {{- include "toolgate.clusterRules" $edit | nindent 2 }}
+{{- end }}

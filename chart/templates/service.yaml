@@ -1,0 +1,11 @@
+{{- /* Two ports, so that the policy can be guarded more tightly than the module and the metrics. */ -}}
+apiVersion: v1
+kind: Service
+metadata:
+  {{- include "toolgate.metadata" . | nindent 2 }}
+spec:
+  selector:
+    {{- include "toolgate.selector" . | nindent 4 }}
+  ports:
+    - {name: http-policy, port: 9710, targetPort: policy, appProtocol: http}
+    - {name: http-health, port: 9711, targetPort: health, appProtocol: http}
