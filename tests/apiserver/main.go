@@ -25,7 +25,8 @@
 //	                     410 Gone
 //	clone GROUP/PLURAL/NAMESPACE/NAME COUNT
 //	                     write COUNT copies of that object straight to etcd, for benchmarks. In copy
-//	                     i, from 0, every JSON string equal to NAME becomes NAME-i
+//	                     i, from 0, every JSON string equal to NAME becomes NAME-i. Answers once the
+//	                     API server serves them all
 //
 // A deletion in a gap is: refuse a, delete through admin, compact, accept a. As in a real cluster,
 // the first list or watch of a kind after a start may get 429 while its cache fills.
@@ -122,7 +123,11 @@ func (f *fixture) obey(words []string, reply answer) error {
 		if err != nil {
 			return err
 		}
-		return f.store.clone(words[1], count)
+		original, revision, err := f.store.clone(words[1], count)
+		if err != nil {
+			return err
+		}
+		return f.server.catchUp(original, strings.Split(words[1], "/")[1], revision)
 	case len(words) >= 2 && (words[1] == "a" || words[1] == "b"):
 		return f.fronts[words[1]].obey(words[0], words[2:], reply)
 	}

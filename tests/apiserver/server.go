@@ -3,8 +3,10 @@
 package main
 
 import (
+	"context"
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"log"
 	"log/slog"
 	"net/http"
@@ -13,9 +15,13 @@ import (
 	"os"
 	"path/filepath"
 	"sync/atomic"
+	"time"
 
 	"k8s.io/apiextensions-apiserver/pkg/client/clientset/clientset"
 	servertesting "k8s.io/apiextensions-apiserver/pkg/cmd/server/testing"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/util/wait"
 	"k8s.io/client-go/rest"
 	"k8s.io/client-go/tools/clientcmd"
 	clientcmdapi "k8s.io/client-go/tools/clientcmd/api"
@@ -99,6 +105,24 @@ func (s *server) start() error {
 	}
 	s.running.Store(next)
 	return nil
+}
+
+// catchUp waits until the watch cache of the object's kind has reached a revision.
+func (s *server) catchUp(object metav1.PartialObjectMetadata, plural string, revision int64) error {
+	backend := s.running.Load()
+	if backend == nil {
+		return errors.New("the API server is not running")
+	}
+	return wait.PollUntilContextTimeout(context.Background(), 50*time.Millisecond, 5*time.Minute, true,
+		func(ctx context.Context) (bool, error) {
+			err := backend.client.Discovery().RESTClient().Get().
+				AbsPath("/apis", object.APIVersion, "namespaces", object.Namespace, plural, object.Name).
+				Param("resourceVersion", fmt.Sprint(revision)).Do(ctx).Error()
+			if apierrors.IsTimeout(err) || apierrors.IsTooManyRequests(err) {
+				return false, nil
+			}
+			return true, err
+		})
 }
 
 // detach keeps new requests from the running instance, and returns what stops it.

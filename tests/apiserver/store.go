@@ -63,28 +63,30 @@ func (s *store) compact() error {
 	return err
 }
 
-func (s *store) clone(object string, count int) error {
+// clone returns the revision of its last write.
+func (s *store) clone(object string, count int) (original metav1.PartialObjectMetadata, revision int64, err error) {
 	key := path.Join(keyPrefix, object)
 	found, err := s.client.Get(context.Background(), key)
 	if err != nil {
-		return err
+		return original, 0, err
 	}
 	if len(found.Kvs) == 0 {
-		return fmt.Errorf("no object `%s`: name one as GROUP/PLURAL/NAMESPACE/NAME", object)
+		return original, 0, fmt.Errorf("no object `%s`: name one as GROUP/PLURAL/NAMESPACE/NAME", object)
 	}
 	stored := found.Kvs[0].Value
-	var original metav1.PartialObjectMetadata
 	if err := json.Unmarshal(stored, &original); err != nil {
-		return err
+		return original, 0, err
 	}
 	// One write each: a watcher that resumes within a shared revision would miss the rest of it.
 	for i := range count {
 		suffix := fmt.Sprintf("-%d", i)
 		value := bytes.ReplaceAll(stored, []byte(`"`+original.Name+`"`), []byte(`"`+original.Name+suffix+`"`))
 		value = bytes.Replace(value, []byte(original.UID), []byte(uuid.NewUUID()), 1)
-		if _, err := s.client.Put(context.Background(), key+suffix, string(value)); err != nil {
-			return err
+		put, err := s.client.Put(context.Background(), key+suffix, string(value))
+		if err != nil {
+			return original, 0, err
 		}
+		revision = put.Header.Revision
 	}
-	return nil
+	return original, revision, nil
 }
