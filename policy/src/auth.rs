@@ -1,0 +1,163 @@
+//! How a server's callers are identified, as rendered for the filter.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Millis, is_default};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Auth {
+    #[serde(skip_serializing_if = "is_default")]
+    pub mode: Mode,
+    #[serde(skip_serializing_if = "is_default")]
+    pub headers: IdentityHeaders,
+}
+
+impl Auth {
+    pub fn oauth(&self) -> Option<&Arc<OAuth>> {
+        match &self.mode {
+            Mode::OAuth(oauth) => Some(oauth),
+            Mode::Header | Mode::Mtls { .. } => None,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase", deny_unknown_fields)]
+pub enum Mode {
+    #[default]
+    Header,
+    OAuth(Arc<OAuth>),
+    Mtls {
+        trust_domain: String,
+    },
+}
+
+/// Header names, in lower case.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct IdentityHeaders {
+    pub human: String,
+    pub agent: String,
+    pub team: String,
+    pub session: String,
+    pub groups: Option<String>,
+    pub roles: Option<String>,
+}
+
+impl IdentityHeaders {
+    /// The usual names for the human, agent, team and session IDs.
+    pub const USUAL: [&str; 4] = ["x-mcp-human-id", "x-mcp-agent-id", "x-mcp-team-id", "x-mcp-agent-session"];
+
+    /// This server's names, in the order of [`Self::USUAL`].
+    pub fn ids(&self) -> [&str; 4] {
+        [&self.human, &self.agent, &self.team, &self.session]
+    }
+}
+
+impl Default for IdentityHeaders {
+    fn default() -> Self {
+        let [human, agent, team, session] = Self::USUAL.map(str::to_owned);
+        Self { human, agent, team, session, groups: None, roles: None }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct OAuth {
+    pub issuers: Vec<Issuer>,
+    pub audiences: Vec<String>,
+    /// Clients whose tokens may lack an audience.
+    pub client_ids: Vec<String>,
+    /// Needed for every request.
+    pub scopes: Vec<String>,
+    pub claims: ClaimNames,
+    pub token_header: String,
+    pub upstream_token_header: Option<String>,
+    pub resource: Option<Resource>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Issuer {
+    pub id: String,
+    pub keys: Keys,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Keys {
+    Inline(Vec<Arc<Key>>),
+    /// Delivered apart from the rules, under this ID.
+    Fetched(KeySetId),
+}
+
+pub type KeySetId = u64;
+
+/// A public key that policy-sync has checked. Its numbers are in base64url, as in a JWK.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Key {
+    pub id: Option<String>,
+    /// The one algorithm the key is for, where it says.
+    pub algorithm: Option<String>,
+    pub material: Material,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase", deny_unknown_fields)]
+pub enum Material {
+    Rsa { n: String, e: String },
+    P256 { x: String, y: String },
+    P384 { x: String, y: String },
+    Ed25519 { x: String },
+}
+
+/// For each fact about a caller, the claims to look in. The first that is present wins.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ClaimNames {
+    pub human: Vec<String>,
+    pub agent: Vec<String>,
+    pub team: Vec<String>,
+    pub teams: Vec<String>,
+    pub groups: Vec<String>,
+    pub roles: Vec<String>,
+    pub scopes: Vec<String>,
+    pub session: Vec<String>,
+}
+
+/// The server as an RFC 9728 protected resource.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Resource {
+    pub url: String,
+    pub metadata_url: String,
+    /// The host of `metadata_url`: lower case, no port.
+    pub host: String,
+    pub metadata_path: String,
+    /// The oldest claim on a host and path wins.
+    pub claimed: Millis,
+}
+
+/// Where RFC 9728 metadata lives, between a resource's host and its path.
+pub const METADATA_PREFIX: &str = "/.well-known/oauth-protected-resource";
+
+impl OAuth {
+    pub fn fetched_key_sets(&self) -> impl Iterator<Item = KeySetId> {
+        self.issuers.iter().filter_map(|issuer| match issuer.keys {
+            Keys::Fetched(id) => Some(id),
+            Keys::Inline(_) => None,
+        })
+    }
+}
+
+/// Where identity providers put the ID of the client that a token was issued to.
+pub const CLIENT_ID_CLAIMS: [&str; 4] = ["azp", "client_id", "appid", "cid"];
+
+/// Whether an ID would reach a server, in a header, exactly as it is.
+pub fn fits_a_header(id: &str) -> bool {
+    id.trim_ascii() == id && !id.chars().any(char::is_control)
+}

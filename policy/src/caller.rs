@@ -1,0 +1,50 @@
+//! Who is calling, as the filter verified it.
+
+use crate::Fact;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Caller {
+    pub human: Option<String>,
+    pub agent: Option<String>,
+    /// Every team the caller belongs to, the primary one first.
+    pub teams: Vec<Membership>,
+    /// The one team a scoped token acts in.
+    pub token_team: Option<String>,
+    pub groups: Vec<String>,
+    pub roles: Vec<String>,
+    pub scopes: Vec<String>,
+    /// The token's payload, as JSON.
+    pub claims: Fact<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Membership {
+    pub id: String,
+    pub role: Option<String>,
+}
+
+impl Membership {
+    pub fn of(id: impl Into<String>) -> Self {
+        Self { id: id.into(), role: None }
+    }
+}
+
+impl Caller {
+    pub fn is_identified(&self) -> bool {
+        self.human.is_some() || self.agent.is_some() || !self.teams.is_empty()
+    }
+
+    /// The memberships that count for this call. A scope picks among them and never adds one.
+    pub fn acting_teams(&self) -> impl Iterator<Item = &Membership> + Clone {
+        self.teams.iter().filter(|team| self.token_team.as_ref().is_none_or(|only| *only == team.id))
+    }
+
+    pub fn acts_in(&self, team: &str) -> bool {
+        self.acting_teams().any(|membership| membership.id == team)
+    }
+
+    /// The team ID that the server and the audit see.
+    pub fn team(&self) -> Option<&str> {
+        self.acting_teams().next().map(|membership| membership.id.as_str())
+    }
+}

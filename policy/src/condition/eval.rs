@@ -1,0 +1,143 @@
+//! Walks a condition's tree. As in CEL, `&&`, `||`, `all` and `exists` ignore an error on one side
+//! when the other settles the answer.
+
+use std::net::IpAddr;
+
+use super::value::{Stop, Text, Value};
+use super::{Budget, Expr, Facts, Function, Loop, functions};
+
+pub(super) fn evaluate(expr: &Expr, facts: &Facts<'_>, budget: &Budget) -> Result<bool, Stop> {
+    Walk { facts, budget, locals: Vec::new() }.truth(expr)
+}
+
+/// `'f` is the life of the facts, which outlasts the values (`'a`) made from them and from the tree.
+struct Walk<'a, 'f> {
+    facts: &'a Facts<'f>,
+    budget: &'a Budget,
+    locals: Vec<Value<'a>>,
+}
+
+impl<'a> Walk<'a, '_> {
+    fn truth(&mut self, expr: &'a Expr) -> Result<bool, Stop> {
+        self.value(expr)?.as_bool()
+    }
+
+    fn value(&mut self, expr: &'a Expr) -> Result<Value<'a>, Stop> {
+        let budget = self.budget;
+        budget.spend(1)?;
+        match expr {
+            Expr::Broken => Err(Stop::Error),
+            Expr::Null => Ok(Value::Null),
+            Expr::Bool(value) => Ok(Value::Bool(*value)),
+            Expr::Int(value) => Ok(Value::Int(*value)),
+            Expr::Double(bits) => Ok(Value::Double(f64::from_bits(*bits))),
+            Expr::Text(text) => Ok(Value::text(text)),
+            Expr::Variable(variable) => self.facts.get(*variable, budget),
+            Expr::Local(level) => self.locals.get(*level).cloned().ok_or(Stop::Error),
+            Expr::List(items) => {
+                budget.hold(1)?;
+                Ok(Value::List(
+                    items.iter().map(|item| self.value(item)).collect::<Result<Vec<_>, _>>()?.into(),
+                ))
+            }
+            Expr::Map(entries) => {
+                budget.hold(1)?;
+                let entries =
+                    entries.iter().map(|(key, value)| Ok((Text::Borrowed(key), self.value(value)?)));
+                Ok(Value::Map(entries.collect::<Result<Vec<_>, Stop>>()?.into()))
+            }
+            Expr::Call(function, operands) => self.call(*function, operands),
+            Expr::Loop(kind, range, body) => self.repeat(*kind, range, body),
+            Expr::Matches(text, pattern) => {
+                pattern.is_found_in(self.value(text)?.as_str()?, budget).map(Value::Bool)
+            }
+            Expr::Within(address, network) => {
+                budget.spend(8)?;
+                let address: IpAddr = self.value(address)?.as_str()?.parse().map_err(|_| Stop::Error)?;
+                Ok(Value::Bool(network.contains(&address.to_canonical())))
+            }
+            Expr::Calendar(time, part, zone) => {
+                budget.spend(4)?;
+                functions::calendar(&self.value(time)?, *part, zone).map(Value::Int).ok_or(Stop::Error)
+            }
+        }
+    }
+
+    fn call(&mut self, function: Function, operands: &'a [Expr]) -> Result<Value<'a>, Stop> {
+        match (function, operands) {
+            (Function::And | Function::Or, _) => {
+                settle(function == Function::Or, operands.iter().map(|operand| self.truth(operand)))
+            }
+            (Function::Choose, [test, yes, no]) => {
+                let chosen = if self.truth(test)? { yes } else { no };
+                self.value(chosen)
+            }
+            // Only a written `null` compares with every type.
+            (Function::Equal | Function::NotEqual, [Expr::Null, other] | [other, Expr::Null]) => {
+                Ok(Value::Bool(matches!(self.value(other)?, Value::Null) == (function == Function::Equal)))
+            }
+            (_, [only]) => functions::unary(function, &self.value(only)?, self.budget),
+            (_, [left, right]) => match (self.value(left), self.value(right)) {
+                (Ok(left), Ok(right)) => functions::binary(function, &left, &right, self.budget),
+                (Err(Stop::Error), _) | (_, Err(Stop::Error)) => Err(Stop::Error),
+                _ => Err(Stop::Unknown),
+            },
+            _ => Err(Stop::Error),
+        }
+    }
+
+    fn repeat(&mut self, kind: Loop, range: &'a Expr, body: &'a Expr) -> Result<Value<'a>, Stop> {
+        let budget = self.budget;
+        let items = match self.value(range)? {
+            Value::List(items) => items,
+            Value::Map(entries) => {
+                budget.hold(entries.len())?;
+                entries.iter().map(|(key, _)| Value::Text(key.clone())).collect::<Vec<_>>().into()
+            }
+            _ => return Err(Stop::Error),
+        };
+        let turns = items.iter().take_while(|_| !budget.is_spent()).map(|item| {
+            let item = item.open(budget)?;
+            self.locals.push(item.clone());
+            let outcome = self.value(body);
+            self.locals.pop();
+            outcome.map(|outcome| (item, outcome))
+        });
+        let result = match kind {
+            Loop::All | Loop::Exists => settle(kind == Loop::Exists, turns.map(|turn| turn?.1.as_bool()))?,
+            Loop::ExistsOne | Loop::Filter | Loop::Map => {
+                let mut kept = Vec::new();
+                for turn in turns {
+                    let (item, outcome) = turn?;
+                    budget.hold(1)?;
+                    if kind == Loop::Map {
+                        kept.push(outcome);
+                    } else if outcome.as_bool()? {
+                        kept.push(item);
+                    }
+                }
+                if kind == Loop::ExistsOne { Value::Bool(kept.len() == 1) } else { Value::List(kept.into()) }
+            }
+        };
+        // A loop that was cut short has no answer.
+        budget.spend(1)?;
+        Ok(result)
+    }
+}
+
+/// The first operand that is `decisive` gives the answer, whatever went wrong before it.
+pub(super) fn settle<'a>(
+    decisive: bool,
+    operands: impl Iterator<Item = Result<bool, Stop>>,
+) -> Result<Value<'a>, Stop> {
+    let mut stop = None;
+    for operand in operands {
+        match operand {
+            Ok(value) if value == decisive => return Ok(Value::Bool(decisive)),
+            Ok(_) => {}
+            Err(Stop::Unknown) => stop = Some(Stop::Unknown),
+            Err(Stop::Error) => stop = stop.or(Some(Stop::Error)),
+        }
+    }
+    stop.map_or(Ok(Value::Bool(!decisive)), Err)
+}

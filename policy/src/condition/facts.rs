@@ -1,0 +1,108 @@
+//! The variables of a condition. Each is built when a condition first asks for it.
+
+use std::cell::OnceCell;
+
+use super::value::{Stop, Text, Value};
+use super::{Budget, Variable};
+use crate::json::Reader;
+use crate::{Caller, Circumstances, Fact, Session};
+
+pub const CALLER_FIELDS: [&str; 9] =
+    ["humanID", "agentID", "teamID", "sessionID", "teams", "groups", "roles", "scopes", "claims"];
+pub const SOURCE_FIELDS: [&str; 1] = ["ip"];
+
+pub(crate) struct Facts<'a> {
+    caller: &'a Caller,
+    session: Option<&'a Session>,
+    circumstances: &'a Circumstances<'a>,
+    name: &'a str,
+    arguments: Fact<&'a str>,
+    built_arguments: OnceCell<Result<Value<'a>, Stop>>,
+    built_caller: OnceCell<Result<Value<'a>, Stop>>,
+}
+
+impl<'a> Facts<'a> {
+    pub(crate) fn new(
+        caller: &'a Caller,
+        session: Option<&'a Session>,
+        circumstances: &'a Circumstances<'a>,
+        name: &'a str,
+        arguments: Fact<&'a str>,
+    ) -> Self {
+        Self {
+            caller,
+            session,
+            circumstances,
+            name,
+            arguments,
+            built_arguments: OnceCell::new(),
+            built_caller: OnceCell::new(),
+        }
+    }
+
+    pub(super) fn get(&self, variable: Variable, budget: &Budget) -> Result<Value<'a>, Stop> {
+        match variable {
+            Variable::Arguments => self.built_arguments.get_or_init(|| self.arguments(budget)).clone(),
+            Variable::Caller => self.built_caller.get_or_init(|| self.caller(budget)).clone(),
+            Variable::Tool => Ok(Value::text(self.name)),
+            Variable::Now => Ok(Value::Time(self.circumstances.now)),
+            Variable::Source => {
+                budget.hold(4)?;
+                let ip = match self.circumstances.source {
+                    Fact::Known(ip) => Some(budget.text(ip.to_canonical().to_string())?),
+                    Fact::Absent => None,
+                    Fact::Unknown => Some(Value::Unknown),
+                };
+                Ok(record(SOURCE_FIELDS, [ip]))
+            }
+        }
+    }
+
+    fn arguments(&self, budget: &Budget) -> Result<Value<'a>, Stop> {
+        match self.arguments {
+            Fact::Unknown => Err(Stop::Unknown),
+            Fact::Absent | Fact::Known("null") => Ok(record([], [])),
+            Fact::Known(json) => {
+                let mut reader = Reader::new(json);
+                reader.skip_unambiguous()?;
+                reader.end()?;
+                let arguments = Value::Unread(json).open(budget)?;
+                if matches!(arguments, Value::Map(_)) { Ok(arguments) } else { Err(Stop::Error) }
+            }
+        }
+    }
+
+    fn caller(&self, budget: &Budget) -> Result<Value<'a>, Stop> {
+        let caller = self.caller;
+        budget.spend(
+            16 + (caller.teams.len() + caller.groups.len() + caller.roles.len() + caller.scopes.len()) / 4,
+        )?;
+        let list = |texts: &'a [String]| {
+            Value::List(texts.iter().map(|text| Value::text(text)).collect::<Vec<_>>().into())
+        };
+        let teams: Vec<_> = caller.acting_teams().map(|team| Value::text(&team.id)).collect();
+        let claims = match &caller.claims {
+            Fact::Known(json) => Value::Unread(json),
+            Fact::Absent => record([], []),
+            Fact::Unknown => Value::Unknown,
+        };
+        let fields = [
+            caller.human.as_deref().map(Value::text),
+            caller.agent.as_deref().map(Value::text),
+            caller.team().map(Value::text),
+            self.session.map(|session| Value::text(session.name())),
+            Some(Value::List(teams.into())),
+            Some(list(&caller.groups)),
+            Some(list(&caller.roles)),
+            Some(list(&caller.scopes)),
+            Some(claims),
+        ];
+        Ok(record(CALLER_FIELDS, fields))
+    }
+}
+
+fn record<'a, const N: usize>(names: [&'static str; N], values: [Option<Value<'a>>; N]) -> Value<'a> {
+    let fields =
+        names.into_iter().zip(values).filter_map(|(name, value)| Some((Text::Borrowed(name), value?)));
+    Value::Map(fields.collect::<Vec<_>>().into())
+}

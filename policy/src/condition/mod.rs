@@ -1,0 +1,191 @@
+//! `when` conditions: CEL that policy-sync has parsed, checked and lowered to the tree below.
+//!
+//! Evaluation is metered. Every step and every byte looked at draws on a [`Budget`], so no condition can
+//! hold a worker, whatever the arguments.
+
+mod eval;
+mod facts;
+mod functions;
+mod pattern;
+mod value;
+
+use std::cell::Cell;
+
+use serde::{Deserialize, Serialize};
+
+pub(crate) use facts::Facts;
+pub use facts::{CALLER_FIELDS, SOURCE_FIELDS};
+pub use functions::parse_duration;
+pub use pattern::Pattern;
+use value::{Stop, Value};
+
+/// The steps that all conditions of one request, or of one list, may take together.
+pub const BUDGET: usize = 1_000_000;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Condition {
+    /// As it was written.
+    pub source: Box<str>,
+    pub expr: Expr,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Expr {
+    /// Stands for a condition that did not compile. It always fails to evaluate.
+    Broken,
+    Null,
+    Bool(bool),
+    Int(i64),
+    /// The bits of an `f64`, so that it travels exactly.
+    Double(u64),
+    Text(Box<str>),
+    Variable(Variable),
+    /// The variable of an enclosing loop, counted from the outermost.
+    Local(usize),
+    List(Box<[Expr]>),
+    Map(Box<[(Box<str>, Expr)]>),
+    Call(Function, Box<[Expr]>),
+    /// The range, then the body.
+    Loop(Loop, Box<Expr>, Box<Expr>),
+    Matches(Box<Expr>, Box<Pattern>),
+    /// Whether an address lies in the network.
+    Within(Box<Expr>, ipnet::IpNet),
+    /// A part of a timestamp, read in a time zone.
+    Calendar(Box<Expr>, Part, Zone),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Variable {
+    Arguments,
+    Tool,
+    Caller,
+    Source,
+    Now,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Function {
+    And,
+    Or,
+    Not,
+    Choose,
+    Equal,
+    NotEqual,
+    Less,
+    LessOrEqual,
+    Greater,
+    GreaterOrEqual,
+    In,
+    Index,
+    Has,
+    Add,
+    Subtract,
+    Multiply,
+    Divide,
+    Remainder,
+    Negate,
+    Size,
+    Contains,
+    StartsWith,
+    EndsWith,
+    LowerAscii,
+    UpperAscii,
+    Int,
+    Double,
+    String,
+    Timestamp,
+    Duration,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Loop {
+    All,
+    Exists,
+    ExistsOne,
+    Map,
+    Filter,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Part {
+    FullYear,
+    Month,
+    Date,
+    DayOfMonth,
+    DayOfWeek,
+    DayOfYear,
+    Hours,
+    Minutes,
+    Seconds,
+}
+
+/// A time zone as its offsets from UTC, so that the filter needs no time zone database.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Zone {
+    /// From each Unix second on, this many seconds east of UTC. Sorted.
+    pub offsets: Box<[(i64, i32)]>,
+    /// The Unix second from which the table says nothing.
+    pub until: i64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Truth {
+    Holds,
+    Fails,
+    Error,
+    Unknown,
+}
+
+impl Condition {
+    pub(crate) fn test(&self, facts: &Facts<'_>, budget: &Budget) -> Truth {
+        match eval::evaluate(&self.expr, facts, budget) {
+            Ok(true) => Truth::Holds,
+            Ok(false) => Truth::Fails,
+            Err(Stop::Unknown) => Truth::Unknown,
+            Err(Stop::Error) => Truth::Error,
+        }
+    }
+}
+
+pub(crate) struct Budget(Cell<usize>);
+
+impl Default for Budget {
+    fn default() -> Self {
+        Self(Cell::new(BUDGET))
+    }
+}
+
+impl Budget {
+    /// Once a charge fails, every later one does.
+    fn spend(&self, steps: usize) -> Result<(), Stop> {
+        let left = self.0.get().checked_sub(steps.max(1));
+        self.0.set(left.unwrap_or(0));
+        left.map(drop).ok_or(Stop::Error)
+    }
+
+    /// Charges for passing over text, or copying it.
+    fn scan(&self, bytes: usize) -> Result<(), Stop> {
+        self.spend(1 + bytes / 16)
+    }
+
+    /// Charges for making the elements of a list or map. This bounds their memory too.
+    fn hold(&self, elements: usize) -> Result<(), Stop> {
+        self.spend(elements.saturating_mul(8))
+    }
+
+    fn is_spent(&self) -> bool {
+        self.0.get() == 0
+    }
+
+    fn text<'a>(&self, text: String) -> Result<Value<'a>, Stop> {
+        self.scan(text.len())?;
+        Ok(Value::Text(value::Text::Shared(text.into())))
+    }
+}

@@ -1,0 +1,175 @@
+//! The values of a condition, and how they compare.
+
+use std::borrow::Cow;
+use std::cmp::Ordering;
+use std::rc::Rc;
+
+use super::Budget;
+use crate::Millis;
+use crate::json::{self, Reader};
+
+/// Why there is no value.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Stop {
+    Error,
+    Unknown,
+}
+
+impl From<json::Error> for Stop {
+    fn from(_: json::Error) -> Self {
+        Self::Error
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(super) enum Text<'a> {
+    Borrowed(&'a str),
+    Shared(Rc<str>),
+}
+
+impl std::ops::Deref for Text<'_> {
+    type Target = str;
+
+    fn deref(&self) -> &str {
+        match self {
+            Self::Borrowed(text) => text,
+            Self::Shared(text) => text,
+        }
+    }
+}
+
+impl<'a> From<Cow<'a, str>> for Text<'a> {
+    fn from(text: Cow<'a, str>) -> Self {
+        match text {
+            Cow::Borrowed(text) => Self::Borrowed(text),
+            Cow::Owned(text) => Self::Shared(text.into()),
+        }
+    }
+}
+
+/// Cloning one is cheap.
+#[derive(Clone, Debug)]
+pub(super) enum Value<'a> {
+    Null,
+    Bool(bool),
+    Int(i64),
+    Double(f64),
+    Text(Text<'a>),
+    Time(Millis),
+    Duration(Millis),
+    List(Rc<Vec<Value<'a>>>),
+    Map(Rc<Vec<(Text<'a>, Value<'a>)>>),
+    /// JSON that nothing has looked into. Found only inside lists and maps, like the next.
+    Unread(&'a str),
+    Unknown,
+}
+
+impl<'a> Value<'a> {
+    pub(super) fn text(text: &'a str) -> Self {
+        Self::Text(Text::Borrowed(text))
+    }
+
+    pub(super) fn as_str(&self) -> Result<&str, Stop> {
+        if let Self::Text(text) = self { Ok(text) } else { Err(Stop::Error) }
+    }
+
+    pub(super) fn as_bool(&self) -> Result<bool, Stop> {
+        if let Self::Bool(value) = self { Ok(*value) } else { Err(Stop::Error) }
+    }
+
+    /// An element of a list or map, ready for use. JSON is read one level at a time.
+    pub(super) fn open(&self, budget: &Budget) -> Result<Self, Stop> {
+        let json = match self {
+            Self::Unread(json) => json,
+            Self::Unknown => return Err(Stop::Unknown),
+            value => return Ok(value.clone()),
+        };
+        budget.scan(json.len())?;
+        let mut reader = Reader::new(json);
+        let element =
+            |reader: &mut Reader<'a>| budget.hold(1).and_then(|()| Ok(Self::Unread(reader.skip()?)));
+        Ok(match reader.peek() {
+            Some(b'"') => Self::Text(reader.string()?.into()),
+            Some(b't') => Self::Bool(true),
+            Some(b'f') => Self::Bool(false),
+            Some(b'n') => Self::Null,
+            Some(b'[') => {
+                let mut list = Vec::new();
+                reader.array(|reader| element(reader).map(|value| list.push(value)))?;
+                Self::List(list.into())
+            }
+            Some(b'{') => {
+                let mut map = Vec::new();
+                reader.object(|reader, key| element(reader).map(|value| map.push((key.into(), value))))?;
+                Self::Map(map.into())
+            }
+            _ => json.parse().map(Self::Int).or_else(|_| finite(json.parse().map_err(|_| Stop::Error)?))?,
+        })
+    }
+
+    /// A map's value for a key, unopened. A key that differs only by case is an error, because the
+    /// server may read it as the one that we found absent.
+    pub(super) fn member(&self, key: &str, budget: &Budget) -> Result<Option<&Self>, Stop> {
+        let Self::Map(map) = self else { return Err(Stop::Error) };
+        budget.spend(map.len().saturating_mul(1 + key.len() / 16))?;
+        if let Some((_, value)) = map.iter().find(|(name, _)| **name == *key) {
+            return Ok(Some(value));
+        }
+        for (name, _) in map.iter() {
+            let ascii = name.is_ascii() && key.is_ascii();
+            budget.spend(if ascii {
+                name.len() / 16
+            } else {
+                4 * name.len().min(4 * key.len()) + name.len() / 16
+            })?;
+            if json::folds_equal(name, key) {
+                return Err(Stop::Error);
+            }
+        }
+        Ok(None)
+    }
+
+    /// Unlike CEL's, this is an error across types: `arguments.folder != "hr"` must not hold for `["hr"]`.
+    pub(super) fn equals(&self, other: &Self, budget: &Budget) -> Result<bool, Stop> {
+        let same = |a: &Self, b: &Self| a.open(budget)?.equals(&b.open(budget)?, budget);
+        budget.spend(1)?;
+        match (self, other) {
+            (Self::Null, Self::Null) => Ok(true),
+            (Self::List(a), Self::List(b)) if a.len() == b.len() => {
+                a.iter().zip(b.iter()).try_fold(true, |all, (a, b)| Ok(all && same(a, b)?))
+            }
+            (Self::Map(a), Self::Map(b)) if a.len() == b.len() => a.iter().try_fold(true, |all, (key, a)| {
+                Ok(all && other.member(key, budget)?.map_or(Ok(false), |b| same(a, b))?)
+            }),
+            (Self::List(_), Self::List(_)) | (Self::Map(_), Self::Map(_)) => Ok(false),
+            _ => self.compare(other, budget).map(Ordering::is_eq),
+        }
+    }
+
+    pub(super) fn compare(&self, other: &Self, budget: &Budget) -> Result<Ordering, Stop> {
+        let order = match (self, other) {
+            (Self::Bool(a), Self::Bool(b)) => Some(a.cmp(b)),
+            (Self::Int(a), Self::Int(b))
+            | (Self::Time(a), Self::Time(b))
+            | (Self::Duration(a), Self::Duration(b)) => Some(a.cmp(b)),
+            (Self::Double(a), Self::Double(b)) => a.partial_cmp(b),
+            (Self::Int(a), Self::Double(b)) => compare_mixed(*a, *b),
+            (Self::Double(a), Self::Int(b)) => compare_mixed(*b, *a).map(Ordering::reverse),
+            (Self::Text(a), Self::Text(b)) => {
+                budget.scan(a.len().min(b.len()))?;
+                Some(str::cmp(a, b))
+            }
+            _ => None,
+        };
+        order.ok_or(Stop::Error)
+    }
+}
+
+/// Exact, even where the integer has no `f64` of its own.
+fn compare_mixed(int: i64, double: f64) -> Option<Ordering> {
+    Some((int as f64).partial_cmp(&double)?.then(i128::from(int).cmp(&(double as i128))))
+}
+
+pub(super) fn finite<'a>(number: f64) -> Result<Value<'a>, Stop> {
+    if number.is_finite() { Ok(Value::Double(number)) } else { Err(Stop::Error) }
+}

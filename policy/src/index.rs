@@ -1,0 +1,74 @@
+//! Finds the permits and forbids that may name a caller, without looking at the others.
+
+use std::hash::BuildHasher;
+
+use crate::Caller;
+use crate::rules::Principal;
+
+/// What a principal is filed under: something that every caller it names must have.
+#[derive(Hash)]
+enum Key<'a> {
+    Ids(Option<&'a str>, Option<&'a str>, Option<&'a str>),
+    Group(&'a str),
+    Role(&'a str),
+}
+
+impl<'a> Key<'a> {
+    fn of(principal: &'a Principal) -> Self {
+        match (principal.groups.first(), principal.roles.first()) {
+            (Some(group), _) => Self::Group(group),
+            (_, Some(role)) => Self::Role(role),
+            _ => {
+                let team = principal.teams.first().map(|team| &**team);
+                Self::Ids(principal.human.as_deref(), principal.agent.as_deref(), team)
+            }
+        }
+    }
+
+    fn hash(&self) -> u64 {
+        foldhash::quality::FixedState::default().hash_one(self)
+    }
+}
+
+/// Key hashes with positions, sorted. A collision adds a candidate, which the evaluator then rejects.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Index(Box<[(u64, usize)]>);
+
+impl Index {
+    pub(crate) fn new<'a>(entries: impl Iterator<Item = &'a [Principal]>) -> Self {
+        let keyed = |(at, principals): (usize, &'a [Principal])| {
+            principals.iter().map(move |p| (Key::of(p).hash(), at))
+        };
+        let mut keys: Box<[_]> = entries.enumerate().flat_map(keyed).collect();
+        keys.sort_unstable();
+        Self(keys)
+    }
+
+    /// Positions in ascending order, each once.
+    pub(crate) fn candidates(&self, caller: &Caller) -> Vec<usize> {
+        let mut found = Vec::new();
+        if self.0.is_empty() {
+            return found;
+        }
+        let mut look = |key: Key<'_>| {
+            let hash = key.hash();
+            let from = self.0.get(self.0.partition_point(|entry| entry.0 < hash)..).unwrap_or_default();
+            found.extend(from.iter().take_while(|entry| entry.0 == hash).map(|entry| entry.1));
+        };
+        for human in or_unset(caller.human.as_deref()) {
+            for agent in or_unset(caller.agent.as_deref()) {
+                or_unset(caller.teams.iter().map(|team| &*team.id))
+                    .for_each(|team| look(Key::Ids(human, agent, team)));
+            }
+        }
+        caller.groups.iter().for_each(|group| look(Key::Group(group)));
+        caller.roles.iter().for_each(|role| look(Key::Role(role)));
+        found.sort_unstable();
+        found.dedup();
+        found
+    }
+}
+
+fn or_unset<'a>(values: impl IntoIterator<Item = &'a str>) -> impl Iterator<Item = Option<&'a str>> {
+    values.into_iter().map(Some).chain([None])
+}

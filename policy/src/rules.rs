@@ -1,0 +1,189 @@
+//! One server's rendered rules. Grants, roles and deny lists all arrive as permits and forbids.
+//!
+//! Every type refuses unknown fields: a field that this build does not know may be a restriction.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::auth::Auth;
+use crate::condition::Condition;
+use crate::{Effects, ItemKind, Millis, SideEffect, Trust, Visibility, is_default};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Rules {
+    #[serde(skip_serializing_if = "is_default")]
+    pub team: Option<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub version: Option<String>,
+    pub auth: Auth,
+    /// Judge and audit, but forward.
+    #[serde(skip_serializing_if = "is_default")]
+    pub observe: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pub default_allow: bool,
+    /// Judge `tools/call` alone, and filter no list.
+    #[serde(skip_serializing_if = "is_default")]
+    pub calls_only: bool,
+    /// Send 403s with HTTP status 200.
+    #[serde(skip_serializing_if = "is_default")]
+    pub deny_as_jsonrpc: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pub allowed_methods: Vec<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub session_required: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pub session_lifetime: Option<Millis>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub exposure: Exposure,
+    #[serde(skip_serializing_if = "is_default")]
+    pub tools: BTreeMap<String, Tool>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub prompts: BTreeMap<String, Exposure>,
+    /// By URI, or by prefix with a trailing `*`.
+    #[serde(skip_serializing_if = "is_default")]
+    pub resources: BTreeMap<String, Exposure>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub permits: Vec<Permit>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub forbids: Vec<Forbid>,
+}
+
+/// An item's visibility and owner, with the server's already filled in where it has none.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Exposure {
+    #[serde(skip_serializing_if = "is_default")]
+    pub visibility: Option<Visibility>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub owner: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Tool {
+    pub effect: SideEffect,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub trust: Trust,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub risk: Option<Trust>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub scopes: Vec<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub exposure: Exposure,
+}
+
+/// The object that a permit or forbid was rendered from.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Origin {
+    /// A grant's name, or `KIND/NAME` for any other object.
+    pub name: Box<str>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub role: Option<Box<str>>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub version: Option<Box<str>>,
+}
+
+/// Callers for whom everything that is set holds. With nothing set, that is everyone identified.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Principal {
+    #[serde(skip_serializing_if = "is_default")]
+    pub human: Option<Box<str>>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub agent: Option<Box<str>>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub teams: Box<[Box<str>]>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub groups: Box<[Box<str>]>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub roles: Box<[Box<str>]>,
+    /// The caller's role in the server's team.
+    #[serde(skip_serializing_if = "is_default")]
+    pub team_role: Option<Box<str>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Permit {
+    pub origin: Origin,
+    /// Alternatives.
+    pub to: Box<[Principal]>,
+    /// Where present, the caller must be one of these as well.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub among: Option<Box<[Principal]>>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub disabled: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub expires: Option<Millis>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub when: Option<Box<Condition>>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub max_trust: Trust,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub ignore_visibility: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub tools: Option<Cover>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub prompts: Option<Cover>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub resources: Option<Cover>,
+}
+
+impl Permit {
+    pub fn is_live(&self, now: Millis) -> bool {
+        !self.disabled && self.expires.is_none_or(|end| now < end)
+    }
+
+    pub fn cover(&self, kind: ItemKind) -> Option<&Cover> {
+        match kind {
+            ItemKind::Tool => self.tools.as_ref(),
+            ItemKind::Prompt => self.prompts.as_ref(),
+            ItemKind::Resource => self.resources.as_ref(),
+        }
+    }
+}
+
+/// What a permit gives on one kind of item.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Cover {
+    /// The holder sees the items in lists and cannot use them.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub list_only: bool,
+    /// Prompts and resources count as `read`.
+    pub effects: Effects,
+    /// Sorted by name. Absent, every item is covered.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub only: Option<Box<[Rule]>>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Rule {
+    pub name: Box<str>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub trust: Trust,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub when: Option<Box<Condition>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Forbid {
+    pub origin: Origin,
+    pub to: Principal,
+    pub kind: ItemKind,
+    /// Hides the items in lists and leaves their use alone.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub list_only: bool,
+    /// Sorted. Absent, every item of the kind is forbidden.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub only: Option<Box<[Box<str>]>>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub expires: Option<Millis>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub when: Option<Box<Condition>>,
+}

@@ -1,0 +1,160 @@
+//! A server's policy in the form that the evaluator reads: its rules, indexed, and its sessions.
+
+use std::borrow::Borrow;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::index::Index;
+use crate::rules::{Exposure, Rules, Tool};
+use crate::{Caller, ItemKind, Membership, Session, Sessions, Subject, Visibility, uri};
+
+/// `NAMESPACE/NAME`.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct ServerId(Arc<str>);
+
+#[derive(Debug, thiserror::Error)]
+#[error("`{0}` is not of the form NAMESPACE/NAME")]
+pub struct InvalidServerId(String);
+
+impl ServerId {
+    pub fn new(namespace: &str, name: &str) -> Self {
+        Self(format!("{namespace}/{name}").into())
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub fn namespace(&self) -> &str {
+        self.0.split_once('/').unwrap_or_default().0
+    }
+
+    pub fn name(&self) -> &str {
+        self.0.split_once('/').unwrap_or_default().1
+    }
+}
+
+impl std::str::FromStr for ServerId {
+    type Err = InvalidServerId;
+
+    fn from_str(text: &str) -> Result<Self, InvalidServerId> {
+        match text.split_once('/') {
+            Some((namespace, name)) if !namespace.is_empty() && !name.is_empty() && !name.contains('/') => {
+                Ok(Self(text.into()))
+            }
+            _ => Err(InvalidServerId(text.to_owned())),
+        }
+    }
+}
+
+impl TryFrom<String> for ServerId {
+    type Error = InvalidServerId;
+
+    fn try_from(text: String) -> Result<Self, InvalidServerId> {
+        text.parse()
+    }
+}
+
+impl Borrow<str> for ServerId {
+    fn borrow(&self) -> &str {
+        &self.0
+    }
+}
+
+impl std::fmt::Display for ServerId {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(&self.0)
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Server {
+    rules: Rules,
+    pub(crate) permits: Index,
+    pub(crate) forbids: Index,
+    /// The distinct exposures of the server and its items.
+    pub(crate) exposures: Vec<Exposure>,
+    /// The declared resources that end in `*`, longest first.
+    pub(crate) resource_prefixes: Vec<String>,
+    /// The declared resources that not everyone may see, with the spellings of each.
+    pub(crate) guarded_resources: Vec<(String, Vec<Box<str>>)>,
+    has_conditions: bool,
+    pub sessions: Sessions,
+}
+
+impl Server {
+    pub fn new(mut rules: Rules, sessions: Sessions) -> Self {
+        for forbid in &mut rules.forbids {
+            let Some(names) = &mut forbid.only else { continue };
+            if forbid.kind == ItemKind::Resource {
+                *names = names.iter().flat_map(|pattern| uri::spellings(pattern)).collect();
+            }
+            // Lookups search these, and a forbid that is missed is a wrong allow: do not rely on the sender.
+            names.sort_unstable();
+        }
+        rules.permits.shrink_to_fit();
+        rules.forbids.shrink_to_fit();
+        let items = rules.tools.values().map(|tool| &tool.exposure).chain(rules.prompts.values());
+        let exposures: BTreeSet<_> = items.chain(rules.resources.values()).chain([&rules.exposure]).collect();
+        let mut resource_prefixes: Vec<_> =
+            rules.resources.keys().filter(|uri| uri.ends_with('*')).cloned().collect();
+        resource_prefixes.sort_unstable_by_key(|uri| std::cmp::Reverse(uri.len()));
+        let guarded = rules
+            .resources
+            .iter()
+            .filter(|(_, exposure)| exposure.visibility.is_some_and(|to| to != Visibility::Public));
+        let covers = rules
+            .permits
+            .iter()
+            .flat_map(|permit| [&permit.tools, &permit.prompts, &permit.resources])
+            .flatten();
+        let has_conditions =
+            covers.flat_map(|cover| cover.only.iter().flatten()).any(|rule| rule.when.is_some())
+                || rules.permits.iter().any(|permit| permit.when.is_some())
+                || rules.forbids.iter().any(|forbid| forbid.when.is_some());
+        Self {
+            has_conditions,
+            guarded_resources: guarded.map(|(uri, _)| (uri.clone(), uri::spellings(uri).collect())).collect(),
+            permits: Index::new(rules.permits.iter().map(|permit| &*permit.to)),
+            forbids: Index::new(rules.forbids.iter().map(|forbid| std::slice::from_ref(&forbid.to))),
+            exposures: exposures.into_iter().cloned().collect(),
+            resource_prefixes,
+            rules,
+            sessions,
+        }
+    }
+
+    pub fn rules(&self) -> &Rules {
+        &self.rules
+    }
+
+    pub fn has_conditions(&self) -> bool {
+        self.has_conditions
+    }
+
+    /// The scopes a token needs for everything here, and then for this tool.
+    pub fn scopes_for<'a>(&'a self, tool: Option<&'a Tool>) -> impl Iterator<Item = &'a String> {
+        let everywhere = self.rules.auth.oauth().into_iter().flat_map(|oauth| &oauth.scopes);
+        everywhere.chain(tool.into_iter().flat_map(|tool| &tool.scopes))
+    }
+
+    /// A session's subject. One that names no team takes the server's.
+    pub fn subject_of<'a>(&'a self, session: &'a Session) -> Subject<'a> {
+        let subject = session.subject();
+        match &self.rules.team {
+            Some(team) if subject.team.is_empty() => Subject { team, ..subject },
+            _ => subject,
+        }
+    }
+
+    /// The caller who is exactly a session's subject.
+    pub fn caller_of(&self, session: &Session) -> Caller {
+        let Subject { human, agent, team } = self.subject_of(session);
+        let set = |id: &str| (!id.is_empty()).then(|| id.to_owned());
+        let teams = set(team).map(Membership::of).into_iter().collect();
+        Caller { human: set(human), agent: set(agent), teams, ..Caller::default() }
+    }
+}

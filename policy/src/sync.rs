@@ -1,0 +1,137 @@
+//! What the filter and policy-sync say to each other. `docs/architecture.md` walks through it.
+//!
+//! Each server is a row of shards: its rules, then its session buckets. Every shard has a hash of its
+//! place and content, and a policy's root is the XOR of them all.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use crate::auth::{Key, KeySetId};
+use crate::{Millis, ServerId, is_default};
+
+/// The version of everything in this crate that is serialized.
+pub const SCHEMA: u32 = 1;
+pub const PATH: &str = "/v1/policy";
+/// The longest that policy-sync holds a poll.
+pub const MAX_HOLD: Millis = 5000;
+
+pub type Hash = u64;
+
+/// The filter's request. policy-sync ignores fields that it does not know.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Poll {
+    /// The newest schema that the filter reads.
+    pub schema: u32,
+    pub scope: Scope,
+    /// How long the answer may wait for a change.
+    pub hold: Millis,
+    /// Absent before the first policy.
+    pub root: Option<Hash>,
+    /// The last answer's cursor, which the filter does not read.
+    pub cursor: String,
+    /// Every shard hash that the filter has, when the root alone has not been enough.
+    #[serde(skip_serializing_if = "is_default")]
+    pub inventory: Option<BTreeMap<ServerId, Vec<Hash>>>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub keys: BTreeMap<KeySetId, KeyStamp>,
+    /// Key sets that lacked the key of some token.
+    #[serde(skip_serializing_if = "is_default")]
+    pub refresh: Vec<KeySetId>,
+}
+
+/// The servers that a filter governs, which are all that it is sent.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Scope {
+    pub server: Option<ServerId>,
+    /// Globs, in which `*` stands for any run of characters.
+    pub namespaces: Option<Vec<String>>,
+}
+
+impl Scope {
+    pub fn governs(&self, namespace: &str) -> bool {
+        self.namespaces.as_ref().is_none_or(|globs| globs.iter().any(|glob| glob_matches(glob, namespace)))
+    }
+
+    pub fn includes(&self, server: &ServerId) -> bool {
+        self.server.as_ref().is_none_or(|only| only == server)
+            && (self.namespaces.is_none() || self.governs(server.namespace()))
+    }
+}
+
+fn glob_matches(glob: &str, text: &str) -> bool {
+    let mut parts = glob.split('*');
+    let Some(rest) = parts.next().and_then(|first| text.strip_prefix(first)) else { return false };
+    let Some(last) = parts.next_back() else { return rest.is_empty() };
+    let middle = rest.strip_suffix(last);
+    middle.and_then(|middle| parts.try_fold(middle, |rest, part| Some(rest.split_once(part)?.1))).is_some()
+}
+
+/// policy-sync's answer.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Update<'a> {
+    pub schema: u32,
+    /// Present on the answer that completes a policy. Without it, poll again with an inventory.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub seal: Option<Seal>,
+    #[serde(borrow, default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub servers: BTreeMap<ServerId, Row<'a>>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub keys: BTreeMap<KeySetId, KeySet>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Seal {
+    pub root: Hash,
+    pub cursor: String,
+    /// For how long policy-sync has been cut off from its source.
+    pub age: Millis,
+}
+
+/// The changed part of a server's row.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Row<'a> {
+    /// How many shards the row now has. Zero removes the server.
+    pub len: usize,
+    /// Position, hash and content: [`crate::rules::Rules`] at 0, a list of [`crate::Session`] after that.
+    #[serde(borrow)]
+    pub shards: Vec<(usize, Hash, &'a RawValue)>,
+}
+
+/// Keys travel outside the root, since each replica fetches them at its own moment. The later fetch wins.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct KeySet {
+    pub stamp: KeyStamp,
+    pub keys: Vec<Arc<Key>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct KeyStamp {
+    pub hash: Hash,
+    pub fetched: Millis,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::glob_matches;
+
+    #[test]
+    fn a_glob_matches_the_whole_namespace() {
+        for (glob, text) in
+            [("*", "a"), ("a", "a"), ("team-*", "team-"), ("*-mcp", "a-mcp"), ("a*b*c", "abxbc")]
+        {
+            assert!(glob_matches(glob, text), "{glob}");
+        }
+        for (glob, text) in [("a", "ab"), ("team-*", "my-team-a"), ("a*a", "a"), ("a*b*c", "ac"), ("", "a")] {
+            assert!(!glob_matches(glob, text), "{glob}");
+        }
+    }
+}
