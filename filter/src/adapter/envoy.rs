@@ -1,0 +1,170 @@
+//! Calls to Envoy. A few go past the SDK, which copies every header, panics on statuses that Envoy
+//! does return, and cannot set a response code detail.
+
+#![allow(unsafe_code, reason = "the Proxy-Wasm ABI is a C interface")]
+
+use std::cell::RefCell;
+use std::time::UNIX_EPOCH;
+
+use foldhash::HashMap;
+use proxy_wasm::hostcalls;
+use proxy_wasm::types::{BufferType, LogLevel, MapType, MetricType};
+use toolgate_policy::{Millis, Reason, ServerId};
+
+use crate::head::Head;
+use crate::host::{Attribute, Host};
+use crate::identity::Edit;
+use crate::refusal::Response;
+
+/// Envoy never frees a stat. Past this many, counts go under the server name `other`.
+const MAX_COUNTERS: usize = 50_000;
+const AUDIT_KEY: &str = "toolgate.audit";
+
+#[link(wasm_import_module = "env")]
+unsafe extern "C" {
+    fn proxy_get_header_map_pairs(map: MapType, data: *mut *mut u8, size: *mut usize) -> u32;
+    fn proxy_get_buffer_bytes(
+        buffer: BufferType,
+        start: usize,
+        most: usize,
+        data: *mut *mut u8,
+        size: *mut usize,
+    ) -> u32;
+    fn proxy_get_property(path: *const u8, path_size: usize, data: *mut *mut u8, size: *mut usize) -> u32;
+    fn proxy_set_property(path: *const u8, path_size: usize, value: *const u8, size: usize) -> u32;
+    fn proxy_remove_header_map_value(map: MapType, key: *const u8, size: usize) -> u32;
+    fn proxy_send_local_response(
+        status: u32,
+        detail: *const u8,
+        detail_size: usize,
+        body: *const u8,
+        body_size: usize,
+        headers: *const u8,
+        headers_size: usize,
+        grpc_status: i32,
+    ) -> u32;
+}
+
+thread_local! {
+    static COUNTERS: RefCell<HashMap<(Option<ServerId>, bool, Reason), u32>> = RefCell::default();
+    static GAUGES: [Option<u32>; 2] = ["toolgate.policy_age_seconds", "toolgate.vm_memory_bytes"].map(|name| hostcalls::define_metric(MetricType::Gauge, name).ok());
+}
+
+/// Takes ownership of what a host call returns through its two out-parameters.
+fn received(call: impl FnOnce(*mut *mut u8, *mut usize) -> u32) -> Option<Vec<u8>> {
+    let (mut data, mut size) = (std::ptr::null_mut(), 0);
+    if call(&raw mut data, &raw mut size) != 0 || data.is_null() {
+        return None;
+    }
+    // SAFETY: the host got these `size` bytes from the SDK's `proxy_on_memory_allocate`, and filled them.
+    Some(unsafe { Vec::from_raw_parts(data, size, size) })
+}
+
+pub fn buffer(buffer: BufferType, size: usize) -> Vec<u8> {
+    // SAFETY: the pointers are those of `received`.
+    received(|data, len| unsafe { proxy_get_buffer_bytes(buffer, 0, size, data, len) }).unwrap_or_default()
+}
+
+/// A map is a count, a pair of lengths for each entry, and then the names and values, each ending in NUL.
+pub fn with_head<T>(map: MapType, work: impl FnOnce(Head<'_>) -> T) -> T {
+    // SAFETY: the pointers are those of `received`.
+    let bytes =
+        received(|data, size| unsafe { proxy_get_header_map_pairs(map, data, size) }).unwrap_or_default();
+    let mut words = bytes.as_chunks::<4>().0.iter().map(|word| u32::from_le_bytes(*word) as usize);
+    let count = words.next().unwrap_or(0).min(bytes.len() / 8);
+    let mut rest = bytes.get(4 + 8 * count..).unwrap_or_default();
+    let mut next = || {
+        let (text, after) = rest.split_at_checked(words.next()?)?;
+        rest = after.get(1..)?;
+        Some(text)
+    };
+    let mut pairs = Vec::with_capacity(count);
+    pairs.extend((0..count).map_while(|_| next().zip(next())));
+    work(Head(&pairs))
+}
+
+pub fn edit(map: MapType, edits: Vec<Edit>) {
+    for edit in edits {
+        match edit {
+            // SAFETY: the pointer and length are those of `name`.
+            Edit::Remove(name) => {
+                _ = unsafe { proxy_remove_header_map_value(map, name.as_ptr(), name.len()) }
+            }
+            Edit::Set(name, value) => _ = hostcalls::set_map_value(map, &name, Some(&value)),
+        }
+    }
+}
+
+pub fn respond(Response { status, headers, body, detail }: &Response) {
+    let texts = || headers.iter().flat_map(|(name, value)| [name, value.as_str()]);
+    let lengths = [headers.len()].into_iter().chain(texts().map(str::len));
+    let mut map: Vec<u8> = lengths.flat_map(|length| (length as u32).to_le_bytes()).collect();
+    map.extend(texts().flat_map(|text| text.bytes().chain([0])));
+    // SAFETY: each pointer goes with the length of its own slice.
+    unsafe {
+        proxy_send_local_response(
+            (*status).into(),
+            detail.as_ptr(),
+            detail.len(),
+            body.as_ptr(),
+            body.len(),
+            map.as_ptr(),
+            map.len(),
+            -1,
+        );
+    }
+}
+
+pub fn log(level: LogLevel, message: &str) {
+    _ = hostcalls::log(level, &format!("toolgate: {message}"));
+}
+
+/// Every VM writes the same gauges, so they show one worker's values.
+pub fn record_state(age: Option<Millis>) {
+    let memory = core::arch::wasm32::memory_size::<0>() as u64 * 65_536;
+    let values = [age.map(|age| age.unsigned_abs() / 1000), Some(memory)];
+    for (gauge, value) in GAUGES.with(|gauges| *gauges).into_iter().zip(values) {
+        _ = gauge.zip(value).map(|(gauge, value)| hostcalls::record_metric(gauge, value));
+    }
+}
+
+pub struct Envoy;
+
+impl Host for Envoy {
+    fn now(&self) -> Millis {
+        let elapsed =
+            hostcalls::get_current_time().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+        // With no clock, everything has expired.
+        elapsed.map_or(Millis::MAX, |elapsed| {
+            elapsed.as_secs() as Millis * 1000 + Millis::from(elapsed.subsec_millis())
+        })
+    }
+
+    fn attribute(&self, attribute: Attribute) -> Option<Vec<u8>> {
+        let path = attribute.path();
+        // SAFETY: the pointer and length are those of `path`, and the others are those of `received`.
+        received(|data, size| unsafe { proxy_get_property(path.as_ptr(), path.len(), data, size) })
+    }
+
+    fn audit(&self, events: &str) {
+        // SAFETY: each pointer goes with the length of its own slice.
+        unsafe { proxy_set_property(AUDIT_KEY.as_ptr(), AUDIT_KEY.len(), events.as_ptr(), events.len()) };
+    }
+
+    fn count(&self, server: Option<&ServerId>, allowed: bool, reason: Reason) {
+        let counter = COUNTERS.with_borrow_mut(|counters| {
+            let key = (server.cloned(), allowed, reason);
+            if let Some(counter) = counters.get(&key) {
+                return Some(*counter);
+            }
+            let has_room = counters.len() < MAX_COUNTERS;
+            let server = if has_room { server.map_or("none", ServerId::as_str) } else { "other" };
+            let decision = if allowed { "allow" } else { "deny" };
+            let name = format!("toolgate.decisions.server.{server}.decision.{decision}.reason.{reason}");
+            let counter = hostcalls::define_metric(MetricType::Counter, &name).ok()?;
+            counters.extend(has_room.then_some((key, counter)));
+            Some(counter)
+        });
+        _ = counter.map(|counter| hostcalls::increment_metric(counter, 1));
+    }
+}

@@ -1,0 +1,310 @@
+//! One HTTP exchange, step by step.
+//!
+//! Envoy cannot pause a Wasm filter on headers and still deliver the body. So the headers go on, and the
+//! body is held back until all of it has been judged.
+
+use std::rc::Rc;
+
+use toolgate_policy::auth::METADATA_PREFIX;
+use toolgate_policy::{Millis, Reason};
+
+pub use crate::admission::{Admission, Gate};
+use crate::destination::{self, Destination};
+use crate::head::{Head, Kind};
+use crate::host::Host;
+use crate::identity::{Edit, is_identity_header};
+use crate::judge::Hints;
+use crate::metadata;
+use crate::refusal::{Addressees, Refusal, Response};
+use crate::reply::ReplyFilter;
+use crate::rpc::{Body, Intent};
+
+pub struct Exchange {
+    gate: Rc<Gate>,
+    /// Absent where the destination is not governed.
+    admission: Option<Rc<Admission>>,
+    request: Request,
+    reply: Reply,
+    /// We changed a header, so Envoy chose the route again, and we have yet to see that it chose the same.
+    may_be_rerouted: bool,
+}
+
+enum Request {
+    /// Whatever else comes goes on.
+    Released,
+    /// The body is being held.
+    Reading(Hints),
+    /// Allowed, provided that no body comes.
+    Bodiless,
+    /// Answered by us. Nothing more may go on.
+    Refused,
+}
+
+enum Reply {
+    Untouched,
+    /// To be filtered. With addressees it answers their list requests; without, it is an open stream.
+    Awaited(Option<Addressees>),
+    Filtering(Box<ReplyFilter>),
+}
+
+pub enum Step<T> {
+    Go(T),
+    Hold,
+    Respond(Response),
+}
+
+pub enum Chunk {
+    Replace(Vec<u8>),
+    /// End the stream with nothing more delivered.
+    Close,
+}
+
+impl Exchange {
+    pub fn new(gate: Rc<Gate>) -> Self {
+        Self {
+            gate,
+            admission: None,
+            request: Request::Refused,
+            reply: Reply::Untouched,
+            may_be_rerouted: false,
+        }
+    }
+
+    pub fn request_head(
+        &mut self,
+        head: Head<'_>,
+        complete: bool,
+        host: &impl Host,
+    ) -> Result<Vec<Edit>, Response> {
+        let (gate, now) = (self.gate.clone(), host.now());
+        let destination = destination::of(&gate.settings, host);
+        if head.first(":path").starts_with(METADATA_PREFIX) {
+            self.metadata(head, &destination, now).map_or(Ok(()), Err)?;
+        }
+        let destination = match destination {
+            Destination::Server(name) => name.into_owned(),
+            Destination::Unnamed => String::new(),
+            Destination::Ungoverned => {
+                self.request = Request::Released;
+                return Ok(Vec::new());
+            }
+        };
+        let (admission, mut edits) = Admission::open(&gate, destination, head, host, now);
+        let admission = self.admission.insert(Rc::new(admission)).clone();
+        self.request = self.admit(&admission, head, complete, host, now)?;
+
+        let may_bring_a_list = match &self.request {
+            Request::Reading(hints) => !hints.rule_out_a_list(),
+            _ => matches!(self.reply, Reply::Awaited(_)),
+        };
+        if may_bring_a_list
+            && head.all("accept-encoding").any(|codings| codings != b"identity")
+            && admission.guards_replies(&gate)
+        {
+            edits.push(Edit::Set("accept-encoding".to_owned(), "identity".to_owned()));
+        }
+        self.may_be_rerouted = !edits.is_empty() && gate.settings.scope.server.is_none();
+        Ok(edits)
+    }
+
+    fn admit(
+        &mut self,
+        admission: &Admission,
+        head: Head<'_>,
+        complete: bool,
+        host: &impl Host,
+        now: Millis,
+    ) -> Result<Request, Response> {
+        let (gate, method) = (&*self.gate, head.first(":method"));
+        let refuse = |refusal| admission.refuse(gate, host, method, refusal, now).map(|()| Request::Released);
+        let (kind, hints) =
+            match head.kind(gate.settings.max_body_bytes).and_then(|kind| Ok((kind, Hints::read(head)?))) {
+                Ok(read) => read,
+                Err(flaw) => return refuse(admission.certain_refusal(gate, now).unwrap_or(flaw)),
+            };
+        match kind {
+            Kind::Preflight => {
+                let known = gate.server(&gate.store.borrow(), &admission.destination, now).map(drop);
+                known.map_or_else(refuse, |()| Ok(Request::Bodiless))
+            }
+            Kind::Get | Kind::Delete => {
+                admission.judge_bodiless(gate, host, method, now)?;
+                if kind == Kind::Get && admission.guards_replies(gate) {
+                    self.reply = Reply::Awaited(None);
+                }
+                Ok(Request::Bodiless)
+            }
+            Kind::Post if complete => {
+                admission.judge_body(gate, host, &Body::read(b""), &hints, now).map(|()| Request::Released)
+            }
+            // Behind the buffer filter a refusal can wait for the body, and then has the request's ID.
+            Kind::Post if gate.settings.buffered => Ok(Request::Reading(hints)),
+            Kind::Post => match admission
+                .certain_refusal(gate, now)
+                .filter(|refusal| !admission.overlooks(gate, refusal, now))
+            {
+                Some(refusal) => refuse(refusal),
+                None => Ok(Request::Reading(hints)),
+            },
+        }
+    }
+
+    fn metadata(&self, head: Head<'_>, destination: &Destination<'_>, now: Millis) -> Option<Response> {
+        let store = self.gate.store.borrow();
+        let routed = if let Destination::Server(name) = destination { name } else { "" };
+        match self.gate.server(&store, routed, now) {
+            Err(refusal) if refusal.reason == Reason::PolicyUnavailable => None,
+            routed => metadata::respond(head, &store, routed.ok().map(|(_, server)| server)),
+        }
+    }
+
+    /// `held` is how much of the body has come. `read` gets it, and is called only when it is complete.
+    pub fn request_body(
+        &mut self,
+        held: usize,
+        complete: bool,
+        read: impl FnOnce() -> Vec<u8>,
+        host: &impl Host,
+    ) -> Step<()> {
+        let (gate, limit) = (self.gate.clone(), self.gate.settings.max_body_bytes);
+        let admission = match (&self.request, &self.admission) {
+            (Request::Refused, _) => return Step::Hold,
+            (Request::Reading(_), _) if !complete && held <= limit => return Step::Hold,
+            (Request::Released, _) | (_, None) => return Step::Go(()),
+            (Request::Bodiless, _) if held == 0 => return Step::Go(()),
+            (_, Some(admission)) => admission.clone(),
+        };
+        let now = host.now();
+        let outcome = match std::mem::replace(&mut self.request, Request::Refused) {
+            Request::Reading(hints) if held <= limit => {
+                self.check_route(&admission, host, now).and_then(|()| {
+                    let bytes = read();
+                    let body = Body::read(&bytes);
+                    admission.judge_body(&gate, host, &body, &hints, now)?;
+                    self.expect_reply(&admission, &body);
+                    Ok(())
+                })
+            }
+            request => {
+                let flaw = if matches!(request, Request::Bodiless) {
+                    Refusal::body_without_post()
+                } else {
+                    Refusal::body_too_large(limit)
+                };
+                admission.refuse(&gate, host, "", admission.certain_refusal(&gate, now).unwrap_or(flaw), now)
+            }
+        };
+        match outcome {
+            Ok(()) => {
+                self.request = Request::Released;
+                Step::Go(())
+            }
+            Err(response) => {
+                self.reply = Reply::Untouched;
+                Step::Respond(response)
+            }
+        }
+    }
+
+    /// The trailers that pose as identity headers.
+    pub fn forged_trailers(&self, trailers: Head<'_>) -> Vec<Edit> {
+        let store = self.gate.store.borrow();
+        let Some((_, server)) =
+            self.admission.as_ref().and_then(|admission| store.server(&admission.destination))
+        else {
+            return Vec::new();
+        };
+        let names = trailers
+            .0
+            .iter()
+            .map(|(name, _)| *name)
+            .filter(|name| is_identity_header(&server.rules().auth, name));
+        names.map(|name| Edit::Remove(name.to_vec())).collect()
+    }
+
+    fn check_route(&mut self, admission: &Admission, host: &impl Host, now: Millis) -> Result<(), Response> {
+        let unchanged = || {
+            destination::of(&self.gate.settings, host)
+                == Destination::Server(admission.destination.as_str().into())
+        };
+        if !std::mem::take(&mut self.may_be_rerouted) || unchanged() {
+            return Ok(());
+        }
+        let refusal = Refusal::new(
+            Reason::UnknownServer,
+            "The route changed once the identity headers were set. Routes must not match on them.",
+        );
+        admission.refuse(&self.gate, host, "", refusal, now)
+    }
+
+    fn expect_reply(&mut self, admission: &Admission, body: &Body<'_>) {
+        let any =
+            |wanted: fn(&Intent<'_>) -> bool| body.messages.iter().any(|message| wanted(&message.intent));
+        let lists = any(|intent| matches!(intent, Intent::List));
+        if (lists || any(|intent| matches!(intent, Intent::Listen(_))))
+            && matches!(self.reply, Reply::Untouched)
+            && admission.guards_replies(&self.gate)
+        {
+            self.reply = Reply::Awaited(lists.then(|| body.addressees()));
+        }
+    }
+
+    /// Whether [`Self::reply_head`] has anything to do. For a call's reply it has not.
+    pub fn watches_reply(&self) -> bool {
+        match self.request {
+            Request::Refused => false,
+            // A server that answers before it has the body could still go on to send a list.
+            Request::Reading(_) => true,
+            Request::Released | Request::Bodiless => {
+                self.may_be_rerouted || matches!(self.reply, Reply::Awaited(_))
+            }
+        }
+    }
+
+    /// `Go(true)` if the body will be filtered, so that its length may change.
+    pub fn reply_head(&mut self, head: Head<'_>, complete: bool, host: &impl Host) -> Step<bool> {
+        let Some(admission) = self.admission.clone() else { return Step::Go(false) };
+        let early = matches!(self.request, Request::Reading(_));
+        let awaited = match std::mem::replace(&mut self.reply, Reply::Untouched) {
+            Reply::Awaited(lists) => Some(lists),
+            _ => (early && head.first(":status").starts_with('2') && admission.guards_replies(&self.gate))
+                .then_some(None),
+        };
+        let filter = self.check_route(&admission, host, host.now()).and_then(|()| {
+            let Some(lists) = awaited.filter(|_| !complete) else { return Ok(None) };
+            let to = lists.clone().unwrap_or_default();
+            ReplyFilter::for_reply(head, lists)
+                .map_err(|refusal| admission.response(&self.gate, &refusal, &to))
+        });
+        match filter {
+            Ok(None) => Step::Go(false),
+            Ok(Some(filter)) => {
+                self.reply = Reply::Filtering(Box::new(filter));
+                Step::Go(true)
+            }
+            Err(response) => {
+                self.request = Request::Refused;
+                Step::Respond(response)
+            }
+        }
+    }
+
+    /// The admission behind a reply that is being filtered, for closing it while it is idle.
+    pub fn open_stream(&self) -> Option<&Rc<Admission>> {
+        self.admission.as_ref().filter(|_| matches!(self.reply, Reply::Filtering(_)))
+    }
+
+    pub fn reply_body(&mut self, chunk: &[u8], last: bool, now: Millis) -> Chunk {
+        let (Reply::Filtering(filter), Some(admission)) = (&mut self.reply, &self.admission) else {
+            return Chunk::Close;
+        };
+        admission
+            .connected(&self.gate, now, |may_see| filter.feed(chunk, last, may_see))
+            .map_or(Chunk::Close, Chunk::Replace)
+    }
+
+    /// Whether the reply may end in trailers. No body can be added there, so none may be owed.
+    pub fn reply_may_end(&self) -> bool {
+        !matches!(&self.reply, Reply::Filtering(filter) if filter.holds_anything())
+    }
+}

@@ -1,0 +1,134 @@
+//! Who is calling: from trusted headers, a bearer token or the peer's certificate.
+
+mod cache;
+mod claims;
+mod peer;
+pub mod token;
+mod upstream;
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use toolgate_policy::auth::{IdentityHeaders, Key, Mode, OAuth};
+use toolgate_policy::{Caller, Membership, Millis, Reason, Server, ServerId};
+
+pub(crate) use cache::TokenCache;
+pub(crate) use peer::{Source, from_certificate, is_trusted};
+pub use upstream::Edit;
+pub(crate) use upstream::{edits, is_identity_header};
+
+use crate::head::{Ambiguous, Head};
+use crate::refusal::Refusal;
+use crate::store::Store;
+
+#[derive(Debug)]
+pub struct Identity {
+    pub caller: Caller,
+    /// The session that the token or certificate names.
+    pub session: Option<String>,
+    proof: Proof,
+}
+
+/// What an identity rests on, so that it can be checked again when the policy has changed.
+#[derive(Debug)]
+enum Proof {
+    Headers,
+    Token { settings: Arc<OAuth>, issuer: usize, key: Arc<Key>, expires: Millis },
+    Certificate { trust_domain: String },
+}
+
+impl Identity {
+    /// Whether the identity would be accepted now as it was at first.
+    pub fn holds(&self, server: &Server, store: &Store, now: Millis) -> Result<(), Refusal> {
+        match (&self.proof, &server.rules().auth.mode) {
+            (Proof::Headers, Mode::Header) => Ok(()),
+            (Proof::Token { settings, issuer, key, expires }, Mode::OAuth(current))
+                if settings == current =>
+            {
+                let keys =
+                    current.issuers.get(*issuer).and_then(|issuer| store.keys(issuer)).unwrap_or_default();
+                match (now < *expires, keys.contains(key)) {
+                    (true, true) => Ok(()),
+                    (false, _) => Err(token::invalid(token::EXPIRED)),
+                    (_, false) => Err(token::invalid(token::UNKNOWN_KEY)),
+                }
+            }
+            (Proof::Certificate { trust_domain }, Mode::Mtls { trust_domain: current })
+                if trust_domain == current =>
+            {
+                let unchanged = |name: &String| {
+                    server.sessions.get(name).is_some_and(|session| server.caller_of(session) == self.caller)
+                };
+                if self.session.iter().all(unchanged) { Ok(()) } else { Err(Reason::SessionNotFound.into()) }
+            }
+            _ => Err(Refusal::new(
+                Reason::PolicyUnavailable,
+                "The server's auth settings changed during the request. Send it again.",
+            )),
+        }
+    }
+
+    pub(crate) fn from_headers(
+        head: Head<'_>,
+        names: &IdentityHeaders,
+        trusted: impl FnOnce() -> bool,
+    ) -> Result<Self, Refusal> {
+        let list = |name: &Option<String>| {
+            let value =
+                name.as_ref().map(|name| id_header(head, name)).transpose()?.flatten().unwrap_or_default();
+            Ok::<_, Refusal>(
+                value
+                    .split(',')
+                    .map(str::trim)
+                    .filter(|entry| !entry.is_empty())
+                    .map(str::to_owned)
+                    .collect(),
+            )
+        };
+        let caller = Caller {
+            human: id_header(head, &names.human)?.map(str::to_owned),
+            agent: id_header(head, &names.agent)?.map(str::to_owned),
+            teams: id_header(head, &names.team)?.map(Membership::of).into_iter().collect(),
+            groups: list(&names.groups)?,
+            roles: list(&names.roles)?,
+            ..Caller::default()
+        };
+        if !caller.is_identified() {
+            let [human, agent, team, _] = names.ids();
+            return Err(Refusal::new(
+                Reason::MissingIdentity,
+                format!("Send at least one of the headers {human}, {agent} and {team}."),
+            ));
+        }
+        if trusted() {
+            Ok(Self { caller, session: None, proof: Proof::Headers })
+        } else {
+            Err(Reason::UntrustedSource.into())
+        }
+    }
+
+    pub(crate) fn from_bearer(
+        head: Head<'_>,
+        (id, server): (&ServerId, &Server),
+        oauth: &Arc<OAuth>,
+        store: &Store,
+        cache: &mut TokenCache,
+        now: Millis,
+    ) -> Result<Rc<Self>, token::Rejection> {
+        let token = token::bearer(head, &oauth.token_header)?;
+        if let Some(identity) =
+            cache.get(id, token).filter(|identity| identity.holds(server, store, now).is_ok())
+        {
+            return Ok(identity);
+        }
+        let identity = Rc::new(token::verify(token, oauth, store, now)?);
+        cache.put(id, token, identity.clone());
+        Ok(identity)
+    }
+}
+
+pub(crate) fn id_header<'a>(head: Head<'a>, name: &str) -> Result<Option<&'a str>, Refusal> {
+    head.only(name).map_err(|Ambiguous| {
+        Refusal::new(Reason::MissingIdentity, format!("The header {name} is repeated, or is not UTF-8."))
+    })
+}

@@ -1,0 +1,99 @@
+//! The other end of the connection: its address, its SPIFFE ID, and whether its headers are trusted.
+
+use std::net::{IpAddr, SocketAddr};
+
+use toolgate_policy::{Caller, Reason, Server, ServerId};
+
+use super::{Identity, Proof};
+use crate::host::{Attribute, Host};
+use crate::refusal::Refusal;
+use crate::settings::{Peer, PeerIdentity, Settings};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Source {
+    Direct(IpAddr),
+    /// Envoy took the address from a header, which the client may have written.
+    Forwarded(IpAddr),
+    NotIp,
+}
+
+impl Source {
+    /// Envoy gives an address that it took from a header the port 0, which no connection has.
+    pub fn of(host: &impl Host) -> Self {
+        match host.text(Attribute::SourceAddress).and_then(|address| address.parse::<SocketAddr>().ok()) {
+            Some(address) if address.port() == 0 => Self::Forwarded(address.ip().to_canonical()),
+            Some(address) => Self::Direct(address.ip().to_canonical()),
+            None => Self::NotIp,
+        }
+    }
+
+    pub fn for_conditions(self, settings: &Settings) -> Option<IpAddr> {
+        match self {
+            Self::Direct(ip) => Some(ip),
+            Self::Forwarded(ip) => settings.trust_forwarded_for.then_some(ip),
+            Self::NotIp => None,
+        }
+    }
+}
+
+pub fn is_trusted(settings: &Settings, source: Source, host: &impl Host) -> bool {
+    let mut peer_id = None;
+    settings.trusted_peers.iter().any(|peer| match peer {
+        Peer::Network(network) => matches!(source, Source::Direct(ip) if network.contains(&ip)),
+        Peer::Spiffe(id) => peer_id.get_or_insert_with(|| uri(settings, host)).as_ref() == Some(id),
+    })
+}
+
+fn uri(settings: &Settings, host: &impl Host) -> Option<String> {
+    match settings.peer_identity {
+        PeerIdentity::Istio => host.text(Attribute::IstioPeer),
+        PeerIdentity::Certificate => host
+            .text(Attribute::PeerUri)
+            .filter(|_| host.attribute(Attribute::PeerVerified).is_none_or(|flag| flag != [0])),
+    }
+}
+
+pub fn from_certificate(
+    settings: &Settings,
+    (id, server): (&ServerId, &Server),
+    trust_domain: &str,
+    host: &impl Host,
+) -> Result<Identity, Refusal> {
+    let missing = || {
+        Refusal::new(
+            Reason::MissingClientCertificate,
+            "Connect with a verified client certificate that has a SPIFFE ID.",
+        )
+    };
+    let uri = uri(settings, host).ok_or_else(missing)?;
+    let invalid = |sentence| Refusal::new(Reason::InvalidSpiffeIdentity, sentence);
+    let (domain, segments) =
+        parse_spiffe(&uri).ok_or_else(|| invalid("The certificate's URI is not a SPIFFE ID."))?;
+    if domain != trust_domain {
+        return Err(invalid("The certificate is from another trust domain."));
+    }
+    let proof = Proof::Certificate { trust_domain: trust_domain.to_owned() };
+    match segments.as_slice() {
+        ["ns", namespace, "session", name] if *namespace == id.namespace() => {
+            let session = server.sessions.get(name).ok_or(Reason::SessionNotFound)?;
+            Ok(Identity { caller: server.caller_of(session), session: Some((*name).to_owned()), proof })
+        }
+        ["ns", _, "session", _] => Err(invalid("The certificate is for a session in another namespace.")),
+        _ => Ok(Identity {
+            caller: Caller { agent: Some(uri.clone()), ..Caller::default() },
+            session: None,
+            proof,
+        }),
+    }
+}
+
+/// The trust domain and the path's segments, where the ID is as the SPIFFE standard allows.
+fn parse_spiffe(uri: &str) -> Option<(&str, Vec<&str>)> {
+    let (domain, path) = uri.strip_prefix("spiffe://")?.split_once('/')?;
+    let segments: Vec<_> = path.split('/').collect();
+    let allowed = |segment: &&str| {
+        !matches!(*segment, "" | "." | "..")
+            && segment.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte))
+    };
+    segments.iter().all(allowed).then_some((domain, segments))
+}

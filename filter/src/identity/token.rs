@@ -1,0 +1,184 @@
+//! Verifies a bearer JWT against a server's issuers and audiences.
+
+use std::sync::Arc;
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use jsonwebtoken::{Algorithm, DecodingKey};
+use serde_json::{Map, Value};
+use toolgate_policy::auth::{CLIENT_ID_CLAIMS, Issuer, Key, KeySetId, Keys, Material, OAuth};
+use toolgate_policy::{Fact, Millis, Reason};
+
+use super::{Identity, Proof, claims};
+use crate::head::{Ambiguous, Head};
+use crate::refusal::Refusal;
+use crate::store::Store;
+
+pub const MAX_TOKEN: usize = 16 << 10;
+const SKEW: Millis = 60_000;
+/// How many keys are tried where key IDs do not single one out.
+const MAX_TRIES: usize = 4;
+
+const MALFORMED: &str = "The token is malformed: it is not a signed JWT.";
+pub(super) const EXPIRED: &str = "The token has expired.";
+pub(super) const UNKNOWN_KEY: &str = "The token is signed with an unknown key (kid).";
+
+#[derive(Debug)]
+pub struct Rejection {
+    pub refusal: Refusal,
+    /// Keys that may be out of date.
+    pub refresh: Option<KeySetId>,
+}
+
+impl From<&'static str> for Rejection {
+    fn from(cause: &'static str) -> Self {
+        Self { refusal: invalid(cause), refresh: None }
+    }
+}
+
+pub(super) fn invalid(cause: &'static str) -> Refusal {
+    Refusal::new(Reason::InvalidToken, cause)
+}
+
+/// `Authorization` needs the scheme. Another header may hold the bare token.
+pub(super) fn bearer<'a>(head: Head<'a>, header: &str) -> Result<&'a str, Rejection> {
+    let value = head.only(header).map_err(|Ambiguous| "The token header is repeated, or is not UTF-8.")?;
+    let token = value.and_then(|value| match value.split_at_checked(7) {
+        Some((scheme, token)) if scheme.eq_ignore_ascii_case("bearer ") => Some(token.trim_ascii_start()),
+        _ => (header != "authorization").then_some(value),
+    });
+    token.ok_or_else(|| Rejection { refusal: Reason::MissingBearerToken.into(), refresh: None })
+}
+
+pub fn verify(token: &str, oauth: &Arc<OAuth>, store: &Store, now: Millis) -> Result<Identity, Rejection> {
+    if token.len() > MAX_TOKEN {
+        return Err("The token is larger than the limit of 16 KiB.".into());
+    }
+    if token.contains(',') {
+        return Err("The token header is repeated.".into());
+    }
+    let (signed, signature) = token.rsplit_once('.').ok_or(MALFORMED)?;
+    let (header, payload) = signed.split_once('.').ok_or(MALFORMED)?;
+    let ((_, header), (payload, claims)) = (decode(header)?, decode(payload)?);
+    let algorithm = algorithm(&header)?;
+
+    let named = claims.get("iss").and_then(Value::as_str);
+    let found = oauth.issuers.iter().enumerate().find(|(_, issuer)| Some(issuer.id.as_str()) == named);
+    let (position, issuer) = found.ok_or("The token's issuer (iss) is not one that this server trusts.")?;
+    let key = signer(issuer, store, &header, |key| verifies(key, algorithm, signed, signature))?;
+
+    let expires = time(&claims, "exp")?.ok_or("The token has no expiry (exp).")?.saturating_add(SKEW);
+    if now >= expires {
+        return Err(EXPIRED.into());
+    }
+    if time(&claims, "nbf")?.is_some_and(|start| now < start.saturating_sub(SKEW)) {
+        return Err("The token is not yet valid (nbf).".into());
+    }
+    check_audience(&claims, oauth)?;
+
+    let (mut caller, session) = claims::read(&claims, &oauth.claims)?;
+    caller.claims = Fact::Known(payload);
+    Ok(Identity {
+        caller,
+        session,
+        proof: Proof::Token { settings: oauth.clone(), issuer: position, key, expires },
+    })
+}
+
+fn decode(part: &str) -> Result<(String, Map<String, Value>), &'static str> {
+    let json =
+        URL_SAFE_NO_PAD.decode(part).ok().and_then(|bytes| String::from_utf8(bytes).ok()).ok_or(MALFORMED)?;
+    match serde_json::from_slice(json.as_bytes()) {
+        Ok(Value::Object(members)) => Ok((json.trim_ascii().to_owned(), members)),
+        _ => Err(MALFORMED),
+    }
+}
+
+fn algorithm(header: &Map<String, Value>) -> Result<(&str, Algorithm), &'static str> {
+    if header.contains_key("crit") {
+        return Err("The token has a critical header (crit) that is not supported.");
+    }
+    let name = header.get("alg").and_then(Value::as_str).ok_or(MALFORMED)?;
+    let algorithm = match name {
+        "RS256" => Algorithm::RS256,
+        "RS384" => Algorithm::RS384,
+        "RS512" => Algorithm::RS512,
+        "PS256" => Algorithm::PS256,
+        "PS384" => Algorithm::PS384,
+        "PS512" => Algorithm::PS512,
+        "ES256" => Algorithm::ES256,
+        "ES384" => Algorithm::ES384,
+        "EdDSA" | "Ed25519" => Algorithm::EdDSA,
+        _ => return Err("The token's algorithm (alg) is not allowed. Use RS*, PS*, ES256, ES384 or EdDSA."),
+    };
+    Ok((name, algorithm))
+}
+
+/// The issuer's key that signed the token. `check` gives `None` for a key that is not for the algorithm.
+fn signer(
+    issuer: &Issuer,
+    store: &Store,
+    header: &Map<String, Value>,
+    check: impl Fn(&Key) -> Option<bool>,
+) -> Result<Arc<Key>, Rejection> {
+    let refresh = if let Keys::Fetched(id) = issuer.keys { Some(id) } else { None };
+    let Some(keys) = store.keys(issuer) else {
+        let refusal = Refusal::new(
+            Reason::PolicyUnavailable,
+            "The issuer's keys have not been fetched. See the MCPServer's status.",
+        );
+        return Err(Rejection { refusal, refresh });
+    };
+    let kid = header.get("kid").and_then(Value::as_str);
+    let candidates = keys.iter().filter(|key| kid.is_none() || key.id.is_none() || key.id.as_deref() == kid);
+    let mut tried = candidates.clone().filter_map(|key| Some((key, check(key)?))).take(MAX_TRIES);
+    if let Some((key, _)) = tried.find(|(_, valid)| *valid) {
+        return Ok(key.clone());
+    }
+    let cause =
+        if candidates.clone().next().is_some() { "The token's signature is not valid." } else { UNKNOWN_KEY };
+    let key_is_known = candidates.clone().any(|key| kid.is_some() && key.id.is_some());
+    Err(Rejection { refusal: invalid(cause), refresh: refresh.filter(|_| !key_is_known) })
+}
+
+fn verifies(key: &Key, (name, algorithm): (&str, Algorithm), signed: &str, signature: &str) -> Option<bool> {
+    use Algorithm::{ES256, ES384, EdDSA, PS256, PS384, PS512, RS256, RS384, RS512};
+    if algorithm != EdDSA && key.algorithm.as_ref().is_some_and(|only| only != name) {
+        return None;
+    }
+    // jsonwebtoken panics on an Ed25519 key of the wrong length.
+    let key = match (&key.material, algorithm) {
+        (Material::Rsa { n, e }, RS256 | RS384 | RS512 | PS256 | PS384 | PS512) => {
+            DecodingKey::from_rsa_components(n, e)
+        }
+        (Material::P256 { x, y }, ES256) | (Material::P384 { x, y }, ES384) => {
+            DecodingKey::from_ec_components(x, y)
+        }
+        (Material::Ed25519 { x }, EdDSA) if x.len() == 43 => DecodingKey::from_ed_components(x),
+        _ => return None,
+    };
+    Some(jsonwebtoken::crypto::verify(signature, signed.as_bytes(), &key.ok()?, algorithm).unwrap_or(false))
+}
+
+fn time(claims: &Map<String, Value>, name: &str) -> Result<Option<Millis>, &'static str> {
+    let millis = |value: &Value| value.as_f64().map(|seconds| (seconds * 1000.0) as Millis);
+    claims.get(name).map(|value| millis(value).ok_or("The token's exp or nbf is not a number.")).transpose()
+}
+
+fn check_audience(claims: &Map<String, Value>, oauth: &OAuth) -> Result<(), &'static str> {
+    let is_in = |allowed: &[String], value: &Value| allowed.iter().any(|one| value.as_str() == Some(one));
+    let audiences = match claims.get("aud") {
+        None | Some(Value::Null) => &[],
+        Some(Value::Array(audiences)) => audiences.as_slice(),
+        Some(audience) => std::slice::from_ref(audience),
+    };
+    if audiences.is_empty() {
+        let client = CLIENT_ID_CLAIMS.iter().find_map(|name| claims.get(*name));
+        let listed = client.is_some_and(|client| is_in(&oauth.client_ids, client));
+        return listed
+            .then_some(())
+            .ok_or("The token has no audience (aud), and its client is not in allowedClientIDs.");
+    }
+    let ours = audiences.iter().any(|audience| is_in(&oauth.audiences, audience));
+    ours.then_some(()).ok_or("The token's audience (aud) is not this server.")
+}

@@ -1,0 +1,66 @@
+//! Makes the identity headers that reach the server ours. Only what differs is written, since every
+//! write costs a host call and makes Envoy choose the route again.
+
+use toolgate_policy::Caller;
+use toolgate_policy::auth::{Auth, IdentityHeaders, Mode};
+
+use super::token;
+use crate::head::Head;
+
+#[derive(Debug, PartialEq)]
+pub enum Edit {
+    Remove(Vec<u8>),
+    Set(String, String),
+}
+
+/// `caller` and `session` are what was verified.
+pub fn edits(head: Head<'_>, auth: &Auth, caller: Option<&Caller>, session: Option<&str>) -> Vec<Edit> {
+    let names = &auth.headers;
+    let values = match caller {
+        Some(caller) => [caller.human.as_deref(), caller.agent.as_deref(), caller.team(), session],
+        None => [None; 4],
+    };
+    // The usual names are kept true beside renamed ones: a rate limit or a log may be keyed on them.
+    let usual =
+        IdentityHeaders::USUAL.into_iter().zip(values).filter(|(name, _)| !names.ids().contains(name));
+    let mut edits = Vec::new();
+    let mut want = |name: &str, value: Option<&str>| {
+        if !head.all(name).eq(value.map(str::as_bytes)) {
+            edits.push(
+                value.map_or_else(|| Edit::Remove(name.into()), |value| Edit::Set(name.into(), value.into())),
+            );
+        }
+    };
+    names.ids().into_iter().zip(values).chain(usual).for_each(|(name, value)| want(name, value));
+    if caller.is_none() || !matches!(auth.mode, Mode::Header) {
+        names.groups.iter().chain(&names.roles).for_each(|name| want(name, None));
+    }
+    if let Some(oauth) = auth.oauth() {
+        if let Some(name) = &oauth.upstream_token_header {
+            let token = caller.and_then(|_| token::bearer(head, &oauth.token_header).ok());
+            want(name, token.map(|token| format!("Bearer {token}")).as_deref());
+        }
+        if oauth.upstream_token_header.as_ref() != Some(&oauth.token_header) {
+            want(&oauth.token_header, None);
+        }
+    }
+    let lookalikes = head
+        .0
+        .iter()
+        .map(|(name, _)| *name)
+        .filter(|name| name.contains(&b'_') && is_identity_header(auth, name));
+    let lookalikes = lookalikes.filter(|name| !own_names(auth).any(|own| own.as_bytes() == *name));
+    edits.extend(lookalikes.map(|name| Edit::Remove(name.to_vec())));
+    edits
+}
+
+/// CGI and WSGI servers read `_` and `-` in a header's name as the same.
+pub fn is_identity_header(auth: &Auth, name: &[u8]) -> bool {
+    let level = |byte: &u8| if *byte == b'_' { b'-' } else { *byte };
+    own_names(auth).any(|own| own.as_bytes().iter().map(level).eq(name.iter().map(level)))
+}
+
+fn own_names(auth: &Auth) -> impl Iterator<Item = &str> {
+    let lists = auth.headers.groups.iter().chain(&auth.headers.roles).map(String::as_str);
+    auth.headers.ids().into_iter().chain(IdentityHeaders::USUAL).chain(lists)
+}

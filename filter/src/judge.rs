@@ -1,0 +1,124 @@
+//! Which question each MCP message puts to the evaluator.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use toolgate_policy::json::folds_equal;
+use toolgate_policy::{Action, Caller, Decision, Evaluator, Fact, Item, ItemKind, Reason, Server};
+
+use crate::head::Head;
+use crate::refusal::{HEADER_MISMATCH, Refusal};
+use crate::rpc::{Intent, Message};
+
+pub struct Judge<'a> {
+    pub server: &'a Server,
+    pub caller: &'a Caller,
+    pub evaluator: Evaluator<'a>,
+}
+
+impl<'a> Judge<'a> {
+    /// The decision and the item that it is about, or `None` for a message that is not governed.
+    pub fn message<'m>(&self, message: &'m Message<'_>) -> Option<(Decision<'a>, Option<Item<'m>>)> {
+        let method = message.method.as_deref().unwrap_or_default();
+        let rules = self.server.rules();
+        if rules.calls_only && !is_call(message) {
+            return self.ungoverned().map(|decision| (decision, None));
+        }
+        Some(match &message.intent {
+            Intent::Use { kind, name, arguments } => {
+                let item = Item::new(*kind, name);
+                (self.evaluator.decide(Action::Use(item, Fact::from(*arguments))), Some(item))
+            }
+            Intent::Listen(uris) => {
+                let connect = self.evaluator.decide(Action::Connect);
+                let items = uris.iter().map(|uri| Item::Resource(uri)).take_while(|_| connect.allowed);
+                let mut decisions =
+                    items.map(|item| (self.evaluator.decide(Action::Use(item, Fact::Absent)), Some(item)));
+                decisions.find(|(decision, _)| !decision.allowed).unwrap_or((connect, None))
+            }
+            Intent::Unknown
+                if is_call(message) || !rules.allowed_methods.iter().any(|allowed| allowed == method) =>
+            {
+                let identified = self.evaluator.decide(Action::Identify);
+                let reason = if identified.allowed { Reason::MethodNotAllowed } else { identified.reason };
+                (Decision { allowed: false, reason, ..identified }, None)
+            }
+            Intent::Connect | Intent::List | Intent::Unknown => {
+                (self.evaluator.decide(Action::Connect), None)
+            }
+        })
+    }
+
+    /// A GET or a DELETE.
+    pub fn bodiless(&self) -> Option<Decision<'a>> {
+        if self.server.rules().calls_only {
+            self.ungoverned()
+        } else {
+            Some(self.evaluator.decide(Action::Connect))
+        }
+    }
+
+    /// The scopes that a server needs for everything hold even where only calls are judged.
+    fn ungoverned(&self) -> Option<Decision<'a>> {
+        let lacking = self.server.scopes_for(None).any(|scope| !self.caller.scopes.contains(scope));
+        lacking.then(|| Decision::refused(Reason::InsufficientScope))
+    }
+}
+
+/// Whether a message calls a tool, or could for a server that is lax about the method's case.
+pub fn is_call(message: &Message<'_>) -> bool {
+    match (&message.intent, &message.method) {
+        (Intent::Use { kind, .. }, _) => *kind == ItemKind::Tool,
+        (Intent::Unknown, Some(method)) => {
+            ["tools/call", "call_tool"].iter().any(|call| folds_equal(call, method.trim()))
+        }
+        _ => false,
+    }
+}
+
+/// `Mcp-Method` and `Mcp-Name`. They must agree with the body, and never allow anything.
+#[derive(Default)]
+pub struct Hints {
+    method: Option<String>,
+    name: Option<String>,
+}
+
+impl Hints {
+    pub fn read(head: Head<'_>) -> Result<Self, Refusal> {
+        let one = |header| {
+            head.only(header).map_err(|_| mismatch("Mcp-Method or Mcp-Name is repeated, or is not UTF-8."))
+        };
+        let decoded =
+            |name: &str| match name.strip_prefix("=?base64?").and_then(|rest| rest.strip_suffix("?=")) {
+                Some(encoded) => {
+                    let name = STANDARD.decode(encoded).ok().and_then(|bytes| String::from_utf8(bytes).ok());
+                    name.ok_or_else(|| mismatch("Mcp-Name is not valid base64 of UTF-8."))
+                }
+                None => Ok(name.to_owned()),
+            };
+        Ok(Self {
+            method: one("mcp-method")?.map(str::to_owned),
+            name: one("mcp-name")?.map(decoded).transpose()?,
+        })
+    }
+
+    /// Whether the request, if it is allowed, is sure to ask for no list.
+    pub fn rule_out_a_list(&self) -> bool {
+        self.method.as_ref().is_some_and(|method| !method.ends_with("/list"))
+    }
+
+    pub fn check(&self, message: &Message<'_>) -> Result<(), Refusal> {
+        if self.method.is_some() && self.method.as_deref() != message.method.as_deref() {
+            return Err(mismatch("Mcp-Method disagrees with the method in the body."));
+        }
+        match (&self.name, &message.routing_name) {
+            (Some(header), Some(body)) if header != body => {
+                Err(mismatch("Mcp-Name disagrees with the name in the body."))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+fn mismatch(sentence: &'static str) -> Refusal {
+    Refusal::malformed(HEADER_MISMATCH, sentence)
+}

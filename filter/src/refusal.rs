@@ -1,0 +1,137 @@
+//! A refusal, and the JSON-RPC error and HTTP response that tell the client of it.
+
+use std::borrow::Cow;
+use std::fmt::Write;
+
+use toolgate_policy::Reason;
+use toolgate_policy::rules::Rules;
+
+use crate::audit::push_json_string;
+
+pub const PARSE_ERROR: i32 = -32700;
+pub const INVALID_REQUEST: i32 = -32600;
+pub const INVALID_PARAMS: i32 = -32602;
+pub const INTERNAL_ERROR: i32 = -32603;
+pub const HEADER_MISMATCH: i32 = -32020;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Refusal {
+    pub reason: Reason,
+    pub status: u16,
+    pub code: i32,
+    /// For `invalid_token` this goes into a header, so it never holds the client's text.
+    pub sentence: Cow<'static, str>,
+    /// For `insufficient_scope`, all that the request needs.
+    pub scopes: Vec<String>,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Response {
+    pub status: u16,
+    pub headers: Vec<(&'static str, String)>,
+    pub body: String,
+    /// Envoy's response code detail.
+    pub detail: &'static str,
+}
+
+/// Whom an error answers: the `id` of each request, as JSON.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Addressees {
+    pub ids: Vec<String>,
+    pub batch: bool,
+}
+
+impl From<Reason> for Refusal {
+    fn from(reason: Reason) -> Self {
+        Self::new(reason, reason.advice())
+    }
+}
+
+impl Refusal {
+    pub fn new(reason: Reason, sentence: impl Into<Cow<'static, str>>) -> Self {
+        let status = reason.status();
+        Self { reason, status, code: status.into(), sentence: sentence.into(), scopes: Vec::new() }
+    }
+
+    pub fn malformed(code: i32, sentence: impl Into<Cow<'static, str>>) -> Self {
+        Self { code, ..Self::new(Reason::RpcInspectionFailed, sentence) }
+    }
+
+    pub fn unreadable(status: u16, sentence: impl Into<Cow<'static, str>>) -> Self {
+        Self { status, ..Self::malformed(INVALID_REQUEST, sentence) }
+    }
+
+    pub fn unreadable_reply(cause: impl std::fmt::Display) -> Self {
+        let sentence = format!("The server's reply cannot be filtered: {cause}.");
+        Self { status: 502, ..Self::malformed(INTERNAL_ERROR, sentence) }
+    }
+
+    pub fn transport(sentence: &'static str) -> Self {
+        Self::new(Reason::MethodNotAllowed, sentence)
+    }
+
+    pub fn body_too_large(limit: usize) -> Self {
+        Self::unreadable(413, format!("The body is larger than the limit of {limit} bytes (maxBodyBytes)."))
+    }
+
+    pub fn body_without_post() -> Self {
+        Self::unreadable(400, "Only a POST may have a body.")
+    }
+
+    /// The JSON-RPC error; for a batch, an array with one for each request.
+    pub fn to_json(&self, to: &Addressees) -> String {
+        let mut error = format!(r#""error":{{"code":{},"message":"#, self.code);
+        push_json_string(&mut error, &format!("{}: {}", self.reason, self.sentence));
+        _ = write!(error, r#","data":{{"reason":"{}"}}}}"#, self.reason);
+        let answer = |id: &str| format!(r#"{{"jsonrpc":"2.0","id":{id},{error}}}"#);
+        match to.ids.first() {
+            Some(_) if to.batch => {
+                format!("[{}]", to.ids.iter().map(|id| answer(id)).collect::<Vec<_>>().join(","))
+            }
+            first => answer(first.map_or("null", String::as_str)),
+        }
+    }
+
+    pub fn to_response(&self, to: &Addressees, rules: Option<&Rules>, from_browser: bool) -> Response {
+        let mut headers = vec![
+            ("content-type", "application/json".to_owned()),
+            ("cache-control", "no-store".to_owned()),
+            ("x-toolgate-reason", self.reason.to_string()),
+        ];
+        headers
+            .extend(rules.and_then(|rules| self.challenge(rules)).map(|value| ("www-authenticate", value)));
+        if from_browser {
+            headers.push(("access-control-expose-headers", "WWW-Authenticate, X-Toolgate-Reason".to_owned()));
+        }
+        // With no ID to answer, a 200 would pass for success or leave the client waiting.
+        let soften = self.status == 403
+            && self.reason != Reason::InsufficientScope
+            && !to.ids.is_empty()
+            && rules.is_some_and(|rules| rules.deny_as_jsonrpc);
+        let status = if soften { 200 } else { self.status };
+        Response { status, headers, body: self.to_json(to), detail: self.reason.as_str() }
+    }
+
+    /// RFC 6750, with the pointer to metadata of RFC 9728. The renderer has checked that scopes and the
+    /// URL need no escaping.
+    fn challenge(&self, rules: &Rules) -> Option<String> {
+        let oauth = rules.auth.oauth()?;
+        let (error, scopes) = match self.reason {
+            Reason::InsufficientScope => (Some("insufficient_scope"), &self.scopes),
+            Reason::InvalidToken => (Some("invalid_token"), &oauth.scopes),
+            _ if self.status == 401 => (None, &oauth.scopes),
+            _ => return None,
+        };
+        let mut parameters = Vec::new();
+        parameters
+            .extend(error.map(|error| format!(r#"error="{error}", error_description="{}""#, self.sentence)));
+        parameters.extend((!scopes.is_empty()).then(|| format!(r#"scope="{}""#, scopes.join(" "))));
+        parameters.extend(
+            oauth.resource.iter().map(|resource| format!(r#"resource_metadata="{}""#, resource.metadata_url)),
+        );
+        if parameters.is_empty() {
+            parameters.push(r#"realm="mcp""#.to_owned());
+        }
+        Some(format!("Bearer {}", parameters.join(", ")))
+    }
+}

@@ -1,0 +1,76 @@
+//! Gathers a JSON reply. It is released at its closing bracket, since a reply may end in trailers,
+//! where no body can be added.
+
+use toolgate_policy::json::plain_run;
+
+use super::{MAX_MESSAGE, MaySee, TOO_LARGE, list};
+
+#[derive(Default)]
+pub(super) struct Document {
+    held: Vec<u8>,
+    depth: usize,
+    place: Place,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Place {
+    #[default]
+    Structure,
+    InString,
+    AfterBackslash,
+    PastTheEnd,
+}
+
+impl Document {
+    pub(super) fn feed(
+        &mut self,
+        chunk: &[u8],
+        last: bool,
+        may_see: MaySee<'_>,
+        out: &mut Vec<u8>,
+    ) -> Result<(), String> {
+        let mut after = chunk;
+        if self.place != Place::PastTheEnd {
+            let within;
+            (within, after) = chunk.split_at(self.scan(chunk));
+            if self.held.len() + within.len() > MAX_MESSAGE {
+                return Err(TOO_LARGE.to_owned());
+            }
+            super::hold(&mut self.held, within);
+            if self.place != Place::PastTheEnd {
+                return if last { Err("the JSON is cut short".to_owned()) } else { Ok(()) };
+            }
+            let held = std::mem::take(&mut self.held);
+            out.extend_from_slice(list::filter(&held, may_see)?.as_ref().unwrap_or(&held));
+        }
+        let (space, trailing) = after.split_at(after.len() - after.trim_ascii_start().len());
+        out.extend_from_slice(space);
+        if trailing.is_empty() { Ok(()) } else { Err("there is data after the JSON".to_owned()) }
+    }
+
+    pub(super) fn holds_anything(&self) -> bool {
+        !self.held.is_empty()
+    }
+
+    /// How much of the chunk belongs to the document.
+    fn scan(&mut self, chunk: &[u8]) -> usize {
+        let mut at = 0;
+        while self.place != Place::PastTheEnd {
+            if self.place == Place::InString {
+                at += plain_run(chunk.get(at..).unwrap_or_default());
+            }
+            let Some(byte) = chunk.get(at) else { break };
+            at += 1;
+            match (self.place, byte) {
+                (Place::AfterBackslash, _) | (Place::Structure, b'"') => self.place = Place::InString,
+                (Place::InString, b'\\') => self.place = Place::AfterBackslash,
+                (Place::InString, b'"') => self.place = Place::Structure,
+                (Place::Structure, b'{' | b'[') => self.depth += 1,
+                (Place::Structure, b'}' | b']') if self.depth > 1 => self.depth -= 1,
+                (Place::Structure, b'}' | b']') => self.place = Place::PastTheEnd,
+                _ => {}
+            }
+        }
+        at
+    }
+}

@@ -1,0 +1,143 @@
+//! Cuts the items that a caller may not see out of a JSON-RPC message. What stays keeps its bytes.
+//!
+//! A list is known by its shape, not by its ID: on a GET stream the request was another exchange's.
+
+use std::ops::Range;
+
+use toolgate_policy::Item;
+use toolgate_policy::json::{self, Reader, folds_equal};
+
+use super::MaySee;
+
+type ItemOf = for<'a> fn(&'a str) -> Item<'a>;
+
+/// The member of `result`, the member that names each of its items, and what such an item is.
+const LISTS: [(&str, &str, ItemOf); 4] = [
+    ("tools", "name", |name| Item::Tool(name)),
+    ("prompts", "name", |name| Item::Prompt(name)),
+    ("resources", "uri", |uri| Item::Resource(uri)),
+    ("resourceTemplates", "uriTemplate", |template| Item::Template(template)),
+];
+
+struct Fault(String);
+
+impl From<json::Error> for Fault {
+    fn from(error: json::Error) -> Self {
+        Self(error.to_string())
+    }
+}
+
+/// Spans of the input to replace, and with what.
+struct Cuts<'a> {
+    may_see: MaySee<'a>,
+    cuts: Vec<(Range<usize>, &'static str)>,
+}
+
+/// `None` if nothing changes. The error says why the message cannot be read.
+pub(super) fn filter(message: &[u8], may_see: MaySee<'_>) -> Result<Option<Vec<u8>>, String> {
+    let text = simdutf8::basic::from_utf8(message).map_err(|_| "it is not UTF-8")?;
+    let (mut reader, mut cuts) = (Reader::new(text), Cuts { may_see, cuts: Vec::new() });
+    let read = if reader.peek() == Some(b'[') {
+        reader.array(|reader| cuts.message(reader))
+    } else {
+        cuts.message(&mut reader)
+    };
+    read.and_then(|()| Ok(reader.end()?)).map_err(|Fault(cause)| cause)?;
+    if cuts.cuts.is_empty() {
+        return Ok(None);
+    }
+    cuts.cuts.sort_unstable_by_key(|(span, _)| span.start);
+    let (mut out, mut from) = (Vec::new(), 0);
+    for (span, replacement) in cuts.cuts {
+        out.extend_from_slice(message.get(from..span.start).unwrap_or_default());
+        out.extend_from_slice(replacement.as_bytes());
+        from = span.end;
+    }
+    out.extend_from_slice(message.get(from..).unwrap_or_default());
+    Ok(Some(out))
+}
+
+impl Cuts<'_> {
+    fn message(&mut self, reader: &mut Reader<'_>) -> Result<(), Fault> {
+        if reader.peek() != Some(b'{') {
+            return Err(Fault("it is not a JSON-RPC message".to_owned()));
+        }
+        reader.object(|reader, key| match reader.peek() {
+            Some(b'{') if folds_equal(&key, "result") => self.result(reader),
+            Some(b'[') if folds_equal(&key, "result") => Err(Fault("its result is not an object".to_owned())),
+            _ => Ok(reader.skip().map(drop)?),
+        })
+    }
+
+    /// Every member that could be taken for a list is filtered, so a repeated one hides nothing.
+    fn result(&mut self, reader: &mut Reader<'_>) -> Result<(), Fault> {
+        let (mut has_list, mut cache_scopes) = (false, Vec::new());
+        reader.object(|reader, key| {
+            let list = LISTS.iter().find(|(member, ..)| folds_equal(member, &key));
+            has_list |= list.is_some();
+            match (list, reader.peek()) {
+                (Some((_, name, item_of)), Some(b'[')) => self.items(reader, name, *item_of),
+                (Some((member, ..)), first) if first != Some(b'n') => {
+                    Err(Fault(format!("`{member}` is not an array")))
+                }
+                _ => {
+                    let start = reader.offset();
+                    if reader.skip()? != r#""private""# && key == "cacheScope" {
+                        cache_scopes.push((start..reader.offset(), r#""private""#));
+                    }
+                    Ok(())
+                }
+            }
+        })?;
+        self.cuts.extend(cache_scopes.into_iter().filter(|_| has_list));
+        Ok(())
+    }
+
+    fn items(&mut self, reader: &mut Reader<'_>, name: &str, item_of: ItemOf) -> Result<(), Fault> {
+        let (mut previous_end, mut any_kept) = (None, false);
+        reader.array(|reader| {
+            reader.peek();
+            let start = reader.offset();
+            let keep = (self.may_see)(item_of(&item_name(reader, name)?));
+            // An item goes with the comma before it. The first that stays loses that comma too.
+            let cut = previous_end.unwrap_or(start)..if keep { start } else { reader.offset() };
+            if !(keep && any_kept || cut.is_empty()) {
+                match self.cuts.last_mut() {
+                    Some((last, "")) if last.end == cut.start => last.end = cut.end,
+                    _ => self.cuts.push((cut, "")),
+                }
+            }
+            (previous_end, any_kept) = (Some(reader.offset()), any_kept || keep);
+            Ok(())
+        })
+    }
+}
+
+fn item_name<'a>(reader: &mut Reader<'a>, member: &str) -> Result<std::borrow::Cow<'a, str>, Fault> {
+    let nameless = || Fault(format!("an item does not have exactly one string `{member}`"));
+    if reader.peek() != Some(b'{') {
+        return Err(nameless());
+    }
+    let mut name = None;
+    reader.object(|reader, key| {
+        if !folds_equal(&key, member) {
+            reader.skip()?;
+        } else if key != member || reader.peek() != Some(b'"') || name.replace(reader.string()?).is_some() {
+            return Err(nameless());
+        }
+        Ok(())
+    })?;
+    name.ok_or_else(nameless)
+}
+
+/// The ID of a message that cannot be read, if it comes before the trouble.
+pub(super) fn leading_id(message: &[u8]) -> Option<String> {
+    let text = message.get(..4096).unwrap_or(message).utf8_chunks().next()?.valid();
+    let mut id = None;
+    _ = Reader::new(text).object(|reader, key| {
+        let value = reader.skip()?;
+        id = id.take().or((key == "id" && !value.starts_with(['{', '['])).then(|| value.to_owned()));
+        Ok::<(), json::Error>(())
+    });
+    id
+}

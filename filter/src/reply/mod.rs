@@ -1,0 +1,133 @@
+//! Filters the lists in a reply as it streams, whether it is JSON or server-sent events.
+//!
+//! The first byte says which it is, not the label. Only an incomplete document or event is held back,
+//! and the output is the same however the input is cut into chunks.
+
+mod document;
+mod list;
+mod sse;
+
+use toolgate_policy::Item;
+
+use crate::head::Head;
+use crate::refusal::{Addressees, Refusal};
+use document::Document;
+use sse::Events;
+
+/// For one JSON reply or one event.
+pub const MAX_MESSAGE: usize = 16 << 20;
+const TOO_LARGE: &str = "it is larger than the limit of 16 MiB";
+const BOM: &[u8] = b"\xef\xbb\xbf";
+
+/// Whether the caller may see an item.
+pub type MaySee<'a> = &'a dyn Fn(Item<'_>) -> bool;
+
+pub struct ReplyFilter {
+    expected: Expected,
+    form: Form,
+}
+
+/// What is known of the reply before its body.
+struct Expected {
+    /// The requests that a successful reply to a list must answer. Absent, anything may come.
+    answers: Option<Addressees>,
+    labelled_sse: bool,
+}
+
+enum Form {
+    /// Only white space, or a byte-order mark, has come.
+    Undecided(Vec<u8>),
+    Json(Document),
+    Sse(Events),
+    /// An error has been sent in the reply's place.
+    Abandoned,
+}
+
+impl ReplyFilter {
+    /// `lists` are the requests that asked for one. `None` comes back for a reply that is not MCP at all.
+    pub fn for_reply(head: Head<'_>, lists: Option<Addressees>) -> Result<Option<Self>, Refusal> {
+        let answers = lists.filter(|_| head.first(":status") == "200");
+        let label = head.media_type().to_ascii_lowercase();
+        if answers.is_none()
+            && !(label.contains("json") || matches!(&*label, "text/event-stream" | "text/plain" | ""))
+        {
+            return Ok(None);
+        }
+        if head.is_encoded() {
+            return Err(Refusal::unreadable_reply(
+                "it is compressed, though the identity encoding was asked for",
+            ));
+        }
+        Ok(Some(Self::new(answers, label == "text/event-stream")))
+    }
+
+    pub fn new(answers: Option<Addressees>, labelled_sse: bool) -> Self {
+        Self { expected: Expected { answers, labelled_sse }, form: Form::Undecided(Vec::new()) }
+    }
+
+    /// Returns what may be delivered now.
+    pub fn feed(&mut self, chunk: &[u8], last: bool, may_see: MaySee<'_>) -> Vec<u8> {
+        let mut out = Vec::new();
+        self.take(chunk, last, may_see, &mut out);
+        out
+    }
+
+    pub fn holds_anything(&self) -> bool {
+        match &self.form {
+            Form::Json(document) => document.holds_anything(),
+            Form::Sse(events) => events.holds_anything(),
+            Form::Undecided(_) | Form::Abandoned => false,
+        }
+    }
+
+    fn take(&mut self, chunk: &[u8], last: bool, may_see: MaySee<'_>, out: &mut Vec<u8>) {
+        let outcome = match &mut self.form {
+            Form::Undecided(held) => {
+                held.extend_from_slice(chunk);
+                let text = held.strip_prefix(BOM).unwrap_or(held);
+                // White space that goes on and on is taken for blank lines of an event stream.
+                let first = text.get(..64).unwrap_or(text).trim_ascii_start().first();
+                if !last && (BOM.starts_with(held) || first.is_none() && text.len() < 64) {
+                    return;
+                }
+                let (is_json, mark) = (matches!(first, Some(b'{' | b'[')), held.len() - text.len());
+                let held = std::mem::take(held);
+                let (mark, text) = held.split_at(mark);
+                out.extend_from_slice(mark);
+                self.form =
+                    if is_json { Form::Json(Document::default()) } else { Form::Sse(Events::default()) };
+                return self.take(text, last, may_see, out);
+            }
+            Form::Json(document) => document.feed(chunk, last, may_see, out),
+            Form::Sse(events) => events.feed(chunk, last, &self.expected, may_see, out),
+            Form::Abandoned => Ok(()),
+        };
+        if let Err(cause) = outcome {
+            self.expected.report(&cause, self.expected.labelled_sse, &[], out);
+            self.form = Form::Abandoned;
+        }
+    }
+}
+
+impl Expected {
+    /// Writes an error in place of what could not be read, from which the ID is taken if none is known.
+    fn report(&self, cause: &str, as_event: bool, unread: &[u8], out: &mut Vec<u8>) {
+        let to = self.answers.clone().unwrap_or_else(|| Addressees {
+            ids: list::leading_id(unread).into_iter().collect(),
+            batch: false,
+        });
+        let error = Refusal::unreadable_reply(cause).to_json(&to);
+        out.extend_from_slice(
+            if as_event { format!("event: message\ndata: {error}\n\n") } else { error }.as_bytes(),
+        );
+    }
+}
+
+/// Appends without growing past the limit: Wasm memory never shrinks.
+fn hold(held: &mut Vec<u8>, more: &[u8]) {
+    let needed = held.len() + more.len();
+    if needed > held.capacity() {
+        held.reserve_exact((needed * 2).min(MAX_MESSAGE).max(needed) - held.len());
+    }
+    held.extend_from_slice(more);
+}

@@ -1,0 +1,160 @@
+//! Splits server-sent events, and filters the data of each. Every other field keeps its bytes.
+
+use std::borrow::Cow;
+
+use super::{Expected, MAX_MESSAGE, MaySee, TOO_LARGE, list};
+
+#[derive(Default)]
+pub(super) struct Events {
+    held: Vec<u8>,
+    /// The event passed the limit, and the rest of it is being dropped.
+    dropping: bool,
+    mid_line: bool,
+    /// The last byte was a CR, so an LF now belongs to the same line ending.
+    after_cr: bool,
+}
+
+/// A line with its ending.
+struct Line<'a>(&'a [u8]);
+
+impl Events {
+    /// A bad event becomes an error event, and the stream goes on. `Err` is for a body that is no event stream.
+    pub(super) fn feed(
+        &mut self,
+        mut chunk: &[u8],
+        last: bool,
+        expected: &Expected,
+        may_see: MaySee<'_>,
+        out: &mut Vec<u8>,
+    ) -> Result<(), String> {
+        while let Some(first) = chunk.first() {
+            let completes_crlf = std::mem::take(&mut self.after_cr) && *first == b'\n';
+            let ending = memchr::memchr2(b'\r', b'\n', chunk);
+            let piece;
+            (piece, chunk) = chunk.split_at(ending.map_or(chunk.len(), |at| at + 1));
+            if completes_crlf && self.held.is_empty() && !self.dropping {
+                out.push(b'\n');
+                continue;
+            }
+            self.keep(piece, expected, out);
+            self.after_cr = piece.ends_with(b"\r");
+            let blank = ending == Some(0) && !self.mid_line && !completes_crlf;
+            self.mid_line = ending.is_none();
+            if blank {
+                self.dispatch(expected, may_see, out)?;
+            }
+        }
+        if last { self.dispatch(expected, may_see, out) } else { Ok(()) }
+    }
+
+    pub(super) fn holds_anything(&self) -> bool {
+        !self.held.is_empty()
+    }
+
+    fn keep(&mut self, piece: &[u8], expected: &Expected, out: &mut Vec<u8>) {
+        if self.dropping {
+            return;
+        }
+        let room = MAX_MESSAGE - self.held.len();
+        super::hold(&mut self.held, piece.get(..room).unwrap_or(piece));
+        if piece.len() > room {
+            let held = std::mem::take(&mut self.held);
+            expected.report(TOO_LARGE, true, &data(&held), out);
+            self.dropping = true;
+        }
+    }
+
+    fn dispatch(
+        &mut self,
+        expected: &Expected,
+        may_see: MaySee<'_>,
+        out: &mut Vec<u8>,
+    ) -> Result<(), String> {
+        self.dropping = false;
+        let event = std::mem::take(&mut self.held);
+        let mut strange = lines(&event)
+            .filter(|line| !matches!(line.field().0, b"" | b"data" | b"event" | b"id" | b"retry"));
+        if expected.answers.is_some() && !expected.labelled_sse && strange.clone().next().is_some() {
+            return Err("it is neither JSON nor an event stream".to_owned());
+        }
+        let data = data(&event);
+        let is_message =
+            lines(&event).filter(|line| line.field().0 == b"event").all(|line| line.field().1 == b"message");
+        // Data that is not JSON has its uses, such as the endpoint of HTTP+SSE. With a brace it might be a list.
+        let must_be_json =
+            data.contains(&b'{') || expected.answers.is_some() && is_message && !data.trim_ascii().is_empty();
+        let filtered = if strange.any(|line| line.0.contains(&b'{')) {
+            Err("it has JSON outside an event's data".to_owned())
+        } else if must_be_json {
+            list::filter(&data, may_see)
+        } else {
+            Ok(None)
+        };
+        match filtered {
+            Ok(None) => out.extend_from_slice(&event),
+            Ok(Some(data)) => rewrite(&event, &data, out),
+            Err(cause) => expected.report(&cause, true, &data, out),
+        }
+        Ok(())
+    }
+}
+
+impl<'a> Line<'a> {
+    /// The line without its ending, and the ending.
+    fn split(&self) -> (&'a [u8], &'a [u8]) {
+        self.0.split_at(
+            self.0.len() - self.0.iter().rev().take_while(|byte| matches!(byte, b'\r' | b'\n')).count(),
+        )
+    }
+
+    /// Name and value. A comment and a blank line have no name.
+    fn field(&self) -> (&'a [u8], &'a [u8]) {
+        let text = self.split().0;
+        let (name, rest) = text.split_at(text.iter().position(|byte| *byte == b':').unwrap_or(text.len()));
+        let value = rest.get(1..).unwrap_or_default();
+        (name, value.strip_prefix(b" ").unwrap_or(value))
+    }
+}
+
+fn lines(mut rest: &[u8]) -> impl Iterator<Item = Line<'_>> + Clone {
+    std::iter::from_fn(move || {
+        let end = match memchr::memchr2(b'\r', b'\n', rest) {
+            Some(at) => at + if rest.get(at..at + 2) == Some(b"\r\n") { 2 } else { 1 },
+            None => rest.len(),
+        };
+        let line;
+        (line, rest) = rest.split_at(end);
+        (!line.is_empty()).then_some(Line(line))
+    })
+}
+
+fn data(event: &[u8]) -> Cow<'_, [u8]> {
+    let mut values =
+        lines(event).map(|line| line.field()).filter(|(name, _)| *name == b"data").map(|(_, value)| value);
+    let mut data = Cow::Borrowed(values.next().unwrap_or_default());
+    for value in values {
+        data.to_mut().push(b'\n');
+        data.to_mut().extend_from_slice(value);
+    }
+    data
+}
+
+/// The new data takes the place, and the ending, of the last data line.
+fn rewrite(event: &[u8], data: &[u8], out: &mut Vec<u8>) {
+    let is_data = |line: &Line<'_>| line.field().0 == b"data";
+    let mut data_lines = lines(event).filter(is_data).count();
+    for line in lines(event) {
+        if !is_data(&line) {
+            out.extend_from_slice(line.0);
+            continue;
+        }
+        data_lines -= 1;
+        if data_lines == 0 {
+            for (position, part) in data.split(|byte| *byte == b'\n').enumerate() {
+                out.extend_from_slice(if position == 0 { b"data: " } else { b"\ndata: " });
+                out.extend_from_slice(part);
+            }
+            out.extend_from_slice(line.split().1);
+        }
+    }
+}

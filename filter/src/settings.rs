@@ -1,0 +1,193 @@
+//! The filter's settings, which the mesh admin writes as JSON. A bad one is refused at load.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use ipnet::IpNet;
+use serde::Deserialize;
+use toolgate_policy::condition::parse_duration;
+use toolgate_policy::sync::Scope;
+use toolgate_policy::{Millis, ServerId};
+
+/// Holds the token where the settings do not.
+pub const TOKEN_VARIABLE: &str = "TOOLGATE_SYNC_TOKEN";
+const LARGEST_BODY_LIMIT: usize = 256 << 20;
+
+#[derive(Debug, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Settings {
+    pub policy_sync: PolicySync,
+    server: Option<ServerId>,
+    #[serde(default)]
+    pub servers: BTreeMap<String, ServerId>,
+    namespaces: Option<Vec<String>>,
+    /// `server` and `namespaces` together.
+    #[serde(skip)]
+    pub scope: Scope,
+    #[serde(default = "loopback")]
+    pub trusted_peers: Vec<Peer>,
+    #[serde(default)]
+    pub peer_identity: PeerIdentity,
+    #[serde(default)]
+    pub trust_forwarded_for: bool,
+    #[serde(default)]
+    pub max_staleness: Staleness,
+    #[serde(default = "four_mebibytes")]
+    pub max_body_bytes: usize,
+    /// Envoy's buffer filter follows, so the server sees nothing of a request until we release its body.
+    #[serde(default)]
+    pub buffered: bool,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PolicySync {
+    pub cluster: String,
+    #[serde(default = "default_authority")]
+    pub authority: String,
+    pub token: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum PeerIdentity {
+    #[default]
+    Certificate,
+    Istio,
+}
+
+#[derive(Debug, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+pub enum Peer {
+    Network(IpNet),
+    Spiffe(String),
+}
+
+impl TryFrom<String> for Peer {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        if text.starts_with("spiffe://") && !text.contains('*') {
+            return Ok(Self::Spiffe(text));
+        }
+        let network = text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
+        network
+            .map(Self::Network)
+            .ok_or_else(|| format!("trusted peer `{text}` is neither a CIDR nor one SPIFFE ID"))
+    }
+}
+
+/// `None` is for ever.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "serde_json::Value")]
+pub struct Staleness(pub Option<Millis>);
+
+impl Default for Staleness {
+    fn default() -> Self {
+        Self(Some(15 * 60_000))
+    }
+}
+
+impl TryFrom<serde_json::Value> for Staleness {
+    type Error = &'static str;
+
+    fn try_from(value: serde_json::Value) -> Result<Self, Self::Error> {
+        match value.as_str().map_or(value.as_i64().filter(|number| *number == 0), parse_duration) {
+            Some(0) => Ok(Self(None)),
+            Some(limit @ 1000..) => Ok(Self(Some(limit))),
+            _ => Err("maxStaleness must be 0, or a duration of a second or more such as \"15m\""),
+        }
+    }
+}
+
+fn loopback() -> Vec<Peer> {
+    let v4 = IpNet::new(Ipv4Addr::LOCALHOST.into(), 8).into_iter();
+    v4.chain([IpAddr::from(Ipv6Addr::LOCALHOST).into()]).map(Peer::Network).collect()
+}
+
+fn four_mebibytes() -> usize {
+    4 << 20
+}
+
+fn default_authority() -> String {
+    "policy-sync".to_owned()
+}
+
+impl Settings {
+    pub fn parse(json: &[u8], token_from_environment: Option<String>) -> Result<Self, String> {
+        let mut settings: Self = serde_json::from_slice(json).map_err(|error| error.to_string())?;
+        settings.scope = Scope { server: settings.server.take(), namespaces: settings.namespaces.take() };
+        let sync = &mut settings.policy_sync;
+        sync.token = sync.token.take().or(token_from_environment).map(|token| token.trim().to_owned());
+        sync.token.take_if(|token| token.is_empty());
+        settings.check().map_err(str::to_owned)?;
+        Ok(settings)
+    }
+
+    fn check(&self) -> Result<(), &'static str> {
+        let (sync, scope) = (&self.policy_sync, &self.scope);
+        let fits_a_header =
+            |text: &String| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_graphic());
+        let is_glob = |glob: &String| {
+            !glob.is_empty() && glob.bytes().all(|b| matches!(b, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'*'))
+        };
+        if sync.cluster.is_empty() || !fits_a_header(&sync.authority) || !sync.token.iter().all(fits_a_header)
+        {
+            Err("policySync needs a cluster, and an authority and token of visible ASCII")
+        } else if scope
+            .namespaces
+            .as_ref()
+            .is_some_and(|globs| globs.is_empty() || !globs.iter().all(is_glob))
+        {
+            Err("namespaces must list names or globs with `*`; leave it out to govern everything")
+        } else if scope
+            .server
+            .iter()
+            .chain(self.servers.values())
+            .any(|server| !scope.governs(server.namespace()))
+        {
+            Err("server or servers names a server outside namespaces, which would pass ungoverned")
+        } else if !(1..=LARGEST_BODY_LIMIT).contains(&self.max_body_bytes) {
+            Err("maxBodyBytes must be between 1 and 268435456")
+        } else {
+            Ok(())
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(extra: &str) -> Result<Settings, String> {
+        Settings::parse(
+            format!(r#"{{"policySync":{{"cluster":"c"}}{extra}}}"#).as_bytes(),
+            Some("t\n".into()),
+        )
+    }
+
+    #[test]
+    fn defaults_are_as_documented() {
+        let settings = parse("").unwrap();
+        assert_eq!(settings.max_staleness, Staleness(Some(900_000)));
+        assert_eq!(settings.max_body_bytes, 4_194_304);
+        assert_eq!(settings.policy_sync.token.as_deref(), Some("t"));
+        assert_eq!(parse(r#","maxStaleness":0"#).unwrap().max_staleness, Staleness(None));
+    }
+
+    #[test]
+    fn a_setting_that_could_leave_traffic_ungoverned_is_refused_by_name() {
+        for (extra, named) in [
+            (r#","namespace":["a"]"#, "namespace"),
+            (r#","namespaces":[]"#, "namespaces"),
+            (r#","namespaces":["Team-?"]"#, "namespaces"),
+            (r#","namespaces":["a"],"server":"b/c""#, "outside"),
+            (r#","server":"notes""#, "NAMESPACE/NAME"),
+            (r#","trustedPeers":["10.0.0.0/33"]"#, "10.0.0.0/33"),
+            (r#","maxStaleness":15"#, "maxStaleness"),
+            (r#","maxBodyBytes":0"#, "maxBodyBytes"),
+        ] {
+            assert!(parse(extra).unwrap_err().contains(named), "{extra}");
+        }
+    }
+}
