@@ -1,0 +1,194 @@
+//! The rendered policy as hashed shards, and the difference between it and what a filter has.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use serde_json::value::{RawValue, to_raw_value};
+use toolgate_policy::ServerId;
+use toolgate_policy::sync::{Hash, Poll, Scope};
+
+use crate::catalog::{Catalog, Touched};
+use crate::keys::KeySource;
+use crate::{digest, render, report};
+
+/// An answer is cut off once it holds this much. Wasm memory never shrinks, so pages stay small.
+const PAGE_BYTES: usize = 512 << 10;
+/// One shard travels whole, and Envoy takes no more than 32 MB in a reply.
+pub const MAX_RULES_BYTES: usize = 24 << 20;
+const JOURNAL_LENGTH: usize = 4096;
+
+#[derive(Default)]
+pub struct Shelf {
+    rows: BTreeMap<ServerId, Row>,
+    /// The latest changes, oldest first. Undoing them one by one gives the roots that we had before.
+    journal: VecDeque<Change>,
+    /// Servers that are closed because their rules are too large.
+    oversized: BTreeSet<ServerId>,
+}
+
+#[derive(Default)]
+struct Row {
+    rules: Option<Box<RawValue>>,
+    key_sources: Vec<KeySource>,
+    hashes: Vec<Hash>,
+    sum: Hash,
+}
+
+struct Change {
+    server: ServerId,
+    shard: usize,
+    /// The old hash XOR the new, with 0 for a shard that is not there.
+    delta: Hash,
+}
+
+/// For each server that differs: the row's length, and the shards to send.
+pub type Shards = BTreeMap<ServerId, (usize, Vec<(usize, Hash, Box<RawValue>)>)>;
+
+pub struct Difference {
+    pub shards: Shards,
+    /// Whether these are all.
+    pub complete: bool,
+}
+
+impl Shelf {
+    /// Renders what was touched, and returns whether any shard changed.
+    pub fn publish(&mut self, catalog: &Catalog, mut touched: Touched) -> bool {
+        let mut changed = false;
+        for id in touched.rules {
+            let rules = render::rules(catalog, &id).and_then(|rules| to_raw_value(&rules).ok());
+            let fits = rules.as_ref().is_none_or(|rules| rules.get().len() <= MAX_RULES_BYTES);
+            _ = if fits { self.oversized.remove(&id) } else { self.oversized.insert(id.clone()) };
+            let Some(rules) = rules.filter(|_| fits) else {
+                changed |= self.truncate(&id, 0);
+                self.rows.remove(&id);
+                continue;
+            };
+            let (hash, row) = (digest(&(&id, 0, &rules)), self.rows.entry(id.clone()).or_default());
+            if row.rules.replace(rules).is_none() {
+                touched.buckets.insert(id.clone(), (0..buckets(catalog, &id).len()).collect());
+            }
+            row.key_sources = report::server_spec(catalog, &id)
+                .map(|spec| render::auth::fetched_sources(&spec.auth, &catalog.options))
+                .unwrap_or_default();
+            changed |= self.set(&id, 0, hash);
+        }
+        for (id, touched) in touched.buckets {
+            let buckets = buckets(catalog, &id);
+            changed |= self.truncate(&id, 1 + buckets.len());
+            for (at, bucket) in touched.into_iter().filter_map(|at| Some((at + 1, buckets.get(at)?))) {
+                changed |= self.rows.contains_key(&id) && self.set(&id, at, digest(&(&id, at, bucket)));
+            }
+        }
+        changed
+    }
+
+    fn set(&mut self, id: &ServerId, shard: usize, hash: Hash) -> bool {
+        let Some(row) = self.rows.get_mut(id) else { return false };
+        row.hashes.resize(row.hashes.len().max(shard + 1), 0);
+        let delta = hash ^ row.hashes.get_mut(shard).map_or(0, |slot| std::mem::replace(slot, hash));
+        row.sum ^= delta;
+        if delta != 0 {
+            self.journal.push_back(Change { server: id.clone(), shard, delta });
+            self.journal.drain(..self.journal.len().saturating_sub(JOURNAL_LENGTH));
+        }
+        delta != 0
+    }
+
+    fn truncate(&mut self, id: &ServerId, len: usize) -> bool {
+        let had = self.rows.get(id).map_or(0, |row| row.hashes.len());
+        (len..had).for_each(|shard| _ = self.set(id, shard, 0));
+        self.rows.get_mut(id).into_iter().for_each(|row| row.hashes.truncate(len));
+        had > len
+    }
+
+    pub fn len(&self) -> usize {
+        self.rows.len()
+    }
+
+    pub fn is_oversized(&self, id: &ServerId) -> bool {
+        self.oversized.contains(id)
+    }
+
+    pub fn root(&self, scope: &Scope) -> Hash {
+        self.within(scope).fold(0, |root, (_, row)| root ^ row.sum)
+    }
+
+    pub fn key_sources<'a>(
+        &'a self,
+        scope: &'a Scope,
+    ) -> impl Iterator<Item = (&'a ServerId, &'a KeySource)> {
+        self.within(scope).flat_map(|(id, row)| row.key_sources.iter().map(move |source| (id, source)))
+    }
+
+    fn within<'a>(&'a self, scope: &'a Scope) -> impl Iterator<Item = (&'a ServerId, &'a Row)> {
+        self.rows.iter().filter(|(id, _)| scope.includes(id))
+    }
+
+    /// `None` if the poll has no inventory, and its root is not one that we remember.
+    pub fn difference(&self, catalog: &Catalog, poll: &Poll, root: Hash) -> Option<Difference> {
+        let wanted = match &poll.inventory {
+            Some(inventory) => self.against_inventory(&poll.scope, inventory),
+            None => self.since(&poll.scope, root, poll.root?)?,
+        };
+        let (mut shards, mut bytes) = (Shards::new(), 0);
+        for (id, positions) in wanted {
+            let row = self.rows.get(id);
+            let sent = &mut shards
+                .entry(id.clone())
+                .or_insert((row.map_or(0, |row| row.hashes.len()), Vec::new()))
+                .1;
+            for (at, row, hash) in
+                positions.into_iter().filter_map(|at| Some((at, row?, *row?.hashes.get(at)?)))
+            {
+                if bytes > PAGE_BYTES {
+                    return Some(Difference { shards, complete: false });
+                }
+                let json = match at.checked_sub(1) {
+                    None => row.rules.clone()?,
+                    Some(bucket) => to_raw_value(buckets(catalog, id).get(bucket)?).ok()?,
+                };
+                bytes += json.get().len();
+                sent.push((at, hash, json));
+            }
+        }
+        Some(Difference { shards, complete: true })
+    }
+
+    fn since(
+        &self,
+        scope: &Scope,
+        mut root: Hash,
+        theirs: Hash,
+    ) -> Option<BTreeMap<&ServerId, BTreeSet<usize>>> {
+        let mut wanted = BTreeMap::<_, BTreeSet<_>>::new();
+        let mut changes = self.journal.iter().rev().filter(|change| scope.includes(&change.server));
+        while root != theirs {
+            let change = changes.next()?;
+            root ^= change.delta;
+            wanted.entry(&change.server).or_default().insert(change.shard);
+        }
+        Some(wanted)
+    }
+
+    fn against_inventory<'a>(
+        &'a self,
+        scope: &'a Scope,
+        inventory: &'a BTreeMap<ServerId, Vec<Hash>>,
+    ) -> BTreeMap<&'a ServerId, BTreeSet<usize>> {
+        let gone = inventory.keys().filter(|id| !self.rows.contains_key(*id)).map(|id| (id, BTreeSet::new()));
+        let differing = self.within(scope).filter_map(|(id, row)| {
+            let theirs = inventory.get(id).map_or(&[][..], Vec::as_slice);
+            let positions = row
+                .hashes
+                .iter()
+                .enumerate()
+                .filter(|(at, hash)| theirs.get(*at) != Some(hash))
+                .map(|(at, _)| at);
+            (theirs != row.hashes).then(|| (id, positions.collect()))
+        });
+        gone.chain(differing).collect()
+    }
+}
+
+fn buckets<'a>(catalog: &'a Catalog, id: &ServerId) -> &'a [Vec<toolgate_policy::Session>] {
+    catalog.sessions(id).map_or(&[], |sessions| sessions.buckets())
+}

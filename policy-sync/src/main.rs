@@ -1,0 +1,223 @@
+//! The `policy-sync` program.
+
+use std::io::Write;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use anyhow::{Context, bail};
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use kube::config::{KubeConfigOptions, Kubeconfig};
+use policy_sync::hub::{Feed, Hub};
+use policy_sync::keys::{self, Fetcher, PlainHttp};
+use policy_sync::manifest::is_dns_name;
+use policy_sync::render::Options;
+use policy_sync::resources::Kind;
+use policy_sync::serve::{Access, serve};
+use policy_sync::source::cluster;
+use policy_sync::source::files::Files;
+use policy_sync::status::{self, Ledger};
+use policy_sync::{MODULE, crds, module_sha256};
+use tokio::net::TcpListener;
+use tokio::task::JoinSet;
+
+/// Watches toolgate's resources, in Kubernetes or in files, and delivers the rendered policy to the filter.
+#[derive(Parser)]
+#[command(version, args_conflicts_with_subcommands = true)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    service: Service,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Print the CustomResourceDefinitions
+    Crds {
+        /// Write one file for each into this folder instead
+        #[arg(long, value_name = "FOLDER")]
+        output: Option<PathBuf>,
+    },
+    /// Give out the Wasm filter that this program was built with
+    #[command(arg_required_else_help = true)]
+    Module {
+        /// Write the module to this file
+        #[arg(long, value_name = "FILE")]
+        output: Option<PathBuf>,
+        /// Print the module's SHA-256
+        #[arg(long)]
+        sha256: bool,
+    },
+}
+
+#[derive(Args)]
+struct Service {
+    /// Read manifests from this file or folder, and not from Kubernetes (repeatable)
+    #[arg(long, value_name = "PATH", conflicts_with_all = ["kubeconfig", "namespaces", "write_status"])]
+    files: Vec<PathBuf>,
+    /// Use this kubeconfig [default: the pod's service account]
+    #[arg(long, value_name = "FILE")]
+    kubeconfig: Option<PathBuf>,
+    /// Watch only these namespaces, which needs only namespaced RBAC
+    #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = namespace)]
+    namespaces: Vec<String>,
+    /// With --namespaces, also watch ClusterPlatformRoles and their cluster bindings
+    #[arg(long)]
+    cluster_roles: bool,
+    /// Write each object's status. Leave it off in sidecars
+    #[arg(long)]
+    write_status: bool,
+    /// Where filters connect
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9710")]
+    listen: SocketAddr,
+    /// A second listener, with every route but the policy
+    #[arg(long, value_name = "ADDR")]
+    health_listen: Option<SocketAddr>,
+    /// Tokens that may read the policy, one a line. Required off loopback
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// Trust no OAuth issuer but these
+    #[arg(long, value_name = "URL,URL", value_delimiter = ',')]
+    allowed_issuers: Option<Vec<String>>,
+    /// Fetch issuers' keys over plain HTTP too
+    #[arg(long)]
+    allow_http_issuers: bool,
+    /// CAs to trust for issuers, beside the system's (PEM)
+    #[arg(long, value_name = "FILE")]
+    issuer_ca: Option<PathBuf>,
+    /// Raise this after restoring etcd, so that filters accept the older state
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    epoch: u64,
+    /// How log lines are written, on standard error
+    #[arg(long, value_enum, default_value_t = LogFormat::Json)]
+    log_format: LogFormat,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum LogFormat {
+    Json,
+    Text,
+}
+
+fn namespace(text: &str) -> Result<String, &'static str> {
+    is_dns_name(text, 63).then(|| text.to_owned()).ok_or("not the name of a namespace")
+}
+
+fn main() -> ExitCode {
+    let Arguments { command, service } = Arguments::parse();
+    let outcome = match command {
+        Some(command) => print(command),
+        None => tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(2)
+            .enable_all()
+            .build()
+            .map_err(Into::into)
+            .and_then(|runtime| {
+                let outcome = runtime.block_on(service.run());
+                runtime.shutdown_background();
+                outcome
+            }),
+    };
+    outcome.map_or_else(
+        |error| {
+            eprintln!("policy-sync: {error:#}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+fn print(command: Command) -> anyhow::Result<()> {
+    let save = |path: PathBuf, bytes: &[u8]| {
+        std::fs::write(&path, bytes).with_context(|| format!("cannot write {}", path.display()))
+    };
+    match command {
+        Command::Crds { output } => Kind::ALL.into_iter().try_for_each(|kind| match &output {
+            Some(folder) => save(folder.join(crds::file_name(kind)), crds::yaml(kind)?.as_bytes()),
+            None => Ok(std::io::stdout().write_all(crds::yaml(kind)?.as_bytes())?),
+        }),
+        Command::Module { output, sha256 } => {
+            if sha256 {
+                writeln!(std::io::stdout(), "{}", module_sha256())?;
+            }
+            output.map_or(Ok(()), |path| save(path, MODULE))
+        }
+    }
+}
+
+impl Service {
+    async fn run(self) -> anyhow::Result<()> {
+        let logs = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
+        match self.log_format {
+            LogFormat::Json => logs.json().flatten_event(true).init(),
+            LogFormat::Text => logs.init(),
+        }
+        policy_sync::init_tls();
+        let termination = policy_sync::termination()?;
+        let access = match self.token_file.clone() {
+            Some(path) => Access::from_file(path)?,
+            None if self.listen.ip().is_loopback() => Access::Open,
+            None => bail!(
+                "the policy names every subject and session, so --listen {} needs --token-file",
+                self.listen
+            ),
+        };
+        let ca = self.issuer_ca.as_ref().map(std::fs::read).transpose().context("--issuer-ca")?;
+        let plain = if self.allow_http_issuers { PlainHttp::Anywhere } else { PlainHttp::Nowhere };
+        let fetcher = Fetcher::new(plain, ca.as_deref()).context("--issuer-ca")?;
+
+        let mut tasks = JoinSet::new();
+        let hub = self.start_source(&mut tasks).await?;
+        tasks.spawn(keys::keep_fresh(hub.clone(), fetcher));
+        for (address, access) in
+            [(self.listen, Some(access))].into_iter().chain(self.health_listen.map(|address| (address, None)))
+        {
+            let listener =
+                TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
+            tracing::info!(address = %listener.local_addr()?, policy = access.is_some(), "listening");
+            let serving = serve(listener, hub.clone(), access);
+            tasks.spawn(async { _ = serving.await });
+        }
+        // Held polls are simply cut: a filter keeps its policy and asks again.
+        tokio::select! {
+            () = termination => tracing::info!("stopping"),
+            // With a task gone, we would go on confirming a policy that no longer follows its source.
+            ended = tasks.join_next() => bail!("a task ended unexpectedly: {ended:?}"),
+        }
+        Ok(())
+    }
+
+    async fn start_source(&self, tasks: &mut JoinSet<()>) -> anyhow::Result<Arc<Hub>> {
+        let options = Options { allowed_issuers: self.allowed_issuers.clone(), base_url: None };
+        if !self.files.is_empty() {
+            let hub = Hub::new(options, self.epoch, [Feed::Files]);
+            tasks.spawn(Files::open(self.files.clone(), "default", &hub)?.follow(hub.clone()));
+            return Ok(hub);
+        }
+        let mut config = match &self.kubeconfig {
+            Some(path) => {
+                let kubeconfig = Kubeconfig::read_from(path).context("--kubeconfig")?;
+                kube::Config::from_custom_kubeconfig(kubeconfig, &KubeConfigOptions::default())
+                    .await
+                    .context("--kubeconfig")?
+            }
+            None => kube::Config::incluster()
+                .context("not running in a pod: give --kubeconfig FILE or --files PATH")?,
+        };
+        // Retries inside the client would hide an outage from `maxStaleness`.
+        config.default_retry = false;
+        let (client, feeds) =
+            (kube::Client::try_from(config)?, cluster::feeds(&self.namespaces, self.cluster_roles));
+        let (hub, ledger) =
+            (Hub::new(options, self.epoch, feeds.clone()), self.write_status.then(Arc::<Ledger>::default));
+        for feed in feeds {
+            tasks.spawn(cluster::follow(client.clone(), hub.clone(), ledger.clone(), feed));
+        }
+        ledger
+            .into_iter()
+            .for_each(|ledger| _ = tasks.spawn(status::write(client.clone(), hub.clone(), ledger)));
+        Ok(hub)
+    }
+}

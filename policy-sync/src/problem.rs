@@ -1,0 +1,113 @@
+//! Something wrong with an object, and the field where it lies.
+
+use std::fmt;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Problem {
+    pub kind: ProblemKind,
+    /// Such as `spec.toolRules[0].name`.
+    pub field: String,
+    pub message: String,
+}
+
+/// Every kind but `Warning` is an error, and its name is the reason in the object's status.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum ProblemKind {
+    Warning,
+    Invalid,
+    InvalidCondition,
+    CrossNamespace,
+    ServerNotFound,
+    RoleNotFound,
+    IssuerNotAllowed,
+}
+
+impl ProblemKind {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Warning => "Warning",
+            Self::Invalid => "Invalid",
+            Self::InvalidCondition => "InvalidCondition",
+            Self::CrossNamespace => "CrossNamespace",
+            Self::ServerNotFound => "ServerNotFound",
+            Self::RoleNotFound => "RoleNotFound",
+            Self::IssuerNotAllowed => "IssuerNotAllowed",
+        }
+    }
+}
+
+impl Problem {
+    pub fn is_error(&self) -> bool {
+        self.kind != ProblemKind::Warning
+    }
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.field.is_empty() {
+            f.write_str(&self.message)
+        } else {
+            write!(f, "{}: {}", self.field, self.message)
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Problems(pub Vec<Problem>);
+
+impl Problems {
+    /// For one object.
+    const MOST: usize = 100;
+
+    pub fn add(&mut self, kind: ProblemKind, field: impl fmt::Display, message: impl fmt::Display) {
+        // Warnings must not crowd out the error that stops an object from permitting.
+        if self.0.len() < Self::MOST || kind != ProblemKind::Warning && !self.has_errors() {
+            self.0.push(Problem {
+                kind,
+                field: plain(&field.to_string()),
+                message: plain(&message.to_string()),
+            });
+        }
+    }
+
+    pub fn error(&mut self, field: impl fmt::Display, message: impl fmt::Display) {
+        self.add(ProblemKind::Invalid, field, message);
+    }
+
+    pub fn warn(&mut self, field: impl fmt::Display, message: impl fmt::Display) {
+        self.add(ProblemKind::Warning, field, message);
+    }
+
+    pub fn has_errors(&self) -> bool {
+        self.0.iter().any(Problem::is_error)
+    }
+}
+
+/// Text that is safe on a terminal and in a log line: control and invisible characters become escapes,
+/// and it is cut to 1,024 characters.
+pub fn plain(text: &str) -> String {
+    let mut out = String::new();
+    for (position, c) in text.chars().enumerate() {
+        match c {
+            _ if position == 1024 => return out + "…",
+            '\'' | '"' | '\\' => out.push(c),
+            _ => out.extend(c.escape_debug()),
+        }
+    }
+    out
+}
+
+/// `; did you mean …?`, if one of `known` is close to `word`.
+pub fn suggestion<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    nearest(word, known).map(|name| format!("; did you mean `{name}`?")).unwrap_or_default()
+}
+
+pub fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let word = word.get(..word.floor_char_boundary(128))?.to_lowercase();
+    let distances =
+        known.into_iter().take(1000).map(|name| (strsim::osa_distance(&word, &name.to_lowercase()), name));
+    distances
+        .min()
+        .filter(|(distance, name)| *distance <= 2.max(name.len() / 2).min(word.len()))
+        .map(|(_, name)| name)
+}

@@ -1,0 +1,236 @@
+//! Renders roles as permits where they are attached, and deny lists as forbids.
+
+use std::collections::BTreeSet;
+
+use serde::Deserialize;
+use serde::de::IntoDeserializer;
+use toolgate_policy::rules::{Cover, Forbid, Origin, Permit, Principal, Rule};
+use toolgate_policy::{Effects, ItemKind, SideEffect, Trust};
+
+use super::sorted;
+use crate::catalog::Catalog;
+use crate::object::{Key, Spec};
+use crate::resources::{
+    ClusterHolding, HintFilter, Holders, Kind, MCP_RUNTIME_GROUP, Names, PolicySpec, RoleAction, RoleSpec,
+    TOOLHIVE_GROUP,
+};
+
+pub const IGNORE_VISIBILITY: &str = "ignore_visibility";
+pub const BUILT_IN: [&str; 7] =
+    ["reader", "writer", "read-only", "viewer", "developer", "team-admin", "platform-admin"];
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Role {
+    actions: Vec<RoleAction>,
+    hints: HintFilter,
+    ignore_visibility: bool,
+}
+
+/// A role that is defined with an error is not found, and does not fall back to the built-in one.
+pub fn find(catalog: &Catalog, name: &str) -> Option<Role> {
+    match catalog.get(&Key::new(Kind::Role, "", name)) {
+        Some(object) => match &object.spec {
+            Spec::Role(spec) if object.is_sound() => Some(Role::from(&**spec)),
+            _ => None,
+        },
+        None => BUILT_IN.contains(&name).then(|| Role {
+            actions: RoleAction::ALL
+                .into_iter()
+                .filter(|action| name != "viewer" || *action != RoleAction::CallTool)
+                .collect(),
+            hints: HintFilter {
+                read_only_hint: (name == "read-only").then_some(true),
+                destructive_hint: None,
+            },
+            ignore_visibility: name == "platform-admin",
+        }),
+    }
+}
+
+pub(crate) fn action(name: &str) -> Option<RoleAction> {
+    RoleAction::deserialize(name.into_deserializer()).map_err(|_: serde::de::value::Error| ()).ok()
+}
+
+impl From<&RoleSpec> for Role {
+    fn from(spec: &RoleSpec) -> Self {
+        let listed = |group: &'static str| {
+            spec.product_actions
+                .iter()
+                .filter(move |product| product.api_group == group)
+                .flat_map(|product| &product.actions)
+        };
+        let everything = listed(TOOLHIVE_GROUP).any(|name| name == "*");
+        Self {
+            actions: if everything {
+                RoleAction::ALL.into()
+            } else {
+                listed(TOOLHIVE_GROUP).filter_map(|name| action(name)).collect()
+            },
+            hints: spec.tool_hint_filter,
+            ignore_visibility: listed(MCP_RUNTIME_GROUP).any(|name| name == IGNORE_VISIBILITY),
+        }
+    }
+}
+
+impl Role {
+    fn permit(
+        &self,
+        origin: Origin,
+        to: Box<[Principal]>,
+        hints: HintFilter,
+        restrictions: Option<&[Names]>,
+    ) -> Permit {
+        let cover = |kind| {
+            let list_only = self
+                .actions
+                .iter()
+                .filter(|action| action.kind() == kind)
+                .map(|action| action.only_lists())
+                .min()?;
+            let hinted = |effect: &SideEffect| {
+                kind != ItemKind::Tool || admits(self.hints, *effect) && admits(hints, *effect)
+            };
+            let named = |names: &[Names]| {
+                sorted(
+                    names
+                        .iter()
+                        .flat_map(|names| names.of(kind))
+                        .map(|name| Rule { name: name.as_str().into(), ..Rule::default() }),
+                )
+            };
+            Some(Cover {
+                list_only,
+                effects: Effects::ALL.iter().filter(hinted).collect(),
+                only: restrictions.map(named),
+            })
+        };
+        // A kind with no cover has no restriction to read, so a restricted permit gets an empty one.
+        let or_nothing = |kind| {
+            cover(kind).or(restrictions.map(|_| Cover {
+                list_only: true,
+                effects: Effects::default(),
+                only: Some([].into()),
+            }))
+        };
+        Permit {
+            origin,
+            to,
+            among: None,
+            disabled: false,
+            expires: None,
+            when: None,
+            max_trust: Trust::High,
+            ignore_visibility: self.ignore_visibility,
+            tools: or_nothing(ItemKind::Tool),
+            prompts: or_nothing(ItemKind::Prompt),
+            resources: or_nothing(ItemKind::Resource),
+        }
+    }
+}
+
+fn admits(hints: HintFilter, effect: SideEffect) -> bool {
+    hints.read_only_hint.is_none_or(|wanted| wanted == (effect == SideEffect::Read))
+        && hints.destructive_hint.is_none_or(|wanted| wanted == (effect == SideEffect::Destructive))
+}
+
+/// The permits of the roles that a policy attaches.
+pub(super) fn attached(catalog: &Catalog, key: &Key, policy: &PolicySpec) -> Vec<Permit> {
+    let permits = policy.bindings.iter().filter_map(|binding| {
+        let name = &binding.role_ref.name;
+        let to = Some(holders(catalog, &key.namespace, name)).filter(|to| !to.is_empty())?;
+        let permit = find(catalog, name)?.permit(
+            origin(key, Some(name)),
+            to,
+            binding.tool_hint_filter,
+            binding.rule_restrictions.as_deref(),
+        );
+        Some(Permit {
+            among: binding.from.as_ref().map(|from| principals(from.iter())),
+            when: binding.when.as_ref().map(|when| when.condition.clone()),
+            max_trust: binding.max_trust.unwrap_or(Trust::High),
+            ..permit
+        })
+    });
+    permits.collect()
+}
+
+/// The permits of `allServers`.
+pub(super) fn everywhere(catalog: &Catalog) -> impl Iterator<Item = Permit> {
+    holdings(catalog, Kind::ClusterBinding, None).filter(|(_, binding)| binding.all_servers).filter_map(
+        |(key, binding)| {
+            let name = &binding.holding.role_ref.name;
+            Some(find(catalog, name)?.permit(
+                origin(key, Some(name)),
+                principals(binding.holding.from.iter()),
+                HintFilter::default(),
+                None,
+            ))
+        },
+    )
+}
+
+/// Who holds a role in a namespace: by the cluster's bindings, or by the namespace's own.
+pub fn holders(catalog: &Catalog, namespace: &str, role: &str) -> Box<[Principal]> {
+    let bindings = holdings(catalog, Kind::ClusterBinding, None).chain(holdings(
+        catalog,
+        Kind::Binding,
+        Some(namespace),
+    ));
+    principals(
+        bindings
+            .filter(|(_, binding)| binding.holding.role_ref.name == role)
+            .flat_map(|(_, binding)| &binding.holding.from),
+    )
+}
+
+fn holdings<'a>(
+    catalog: &'a Catalog,
+    kind: Kind,
+    namespace: Option<&'a str>,
+) -> impl Iterator<Item = (&'a Key, &'a ClusterHolding)> {
+    catalog.all(kind, namespace).filter(|object| object.is_sound()).flat_map(|object| {
+        let bindings = if let Spec::Bindings(bindings) = &object.spec { bindings.as_slice() } else { &[] };
+        bindings.iter().map(|binding| (&object.key, binding))
+    })
+}
+
+fn principals<'a>(from: impl Iterator<Item = &'a Holders>) -> Box<[Principal]> {
+    from.filter_map(principal).collect::<BTreeSet<_>>().into_iter().collect()
+}
+
+/// `None` for an entry that asks for nothing, which matches nobody.
+pub(crate) fn principal(holders: &Holders) -> Option<Principal> {
+    let texts = |list: &[String]| list.iter().map(|text| text.as_str().into()).collect();
+    let principal = Principal {
+        teams: texts(&holders.teams),
+        groups: texts(&holders.groups),
+        roles: texts(&holders.roles),
+        team_role: holders.team_role.as_deref().map(Box::from),
+        ..Principal::default()
+    };
+    (holders.authenticated || principal != Principal::default()).then_some(principal)
+}
+
+pub(super) fn forbids(key: &Key, policy: &PolicySpec, forbids: &mut Vec<Forbid>) {
+    for deny in &policy.deny {
+        for action in &deny.actions {
+            let names = deny.names.of(action.kind());
+            if names.is_empty() && deny.names != Names::default() {
+                continue;
+            }
+            forbids.push(Forbid {
+                origin: origin(key, None),
+                to: Principal::default(),
+                kind: action.kind(),
+                list_only: action.only_lists(),
+                only: (!names.is_empty()).then(|| names.iter().map(|name| name.as_str().into()).collect()),
+                expires: None,
+                when: deny.when.as_ref().map(|when| when.condition.clone()),
+            });
+        }
+    }
+}
+
+fn origin(key: &Key, role: Option<&str>) -> Origin {
+    Origin { name: format!("{}/{}", key.kind, key.name).into(), role: role.map(Box::from), version: None }
+}

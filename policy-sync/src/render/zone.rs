@@ -1,0 +1,35 @@
+//! Turns a time zone's name into the table of offsets that the filter reads.
+
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+use toolgate_policy::condition::Zone;
+
+/// The years 2000 to 2059. A fixed span keeps the rendered bytes the same from day to day.
+const SPAN: std::ops::Range<i64> = 946_684_800..2_840_140_800;
+
+/// An IANA name, or an offset such as `+05:30`.
+pub(super) fn named(name: &str) -> Option<Zone> {
+    if let Some(seconds) = offset(name) {
+        return Some(fixed(seconds));
+    }
+    let zone = TimeZone::get(name).ok().filter(|zone| !zone.is_unknown())?;
+    let start = Timestamp::from_second(SPAN.start).ok()?;
+    let changes =
+        zone.following(start).map(|change| (change.timestamp().as_second(), change.offset().seconds()));
+    let offsets = [(SPAN.start, zone.to_offset(start).seconds())]
+        .into_iter()
+        .chain(changes.take_while(|(at, _)| *at < SPAN.end));
+    Some(Zone { offsets: offsets.collect(), until: SPAN.end })
+}
+
+pub(super) fn fixed(seconds: i32) -> Zone {
+    Zone { offsets: [(i64::MIN, seconds)].into(), until: i64::MAX }
+}
+
+fn offset(text: &str) -> Option<i32> {
+    let (sign, rest) =
+        text.strip_prefix('-').map_or((1, text.strip_prefix('+').unwrap_or(text)), |rest| (-1, rest));
+    let (hours, minutes) = rest.split_once(':')?;
+    let (hours, minutes) = (hours.parse::<u8>().ok()?, minutes.parse::<u8>().ok()?);
+    (hours < 24 && minutes < 60).then(|| sign * (i32::from(hours) * 3600 + i32::from(minutes) * 60))
+}

@@ -1,0 +1,120 @@
+//! `MCPAccessGrant` and `MCPAgentSession`.
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+use toolgate_policy::{SideEffect, Trust};
+
+use super::workload::SecretKey;
+use super::{Time, Verdict, When};
+
+/// Gives a person, an agent or a team access to one server.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct GrantSpec {
+    pub server_ref: ServerRef,
+    pub subject: Subject,
+    /// The most trust that the grant gives. Default: low.
+    #[serde(default)]
+    pub max_trust: Trust,
+    /// The side effects that may be caused. Prompts and resources need read. Default: none.
+    #[serde(default)]
+    pub allowed_side_effects: Vec<SideEffect>,
+    /// A disabled grant neither permits nor denies.
+    #[serde(default)]
+    pub disabled: bool,
+    /// When the grant stops permitting and denying.
+    pub expires_at: Option<Time>,
+    /// A CEL condition on all that the grant permits. Its deny rules hold either way.
+    pub when: Option<When>,
+    /// Recorded in the audit.
+    pub policy_version: Option<String>,
+    /// With no rules the grant covers every tool. With any, it covers those that a rule allows.
+    #[serde(default)]
+    pub tool_rules: Vec<ToolRule>,
+    /// As toolRules, for prompts.
+    #[serde(default)]
+    pub prompt_rules: Vec<PromptRule>,
+    /// As toolRules, for resources.
+    #[serde(default)]
+    #[schemars(length(max = 1024))]
+    pub resource_rules: Vec<ResourceRule>,
+}
+
+/// An MCPServer in the same namespace.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+pub struct ServerRef {
+    /// The server's name.
+    pub name: String,
+    /// If set, it must be this object's own namespace.
+    pub namespace: Option<String>,
+}
+
+/// Whom the object is for. Every field that is set must match the caller exactly.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+pub struct Subject {
+    /// A person.
+    #[serde(rename = "humanID")]
+    pub human_id: Option<String>,
+    /// An agent, an OAuth client or a SPIFFE ID.
+    #[serde(rename = "agentID")]
+    pub agent_id: Option<String>,
+    /// A team. Default: the server's.
+    #[serde(rename = "teamID")]
+    pub team_id: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ToolRule {
+    /// The tool's exact name.
+    pub name: String,
+    /// A deny beats every allow, in any grant or role.
+    pub decision: Verdict,
+    /// Raises the trust that the tool requires of this subject.
+    pub required_trust: Option<Trust>,
+    /// A CEL condition on this rule.
+    pub when: Option<When>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+pub struct PromptRule {
+    /// The prompt's exact name.
+    pub name: String,
+    /// A deny beats every allow, in any grant or role.
+    pub decision: Verdict,
+    /// A CEL condition on this rule.
+    pub when: Option<When>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[schemars(extend("x-kubernetes-validations" = [{"rule": "has(self.uri) != has(self.name)", "message": "give either uri or name"}]))]
+pub struct ResourceRule {
+    /// A URI, or a prefix that ends in *.
+    pub uri: Option<String>,
+    /// The name of one of the server's mcpResources. Any other text is taken as a uri.
+    pub name: Option<String>,
+    /// A deny beats every allow, in any grant or role.
+    pub decision: Verdict,
+    /// A CEL condition on this rule.
+    pub when: Option<When>,
+}
+
+/// A person's consent for an agent to act on one server. The object's name is the session ID.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct SessionSpec {
+    pub server_ref: ServerRef,
+    pub subject: Subject,
+    /// The most trust that was consented to. Default: low.
+    #[serde(default)]
+    pub consented_trust: Trust,
+    /// When the session ends.
+    pub expires_at: Option<Time>,
+    /// Ends the session at once, with its open streams.
+    #[serde(default)]
+    pub revoked: bool,
+    /// Kept for other tools.
+    pub policy_version: Option<String>,
+    /// Accepted, with no effect: toolgate reads no Secrets.
+    pub upstream_token_secret_ref: Option<SecretKey>,
+}

@@ -1,0 +1,250 @@
+//! `MCPServer`.
+
+use std::collections::BTreeMap;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+use toolgate_policy::{SideEffect, Trust, Visibility};
+
+use super::set;
+use super::workload::Workload;
+
+/// An MCP server: what it offers, how its callers are identified, and how policy applies to it.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct ServerSpec {
+    /// What the server is for.
+    pub description: Option<String>,
+    /// The team that owns the server. A subject that names no team takes this one.
+    #[serde(rename = "teamID")]
+    pub team_id: Option<String>,
+    /// The public host. It names the OAuth resource, and never decides which server a request is for.
+    pub ingress_host: Option<String>,
+    /// The public path. Default: /NAME/mcp.
+    pub ingress_path: Option<String>,
+    /// Makes the default path /PREFIX/mcp.
+    pub public_path_prefix: Option<String>,
+    /// Who may see the server's items, unless an item says otherwise. Unset admits all.
+    pub visibility: Option<Visibility>,
+    /// The human ID that private items belong to.
+    pub owner: Option<String>,
+    /// The tools. No permit covers one that is not declared here.
+    pub tools: Vec<Tool>,
+    /// The prompts. Declare one to give it a visibility of its own.
+    pub prompts: Vec<Prompt>,
+    /// The resources. Declare one to give it a visibility of its own.
+    pub mcp_resources: Vec<Resource>,
+    pub auth: Auth,
+    pub session: SessionSettings,
+    pub policy: PolicySettings,
+    #[serde(flatten)]
+    pub workload: Workload,
+}
+
+impl ServerSpec {
+    /// The public path of the server with this name.
+    pub fn path(&self, name: &str) -> String {
+        let prefix = set(&self.public_path_prefix).map_or(name, |prefix| prefix.trim_matches('/'));
+        set(&self.ingress_path).map_or_else(|| format!("/{prefix}/mcp"), str::to_owned)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Tool {
+    /// The name that clients call.
+    pub name: String,
+    /// What calling the tool does. Roles read their hints from this.
+    pub side_effect: SideEffect,
+    /// The least trust that may call the tool. Default: low.
+    pub required_trust: Option<Trust>,
+    /// Recorded in the audit. It decides nothing.
+    pub risk_level: Option<Trust>,
+    /// OAuth scopes that a caller's token must all have.
+    #[serde(default)]
+    pub scopes: Vec<String>,
+    #[serde(flatten)]
+    pub details: Details,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+pub struct Prompt {
+    /// The name that clients ask for.
+    pub name: String,
+    #[serde(flatten)]
+    pub details: Details,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+pub struct Resource {
+    /// A name for people, and for a grant's resourceRules.
+    pub name: String,
+    /// The URI, or a prefix that ends in *. Default: the name.
+    pub uri: Option<String>,
+    #[serde(flatten)]
+    pub details: Details,
+}
+
+impl Resource {
+    pub fn pattern(&self) -> &str {
+        set(&self.uri).unwrap_or(&self.name)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Details {
+    /// What the item is for.
+    pub description: Option<String>,
+    /// Kept for other tools.
+    pub labels: BTreeMap<String, String>,
+    /// Who may see the item. It replaces the server's visibility.
+    pub visibility: Option<Visibility>,
+    /// The human ID that the item belongs to. It replaces the server's owner.
+    pub owner: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum AuthMode {
+    None,
+    #[default]
+    Header,
+    OAuth,
+    Mtls,
+}
+
+/// How callers are identified.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [{"rule": "!(has(self.jwks) && has(self.jwksURI))", "message": "give jwks or jwksURI, not both"}]))]
+pub struct Auth {
+    /// header (the default; none is the same) trusts headers from trusted peers, oauth verifies a JWT, mtls reads a SPIFFE ID.
+    pub mode: AuthMode,
+    /// Default: X-MCP-Human-ID.
+    #[serde(rename = "humanIDHeader")]
+    pub human_id_header: Option<String>,
+    /// Default: X-MCP-Agent-ID.
+    #[serde(rename = "agentIDHeader")]
+    pub agent_id_header: Option<String>,
+    /// Default: X-MCP-Team-ID.
+    #[serde(rename = "teamIDHeader")]
+    pub team_id_header: Option<String>,
+    /// Default: session.headerName, or else X-MCP-Agent-Session.
+    #[serde(rename = "sessionIDHeader")]
+    pub session_id_header: Option<String>,
+    /// In header mode, a header that lists the caller's groups, separated by commas.
+    pub groups_header: Option<String>,
+    /// In header mode, a header that lists the caller's roles, separated by commas.
+    pub roles_header: Option<String>,
+    /// Where the bearer token comes. Default: Authorization.
+    pub token_header: Option<String>,
+    /// The issuer, exactly as tokens give it.
+    #[serde(rename = "issuerURL")]
+    pub issuer_url: Option<String>,
+    /// Further issuers.
+    #[schemars(length(max = 16))]
+    pub issuers: Vec<String>,
+    /// The audience that tokens must have. Default: the resource URL.
+    pub audience: Option<String>,
+    /// Further audiences, any of which will do.
+    pub audiences: Vec<String>,
+    /// Clients whose tokens are accepted with no audience.
+    #[serde(rename = "allowedClientIDs")]
+    pub allowed_client_ids: Vec<String>,
+    /// Where the keys are. Default: found from each issuer's metadata.
+    #[serde(rename = "jwksURI")]
+    pub jwks_uri: Option<String>,
+    /// The keys themselves, as a JSON Web Key Set in a string.
+    pub jwks: Option<String>,
+    /// The server's public URL. Default: https:// with ingressHost and ingressPath.
+    #[serde(rename = "resourceURL")]
+    pub resource_url: Option<String>,
+    /// Scopes that every request needs.
+    pub scopes: Vec<String>,
+    pub claims: Claims,
+    /// In mtls mode, the SPIFFE trust domain of callers.
+    pub trust_domain: Option<String>,
+}
+
+/// Which claim holds each fact about the caller: a literal name, or else a dotted path.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Claims {
+    /// Default: sub.
+    pub human: Option<String>,
+    /// Default: the first of azp, client_id, appid and cid.
+    pub agent: Option<String>,
+    /// Default: the first of team_id, tenant_id and tid.
+    pub team: Option<String>,
+    /// A list of team IDs, or of objects with id and role. Default: teams.
+    pub teams: Option<String>,
+    /// Default: groups.
+    pub groups: Option<String>,
+    /// Default: roles.
+    pub roles: Option<String>,
+    /// Default: scope, or else scp.
+    pub scopes: Option<String>,
+    /// Used where the session header is absent. Default: sid.
+    pub session: Option<String>,
+}
+
+/// How consented sessions apply.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct SessionSettings {
+    /// Whether every caller must name a live MCPAgentSession.
+    pub required: bool,
+    /// The header that names the session, unless auth.sessionIDHeader is set.
+    pub header_name: Option<String>,
+    /// How long a session lasts from its creation at most, such as 24h.
+    pub max_lifetime: Option<String>,
+    /// In oauth mode, the header in which the server receives the caller's token. Unset, it receives none.
+    pub upstream_token_header: Option<String>,
+    /// Accepted, with no effect.
+    pub idle_timeout: Option<String>,
+    /// Accepted, with no effect.
+    pub store: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum PolicyMode {
+    #[default]
+    AllowList,
+    Observe,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Verdict {
+    Allow,
+    #[default]
+    Deny,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum DenyAs {
+    #[default]
+    Http,
+    JsonRpc,
+}
+
+/// How decisions are made and told.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct PolicySettings {
+    /// allow-list (the default) enforces. observe audits what it would do, and forwards.
+    pub mode: PolicyMode,
+    /// What happens to a call that no permit covers. Default: deny.
+    pub default_decision: Verdict,
+    /// call_tool judges tools/call alone and filters no list. Default: all.
+    pub enforce_on: Option<String>,
+    /// Recorded in the audit.
+    pub policy_version: Option<String>,
+    /// JSON-RPC methods outside MCP that a caller who may connect may send.
+    pub allowed_methods: Vec<String>,
+    /// jsonrpc sends refusals with HTTP status 200 in place of 403. Default: http.
+    pub deny_as: DenyAs,
+}

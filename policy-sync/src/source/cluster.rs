@@ -1,0 +1,201 @@
+//! The Kubernetes source: a list and then a watch for each kind, on kube's client.
+//!
+//! kube's `watcher` keeps two things to itself that delivery depends on: the resource version of a list,
+//! which orders replicas, and whether a quiet watch is still connected, which `maxStaleness` counts from.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures::StreamExt;
+use kube::Client;
+use kube::api::{WatchEvent, WatchParams};
+use kube::core::Request;
+use tokio::time::{sleep, timeout};
+
+use super::api::{self, Item};
+use crate::hub::{Event, Feed, Hub};
+use crate::object::Object;
+use crate::resources::Kind;
+use crate::status::{Ledger, Stored};
+
+/// The API server ends each watch after this long, so one that stays silent for longer is dead.
+const WATCH_SECONDS: u32 = 25;
+const OVERDUE: Duration = Duration::from_secs(WATCH_SECONDS as u64 + 5);
+/// A watch that is too old is opened, and only then told so. One that lasts this long is sound.
+const SETTLE: Duration = Duration::from_millis(250);
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+
+/// The feeds for all namespaces, or for some. With some, the cluster-scoped kinds need `cluster_roles`.
+pub fn feeds(namespaces: &[String], cluster_roles: bool) -> Vec<Feed> {
+    let places = |kind: Kind| match (namespaces, kind.is_namespaced()) {
+        ([], _) => vec![None],
+        (_, true) => namespaces.iter().cloned().map(Some).collect(),
+        (_, false) => cluster_roles.then_some(None).into_iter().collect(),
+    };
+    let feeds = Kind::ALL
+        .into_iter()
+        .flat_map(|kind| places(kind).into_iter().map(move |namespace| Feed::Watch { kind, namespace }));
+    feeds.collect::<std::collections::BTreeSet<_>>().into_iter().collect()
+}
+
+/// Follows one feed for ever.
+pub async fn follow(client: Client, hub: Arc<Hub>, ledger: Option<Arc<Ledger>>, feed: Feed) {
+    let Feed::Watch { kind, namespace } = feed.clone() else { return };
+    let mut watcher = Watcher {
+        client,
+        hub,
+        ledger,
+        feed,
+        kind,
+        namespace,
+        version: None,
+        complaint: None,
+        pause: Duration::ZERO,
+    };
+    loop {
+        let outcome = match watcher.version.clone() {
+            Some(version) => watcher.watch(&version).await,
+            None => watcher.list().await,
+        };
+        if let Err(error) = outcome {
+            watcher.recover(&error);
+            sleep(watcher.pause).await;
+            watcher.pause = (watcher.pause * 2).clamp(Duration::from_millis(50), LONGEST_PAUSE);
+        }
+    }
+}
+
+struct Watcher {
+    client: Client,
+    hub: Arc<Hub>,
+    ledger: Option<Arc<Ledger>>,
+    feed: Feed,
+    kind: Kind,
+    namespace: Option<String>,
+    /// Where to watch from. Absent, a list is due.
+    version: Option<String>,
+    /// What was last logged, so that an outage takes one line.
+    complaint: Option<String>,
+    pause: Duration,
+}
+
+impl Watcher {
+    async fn list(&mut self) -> kube::Result<()> {
+        let (mut objects, mut stored) = (Vec::new(), Vec::new());
+        let version = api::list(&self.client, self.kind, self.namespace.as_deref(), |item| {
+            let written = self.ledger.as_ref().map(|_| Stored::of(self.kind, &item));
+            let object = self.read(item);
+            stored.extend(written.map(|written| (object.key.clone(), Some(written))));
+            objects.push(object);
+        });
+        let version = version.await?;
+        self.advance(version, vec![Event::Replace(objects)]);
+        self.ledger.iter().for_each(|ledger| ledger.record(std::mem::take(&mut stored)));
+        Ok(())
+    }
+
+    async fn watch(&mut self, version: &str) -> kube::Result<()> {
+        let request = Request::new(self.kind.path(self.namespace.as_deref()))
+            .watch(&WatchParams::default().timeout(WATCH_SECONDS), version);
+        let mut heard = Instant::now();
+        let client = self.client.clone();
+        let events =
+            timeout(OVERDUE, client.request_events::<Item>(request.map_err(kube::Error::BuildRequest)?))
+                .await;
+        let mut batches = std::pin::pin!(events.map_err(|_| self.silent_since(heard))??.ready_chunks(256));
+        let mut settled = false;
+        loop {
+            match timeout(if settled { OVERDUE } else { SETTLE }, batches.next()).await {
+                Ok(Some(batch)) => self.take(batch)?,
+                Ok(None) if settled => return Ok(()),
+                Ok(None) => return Err(kube::Error::Service("the watch was closed at once".into())),
+                Err(_) if settled => return Err(self.silent_since(heard)),
+                Err(_) => {}
+            }
+            (settled, heard) = (true, Instant::now());
+            self.connected();
+        }
+    }
+
+    fn take(&mut self, batch: Vec<kube::Result<WatchEvent<Item>>>) -> kube::Result<()> {
+        let (mut events, mut stored, mut version) = (Vec::new(), Vec::new(), None);
+        let outcome = batch.into_iter().try_for_each(|event| {
+            match event? {
+                WatchEvent::Added(item) | WatchEvent::Modified(item) => {
+                    version = Some(item.metadata.resource_version.clone());
+                    stored.extend(
+                        self.ledger
+                            .as_ref()
+                            .map(|_| (item.key(self.kind), Some(Stored::of(self.kind, &item)))),
+                    );
+                    events.push(Event::Put(self.read(item)));
+                }
+                WatchEvent::Deleted(item) => {
+                    stored.push((item.key(self.kind), None));
+                    events.push(Event::Remove(item.key(self.kind)));
+                    version = Some(item.metadata.resource_version);
+                }
+                WatchEvent::Bookmark(bookmark) => version = Some(bookmark.metadata.resource_version),
+                WatchEvent::Error(status) => return Err(kube::Error::Api(status)),
+            }
+            Ok(())
+        });
+        version.into_iter().for_each(|version| self.advance(version, std::mem::take(&mut events)));
+        self.ledger.iter().for_each(|ledger| ledger.record(std::mem::take(&mut stored)));
+        outcome
+    }
+
+    fn read(&self, item: Item) -> Box<Object> {
+        let object = item.into_object(self.kind);
+        if let Some(problem) = object.problems.0.iter().find(|problem| problem.is_error())
+            && self.hub.lock().catalog.get(&object.key).is_none_or(|old| old.digest != object.digest)
+        {
+            tracing::warn!(object = %object.key, "it permits nothing: {problem}");
+        }
+        Box::new(object)
+    }
+
+    fn advance(&mut self, version: String, events: Vec<Event>) {
+        self.hub.apply(&self.feed, version.parse().unwrap_or(0), events);
+        self.version = Some(version);
+    }
+
+    fn connected(&mut self) {
+        self.hub.set_contact(&self.feed, None);
+        self.pause = Duration::ZERO;
+        if self.complaint.take().is_some() {
+            tracing::info!(feed = %self.feed, "watching again");
+        }
+    }
+
+    fn silent_since(&self, heard: Instant) -> kube::Error {
+        self.hub.set_contact(&self.feed, Some(heard));
+        kube::Error::Service("the watch has gone silent".into())
+    }
+
+    fn recover(&mut self, error: &kube::Error) {
+        let code = api::status_code(error);
+        // 410: our version is compacted away. 504: it is ahead of the server's, as after a restore.
+        if matches!(code, Some(404 | 410 | 504)) {
+            self.version = None;
+        }
+        // Objects that we hold may deny something, so a 404 never stands in for their deletion.
+        let holds_none = self.hub.lock().catalog.all(self.kind, self.namespace.as_deref()).next().is_none();
+        let absent = code == Some(404) && api::is_optional(self.kind) && holds_none;
+        if absent {
+            self.hub.apply(&self.feed, 0, []);
+            self.pause = LONGEST_PAUSE;
+        } else {
+            self.hub.metrics.source_errors.inc();
+        }
+        self.hub.set_contact(&self.feed, (!absent).then(Instant::now));
+        let complaint = api::explain(error, self.kind, self.namespace.as_deref(), "get, list and watch");
+        if self.complaint.replace(complaint.clone()).as_ref() != Some(&complaint) {
+            match (absent, code) {
+                (true, _) => tracing::warn!(feed = %self.feed, "going on without this kind: {complaint}"),
+                (_, Some(410)) => tracing::info!(feed = %self.feed, "the watch is too old, so listing again"),
+                _ => tracing::error!(feed = %self.feed, "{complaint}"),
+            }
+        }
+    }
+}

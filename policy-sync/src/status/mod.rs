@@ -1,0 +1,287 @@
+//! Writes status by server-side apply, and only where it differs from what is stored.
+//!
+//! Writers do not fight. They share a field manager and compute the same status. A write names the
+//! resource version that it saw, so a stale one fails. And a writer that finds its status overwritten
+//! waits before it insists, since the other may simply know more.
+
+mod desired;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use futures::StreamExt;
+use jiff::Timestamp;
+use kube::Client;
+use kube::api::{Patch, PatchParams};
+use kube::core::Request;
+use serde_json::{Value, json};
+use toolgate_policy::sync::Hash;
+use toolgate_policy::{Millis, ServerId};
+
+use crate::hub::{Hub, State};
+use crate::object::Key;
+use crate::resources::Kind;
+use crate::source::api::{self, Item};
+use crate::{digest, now};
+
+const MANAGER: &str = "toolgate-policy-sync";
+const ROUND_EVERY: Duration = Duration::from_millis(100);
+/// Objects looked at under one hold of the hub's lock.
+const ROUND_SIZE: usize = 128;
+const WRITES_AT_ONCE: usize = 4;
+const RETRY_AFTER: Millis = 2000;
+const INSIST_AFTER: Millis = 60_000;
+
+/// What the API server holds of an object's status.
+pub struct Stored {
+    version: Box<str>,
+    generation: i64,
+    /// Of our condition, without its time.
+    digest: Hash,
+    /// Whether it holds, and since when.
+    since: Option<(bool, Timestamp)>,
+}
+
+impl Stored {
+    pub fn of(kind: Kind, item: &Item) -> Self {
+        let conditions = item.status.get("conditions").and_then(Value::as_array).into_iter().flatten();
+        let ours = conditions
+            .into_iter()
+            .find(|condition| condition["type"] == kind.condition_type())
+            .unwrap_or(&Value::Null);
+        let time = ours["lastTransitionTime"].as_str().and_then(|time| time.parse().ok());
+        Self {
+            version: item.metadata.resource_version.as_str().into(),
+            generation: item.metadata.generation,
+            digest: condition_digest(ours),
+            since: time.map(|time| (ours["status"] == "True", time)),
+        }
+    }
+}
+
+fn condition_digest(condition: &Value) -> Hash {
+    digest(&["status", "reason", "message", "observedGeneration"].map(|field| &condition[field]))
+}
+
+/// The stored status of every object, and when each is next due a look.
+#[derive(Default)]
+pub struct Ledger(Mutex<Book>);
+
+#[derive(Default)]
+struct Book {
+    entries: BTreeMap<Key, Entry>,
+    due: BTreeSet<(Millis, Key)>,
+    /// Kinds whose CRD is another project's. There we write only conditions, and never by force.
+    foreign: BTreeSet<Kind>,
+    /// Kinds for which a failure has been logged.
+    complained: BTreeSet<Kind>,
+}
+
+struct Entry {
+    stored: Stored,
+    due: Option<Millis>,
+    /// The status that we last saw stored just as we wanted it, and when it was first found overwritten.
+    agreed: Option<(Hash, Option<Millis>)>,
+}
+
+struct Write {
+    key: Key,
+    digest: Hash,
+    patch: Value,
+    force: bool,
+}
+
+impl Ledger {
+    fn lock(&self) -> MutexGuard<'_, Book> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// `None` for an object that was deleted.
+    pub fn record(&self, objects: Vec<(Key, Option<Stored>)>) {
+        let mut book = self.lock();
+        for (key, stored) in objects {
+            let agreed = book.forget(&key).and_then(|entry| entry.agreed);
+            if let Some(stored) = stored {
+                book.entries.insert(key.clone(), Entry { stored, due: None, agreed });
+                book.schedule(&key, 0);
+            }
+        }
+    }
+}
+
+impl Book {
+    fn forget(&mut self, key: &Key) -> Option<Entry> {
+        let (key, entry) = self.entries.remove_entry(key)?;
+        entry.due.inspect(|due| _ = self.due.remove(&(*due, key)));
+        Some(entry)
+    }
+
+    /// An earlier look that is already planned stands.
+    fn schedule(&mut self, key: &Key, at: Millis) {
+        let Some(entry) = self.entries.get_mut(key).filter(|entry| entry.due.is_none_or(|due| at < due))
+        else {
+            return;
+        };
+        entry.due.replace(at).inspect(|due| _ = self.due.remove(&(*due, key.clone())));
+        self.due.insert((at, key.clone()));
+    }
+
+    /// Plans a look at all that a change to these servers, or to roles, may have altered.
+    fn schedule_around(
+        &mut self,
+        state: &State,
+        servers: BTreeSet<ServerId>,
+        digests: &mut BTreeMap<Key, Hash>,
+    ) {
+        let catalog = &state.catalog;
+        for id in servers {
+            let key = Key::of_server(&id);
+            let current = catalog.get(&key).map(|server| server.digest);
+            let before = if let Some(digest) = current {
+                digests.insert(key.clone(), digest)
+            } else {
+                digests.remove(&key)
+            };
+            self.schedule(&key, 0);
+            // Grants and sessions hang on the server alone. Policies hang on roles and bindings too.
+            let dependants =
+                catalog.attached(&id).filter(|object| before != current || object.key.kind == Kind::Policy);
+            dependants.for_each(|object| self.schedule(&object.key, 0));
+            for session in catalog
+                .sessions(&id)
+                .filter(|_| before != current)
+                .into_iter()
+                .flat_map(|sessions| sessions.iter())
+            {
+                self.schedule(&Key::new(Kind::Session, id.namespace(), session.name()), 0);
+            }
+        }
+        let roles = catalog.all(Kind::Role, None).fold(1, |sum, role| sum ^ role.digest);
+        if digests.insert(Key::new(Kind::Role, "", ""), roles) != Some(roles) {
+            let bindings = catalog.all(Kind::ClusterBinding, None).chain(catalog.all(Kind::Binding, None));
+            bindings.for_each(|binding| self.schedule(&binding.key, 0));
+        }
+    }
+
+    fn take_due(&mut self, now: Millis) -> Option<Key> {
+        self.due.first().filter(|(at, _)| *at <= now)?;
+        let (_, key) = self.due.pop_first()?;
+        self.entries.get_mut(&key)?.due = None;
+        Some(key)
+    }
+
+    /// The write that an object needs now, if any.
+    fn look(&mut self, state: &State, key: Key, now: Millis) -> Option<Write> {
+        let Some(object) = state.catalog.get(&key) else { return self.forget(&key).and(None) };
+        let desired = desired::of(state, object, now)?;
+        desired.changes_at.inspect(|at| self.schedule(&key, *at));
+        let Entry { stored, agreed, .. } = self.entries.get_mut(&key)?;
+        let since = stored.since.filter(|(held, _)| *held == desired.holds).map(|(_, since)| since);
+        let condition = json!({
+            "type": key.kind.condition_type(),
+            "status": if desired.holds { "True" } else { "False" },
+            "reason": desired.reason,
+            "message": desired.message,
+            "observedGeneration": stored.generation,
+            "lastTransitionTime": since.or(Timestamp::from_second(now / 1000).ok()),
+        });
+        let digest = condition_digest(&condition);
+        if digest == stored.digest {
+            *agreed = Some((digest, None));
+            return None;
+        }
+        if let Some((_, overwritten)) = agreed.as_mut().filter(|(agreed, _)| *agreed == digest) {
+            let insist_at = *overwritten.get_or_insert(now) + INSIST_AFTER;
+            if now < insist_at {
+                self.schedule(&key, insist_at);
+                return None;
+            }
+        }
+        let force = !self.foreign.contains(&key.kind);
+        let mut status = desired.counts;
+        status.insert("conditions".to_owned(), json!([condition]));
+        status.extend(force.then(|| ("observedGeneration".to_owned(), json!(stored.generation))));
+        let metadata = json!({"name": key.name, "resourceVersion": stored.version});
+        let patch = json!({"apiVersion": key.kind.api_version(), "kind": key.kind.name(), "metadata": metadata, "status": status});
+        Some(Write { key, digest, patch, force })
+    }
+
+    /// Takes note of how a write went, and returns its label for the metric.
+    fn settle(&mut self, write: &Write, outcome: Result<(), kube::Error>) -> &'static str {
+        let key = &write.key;
+        let Err(error) = outcome else {
+            self.complained.remove(&key.kind);
+            self.entries.get_mut(key).into_iter().for_each(|entry| entry.agreed = Some((write.digest, None)));
+            return "ok";
+        };
+        match api::status_code(&error) {
+            // The object has changed or gone, and the watch will say how; or another controller owns its conditions.
+            Some(404 | 409) => return "conflict",
+            _ if write.force && error.to_string().contains("field not declared in schema") => {
+                if self.foreign.insert(key.kind) {
+                    tracing::info!(
+                        "the CRD of {} is not toolgate's: writing only conditions, and only where no other controller does",
+                        key.kind
+                    );
+                }
+                self.schedule(key, 0);
+                return "conflict";
+            }
+            _ if self.complained.insert(key.kind) => {
+                tracing::error!(
+                    "cannot write status: {}",
+                    api::explain(&error, key.kind, Some(&key.namespace), "patch on its status")
+                );
+            }
+            _ => {}
+        }
+        self.schedule(key, now() + RETRY_AFTER);
+        "error"
+    }
+}
+
+/// Runs for ever.
+pub async fn write(client: Client, hub: Arc<Hub>, ledger: Arc<Ledger>) {
+    let mut digests = BTreeMap::new();
+    loop {
+        let (writes, more) = round(&hub, &ledger, &mut digests);
+        let send = async |write: Write| {
+            let outcome = apply(&client, &write).await;
+            let result = ledger.lock().settle(&write, outcome);
+            hub.metrics.count_status_write(result);
+            result
+        };
+        let results: Vec<_> =
+            futures::stream::iter(writes).map(send).buffer_unordered(WRITES_AT_ONCE).collect().await;
+        match (results.contains(&"error"), more) {
+            (true, _) => tokio::time::sleep(Duration::from_secs(1)).await,
+            (_, true) => tokio::task::yield_now().await,
+            _ => tokio::time::sleep(ROUND_EVERY).await,
+        }
+    }
+}
+
+/// The next writes, and whether more may be due. A replica that is cut off knows too little to write.
+fn round(hub: &Hub, ledger: &Ledger, digests: &mut BTreeMap<Key, Hash>) -> (Vec<Write>, bool) {
+    let (mut state, mut book, now) = (hub.lock(), ledger.lock(), now());
+    if !state.is_ready() || state.age().is_some() {
+        return (Vec::new(), false);
+    }
+    let mut servers = state.take_restated();
+    if digests.is_empty() {
+        servers.extend(state.catalog.server_ids().cloned());
+    }
+    book.schedule_around(&state, servers, digests);
+    let keys: Vec<_> = std::iter::from_fn(|| book.take_due(now)).take(ROUND_SIZE).collect();
+    let more = keys.len() == ROUND_SIZE;
+    (keys.into_iter().filter_map(|key| book.look(&state, key, now)).collect(), more)
+}
+
+async fn apply(client: &Client, write: &Write) -> kube::Result<()> {
+    let parameters = PatchParams { force: write.force, ..PatchParams::apply(MANAGER) };
+    let request = Request::new(write.key.kind.path(Some(&write.key.namespace)));
+    let request =
+        request.patch_subresource("status", &write.key.name, &parameters, &Patch::Apply(&write.patch));
+    api::within_time(client.request_text(request.map_err(kube::Error::BuildRequest)?)).await.map(drop)
+}
