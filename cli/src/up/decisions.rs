@@ -1,0 +1,86 @@
+//! Takes Envoy's audit events: each goes to the audit file as it is, and to the terminal as a readable line.
+
+use std::fs::File;
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::sync::mpsc::{SyncSender, sync_channel};
+
+use anstyle::{AnsiColor, Style};
+use anyhow::Context;
+use policy_sync::problem::plain;
+use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::process::ChildStdout;
+
+use crate::audit::Event;
+
+/// Lines that wait for the terminal. Past that they are dropped, so that a reader who has stopped
+/// reading holds up neither the audit file nor Envoy.
+const BACKLOG: usize = 10_000;
+
+pub struct Decisions {
+    file: Option<File>,
+    terminal: SyncSender<String>,
+}
+
+impl Decisions {
+    pub fn open(audit: Option<&Path>) -> anyhow::Result<Self> {
+        let open = |path: &Path| {
+            File::options()
+                .create(true)
+                .append(true)
+                .mode(0o600)
+                .open(path)
+                .with_context(|| format!("--audit {}", path.display()))
+        };
+        let (terminal, lines) = sync_channel(BACKLOG);
+        std::thread::spawn(move || lines.iter().try_for_each(|line| writeln!(anstream::stdout(), "{line}")));
+        Ok(Self { file: audit.map(open).transpose()?, terminal })
+    }
+
+    /// Runs until Envoy has ended.
+    pub async fn record(mut self, events: ChildStdout) -> anyhow::Result<()> {
+        let mut lines = BufReader::new(events).lines();
+        while let Some(line) = lines.next_line().await? {
+            let Ok(event) = serde_json::from_str(&line) else { continue };
+            if let Some(file) = &mut self.file {
+                file.write_all((line + "\n").as_bytes()).context("cannot write the audit file")?;
+            }
+            _ = self.terminal.try_send(readable(&event));
+        }
+        Ok(())
+    }
+}
+
+fn readable(event: &Event) -> String {
+    let (verdict, colour) = match (event.decision == "allow", event.enforced) {
+        (true, _) => ("allow", AnsiColor::Green),
+        (false, true) => ("deny", AnsiColor::Red),
+        (false, false) => ("would deny", AnsiColor::Yellow),
+    };
+    let (loud, quiet) = (Style::new().bold().fg_color(Some(colour.into())), Style::new().dimmed());
+    let ids = [("human", &event.human_id), ("agent", &event.agent_id), ("team", &event.subject_team_id)];
+    let who: String = ids
+        .iter()
+        .filter(|(_, id)| !id.is_empty())
+        .map(|(kind, id)| format!(" {kind}={}", plain(id)))
+        .collect();
+    let server = if event.server.is_empty() {
+        "-".to_owned()
+    } else {
+        format!("{}/{}", event.namespace, event.server)
+    };
+    let what = plain(
+        format!("{server} {} {}", event.rpc_method, event.item().map_or("", |item| item.name())).trim_end(),
+    );
+    let by = if event.matched_grant.is_empty() {
+        String::new()
+    } else {
+        format!(" ({})", plain(&event.matched_grant))
+    };
+    let clock = event.time.get(11..19).unwrap_or_default();
+    format!(
+        "{quiet}{clock}{quiet:#} {loud}{verdict:<5}{loud:#} {what}  {loud}{}{loud:#}{by} {quiet}{who}{quiet:#}",
+        event.reason
+    )
+}

@@ -1,0 +1,161 @@
+//! `toolgate up`: real Envoy with the filter, and policy-sync's file source in this process.
+
+mod bootstrap;
+mod decisions;
+mod envoy;
+mod routes;
+mod upstream;
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use policy_sync::hub::{Feed, Hub};
+use policy_sync::keys::{self, Fetcher, PlainHttp};
+use policy_sync::render::Options;
+use policy_sync::serve::{Access, serve};
+use policy_sync::source::files::Files;
+use tokio::net::TcpListener;
+use tokio::task::JoinSet;
+
+use bootstrap::Bootstrap;
+use decisions::Decisions;
+use envoy::Envoy;
+use routes::Routes;
+use upstream::Upstream;
+
+const EXAMPLES: &str = "Examples:
+  toolgate up --policy policy.yaml --upstream http://127.0.0.1:8000/mcp
+  toolgate up --policy ./policy --upstream team-a/notes=http://127.0.0.1:8001/mcp --audit audit.log
+
+Envoy is taken from TOOLGATE_ENVOY, or else from PATH.";
+
+/// Enforce manifests in a local Envoy, with no cluster
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Up {
+    /// A manifest file or a folder of them; edits take effect at once (repeatable)
+    #[arg(long, value_name = "PATH", required = true)]
+    policy: Vec<PathBuf>,
+    /// Where a server's requests go. Without NS/NAME= it serves every server that has no URL of its own (repeatable)
+    #[arg(long, value_name = "[NS/NAME=]URL", required = true)]
+    upstream: Vec<Upstream>,
+    /// Where clients connect. Port 0 picks a free one
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080", value_parser = address)]
+    listen: SocketAddr,
+    /// Append the audit events to this file, as JSON lines
+    #[arg(long, value_name = "FILE")]
+    audit: Option<PathBuf>,
+    /// Let web pages of this origin call, such as http://localhost:6274 (repeatable)
+    #[arg(long, value_name = "ORIGIN")]
+    allow_origin: Vec<String>,
+    /// Fetch issuers' keys over plain HTTP off loopback too
+    #[arg(long)]
+    allow_http_issuers: bool,
+    /// CAs to trust for issuers, beside the system's (PEM)
+    #[arg(long, value_name = "FILE")]
+    issuer_ca: Option<PathBuf>,
+}
+
+fn address(text: &str) -> Result<SocketAddr, String> {
+    let whole = match text.rsplit_once(':') {
+        None => format!("127.0.0.1:{text}"),
+        Some(("", port)) => format!("127.0.0.1:{port}"),
+        Some(_) => text.to_owned(),
+    };
+    whole
+        .to_socket_addrs()
+        .ok()
+        .and_then(Iterator::min)
+        .ok_or_else(|| "expected HOST:PORT, such as 127.0.0.1:8080".to_owned())
+}
+
+impl Up {
+    pub async fn run(self) -> anyhow::Result<ExitCode> {
+        tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).without_time().init();
+        let termination = policy_sync::termination()?;
+        upstream::check_distinct(&self.upstream)?;
+        // Held until Envoy starts, so that no other port chosen here can be this one.
+        let reserved = std::net::TcpListener::bind(self.listen)
+            .with_context(|| format!("cannot listen on {}", self.listen))?;
+        let listen = reserved.local_addr()?;
+        let shown = if listen.ip().is_unspecified() {
+            SocketAddr::from(([127, 0, 0, 1], listen.port()))
+        } else {
+            listen
+        };
+        let base_url = format!("http://{shown}");
+
+        let hub =
+            Hub::new(Options { allowed_issuers: None, base_url: Some(base_url.clone()) }, 0, [Feed::Files]);
+        let files = Files::open(self.policy.clone(), "default", &hub)?;
+        let ca = self.issuer_ca.as_ref().map(std::fs::read).transpose().context("--issuer-ca")?;
+        let fetcher = Fetcher::new(
+            if self.allow_http_issuers { PlainHttp::Anywhere } else { PlainHttp::Loopback },
+            ca.as_deref(),
+        )?;
+        let decisions = Decisions::open(self.audit.as_deref())?;
+        // Other users of the machine can reach loopback too.
+        let token = format!("{:016x}{:016x}", getrandom::u64()?, getrandom::u64()?);
+        let listener = TcpListener::bind("127.0.0.1:0").await?;
+
+        let folder = tempfile::Builder::new().prefix("toolgate-up-").tempdir()?;
+        let mut routes =
+            Routes::new(folder.path().join("routes.json"), &self.upstream, &self.allow_origin, &base_url);
+        routes.refresh(&hub)?;
+        let bootstrap = Bootstrap {
+            listen,
+            policy_sync: listener.local_addr()?,
+            routes: routes.path(),
+            upstreams: &self.upstream,
+        };
+        let bootstrap = bootstrap.write(folder.path())?;
+
+        let mut tasks = JoinSet::new();
+        tasks.spawn(files.follow(hub.clone()));
+        tasks.spawn(keys::keep_fresh(hub.clone(), fetcher));
+        let serving = serve(listener, hub.clone(), Some(Access::Token(token.clone())));
+        tasks.spawn(async { _ = serving.await });
+        drop(reserved);
+        let (mut envoy, events) = Envoy::start(&bootstrap, &token)?;
+        let mut recording = tokio::spawn(decisions.record(events));
+
+        let enforcing = async {
+            wait_until_enforcing(&hub).await?;
+            println!("ready {base_url}");
+            loop {
+                tokio::time::sleep(Duration::from_millis(50)).await;
+                routes.refresh(&hub)?;
+            }
+        };
+        let outcome = tokio::select! {
+            () = termination => Ok(ExitCode::SUCCESS),
+            failure = enforcing => failure,
+            status = envoy.wait() => Err(anyhow::anyhow!("Envoy stopped ({}); its log is above", status?)),
+            ended = tasks.join_next() => Err(anyhow::anyhow!("a task ended unexpectedly: {ended:?}")),
+            // Going on would enforce with no record of it.
+            recorded = &mut recording => recorded?.and(Err(anyhow::anyhow!("Envoy stopped; its log is above"))),
+        };
+        envoy.stop().await;
+        if !recording.is_finished() {
+            recording.await??;
+        }
+        outcome
+    }
+}
+
+/// Every VM has the policy once each holds a poll open. Issuers get a moment, but cannot hold up the start.
+async fn wait_until_enforcing(hub: &Hub) -> anyhow::Result<()> {
+    let started = std::time::Instant::now();
+    while hub.waiting_filters() < envoy::VMS
+        || hub.is_fetching_first_keys() && started.elapsed() < Duration::from_secs(5)
+    {
+        if started.elapsed() > Duration::from_secs(120) {
+            bail!("the filter did not ask for the policy within two minutes; Envoy's log is above");
+        }
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+    Ok(())
+}

@@ -1,0 +1,187 @@
+//! A route for each MCPServer, kept in a file that Envoy watches.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+
+use policy_sync::catalog::Catalog;
+use policy_sync::hub::Hub;
+use policy_sync::problem::plain;
+use policy_sync::report::server_spec;
+use policy_sync::resources::{AuthMode, Kind, ServerSpec, set};
+use serde_json::{Value, json};
+use toolgate_policy::ServerId;
+use toolgate_policy::auth::METADATA_PREFIX;
+use url::Position;
+
+use super::upstream::Upstream;
+
+pub const NAME: &str = "servers";
+
+pub struct Routes<'a> {
+    path: PathBuf,
+    upstreams: &'a [Upstream],
+    origins: &'a [String],
+    base_url: &'a str,
+    /// Of the servers that the file was written for.
+    digest: Option<u64>,
+    /// What has been said and still holds.
+    told: BTreeSet<String>,
+}
+
+struct Served<'a> {
+    id: &'a ServerId,
+    spec: &'a ServerSpec,
+    /// With no slash at its end, so empty for `/`.
+    path: String,
+    upstream: &'a Upstream,
+}
+
+impl<'a> Routes<'a> {
+    pub fn new(path: PathBuf, upstreams: &'a [Upstream], origins: &'a [String], base_url: &'a str) -> Self {
+        Self { path, upstreams, origins, base_url, digest: None, told: BTreeSet::new() }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Writes the file again if the servers have changed.
+    pub fn refresh(&mut self, hub: &Hub) -> anyhow::Result<()> {
+        let state = hub.lock();
+        let digest = Some(state.catalog.all(Kind::Server, None).fold(0, |sum, server| sum ^ server.digest));
+        if std::mem::replace(&mut self.digest, digest) == digest {
+            return Ok(());
+        }
+        let mut remarks = BTreeSet::new();
+        let routes = self.routes(&state.catalog, &mut remarks);
+        drop(state);
+        remarks.difference(&self.told).for_each(|remark| tracing::info!("{}", plain(remark)));
+        self.told = remarks;
+        let cors = json!({
+            "@type": "type.googleapis.com/envoy.extensions.filters.http.cors.v3.CorsPolicy",
+            "allow_origin_string_match": self.origins.iter().map(|origin| json!({"exact": origin})).collect::<Vec<_>>(),
+            "allow_methods": "GET, POST, DELETE",
+            "allow_headers": "*",
+            "expose_headers": "WWW-Authenticate, X-Toolgate-Reason, Mcp-Session-Id",
+        });
+        let file = json!({"resources": [{
+            "@type": "type.googleapis.com/envoy.config.route.v3.RouteConfiguration",
+            "name": NAME,
+            "virtual_hosts": [{"name": NAME, "domains": ["*"], "routes": routes, "typed_per_filter_config": {"envoy.filters.http.cors": cors}}],
+        }]});
+        // Envoy notices a file that is moved into place, and no other change.
+        let draft = self.path.with_extension("draft");
+        std::fs::write(&draft, file.to_string())?;
+        Ok(std::fs::rename(draft, &self.path)?)
+    }
+
+    fn routes(&self, catalog: &Catalog, remarks: &mut BTreeSet<String>) -> Vec<Value> {
+        let mut by_path = BTreeMap::<_, Vec<_>>::new();
+        for served in self.served(catalog, remarks) {
+            by_path.entry(served.path.clone()).or_default().push(served);
+        }
+        // In reverse order a path comes before every path that it lies under.
+        let (mut routes, mut endpoints) = (Vec::new(), Vec::new());
+        for sharing in by_path.values_mut().rev() {
+            sharing.sort_by_key(|served| set(&served.spec.ingress_host).is_none());
+            let mut hosts = BTreeSet::new();
+            for served in &*sharing {
+                let host = set(&served.spec.ingress_host).filter(|_| sharing.len() > 1);
+                if !hosts.insert(host) {
+                    remarks
+                        .insert(format!("{} is not served: another server has its host and path", served.id));
+                    continue;
+                }
+                let for_host = host.map(|host| format!(" (Host: {host})")).unwrap_or_default();
+                remarks.insert(format!(
+                    "{} is at {}{}{for_host}, for {}",
+                    served.id,
+                    self.base_url,
+                    served.spec.path(served.id.name()),
+                    served.upstream.url
+                ));
+                routes.extend(self.routes_of(served, host));
+                endpoints.extend(message_endpoints(served));
+            }
+        }
+        // An endpoint that two servers would share cannot be judged by either's policy.
+        let alone = |route: &&Value| {
+            endpoints.iter().filter(|other| other.get("match") == route.get("match")).count() == 1
+        };
+        routes.extend(endpoints.iter().filter(alone).cloned());
+        routes
+    }
+
+    fn served<'c>(&'c self, catalog: &'c Catalog, remarks: &mut BTreeSet<String>) -> Vec<Served<'c>> {
+        let upstream_for = |server: Option<&ServerId>| {
+            self.upstreams.iter().find(|upstream| upstream.server.as_ref() == server)
+        };
+        let mut all = Vec::new();
+        for (id, spec) in catalog.server_ids().filter_map(|id| Some((id, server_spec(catalog, id)?))) {
+            match upstream_for(Some(id)).or(upstream_for(None)) {
+                Some(upstream) => all.push(Served {
+                    id,
+                    spec,
+                    path: spec.path(id.name()).trim_end_matches('/').to_owned(),
+                    upstream,
+                }),
+                None => _ = remarks.insert(format!("{id} is not served: give --upstream {id}=URL")),
+            }
+        }
+        let unused = self
+            .upstreams
+            .iter()
+            .filter_map(|upstream| upstream.server.as_ref())
+            .filter(|id| server_spec(catalog, id).is_none());
+        remarks
+            .extend(unused.map(|id| format!("--upstream names {id}, but the policy has no such MCPServer")));
+        if catalog.server_ids().next().is_none() {
+            remarks.insert("the policy has no MCPServer, so every request is refused".to_owned());
+        }
+        all
+    }
+
+    fn routes_of(&self, served: &Served<'_>, host: Option<&str>) -> Vec<Value> {
+        let (path, url) = (&served.path, &served.upstream.url);
+        let under = format!("{}/", url.path().trim_end_matches('/'));
+        let mut routes =
+            vec![route(served, host, "path", if path.is_empty() { "/" } else { path }, url.path())];
+        // Paths under the server's go on too, unless they could reach another server by this one's policy.
+        let shields_another = |other: &Upstream| {
+            other.url != *url && other.url.origin() == url.origin() && other.url.path().starts_with(&under)
+        };
+        if !self.upstreams.iter().any(shields_another) {
+            routes.push(route(served, host, "prefix", &format!("{path}/"), &under));
+        }
+        if served.spec.auth.mode == AuthMode::OAuth {
+            let metadata = format!("{METADATA_PREFIX}{path}");
+            routes.insert(0, route(served, host, "path", &metadata, &metadata));
+        }
+        routes
+    }
+}
+
+/// An HTTP+SSE server tells its clients to post to a path of its own, which the SDKs put beside `/sse`.
+fn message_endpoints(served: &Served<'_>) -> Vec<Value> {
+    let Some(parent) = served.upstream.url.path().strip_suffix("/sse") else { return Vec::new() };
+    ["/message", "/messages", "/messages/"]
+        .map(|name| format!("{parent}{name}"))
+        .map(|path| route(served, None, "path", &path, &path))
+        .into()
+}
+
+fn route(served: &Served<'_>, host: Option<&str>, how: &str, path: &str, rewritten: &str) -> Value {
+    let upstream = served.upstream;
+    let for_host = |host: &str| {
+        let pattern = format!(r"(?i)\Q{}\E(:\d+)?", host.replace('\\', ""));
+        json!({"name": ":authority", "string_match": {"safe_regex": {"regex": pattern}}})
+    };
+    // A local server checks the client's own Host against DNS rebinding. A remote one needs its name.
+    let authority =
+        (!upstream.is_loopback()).then(|| &upstream.url[Position::BeforeHost..Position::AfterPort]);
+    json!({
+        "match": {how: path, "headers": host.map(for_host).as_slice()},
+        "route": {"cluster": upstream.cluster_name(), "prefix_rewrite": rewritten, "timeout": "0s", "host_rewrite_literal": authority},
+        "metadata": {"filter_metadata": {"toolgate": {"server": served.id}}},
+    })
+}

@@ -1,0 +1,102 @@
+//! The `--upstream` argument, and the Envoy cluster for it.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use anyhow::{Context, bail};
+use serde_json::{Value, json};
+use toolgate_policy::ServerId;
+use url::{Host, Url};
+
+const CA_BUNDLES: [&str; 3] =
+    ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/ssl/cert.pem"];
+
+#[derive(Clone, Debug)]
+pub struct Upstream {
+    /// Absent for the one that serves all the rest.
+    pub server: Option<ServerId>,
+    pub url: Url,
+}
+
+impl std::str::FromStr for Upstream {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (server, url) = match text.split_once('=') {
+            Some((server, url)) if !server.contains("://") => {
+                (Some(server.parse().map_err(|error| format!("{error}"))?), url)
+            }
+            _ => (None, text),
+        };
+        match Url::parse(url).ok().filter(|url| matches!(url.scheme(), "http" | "https")) {
+            Some(url) if url.query().is_some() || !url.username().is_empty() || url.password().is_some() => {
+                Err("the URL may have a path, but no query or credentials".to_owned())
+            }
+            Some(url) => Ok(Self { server, url }),
+            None => Err("expected an http or https URL, such as http://127.0.0.1:8000/mcp".to_owned()),
+        }
+    }
+}
+
+pub fn check_distinct(upstreams: &[Upstream]) -> anyhow::Result<()> {
+    let mut seen = BTreeSet::new();
+    match upstreams.iter().find(|upstream| !seen.insert(&upstream.server)).map(|upstream| &upstream.server) {
+        Some(Some(server)) => bail!("--upstream names {server} twice"),
+        Some(None) => bail!("only one --upstream may be without NS/NAME="),
+        None => Ok(()),
+    }
+}
+
+impl Upstream {
+    /// No platform writes a name of this form, so it never picks a server by itself.
+    pub fn cluster_name(&self) -> String {
+        self.server
+            .as_ref()
+            .map_or("upstream".to_owned(), |server| format!("upstream_{}", server.as_str().replace('.', "_")))
+    }
+
+    pub fn is_loopback(&self) -> bool {
+        match self.url.host() {
+            Some(Host::Ipv4(address)) => address.is_loopback(),
+            Some(Host::Ipv6(address)) => address.is_loopback(),
+            host => host == Some(Host::Domain("localhost")),
+        }
+    }
+
+    pub fn cluster(&self) -> anyhow::Result<Value> {
+        let host = self.url.host_str().unwrap_or_default().trim_matches(['[', ']']);
+        let is_name = self.url.domain().is_some();
+        let address =
+            json!({"socket_address": {"address": host, "port_value": self.url.port_or_known_default()}});
+        let tls = (self.url.scheme() == "https").then(|| tls(host, is_name)).transpose()?;
+        Ok(json!({
+            "name": self.cluster_name(),
+            "type": if is_name { "LOGICAL_DNS" } else { "STATIC" },
+            "dns_lookup_family": "ALL",
+            "connect_timeout": "5s",
+            "load_assignment": {"cluster_name": self.cluster_name(), "endpoints": [{"lb_endpoints": [{"endpoint": {"address": address}}]}]},
+            "transport_socket": tls,
+        }))
+    }
+}
+
+fn tls(host: &str, is_name: bool) -> anyhow::Result<Value> {
+    let bundle = std::env::var("SSL_CERT_FILE")
+        .ok()
+        .or(CA_BUNDLES.into_iter().find(|path| Path::new(path).exists()).map(str::to_owned));
+    let bundle = bundle.context("an https upstream needs a CA bundle; name one in SSL_CERT_FILE")?;
+    Ok(json!({
+        "name": "envoy.transport_sockets.tls",
+        "typed_config": {
+            "@type": "type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.UpstreamTlsContext",
+            "sni": is_name.then_some(host),
+            "common_tls_context": {
+                "tls_params": {"tls_maximum_protocol_version": "TLSv1_3"},
+                "validation_context": {
+                    "trusted_ca": {"filename": bundle},
+                    "match_typed_subject_alt_names": [{"san_type": if is_name { "DNS" } else { "IP_ADDRESS" }, "matcher": {"exact": host}}],
+                },
+            },
+        },
+    }))
+}

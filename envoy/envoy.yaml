@@ -1,0 +1,140 @@
+# toolgate in plain Envoy, with policy-sync beside it on loopback. Copy this and put in your own routes
+# and clusters. `toolgate up` and the tests run this very file.
+admin:
+  address:
+    socket_address: {address: 127.0.0.1, port_value: 9901}
+
+static_resources:
+  listeners:
+    - name: mcp
+      address:
+        socket_address: {address: 0.0.0.0, port_value: 8080}
+      # The filter holds a body until all of it has come. Every limit on that is a little above
+      # maxBodyBytes, so that the filter's own 413 comes first.
+      per_connection_buffer_limit_bytes: 5242880
+      filter_chains:
+        - filters:
+            - name: envoy.filters.network.http_connection_manager
+              typed_config:
+                "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
+                stat_prefix: mcp
+                # The peer is who connected, whatever X-Forwarded-For says.
+                use_remote_address: true
+                normalize_path: true
+                merge_slashes: true
+                path_with_escaped_slashes_action: REJECT_REQUEST
+                # A client gets this long to send a request. A reply may stream for much longer.
+                request_timeout: 60s
+                stream_idle_timeout: 3600s
+                http2_protocol_options:
+                  initial_stream_window_size: 5242880
+                  max_concurrent_streams: 100
+
+                route_config:
+                  virtual_hosts:
+                    - name: mcp
+                      domains: ["*"]
+                      # Web pages that may call. Envoy then answers their preflights, and labels our refusals.
+                      typed_per_filter_config:
+                        envoy.filters.http.cors:
+                          "@type": type.googleapis.com/envoy.extensions.filters.http.cors.v3.CorsPolicy
+                          allow_origin_string_match:
+                            - exact: https://app.example.test
+                          allow_methods: GET, POST, DELETE
+                          allow_headers: "*"
+                          expose_headers: WWW-Authenticate, X-Toolgate-Reason, Mcp-Session-Id
+                      routes:
+                        # Never match on identity headers: the filter rewrites them after the route is chosen.
+                        - match: {path: /payments/mcp}
+                          route: {cluster: payments, prefix_rewrite: /mcp, timeout: 0s}
+                          # The MCPServer whose policy applies, as NAMESPACE/NAME.
+                          metadata:
+                            filter_metadata:
+                              toolgate: {server: payments/payments}
+
+                http_filters:
+                  - name: envoy.filters.http.cors
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.cors.v3.Cors
+
+                  - name: toolgate
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.wasm.v3.Wasm
+                      config:
+                        name: toolgate
+                        # Requests get 503 while the VM is down, and it is started again.
+                        failure_policy: FAIL_RELOAD
+                        vm_config:
+                          runtime: envoy.wasm.runtime.v8
+                          # From `policy-sync module --output`.
+                          code:
+                            local: {filename: /etc/toolgate/filter.wasm}
+                          # policy-sync's token, which it asks for off loopback.
+                          environment_variables:
+                            host_env_keys: [TOOLGATE_SYNC_TOKEN]
+                        # All the settings are in docs/filter.md.
+                        configuration:
+                          "@type": type.googleapis.com/google.protobuf.StringValue
+                          value: |
+                            {
+                              "policySync": {"cluster": "policy-sync"},
+                              "trustedPeers": ["127.0.0.0/8", "::1"],
+                              "buffered": true
+                            }
+
+                  # Keeps even the headers of a refused call from the server. Without it, set `buffered` to false.
+                  - name: envoy.filters.http.buffer
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.buffer.v3.Buffer
+                      max_request_bytes: 5242880
+
+                  - name: envoy.filters.http.router
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
+
+                # The audit log: one JSON event a line, for the requests that were judged.
+                access_log:
+                  - name: envoy.access_loggers.file
+                    filter:
+                      extension_filter:
+                        name: envoy.access_loggers.extension_filters.cel
+                        typed_config:
+                          "@type": type.googleapis.com/envoy.extensions.access_loggers.filters.cel.v3.ExpressionFilter
+                          expression: "'wasm.toolgate.audit' in filter_state"
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.access_loggers.file.v3.FileAccessLog
+                      path: /dev/stdout
+                      log_format:
+                        text_format_source:
+                          inline_string: "%FILTER_STATE(wasm.toolgate.audit:PLAIN)%\n"
+
+  clusters:
+    - name: policy-sync
+      connect_timeout: 1s
+      load_assignment:
+        cluster_name: policy-sync
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: {address: 127.0.0.1, port_value: 9710}
+
+    - name: payments
+      connect_timeout: 5s
+      load_assignment:
+        cluster_name: payments
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: {address: 127.0.0.1, port_value: 8000}
+
+# A Wasm filter cannot tag its stats, so the labels are taken out of the names.
+stats_config:
+  stats_tags:
+    - tag_name: server
+      regex: '^wasmcustom\.toolgate\.decisions(\.server\.(.+))\.decision\.\w+\.reason\.\w+$'
+    - tag_name: decision
+      regex: '^wasmcustom\.toolgate\.decisions\..+(\.decision\.(\w+))\.reason\.\w+$'
+    - tag_name: reason
+      regex: '^wasmcustom\.toolgate\.decisions\..+(\.reason\.(\w+))$'
