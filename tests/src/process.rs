@@ -1,0 +1,94 @@
+//! A child process with its output in files. It is killed, by its ID, when dropped.
+
+use std::fs::File;
+use std::process::{Child, ChildStdin, Command, ExitStatus, Stdio};
+
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
+
+use crate::eventually;
+
+pub struct Process {
+    child: Child,
+    name: String,
+    folder: TempDir,
+}
+
+impl Process {
+    pub fn spawn(command: &mut Command) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let file = |name| File::options().create(true).append(true).open(folder.path().join(name)).unwrap();
+        let name = command.get_program().display().to_string();
+        let child = command.stdin(Stdio::piped()).stdout(file("stdout")).stderr(file("stderr")).spawn();
+        Self { child: child.unwrap_or_else(|error| panic!("cannot run {name}: {error}")), name, folder }
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn stdin(&mut self) -> &mut ChildStdin {
+        self.child.stdin.as_mut().unwrap()
+    }
+
+    pub fn stdout(&self) -> String {
+        self.read("stdout")
+    }
+
+    pub fn stderr(&self) -> String {
+        self.read("stderr")
+    }
+
+    fn read(&self, name: &str) -> String {
+        String::from_utf8_lossy(&std::fs::read(self.folder.path().join(name)).unwrap()).into_owned()
+    }
+
+    /// The first whole line, on either output, that holds `text`.
+    pub async fn line_with(&mut self, text: &str) -> String {
+        eventually(&format!("{} prints {text:?}", self.name), async || {
+            let ended = self.exit_status();
+            let outputs = [self.stdout(), self.stderr()];
+            let mut lines = outputs.iter().flat_map(|output| output.split_inclusive('\n'));
+            let found = lines
+                .find(|line| line.contains(text) && line.ends_with('\n'))
+                .map(|line| line.trim_end().to_owned());
+            assert!(found.is_some() || ended.is_none(), "{} ended before it printed {text:?}", self.name);
+            found
+        })
+        .await
+    }
+
+    /// The URL that ends the line with `word`, such as `listening` or `ready`.
+    pub async fn url_after(&mut self, word: &str) -> String {
+        self.line_with(&format!("{word} http")).await.rsplit(' ').next().unwrap().to_owned()
+    }
+
+    pub fn exit_status(&mut self) -> Option<ExitStatus> {
+        self.child.try_wait().unwrap()
+    }
+
+    pub async fn wait(&mut self) -> ExitStatus {
+        eventually(&format!("{} ends", self.name), async || self.exit_status()).await
+    }
+
+    pub async fn terminate(&mut self) -> ExitStatus {
+        kill_process(Pid::from_child(&self.child), Signal::TERM).unwrap();
+        self.wait().await
+    }
+
+    pub fn kill(&mut self) {
+        _ = self.child.kill();
+        _ = self.child.wait();
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.kill();
+        if std::thread::panicking() {
+            let log = self.stderr();
+            let lines: Vec<_> = log.lines().collect();
+            eprintln!("--- {}\n{}", self.name, lines[lines.len().saturating_sub(30)..].join("\n"));
+        }
+    }
+}

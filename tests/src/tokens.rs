@@ -1,0 +1,1 @@
+//! Signing keys and made-up tokens.
