@@ -90,9 +90,10 @@ impl<'a> Evaluator<'a> {
         match self.covering(question, decision) /* 6 and 7 */ {
             Err(reason) if self.server.rules().default_allow => decision.reason = reason,
             covering => {
+                let paths = covering?;
                 let effect = side_effect(question.item, decision)?; // 8
                 let allows_effect = |path: &mut Path<'_>| path.cover.effects.contains(effect);
-                let paths = narrow(covering?, decision, Reason::SideEffectNotAllowed, allows_effect)?; // 9
+                let paths = narrow(paths, decision, Reason::SideEffectNotAllowed, allows_effect)?; // 9
                 let holds = |path: &mut Path<'_>| self.conditions_hold(path, question);
                 let paths = narrow(paths, decision, Reason::ConditionFailed, holds)?; // 10
                 trust::suffices(&paths, question.assume, decision)?; // 11
