@@ -254,6 +254,9 @@ impl Admission {
         now: Millis,
         work: impl FnOnce(&dyn Fn(Item<'_>) -> bool) -> T,
     ) -> Result<T, Refusal> {
+        if !self.guards_replies(gate) {
+            return Ok(work(&|_| true));
+        }
         let store = gate.store.borrow();
         let judge = self.standing(gate, &store, now)?;
         refusal_of(&judge.evaluator.decide(Action::Connect), judge.server).map_or(Ok(()), Err)?;

@@ -1,4 +1,4 @@
-//! One HTTP exchange, step by step.
+//! One HTTP exchange, step by step, up to the reply's headers.
 //!
 //! Envoy cannot pause a Wasm filter on headers and still deliver the body. So the headers go on, and the
 //! body is held back until all of it has been judged.
@@ -8,23 +8,25 @@ use std::rc::Rc;
 use toolgate_policy::auth::METADATA_PREFIX;
 use toolgate_policy::{Millis, Reason};
 
-pub use crate::admission::{Admission, Gate};
+use crate::admission::Admission;
+pub use crate::admission::Gate;
 use crate::destination::{self, Destination};
 use crate::head::{Head, Kind};
 use crate::host::Host;
 use crate::identity::{Edit, is_identity_header};
 use crate::judge::Hints;
 use crate::metadata;
-use crate::refusal::{Addressees, Refusal, Response};
-use crate::reply::ReplyFilter;
-use crate::rpc::{Body, Intent};
+use crate::refusal::{Refusal, Response};
+use crate::rpc::Body;
+use crate::watch::{Awaited, Watch};
 
 pub struct Exchange {
     gate: Rc<Gate>,
     /// Absent where the destination is not governed.
     admission: Option<Rc<Admission>>,
     request: Request,
-    reply: Reply,
+    /// Absent where the reply is left alone, as a call's is.
+    awaited: Option<Awaited>,
     /// We changed a header, so Envoy chose the route again, and we have yet to see that it chose the same.
     may_be_rerouted: bool,
 }
@@ -40,34 +42,15 @@ enum Request {
     Refused,
 }
 
-enum Reply {
-    Untouched,
-    /// To be filtered. With addressees it answers their list requests; without, it is an open stream.
-    Awaited(Option<Addressees>),
-    Filtering(Box<ReplyFilter>),
-}
-
-pub enum Step<T> {
-    Go(T),
+pub enum Step {
+    Go,
     Hold,
     Respond(Response),
 }
 
-pub enum Chunk {
-    Replace(Vec<u8>),
-    /// End the stream with nothing more delivered.
-    Close,
-}
-
 impl Exchange {
     pub fn new(gate: Rc<Gate>) -> Self {
-        Self {
-            gate,
-            admission: None,
-            request: Request::Refused,
-            reply: Reply::Untouched,
-            may_be_rerouted: false,
-        }
+        Self { gate, admission: None, request: Request::Refused, awaited: None, may_be_rerouted: false }
     }
 
     pub fn request_head(
@@ -95,7 +78,7 @@ impl Exchange {
 
         let may_bring_a_list = match &self.request {
             Request::Reading(hints) => !hints.rule_out_a_list(),
-            _ => matches!(self.reply, Reply::Awaited(_)),
+            _ => self.awaited.is_some(),
         };
         if may_bring_a_list
             && head.all("accept-encoding").any(|codings| codings != b"identity")
@@ -129,9 +112,7 @@ impl Exchange {
             }
             Kind::Get | Kind::Delete => {
                 admission.judge_bodiless(gate, host, method, now)?;
-                if kind == Kind::Get && admission.guards_replies(gate) {
-                    self.reply = Reply::Awaited(None);
-                }
+                self.awaited = (kind == Kind::Get).then_some(Awaited::Stream);
                 Ok(Request::Bodiless)
             }
             Kind::Post if complete => {
@@ -165,13 +146,13 @@ impl Exchange {
         complete: bool,
         read: impl FnOnce() -> Vec<u8>,
         host: &impl Host,
-    ) -> Step<()> {
+    ) -> Step {
         let (gate, limit) = (self.gate.clone(), self.gate.settings.max_body_bytes);
         let admission = match (&self.request, &self.admission) {
             (Request::Refused, _) => return Step::Hold,
             (Request::Reading(_), _) if !complete && held <= limit => return Step::Hold,
-            (Request::Released, _) | (_, None) => return Step::Go(()),
-            (Request::Bodiless, _) if held == 0 => return Step::Go(()),
+            (Request::Released, _) | (_, None) => return Step::Go,
+            (Request::Bodiless, _) if held == 0 => return Step::Go,
             (_, Some(admission)) => admission.clone(),
         };
         let now = host.now();
@@ -181,7 +162,7 @@ impl Exchange {
                     let bytes = read();
                     let body = Body::read(&bytes);
                     admission.judge_body(&gate, host, &body, &hints, now)?;
-                    self.expect_reply(&admission, &body);
+                    self.awaited = Awaited::after(&body);
                     Ok(())
                 })
             }
@@ -197,12 +178,9 @@ impl Exchange {
         match outcome {
             Ok(()) => {
                 self.request = Request::Released;
-                Step::Go(())
+                Step::Go
             }
-            Err(response) => {
-                self.reply = Reply::Untouched;
-                Step::Respond(response)
-            }
+            Err(response) => Step::Respond(response),
         }
     }
 
@@ -237,74 +215,29 @@ impl Exchange {
         admission.refuse(&self.gate, host, "", refusal, now)
     }
 
-    fn expect_reply(&mut self, admission: &Admission, body: &Body<'_>) {
-        let any =
-            |wanted: fn(&Intent<'_>) -> bool| body.messages.iter().any(|message| wanted(&message.intent));
-        let lists = any(|intent| matches!(intent, Intent::List));
-        if (lists || any(|intent| matches!(intent, Intent::Listen(_))))
-            && matches!(self.reply, Reply::Untouched)
-            && admission.guards_replies(&self.gate)
-        {
-            self.reply = Reply::Awaited(lists.then(|| body.addressees()));
-        }
-    }
-
     /// Whether [`Self::reply_head`] has anything to do. For a call's reply it has not.
     pub fn watches_reply(&self) -> bool {
         match self.request {
             Request::Refused => false,
-            // A server that answers before it has the body could still go on to send a list.
             Request::Reading(_) => true,
-            Request::Released | Request::Bodiless => {
-                self.may_be_rerouted || matches!(self.reply, Reply::Awaited(_))
-            }
+            Request::Released | Request::Bodiless => self.may_be_rerouted || self.awaited.is_some(),
         }
     }
 
-    /// `Go(true)` if the body will be filtered, so that its length may change.
-    pub fn reply_head(&mut self, head: Head<'_>, complete: bool, host: &impl Host) -> Step<bool> {
-        let Some(admission) = self.admission.clone() else { return Step::Go(false) };
-        let early = matches!(self.request, Request::Reading(_));
-        let awaited = match std::mem::replace(&mut self.reply, Reply::Untouched) {
-            Reply::Awaited(lists) => Some(lists),
-            _ => (early && head.first(":status").starts_with('2') && admission.guards_replies(&self.gate))
-                .then_some(None),
-        };
-        let filter = self.check_route(&admission, host, host.now()).and_then(|()| {
-            let Some(lists) = awaited.filter(|_| !complete) else { return Ok(None) };
-            let to = lists.clone().unwrap_or_default();
-            ReplyFilter::for_reply(head, lists)
-                .map_err(|refusal| admission.response(&self.gate, &refusal, &to))
+    /// The watch on the reply's body, if it needs one.
+    pub fn reply_head(
+        &mut self,
+        head: Head<'_>,
+        complete: bool,
+        host: &impl Host,
+    ) -> Result<Option<Watch>, Response> {
+        let Some(admission) = self.admission.clone() else { return Ok(None) };
+        // A server that answers before it has the body could still go on to send a list.
+        let early = matches!(self.request, Request::Reading(_)) && head.first(":status").starts_with('2');
+        let awaited = self.awaited.take().or(early.then_some(Awaited::Stream)).filter(|_| !complete);
+        let watch = self.check_route(&admission, host, host.now()).and_then(|()| {
+            awaited.map_or(Ok(None), |awaited| Watch::begin(self.gate.clone(), admission, head, awaited))
         });
-        match filter {
-            Ok(None) => Step::Go(false),
-            Ok(Some(filter)) => {
-                self.reply = Reply::Filtering(Box::new(filter));
-                Step::Go(true)
-            }
-            Err(response) => {
-                self.request = Request::Refused;
-                Step::Respond(response)
-            }
-        }
-    }
-
-    /// The admission behind a reply that is being filtered, for closing it while it is idle.
-    pub fn open_stream(&self) -> Option<&Rc<Admission>> {
-        self.admission.as_ref().filter(|_| matches!(self.reply, Reply::Filtering(_)))
-    }
-
-    pub fn reply_body(&mut self, chunk: &[u8], last: bool, now: Millis) -> Chunk {
-        let (Reply::Filtering(filter), Some(admission)) = (&mut self.reply, &self.admission) else {
-            return Chunk::Close;
-        };
-        admission
-            .connected(&self.gate, now, |may_see| filter.feed(chunk, last, may_see))
-            .map_or(Chunk::Close, Chunk::Replace)
-    }
-
-    /// Whether the reply may end in trailers. No body can be added there, so none may be owed.
-    pub fn reply_may_end(&self) -> bool {
-        !matches!(&self.reply, Reply::Filtering(filter) if filter.holds_anything())
+        watch.inspect_err(|_| self.request = Request::Refused)
     }
 }

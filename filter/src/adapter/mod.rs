@@ -14,11 +14,12 @@ use proxy_wasm::types::{BufferType, ContextType, LogLevel, MapType};
 use toolgate_policy::Millis;
 use toolgate_policy::sync::{Hash, PATH};
 
-use crate::exchange::{Admission, Gate};
+use crate::exchange::Gate;
 use crate::host::Host;
 use crate::poller::{Answer, News, Poller};
 use crate::settings::{Settings, TOKEN_VARIABLE};
 use crate::store::Store;
+use crate::watch::Watch;
 use envoy::Envoy;
 use stream::Stream;
 
@@ -35,8 +36,8 @@ thread_local! {
     static STORES: RefCell<HashMap<String, Weak<RefCell<Store>>>> = RefCell::default();
 }
 
-/// Replies that are being filtered, by context ID.
-type OpenStreams = Rc<RefCell<HashMap<u32, Rc<Admission>>>>;
+/// The replies under way that are watched, by context ID.
+type Watches = Rc<RefCell<HashMap<u32, Watch>>>;
 
 #[derive(Default)]
 struct Root {
@@ -45,7 +46,7 @@ struct Root {
     /// Names policy-sync and the scope: the key of the store, and of the root that the workers share.
     source: String,
     poller: Poller,
-    streams: OpenStreams,
+    streams: Watches,
     /// The store's revision and the time when the streams were last looked at.
     rechecked: (u64, Millis),
 }
@@ -159,11 +160,7 @@ impl Root {
         }
         self.rechecked = (revision, now);
         envoy::record_state(age);
-        let ended: Vec<_> = self
-            .streams
-            .borrow_mut()
-            .extract_if(|_, admission| admission.connected(gate, now, |_| ()).is_err())
-            .collect();
+        let ended: Vec<_> = self.streams.borrow_mut().extract_if(|_, watch| watch.is_over(now)).collect();
         for (id, _) in ended {
             if hostcalls::set_effective_context(id).is_ok() {
                 _ = hostcalls::reset_http_response();

@@ -6,24 +6,27 @@ use proxy_wasm::hostcalls;
 use proxy_wasm::traits::{Context, HttpContext};
 use proxy_wasm::types::{Action, BufferType, MapType};
 
-use super::OpenStreams;
+use super::Watches;
 use super::envoy::{self, Envoy};
-use crate::exchange::{Chunk, Exchange, Gate, Step};
+use crate::exchange::{Exchange, Gate, Step};
 use crate::host::Host;
 use crate::identity::Edit;
 use crate::refusal::Response;
+use crate::watch::Watch;
 
 pub struct Stream {
     id: u32,
     exchange: Exchange,
-    open_streams: OpenStreams,
+    watches: Watches,
+    /// The reply was put among the `watches`. If it is no longer there, it has been closed.
+    watched: bool,
     /// How much of the request's body Envoy is holding for us.
     held: usize,
 }
 
 impl Stream {
-    pub fn new(id: u32, gate: Rc<Gate>, open_streams: OpenStreams) -> Self {
-        Self { id, exchange: Exchange::new(gate), open_streams, held: 0 }
+    pub fn new(id: u32, gate: Rc<Gate>, watches: Watches) -> Self {
+        Self { id, exchange: Exchange::new(gate), watches, watched: false, held: 0 }
     }
 
     fn body(&mut self, complete: bool) -> Action {
@@ -34,14 +37,18 @@ impl Stream {
             || envoy::buffer(BufferType::HttpRequestBody, held),
             &Envoy,
         ) {
-            Step::Go(()) => Action::Continue,
+            Step::Go => Action::Continue,
             Step::Hold => Action::Pause,
             Step::Respond(response) => respond(&response),
         }
     }
 
-    fn close(&self) -> Action {
-        self.open_streams.borrow_mut().remove(&self.id);
+    /// Ends a watched reply, with nothing more delivered, unless it passes the test.
+    fn go_on_if(&self, passes: impl FnOnce(&mut Watch) -> bool) -> Action {
+        if !self.watched || self.watches.borrow_mut().get_mut(&self.id).is_some_and(passes) {
+            return Action::Continue;
+        }
+        self.watches.borrow_mut().remove(&self.id);
         _ = hostcalls::reset_http_response();
         Action::Pause
     }
@@ -54,8 +61,8 @@ fn respond(response: &Response) -> Action {
 
 impl Context for Stream {
     fn on_done(&mut self) -> bool {
-        if self.exchange.open_stream().is_some() {
-            self.open_streams.borrow_mut().remove(&self.id);
+        if self.watched {
+            self.watches.borrow_mut().remove(&self.id);
         }
         true
     }
@@ -95,39 +102,38 @@ impl HttpContext for Stream {
         match envoy::with_head(MapType::HttpResponseHeaders, |head| {
             self.exchange.reply_head(head, complete, &Envoy)
         }) {
-            Step::Respond(response) => return respond(&response),
-            Step::Go(true) => {
-                let about_the_bytes = ["content-length", "etag", "content-digest", "repr-digest"];
-                envoy::edit(
-                    MapType::HttpResponseHeaders,
-                    about_the_bytes.map(|name| Edit::Remove(name.into())).into(),
-                );
-                self.open_streams
-                    .borrow_mut()
-                    .extend(self.exchange.open_stream().map(|admission| (self.id, admission.clone())));
+            Err(response) => return respond(&response),
+            Ok(None) => {}
+            Ok(Some(watch)) => {
+                if watch.filters() {
+                    let about_the_bytes = ["content-length", "etag", "content-digest", "repr-digest"];
+                    envoy::edit(
+                        MapType::HttpResponseHeaders,
+                        about_the_bytes.map(|name| Edit::Remove(name.into())).into(),
+                    );
+                }
+                self.watched = true;
+                self.watches.borrow_mut().insert(self.id, watch);
             }
-            Step::Go(false) | Step::Hold => {}
         }
         Action::Continue
     }
 
     fn on_http_response_body(&mut self, size: usize, last: bool) -> Action {
-        if self.exchange.open_stream().is_none() {
-            return Action::Continue;
-        }
-        let chunk = envoy::buffer(BufferType::HttpResponseBody, size);
-        match self.exchange.reply_body(&chunk, last, Envoy.now()) {
-            Chunk::Replace(output) if chunk.len() == size => {
-                if output != chunk {
-                    _ = hostcalls::set_buffer(BufferType::HttpResponseBody, 0, size, &output);
-                }
-                Action::Continue
+        self.go_on_if(|watch| {
+            if !watch.filters() {
+                return !watch.is_over(Envoy.now());
             }
-            Chunk::Replace(_) | Chunk::Close => self.close(),
-        }
+            let chunk = envoy::buffer(BufferType::HttpResponseBody, size);
+            let Some(output) = watch.filter(&chunk, last, Envoy.now()).filter(|_| chunk.len() == size) else {
+                return false;
+            };
+            output == chunk || hostcalls::set_buffer(BufferType::HttpResponseBody, 0, size, &output).is_ok()
+        })
     }
 
+    /// No body can be added here, so a reply that still owes some is cut.
     fn on_http_response_trailers(&mut self, _: usize) -> Action {
-        if self.exchange.reply_may_end() { Action::Continue } else { self.close() }
+        self.go_on_if(|watch| !watch.holds_anything())
     }
 }
