@@ -1,0 +1,6 @@
+//! Grants and sessions, enforced inside real Envoy with two workers.
+
+mod audit;
+mod bodies;
+mod delivery;
+mod reference;
