@@ -54,6 +54,11 @@ impl<'a> Head<'a> {
                 "A protocol upgrade would carry messages past the policy. Use Streamable HTTP.",
             ));
         }
+        if self.has("x-http-method-override") {
+            return Err(Refusal::transport(
+                "X-HTTP-Method-Override would hide the real method. Leave it out.",
+            ));
+        }
         let kind = match self.first(":method") {
             "POST" => return self.readable(max_body).map(|()| Kind::Post),
             "GET" => Kind::Get,

@@ -101,9 +101,11 @@ impl Hints {
         })
     }
 
-    /// Whether the request, if it is allowed, is sure to ask for no list.
+    /// Whether the request, if it is allowed, is sure to get a reply that the filter need not read.
     pub fn rule_out_a_list(&self) -> bool {
-        self.method.as_ref().is_some_and(|method| !method.ends_with("/list"))
+        self.method
+            .as_ref()
+            .is_some_and(|method| !method.ends_with("/list") && method != "subscriptions/listen")
     }
 
     pub fn check(&self, message: &Message<'_>) -> Result<(), Refusal> {

@@ -106,7 +106,7 @@ impl Refusal {
         // With no ID to answer, a 200 would pass for success or leave the client waiting.
         let soften = self.status == 403
             && self.reason != Reason::InsufficientScope
-            && !to.ids.is_empty()
+            && to.ids.iter().any(|id| id != "null")
             && rules.is_some_and(|rules| rules.deny_as_jsonrpc);
         let status = if soften { 200 } else { self.status };
         Response { status, headers, body: self.to_json(to), detail: self.reason.as_str() }

@@ -205,7 +205,7 @@ impl<'a> Params<'a> {
         let [kind, name, uri] = object(self.reference, "params.ref", ["type", "name", "uri"])?;
         let (kind, name) = match &*text(kind, "params.ref.type")? {
             "ref/prompt" if uri.is_none() => (ItemKind::Prompt, text(name, "params.ref.name")?),
-            "ref/resource" => (ItemKind::Resource, text(uri, "params.ref.uri")?),
+            "ref/resource" if name.is_none() => (ItemKind::Resource, text(uri, "params.ref.uri")?),
             _ => {
                 return Err(bad_params(
                     "params.ref must be a ref/prompt with a name, or a ref/resource with a uri.",
@@ -217,11 +217,15 @@ impl<'a> Params<'a> {
 
     fn subscriptions(&self, so_far: &mut usize) -> Result<Vec<Cow<'a, str>>, Refusal> {
         const FIELD: &str = "params.notifications.resourceSubscriptions";
-        let [list] = object(self.notifications, "params.notifications", ["resourceSubscriptions"])?;
+        // Servers built on pydantic may take a field by its Python name too.
+        let spellings = ["resourceSubscriptions", "resource_subscriptions"];
+        let lists = object(self.notifications, "params.notifications", spellings)?;
         let mut uris = Vec::new();
-        match list {
-            None | Some("null") => {}
-            Some(list) if list.starts_with('[') => Reader::new(list).array(|reader| {
+        for list in lists.into_iter().flatten().filter(|list| *list != "null") {
+            if !list.starts_with('[') {
+                return Err(bad_params(format!("{FIELD} must be an array.")));
+            }
+            Reader::new(list).array(|reader| {
                 *so_far += 1;
                 if *so_far > MAX_SUBSCRIPTIONS {
                     return Err(Refusal::unreadable(
@@ -230,8 +234,7 @@ impl<'a> Params<'a> {
                     ));
                 }
                 text(Some(reader.skip()?), FIELD).map(|uri| uris.push(uri))
-            })?,
-            Some(_) => return Err(bad_params(format!("{FIELD} must be an array."))),
+            })?;
         }
         Ok(uris)
     }
@@ -271,6 +274,7 @@ fn known(key: &str, names: &[&'static str]) -> Result<&'static str, Refusal> {
     }
     match names.iter().find(|name| folds_equal(name, key)) {
         Some(name) => Err(invalid(format!("A key differs from `{name}` only by case."))),
+        None if key.contains('\0') => Err(invalid("A key must not hold U+0000.")),
         None => Ok(""),
     }
 }
@@ -283,7 +287,13 @@ fn text<'a>(json: Option<&'a str>, field: &str) -> Result<Cow<'a, str>, Refusal>
             format!("{field} is longer than the limit of {MAX_NAME} bytes."),
         ));
     }
-    Reader::new(json).string().map_err(|_| bad_params(format!("{field} must be a string.")))
+    match Reader::new(json).string() {
+        // A server written in C would stop reading there. Only an escape can spell it.
+        Ok(Cow::Owned(text)) if text.contains('\0') => {
+            Err(bad_params(format!("{field} must not hold U+0000.")))
+        }
+        read => read.map_err(|_| bad_params(format!("{field} must be a string."))),
+    }
 }
 
 fn id(json: &str) -> Result<&str, Refusal> {

@@ -12,11 +12,13 @@ use super::MaySee;
 type ItemOf = for<'a> fn(&'a str) -> Item<'a>;
 
 /// The member of `result`, the member that names each of its items, and what such an item is.
-const LISTS: [(&str, &str, ItemOf); 4] = [
+const LISTS: [(&str, &str, ItemOf); 5] = [
     ("tools", "name", |name| Item::Tool(name)),
     ("prompts", "name", |name| Item::Prompt(name)),
     ("resources", "uri", |uri| Item::Resource(uri)),
     ("resourceTemplates", "uriTemplate", |template| Item::Template(template)),
+    // As a pydantic model writes it when it is dumped without aliases.
+    ("resource_templates", "uri_template", |template| Item::Template(template)),
 ];
 
 struct Fault(String);
@@ -64,8 +66,13 @@ impl Cuts<'_> {
         }
         reader.object(|reader, key| match reader.peek() {
             Some(b'{') if folds_equal(&key, "result") => self.result(reader),
-            Some(b'[') if folds_equal(&key, "result") => Err(Fault("its result is not an object".to_owned())),
-            _ => Ok(reader.skip().map(drop)?),
+            // An array, or JSON inside a string, could hold items.
+            _ => match reader.skip()? {
+                value if folds_equal(&key, "result") && (value.starts_with('[') || value.contains('{')) => {
+                    Err(Fault("its result is not an object".to_owned()))
+                }
+                _ => Ok(()),
+            },
         })
     }
 
@@ -128,16 +135,4 @@ fn item_name<'a>(reader: &mut Reader<'a>, member: &str) -> Result<std::borrow::C
         Ok(())
     })?;
     name.ok_or_else(nameless)
-}
-
-/// The ID of a message that cannot be read, if it comes before the trouble.
-pub(super) fn leading_id(message: &[u8]) -> Option<String> {
-    let text = message.get(..4096).unwrap_or(message).utf8_chunks().next()?.valid();
-    let mut id = None;
-    _ = Reader::new(text).object(|reader, key| {
-        let value = reader.skip()?;
-        id = id.take().or((key == "id" && !value.starts_with(['{', '['])).then(|| value.to_owned()));
-        Ok::<(), json::Error>(())
-    });
-    id
 }

@@ -4,6 +4,7 @@
 //! and the output is the same however the input is cut into chunks.
 
 mod document;
+mod id;
 mod list;
 mod sse;
 
@@ -46,11 +47,14 @@ enum Form {
 impl ReplyFilter {
     /// `lists` are the requests that asked for one. `None` comes back for a reply that is not MCP at all.
     pub fn for_reply(head: Head<'_>, lists: Option<Addressees>) -> Result<Option<Self>, Refusal> {
-        let answers = lists.filter(|_| head.first(":status") == "200");
-        let label = head.media_type().to_ascii_lowercase();
-        if answers.is_none()
-            && !(label.contains("json") || matches!(&*label, "text/event-stream" | "text/plain" | ""))
-        {
+        let (status, label) = (head.first(":status"), head.media_type().to_ascii_lowercase());
+        // Envoy joins repeated content types with a comma.
+        let labelled_sse = label.contains("text/event-stream");
+        let may_be_mcp = lists.is_some() && status.starts_with('2')
+            || labelled_sse
+            || label.contains("json")
+            || matches!(&*label, "text/plain" | "");
+        if !may_be_mcp {
             return Ok(None);
         }
         if head.is_encoded() {
@@ -58,7 +62,7 @@ impl ReplyFilter {
                 "it is compressed, though the identity encoding was asked for",
             ));
         }
-        Ok(Some(Self::new(answers, label == "text/event-stream")))
+        Ok(Some(Self::new(lists.filter(|_| status == "200"), labelled_sse)))
     }
 
     pub fn new(answers: Option<Addressees>, labelled_sse: bool) -> Self {
@@ -103,19 +107,19 @@ impl ReplyFilter {
             Form::Abandoned => Ok(()),
         };
         if let Err(cause) = outcome {
-            self.expected.report(&cause, self.expected.labelled_sse, &[], out);
+            self.expected.report(&cause, self.expected.labelled_sse, None, out);
             self.form = Form::Abandoned;
         }
     }
 }
 
 impl Expected {
-    /// Writes an error in place of what could not be read, from which the ID is taken if none is known.
-    fn report(&self, cause: &str, as_event: bool, unread: &[u8], out: &mut Vec<u8>) {
-        let to = self.answers.clone().unwrap_or_else(|| Addressees {
-            ids: list::leading_id(unread).into_iter().collect(),
-            batch: false,
-        });
+    /// Writes an error in place of what could not be read, for `id` if the request is not known.
+    fn report(&self, cause: &str, as_event: bool, id: Option<String>, out: &mut Vec<u8>) {
+        let to = self
+            .answers
+            .clone()
+            .unwrap_or_else(|| Addressees { ids: id.into_iter().collect(), batch: false });
         let error = Refusal::unreadable_reply(cause).to_json(&to);
         out.extend_from_slice(
             if as_event { format!("event: message\ndata: {error}\n\n") } else { error }.as_bytes(),

@@ -2,13 +2,15 @@
 
 use std::borrow::Cow;
 
-use super::{Expected, MAX_MESSAGE, MaySee, TOO_LARGE, list};
+use super::{Expected, MAX_MESSAGE, MaySee, TOO_LARGE, id, list};
 
 #[derive(Default)]
 pub(super) struct Events {
     held: Vec<u8>,
     /// The event passed the limit, and the rest of it is being dropped.
     dropping: bool,
+    /// The last bytes of a dropped event whose error still waits for an ID.
+    tail: Option<Vec<u8>>,
     mid_line: bool,
     /// The last byte was a CR, so an LF now belongs to the same line ending.
     after_cr: bool,
@@ -40,7 +42,8 @@ impl Events {
             self.after_cr = piece.ends_with(b"\r");
             let blank = ending == Some(0) && !self.mid_line && !completes_crlf;
             self.mid_line = ending.is_none();
-            if blank {
+            // Some servers keep a stream alive with comments and no blank line.
+            if blank || ending.is_some() && self.held.starts_with(b":") {
                 self.dispatch(expected, may_see, out)?;
             }
         }
@@ -48,19 +51,22 @@ impl Events {
     }
 
     pub(super) fn holds_anything(&self) -> bool {
-        !self.held.is_empty()
+        !self.held.is_empty() || self.tail.is_some()
     }
 
     fn keep(&mut self, piece: &[u8], expected: &Expected, out: &mut Vec<u8>) {
-        if self.dropping {
-            return;
-        }
-        let room = MAX_MESSAGE - self.held.len();
-        super::hold(&mut self.held, piece.get(..room).unwrap_or(piece));
-        if piece.len() > room {
+        let room = if self.dropping { 0 } else { MAX_MESSAGE - self.held.len() };
+        let (within, beyond) = piece.split_at(room.min(piece.len()));
+        super::hold(&mut self.held, within);
+        if !beyond.is_empty() && !std::mem::replace(&mut self.dropping, true) {
             let held = std::mem::take(&mut self.held);
-            expected.report(TOO_LARGE, true, &data(&held), out);
-            self.dropping = true;
+            match id::from_start(&data(&held)) {
+                None if expected.answers.is_none() => self.tail = Some(id::tail(&held).to_vec()),
+                id => expected.report(TOO_LARGE, true, id, out),
+            }
+        }
+        if let Some(tail) = &mut self.tail {
+            *tail = id::tail(&[tail, id::tail(beyond)].concat()).to_vec();
         }
     }
 
@@ -71,6 +77,9 @@ impl Events {
         out: &mut Vec<u8>,
     ) -> Result<(), String> {
         self.dropping = false;
+        if let Some(tail) = self.tail.take() {
+            expected.report(TOO_LARGE, true, id::from_end(&tail), out);
+        }
         let event = std::mem::take(&mut self.held);
         let mut strange = lines(&event)
             .filter(|line| !matches!(line.field().0, b"" | b"data" | b"event" | b"id" | b"retry"));
@@ -93,7 +102,12 @@ impl Events {
         match filtered {
             Ok(None) => out.extend_from_slice(&event),
             Ok(Some(data)) => rewrite(&event, &data, out),
-            Err(cause) => expected.report(&cause, true, &data, out),
+            Err(cause) => expected.report(
+                &cause,
+                true,
+                id::from_start(&data).or_else(|| id::from_end(id::tail(&data))),
+                out,
+            ),
         }
         Ok(())
     }
