@@ -55,6 +55,18 @@ async function progress() {
   };
 }
 
+async function earlyProgress() {
+  if (!plan.endless) {
+    return null;
+  }
+  const cancel = new AbortController();
+  const first = await new Promise((resolve, reject) => {
+    call("endless", { signal: cancel.signal, onprogress: (update) => resolve(update.progress) }).catch(reject);
+  });
+  cancel.abort();
+  return first;
+}
+
 async function listen() {
   if (!plan.update || client.getNegotiatedProtocolVersion() < "2026-07-28") {
     return null;
@@ -86,6 +98,7 @@ const steps = {
   listen,
   refusal: () => call("refusal"),
   after_refusal: () => call("call"),
+  early_progress: earlyProgress,
 };
 
 class TimeoutError extends Error {}

@@ -93,11 +93,26 @@ class Steps:
     async def after_refusal(self) -> Json:
         return await self._call("call")
 
+    async def early_progress(self) -> int | None:
+        if "endless" not in self.plan:
+            return None
+        arrivals: asyncio.Queue[int] = asyncio.Queue()
+
+        async def note(progress: float, total: float | None, message: str | None) -> None:
+            arrivals.put_nowait(int(progress))
+
+        call = asyncio.create_task(self._call("endless", progress_callback=note))
+        try:
+            return await arrivals.get()
+        finally:
+            call.cancel()
+            await asyncio.gather(call, return_exceptions=True)
+
     def in_order(self) -> list[Callable[[], Awaitable[object]]]:
         return [
             *(self.tools, self.call, self.progress, self.elicitation),
             *(self.prompts, self.prompt, self.resources, self.templates, self.resource),
-            *(self.listen, self.refusal, self.after_refusal),
+            *(self.listen, self.refusal, self.after_refusal, self.early_progress),
         ]
 
 

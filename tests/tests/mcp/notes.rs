@@ -1,0 +1,52 @@
+//! The made-up server of these tests. The user may call `read_note` and not `drop_notes`.
+
+use serde_json::{Value, json};
+use toolgate_tests::client::Reply;
+use toolgate_tests::manifests::{AS_USER, grant, server};
+use toolgate_tests::stack::Stack;
+
+pub const NOTES: &str = "team/notes";
+pub const LIST: &str = r#"{"jsonrpc":"2.0","id":7,"method":"tools/list"}"#;
+pub const READ: &str = r#"{"jsonrpc":"2.0","id":8,"method":"tools/call","params":{"name":"read_note"}}"#;
+pub const DROP: &str = r#"{"jsonrpc":"2.0","id":"d-9","method":"tools/call","params":{"name":"drop_notes"}}"#;
+pub const TOOLS: &str =
+    r#"{"jsonrpc":"2.0","id":7,"result":{"tools":[{"name":"read_note"},{"name":"drop_notes"}]}}"#;
+pub const FILTERED: &str = r#"{"jsonrpc":"2.0","id":7,"result":{"tools":[{"name":"read_note"}]}}"#;
+pub const LOG: &str = r#"{"jsonrpc":"2.0","method":"notifications/message","params":{"data":"hello"}}"#;
+pub const JSON: &str = "application/json";
+pub const SSE: &str = "text/event-stream";
+
+/// A server with this `spec`, and the user's grant on it.
+pub fn notes(id: &str, spec: Value) -> Vec<Value> {
+    let rules = json!({
+        "promptRules": [{"name": "summary", "decision": "allow"}, {"name": "layoffs", "decision": "deny"}],
+        "resourceRules": [
+            {"uri": "file:///public/*", "decision": "allow"},
+            {"uri": "file:///public/drafts/*", "decision": "deny"},
+            {"uri": "db://notes/*", "decision": "allow"},
+            {"uri": "memo://today", "decision": "allow"},
+        ],
+    });
+    vec![server(id, spec), grant(id, &id.replace('/', "-"), rules)]
+}
+
+pub fn event(data: &str) -> String {
+    format!("event: message\ndata: {data}\n\n")
+}
+
+/// Posts a body, and checks that the server got all of it or, if it was refused, nothing at all.
+pub async fn judged(stack: &Stack, server: &str, headers: &[(&str, &str)], body: impl ToString) -> Reply {
+    let body = body.to_string();
+    stack.upstream.take();
+    let reply = stack.send(server, headers, &body).await;
+    let reached: Vec<_> =
+        stack.upstream.take().into_iter().map(|seen| String::from_utf8(seen.body).unwrap()).collect();
+    let expected = Vec::from_iter(reply.header("x-toolgate-reason").is_empty().then_some(body));
+    assert_eq!(reached, expected, "{reply:?}");
+    reply
+}
+
+/// The outcome of the user's request to [`NOTES`].
+pub async fn outcome(stack: &Stack, body: impl ToString) -> String {
+    judged(stack, NOTES, &[AS_USER], body).await.outcome()
+}

@@ -1,0 +1,182 @@
+//! The official SDK clients and the conformance suite, through Envoy against real servers.
+
+use std::process::Command;
+
+use serde_json::{Value, json};
+use toolgate_tests::envoy::Config;
+use toolgate_tests::manifests::{AS_USER, grant, server};
+use toolgate_tests::process::Process;
+use toolgate_tests::stack::Stack;
+use toolgate_tests::{repo, tool};
+use url::Url;
+
+const ARCHITECTURE: &str = "demo://resource/static/document/architecture.md";
+
+fn script(path: &str) -> Command {
+    let mut command = Command::new(tool(if path.ends_with(".py") { "venv/bin/python" } else { "bin/node" }));
+    command.arg(repo(path));
+    command
+}
+
+/// Runs a client as the user, and returns what it saw.
+async fn report(path: &str, arguments: &[&str]) -> Value {
+    let header = format!("{}: {}", AS_USER.0, AS_USER.1);
+    let mut command = tokio::process::Command::from(script(path));
+    let output =
+        command.args(arguments).args(["--header", &header]).kill_on_drop(true).output().await.unwrap();
+    assert!(output.status.success(), "{path}: {}", String::from_utf8_lossy(&output.stderr));
+    serde_json::from_slice(&output.stdout).unwrap()
+}
+
+struct Peer {
+    url: Url,
+    _process: Process,
+}
+
+impl Peer {
+    async fn start(path: &str, arguments: &[&str]) -> Self {
+        let mut process = Process::spawn(script(path).args(arguments));
+        Self { url: process.url_after("listening").await.parse().unwrap(), _process: process }
+    }
+
+    /// Makes the route of the server `id` lead here.
+    fn serve(&self, config: &mut Config, id: &str) {
+        let cluster = id.replace('/', "-");
+        config.cluster(&cluster, self.url.socket_addrs(|| None).unwrap()[0]);
+        config.routes().retain(|route| route["match"]["prefix"] != format!("/{id}/"));
+        config.route(&format!("/{id}"), &cluster, Some(id));
+    }
+}
+
+/// A server whose `tools` the user may call, but for the last, with one prompt and some resources.
+fn restricted(id: &str, tools: &[&str], prompt: &str, resources: &[&str]) -> Vec<Value> {
+    let declared = Value::from_iter(tools.iter().map(|name| json!({"name": name, "sideEffect": "read"})));
+    let allow = |key: &str, names: &[&str]| {
+        Value::from_iter(names.iter().map(|name| json!({key: name, "decision": "allow"})))
+    };
+    let rules = json!({
+        "toolRules": allow("name", &tools[..tools.len() - 1]),
+        "promptRules": allow("name", &[prompt]),
+        "resourceRules": allow("uri", resources),
+    });
+    vec![server(id, json!({"tools": declared})), grant(id, &id.replace('/', "-"), rules)]
+}
+
+#[tokio::test]
+async fn the_sdk_clients_work_through_envoy() {
+    let (http, sse, payments) = tokio::join!(
+        Peer::start("tests/peers/everything-server.mjs", &[]),
+        Peer::start("tests/peers/everything-server.mjs", &["--transport", "sse"]),
+        Peer::start("examples/payments/server.py", &["--port", "0"]),
+    );
+    let tools = ["echo", "trigger-long-running-operation", "trigger-elicitation-request", "get-sum"];
+    let everything =
+        |id| restricted(id, &tools, "simple-prompt", &[ARCHITECTURE, "demo://resource/dynamic/text/*"]);
+    let invoices = ["list_invoices", "create_invoice", "delete_invoice"];
+    let objects = [
+        everything("team/http"),
+        everything("team/sse"),
+        restricted("team/payments", &invoices, "payment_reminder", &["payments://ledger"]),
+    ];
+    let stack = Stack::start_with(&objects.concat(), &[], |config| {
+        http.serve(config, "team/http");
+        payments.serve(config, "team/payments");
+        sse.serve(config, "team/sse");
+        // The server tells its clients to post to /message.
+        config.route("", "team-sse", Some("team/sse"));
+    })
+    .await;
+    cases!(&stack => over_streamable_http, over_http_and_sse, on_2026_07_28);
+}
+
+async fn over_streamable_http(stack: &Stack) {
+    for client in ["tests/peers/client.py", "tests/peers/client.mjs"] {
+        let seen =
+            report(client, &[&stack.url("team/http"), "--server", "everything", "--timeout", "60"]).await;
+        assert_everything(&seen);
+        assert_refused_and_usable(&seen);
+    }
+}
+
+async fn over_http_and_sse(stack: &Stack) {
+    let url = stack.envoy.url("/sse");
+    let arguments =
+        [&url, "--server", "everything", "--transport", "sse", "--protocol", "legacy", "--timeout", "60"];
+    let seen = report("tests/peers/client.mjs", &arguments).await;
+    assert_everything(&seen);
+    assert_refused_and_usable(&seen);
+    // On this transport the Python SDK stops sending after any error status.
+    let skip = ["--skip", "refusal", "--skip", "after_refusal"];
+    assert_everything(&report("tests/peers/client.py", &[&arguments[..], &skip].concat()).await);
+}
+
+async fn on_2026_07_28(stack: &Stack) {
+    for client in ["tests/peers/client.py", "tests/peers/client.mjs"] {
+        let seen =
+            report(client, &[&stack.url("team/payments"), "--server", "payments", "--timeout", "60"]).await;
+        assert_eq!(seen["connect"]["protocol"], "2026-07-28", "{seen:#}");
+        assert_eq!(seen["tools"], json!(["list_invoices", "create_invoice"]));
+        assert_eq!(seen["prompts"], json!(["payment_reminder"]));
+        assert_eq!(seen["resources"], json!(["payments://ledger"]));
+        assert_eq!(
+            seen["listen"],
+            json!({"acknowledged": ["payments://ledger"], "updated": "payments://ledger"})
+        );
+        assert_steps(&seen, ["customer-1", "customer-3", "5000", "polite reminder", "1,customer-1,120"]);
+        assert_refused_and_usable(&seen);
+    }
+}
+
+fn assert_everything(seen: &Value) {
+    assert_eq!(
+        seen["tools"],
+        json!(["echo", "trigger-long-running-operation", "trigger-elicitation-request"]),
+        "{seen:#}"
+    );
+    assert_eq!(seen["prompts"], json!(["simple-prompt"]));
+    assert_eq!(seen["resources"], json!([ARCHITECTURE]));
+    assert_eq!(seen["templates"], json!(["demo://resource/dynamic/text/{resourceId}"]));
+    assert_steps(seen, ["Echo: hello", "completed", "user-1", "simple prompt", "Architecture"]);
+    assert_eq!(seen["early_progress"], 1, "progress must not wait for the result");
+}
+
+fn assert_steps(seen: &Value, texts: [&str; 5]) {
+    for (step, text) in ["call", "progress", "elicitation", "prompt", "resource"].into_iter().zip(texts) {
+        assert!(seen[step]["text"].as_str().is_some_and(|got| got.contains(text)), "{step}: {}", seen[step]);
+    }
+    assert_eq!(seen["elicitation"]["questions"].as_array().unwrap().len(), 1);
+    // One that is sent just before the result may reach the client's handler too late.
+    assert!(seen["progress"]["values"].as_array().unwrap().len() >= 3, "{}", seen["progress"]);
+}
+
+fn assert_refused_and_usable(seen: &Value) {
+    let error = &seen["refusal"]["error"];
+    assert_eq!((&error["code"], &error["reason"]), (&json!(403), &json!("tool_not_granted")), "{error}");
+    assert_eq!(seen["after_refusal"]["is_error"], false, "{}", seen["after_refusal"]);
+}
+
+#[tokio::test]
+async fn conformance_scenarios_that_pass_directly_pass_through_envoy() {
+    let (own, everything) = tokio::join!(
+        Peer::start("tests/peers/conformance-server.mjs", &[]),
+        Peer::start("tests/peers/everything-server.mjs", &[]),
+    );
+    let peers = [("team/own", own, 31), ("team/everything", everything, 11)];
+    let objects =
+        peers.each_ref().map(|(id, ..)| server(id, json!({"policy": {"defaultDecision": "allow"}})));
+    let stack = Stack::start_with(&objects, &[], |config| {
+        peers.iter().for_each(|(id, peer, _)| peer.serve(config, id))
+    })
+    .await;
+    for (id, peer, at_least) in &peers {
+        let run = async |url: &str| report("tests/peers/conformance.mjs", &[url, "--timeout", "300"]).await;
+        let url = stack.url(id);
+        let (direct, governed) = tokio::join!(run(peer.url.as_str()), run(&url));
+        let passing: Vec<_> =
+            direct.as_object().unwrap().iter().filter(|(_, run)| run["passed"] == true).collect();
+        assert!(passing.len() >= *at_least, "{direct:#}");
+        for (scenario, directly) in passing {
+            assert_eq!(governed[scenario], *directly, "{id}: {scenario}");
+        }
+    }
+}
