@@ -111,14 +111,19 @@ impl Config {
         self.routes().last_mut().unwrap()
     }
 
-    /// Writes the module, and the bootstrap that loads it, into `folder`.
-    pub fn write(mut self, folder: &std::path::Path) -> PathBuf {
+    /// Writes the module into `folder`, for the filter to load from there.
+    pub fn load_module_from(&mut self, folder: &std::path::Path) {
         let module = folder.join("filter.wasm");
         std::fs::write(&module, policy_sync::MODULE).unwrap();
-        if self.json["static_resources"].get("listeners").is_some()
-            && let Some(plugin) = self.plugin()
-        {
+        if let Some(plugin) = self.plugin() {
             plugin["vm_config"]["code"]["local"]["filename"] = json!(module);
+        }
+    }
+
+    /// Writes the bootstrap, and the module that it loads, into `folder`.
+    pub fn write(mut self, folder: &std::path::Path) -> PathBuf {
+        if self.json["static_resources"].get("listeners").is_some() {
+            self.load_module_from(folder);
         }
         std::fs::write(folder.join("envoy.json"), self.json.to_string()).unwrap();
         folder.join("envoy.json")
@@ -187,6 +192,11 @@ impl Envoy {
 
     pub async fn stat(&self, name: &str) -> u64 {
         value_in(&self.admin("/stats").await, name)
+    }
+
+    /// The size of one VM's memory, in MiB. Each VM reports it once a second.
+    pub async fn vm_memory(&self) -> f64 {
+        self.stat("wasmcustom.toolgate.vm_memory_bytes").await as f64 / f64::from(1 << 20)
     }
 
     /// The audit events that have been flushed so far.

@@ -10,6 +10,7 @@ pub mod stack;
 pub mod sync;
 pub mod tokens;
 pub mod upstream;
+pub mod wire;
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};

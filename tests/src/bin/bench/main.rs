@@ -1,0 +1,45 @@
+//! The benchmark. `docs/performance.md` has the method and the figures.
+//!
+//!     bench [requests] [growth] [conditions] [cluster] [--rounds N] [--only TEXT] [--chart FILE]
+//!
+//! With no part named it runs all four. It needs Linux and two cores: Envoy gets one, and all else the other.
+
+mod chart;
+mod cluster;
+mod conditions;
+mod contenders;
+mod growth;
+mod load;
+mod policy;
+mod requests;
+mod rig;
+mod samples;
+
+fn main() {
+    let arguments: Vec<_> = std::env::args().skip(1).collect();
+    let option =
+        |name: &str| arguments.iter().skip_while(|argument| *argument != name).nth(1).map(String::as_str);
+    let rounds = option("--rounds").map_or(9, |rounds| rounds.parse().expect("--rounds takes a number"));
+    let parts = ["requests", "growth", "conditions", "cluster"]
+        .map(|part| arguments.iter().any(|argument| argument == part));
+    let [requests, growth, conditions, cluster] = if parts.contains(&true) { parts } else { [true; 4] };
+
+    // Before any thread is started, so that they all inherit the core.
+    let rig = rig::Rig::new();
+    tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap().block_on(
+        async {
+            if requests {
+                requests::run(&rig, rounds, option("--only"), option("--chart")).await;
+            }
+            if growth {
+                growth::run(&rig, rounds).await;
+            }
+            if conditions {
+                conditions::run(&rig).await;
+            }
+            if cluster {
+                cluster::run(&rig).await;
+            }
+        },
+    );
+}
