@@ -51,8 +51,12 @@ pub struct PolicySync {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum PeerIdentity {
+    /// The peer's certificate, unless Envoy says that it did not verify it on this connection.
     #[default]
     Certificate,
+    /// The peer's certificate, on a listener that admits none unverified. TLS sessions may then be resumed.
+    Listener,
+    /// Istio's filter state, on a waypoint.
     Istio,
 }
 
