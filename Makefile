@@ -19,6 +19,7 @@ build: wasm-target ## Build target/release/toolgate and policy-sync, and fetch .
 test: wasm-target peers test-wasm ## Run the tests: natively, on wasm32, and through real Envoy
 	cargo build --locked --workspace
 	cargo test --locked --workspace
+	target/debug/soak 20000
 
 test-wasm: ## Run only the evaluator's tests on wasm32
 	scripts/test-wasm.sh
@@ -28,15 +29,35 @@ test-oldest-envoy: wasm-target peers ## Run the tests against the oldest Envoy s
 	cargo build --locked --workspace
 	TOOLGATE_ENVOY=$(CURDIR)/.tools/bin/envoy-1.36.2 cargo test --locked --workspace
 
+test-install: wasm-target peers ## Check that the archive and `cargo install --git` both work with the checkout gone
+	scripts/test-install.sh
+
 lint: wasm-target peers ## Check formatting and lints, for every language here
 	cargo fmt --all --check
+	cargo fmt --check --manifest-path fuzz/Cargo.toml
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	scripts/wasm-cargo.sh wasm32-wasip1 clippy -p toolgate-filter -- -D warnings
+	cargo clippy --locked --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings
 	scripts/lint-scripts.sh
 
 crds: wasm-target ## Write chart/crds/ from the Rust types
 	cargo build --locked --workspace
 	target/debug/policy-sync crds --output chart/crds
+
+bench: wasm-target peers ## Measure toolgate against Envoy's own filters (Linux; BENCH=requests runs one part)
+	cargo build --locked --release --workspace
+	target/release/bench $(BENCH)
+
+soak: wasm-target ## Send a million requests while everything around the filter fails
+	@scripts/setup/envoy.sh
+	cargo build --locked --workspace
+	target/debug/soak
+
+fuzz: ## Fuzz the readers of requests, replies, tokens and policy (SECONDS=180 for each)
+	scripts/fuzz.sh $(SECONDS)
+
+dist: wasm-target ## Pack both programs, the module and the chart under dist/
+	scripts/dist.sh
 
 wasm-target:
 	@scripts/setup/wasm.sh
