@@ -21,6 +21,8 @@ use policy_sync::status::{self, Ledger};
 use policy_sync::{MODULE, crds, module_sha256};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
+use tracing_subscriber::filter::{LevelFilter, Targets};
+use tracing_subscriber::prelude::*;
 
 /// Watches toolgate's resources, in Kubernetes or in files, and delivers the rendered policy to the filter.
 #[derive(Parser)]
@@ -150,9 +152,12 @@ fn print(command: Command) -> anyhow::Result<()> {
 impl Service {
     async fn run(self) -> anyhow::Result<()> {
         let logs = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
+        // kube logs every failed attempt, where the source logs an outage once and with its cause.
+        let ours =
+            Targets::new().with_default(LevelFilter::INFO).with_target("kube_client", LevelFilter::OFF);
         match self.log_format {
-            LogFormat::Json => logs.json().flatten_event(true).init(),
-            LogFormat::Text => logs.init(),
+            LogFormat::Json => logs.json().flatten_event(true).finish().with(ours).init(),
+            LogFormat::Text => logs.finish().with(ours).init(),
         }
         policy_sync::init_tls();
         let termination = policy_sync::termination()?;

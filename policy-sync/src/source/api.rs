@@ -1,23 +1,46 @@
 //! Objects as the API server sends them. Only the envelope is typed, so no spec can stall a watch.
 
+use std::collections::BTreeMap;
+
 use kube::Client;
 use kube::api::ListParams;
 use kube::core::Request;
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 use serde_json::Value;
+use serde_json::value::RawValue;
 
 use crate::object::{Key, Object, Origin};
 use crate::resources::{Kind, Time};
 
 const PAGE: u32 = 500;
+/// Deeper than any field of ours.
+const KEPT_DEPTH: usize = 12;
 
 #[derive(Clone, Deserialize)]
 pub struct Item {
     pub metadata: Metadata,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "of_any_depth")]
     spec: Value,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "of_any_depth")]
     pub status: Value,
+}
+
+/// The API server stores JSON nested deeper than serde_json reads, which would fail a whole list or watch.
+fn of_any_depth<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Value, D::Error> {
+    let raw = Box::<RawValue>::deserialize(deserializer)?;
+    Ok(serde_json::from_str(raw.get()).unwrap_or_else(|_| cut(&raw, KEPT_DEPTH)))
+}
+
+/// The top levels of a value. The field that was cut is still of the wrong form, so the object stays invalid.
+fn cut(raw: &RawValue, depth: usize) -> Value {
+    let Some(depth) = depth.checked_sub(1) else { return Value::Null };
+    if let Ok(fields) = serde_json::from_str::<BTreeMap<String, &RawValue>>(raw.get()) {
+        fields.into_iter().map(|(name, field)| (name, cut(field, depth))).collect()
+    } else if let Ok(entries) = serde_json::from_str::<Vec<&RawValue>>(raw.get()) {
+        entries.into_iter().map(|entry| cut(entry, depth)).collect()
+    } else {
+        serde_json::from_str(raw.get()).unwrap_or_default()
+    }
 }
 
 #[derive(Clone, Default, Deserialize)]
@@ -25,6 +48,7 @@ pub struct Item {
 pub struct Metadata {
     name: String,
     namespace: String,
+    pub uid: String,
     creation_timestamp: Option<Time>,
     pub generation: i64,
     pub resource_version: String,

@@ -3,6 +3,7 @@
 //! kube's `watcher` keeps two things to itself that delivery depends on: the resource version of a list,
 //! which orders replicas, and whether a quiet watch is still connected, which `maxStaleness` counts from.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -35,7 +36,7 @@ pub fn feeds(namespaces: &[String], cluster_roles: bool) -> Vec<Feed> {
     let feeds = Kind::ALL
         .into_iter()
         .flat_map(|kind| places(kind).into_iter().map(move |namespace| Feed::Watch { kind, namespace }));
-    feeds.collect::<std::collections::BTreeSet<_>>().into_iter().collect()
+    feeds.collect::<BTreeSet<_>>().into_iter().collect()
 }
 
 /// Follows one feed for ever.
@@ -81,16 +82,18 @@ struct Watcher {
 
 impl Watcher {
     async fn list(&mut self) -> kube::Result<()> {
-        let (mut objects, mut stored) = (Vec::new(), Vec::new());
+        let (mut objects, mut stored) = (Vec::new(), BTreeMap::new());
         let version = api::list(&self.client, self.kind, self.namespace.as_deref(), |item| {
             let written = self.ledger.as_ref().map(|_| Stored::of(self.kind, &item));
             let object = self.read(item);
-            stored.extend(written.map(|written| (object.key.clone(), Some(written))));
+            stored.extend(written.map(|written| (object.key.clone(), written)));
             objects.push(object);
         });
         let version = version.await?;
         self.advance(version, vec![Event::Replace(objects)]);
-        self.ledger.iter().for_each(|ledger| ledger.record(std::mem::take(&mut stored)));
+        if let Some(ledger) = &self.ledger {
+            ledger.replace(self.kind, self.namespace.as_deref(), stored);
+        }
         Ok(())
     }
 
@@ -168,7 +171,9 @@ impl Watcher {
         }
     }
 
-    fn silent_since(&self, heard: Instant) -> kube::Error {
+    /// Lists again, since a new watch that is held up in the same way would pass for a quiet one.
+    fn silent_since(&mut self, heard: Instant) -> kube::Error {
+        self.version = None;
         self.hub.set_contact(&self.feed, Some(heard));
         kube::Error::Service("the watch has gone silent".into())
     }

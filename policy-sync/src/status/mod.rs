@@ -35,6 +35,8 @@ const INSIST_AFTER: Millis = 60_000;
 
 /// What the API server holds of an object's status.
 pub struct Stored {
+    /// Of its UID, which tells it from an earlier object of the same name.
+    identity: Hash,
     version: Box<str>,
     generation: i64,
     /// Of our condition, without its time.
@@ -52,6 +54,7 @@ impl Stored {
             .unwrap_or(&Value::Null);
         let time = ours["lastTransitionTime"].as_str().and_then(|time| time.parse().ok());
         Self {
+            identity: digest(&item.metadata.uid),
             version: item.metadata.resource_version.as_str().into(),
             generation: item.metadata.generation,
             digest: condition_digest(ours),
@@ -97,12 +100,27 @@ impl Ledger {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Takes a whole list. What it lacks was deleted while there was no watch.
+    pub fn replace(&self, kind: Kind, namespace: Option<&str>, listed: BTreeMap<Key, Stored>) {
+        let is_gone = |key: &&Key| {
+            key.kind == kind
+                && namespace.is_none_or(|namespace| *key.namespace == *namespace)
+                && !listed.contains_key(*key)
+        };
+        let mut objects: Vec<_> =
+            self.lock().entries.keys().filter(is_gone).map(|key| (key.clone(), None)).collect();
+        objects.extend(listed.into_iter().map(|(key, stored)| (key, Some(stored))));
+        self.record(objects);
+    }
+
     /// `None` for an object that was deleted.
     pub fn record(&self, objects: Vec<(Key, Option<Stored>)>) {
         let mut book = self.lock();
         for (key, stored) in objects {
-            let agreed = book.forget(&key).and_then(|entry| entry.agreed);
+            let before = book.forget(&key);
             if let Some(stored) = stored {
+                let same = before.filter(|entry| entry.stored.identity == stored.identity);
+                let agreed = same.and_then(|entry| entry.agreed);
                 book.entries.insert(key.clone(), Entry { stored, due: None, agreed });
                 book.schedule(&key, 0);
             }
