@@ -1,15 +1,39 @@
 //! `toolgate`, the admin's command.
 
 mod audit;
+mod call;
+mod check;
+mod cluster;
+mod discover;
+mod explain;
+mod output;
+mod replay;
+mod session;
+mod source;
+mod suggest;
+mod team;
 mod up;
+mod who;
+mod who_can;
+mod yaml;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
+use policy_sync::problem::plain;
+
+const EXIT_CODES: &str = "Exit codes:
+  0  fine
+  1  a negative answer: errors found, refused, differences
+  2  wrong usage, or the command could not answer";
+
+const COMPLETIONS: &str = "Examples:
+  source <(toolgate completions bash)
+  toolgate completions fish > ~/.config/fish/completions/toolgate.fish";
 
 /// Authorization for MCP, inside Envoy.
 #[derive(Parser)]
-#[command(version)]
+#[command(name = "toolgate", version, after_help = EXIT_CODES)]
 struct Arguments {
     #[command(subcommand)]
     command: Command,
@@ -18,6 +42,21 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     Up(up::Up),
+    Check(check::Check),
+    Explain(explain::Explain),
+    WhoCan(who_can::WhoCan),
+    Replay(replay::Replay),
+    Suggest(suggest::Suggest),
+    Discover(discover::Discover),
+    #[command(subcommand)]
+    Session(session::Command),
+    #[command(subcommand)]
+    Team(team::Command),
+    /// Print a shell's completion script
+    #[command(after_help = COMPLETIONS)]
+    Completions {
+        shell: clap_complete::Shell,
+    },
 }
 
 #[tokio::main(worker_threads = 2)]
@@ -25,9 +64,26 @@ async fn main() -> ExitCode {
     policy_sync::init_tls();
     let outcome = match Arguments::parse().command {
         Command::Up(up) => up.run().await,
+        Command::Check(check) => check.run().await,
+        Command::Explain(explain) => explain.run().await,
+        Command::WhoCan(who_can) => who_can.run().await,
+        Command::Replay(replay) => replay.run().await,
+        Command::Suggest(suggest) => suggest.run().await,
+        Command::Discover(discover) => discover.run().await,
+        Command::Session(session) => session.run().await,
+        Command::Team(team) => team.run(),
+        Command::Completions { shell } => completions(shell),
     };
     outcome.unwrap_or_else(|error| {
-        eprintln!("toolgate: {error:#}");
+        let lines: Vec<_> = format!("toolgate: {error:#}").lines().map(plain).collect();
+        lines.iter().for_each(|line| output::remark(line));
         ExitCode::from(2)
     })
+}
+
+fn completions(shell: clap_complete::Shell) -> anyhow::Result<ExitCode> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Arguments::command(), "toolgate", &mut script);
+    output::print(&String::from_utf8(script)?)?;
+    Ok(ExitCode::SUCCESS)
 }

@@ -11,6 +11,9 @@ use crate::problem::{ProblemKind, Problems, suggestion};
 use crate::render::{auth, roles};
 use crate::resources::{AuthMode, GrantSpec, Kind, PolicySpec, ServerSpec, Time, Tool, Verdict, set};
 
+/// A name that no item has. A deny rule for it makes a grant's list of rules cover nothing.
+pub const NOTHING: &str = "(none)";
+
 pub struct Report {
     pub problems: Problems,
     /// Why a sound object is not in force: `Disabled`, `Expired` or `Revoked`.
@@ -35,6 +38,9 @@ pub fn of(catalog: &Catalog, object: &Object, now: Millis) -> Report {
             format_args!("there is no MCPServer `{}` in the namespace `{}`{hint}", id.name(), id.namespace()),
         );
     }
+    // A server with an error may have lost its tools, and comparing with it would bury that error in warnings.
+    let is_sound = |id| catalog.get(&Key::of_server(id)).is_some_and(Object::is_sound);
+    let server = server.filter(|_| object.server.as_ref().is_some_and(is_sound));
     let (mut off, mut end) = (None, None);
     match &object.spec {
         Spec::Server(spec) if object.is_sound() => of_server(catalog, object, spec, &mut problems),
@@ -131,7 +137,7 @@ fn of_grant(grant: &GrantSpec, server: &ServerSpec, problems: &mut Problems) {
         .filter(|rule| rule.decision == Verdict::Deny && rule.when.is_none())
         .map(|rule| &rule.name)
         .collect();
-    for (at, rule) in grant.tool_rules.iter().enumerate() {
+    for (at, rule) in grant.tool_rules.iter().enumerate().filter(|(_, rule)| rule.name != NOTHING) {
         let field = format!("spec.toolRules[{at}]");
         let Some(tool) = declared(server, &rule.name, &format!("{field}.name"), problems) else { continue };
         let required = tool.required_trust.max(rule.required_trust).unwrap_or_default();

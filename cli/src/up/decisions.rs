@@ -12,7 +12,7 @@ use policy_sync::problem::plain;
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::ChildStdout;
 
-use crate::audit::Event;
+use crate::audit::{Event, Verdict};
 
 /// Lines that wait for the terminal. Past that they are dropped, so that a reader who has stopped
 /// reading holds up neither the audit file nor Envoy.
@@ -42,18 +42,19 @@ impl Decisions {
     pub async fn record(mut self, events: ChildStdout) -> anyhow::Result<()> {
         let mut lines = BufReader::new(events).lines();
         while let Some(line) = lines.next_line().await? {
-            let Ok(event) = serde_json::from_str(&line) else { continue };
-            if let Some(file) = &mut self.file {
-                file.write_all((line + "\n").as_bytes()).context("cannot write the audit file")?;
+            if let Some(file) = self.file.as_mut().filter(|_| line.starts_with('{')) {
+                file.write_all(format!("{line}\n").as_bytes()).context("cannot write the audit file")?;
             }
-            _ = self.terminal.try_send(readable(&event));
+            if let Ok(event) = serde_json::from_str(&line) {
+                _ = self.terminal.try_send(readable(&event));
+            }
         }
         Ok(())
     }
 }
 
 fn readable(event: &Event) -> String {
-    let (verdict, colour) = match (event.decision == "allow", event.enforced) {
+    let (verdict, colour) = match (event.decision == Verdict::Allow, event.enforced) {
         (true, _) => ("allow", AnsiColor::Green),
         (false, true) => ("deny", AnsiColor::Red),
         (false, false) => ("would deny", AnsiColor::Yellow),

@@ -4,7 +4,7 @@ mod bootstrap;
 mod decisions;
 mod envoy;
 mod routes;
-mod upstream;
+pub mod upstream;
 
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
@@ -74,7 +74,9 @@ fn address(text: &str) -> Result<SocketAddr, String> {
 
 impl Up {
     pub async fn run(self) -> anyhow::Result<ExitCode> {
-        tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).without_time().init();
+        // Reporting a failed write to a closed standard error would panic.
+        let log = tracing_subscriber::fmt().log_internal_errors(false);
+        log.with_writer(std::io::stderr).with_target(false).without_time().init();
         let termination = policy_sync::termination()?;
         upstream::check_distinct(&self.upstream)?;
         // Held until Envoy starts, so that no other port chosen here can be this one.
@@ -124,7 +126,7 @@ impl Up {
 
         let enforcing = async {
             wait_until_enforcing(&hub).await?;
-            println!("ready {base_url}");
+            crate::output::print(&format!("ready {base_url}\n"))?;
             loop {
                 tokio::time::sleep(Duration::from_millis(50)).await;
                 routes.refresh(&hub)?;

@@ -13,7 +13,7 @@ use toolgate_policy::ServerId;
 use toolgate_policy::auth::METADATA_PREFIX;
 use url::Position;
 
-use super::upstream::Upstream;
+use super::upstream::{Upstream, is_loopback};
 
 pub const NAME: &str = "servers";
 
@@ -178,7 +178,7 @@ fn route(served: &Served<'_>, host: Option<&str>, how: &str, path: &str, rewritt
     };
     // A local server checks the client's own Host against DNS rebinding. A remote one needs its name.
     let authority =
-        (!upstream.is_loopback()).then(|| &upstream.url[Position::BeforeHost..Position::AfterPort]);
+        (!is_loopback(&upstream.url)).then(|| &upstream.url[Position::BeforeHost..Position::AfterPort]);
     json!({
         "match": {how: path, "headers": host.map(for_host).as_slice()},
         "route": {"cluster": upstream.cluster_name(), "prefix_rewrite": rewritten, "timeout": "0s", "host_rewrite_literal": authority},

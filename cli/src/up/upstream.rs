@@ -55,14 +55,6 @@ impl Upstream {
             .map_or("upstream".to_owned(), |server| format!("upstream_{}", server.as_str().replace('.', "_")))
     }
 
-    pub fn is_loopback(&self) -> bool {
-        match self.url.host() {
-            Some(Host::Ipv4(address)) => address.is_loopback(),
-            Some(Host::Ipv6(address)) => address.is_loopback(),
-            host => host == Some(Host::Domain("localhost")),
-        }
-    }
-
     pub fn cluster(&self) -> anyhow::Result<Value> {
         let host = self.url.host_str().unwrap_or_default().trim_matches(['[', ']']);
         let is_name = self.url.domain().is_some();
@@ -77,6 +69,14 @@ impl Upstream {
             "load_assignment": {"cluster_name": self.cluster_name(), "endpoints": [{"lb_endpoints": [{"endpoint": {"address": address}}]}]},
             "transport_socket": tls,
         }))
+    }
+}
+
+pub fn is_loopback(url: &Url) -> bool {
+    match url.host() {
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.is_loopback(),
+        host => host == Some(Host::Domain("localhost")),
     }
 }
 

@@ -1,0 +1,96 @@
+//! Puts one message to the filter's own judge, where some facts about it may be unknown.
+
+use serde_json::json;
+use toolgate_filter::judge::Judge;
+use toolgate_filter::rpc::{Body, Intent, Message};
+use toolgate_policy::{
+    Action, Assume, Caller, Circumstances, Decision, Evaluator, Fact, Item, ItemKind, Reason, Server,
+};
+
+pub const LISTEN: &str = "subscriptions/listen";
+
+#[derive(Clone, Copy)]
+pub struct Call<'a> {
+    pub caller: &'a Caller,
+    /// As the audit spells it: the JSON-RPC method, `reply`, or an HTTP method.
+    pub method: &'a str,
+    pub item: Option<Item<'a>>,
+    pub arguments: Fact<&'a str>,
+    pub circumstances: Circumstances<'a>,
+}
+
+/// The decisions with every unknown fact in the caller's favour, and with every one against.
+pub struct Span<'a> {
+    pub best: Decision<'a>,
+    pub worst: Decision<'a>,
+    /// False for a message that the server's `enforceOn` leaves alone.
+    pub governed: bool,
+}
+
+impl Span<'_> {
+    pub fn is_decided(&self) -> bool {
+        self.best.allowed == self.worst.allowed
+    }
+}
+
+/// The method that uses an item of this kind.
+pub fn method_for(kind: ItemKind) -> &'static str {
+    match kind {
+        ItemKind::Tool => "tools/call",
+        ItemKind::Prompt => "prompts/get",
+        ItemKind::Resource => "resources/read",
+    }
+}
+
+impl<'a> Call<'a> {
+    pub fn judge(self, server: &'a Server) -> Span<'a> {
+        let best = self.assuming(Assume::Best, server);
+        let worst = if server.has_conditions() { self.assuming(Assume::Worst, server) } else { best };
+        let forwarded = Decision { allowed: true, ..Decision::refused(Reason::Allowed) };
+        Span { best: best.unwrap_or(forwarded), worst: worst.unwrap_or(forwarded), governed: best.is_some() }
+    }
+
+    /// Whether the method acts on items that are not known here, so that a refusal alone is certain.
+    pub fn hides_its_items(self) -> bool {
+        matches!(self.method, LISTEN | "POST")
+            || self.item.is_none() && Body::read(self.bare().as_bytes()).fault.is_some()
+    }
+
+    fn bare(self) -> String {
+        json!({"jsonrpc": "2.0", "method": self.method}).to_string()
+    }
+
+    fn assuming(self, assume: Assume, server: &'a Server) -> Option<Decision<'a>> {
+        let evaluator =
+            || Evaluator::new(server, self.caller, Circumstances { assume, ..self.circumstances });
+        let judge = Judge { server, caller: self.caller, evaluator: evaluator() };
+        let decide = |intent| {
+            let message = Message { method: Some(self.method.into()), intent, ..Message::default() };
+            judge.message(&message).map(|(decision, _)| decision)
+        };
+        match (self.item, self.method) {
+            (Some(item), LISTEN) => decide(Intent::Listen(vec![item.name().into()])),
+            (Some(item), _) => {
+                let arguments = if let Fact::Known(json) = self.arguments { Some(json) } else { None };
+                let decision =
+                    decide(Intent::Use { kind: item.kind(), name: item.name().into(), arguments })?;
+                // A message on the wire has its arguments or has none, so the judge cannot be told of a third case.
+                let is_judged = !server.rules().calls_only || item.kind() == ItemKind::Tool;
+                if is_judged && self.arguments == Fact::Unknown && server.has_conditions() {
+                    return Some(evaluator().decide(Action::Use(item, Fact::Unknown)));
+                }
+                Some(decision)
+            }
+            (None, "GET" | "DELETE") => judge.bodiless(),
+            (None, "reply" | LISTEN) => decide(Intent::Connect),
+            (None, method) => {
+                let text = self.bare();
+                let body = Body::read(text.as_bytes());
+                match body.messages.first().filter(|_| body.fault.is_none() && method != "POST") {
+                    Some(message) => judge.message(message).map(|(decision, _)| decision),
+                    None => Some(judge.evaluator.decide(Action::Identify)),
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! `toolgate check`: every error and warning, with its file, line and field.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use policy_sync::manifest::Diagnostic;
+use policy_sync::problem::plain;
+use serde::Serialize;
+
+use crate::cluster::Cluster;
+use crate::output::{self, BAD, DOUBT, GOOD, Output, counted, paint};
+use crate::source::{Policy, Scope};
+
+const EXAMPLES: &str = "Examples:
+  toolgate check policy/
+  helm template ./my-chart | toolgate check -
+  toolgate check --context prod -n payments";
+
+/// Find errors and likely mistakes in manifests
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Check {
+    /// Manifest files, folders of them, or - for standard input. Without any, the cluster is read
+    #[arg(value_name = "PATH", conflicts_with_all = ["kubeconfig", "context"])]
+    paths: Vec<PathBuf>,
+    /// Exit with 1 on warnings too
+    #[arg(long)]
+    strict: bool,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    cluster: Cluster,
+    /// Read every namespace
+    #[arg(short = 'A', long)]
+    all_namespaces: bool,
+}
+
+#[derive(Serialize)]
+struct Report {
+    objects: usize,
+    errors: usize,
+    warnings: usize,
+    findings: Vec<Finding>,
+}
+
+#[derive(Serialize)]
+struct Finding {
+    severity: &'static str,
+    file: Option<String>,
+    line: Option<u64>,
+    object: Option<String>,
+    field: String,
+    message: String,
+}
+
+impl From<&Diagnostic> for Finding {
+    fn from(diagnostic: &Diagnostic) -> Self {
+        Self {
+            severity: if diagnostic.problem.is_error() { "error" } else { "warning" },
+            file: (!diagnostic.file.is_empty()).then(|| diagnostic.file.to_string()),
+            line: diagnostic.line,
+            object: diagnostic.object.as_ref().map(ToString::to_string),
+            field: diagnostic.problem.field.clone(),
+            message: diagnostic.problem.message.clone(),
+        }
+    }
+}
+
+impl Check {
+    pub async fn run(self) -> anyhow::Result<ExitCode> {
+        let Policy { manifests, catalog, .. } =
+            Policy::read(&self.paths, &self.cluster, Scope::all_if(self.all_namespaces)).await?;
+        let mut all = [manifests.findings(&catalog, policy_sync::now()), manifests.diagnostics].concat();
+        all.sort_by(|a, b| (&a.file, a.line).cmp(&(&b.file, b.line)));
+        let mut findings: Vec<_> = all.iter().map(Finding::from).collect();
+        let errors = all.iter().filter(|diagnostic| diagnostic.problem.is_error()).count();
+        if catalog.is_empty() && errors == 0 {
+            let message = "there is no object of toolgate's kinds here".to_owned();
+            findings.push(Finding {
+                severity: "warning",
+                file: None,
+                line: None,
+                object: None,
+                field: String::new(),
+                message,
+            });
+        }
+        let report = Report { objects: catalog.len(), errors, warnings: findings.len() - errors, findings };
+        self.output.show(&report, text)?;
+        Ok(output::exit_code(errors == 0 && !(self.strict && report.warnings > 0)))
+    }
+}
+
+fn text(report: &Report) -> String {
+    let mut out = String::new();
+    for Finding { severity, file, line, object, field, message } in &report.findings {
+        let place =
+            file.as_ref().map(|file| line.map_or_else(|| file.clone(), |line| format!("{file}:{line}")));
+        let parts = [
+            place,
+            Some(paint(if *severity == "error" { BAD } else { DOUBT }, severity)),
+            object.as_deref().map(plain),
+            (!field.is_empty()).then(|| field.clone()),
+            Some(message.clone()),
+        ];
+        out += &(parts.into_iter().flatten().collect::<Vec<_>>().join(": ") + "\n");
+    }
+    let [objects, errors, warnings] =
+        [(report.objects, "object"), (report.errors, "error"), (report.warnings, "warning")]
+            .map(|(count, noun)| counted(count, noun));
+    out + &paint(if report.errors == 0 { GOOD } else { BAD }, &format!("{objects}, {errors}, {warnings}"))
+        + "\n"
+}

@@ -1,0 +1,91 @@
+//! The cluster, found by kubectl's conventions.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, anyhow, bail};
+use kube::config::{KubeConfigOptions, Kubeconfig};
+use kube::{Client, Config};
+use policy_sync::manifest::{Manifests, is_dns_name};
+use policy_sync::resources::Kind;
+use policy_sync::source::api;
+
+use crate::output;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Cluster")]
+pub struct Cluster {
+    /// The namespace. Default: the context's, or `default` for manifests that name none
+    #[arg(short, long, value_parser = label)]
+    pub namespace: Option<String>,
+    /// The kubeconfig file. Default: KUBECONFIG, then ~/.kube/config
+    #[arg(long, value_name = "FILE")]
+    pub kubeconfig: Option<PathBuf>,
+    /// The kubeconfig's context. Default: its current one
+    #[arg(long, value_name = "NAME")]
+    pub context: Option<String>,
+}
+
+/// A name such as a namespace has.
+pub fn label(text: &str) -> Result<String, &'static str> {
+    is_dns_name(text, 63)
+        .then(|| text.to_owned())
+        .ok_or("expected at most 63 lower-case letters, digits and dashes")
+}
+
+/// A name such as any other object has.
+pub fn name(text: &str) -> Result<String, &'static str> {
+    is_dns_name(text, 253)
+        .then(|| text.to_owned())
+        .ok_or("expected lower-case letters, digits, dashes and dots")
+}
+
+pub struct Connection {
+    pub client: Client,
+    pub namespace: String,
+}
+
+impl Cluster {
+    pub async fn connect(&self) -> anyhow::Result<Connection> {
+        let options = KubeConfigOptions { context: self.context.clone(), ..KubeConfigOptions::default() };
+        let mut config = match (&self.kubeconfig, &self.context) {
+            (Some(path), _) => {
+                let read =
+                    async { Config::from_custom_kubeconfig(Kubeconfig::read_from(path)?, &options).await };
+                read.await.map_err(|error| anyhow!("--kubeconfig {}: {error}", path.display()))?
+            }
+            (None, Some(_)) => {
+                Config::from_kubeconfig(&options).await.map_err(|error| anyhow!("--context: {error}"))?
+            }
+            (None, None) => Config::infer().await.map_err(|error| {
+                anyhow!("no manifests are named, and no cluster is configured: see --help\n{error}")
+            })?,
+        };
+        // kubectl never sends loopback traffic to the environment's proxy.
+        if matches!(config.cluster_url.host(), Some("127.0.0.1" | "localhost" | "[::1]")) {
+            config.proxy_url = None;
+        }
+        let namespace = self.namespace.clone().unwrap_or_else(|| config.default_namespace.clone());
+        Ok(Connection { client: Client::try_from(config).context("cannot use the kubeconfig")?, namespace })
+    }
+}
+
+impl Connection {
+    /// The objects of one namespace or of all, with the cluster-scoped ones.
+    pub async fn read(&self, namespace: Option<&str>) -> anyhow::Result<Manifests> {
+        let mut manifests = Manifests::default();
+        for kind in Kind::ALL {
+            let keep = |item: api::Item| manifests.objects.push(item.into_object(kind).into());
+            let Err(error) = api::list(&self.client, kind, namespace, keep).await else { continue };
+            let cause = api::explain(&error, kind, namespace, "list");
+            match api::status_code(&error) {
+                Some(404) if api::is_optional(kind) => {}
+                // A team's admin may read only the team's namespace, and these two kinds hold no deny.
+                Some(403) if !kind.is_namespaced() => {
+                    output::remark(&format!("warning: the answer leaves out every {kind}: {cause}"));
+                }
+                _ => bail!(cause),
+            }
+        }
+        Ok(manifests)
+    }
+}

@@ -1,0 +1,196 @@
+//! `toolgate discover`: an MCPServer manifest from a live server's lists.
+
+use std::collections::{BTreeMap, HashMap};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use http::{HeaderName, HeaderValue};
+use policy_sync::problem::plain;
+use policy_sync::resources::Kind;
+use rmcp::model::{Prompt, ProtocolVersion, Resource, Tool};
+use rmcp::service::{ClientLifecycleMode, ClientServiceExt};
+use rmcp::transport::StreamableHttpClientTransport;
+use rmcp::transport::streamable_http_client::StreamableHttpClientTransportConfig;
+use serde_json::{Value, json};
+use toolgate_policy::SideEffect;
+use url::Url;
+
+use crate::cluster;
+use crate::output::Output;
+use crate::up::upstream::is_loopback;
+use crate::yaml::{self, Document};
+
+const EXAMPLES: &str = "Examples:
+  toolgate discover http://127.0.0.1:8000/mcp --observe > server.yaml
+  toolgate discover https://notes.example.test/mcp -n team-a --name notes -H \"Authorization: Bearer $TOKEN\"";
+
+const MAX_PAGES: usize = 100;
+const MAX_DESCRIPTION: usize = 200;
+const REVIEW_LABEL: &str = "toolgate/review";
+
+/// Write an MCPServer manifest from a live server's tools, prompts and resources
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Discover {
+    /// The server's Streamable HTTP endpoint
+    #[arg(value_parser = http_url)]
+    url: Url,
+    /// The MCPServer's name. Default: from the name that the server gives
+    #[arg(long, value_parser = cluster::name)]
+    name: Option<String>,
+    /// The MCPServer's namespace
+    #[arg(short, long, default_value = "default", value_parser = cluster::label)]
+    namespace: String,
+    /// The team that owns the server
+    #[arg(long, value_name = "ID")]
+    team: Option<String>,
+    /// Start in observe mode, which audits and refuses nothing
+    #[arg(long)]
+    observe: bool,
+    /// A header to send (repeatable)
+    #[arg(short = 'H', long, value_name = "NAME: VALUE")]
+    header: Vec<String>,
+    /// How long to wait for all the lists
+    #[arg(long, value_name = "SECONDS", default_value_t = 60)]
+    timeout: u32,
+    #[command(flatten)]
+    output: Output,
+}
+
+fn http_url(text: &str) -> Result<Url, &'static str> {
+    let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    url.ok_or("expected an http or https URL, such as http://127.0.0.1:8000/mcp")
+}
+
+#[derive(Default)]
+struct Offer {
+    name: String,
+    tools: Vec<Tool>,
+    prompts: Vec<Prompt>,
+    resources: Vec<Resource>,
+}
+
+impl Discover {
+    pub async fn run(self) -> anyhow::Result<ExitCode> {
+        // Without its credentials and query, which may be secrets.
+        let shown = format!("{}{}", self.url.origin().ascii_serialization(), self.url.path());
+        let asked = tokio::time::timeout(Duration::from_secs(self.timeout.into()), self.ask()).await;
+        let offer = asked.unwrap_or_else(|_| Err(anyhow!("no answer within {} s", self.timeout))).map_err(
+            |error| {
+                let cause = plain(&format!("{error:#}").replace(self.url.as_str(), &shown));
+                anyhow!("cannot list what {shown} offers over Streamable HTTP: {cause}")
+            },
+        )?;
+        yaml::show(self.output, &[self.manifest(&offer)?])?;
+        Ok(ExitCode::SUCCESS)
+    }
+
+    async fn ask(&self) -> anyhow::Result<Offer> {
+        let header = |text: &String| {
+            let (name, value) = text.split_once(':')?;
+            Some((HeaderName::try_from(name.trim()).ok()?, HeaderValue::try_from(value.trim()).ok()?))
+        };
+        let headers: Option<HashMap<_, _>> = self.header.iter().map(header).collect();
+        let config = StreamableHttpClientTransportConfig::with_uri(self.url.as_str())
+            .custom_headers(headers.context("a --header is not of the form `Name: value`")?);
+        // A redirect would take the headers to a host that nobody named.
+        let client = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none());
+        let client = if is_loopback(&self.url) { client.no_proxy() } else { client }.build()?;
+        let lifecycle = ClientLifecycleMode::Auto {
+            preferred_versions: vec![ProtocolVersion::LATEST],
+            legacy_version: Some(ProtocolVersion::LATEST_WITH_INITIALIZE),
+        };
+        let server =
+            ().serve_with_lifecycle(StreamableHttpClientTransport::with_client(client, config), lifecycle)
+                .await?;
+        let about = server.peer_info().context("the server did not describe itself")?;
+        let mut offer =
+            Offer { name: about.server_info.iter().map(|info| &*info.name).collect(), ..Offer::default() };
+        if about.capabilities.tools.is_some() {
+            offer.tools = server.list_all_tools_with_max_pages(MAX_PAGES).await.context("tools/list")?.items;
+        }
+        if about.capabilities.prompts.is_some() {
+            offer.prompts =
+                server.list_all_prompts_with_max_pages(MAX_PAGES).await.context("prompts/list")?.items;
+        }
+        if about.capabilities.resources.is_some() {
+            offer.resources =
+                server.list_all_resources_with_max_pages(MAX_PAGES).await.context("resources/list")?.items;
+        }
+        _ = server.cancel().await;
+        Ok(offer)
+    }
+
+    fn manifest(&self, offer: &Offer) -> anyhow::Result<Document> {
+        let mut comments =
+            vec!["Side effects are the server's own claims. Check them before you enforce.".to_owned()];
+        // Of two tools with one name, either may be the one that runs, so the graver counts.
+        let mut graded: Vec<_> = offer.tools.iter().map(|tool| (side_effect(tool), tool)).collect();
+        graded.sort_by_key(|(grade, _)| *grade);
+        let by_name: BTreeMap<_, _> =
+            graded.into_iter().map(|(grade, tool)| (&tool.name, (grade, tool))).collect();
+        let mut tools = Vec::new();
+        for (name, ((effect, doubt), tool)) in by_name {
+            comments
+                .extend(doubt.map(|doubt| format!("REVIEW: `{name}` is taken to be destructive: {doubt}")));
+            let labels = doubt.map(|doubt| json!({REVIEW_LABEL: doubt}));
+            tools.push(json!({"name": name, "sideEffect": effect, "description": summary(tool.description.as_deref()), "labels": labels}));
+        }
+        let prompts = offer.prompts.iter().map(|prompt| {
+            (
+                &prompt.name,
+                json!({"name": prompt.name, "description": summary(prompt.description.as_deref())}),
+            )
+        });
+        let (patterns, exact): (Vec<_>, Vec<_>) =
+            offer.resources.iter().partition(|one| one.uri.ends_with('*'));
+        comments.extend(
+            patterns
+                .iter()
+                .map(|one| format!("REVIEW: `{}` is left out: its * would be a wildcard", one.uri)),
+        );
+        let resources = exact.into_iter().map(|one| (&one.uri, json!({"name": one.name, "uri": one.uri})));
+        let spec = json!({
+            "teamID": self.team,
+            "policy": self.observe.then(|| json!({"mode": "observe"})),
+            "tools": tools,
+            "prompts": distinct(prompts),
+            "mcpResources": distinct(resources),
+        });
+        let name = self.name.clone().or_else(|| kubernetes_name(&offer.name));
+        let name =
+            name.context("the server gives no name that Kubernetes could take; choose one with --name")?;
+        Ok(Document { comments, object: yaml::object(Kind::Server, &self.namespace, &name, spec) })
+    }
+}
+
+/// With the cause for doubt, where the annotations do not say. MCP's own defaults are those of a destructive tool.
+fn side_effect(tool: &Tool) -> (SideEffect, Option<&'static str>) {
+    match tool
+        .annotations
+        .as_ref()
+        .map_or((None, None), |hints| (hints.read_only_hint, hints.destructive_hint))
+    {
+        (Some(true), Some(true)) => (SideEffect::Destructive, Some("its annotations contradict each other")),
+        (Some(true), _) => (SideEffect::Read, None),
+        (_, Some(false)) => (SideEffect::Write, None),
+        (_, Some(true)) => (SideEffect::Destructive, None),
+        (Some(false), None) => (SideEffect::Destructive, Some("it has no destructiveHint")),
+        (None, None) => (SideEffect::Destructive, Some("it has no annotations")),
+    }
+}
+
+fn distinct<'a>(items: impl Iterator<Item = (&'a String, Value)>) -> Vec<Value> {
+    items.collect::<BTreeMap<_, _>>().into_values().collect()
+}
+
+fn summary(description: Option<&str>) -> Option<String> {
+    Some(description?.trim().lines().next()?.chars().take(MAX_DESCRIPTION).collect())
+}
+
+fn kubernetes_name(given: &str) -> Option<String> {
+    let words = given.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
+    let name: String = words.collect::<Vec<_>>().join("-").to_ascii_lowercase().chars().take(63).collect();
+    cluster::label(name.trim_end_matches('-')).ok()
+}

@@ -1,0 +1,244 @@
+//! `toolgate explain`: each check of one decision, the object behind it, and what would have to change.
+
+mod checks;
+mod remedy;
+
+use std::net::IpAddr;
+use std::process::ExitCode;
+
+use policy_sync::problem::plain;
+use serde::Serialize;
+use toolgate_policy::{Caller, Circumstances, Decision, Fact, Item, Reason, Server, ServerId};
+
+use crate::call::{Call, method_for};
+use crate::output::{self, BAD, Cell, DOUBT, GOOD, Output, QUIET, paint, table};
+use crate::source::{Scope, ServerName, Source};
+use crate::who::{self, Who};
+use checks::{Check, State};
+
+const EXAMPLES: &str = "Examples:
+  toolgate explain -f policy.yaml --human user-1@example.test --team finance --tool delete_invoice
+  toolgate explain -f policy/ --server notes --agent indexer --tool read_note --arguments '{\"folder\":\"hr\"}'
+  toolgate explain --server payments/payments --human user-1@example.test --resource payments://ledger";
+
+/// Show why a call is allowed or refused, check by check
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Explain {
+    /// The MCPServer. Default: the only one
+    #[arg(short, long, value_name = "[NS/]NAME")]
+    server: Option<ServerName>,
+    #[command(flatten)]
+    action: Action,
+    /// The call's arguments. Default: unknown
+    #[arg(long, value_name = "JSON", value_parser = json_object, conflicts_with_all = ["resource", "method"])]
+    arguments: Option<String>,
+    /// When the call is made, such as 2030-01-31T17:00:00Z. Default: now
+    #[arg(long, value_name = "TIME")]
+    at: Option<jiff::Timestamp>,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    source: Source,
+    #[command(flatten)]
+    who: Who,
+    /// The session ID that the caller sends
+    #[arg(long, value_name = "ID")]
+    session: Option<String>,
+    /// A scope of the caller's token (repeatable)
+    #[arg(long, value_name = "NAME")]
+    scope: Vec<String>,
+    /// The one team that the token is scoped to
+    #[arg(long, value_name = "ID")]
+    token_team: Option<String>,
+    /// The token's claims, for conditions. Default: unknown
+    #[arg(long, value_name = "JSON", value_parser = json_object)]
+    claims: Option<String>,
+    /// The caller's address, for conditions. Default: unknown
+    #[arg(long, value_name = "IP")]
+    source_ip: Option<IpAddr>,
+}
+
+#[derive(clap::Args)]
+#[group(required = true, multiple = false)]
+struct Action {
+    /// Call this tool
+    #[arg(long, value_name = "NAME")]
+    tool: Option<String>,
+    /// Get this prompt
+    #[arg(long, value_name = "NAME")]
+    prompt: Option<String>,
+    /// Read this resource
+    #[arg(long, value_name = "URI")]
+    resource: Option<String>,
+    /// Send a message that names no item, such as initialize or tools/list
+    #[arg(long, value_name = "NAME")]
+    method: Option<String>,
+}
+
+/// Keeps the text as it is, since a repeated key bears on the decision.
+fn json_object(text: &str) -> Result<String, String> {
+    let parsed = serde_json::from_str::<serde_json::Map<_, _>>(text);
+    parsed.map(|_| text.trim().to_owned()).map_err(|error| format!("expected a JSON object: {error}"))
+}
+
+#[derive(Serialize)]
+struct Explanation {
+    server: ServerId,
+    caller: String,
+    action: String,
+    decision: Answer,
+    /// 200 where the policy allows the call.
+    status: u16,
+    reason: Reason,
+    by: Option<String>,
+    checks: Vec<Check>,
+    /// What would have to change for the failed check to pass.
+    change: Option<String>,
+    notes: Vec<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Answer {
+    Allow,
+    Deny,
+    Undecided,
+}
+
+/// A call that has been judged.
+struct Case<'a> {
+    id: &'a ServerId,
+    server: &'a Server,
+    call: Call<'a>,
+    decision: Decision<'a>,
+}
+
+impl Explain {
+    pub async fn run(self) -> anyhow::Result<ExitCode> {
+        let policy = self.source.load(Scope::Around(self.server.as_ref())).await?;
+        let id = policy.find(self.server.as_ref())?;
+        let mut caller = Caller {
+            scopes: self.scope.clone(),
+            token_team: self.token_team.clone(),
+            claims: self.claims.clone().map_or(Fact::Unknown, Fact::Known),
+            ..self.who.caller()
+        };
+        let server = policy.server(&id);
+        let notes = server
+            .iter()
+            .flat_map(|server| who::keep_what_arrives(&mut caller, &server.rules().auth))
+            .collect();
+        let call = self.call(&caller);
+        anyhow::ensure!(
+            !call.hides_its_items(),
+            "`{}` acts on an item: name it with --tool, --prompt or --resource",
+            call.method
+        );
+        let mut explanation = Explanation {
+            server: id.clone(),
+            caller: who::describe(&caller),
+            action: call
+                .item
+                .map_or(call.method.to_owned(), |item| format!("{} {}", call.method, item.name())),
+            decision: Answer::Deny,
+            status: Reason::UnknownServer.status(),
+            reason: Reason::UnknownServer,
+            by: None,
+            checks: Vec::new(),
+            change: None,
+            notes,
+        };
+        match &server {
+            Ok(server) => explanation.judge(&id, server, call),
+            Err(closed) => {
+                explanation.checks = checks::of_closed_server(closed.to_string());
+                explanation.change = Some(format!("correct the error in the MCPServer {id}"));
+            }
+        }
+        self.output.show(&explanation, Explanation::text)?;
+        Ok(output::exit_code(explanation.decision == Answer::Allow))
+    }
+
+    fn call<'a>(&'a self, caller: &'a Caller) -> Call<'a> {
+        let Action { tool, prompt, resource, method } = &self.action;
+        let item = (tool.as_deref().map(Item::Tool))
+            .or(prompt.as_deref().map(Item::Prompt))
+            .or(resource.as_deref().map(Item::Resource));
+        let unstated = if resource.is_some() { Fact::Absent } else { Fact::Unknown };
+        Call {
+            caller,
+            method: item.map_or(method.as_deref().unwrap_or_default(), |item| method_for(item.kind())),
+            item,
+            arguments: self.arguments.as_deref().map_or(unstated, Fact::Known),
+            circumstances: Circumstances {
+                now: self.at.map_or_else(policy_sync::now, jiff::Timestamp::as_millisecond),
+                session: self.session.as_deref().filter(|id| !id.is_empty()),
+                source: self.source_ip.map_or(Fact::Unknown, Fact::Known),
+                ..Circumstances::default()
+            },
+        }
+    }
+}
+
+impl Explanation {
+    fn judge(&mut self, id: &ServerId, server: &Server, call: Call<'_>) {
+        let span = call.judge(server);
+        // A refusal in the best case is the one that no unknown fact could lift.
+        let decision = if span.best.allowed { span.worst } else { span.best };
+        let case = Case { id, server, call, decision };
+        (self.status, self.reason, self.by) =
+            (decision.status(), decision.reason, decision.by.map(who::object));
+        if span.governed {
+            self.checks = checks::of(&case, span.is_decided());
+        } else {
+            self.notes.push("policy.enforceOn is call_tool, so this message is not judged".to_owned());
+        }
+        (self.decision, self.change) = match (span.is_decided(), decision.allowed) {
+            (false, _) => {
+                self.notes.push(
+                    "a condition hangs on what was not given: add --arguments, --claims or --source-ip"
+                        .to_owned(),
+                );
+                (Answer::Undecided, None)
+            }
+            (true, true) => (Answer::Allow, None),
+            (true, false) => (Answer::Deny, Some(remedy::of(&case))),
+        };
+        if server.rules().observe && !decision.allowed {
+            self.notes.push(
+                "policy.mode is observe, so a refusal is audited and the call still forwarded".to_owned(),
+            );
+        }
+    }
+
+    fn text(&self) -> String {
+        let verdict = match self.decision {
+            Answer::Allow if self.reason == Reason::Allowed => paint(GOOD, "ALLOWED"),
+            Answer::Allow => paint(GOOD, &format!("ALLOWED by default ({})", self.reason)),
+            Answer::Deny => paint(BAD, &format!("REFUSED {} {}", self.status, self.reason)),
+            Answer::Undecided => {
+                paint(DOUBT, &format!("UNDECIDED, at worst {} {}", self.status, self.reason))
+            }
+        };
+        let caller = if self.caller.is_empty() { "(no ID)" } else { &self.caller };
+        let mut out =
+            format!("{verdict}: {} on {}\nfor {}\n\n", plain(&self.action), self.server, plain(caller));
+        let row = |check: &Check| {
+            let result = match check.result {
+                State::Pass => Cell::styled(GOOD, "pass"),
+                State::Fail => Cell::styled(BAD, "FAIL"),
+                State::Unknown => Cell::styled(DOUBT, "unknown"),
+                State::Default => Cell::styled(DOUBT, "default"),
+                State::Skipped => Cell::styled(QUIET, "skipped"),
+                State::NotReached => Cell::styled(QUIET, "-"),
+            };
+            vec![Cell::of(check.number), Cell::of(check.name), result, Cell::of(&check.detail)]
+        };
+        if !self.checks.is_empty() {
+            out += &table(["#", "CHECK", "RESULT", "DETAIL"], self.checks.iter().map(row));
+        }
+        out.extend(self.change.iter().map(|change| format!("\nTo pass: {}\n", plain(change))));
+        out + &output::notes(&self.notes)
+    }
+}

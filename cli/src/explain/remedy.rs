@@ -1,0 +1,119 @@
+//! What would have to change for the failed check to pass.
+
+use policy_sync::problem::suggestion;
+use toolgate_policy::{Caller, Evaluator, Item, ItemKind, Membership, Reason};
+
+use super::Case;
+use crate::who;
+
+pub(super) fn of(case: &Case<'_>) -> String {
+    let (decision, by, server) = (&case.decision, case.by(), format!("MCPServer/{}", case.id.name()));
+    let name = case.call.item.map_or(case.call.method, Item::name);
+    match decision.reason {
+        Reason::MissingSession
+        | Reason::SessionNotFound
+        | Reason::SessionRevoked
+        | Reason::SessionExpired => {
+            let header = &case.server.rules().auth.headers.session;
+            format!(
+                "send the ID of a live session of this caller in {header}; `toolgate session create` makes one"
+            )
+        }
+        Reason::NotVisible => {
+            format!("widen the visibility in {server}, or give the caller a role with ignore_visibility")
+        }
+        Reason::ToolDenied | Reason::PromptDenied | Reason::ResourceDenied => {
+            format!("remove or narrow the deny in {by}; no grant outweighs it")
+        }
+        Reason::NoMatchingGrant => unnamed(case),
+        Reason::ToolNotGranted | Reason::PromptNotGranted | Reason::ResourceNotGranted => {
+            uncovered(case, name)
+        }
+        Reason::ToolSideEffectUnknown => {
+            let hint = suggestion(name, case.server.rules().tools.keys().map(String::as_str));
+            format!("declare `{name}` with its sideEffect in spec.tools of {server}{hint}")
+        }
+        Reason::SideEffectNotAllowed if is_role(case) => {
+            format!("widen the toolHintFilter of {by} to {} tools, or add a grant", case.effect())
+        }
+        Reason::SideEffectNotAllowed => format!("add {} to spec.allowedSideEffects of {by}", case.effect()),
+        Reason::ConditionFailed => {
+            format!("meet or change the condition: {by} applies only{}", case.conditions())
+        }
+        Reason::TrustTooLow => {
+            let needed = decision.required_trust.unwrap_or_default();
+            let grant = decision.admin_trust.filter(|given| *given < needed);
+            let session = decision.session.filter(|session| session.trust < needed);
+            let steps = [
+                grant.map(|_| format!("raise maxTrust of {by} to {needed}")),
+                session.map(|_| format!("use a session with consentedTrust {needed}")),
+            ];
+            steps.into_iter().flatten().collect::<Vec<_>>().join(", and ")
+        }
+        Reason::InsufficientScope => {
+            let missing: Vec<_> = case.missing_scopes().into_iter().map(String::as_str).collect();
+            format!("use a token that has {}", missing.join(", "))
+        }
+        Reason::MethodNotAllowed => format!("add `{name}` to spec.policy.allowedMethods of {server}"),
+        Reason::MissingIdentity => "name the caller with --human, --agent or --team".to_owned(),
+        other => other.advice().to_owned(),
+    }
+}
+
+fn is_role(case: &Case<'_>) -> bool {
+    case.decision.by.is_some_and(|origin| origin.role.is_some())
+}
+
+fn unnamed(case: &Case<'_>) -> String {
+    if let Some(dormant) = case.permits().first() {
+        return format!("enable or renew {}", who::object(&dormant.origin));
+    }
+    // The commonest surprise: a subject with no teamID takes the server's.
+    if let Some(team) = &case.server.rules().team {
+        let member = Caller { teams: vec![Membership::of(team)], ..case.call.caller.clone() };
+        if let Some(permit) = Evaluator::new(case.server, &member, case.call.circumstances).permits().first()
+        {
+            let object = who::object(&permit.origin);
+            return format!(
+                "call as a member of the team {team}, which {object} asks for, or add a grant for the caller's own team"
+            );
+        }
+        if case.call.caller.teams.is_empty() {
+            return format!(
+                "send a team ID and add an MCPAccessGrant for it, or bind a role: every grant here has a team, {team} unless it names another"
+            );
+        }
+    }
+    format!(
+        "add an MCPAccessGrant for {}, or bind a role that the caller holds",
+        who::describe(case.call.caller)
+    )
+}
+
+fn uncovered(case: &Case<'_>, name: &str) -> String {
+    let permits = case.permits();
+    let (live, dormant): (Vec<_>, Vec<_>) =
+        permits.into_iter().partition(|permit| permit.is_live(case.call.circumstances.now));
+    let list = match case.call.item.map(Item::kind) {
+        Some(ItemKind::Prompt) => "promptRules",
+        Some(ItemKind::Resource) => "resourceRules",
+        _ => "toolRules",
+    };
+    match (live.iter().find(|permit| permit.origin.role.is_none()), live.first(), dormant.first()) {
+        (Some(grant), ..) => {
+            format!("add an allow rule for `{name}` to spec.{list} of {}", who::object(&grant.origin))
+        }
+        (None, Some(role), _) => {
+            format!(
+                "widen the actions or ruleRestrictions of {}, or add a grant for `{name}`",
+                who::object(&role.origin)
+            )
+        }
+        (None, None, dormant) => {
+            format!(
+                "enable or renew {}",
+                dormant.map(|permit| who::object(&permit.origin)).unwrap_or_default()
+            )
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! `toolgate replay`: which recorded calls another policy would decide differently.
+
+mod tally;
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use toolgate_policy::{Reason, Server};
+
+use crate::audit::{Event, Sessions, log};
+use crate::output::{self, Output};
+use crate::source::{Scope, ServerName, Source};
+use crate::who;
+use tally::{Finding, Outcome, Tally};
+
+const EXAMPLES: &str = "Examples:
+  toolgate replay audit.log --policy policy/
+  toolgate replay audit.log --policy policy/ --server payments/payments --fail-on breaks
+  kubectl -n gateways logs deploy/mcp | toolgate replay - --policy policy/ -o json";
+
+/// Show which recorded calls a policy would decide differently
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Replay {
+    /// Logs that hold audit events, or - for standard input
+    #[arg(value_name = "AUDIT", required = true)]
+    logs: Vec<PathBuf>,
+    /// Replay only this server's calls (repeatable)
+    #[arg(short, long, value_name = "[NS/]NAME")]
+    server: Vec<ServerName>,
+    /// What makes the exit code 1
+    #[arg(long, value_name = "WHAT", default_value = "changes")]
+    fail_on: FailOn,
+    /// Where sessions are looked up
+    #[arg(long, value_name = "WHERE", default_value = "recorded")]
+    sessions: Sessions,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    source: Source,
+    /// Read every namespace
+    #[arg(short = 'A', long)]
+    all_namespaces: bool,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum FailOn {
+    /// A call that was forwarded would be refused
+    Breaks,
+    /// Any call would be decided differently
+    Changes,
+    /// That, or a call is undecided, or an event is damaged
+    Undecided,
+}
+
+impl Replay {
+    pub async fn run(self) -> anyhow::Result<ExitCode> {
+        let policy = self.source.load(Scope::all_if(self.all_namespaces)).await?;
+        let rendered =
+            policy.catalog.server_ids().filter_map(|id| Some((id.clone(), policy.catalog.server(id)?)));
+        let (mut servers, mut tally) = (rendered.collect::<BTreeMap<_, _>>(), Tally::default());
+        let lines = log::read(&self.logs, &self.source.policy, |event| {
+            let is_wanted = policy.namespace.as_ref().is_none_or(|namespace| *namespace == event.namespace)
+                && (self.server.is_empty()
+                    || self.server.iter().any(|one| one.matches(&event.namespace, &event.server)));
+            let finding =
+                is_wanted.then(|| compare(&event, servers.get_mut(&*event.destination()), self.sessions));
+            tally.add(&event, finding.unwrap_or(Finding::OtherServer));
+            Ok(())
+        })?;
+        let report = tally.report(lines);
+        anyhow::ensure!(
+            report.counts.other_servers < report.lines.events,
+            "every event in the log is for a server or a namespace that was not asked for"
+        );
+        self.output.show(&report, tally::Report::text)?;
+        let failing = match self.fail_on {
+            FailOn::Breaks => report.counts.broken,
+            FailOn::Changes => report.counts.changed,
+            FailOn::Undecided => report.counts.changed + report.counts.undecided + report.lines.damaged,
+        };
+        Ok(output::exit_code(failing == 0))
+    }
+}
+
+fn compare(event: &Event, server: Option<&mut Server>, sessions: Sessions) -> Finding {
+    let before = Outcome::of(event.was_allowed(), event.enforced);
+    let against = |after, reason, by| {
+        if after == before { Finding::Same } else { Finding::Changed { after, reason, by } }
+    };
+    if event.precedes_the_rules() && event.enforced {
+        return Finding::BeforeTheRules;
+    }
+    let Some(server) = server else { return against(Outcome::Deny, Reason::UnknownServer, None) };
+    let enforces = !server.rules().observe;
+    if event.precedes_the_rules() {
+        let doubt =
+            Finding::Undecided("only observe mode let it through, with no identity or no readable message");
+        return if enforces { doubt } else { Finding::BeforeTheRules };
+    }
+    if event.truncated {
+        return Finding::Undecided("the event was cut short");
+    }
+    event.rejudge(server, sessions, |call, span| {
+        if !span.is_decided() {
+            Finding::Undecided("a condition reads arguments, claims or the source address")
+        } else if span.best.allowed && span.governed && call.hides_its_items() {
+            Finding::Undecided("the audit does not hold all that the message named")
+        } else {
+            against(Outcome::of(span.best.allowed, enforces), span.best.reason, span.best.by.map(who::object))
+        }
+    })
+}

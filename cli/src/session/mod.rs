@@ -1,0 +1,194 @@
+//! `toolgate session`: create, list and revoke consented sessions.
+
+mod create;
+
+use std::process::ExitCode;
+
+use anyhow::bail;
+use kube::api::{Patch, PatchParams};
+use kube::core::Request;
+use policy_sync::object::Spec;
+use policy_sync::report::server_spec;
+use policy_sync::resources::{Kind, set};
+use policy_sync::source::api;
+use serde::Serialize;
+use serde_json::{Value, json};
+use toolgate_policy::condition::parse_duration;
+use toolgate_policy::{ServerId, Trust};
+
+use crate::cluster::{self, Cluster};
+use crate::output::{self, BAD, Cell, GOOD, Output, table, time};
+use crate::source::{Scope, ServerName, Source};
+
+const LIST_EXAMPLES: &str = "Examples:
+  toolgate session list -n payments
+  toolgate session list -A --human user-1@example.test -o json";
+
+const REVOKE_EXAMPLES: &str = "Examples:
+  toolgate session revoke -n payments session-1 session-2";
+
+/// Create, list and revoke sessions
+#[derive(clap::Subcommand)]
+pub enum Command {
+    Create(create::Create),
+    List(List),
+    Revoke(Revoke),
+}
+
+impl Command {
+    pub async fn run(self) -> anyhow::Result<ExitCode> {
+        match self {
+            Self::Create(create) => create.run().await,
+            Self::List(list) => list.run().await,
+            Self::Revoke(revoke) => revoke.run().await,
+        }
+    }
+}
+
+/// List sessions, with their state and when they end
+#[derive(clap::Args)]
+#[command(after_help = LIST_EXAMPLES)]
+pub struct List {
+    /// Only this server's
+    #[arg(short, long, value_name = "[NS/]NAME")]
+    server: Option<ServerName>,
+    /// Only this person's
+    #[arg(long, value_name = "ID")]
+    human: Option<String>,
+    /// Only this agent's
+    #[arg(long, value_name = "ID")]
+    agent: Option<String>,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    source: Source,
+    /// Read every namespace
+    #[arg(short = 'A', long)]
+    all_namespaces: bool,
+}
+
+#[derive(Serialize)]
+struct Row {
+    name: String,
+    server: Option<ServerId>,
+    human: String,
+    agent: String,
+    team: String,
+    trust: Trust,
+    state: String,
+    /// By `expiresAt` or the server's `maxLifetime`, whichever comes first.
+    ends: Option<String>,
+}
+
+impl List {
+    async fn run(self) -> anyhow::Result<ExitCode> {
+        let scope = if self.all_namespaces { Scope::Everything } else { Scope::Around(self.server.as_ref()) };
+        let (policy, now) = (self.source.load(scope).await?, policy_sync::now());
+        let mut rows = Vec::new();
+        for object in policy.catalog.all(Kind::Session, policy.namespace.as_deref()) {
+            let Spec::Session(session) = &object.spec else { continue };
+            let (subject, id) = (session.subject(), object.server.as_ref());
+            if self
+                .server
+                .as_ref()
+                .is_some_and(|wanted| !id.is_some_and(|id| wanted.matches(id.namespace(), id.name())))
+                || self.human.as_ref().is_some_and(|wanted| wanted != subject.human)
+                || self.agent.as_ref().is_some_and(|wanted| wanted != subject.agent)
+            {
+                continue;
+            }
+            let server = id.and_then(|id| server_spec(&policy.catalog, id));
+            let lifetime =
+                server.and_then(|server| set(&server.session.max_lifetime)).and_then(parse_duration);
+            let team = Some(subject.team)
+                .filter(|team| !team.is_empty())
+                .or(server.and_then(|one| set(&one.team_id)));
+            let report = policy_sync::report::of(&policy.catalog, object, now);
+            let state =
+                if report.problems.has_errors() { "invalid" } else { report.dormant.unwrap_or("live") };
+            rows.push(Row {
+                name: session.name().to_owned(),
+                server: id.cloned(),
+                human: subject.human.to_owned(),
+                agent: subject.agent.to_owned(),
+                team: team.unwrap_or_default().to_owned(),
+                trust: session.trust,
+                state: state.to_lowercase(),
+                ends: session.end(lifetime).map(time),
+            });
+        }
+        self.output.show(&rows, |rows| {
+            if rows.is_empty() {
+                return "no sessions\n".to_owned();
+            }
+            table(
+                ["NAME", "SERVER", "HUMAN", "AGENT", "TEAM", "TRUST", "STATE", "ENDS"],
+                rows.iter().map(Row::cells),
+            )
+        })?;
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+impl Row {
+    fn cells(&self) -> Vec<Cell> {
+        let server = self.server.as_ref().map_or("", ServerId::as_str);
+        let texts = [&*self.name, server, &self.human, &self.agent, &self.team, self.trust.as_str()];
+        let state = Cell::styled(if self.state == "live" { GOOD } else { BAD }, &self.state);
+        let ends = Cell::of(self.ends.as_deref().unwrap_or("never"));
+        texts
+            .map(|text| Cell::of(if text.is_empty() { "-" } else { text }))
+            .into_iter()
+            .chain([state, ends])
+            .collect()
+    }
+}
+
+/// Revoke sessions in the cluster, which also closes their open streams
+#[derive(clap::Args)]
+#[command(after_help = REVOKE_EXAMPLES)]
+pub struct Revoke {
+    /// The sessions' IDs
+    #[arg(value_name = "NAME", required = true, value_parser = cluster::name)]
+    names: Vec<String>,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    cluster: Cluster,
+}
+
+#[derive(Default, Serialize)]
+struct Revocations {
+    revoked: Vec<String>,
+    not_found: Vec<String>,
+}
+
+impl Revoke {
+    async fn run(self) -> anyhow::Result<ExitCode> {
+        let connection = self.cluster.connect().await?;
+        let (namespace, mut done) = (Some(&*connection.namespace), Revocations::default());
+        let (patch, mut failure) = (Patch::Merge(json!({"spec": {"revoked": true}})), None);
+        for name in &self.names {
+            let request =
+                Request::new(Kind::Session.path(namespace)).patch(name, &PatchParams::default(), &patch)?;
+            let id = format!("{}/{name}", connection.namespace);
+            match api::within_time(connection.client.request::<Value>(request)).await {
+                Ok(_) => done.revoked.push(id),
+                Err(error) if api::status_code(&error) == Some(404) => done.not_found.push(id),
+                Err(error) => {
+                    failure =
+                        Some(format!("{id}: {}", api::explain(&error, Kind::Session, namespace, "patch")));
+                    break;
+                }
+            }
+        }
+        self.output.show(&done, |done| {
+            let revoked = done.revoked.iter().map(|id| format!("revoked {id}\n"));
+            revoked.chain(done.not_found.iter().map(|id| format!("there is no session {id}\n"))).collect()
+        })?;
+        if let Some(failure) = failure {
+            bail!("stopped at {failure}");
+        }
+        Ok(output::exit_code(done.not_found.is_empty()))
+    }
+}

@@ -1,0 +1,97 @@
+//! Turns needs into one grant for each subject and server.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use policy_sync::report::NOTHING;
+use policy_sync::resources::Kind;
+use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
+use toolgate_policy::{Item, ItemKind, Reason, SideEffect, Trust};
+
+use crate::audit::Event;
+use crate::call::LISTEN;
+use crate::output::counted;
+use crate::yaml::{self, Document};
+
+/// The most `resourceRules` that a grant may have.
+const MAX_NEEDS: usize = 1024;
+
+/// What one kind of call needs of a grant.
+pub struct Need<'a> {
+    pub event: &'a Event,
+    pub count: u64,
+    /// The team that the subject must name.
+    pub team: Option<String>,
+    pub effect: Option<SideEffect>,
+    pub trust: Trust,
+}
+
+pub fn write(needs: &[Need<'_>]) -> Vec<Document> {
+    let mut by_subject = BTreeMap::<_, Vec<_>>::new();
+    for need in needs {
+        let Event { namespace, server, human_id, agent_id, .. } = need.event;
+        by_subject.entry((namespace, server, human_id, agent_id, &need.team)).or_default().push(need);
+    }
+    let all = by_subject.values().flat_map(|needs| needs.chunks(MAX_NEEDS)).filter_map(grant);
+    // Two parts of a long list can come out the same.
+    let mut names = BTreeSet::new();
+    all.filter(|document| names.insert(document.object.get("metadata").map(Value::to_string))).collect()
+}
+
+fn grant(needs: &[&Need<'_>]) -> Option<Document> {
+    let Need { event, team, .. } = needs.first()?;
+    let effect_of = |need: &&Need<'_>| match need.event.item()? {
+        Item::Tool(_) => need.effect,
+        _ => Some(SideEffect::Read),
+    };
+    let effects: BTreeSet<_> = needs.iter().filter_map(effect_of).collect();
+    let rules = |kind, key: &str| {
+        let items = needs.iter().filter_map(|need| need.event.item()).filter(|item| item.kind() == kind);
+        let names: BTreeSet<_> = items.map(Item::name).collect();
+        // With no rules of a kind, a grant would cover every item of it that its side effects reach.
+        if names.is_empty() && (kind == ItemKind::Tool || effects.contains(&SideEffect::Read)) {
+            return vec![json!({key: NOTHING, "decision": "deny"})];
+        }
+        names.into_iter().map(|name| json!({key: name, "decision": "allow"})).collect()
+    };
+    let [human, agent] = [&event.human_id, &event.agent_id].map(|id| Some(id).filter(|id| !id.is_empty()));
+    let spec = json!({
+        "serverRef": {"name": event.server},
+        "subject": {"humanID": human, "agentID": agent, "teamID": team},
+        "maxTrust": needs.iter().map(|need| need.trust).max(),
+        "allowedSideEffects": effects,
+        "toolRules": rules(ItemKind::Tool, "name"),
+        "promptRules": rules(ItemKind::Prompt, "name"),
+        "resourceRules": rules(ItemKind::Resource, "uri"),
+    });
+
+    let calls: u64 = needs.iter().map(|need| need.count).sum();
+    let mut comments = vec![format!("For {} by {}.", counted(calls, "call"), event.who())];
+    let reach = match (human, agent) {
+        (Some(_), Some(_)) => None,
+        (Some(_), None) => Some("No agent ID was sent, so this holds for any agent of this person."),
+        (None, Some(_)) => Some("No human ID was sent, so this holds for anyone who uses this agent."),
+        (None, None) => Some("REVIEW: only a team ID was sent, so this holds for the whole team."),
+    };
+    let any = |test: fn(&Event) -> bool| needs.iter().any(|need| test(need.event));
+    let cautions = [
+        any(|event| event.reason == Reason::ConditionFailed)
+            .then_some("REVIEW: this allows calls that another permit's condition refused."),
+        any(|event| event.rpc_method == LISTEN)
+            .then_some("REVIEW: the audit does not hold every URI of a subscriptions/listen."),
+    ];
+    comments.extend([reach].into_iter().chain(cautions).flatten().map(str::to_owned));
+    let name = name(&event.server, human.or(agent).or(team.as_ref())?, &spec);
+    Some(Document { comments, object: yaml::object(Kind::Grant, &event.namespace, &name, spec) })
+}
+
+/// It ends in a digest of the whole grant, so that a later suggestion never replaces an earlier one.
+fn name(server: &str, id: &str, spec: &Value) -> String {
+    let text = format!("{server}-{}", id.split('@').next().unwrap_or_default()).to_ascii_lowercase();
+    let words: Vec<_> =
+        text.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
+    let readable: String = words.join("-").chars().take(50).collect();
+    let digest: String =
+        Sha256::digest(spec.to_string()).iter().take(6).map(|byte| format!("{byte:02x}")).collect();
+    format!("{}-{digest}", readable.trim_end_matches('-'))
+}

@@ -1,0 +1,282 @@
+//! `toolgate suggest`: the narrowest grants for what observe mode saw, each proved by the evaluator.
+
+mod grants;
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::ensure;
+use policy_sync::manifest::Manifests;
+use policy_sync::resources::Kind;
+use serde_json::{Value, json};
+use toolgate_policy::{Item, Reason, Server, SideEffect, Trust};
+
+use crate::audit::{Event, Sessions, log};
+use crate::output::{self, Cell, Output, counted, table};
+use crate::source::{Scope, ServerName, Source, catalog_of};
+use crate::yaml::{self, Document};
+use grants::Need;
+
+const EXAMPLES: &str = "Examples:
+  toolgate suggest audit.log > grants.yaml
+  toolgate suggest audit.log --policy policy/ --server notes > grants.yaml
+
+With --policy, --kubeconfig or --context, the grants are proved against that policy and leave out what it
+allows already. Without any of them, the servers are taken to be as the audit describes them.";
+
+/// Distinct calls, whatever their times and session IDs.
+const MAX_CALLS: usize = 100_000;
+
+/// Write the narrowest grants that allow what was seen in observe mode
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES, mut_arg("policy", |arg| arg.help("Manifests to prove the grants against (repeatable)")))]
+pub struct Suggest {
+    /// Logs that hold audit events, or - for standard input
+    #[arg(value_name = "AUDIT", required = true)]
+    logs: Vec<PathBuf>,
+    /// Look only at this server's calls (repeatable)
+    #[arg(short, long, value_name = "[NS/]NAME")]
+    server: Vec<ServerName>,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    source: Source,
+    /// Read every namespace
+    #[arg(short = 'A', long)]
+    all_namespaces: bool,
+}
+
+/// The last event of a kind, and how many there were.
+type Seen = (Event, u64);
+
+/// The calls that no grant could allow: server, caller, action and why, with a count.
+#[derive(Default)]
+struct Leftovers(BTreeMap<[String; 4], u64>);
+
+impl Suggest {
+    pub async fn run(self) -> anyhow::Result<ExitCode> {
+        let Source { policy, cluster } = &self.source;
+        let has_policy = !policy.is_empty() || cluster.kubeconfig.is_some() || cluster.context.is_some();
+        let (given, namespace) = if has_policy {
+            let policy = self.source.load(Scope::all_if(self.all_namespaces)).await?;
+            (Some(policy.manifests), policy.namespace)
+        } else {
+            (None, cluster.namespace.clone())
+        };
+        let seen = self.observed(namespace.as_deref())?;
+        let manifests = given.unwrap_or_else(|| servers_as_recorded(&seen));
+
+        let (mut needs, mut leftovers, mut servers) = (Vec::new(), Leftovers::default(), render(&manifests));
+        for (event, count) in &seen {
+            match need_of(event, *count, servers.get_mut(&event.destination()), has_policy) {
+                Ok(need) => needs.extend(need),
+                Err(why) => leftovers.add(event, *count, why),
+            }
+        }
+        // What is still refused with the grants in place is beyond any grant, and is taken out of them.
+        let mut trial = manifests;
+        trial.append(read(grants::write(&needs).into_iter().map(|document| document.object).collect()));
+        let mut servers = render(&trial);
+        needs.retain(|need| {
+            let why =
+                servers.get_mut(&need.event.destination()).and_then(|server| obstacle(need.event, server));
+            why.map(|why| leftovers.add(need.event, need.count, why)).is_none()
+        });
+
+        let documents: Vec<Document> = grants::write(&needs);
+        yaml::show(self.output, &documents)?;
+        let calls: u64 = needs.iter().map(|need| need.count).sum();
+        output::remark(&format!("{} for {}", counted(documents.len(), "grant"), counted(calls, "call")));
+        leftovers.tell();
+        Ok(output::exit_code(leftovers.0.is_empty()))
+    }
+
+    /// Enforced refusals are left out: a grant for each would undo the policy.
+    fn observed(&self, namespace: Option<&str>) -> anyhow::Result<Vec<Seen>> {
+        let mut seen = BTreeMap::<Event, Seen>::new();
+        let lines = log::read(&self.logs, &self.source.policy, |event| {
+            let is_wanted = namespace.is_none_or(|namespace| namespace == event.namespace)
+                && (self.server.is_empty()
+                    || self.server.iter().any(|one| one.matches(&event.namespace, &event.server)));
+            if is_wanted && !event.enforced {
+                let mut kind = event.clone();
+                [&mut kind.time, &mut kind.session_id, &mut kind.matched_session]
+                    .into_iter()
+                    .for_each(String::clear);
+                let count = seen.get(&kind).map_or(0, |(_, count)| *count);
+                seen.insert(kind, (event, count + 1));
+            }
+            ensure!(
+                seen.len() <= MAX_CALLS,
+                "there are more than {MAX_CALLS} distinct calls; take one --server at a time"
+            );
+            Ok(())
+        })?;
+        if lines.damaged > 0 {
+            output::remark(&format!("warning: {} skipped", counted(lines.damaged, "damaged event")));
+        }
+        ensure!(
+            !seen.is_empty(),
+            "of {}, none is from a server in observe mode that was asked for; set spec.policy.mode to observe",
+            counted(lines.events, "event")
+        );
+        Ok(seen.into_values().collect())
+    }
+}
+
+fn read(objects: Vec<Value>) -> Manifests {
+    let mut all = Manifests::default();
+    for object in objects {
+        all.append(Manifests::from_reader("suggestion", object.to_string().as_bytes(), "default"));
+    }
+    all
+}
+
+/// With the default at deny, since what only the default allows needs a grant too.
+fn render(manifests: &Manifests) -> BTreeMap<String, Server> {
+    let catalog = catalog_of(manifests);
+    let strict = |id| {
+        let server = catalog.server(id)?;
+        let rules = toolgate_policy::rules::Rules { default_allow: false, ..server.rules().clone() };
+        Some((format!("{id}"), Server::new(rules, server.sessions)))
+    };
+    catalog.server_ids().filter_map(strict).collect()
+}
+
+/// Each server with the team and the tools that its events show.
+fn servers_as_recorded(seen: &[Seen]) -> Manifests {
+    let mut servers = BTreeMap::<_, (&str, BTreeMap<&str, (SideEffect, Trust)>)>::new();
+    let mut in_order: Vec<_> = seen.iter().map(|(event, _)| event).filter(|event| !event.truncated).collect();
+    in_order.sort_by_key(|event| event.millis());
+    for event in in_order {
+        let (team, tools) = servers.entry((&event.namespace, &event.server)).or_default();
+        *team = &event.team_id;
+        if let (Ok(effect), Ok(trust)) =
+            (event.required_side_effect.parse(), event.required_trust.parse::<Trust>())
+        {
+            // A grant's rule can raise the recorded trust above the tool's own.
+            let least = tools.get(&*event.tool_name).map_or(trust, |(_, other)| trust.min(*other));
+            tools.insert(&event.tool_name, (effect, least));
+        }
+    }
+    let objects = servers.into_iter().map(|((namespace, name), (team, tools))| {
+        let tools: Vec<_> = tools
+            .into_iter()
+            .map(
+                |(name, (effect, trust))| json!({"name": name, "sideEffect": effect, "requiredTrust": trust}),
+            )
+            .collect();
+        // Only a token can carry all that a recorded caller may have, such as several teams.
+        let auth = json!({"mode": "oauth", "issuerURL": "https://issuer.invalid", "audience": name});
+        yaml::object(Kind::Server, namespace, name, json!({"teamID": team, "tools": tools, "auth": auth}))
+    });
+    read(objects.collect())
+}
+
+/// `None` for a call that is allowed already. An error says why no grant could help.
+fn need_of<'a>(
+    event: &'a Event,
+    count: u64,
+    server: Option<&mut Server>,
+    has_policy: bool,
+) -> Result<Option<Need<'a>>, String> {
+    use Reason::*;
+    if event.truncated {
+        return Err("the event was cut short, so its names are not the real ones".to_owned());
+    }
+    let a_grant_could_help = matches!(
+        event.reason,
+        NoMatchingGrant
+            | ToolNotGranted
+            | PromptNotGranted
+            | ResourceNotGranted
+            | SideEffectNotAllowed
+            | ConditionFailed
+            | TrustTooLow
+    );
+    match event.reason {
+        reason if event.precedes_the_rules() => return Err(advice(reason)),
+        _ if has_policy || a_grant_could_help => {}
+        Allowed => return Ok(None),
+        reason => return Err(advice(reason)),
+    }
+    let server = server.ok_or_else(|| advice(UnknownServer))?;
+    let (allowed, effect, trust) = event.rejudge(server, Sessions::Recorded, |_, span| {
+        // A call that a condition let through was allowed, whatever its arguments were.
+        let allowed = span.worst.allowed || span.best.allowed && event.reason == Allowed;
+        (
+            allowed,
+            span.worst.tool.map(|tool| tool.effect),
+            span.best.required_trust.max(span.worst.required_trust),
+        )
+    });
+    if allowed {
+        return Ok(None);
+    }
+    if let Some(Item::Resource(uri)) = event.item()
+        && uri.ends_with('*')
+    {
+        return Err("the URI ends in *, which a rule would take for a wildcard".to_owned());
+    }
+    let (caller, own_team) = (event.caller(), server.rules().team.as_deref());
+    let team = own_team.filter(|team| caller.acts_in(team)).or(caller.team()).map(str::to_owned);
+    if let (None, Some(own)) = (&team, own_team) {
+        return Err(format!("the caller sent no team ID, and a grant with none takes the server's, {own}"));
+    }
+    let recorded = event.required_trust.parse().ok().filter(|_| !has_policy);
+    Ok(Some(Need { event, count, team, effect, trust: trust.max(recorded).unwrap_or_default() }))
+}
+
+fn obstacle(event: &Event, server: &mut Server) -> Option<String> {
+    let refusal =
+        event.rejudge(server, Sessions::Recorded, |_, span| (!span.best.allowed).then_some(span.best.reason));
+    // A server known only from its events has no allowedMethods, but then the record would have said so.
+    refusal.filter(|reason| *reason != Reason::MethodNotAllowed || event.reason == *reason).map(|reason| {
+        match reason {
+            Reason::NoMatchingGrant => "a grant's subject cannot hold this caller's IDs".to_owned(),
+            reason => advice(reason),
+        }
+    })
+}
+
+fn advice(reason: Reason) -> String {
+    let what = match reason {
+        Reason::ToolSideEffectUnknown => "declare the tool in the MCPServer",
+        Reason::TrustTooLow => "the session consents to less trust than the tool needs",
+        Reason::ToolDenied | Reason::PromptDenied | Reason::ResourceDenied => {
+            "a deny rule outweighs every grant"
+        }
+        Reason::NotVisible => "its visibility shuts the caller out",
+        Reason::MethodNotAllowed => "list a JSON-RPC method in policy.allowedMethods",
+        Reason::InsufficientScope => "the token lacks a scope",
+        Reason::UnknownServer => "the policy has no such MCPServer, or it has an error",
+        Reason::RpcInspectionFailed => "the message could not be read",
+        Reason::MissingSession
+        | Reason::SessionNotFound
+        | Reason::SessionRevoked
+        | Reason::SessionExpired => "the caller needs a live session",
+        other if other.status() == 401 => "the caller was not identified",
+        other => other.advice(),
+    };
+    format!("{reason}: {what}")
+}
+
+impl Leftovers {
+    fn add(&mut self, event: &Event, count: u64, why: String) {
+        *self.0.entry([event.destination(), event.who(), event.action(), why]).or_default() += count;
+    }
+
+    fn tell(&self) {
+        if self.0.is_empty() {
+            return;
+        }
+        let rows = self
+            .0
+            .iter()
+            .map(|(cells, count)| [Cell::of(count)].into_iter().chain(cells.iter().map(Cell::of)).collect());
+        let text =
+            format!("\nNo grant can allow:\n{}", table(["CALLS", "SERVER", "CALLER", "ACTION", "WHY"], rows));
+        _ = std::io::Write::write_all(&mut anstream::stderr(), text.as_bytes());
+    }
+}
