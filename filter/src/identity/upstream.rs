@@ -44,12 +44,13 @@ pub fn edits(head: Head<'_>, auth: &Auth, caller: Option<&Caller>, session: Opti
             want(&oauth.token_header, None);
         }
     }
-    let lookalikes = head
-        .0
-        .iter()
-        .map(|(name, _)| *name)
-        .filter(|name| name.contains(&b'_') && is_identity_header(auth, name));
-    let lookalikes = lookalikes.filter(|name| !own_names(auth).any(|own| own.as_bytes() == *name));
+    // A look-alike needs an underscore on one side or the other, and most requests have none.
+    let ours_have_one = own_names(auth).any(|own| own.contains('_'));
+    let lookalikes = head.0.iter().map(|(name, _)| *name).filter(|name| {
+        (ours_have_one || name.contains(&b'_'))
+            && is_identity_header(auth, name)
+            && !own_names(auth).any(|own| own.as_bytes() == *name)
+    });
     edits.extend(lookalikes.map(|name| Edit::Remove(name.to_vec())));
     edits
 }
@@ -62,5 +63,14 @@ pub fn is_identity_header(auth: &Auth, name: &[u8]) -> bool {
 
 fn own_names(auth: &Auth) -> impl Iterator<Item = &str> {
     let lists = auth.headers.groups.iter().chain(&auth.headers.roles).map(String::as_str);
-    auth.headers.ids().into_iter().chain(IdentityHeaders::USUAL).chain(lists)
+    let tokens = auth
+        .oauth()
+        .into_iter()
+        .flat_map(|oauth| oauth.upstream_token_header.iter().chain([&oauth.token_header]));
+    auth.headers
+        .ids()
+        .into_iter()
+        .chain(IdentityHeaders::USUAL)
+        .chain(lists)
+        .chain(tokens.map(String::as_str))
 }
