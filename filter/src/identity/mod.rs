@@ -71,7 +71,7 @@ impl Identity {
     pub(crate) fn from_headers(
         head: Head<'_>,
         names: &IdentityHeaders,
-        trusted: impl FnOnce() -> bool,
+        trusted: impl FnOnce() -> Result<(), Refusal>,
     ) -> Result<Self, Refusal> {
         let list = |name: &Option<String>| {
             let value =
@@ -100,11 +100,7 @@ impl Identity {
                 format!("Send at least one of the headers {human}, {agent} and {team}."),
             ));
         }
-        if trusted() {
-            Ok(Self { caller, session: None, proof: Proof::Headers })
-        } else {
-            Err(Reason::UntrustedSource.into())
-        }
+        trusted().map(|()| Self { caller, session: None, proof: Proof::Headers })
     }
 
     pub(crate) fn from_bearer(

@@ -36,21 +36,38 @@ impl Source {
     }
 }
 
-pub fn is_trusted(settings: &Settings, source: Source, host: &impl Host) -> bool {
+/// Envoy reports a resumed session as it does a certificate that failed verification and was let through.
+const UNVERIFIED: &str = "Envoy did not verify the client certificate on this connection: it is untrusted, or the \
+                          TLS session was resumed. Turn resumption off, or set the filter's peerIdentity to listener.";
+
+struct Unverified;
+
+/// `Ok` if the peer's identity headers count.
+pub fn is_trusted(settings: &Settings, source: Source, host: &impl Host) -> Result<(), Refusal> {
     let mut peer_id = None;
-    settings.trusted_peers.iter().any(|peer| match peer {
+    let listed = settings.trusted_peers.iter().any(|peer| match peer {
         Peer::Network(network) => matches!(source, Source::Direct(ip) if network.contains(&ip)),
-        Peer::Spiffe(id) => peer_id.get_or_insert_with(|| uri(settings, host)).as_ref() == Some(id),
-    })
+        Peer::Spiffe(id) => {
+            matches!(peer_id.get_or_insert_with(|| uri(settings, host)), Ok(Some(uri)) if uri == id)
+        }
+    });
+    match peer_id {
+        _ if listed => Ok(()),
+        Some(Err(Unverified)) => Err(Refusal::new(Reason::UntrustedSource, UNVERIFIED)),
+        _ => Err(Reason::UntrustedSource.into()),
+    }
 }
 
-fn uri(settings: &Settings, host: &impl Host) -> Option<String> {
-    match settings.peer_identity {
-        PeerIdentity::Istio => host.text(Attribute::IstioPeer),
-        PeerIdentity::Certificate => host
-            .text(Attribute::PeerUri)
-            .filter(|_| host.attribute(Attribute::PeerVerified).is_none_or(|flag| flag != [0])),
+fn uri(settings: &Settings, host: &impl Host) -> Result<Option<String>, Unverified> {
+    if settings.peer_identity == PeerIdentity::Istio {
+        return Ok(host.text(Attribute::IstioPeer));
     }
+    let uri = host.text(Attribute::PeerUri);
+    let must_ask = uri.is_some() && settings.peer_identity == PeerIdentity::Certificate;
+    if must_ask && host.attribute(Attribute::PeerVerified).is_some_and(|flag| flag == [0]) {
+        return Err(Unverified);
+    }
+    Ok(uri)
 }
 
 pub fn from_certificate(
@@ -59,13 +76,10 @@ pub fn from_certificate(
     trust_domain: &str,
     host: &impl Host,
 ) -> Result<Identity, Refusal> {
-    let missing = || {
-        Refusal::new(
-            Reason::MissingClientCertificate,
-            "Connect with a verified client certificate that has a SPIFFE ID.",
-        )
-    };
-    let uri = uri(settings, host).ok_or_else(missing)?;
+    let missing = |sentence| Refusal::new(Reason::MissingClientCertificate, sentence);
+    let uri = uri(settings, host)
+        .map_err(|Unverified| missing(UNVERIFIED))?
+        .ok_or_else(|| missing("Connect with a verified client certificate that has a SPIFFE ID."))?;
     let invalid = |sentence| Refusal::new(Reason::InvalidSpiffeIdentity, sentence);
     let (domain, segments) =
         parse_spiffe(&uri).ok_or_else(|| invalid("The certificate's URI is not a SPIFFE ID."))?;
