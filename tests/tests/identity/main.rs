@@ -1,0 +1,20 @@
+//! Who is calling, and what follows from that: tokens, keys, certificates, visibility and conditions.
+//!
+//! Starting Envoy is costly, so most tests run several named checks on one.
+
+mod bearer;
+mod cache;
+mod certificates;
+mod challenges;
+mod claims;
+mod conditions;
+mod discovery;
+mod headers;
+mod issuer;
+mod pki;
+mod providers;
+mod rerouting;
+mod rotation;
+mod status;
+mod verification;
+mod visibility;
