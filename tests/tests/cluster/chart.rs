@@ -1,0 +1,142 @@
+//! The Helm chart: that it renders, what it asks of the cluster, and that policy-sync runs on its arguments.
+
+use std::collections::BTreeSet;
+use std::process::Command;
+
+use policy_sync::resources::Kind;
+use serde_json::{Value, json};
+use toolgate_tests::apiserver::{ApiServer, documents};
+use toolgate_tests::{repo, tool};
+
+use crate::rig::{assert_has, metric_is, of_kind, shipped, watch};
+
+const EVERY_OPTION: &str = "namespaces={team-a,team-b},clusterRoles=true,epoch=3,issuers.allowHTTP=true,\
+    issuers.allowed={https://idp.example.test},token.existingSecret=mine,priorityClassName=high";
+
+/// Helm's output or its error. It is given no cluster and none of the user's settings.
+fn helm(arguments: &[&str], values: &str) -> Result<String, String> {
+    let home = tempfile::tempdir().unwrap();
+    let mut helm = Command::new(tool("bin/helm"));
+    helm.env_clear().env("HOME", home.path()).args(arguments).arg(repo("chart"));
+    let output = helm.args(["--namespace", "toolgate-system", "--set", values]).output().unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    if output.status.success() {
+        Ok(text(output.stdout))
+    } else {
+        Err(text([output.stdout, output.stderr].concat()))
+    }
+}
+
+fn rendered(values: &str) -> Vec<Value> {
+    documents(&helm(&["template", "toolgate"], values).unwrap())
+}
+
+fn texts(list: &Value) -> impl Iterator<Item = &str> {
+    list.as_array().unwrap().iter().map(|entry| entry.as_str().unwrap())
+}
+
+/// Each thing that the roles of this name allow, as `NAMESPACE VERB GROUP RESOURCE`, with `*` for all namespaces.
+fn rights(objects: &[Value], name: &str) -> BTreeSet<String> {
+    let mut rights = BTreeSet::new();
+    for role in objects.iter().filter(|role| role["metadata"]["name"] == name && role["rules"].is_array()) {
+        let place = role["metadata"]["namespace"].as_str().unwrap_or("*");
+        for rule in role["rules"].as_array().unwrap() {
+            let group = texts(&rule["apiGroups"]).collect::<Vec<_>>().join(",");
+            for resource in texts(&rule["resources"]) {
+                rights.extend(texts(&rule["verbs"]).map(|verb| format!("{place} {verb} {group} {resource}")));
+            }
+        }
+    }
+    rights
+}
+
+/// `places` gives the namespaces for the namespaced kinds, and then for the others.
+fn expected(places: [&[&str]; 2], verbs: &[(&str, &str)]) -> BTreeSet<String> {
+    let mut rights = BTreeSet::new();
+    for kind in Kind::ALL {
+        let (group, plural) = (kind.group(), kind.plural());
+        for place in places[usize::from(!kind.is_namespaced())] {
+            rights.extend(verbs.iter().map(|(verb, sub)| format!("{place} {verb} {group} {plural}{sub}")));
+        }
+    }
+    rights
+}
+
+#[test]
+fn the_chart_passes_lint_and_refuses_an_unknown_value() {
+    for values in ["replicas=2", EVERY_OPTION] {
+        helm(&["lint", "--strict"], values).unwrap();
+    }
+    assert_has(&helm(&["template", "toolgate"], "replica=3").unwrap_err(), "replica");
+}
+
+#[test]
+fn policy_sync_and_the_admins_get_exactly_the_rights_that_they_need() {
+    let writing = [("get", ""), ("list", ""), ("watch", ""), ("patch", "/status")];
+    let (all, some, reading): (&[&str], &[&str], _) = (&["*"], &["team-a", "team-b"], &writing[..3]);
+    for (values, needed) in [
+        ("replicas=2", expected([all, all], &writing)),
+        ("writeStatus=false", expected([all, all], reading)),
+        ("namespaces={team-a,team-b}", expected([some, &[]], &writing)),
+        (EVERY_OPTION, expected([some, all], &writing)),
+    ] {
+        assert_eq!(rights(&rendered(values), "toolgate-policy-sync"), needed, "{values}");
+    }
+    let sidecar = shipped("envoy/kubernetes-sidecar.yaml");
+    assert_eq!(rights(&sidecar, "toolgate-envoy"), expected([all, all], reading));
+
+    let editing = ["get", "list", "watch", "create", "update", "patch", "delete", "deletecollection"];
+    let (objects, editing) = (rendered("replicas=2"), editing.map(|verb| (verb, "")));
+    assert_eq!(rights(&objects, "toolgate-team-admin"), expected([all, &[]], &editing));
+    assert_eq!(rights(&objects, "toolgate-cluster-admin"), expected([all, all], &editing));
+}
+
+#[test]
+fn the_deployment_is_replicated_confined_and_where_the_set_ups_look_for_it() {
+    let objects = rendered("replicas=2");
+    let deployment = &of_kind(&objects, "Deployment")["spec"];
+    let pod = &deployment["template"]["spec"];
+    let container = &pod["containers"][0];
+    assert_eq!(pod["securityContext"]["runAsNonRoot"], true);
+    assert_eq!(container["securityContext"]["readOnlyRootFilesystem"], true);
+    assert_eq!(container["readinessProbe"]["httpGet"], json!({"path": "/readyz", "port": "health"}));
+    assert_eq!(container["livenessProbe"]["httpGet"], json!({"path": "/healthz", "port": "health"}));
+    assert_eq!(pod["volumes"][0]["secret"]["secretName"], of_kind(&objects, "Secret")["metadata"]["name"]);
+    assert_eq!(of_kind(&objects, "PodDisruptionBudget")["spec"]["selector"], deployment["selector"]);
+    assert_eq!(of_kind(&objects, "NetworkPolicy")["spec"]["podSelector"], deployment["selector"]);
+
+    let service = of_kind(&objects, "Service");
+    assert_eq!(service["spec"]["selector"], deployment["selector"]["matchLabels"]);
+    let host = format!("{}.toolgate-system.svc.cluster.local", service["metadata"]["name"].as_str().unwrap());
+    let [policy, health] = [0, 1].map(|at| &service["spec"]["ports"][at]["port"]);
+    let istio = format!("outbound|{policy}||{host}");
+    for (platform, cluster) in [
+        ("istio-gateway", &istio),
+        ("istio-sidecar", &istio),
+        ("istio-waypoint", &istio),
+        ("envoy-gateway", &format!("port_value: {policy}")),
+    ] {
+        let text = json!(shipped(&format!("envoy/{platform}.yaml"))).to_string();
+        assert_has(&text, &format!("http://{host}:{health}/filter.wasm"));
+        assert_has(&text, cluster);
+    }
+}
+
+#[tokio::test]
+async fn policy_sync_becomes_ready_on_the_arguments_that_the_chart_gives_it() {
+    let (api, token) = (ApiServer::start().await, tempfile::NamedTempFile::new().unwrap());
+    std::fs::write(&token, "token").unwrap();
+    for (values, watches) in [("replicas=2", 7), (EVERY_OPTION, 12)] {
+        let objects = rendered(values);
+        let arguments = &of_kind(&objects, "Deployment")["spec"]["template"]["spec"]["containers"][0]["args"];
+        let local: Vec<_> = texts(arguments)
+            .filter(|argument| !argument.starts_with("--listen="))
+            .map(|argument| argument.replace("0.0.0.0:9711", "127.0.0.1:0"))
+            .map(|argument| argument.replace("/etc/toolgate/token/token", token.path().to_str().unwrap()))
+            .collect();
+        let sync = watch(&api, "a", &local.iter().map(String::as_str).collect::<Vec<_>>()).await;
+        metric_is(&sync, "ready", 1).await;
+        toolgate_tests::until("it watches", async || api.command("stats a").await["watches"] == watches)
+            .await;
+    }
+}

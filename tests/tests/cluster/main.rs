@@ -1,0 +1,13 @@
+//! toolgate on Kubernetes: a real API server, policy-sync, real Envoy, the chart and the shipped set-ups.
+
+mod access;
+mod chart;
+mod faults;
+mod platforms;
+mod rate_limit;
+mod reference;
+mod rig;
+mod roles;
+mod service;
+mod source;
+mod status;
