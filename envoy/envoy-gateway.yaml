@@ -102,6 +102,9 @@ spec:
         # The peers whose X-MCP-* identity headers count, for servers in `header` mode. Unset, only
         # loopback's do. Never name a load balancer that passes on its clients' headers.
         # trustedPeers: ["10.20.0.0/24"]
+        # With client certificates, lets a resumed TLS session keep its identity. Set it only if no
+        # listener admits a certificate that it cannot verify.
+        # peerIdentity: listener
         # True only together with the EnvoyPatchPolicy below.
         buffered: true
 ---

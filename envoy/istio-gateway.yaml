@@ -34,6 +34,9 @@ spec:
     # The peers whose X-MCP-* identity headers count, for servers in `header` mode. Unset, only
     # loopback's do. Never name a load balancer that passes on its clients' headers.
     # trustedPeers: ["10.20.0.0/24"]
+    # Lets a resumed TLS session keep its identity. Remove this if any listener of the gateway admits
+    # client certificates that it cannot verify.
+    peerIdentity: listener
     # True only together with the buffer patches below.
     buffered: true
 ---

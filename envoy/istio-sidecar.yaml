@@ -35,6 +35,8 @@ spec:
     # The workloads whose X-MCP-* identity headers count, for servers in `header` mode. Unset, no
     # other pod's do. Never name a gateway that passes on its clients' headers unchecked.
     # trustedPeers: ["spiffe://cluster.local/ns/agents/sa/agent-runtime"]
+    # A sidecar admits no certificate that it cannot verify, so a resumed TLS session keeps its identity.
+    peerIdentity: listener
     # True only together with the buffer patches below.
     buffered: true
 ---
