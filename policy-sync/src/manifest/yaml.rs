@@ -40,6 +40,8 @@ impl Outline {
 }
 
 pub(super) fn documents(text: &str) -> Result<Vec<(Value, Outline)>, Fault> {
+    let escaped = escape_json(text);
+    let text = escaped.as_deref().unwrap_or(text);
     // The file's size is bounded already. What aliases may expand to keeps the parser's own limits.
     let options = serde_saphyr::options! {
         with_snippet: false,
@@ -55,13 +57,43 @@ pub(super) fn documents(text: &str) -> Result<Vec<(Value, Outline)>, Fault> {
         Ok(nodes) => Ok(nodes.into_iter().map(|node| placed(node.referenced.line(), node.value)).collect()),
         Err(error) => {
             let line = error.location().map(|location| location.line());
-            let is_template = line
-                .and_then(|line| text.lines().nth(line.checked_sub(1)? as usize))
-                .is_some_and(|text| text.contains("{{"));
-            let hint = if is_template { "; if this is a Helm template, render it first" } else { "" };
-            Err((line, format!("{}{hint}", error.render_with_formatter(&serde_saphyr::UserMessageFormatter))))
+            let message = error.render_with_formatter(&serde_saphyr::UserMessageFormatter);
+            let hint = line.and_then(|line| likely_cause(text, line as usize, &message));
+            Err((line, hint.map_or_else(|| message.clone(), |hint| format!("{message}; {hint}"))))
         }
     }
+}
+
+/// JSON may hold raw a few characters that YAML may not. They can only be in its strings, so they can be escaped.
+fn escape_json(text: &str) -> Option<String> {
+    let is_barred = |c: char| matches!(c, '\u{7f}'..='\u{9f}' | '\u{feff}' | '\u{fffe}' | '\u{ffff}');
+    let escape = |c: char| if is_barred(c) { format!("\\u{:04x}", u32::from(c)) } else { c.to_string() };
+    (text.contains(is_barred) && serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok())
+        .then(|| text.chars().map(escape).collect())
+}
+
+/// A parser's message tells what it met, which is seldom what the writer did.
+fn likely_cause(text: &str, line: usize, message: &str) -> Option<String> {
+    // The parser may stumble one line after the fault.
+    let mut near = (1..).zip(text.lines()).take(line).skip(line.saturating_sub(2));
+    let here = near.clone().last()?.1;
+    let is_odd_space = |c: char| c.is_whitespace() && !c.is_ascii();
+    if let Some((number, odd)) =
+        near.find_map(|(number, text)| Some((number, text.chars().find(|c| is_odd_space(*c))?)))
+    {
+        return Some(format!(
+            "line {number} has U+{:04X}, which looks like a space and is none",
+            u32::from(odd)
+        ));
+    }
+    let repeats_the_head =
+        message.contains("duplicate") && ["apiVersion:", "kind:"].iter().any(|key| here.starts_with(key));
+    let causes = [
+        (here.contains("{{"), "if this is a Helm template, render it first"),
+        (here.starts_with("```"), "remove the Markdown fence"),
+        (repeats_the_head, "is a line of --- missing above it?"),
+    ];
+    causes.into_iter().find(|(applies, _)| *applies).map(|(_, cause)| cause.to_owned())
 }
 
 struct Node(Value, Vec<(Box<str>, Outline)>);
