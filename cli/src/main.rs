@@ -43,7 +43,7 @@ struct Arguments {
 enum Command {
     Up(up::Up),
     Check(check::Check),
-    Explain(explain::Explain),
+    Explain(Box<explain::Explain>),
     WhoCan(who_can::WhoCan),
     Replay(replay::Replay),
     Suggest(suggest::Suggest),

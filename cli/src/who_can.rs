@@ -58,7 +58,7 @@ struct Entry {
     by: Option<String>,
 }
 
-#[derive(Clone, Copy, PartialEq, PartialOrd, Serialize)]
+#[derive(Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
 enum Access {
     No,
@@ -134,9 +134,14 @@ fn rows(server: &Server, tools: &[String], now: Millis) -> Vec<Row> {
     let mut rows = BTreeMap::new();
     for principal in &named {
         let Some(whole) = Row::of(principal, server, tools, now) else { continue };
-        for part in audiences.iter().filter_map(|audience| both(principal, audience)) {
-            let gains =
-                |row: &Row| row.tools.values().zip(whole.tools.values()).any(|(a, b)| a.access > b.access);
+        // Of a subject that names one team, the part that is in the server's too would only crowd the table.
+        let parts =
+            audiences.iter().filter(|audience| audience.teams.is_empty() || principal.teams.is_empty());
+        for part in parts.filter_map(|audience| both(principal, audience)) {
+            let is_unveiled = |(part, whole): (&Entry, &Entry)| {
+                whole.reason == Reason::NotVisible && part.access != Access::No
+            };
+            let gains = |row: &Row| row.tools.values().zip(whole.tools.values()).any(is_unveiled);
             rows.extend(
                 Row::of(&part, server, tools, now).filter(gains).map(|row| (row.subject.clone(), row)),
             );

@@ -16,6 +16,9 @@ use crate::yaml::{self, Document};
 /// The most `resourceRules` that a grant may have.
 const MAX_NEEDS: usize = 1024;
 
+/// It has a scheme, since a deny rule without one would also deny every URI with dot segments.
+const NO_RESOURCE: &str = "none:";
+
 /// What one kind of call needs of a grant.
 pub struct Need<'a> {
     pub event: &'a Event,
@@ -50,7 +53,8 @@ fn grant(needs: &[&Need<'_>]) -> Option<Document> {
         let names: BTreeSet<_> = items.map(Item::name).collect();
         // With no rules of a kind, a grant would cover every item of it that its side effects reach.
         if names.is_empty() && (kind == ItemKind::Tool || effects.contains(&SideEffect::Read)) {
-            return vec![json!({key: NOTHING, "decision": "deny"})];
+            let nothing = if kind == ItemKind::Resource { NO_RESOURCE } else { NOTHING };
+            return vec![json!({key: nothing, "decision": "deny"})];
         }
         names.into_iter().map(|name| json!({key: name, "decision": "allow"})).collect()
     };

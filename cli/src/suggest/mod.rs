@@ -10,6 +10,8 @@ use anyhow::ensure;
 use policy_sync::manifest::Manifests;
 use policy_sync::resources::Kind;
 use serde_json::{Value, json};
+use toolgate_policy::auth::fits_a_header;
+use toolgate_policy::rules::Rules;
 use toolgate_policy::{Item, Reason, Server, SideEffect, Trust};
 
 use crate::audit::{Event, Sessions, log};
@@ -138,7 +140,7 @@ fn render(manifests: &Manifests) -> BTreeMap<String, Server> {
     let catalog = catalog_of(manifests);
     let strict = |id| {
         let server = catalog.server(id)?;
-        let rules = toolgate_policy::rules::Rules { default_allow: false, ..server.rules().clone() };
+        let rules = Rules { default_allow: false, ..server.rules().clone() };
         Some((format!("{id}"), Server::new(rules, server.sessions)))
     };
     catalog.server_ids().filter_map(strict).collect()
@@ -224,6 +226,9 @@ fn need_of<'a>(
     if let (None, Some(own)) = (&team, own_team) {
         return Err(format!("the caller sent no team ID, and a grant with none takes the server's, {own}"));
     }
+    if ![&event.human_id, &event.agent_id].into_iter().chain(&team).all(|id| fits_a_header(id)) {
+        return Err("a grant's subject cannot hold this caller's IDs".to_owned());
+    }
     let recorded = event.required_trust.parse().ok().filter(|_| !has_policy);
     Ok(Some(Need { event, count, team, effect, trust: trust.max(recorded).unwrap_or_default() }))
 }
@@ -232,12 +237,7 @@ fn obstacle(event: &Event, server: &mut Server) -> Option<String> {
     let refusal =
         event.rejudge(server, Sessions::Recorded, |_, span| (!span.best.allowed).then_some(span.best.reason));
     // A server known only from its events has no allowedMethods, but then the record would have said so.
-    refusal.filter(|reason| *reason != Reason::MethodNotAllowed || event.reason == *reason).map(|reason| {
-        match reason {
-            Reason::NoMatchingGrant => "a grant's subject cannot hold this caller's IDs".to_owned(),
-            reason => advice(reason),
-        }
-    })
+    refusal.filter(|reason| *reason != Reason::MethodNotAllowed || event.reason == *reason).map(advice)
 }
 
 fn advice(reason: Reason) -> String {

@@ -1,0 +1,16 @@
+//! The `toolgate` command, run as its users run it.
+
+mod adoption;
+mod check;
+mod discover;
+mod events;
+mod explain;
+mod memory;
+mod replay;
+mod run;
+mod session;
+mod suggest;
+mod team;
+mod terminal;
+mod up;
+mod who_can;
