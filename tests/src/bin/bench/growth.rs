@@ -8,7 +8,7 @@ use toolgate_tests::envoy::Envoy;
 use toolgate_tests::manifests::grant;
 use toolgate_tests::until;
 
-use crate::load;
+use crate::load::Load;
 use crate::policy::{SCALE, SMALL, Size, Source, call_body, server_id, user};
 use crate::rig::{RESULT, Rig};
 use crate::samples::{Samples, table};
@@ -18,7 +18,7 @@ pub async fn run(rig: &Rig, rounds: usize) {
         let calls = [call];
         Samples(
             (0..rounds)
-                .map(|_| load::saturate(envoy, &calls, 200, 2, Duration::from_millis(250)).cpu_micros)
+                .map(|_| Load::new(envoy, &calls, 2).saturate(Duration::from_millis(250)).cpu_micros())
                 .collect(),
         )
     };

@@ -1,4 +1,4 @@
-//! Sends requests to an Envoy. Any status but the one expected fails the run.
+//! Sends requests to an Envoy. Any status but 200 fails the run.
 
 use std::time::{Duration, Instant};
 
@@ -7,40 +7,67 @@ use toolgate_tests::wire::Connection;
 
 use crate::samples::Samples;
 
-pub struct Saturated {
-    /// Of all Envoy's threads, for each request.
-    pub cpu_micros: f64,
-    pub per_second: f64,
+/// Open connections to one Envoy, with totals over the turns that they have had.
+pub struct Load<'a> {
+    envoy: &'a Envoy,
+    requests: &'a [Vec<u8>],
+    /// Each with its place in `requests`.
+    connections: Vec<(Connection, usize)>,
+    count: usize,
+    cpu: Duration,
+    time: Duration,
 }
 
-/// Each connection sends its next request as soon as it has a reply.
-pub fn saturate(
-    envoy: &Envoy,
-    requests: &[Vec<u8>],
-    status: u16,
-    connections: usize,
-    time: Duration,
-) -> Saturated {
-    let open: Vec<_> = (0..connections).map(|_| Connection::open(envoy.address).unwrap()).collect();
-    let (cpu, started) = (envoy.process.cpu_time(), Instant::now());
-    let send = |(position, mut connection): (usize, Connection)| {
-        let turns = requests
-            .iter()
-            .cycle()
-            .skip(position * requests.len() / connections)
-            .take_while(|_| started.elapsed() < time);
-        turns
-            .map(|request| assert_eq!(connection.ask(request).unwrap(), status, "{}", connection.head))
-            .count()
-    };
-    let count: usize = std::thread::scope(|scope| {
-        let threads: Vec<_> =
-            open.into_iter().enumerate().map(|connection| scope.spawn(|| send(connection))).collect();
-        threads.into_iter().map(|thread| thread.join().unwrap()).sum()
-    });
-    Saturated {
-        cpu_micros: (envoy.process.cpu_time() - cpu).as_secs_f64() * 1e6 / count as f64,
-        per_second: count as f64 / started.elapsed().as_secs_f64(),
+impl<'a> Load<'a> {
+    /// Returns warmed up.
+    pub fn new(envoy: &'a Envoy, requests: &'a [Vec<u8>], connections: usize) -> Self {
+        let open =
+            |position| (Connection::open(envoy.address).unwrap(), position * requests.len() / connections);
+        let mut load = Self {
+            envoy,
+            requests,
+            connections: (0..connections).map(open).collect(),
+            count: 0,
+            cpu: Duration::ZERO,
+            time: Duration::ZERO,
+        };
+        load.saturate(Duration::from_millis(300));
+        Self { count: 0, cpu: Duration::ZERO, time: Duration::ZERO, ..load }
+    }
+
+    /// Each connection sends its next request as soon as it has a reply.
+    pub fn saturate(&mut self, time: Duration) -> &Self {
+        let (cpu, started, requests) = (self.envoy.process.cpu_time(), Instant::now(), self.requests);
+        let send = |(connection, place): &mut (Connection, usize)| {
+            let first = *place;
+            while started.elapsed() < time {
+                assert_eq!(
+                    connection.ask(&requests[*place % requests.len()]).unwrap(),
+                    200,
+                    "{}",
+                    connection.head
+                );
+                *place += 1;
+            }
+            *place - first
+        };
+        self.count += std::thread::scope(|scope| {
+            let threads: Vec<_> =
+                self.connections.iter_mut().map(|connection| scope.spawn(|| send(connection))).collect();
+            threads.into_iter().map(|thread| thread.join().unwrap()).sum::<usize>()
+        });
+        self.time += started.elapsed();
+        self.cpu += self.envoy.process.cpu_time() - cpu;
+        self
+    }
+
+    /// Of all Envoy's threads, for each request.
+    pub fn cpu_micros(&self) -> f64 {
+        self.cpu.as_secs_f64() * 1e6 / self.count as f64
+    }
+
+    pub fn per_second(&self) -> f64 {
+        self.count as f64 / self.time.as_secs_f64()
     }
 }
 

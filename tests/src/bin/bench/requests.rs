@@ -5,17 +5,20 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use serde_json::json;
-use toolgate_tests::envoy::Envoy;
+use toolgate_tests::envoy::{Config, Envoy};
 use toolgate_tests::tokens::{Signer, jwks};
 use toolgate_tests::wire::{self, Server};
 
+use crate::chart;
 use crate::contenders::{self, AUDIENCE, ISSUER};
+use crate::growth::largest_vm;
+use crate::load::{self, Load};
 use crate::policy::{ONE_SERVER, SCALE, SMALL, Size, Source, call_body, user};
 use crate::rig::{Rig, calls_forbidden_tool};
 use crate::samples::{Samples, table};
-use crate::{chart, load};
 
-const TURN: Duration = Duration::from_secs(1);
+const SECOND: Duration = Duration::from_secs(1);
+const TURNS: u32 = 20;
 const CONNECTIONS: usize = 16;
 const RATE: u32 = 1000;
 const SMALL_CALL: &str = "0.3 KiB";
@@ -30,10 +33,9 @@ const JWT: &str = "jwt_authn + mcp + rbac";
 const SPREAD: &str = "toolgate at scale";
 const PACKED: &str = "toolgate at scale, one server";
 
-struct Entry<'a> {
+struct Entry {
     name: &'static str,
     call: &'static str,
-    envoy: &'a Envoy,
     allowed: Vec<Vec<u8>>,
     forbidden: Vec<u8>,
     cpu: Samples,
@@ -52,28 +54,24 @@ pub async fn run(rig: &Rig, rounds: usize, only: Option<&str>, chart_file: Optio
         if calls_forbidden_tool(&request.body) { deny.clone() } else { allow.clone() }
     });
 
-    let mut running = BTreeMap::new();
+    let mut contenders = BTreeMap::new();
     let names = [BARE, TOOLGATE, NATIVE, EXT_AUTHZ, OAUTH, JWT, SPREAD, PACKED];
-    let chosen = |name: &&str| only.is_none_or(|only| only.split(';').any(|wanted| wanted == *name));
-    for name in names.into_iter().filter(chosen) {
+    for name in
+        names.into_iter().filter(|name| only.is_none_or(|only| only.split(';').any(|wanted| wanted == *name)))
+    {
         let bare = contenders::bare(rig.config(&[]));
-        let peer = match name {
-            BARE => bare,
-            NATIVE => contenders::mcp_and_rbac(bare),
-            JWT => contenders::mcp_and_rbac(contenders::jwt_authn(bare, &keys)),
-            EXT_AUTHZ => contenders::ext_authz(bare, authz.address),
-            _ => {
-                let auth = if name == OAUTH {
-                    json!({"mode": "oauth", "issuerURL": ISSUER, "audience": AUDIENCE, "jwks": keys})
-                } else {
-                    json!({})
-                };
-                let source = Source::start(size_of(name).objects(&auth)).await;
-                running.insert(name, (rig.start_toolgate(&source).await, Some(source)));
-                continue;
+        let contender = match name {
+            BARE => Contender::Peer(bare),
+            NATIVE => Contender::Peer(contenders::mcp_and_rbac(bare)),
+            JWT => Contender::Peer(contenders::mcp_and_rbac(contenders::jwt_authn(bare, &keys))),
+            EXT_AUTHZ => Contender::Peer(contenders::ext_authz(bare, authz.address)),
+            OAUTH => {
+                let auth = json!({"mode": "oauth", "issuerURL": ISSUER, "audience": AUDIENCE, "jwks": keys});
+                Contender::Toolgate(Source::start(SMALL.objects(&auth)).await)
             }
+            _ => Contender::Toolgate(Source::start(size_of(name).objects(&json!({}))).await),
         };
-        running.insert(name, (rig.start(peer).await, None));
+        contenders.insert(name, contender);
     }
 
     let cases = names
@@ -87,30 +85,36 @@ pub async fn run(rig: &Rig, rounds: usize, only: Option<&str>, chart_file: Optio
             size_of(name).call(0, &call_body("drop_notes", bytes), token),
         );
         let [cpu, per_second, p50, p99] = Default::default();
-        Some(Entry {
-            name,
-            call,
-            envoy: &running.get(name)?.0,
-            allowed,
-            forbidden,
-            cpu,
-            per_second,
-            p50,
-            p99,
-        })
+        Entry { name, call, allowed, forbidden, cpu, per_second, p50, p99 }
     };
-    let mut entries: Vec<_> = cases.filter_map(entry).collect();
-    entries
-        .iter()
-        .for_each(|entry| _ = load::saturate(entry.envoy, &entry.allowed, 200, CONNECTIONS, TURN / 2));
+    let mut entries: Vec<_> = cases.filter(|(name, ..)| contenders.contains_key(name)).map(entry).collect();
     for round in 0..rounds {
         eprintln!("round {} of {rounds}", round + 1);
-        entries.iter_mut().for_each(|entry| entry.measure(rig));
+        // Two processes of one configuration differ by a few per cent, so each round has new ones.
+        let mut envoys = BTreeMap::new();
+        for (name, contender) in &contenders {
+            envoys.insert(*name, contender.start(rig).await);
+        }
+        measure(rig, &mut entries, &envoys);
     }
     report(&entries, chart_file);
     for name in [SPREAD, PACKED] {
-        if let Some((envoy, Some(source))) = running.get(name) {
-            churn(name, envoy, source, rounds).await;
+        if let Some(Contender::Toolgate(source)) = contenders.get(name) {
+            churn(name, &rig.start_toolgate(source).await, source, rounds).await;
+        }
+    }
+}
+
+enum Contender {
+    Peer(Config),
+    Toolgate(Source),
+}
+
+impl Contender {
+    async fn start(&self, rig: &Rig) -> Envoy {
+        match self {
+            Self::Peer(config) => rig.start(config.clone()).await,
+            Self::Toolgate(source) => rig.start_toolgate(source).await,
         }
     }
 }
@@ -123,21 +127,25 @@ fn size_of(name: &str) -> Size {
     }
 }
 
-impl Entry<'_> {
-    fn measure(&mut self, rig: &Rig) {
-        let saturated = load::saturate(self.envoy, &self.allowed, 200, CONNECTIONS, TURN);
-        let latencies = load::at_rate(self.envoy, &self.allowed, RATE, TURN);
-        self.cpu.0.push(saturated.cpu_micros);
-        self.per_second.0.push(saturated.per_second);
-        self.p50.0.push(latencies.median());
-        self.p99.0.push(latencies.quantile(0.99));
-        if self.name != BARE {
-            rig.require_refusal(self.name, self.envoy, &self.forbidden);
+/// One round. The turns are short, so that a machine whose speed drifts treats all alike.
+fn measure(rig: &Rig, entries: &mut [Entry], envoys: &BTreeMap<&str, Envoy>) {
+    let mut loads: Vec<_> =
+        entries.iter().map(|entry| Load::new(&envoys[entry.name], &entry.allowed, CONNECTIONS)).collect();
+    (0..TURNS).for_each(|_| loads.iter_mut().for_each(|load| _ = load.saturate(SECOND / TURNS)));
+    let totals: Vec<_> = loads.into_iter().map(|load| (load.cpu_micros(), load.per_second())).collect();
+    for (entry, (cpu, per_second)) in entries.iter_mut().zip(totals) {
+        let latencies = load::at_rate(&envoys[entry.name], &entry.allowed, RATE, SECOND);
+        entry.cpu.0.push(cpu);
+        entry.per_second.0.push(per_second);
+        entry.p50.0.push(latencies.median());
+        entry.p99.0.push(latencies.quantile(0.99));
+        if entry.name != BARE {
+            rig.require_refusal(entry.name, &envoys[entry.name], &entry.forbidden);
         }
     }
 }
 
-fn report(entries: &[Entry<'_>], chart_file: Option<&str>) {
+fn report(entries: &[Entry], chart_file: Option<&str>) {
     table(&["Call", "Contender", "CPU, µs", "Requests a second", "p50, µs", "p99, µs"]);
     for Entry { call, name, cpu, per_second, p50, p99, .. } in entries {
         println!(
@@ -182,7 +190,7 @@ fn report(entries: &[Entry<'_>], chart_file: Option<&str>) {
 async fn churn(name: &str, envoy: &Envoy, source: &Source, rounds: usize) {
     let (size, mut changes) = (size_of(name), 0);
     let calls = size.calls(&call_body("read_note", 300), None);
-    let p99 = || load::at_rate(envoy, &calls, RATE, 2 * TURN).quantile(0.99);
+    let p99 = || load::at_rate(envoy, &calls, RATE, 2 * SECOND).quantile(0.99);
     let (mut quiet, mut busy) = (Samples::default(), Samples::default());
     for _ in 0..rounds {
         quiet.0.push(p99());
@@ -209,6 +217,6 @@ async fn churn(name: &str, envoy: &Envoy, source: &Source, rounds: usize) {
         quiet.show(0),
         busy.show(0),
         busy.over(&quiet).show(2),
-        envoy.vm_memory().await
+        largest_vm(envoy).await
     );
 }

@@ -82,6 +82,7 @@ impl Rig {
 
     /// Returns once the worker, and the main thread, have the policy.
     pub async fn start_toolgate(&self, source: &Source) -> Envoy {
+        until("no earlier Envoy is waiting", async || source.hub.waiting_filters() == 0).await;
         let envoy = self.start(self.config(&[source.address])).await;
         until("the filter has the policy", async || source.hub.waiting_filters() >= 2).await;
         envoy
