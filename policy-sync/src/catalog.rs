@@ -70,7 +70,7 @@ impl Catalog {
 
     /// A server as the filter would hold it. `None` if it does not exist or is closed by an error.
     pub fn server(&self, id: &ServerId) -> Option<Server> {
-        Some(Server::new(render::rules(self, id)?, self.sessions(id).cloned().unwrap_or_default()))
+        Some(Server::new(render::rules(self, id).ok()?, self.sessions(id).cloned().unwrap_or_default()))
     }
 
     pub fn put(&mut self, object: Box<Object>, touched: &mut Touched) {

@@ -95,6 +95,9 @@ impl Object {
             });
             unknown.for_each(|problem| problem.kind = ProblemKind::Warning);
         }
+        if limit_conditions(&mut spec, 0) > MAX_CONDITIONS {
+            problems.error("spec", format_args!("has more than the limit of {MAX_CONDITIONS} conditions"));
+        }
         let well_formed = !problems.has_errors();
         let (spec, server) = Self::interpret(&key, created, &spec, &mut problems);
         problems.0.shrink_to_fit();
@@ -125,7 +128,7 @@ impl Object {
                 validate::session(&spec, problems);
                 let [human, agent, team] =
                     [&spec.subject.human_id, &spec.subject.agent_id, &spec.subject.team_id]
-                        .map(|id| set(id).unwrap_or_default());
+                        .map(|id| set(id).filter(|id| validate::is_deliverable(id)).unwrap_or_default());
                 let subject = toolgate_policy::Subject { human, agent, team };
                 let mut session = Session::new(&key.name, subject, spec.consented_trust)
                     .lasting(created, spec.expires_at.map(Time::millis));
@@ -163,6 +166,24 @@ impl Object {
 
     pub fn is_sound(&self) -> bool {
         !self.problems.has_errors()
+    }
+}
+
+/// Compiling is slow enough that one object could otherwise hold up the watch of its whole kind.
+const MAX_CONDITIONS: usize = 512;
+
+/// Counts on from `count`, and blanks the conditions past the limit, which then fail at once.
+fn limit_conditions(value: &mut Value, count: usize) -> usize {
+    match value {
+        Value::Array(items) => items.iter_mut().fold(count, |count, item| limit_conditions(item, count)),
+        Value::Object(members) => members.iter_mut().fold(count, |count, (name, value)| match value {
+            Value::String(source) if name == "when" => {
+                source.retain(|_| count < MAX_CONDITIONS);
+                count + 1
+            }
+            _ => limit_conditions(value, count),
+        }),
+        _ => count,
     }
 }
 

@@ -103,11 +103,11 @@ pub fn suggestion<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> S
 }
 
 pub fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
-    let word = word.get(..word.floor_char_boundary(128))?.to_lowercase();
-    let distances =
-        known.into_iter().take(1000).map(|name| (strsim::osa_distance(&word, &name.to_lowercase()), name));
-    distances
-        .min()
-        .filter(|(distance, name)| *distance <= 2.max(name.len() / 2).min(word.len()))
-        .map(|(_, name)| name)
+    // Tenants choose both the word and the names, and a distance costs the product of their lengths.
+    let word = Some(word).filter(|word| word.len() <= 64)?.to_lowercase();
+    let tolerance = |name: &str| 2.max(name.len() / 2).min(word.len());
+    let alike =
+        known.into_iter().take(1000).filter(|name| name.len().abs_diff(word.len()) <= tolerance(name));
+    let nearest = alike.map(|name| (strsim::osa_distance(&word, &name.to_lowercase()), name)).min();
+    nearest.filter(|(distance, name)| *distance <= tolerance(name)).map(|(_, name)| name)
 }

@@ -14,6 +14,10 @@ use crate::resources::{AuthMode, GrantSpec, Kind, PolicySpec, ServerSpec, Time, 
 /// A name that no item has. A deny rule for it makes a grant's list of rules cover nothing.
 pub const NOTHING: &str = "(none)";
 
+/// Reports are made while no filter can be answered, so the search for warnings in one object is bounded.
+const MOST_RULES: usize = 2048;
+const MOST_HINTS: usize = 8;
+
 pub struct Report {
     pub problems: Problems,
     /// Why a sound object is not in force: `Disabled`, `Expired` or `Revoked`.
@@ -137,7 +141,9 @@ fn of_grant(grant: &GrantSpec, server: &ServerSpec, problems: &mut Problems) {
         .filter(|rule| rule.decision == Verdict::Deny && rule.when.is_none())
         .map(|rule| &rule.name)
         .collect();
-    for (at, rule) in grant.tool_rules.iter().enumerate().filter(|(_, rule)| rule.name != NOTHING) {
+    for (at, rule) in
+        grant.tool_rules.iter().take(MOST_RULES).enumerate().filter(|(_, rule)| rule.name != NOTHING)
+    {
         let field = format!("spec.toolRules[{at}]");
         let Some(tool) = declared(server, &rule.name, &format!("{field}.name"), problems) else { continue };
         let required = tool.required_trust.max(rule.required_trust).unwrap_or_default();
@@ -224,7 +230,7 @@ fn of_policy(
         policy.deny.iter().enumerate().map(|(at, deny)| (format!("spec.deny[{at}]"), &deny.names.tools)),
     );
     let Some(server) = server else { return };
-    for (field, names) in tools {
+    for (field, names) in tools.into_iter().take(MOST_RULES / 8) {
         names
             .iter()
             .enumerate()
@@ -240,7 +246,8 @@ fn declared<'a>(
 ) -> Option<&'a Tool> {
     let tool = server.tools.iter().find(|tool| tool.name == name);
     if tool.is_none() {
-        let hint = suggestion(name, server.tools.iter().map(|tool| &*tool.name));
+        let candidates = server.tools.iter().filter(|_| problems.0.len() < MOST_HINTS);
+        let hint = suggestion(name, candidates.map(|tool| &*tool.name));
         problems.warn(field, format_args!("the server declares no tool `{name}`{hint}"));
     }
     tool

@@ -8,7 +8,7 @@ use serde_json::{Map, Value};
 
 use crate::problem::{Problems, nearest, suggestion};
 use crate::resources::{
-    BindingSpec, ClusterBindingSpec, GrantSpec, Kind, PolicySpec, RoleSpec, ServerSpec, SessionSpec,
+    BindingSpec, ClusterBindingSpec, GrantSpec, Kind, PolicySpec, RoleSpec, ServerSpec, SessionSpec, Time,
 };
 
 pub fn of_spec(kind: Kind) -> &'static Value {
@@ -132,7 +132,7 @@ fn check_text(schema: &Value, text: &str, field: &str, problems: &mut Problems) 
         problems.error(field, format_args!("`{text}` is not one of {}", allowed.join(", ")));
     }
     if schema.get("format").is_some_and(|format| format == "date-time")
-        && text.parse::<jiff::Timestamp>().is_err()
+        && Time::try_from(text.to_owned()).is_err()
     {
         problems
             .error(field, format_args!("`{text}` is not a time with a zone, such as 2030-01-31T17:00:00Z"));

@@ -15,7 +15,6 @@ const NOW: i64 = 1_901_057_400_000;
 
 /// `None` where the condition fails to evaluate: a permit with it does not apply, and a forbid does.
 fn truth(source: &str, arguments: &str) -> Option<bool> {
-    let when = compile(source).unwrap_or_else(|error| panic!("{source}: {error}"));
     let caller = Caller {
         human: Some("user-1".into()),
         teams: vec![Membership::of("t1")],
@@ -23,6 +22,11 @@ fn truth(source: &str, arguments: &str) -> Option<bool> {
         claims: Fact::Known(r#"{"level":3,"amr":["mfa"]}"#.into()),
         ..Caller::default()
     };
+    truth_for(&caller, source, arguments)
+}
+
+fn truth_for(caller: &Caller, source: &str, arguments: &str) -> Option<bool> {
+    let when = compile(source).unwrap_or_else(|error| panic!("{source}: {error}"));
     let allows = |rules: serde_json::Value| {
         let server =
             Server::new(serde_json::from_str::<Rules>(&rules.to_string()).unwrap(), Default::default());
@@ -31,7 +35,7 @@ fn truth(source: &str, arguments: &str) -> Option<bool> {
             source: Fact::Known("::ffff:10.1.2.3".parse().unwrap()),
             ..Default::default()
         };
-        Evaluator::new(&server, &caller, circumstances)
+        Evaluator::new(&server, caller, circumstances)
             .decide(Action::Use(Item::Prompt("pay"), Fact::Known(arguments)))
             .allowed
     };
@@ -100,6 +104,15 @@ fn conditions_hold_fail_or_fail_to_evaluate() {
     ] {
         assert_eq!(truth(source, arguments), expected, "{source} on {arguments}");
     }
+}
+
+#[test]
+fn scoping_a_token_neither_sheds_a_forbid_nor_gains_a_permit() {
+    let teams = ["alpha", "contractors"].map(Membership::of).into();
+    let scoped = Caller { teams, token_team: Some("alpha".into()), ..Caller::default() };
+    assert_eq!(truth_for(&scoped, "'contractors' in caller.teams", "{}"), None);
+    assert_eq!(truth_for(&scoped, "!('contractors' in caller.teams)", "{}"), None);
+    assert_eq!(truth_for(&scoped, "'alpha' in caller.teams && caller.teamID == 'alpha'", "{}"), Some(true));
 }
 
 #[test]

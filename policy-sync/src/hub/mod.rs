@@ -1,6 +1,7 @@
 //! The state that sources write and filters read: the objects, their rendered shards, and issuers' keys.
 
 mod cursor;
+mod quota;
 mod shelf;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -19,7 +20,7 @@ use crate::object::{Key, Object};
 use crate::render::Options;
 use crate::resources::Kind;
 use cursor::{Cursor, Mark};
-pub use shelf::MAX_RULES_BYTES;
+pub use quota::MAX_NAMESPACE_BYTES;
 use shelf::Shelf;
 
 const KEY_SETS_PER_ANSWER: usize = 32;
@@ -138,12 +139,11 @@ impl Hub {
             return;
         }
         let State { catalog, shelf, unpublished, restated, .. } = &mut *state;
-        let touched = std::mem::take(unpublished);
-        self.metrics.renders.inc_by(touched.rules.len() as u64);
-        restated.iter_mut().for_each(|restated| restated.extend(touched.rules.iter().cloned()));
-        let rules_touched = !touched.rules.is_empty();
-        let changed = shelf.publish(catalog, touched);
-        if rules_touched && state.reconcile_keys() {
+        let (mut rendered, changed) = shelf.publish(catalog, std::mem::take(unpublished));
+        let any_rendered = !rendered.is_empty();
+        self.metrics.renders.inc_by(rendered.len() as u64);
+        restated.iter_mut().for_each(|restated| restated.append(&mut rendered));
+        if any_rendered && state.reconcile_keys() {
             self.key_sources_changed.notify_one();
         }
         drop(state);
@@ -213,6 +213,11 @@ impl State {
             .filter_map(|feed| feed.lost)
             .min()
             .map(|lost| lost.elapsed().as_millis() as Millis)
+    }
+
+    /// The latest position of any feed.
+    pub fn latest_position(&self) -> u64 {
+        self.feeds.values().filter_map(|feed| Some(feed.mark?.0)).max().unwrap_or(0)
     }
 
     pub fn servers(&self) -> usize {

@@ -6,14 +6,14 @@ use serde_json::value::{RawValue, to_raw_value};
 use toolgate_policy::ServerId;
 use toolgate_policy::sync::{Hash, Poll, Scope};
 
+use super::quota::{Quota, TOO_MUCH};
 use crate::catalog::{Catalog, Touched};
 use crate::keys::KeySource;
+use crate::render::Closed;
 use crate::{digest, render, report};
 
 /// An answer is cut off once it holds this much. Wasm memory never shrinks, so pages stay small.
 const PAGE_BYTES: usize = 512 << 10;
-/// One shard travels whole, and Envoy takes no more than 32 MB in a reply.
-pub const MAX_RULES_BYTES: usize = 24 << 20;
 const JOURNAL_LENGTH: usize = 4096;
 
 #[derive(Default)]
@@ -21,8 +21,7 @@ pub struct Shelf {
     rows: BTreeMap<ServerId, Row>,
     /// The latest changes, oldest first. Undoing them one by one gives the roots that we had before.
     journal: VecDeque<Change>,
-    /// Servers that are closed because their rules are too large.
-    oversized: BTreeSet<ServerId>,
+    quota: Quota,
 }
 
 #[derive(Default)]
@@ -50,14 +49,24 @@ pub struct Difference {
 }
 
 impl Shelf {
-    /// Renders what was touched, and returns whether any shard changed.
-    pub fn publish(&mut self, catalog: &Catalog, mut touched: Touched) -> bool {
-        let mut changed = false;
-        for id in touched.rules {
-            let rules = render::rules(catalog, &id).and_then(|rules| to_raw_value(&rules).ok());
-            let fits = rules.as_ref().is_none_or(|rules| rules.get().len() <= MAX_RULES_BYTES);
-            _ = if fits { self.oversized.remove(&id) } else { self.oversized.insert(id.clone()) };
-            let Some(rules) = rules.filter(|_| fits) else {
+    /// Returns the servers whose rules were rendered, and whether any shard changed.
+    pub fn publish(&mut self, catalog: &Catalog, mut touched: Touched) -> (BTreeSet<ServerId>, bool) {
+        let (mut rendered, mut changed) = (BTreeSet::new(), false);
+        for id in touched.buckets.keys() {
+            touched.rules.extend(self.quota.update(id, self.quota.rules_bytes(id), catalog.sessions(id)));
+        }
+        while let Some(id) = touched.rules.pop_first() {
+            let rules = render::rules(catalog, &id)
+                .and_then(|rules| to_raw_value(&rules).map_err(|_| Closed::Absent));
+            let bytes = rules.as_ref().map_or_else(
+                |closed| (*closed == Closed::TooLarge).then_some(TOO_MUCH),
+                |rules| Some(rules.get().len()),
+            );
+            touched.rules.extend(
+                self.quota.update(&id, bytes, catalog.sessions(&id)).into_iter().filter(|other| *other != id),
+            );
+            rendered.insert(id.clone());
+            let Some(rules) = rules.ok().filter(|_| !self.quota.is_over(&id)) else {
                 changed |= self.truncate(&id, 0);
                 self.rows.remove(&id);
                 continue;
@@ -78,7 +87,7 @@ impl Shelf {
                 changed |= self.rows.contains_key(&id) && self.set(&id, at, digest(&(&id, at, bucket)));
             }
         }
-        changed
+        (rendered, changed)
     }
 
     fn set(&mut self, id: &ServerId, shard: usize, hash: Hash) -> bool {
@@ -105,7 +114,7 @@ impl Shelf {
     }
 
     pub fn is_oversized(&self, id: &ServerId) -> bool {
-        self.oversized.contains(id)
+        self.quota.is_over(id)
     }
 
     pub fn root(&self, scope: &Scope) -> Hash {

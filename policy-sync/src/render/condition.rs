@@ -3,6 +3,8 @@
 //! The crate's own interpreter stays out of the filter. It cannot be stopped part-way, and it would more
 //! than double the module. `docs/conditions.md` has the figures.
 
+use std::sync::Arc;
+
 use cel::common::ast::{
     CallExpr, EntryExpr, Expr as Cel, IdedExpr, LiteralValue, SourceInfo, operators as op,
 };
@@ -82,12 +84,15 @@ const PARTS: [(&str, Part); 9] = [
 ];
 
 /// A condition that always fails to evaluate: as a permit's it never holds, as a forbid's it always does.
-pub fn broken() -> Box<Condition> {
-    Box::new(Condition { source: "(does not compile)".into(), expr: Expr::Broken })
+pub fn broken() -> Arc<Condition> {
+    Arc::new(Condition { source: "(does not compile)".into(), expr: Expr::Broken })
 }
 
 /// An error starts with its position, as `line 1, column 5: `.
 pub fn compile(source: &str) -> Result<Condition, String> {
+    if source.is_empty() {
+        return Err("it is empty".to_owned());
+    }
     if source.len() > MAX_SOURCE {
         return Err(format!("it is longer than the limit of {MAX_SOURCE} bytes"));
     }

@@ -3,50 +3,50 @@
 use toolgate_policy::rules::{Cover, Forbid, Origin, Permit, Principal, Rule};
 use toolgate_policy::{ItemKind, Trust};
 
-use super::sorted;
-use crate::object::Key;
+use super::draft::{Draft, MAX_RULES_BYTES, Room};
+use super::{Closed, sorted};
+use crate::object::Object;
 use crate::resources::{GrantSpec, ServerSpec, Subject, Time, Verdict, When, set};
 
-/// Empty if the subject matches nobody.
 pub(super) fn render(
-    key: &Key,
+    object: &Object,
     grant: &GrantSpec,
     server: &ServerSpec,
-    forbids: &mut Vec<Forbid>,
-) -> Vec<Permit> {
-    let Some(to) = principal(&grant.subject, server) else { return Vec::new() };
-    let origin =
-        Origin { name: (*key.name).into(), role: None, version: set(&grant.policy_version).map(Box::from) };
+    draft: &mut Draft,
+) -> Result<(), Closed> {
+    let Some(to) = principal(&grant.subject, server) else { return Ok(()) };
+    let origin = Origin {
+        name: (*object.key.name).into(),
+        role: None,
+        version: set(&grant.policy_version).map(Box::from),
+    };
     let expires = grant.expires_at.map(Time::millis);
-    let [tools, prompts, resources] = [ItemKind::Tool, ItemKind::Prompt, ItemKind::Resource].map(|kind| {
-        let rules = rules_of(grant, server, kind);
+    let mut cover = |kind| {
+        let rules = rules_of(grant, server, kind)?;
         let with =
             |wanted| rules.iter().filter(move |(decision, _)| *decision == wanted).map(|(_, rule)| rule);
-        let forbid = |only, when| Forbid {
-            origin: origin.clone(),
-            to: to.clone(),
-            kind,
-            list_only: false,
-            only: Some(only),
-            expires,
-            when,
-        };
-        if !grant.disabled {
-            let always: Box<[_]> = with(Verdict::Deny)
-                .filter(|rule| rule.when.is_none())
-                .map(|rule| rule.name.clone())
-                .collect();
-            forbids.extend((!always.is_empty()).then(|| forbid(always, None)));
-            forbids.extend(
-                with(Verdict::Deny)
-                    .filter(|rule| rule.when.is_some())
-                    .map(|rule| forbid([rule.name.clone()].into(), rule.when.clone())),
-            );
+        let (conditional, always): (Vec<_>, Vec<_>) =
+            with(Verdict::Deny).filter(|_| !grant.disabled).partition(|rule| rule.when.is_some());
+        for denied in [always.as_slice()].into_iter().chain(conditional.chunks(1)) {
+            let Some(Rule { when, .. }) = denied.first() else { continue };
+            let only = Some(denied.iter().map(|rule| rule.name.clone()).collect());
+            draft.forbid(Forbid {
+                origin: origin.clone(),
+                to: to.clone(),
+                kind,
+                list_only: false,
+                only,
+                expires,
+                when: when.clone(),
+            })?;
         }
         let only = (!rules.is_empty()).then(|| sorted(with(Verdict::Allow).cloned()));
-        Some(Cover { list_only: false, effects: grant.allowed_side_effects.clone().into(), only })
-    });
-    vec![Permit {
+        Ok(Some(Cover { list_only: false, effects: grant.allowed_side_effects.clone().into(), only }))
+    };
+    let permit = Permit {
+        tools: cover(ItemKind::Tool)?,
+        prompts: cover(ItemKind::Prompt)?,
+        resources: cover(ItemKind::Resource)?,
         origin,
         to: [to].into(),
         among: None,
@@ -55,12 +55,11 @@ pub(super) fn render(
         when: grant.when.as_ref().map(|when| when.condition.clone()),
         max_trust: grant.max_trust,
         ignore_visibility: false,
-        tools,
-        prompts,
-        resources,
-    }]
+    };
+    draft.permit(permit, object.is_sound())
 }
 
+/// `None` for a subject that matches nobody.
 fn principal(subject: &Subject, server: &ServerSpec) -> Option<Principal> {
     let principal = Principal {
         human: set(&subject.human_id).map(Box::from),
@@ -71,13 +70,13 @@ fn principal(subject: &Subject, server: &ServerSpec) -> Option<Principal> {
     (principal != Principal::default()).then_some(principal)
 }
 
-fn rules_of(grant: &GrantSpec, server: &ServerSpec, kind: ItemKind) -> Vec<(Verdict, Rule)> {
+fn rules_of(grant: &GrantSpec, server: &ServerSpec, kind: ItemKind) -> Result<Vec<(Verdict, Rule)>, Closed> {
     let rule = |name: &str, trust: Option<Trust>, when: &Option<When>| Rule {
         name: name.into(),
         trust: trust.unwrap_or_default(),
         when: when.as_ref().map(|when| when.condition.clone()),
     };
-    match kind {
+    Ok(match kind {
         ItemKind::Tool => grant
             .tool_rules
             .iter()
@@ -87,7 +86,8 @@ fn rules_of(grant: &GrantSpec, server: &ServerSpec, kind: ItemKind) -> Vec<(Verd
             grant.prompt_rules.iter().map(|one| (one.decision, rule(&one.name, None, &one.when))).collect()
         }
         ItemKind::Resource => {
-            let mut rules = Vec::new();
+            // A name may stand for many declared resources.
+            let (mut rules, mut room) = (Vec::new(), Room(MAX_RULES_BYTES));
             for one in &grant.resource_rules {
                 let declared =
                     server.mcp_resources.iter().filter(|resource| Some(&resource.name) == one.name.as_ref());
@@ -95,11 +95,12 @@ fn rules_of(grant: &GrantSpec, server: &ServerSpec, kind: ItemKind) -> Vec<(Verd
                 patterns.extend(
                     one.name.as_deref().filter(|_| patterns.is_empty()).into_iter().chain(one.uri.as_deref()),
                 );
+                room.take(&patterns)?;
                 rules.extend(
                     patterns.into_iter().map(|pattern| (one.decision, rule(pattern, None, &one.when))),
                 );
             }
             rules
         }
-    }
+    })
 }

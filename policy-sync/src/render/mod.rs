@@ -2,6 +2,7 @@
 
 pub mod auth;
 pub mod condition;
+mod draft;
 mod grants;
 pub mod roles;
 pub(crate) mod validate;
@@ -9,11 +10,13 @@ mod zone;
 
 use toolgate_policy::ServerId;
 use toolgate_policy::condition::parse_duration;
-use toolgate_policy::rules::{Exposure, Permit, Rule, Rules, Tool};
+use toolgate_policy::rules::{Exposure, Rule, Rules, Tool};
 
 use crate::catalog::Catalog;
 use crate::object::{Key, Spec};
 use crate::resources::{DenyAs, Details, PolicyMode, ServerSpec, Verdict, set};
+use draft::Draft;
+pub use draft::MAX_RULES_BYTES;
 
 /// What the admin who runs policy-sync adds to the objects.
 #[derive(Clone, Debug, Default)]
@@ -24,39 +27,28 @@ pub struct Options {
     pub base_url: Option<String>,
 }
 
-/// `None` closes the server: it does not exist, or it has an error.
-pub fn rules(catalog: &Catalog, id: &ServerId) -> Option<Rules> {
-    let server = catalog.get(&Key::of_server(id)).filter(|server| server.is_sound())?;
-    let Spec::Server(spec) = &server.spec else { return None };
-    let mut rules = Rules { auth: auth::render(spec, server, &catalog.options), ..declared(spec) };
+/// Why a server has no rules.
+#[derive(Debug, PartialEq)]
+pub enum Closed {
+    /// It does not exist, or it has an error.
+    Absent,
+    TooLarge,
+}
+
+pub fn rules(catalog: &Catalog, id: &ServerId) -> Result<Rules, Closed> {
+    let server = catalog.get(&Key::of_server(id)).filter(|server| server.is_sound()).ok_or(Closed::Absent)?;
+    let Spec::Server(spec) = &server.spec else { return Err(Closed::Absent) };
+    let mut draft =
+        Draft::new(Rules { auth: auth::render(spec, server, &catalog.options), ..declared(spec) })?;
     for object in catalog.attached(id) {
-        let (permits, sound) = match &object.spec {
-            Spec::Grant(grant) => {
-                (grants::render(&object.key, grant, spec, &mut rules.forbids), object.is_sound())
-            }
-            Spec::Policy(policy) => {
-                roles::forbids(&object.key, policy, &mut rules.forbids);
-                let roles_exist = policy
-                    .bindings
-                    .iter()
-                    .all(|binding| roles::find(catalog, &binding.role_ref.name).is_some());
-                (roles::attached(catalog, &object.key, policy), object.is_sound() && roles_exist)
-            }
-            _ => continue,
-        };
-        if sound {
-            rules.permits.extend(permits);
-        } else if rules.default_allow {
-            // Here a permit also holds its subject back from the default, so it stays, and never applies.
-            rules.permits.extend(permits.into_iter().map(|permit| Permit {
-                when: Some(condition::broken()),
-                ignore_visibility: false,
-                ..permit
-            }));
+        match &object.spec {
+            Spec::Grant(grant) => grants::render(object, grant, spec, &mut draft)?,
+            Spec::Policy(policy) => roles::render(catalog, object, policy, &mut draft)?,
+            _ => {}
         }
     }
-    rules.permits.extend(roles::everywhere(catalog));
-    Some(rules)
+    roles::render_everywhere(catalog, &mut draft)?;
+    Ok(draft.rules)
 }
 
 /// What the server says of itself.

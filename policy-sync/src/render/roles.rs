@@ -7,9 +7,10 @@ use serde::de::IntoDeserializer;
 use toolgate_policy::rules::{Cover, Forbid, Origin, Permit, Principal, Rule};
 use toolgate_policy::{Effects, ItemKind, SideEffect, Trust};
 
-use super::sorted;
+use super::draft::Draft;
+use super::{Closed, sorted};
 use crate::catalog::Catalog;
-use crate::object::{Key, Spec};
+use crate::object::{Key, Object, Spec};
 use crate::resources::{
     ClusterHolding, HintFilter, Holders, Kind, MCP_RUNTIME_GROUP, Names, PolicySpec, RoleAction, RoleSpec,
     TOOLHIVE_GROUP,
@@ -73,6 +74,11 @@ impl From<&RoleSpec> for Role {
 }
 
 impl Role {
+    /// Stands in for a role that is not found, in a permit that never applies.
+    fn unknown() -> Self {
+        Self { actions: RoleAction::ALL.into(), hints: HintFilter::default(), ignore_visibility: false }
+    }
+
     fn permit(
         &self,
         origin: Origin,
@@ -133,40 +139,57 @@ fn admits(hints: HintFilter, effect: SideEffect) -> bool {
         && hints.destructive_hint.is_none_or(|wanted| wanted == (effect == SideEffect::Destructive))
 }
 
-/// The permits of the roles that a policy attaches.
-pub(super) fn attached(catalog: &Catalog, key: &Key, policy: &PolicySpec) -> Vec<Permit> {
-    let permits = policy.bindings.iter().filter_map(|binding| {
+/// A policy's forbids, and the permits of the roles that it attaches.
+pub(super) fn render(
+    catalog: &Catalog,
+    object: &Object,
+    policy: &PolicySpec,
+    draft: &mut Draft,
+) -> Result<(), Closed> {
+    let key = &object.key;
+    forbids(key, policy).try_for_each(|forbid| draft.forbid(forbid))?;
+    let sound = object.is_sound()
+        && policy.bindings.iter().all(|binding| find(catalog, &binding.role_ref.name).is_some());
+    for binding in &policy.bindings {
         let name = &binding.role_ref.name;
-        let to = Some(holders(catalog, &key.namespace, name)).filter(|to| !to.is_empty())?;
-        let permit = find(catalog, name)?.permit(
-            origin(key, Some(name)),
-            to,
-            binding.tool_hint_filter,
-            binding.rule_restrictions.as_deref(),
-        );
-        Some(Permit {
+        let Some(to) = Some(holders(catalog, &key.namespace, name)).filter(|to| !to.is_empty()) else {
+            continue;
+        };
+        let role = find(catalog, name).unwrap_or_else(Role::unknown);
+        let permit = Permit {
             among: binding.from.as_ref().map(|from| principals(from.iter())),
             when: binding.when.as_ref().map(|when| when.condition.clone()),
             max_trust: binding.max_trust.unwrap_or(Trust::High),
-            ..permit
-        })
-    });
-    permits.collect()
+            ..role.permit(
+                origin(key, Some(name)),
+                to,
+                binding.tool_hint_filter,
+                binding.rule_restrictions.as_deref(),
+            )
+        };
+        draft.permit(permit, sound)?;
+    }
+    Ok(())
 }
 
 /// The permits of `allServers`.
-pub(super) fn everywhere(catalog: &Catalog) -> impl Iterator<Item = Permit> {
-    holdings(catalog, Kind::ClusterBinding, None).filter(|(_, binding)| binding.all_servers).filter_map(
-        |(key, binding)| {
-            let name = &binding.holding.role_ref.name;
-            Some(find(catalog, name)?.permit(
+pub(super) fn render_everywhere(catalog: &Catalog, draft: &mut Draft) -> Result<(), Closed> {
+    let mut everywhere =
+        holdings(catalog, Kind::ClusterBinding, None).filter(|(_, binding)| binding.all_servers);
+    everywhere.try_for_each(|(key, ClusterHolding { holding, .. })| {
+        let (name, to) = (&holding.role_ref.name, principals(holding.from.iter()));
+        let role = find(catalog, name);
+        let sound = role.is_some();
+        draft.permit(
+            role.unwrap_or_else(Role::unknown).permit(
                 origin(key, Some(name)),
-                principals(binding.holding.from.iter()),
+                to,
                 HintFilter::default(),
                 None,
-            ))
-        },
-    )
+            ),
+            sound,
+        )
+    })
 }
 
 /// Who holds a role in a namespace: by the cluster's bindings, or by the namespace's own.
@@ -211,14 +234,11 @@ pub(crate) fn principal(holders: &Holders) -> Option<Principal> {
     (holders.authenticated || principal != Principal::default()).then_some(principal)
 }
 
-pub(super) fn forbids(key: &Key, policy: &PolicySpec, forbids: &mut Vec<Forbid>) {
-    for deny in &policy.deny {
-        for action in &deny.actions {
+fn forbids(key: &Key, policy: &PolicySpec) -> impl Iterator<Item = Forbid> {
+    policy.deny.iter().flat_map(move |deny| {
+        RoleAction::ALL.into_iter().filter(|action| deny.actions.contains(action)).filter_map(move |action| {
             let names = deny.names.of(action.kind());
-            if names.is_empty() && deny.names != Names::default() {
-                continue;
-            }
-            forbids.push(Forbid {
+            (!names.is_empty() || deny.names == Names::default()).then(|| Forbid {
                 origin: origin(key, None),
                 to: Principal::default(),
                 kind: action.kind(),
@@ -226,9 +246,9 @@ pub(super) fn forbids(key: &Key, policy: &PolicySpec, forbids: &mut Vec<Forbid>)
                 only: (!names.is_empty()).then(|| names.iter().map(|name| name.as_str().into()).collect()),
                 expires: None,
                 when: deny.when.as_ref().map(|when| when.condition.clone()),
-            });
-        }
-    }
+            })
+        })
+    })
 }
 
 fn origin(key: &Key, role: Option<&str>) -> Origin {

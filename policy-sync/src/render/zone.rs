@@ -1,11 +1,19 @@
 //! Turns a time zone's name into the table of offsets that the filter reads.
 
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, PoisonError};
+
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use toolgate_policy::condition::Zone;
 
 /// The years 2000 to 2059. A fixed span keeps the rendered bytes the same from day to day.
 const SPAN: std::ops::Range<i64> = 946_684_800..2_840_140_800;
+
+type Offsets = Arc<[(i64, i32)]>;
+
+/// Each table is kept once. The time zone database bounds how many there are.
+static KNOWN: Mutex<BTreeMap<String, Offsets>> = Mutex::new(BTreeMap::new());
 
 /// An IANA name, or an offset such as `+05:30`.
 pub(super) fn named(name: &str) -> Option<Zone> {
@@ -14,12 +22,16 @@ pub(super) fn named(name: &str) -> Option<Zone> {
     }
     let zone = TimeZone::get(name).ok().filter(|zone| !zone.is_unknown())?;
     let start = Timestamp::from_second(SPAN.start).ok()?;
-    let changes =
-        zone.following(start).map(|change| (change.timestamp().as_second(), change.offset().seconds()));
-    let offsets = [(SPAN.start, zone.to_offset(start).seconds())]
-        .into_iter()
-        .chain(changes.take_while(|(at, _)| *at < SPAN.end));
-    Some(Zone { offsets: offsets.collect(), until: SPAN.end })
+    let mut known = KNOWN.lock().unwrap_or_else(PoisonError::into_inner);
+    let table = known.entry(name.to_ascii_lowercase()).or_insert_with(|| {
+        let changes =
+            zone.following(start).map(|change| (change.timestamp().as_second(), change.offset().seconds()));
+        [(SPAN.start, zone.to_offset(start).seconds())]
+            .into_iter()
+            .chain(changes.take_while(|(at, _)| *at < SPAN.end))
+            .collect()
+    });
+    Some(Zone { offsets: table.clone(), until: SPAN.end })
 }
 
 pub(super) fn fixed(seconds: i32) -> Zone {

@@ -7,6 +7,7 @@ mod status;
 mod workload;
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Deserializer};
@@ -114,7 +115,20 @@ pub const TOOLHIVE_GROUP: &str = "toolhive.enterprise.stacklok.com";
 
 /// An RFC 3339 timestamp.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
 pub struct Time(pub jiff::Timestamp);
+
+impl TryFrom<String> for Time {
+    type Error = jiff::Error;
+
+    /// The last days of 9999, which many write for "never", are past jiff's range.
+    fn try_from(text: String) -> Result<Self, jiff::Error> {
+        let a_year_earlier = || {
+            text.strip_prefix("9999").and_then(|rest| format!("9998{rest}").parse::<jiff::Timestamp>().ok())
+        };
+        text.parse().or_else(|error| a_year_earlier().map(|_| jiff::Timestamp::MAX).ok_or(error)).map(Self)
+    }
+}
 
 impl Time {
     pub fn millis(self) -> toolgate_policy::Millis {
@@ -135,7 +149,7 @@ impl JsonSchema for Time {
 /// A CEL condition, compiled as it is read. One that does not compile never evaluates.
 #[derive(Clone, Debug, PartialEq)]
 pub struct When {
-    pub condition: Box<Condition>,
+    pub condition: Arc<Condition>,
     pub error: Option<String>,
 }
 
@@ -143,7 +157,7 @@ impl<'de> Deserialize<'de> for When {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let source = String::deserialize(deserializer)?;
         Ok(match condition::compile(&source) {
-            Ok(condition) => Self { condition: Box::new(condition), error: None },
+            Ok(condition) => Self { condition: Arc::new(condition), error: None },
             Err(error) => Self { condition: condition::broken(), error: Some(error) },
         })
     }

@@ -54,12 +54,13 @@ pub async fn follow(client: Client, hub: Arc<Hub>, ledger: Option<Arc<Ledger>>, 
         pause: Duration::ZERO,
     };
     loop {
+        let known = watcher.hub.lock().latest_position();
         let outcome = match watcher.version.clone() {
             Some(version) => watcher.watch(&version).await,
             None => watcher.list().await,
         };
         if let Err(error) = outcome {
-            watcher.recover(&error);
+            watcher.recover(&error, known);
             sleep(watcher.pause).await;
             watcher.pause = (watcher.pause * 2).clamp(Duration::from_millis(50), LONGEST_PAUSE);
         }
@@ -178,7 +179,8 @@ impl Watcher {
         kube::Error::Service("the watch has gone silent".into())
     }
 
-    fn recover(&mut self, error: &kube::Error) {
+    /// `known` is a position that the cluster had reached before the request that failed.
+    fn recover(&mut self, error: &kube::Error, known: u64) {
         let code = api::status_code(error);
         // 410: our version is compacted away. 504: it is ahead of the server's, as after a restore.
         if matches!(code, Some(404 | 410 | 504)) {
@@ -188,7 +190,8 @@ impl Watcher {
         let holds_none = self.hub.lock().catalog.all(self.kind, self.namespace.as_deref()).next().is_none();
         let absent = code == Some(404) && api::is_optional(self.kind) && holds_none;
         if absent {
-            self.hub.apply(&self.feed, 0, []);
+            // With no position, this would lag for ever behind a filter that has seen objects of the kind.
+            self.hub.apply(&self.feed, known, []);
             self.pause = LONGEST_PAUSE;
         } else {
             self.hub.metrics.source_errors.inc();

@@ -3,8 +3,9 @@
 use serde_json::{Map, Value, json};
 use toolgate_policy::Millis;
 
-use crate::hub::{MAX_RULES_BYTES, State};
+use crate::hub::{MAX_NAMESPACE_BYTES, State};
 use crate::object::{Object, Spec};
+use crate::render::MAX_RULES_BYTES;
 use crate::render::auth::fetched_sources;
 use crate::report;
 
@@ -35,8 +36,7 @@ pub fn of(state: &State, object: &Object, now: Millis) -> Option<Desired> {
         if state.is_oversized(id) {
             failure = Some("TooLarge");
             notes.push(format!(
-                "the server is closed: its grants and policies render to more than {} MiB",
-                MAX_RULES_BYTES >> 20
+                "the server is closed: its rules pass {} MiB, or it is the largest in a namespace whose rules and sessions pass {} MiB", MAX_RULES_BYTES >> 20, MAX_NAMESPACE_BYTES >> 20
             ));
         }
         for keys in

@@ -15,7 +15,7 @@ use toolgate_policy::sync::{Poll, Scope};
 use crate::world::{NOW, namespace, object, world};
 use crate::{for_all, read};
 
-fn hub_with(position: u64, objects: &[Value]) -> Arc<Hub> {
+pub fn hub_with(position: u64, objects: &[Value]) -> Arc<Hub> {
     let hub = Hub::new(Default::default(), 0, [Feed::Files]);
     hub.apply(
         &Feed::Files,
@@ -36,7 +36,7 @@ fn news(hub: &Hub, store: &Store, scope: &Scope) -> Option<Vec<u8>> {
 }
 
 /// Polls until the store is current, and returns the bytes that it was sent.
-fn catch_up(hub: &Hub, store: &mut Store, scope: &Scope) -> usize {
+pub fn catch_up(hub: &Hub, store: &mut Store, scope: &Scope) -> usize {
     std::iter::from_fn(|| news(hub, store, scope).inspect(|body| _ = store.apply(body, NOW).unwrap()))
         .map(|body| body.len())
         .sum()

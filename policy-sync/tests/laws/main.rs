@@ -3,6 +3,7 @@
 #![cfg(test)]
 
 mod delivery;
+mod limits;
 mod model;
 mod world;
 

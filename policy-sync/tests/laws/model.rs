@@ -328,7 +328,11 @@ impl<'a> Model<'a> {
 
         let mut sees_all = false;
         for (binding, sound) in held {
-            let Some(role) = self.role(&binding["roleRef"]) else { continue };
+            let found = self.role(&binding["roleRef"]);
+            let sound = sound && found.is_some();
+            let stand_in =
+                default_allow.then(|| json!({"actions": ["call_tool", "get_prompt", "read_resource"]}));
+            let Some(role) = found.or(stand_in) else { continue };
             let hinted = |hints: &Value| {
                 let agrees = |hint: &str, effect: &str| {
                     hints[hint].as_bool().is_none_or(|wanted| wanted == (self.effect() == effect))

@@ -5,7 +5,6 @@ mod server;
 use std::fmt::Display;
 
 use toolgate_policy::ItemKind;
-use toolgate_policy::auth::fits_a_header;
 
 use super::roles;
 use crate::problem::{ProblemKind, Problems, nearest, suggestion};
@@ -164,13 +163,15 @@ fn subject(subject: &Subject, problems: &mut Problems) {
     id(&subject.team_id, "spec.subject.teamID", problems);
 }
 
+/// Whether an ID may go into a shard, and from there into a header.
+pub fn is_deliverable(id: &str) -> bool {
+    id.len() <= MAX_ID && !id.contains(char::is_control)
+}
+
 fn id(id: &Option<String>, field: impl Display, problems: &mut Problems) {
     match set(id) {
-        Some(id) if id.len() > MAX_ID => {
-            problems.error(field, format_args!("is longer than the limit of {MAX_ID} bytes"))
-        }
-        Some(id) if !fits_a_header(id.trim_ascii()) || id.contains(['\n', '\r']) => {
-            problems.error(field, format_args!("`{id}` has a control character"))
+        Some(id) if !is_deliverable(id) => {
+            problems.error(field, format_args!("has a control character, or more than {MAX_ID} bytes"))
         }
         Some(id) if id.contains(char::is_whitespace) => {
             problems.warn(field, format_args!("`{id}` has white space, and IDs match exactly"))
