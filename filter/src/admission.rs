@@ -247,20 +247,19 @@ impl Admission {
         self.conclude(gate, host, &findings, || body.addressees(), now)
     }
 
-    /// Runs `work` if the caller may still connect, with the test for what it may see in a list.
+    /// Runs `work` if the caller may still connect. It is given the evaluator, if lists are filtered.
     pub fn connected<T>(
         &self,
         gate: &Gate,
         now: Millis,
-        work: impl FnOnce(&dyn Fn(Item<'_>) -> bool) -> T,
-    ) -> Result<T, Refusal> {
+        work: impl FnOnce(Option<&Evaluator<'_>>) -> T,
+    ) -> Option<T> {
         if !self.guards_replies(gate) {
-            return Ok(work(&|_| true));
+            return Some(work(None));
         }
         let store = gate.store.borrow();
-        let judge = self.standing(gate, &store, now)?;
-        refusal_of(&judge.evaluator.decide(Action::Connect), judge.server).map_or(Ok(()), Err)?;
-        Ok(work(&|item| judge.evaluator.decide(Action::List(item)).allowed))
+        let Judge { evaluator, .. } = self.standing(gate, &store, now).ok()?;
+        evaluator.decide(Action::Connect).allowed.then(|| work(Some(&evaluator)))
     }
 
     /// Whether the server's replies are filtered, and its streams closed on revocation.

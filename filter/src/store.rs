@@ -10,7 +10,7 @@ use toolgate_policy::rules::Rules;
 use toolgate_policy::sync::{Hash, KeySet, Poll, Row, SCHEMA, Seal, Update};
 use toolgate_policy::{Millis, Server, ServerId, Session};
 
-/// Of JSON, held and staged together.
+/// Of JSON. An update that is being staged may take as much again.
 pub const MAX_POLICY_BYTES: usize = 256 << 20;
 const MAX_ROW: usize = 1 << 20;
 /// How long polls go on asking for fresh keys. More than one replica may have to hear it.

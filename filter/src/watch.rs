@@ -3,7 +3,7 @@
 
 use std::rc::Rc;
 
-use toolgate_policy::Millis;
+use toolgate_policy::{Action, Evaluator, Millis};
 
 use crate::admission::{Admission, Gate};
 use crate::head::Head;
@@ -58,7 +58,7 @@ impl Watch {
     /// Filtering cannot start in mid-stream, so a stream that has come to need it is over too. Its client reconnects.
     pub fn is_over(&self, now: Millis) -> bool {
         match self.filter {
-            Some(_) => self.admission.connected(&self.gate, now, |_| ()).is_err(),
+            Some(_) => self.admission.connected(&self.gate, now, |_| ()).is_none(),
             None => self.admission.guards_replies(&self.gate),
         }
     }
@@ -66,7 +66,17 @@ impl Watch {
     /// What to deliver in the chunk's place. `None` if the reply is over.
     pub fn filter(&mut self, chunk: &[u8], last: bool, now: Millis) -> Option<Vec<u8>> {
         let filter = self.filter.as_mut()?;
-        self.admission.connected(&self.gate, now, |may_see| filter.feed(chunk, last, may_see)).ok()
+        self.admission.connected(&self.gate, now, |evaluator| {
+            let output = filter.feed(chunk, last, &|item| {
+                evaluator.is_none_or(|evaluator| evaluator.decide(Action::List(item)).allowed)
+            });
+            // The list would otherwise be cut short in silence.
+            if evaluator.is_some_and(Evaluator::ran_out) {
+                filter.abandon("its conditions take more steps than their budget")
+            } else {
+                output
+            }
+        })
     }
 
     pub fn holds_anything(&self) -> bool {

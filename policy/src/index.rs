@@ -46,14 +46,15 @@ impl Index {
 
     /// Positions in ascending order, each once.
     pub(crate) fn candidates(&self, caller: &Caller) -> Vec<usize> {
-        let mut found = Vec::new();
         if self.0.is_empty() {
-            return found;
+            return Vec::new();
         }
+        // Where each matching run starts. A caller may repeat a group, and must not repeat its run.
+        let mut runs = Vec::new();
         let mut look = |key: Key<'_>| {
             let hash = key.hash();
-            let from = self.0.get(self.0.partition_point(|entry| entry.0 < hash)..).unwrap_or_default();
-            found.extend(from.iter().take_while(|entry| entry.0 == hash).map(|entry| entry.1));
+            let start = self.0.partition_point(|entry| entry.0 < hash);
+            runs.extend(self.0.get(start).filter(|entry| entry.0 == hash).map(|_| start));
         };
         for human in or_unset(caller.human.as_deref()) {
             for agent in or_unset(caller.agent.as_deref()) {
@@ -63,10 +64,15 @@ impl Index {
         }
         caller.groups.iter().for_each(|group| look(Key::Group(group)));
         caller.roles.iter().for_each(|role| look(Key::Role(role)));
-        found.sort_unstable();
-        found.dedup();
-        found
+        let run = |start: usize| self.0.get(start..)?.chunk_by(|a, b| a.0 == b.0).next();
+        distinct(distinct(runs).into_iter().filter_map(run).flatten().map(|entry| entry.1).collect())
     }
+}
+
+fn distinct(mut positions: Vec<usize>) -> Vec<usize> {
+    positions.sort_unstable();
+    positions.dedup();
+    positions
 }
 
 fn or_unset<'a>(values: impl IntoIterator<Item = &'a str>) -> impl Iterator<Item = Option<&'a str>> {

@@ -3,6 +3,7 @@
 //! Every type refuses unknown fields: a field that this build does not know may be a restriction.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -119,7 +120,7 @@ pub struct Permit {
     #[serde(default, skip_serializing_if = "is_default")]
     pub expires: Option<Millis>,
     #[serde(default, skip_serializing_if = "is_default")]
-    pub when: Option<Box<Condition>>,
+    pub when: Option<Arc<Condition>>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub max_trust: Trust,
     #[serde(default, skip_serializing_if = "is_default")]
@@ -167,7 +168,7 @@ pub struct Rule {
     #[serde(default, skip_serializing_if = "is_default")]
     pub trust: Trust,
     #[serde(default, skip_serializing_if = "is_default")]
-    pub when: Option<Box<Condition>>,
+    pub when: Option<Arc<Condition>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -185,5 +186,5 @@ pub struct Forbid {
     #[serde(default, skip_serializing_if = "is_default")]
     pub expires: Option<Millis>,
     #[serde(default, skip_serializing_if = "is_default")]
-    pub when: Option<Box<Condition>>,
+    pub when: Option<Arc<Condition>>,
 }

@@ -103,6 +103,8 @@ pub struct Sessions {
     /// Each sorted by name.
     buckets: Vec<Vec<Session>>,
     len: usize,
+    /// Of all their IDs.
+    text_bytes: usize,
 }
 
 impl Sessions {
@@ -115,15 +117,22 @@ impl Sessions {
         self.buckets.iter().flatten()
     }
 
+    /// About how much JSON they make.
+    pub fn bytes(&self) -> usize {
+        self.text_bytes + 56 * self.len
+    }
+
     pub fn buckets(&self) -> &[Vec<Session>] {
         &self.buckets
     }
 
     /// Adds or replaces a session, and tells `touched` each bucket that changed.
     pub fn insert(&mut self, session: Session, mut touched: impl FnMut(usize)) {
-        if self.get(session.name()).is_none() {
-            self.resize(self.len + 1, &mut touched);
+        match self.get(session.name()) {
+            Some(old) => self.text_bytes -= old.text.len(),
+            None => self.resize(self.len + 1, &mut touched),
         }
+        self.text_bytes += session.text.len();
         self.place(session, &mut touched);
     }
 
@@ -133,7 +142,7 @@ impl Sessions {
         if let Some(bucket) = self.buckets.get_mut(index)
             && let Ok(at) = position(bucket, name)
         {
-            bucket.remove(at);
+            self.text_bytes -= bucket.remove(at).text.len();
             touched(index);
             self.resize(self.len - 1, &mut touched);
         }
@@ -141,13 +150,16 @@ impl Sessions {
 
     /// Takes delivered buckets: the table then has `count` of them, with those given replaced.
     pub fn patch(&mut self, count: usize, delivered: impl IntoIterator<Item = (usize, Vec<Session>)>) {
-        let dropped: usize = self.buckets.iter().skip(count).map(Vec::len).sum();
-        self.len -= dropped;
+        let text_bytes = |bucket: &[Session]| bucket.iter().map(|session| session.text.len()).sum::<usize>();
+        for dropped in self.buckets.iter().skip(count) {
+            (self.len, self.text_bytes) = (self.len - dropped.len(), self.text_bytes - text_bytes(dropped));
+        }
         self.buckets.resize_with(count, Vec::new);
         for (index, mut sessions) in delivered {
             if let Some(bucket) = self.buckets.get_mut(index) {
                 sessions.sort_unstable_by(|a, b| a.name().cmp(b.name()));
                 self.len = self.len + sessions.len() - bucket.len();
+                self.text_bytes = self.text_bytes + text_bytes(&sessions) - text_bytes(bucket);
                 *bucket = sessions;
             }
         }

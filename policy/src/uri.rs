@@ -4,6 +4,7 @@
 //! also matches what the text could resolve to.
 
 use std::cell::OnceCell;
+use std::net::Ipv4Addr;
 
 use percent_encoding::percent_decode_str;
 
@@ -21,7 +22,13 @@ pub struct Target<'a> {
 
 struct Resolved {
     text: String,
+    /// With its colon.
+    scheme: String,
+    /// The length of the text without query, fragment or final slash.
+    bare: usize,
     climbs: bool,
+    /// The host has spellings that are not undone here: it is not ASCII, or is a number such as `0x7f.1`.
+    odd_host: bool,
 }
 
 impl<'a> Target<'a> {
@@ -52,16 +59,15 @@ impl<'a> Target<'a> {
     /// Whether a forbid's pattern covers anything that this URI could be read as. Ask for each of the
     /// pattern's [`spellings`].
     pub fn forbidden_by(&self, pattern: &str) -> bool {
-        let Resolved { text, climbs } = self.resolved();
+        let Resolved { text, scheme, bare, climbs, odd_host } = self.resolved();
         let (literal, open) = pattern.strip_suffix('*').map_or((pattern, false), |prefix| (prefix, true));
-        if *climbs && scheme(literal).is_none_or(|wanted| Some(wanted) == scheme(text)) {
+        if (*climbs || *odd_host) && (literal.starts_with(scheme) || !literal.contains(':')) {
             return true;
         }
         if open {
             return self.text.starts_with(literal) || text.starts_with(literal);
         }
-        let bare = text.split(['?', '#']).next().unwrap_or_default();
-        text == literal || bare.trim_end_matches('/') == literal.trim_end_matches('/')
+        text == literal || text.get(..*bare) == Some(literal.trim_end_matches('/'))
     }
 
     fn resolved(&self) -> &Resolved {
@@ -75,12 +81,8 @@ pub fn spellings(pattern: &str) -> impl Iterator<Item = Box<str>> + use<> {
     [pattern.into()].into_iter().chain(resolved.map(String::into_boxed_str))
 }
 
-fn scheme(uri: &str) -> Option<&str> {
-    uri.split_once(':').map(|(scheme, _)| scheme)
-}
-
 /// Reads a URI as leniently as common parsers do: decoded, trimmed, without tabs or line breaks, with
-/// `\` for `/`, runs of `/` as one, and scheme and host in lower case.
+/// `\` for `/`, runs of `/` as one, scheme and host in lower case, and no user or default port.
 fn resolve(uri: &str) -> Resolved {
     let mut decoded = uri.to_owned();
     let mut settled = false;
@@ -95,19 +97,56 @@ fn resolve(uri: &str) -> Resolved {
     }
     let decoded = decoded.trim_matches(|c| c <= ' ').replace('\\', "/");
     let (scheme, rest) = decoded.split_at(decoded.find(':').map_or(0, |colon| colon + 1));
-    let host_end =
-        rest.strip_prefix("//").map_or(0, |after| 2 + after.find(['/', '?', '#']).unwrap_or(after.len()));
-    let (host, path) = rest.split_at(host_end);
-    let host = if scheme.eq_ignore_ascii_case("file:") && host.eq_ignore_ascii_case("//localhost") {
-        ""
-    } else {
-        host
+    let scheme = scheme.to_ascii_lowercase();
+    let default_port = [("http:", 80), ("ws:", 80), ("https:", 443), ("wss:", 443), ("ftp:", 21)]
+        .into_iter()
+        .find(|(web, _)| *web == scheme)
+        .map(|(_, port)| port);
+
+    // Web schemes have a host after any number of slashes. Others have one after two.
+    let from_host =
+        if default_port.is_some() { Some(rest.trim_start_matches('/')) } else { rest.strip_prefix("//") };
+    let (authority, path) =
+        from_host.map_or(("", rest), |rest| rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len())));
+    let host = plain_host(authority, default_port);
+    let is_number = |label: &str| label.starts_with("0x") || label.bytes().all(|byte| byte.is_ascii_digit());
+    let name = host.split(':').next().unwrap_or_default();
+    let odd_number = name.rsplit('.').next().is_some_and(is_number) && name.parse::<Ipv4Addr>().is_err();
+    // Undoing the encoding may have cut the authority short of its `@`.
+    let odd_host = default_port.is_some()
+        && (odd_number
+            || !host.is_ascii()
+            || uri.contains('%') && uri.contains('@') && !authority.contains('@'));
+
+    let mut text = match &*scheme {
+        "file:" if host == "localhost" => format!("file:/{path}"),
+        _ if from_host.is_some() || scheme == "file:" => format!("{scheme}/{host}{path}"),
+        _ => format!("{scheme}{path}"),
     };
-    let mut text = [scheme, host].concat().to_ascii_lowercase() + path;
     let mut previous = ' ';
     text.retain(|c| std::mem::replace(&mut previous, c) != '/' || c != '/');
+    let bare = text.split(['?', '#']).next().unwrap_or_default().trim_end_matches('/').len();
     let climbs = !settled || rest.split(['/', '?', '#', ';']).any(|segment| matches!(segment, "." | ".."));
-    Resolved { text, climbs }
+    Resolved { text, scheme, bare, climbs, odd_host }
+}
+
+fn plain_host(authority: &str, default_port: Option<u16>) -> String {
+    // In other schemes the part before `@` may be what tells two resources apart.
+    let host = authority
+        .rsplit('@')
+        .next()
+        .filter(|_| default_port.is_some())
+        .unwrap_or(authority)
+        .to_ascii_lowercase();
+    let (name, port) = host
+        .rsplit_once(':')
+        .filter(|(_, port)| port.bytes().all(|byte| byte.is_ascii_digit()))
+        .unwrap_or((&host, ""));
+    let name = name.strip_suffix('.').unwrap_or(name);
+    match port.parse().ok().filter(|port| Some(*port) != default_port) {
+        Some(port) => format!("{name}:{port}"),
+        None => name.to_owned(),
+    }
 }
 
 /// Whether the template's literal parts appear in `uri` in order, from its start to its end.
@@ -182,6 +221,38 @@ mod tests {
         }
         assert!(!uri("file:///secrets/a").falls_to("file:///secret/*"));
         assert!(!uri("file:///secret/ab").falls_to("file:///secret/a"));
+    }
+
+    #[test]
+    fn a_forbid_matches_what_a_url_parser_would_make_of_a_web_address() {
+        assert!(!uri("mail://me@example.test/1").falls_to("mail://hr@example.test/*"));
+        assert!(uri("file:secret/a").falls_to("file:///secret/*"));
+        for authority in [
+            "//wiki.test:443",
+            "//wiki.test:0443",
+            "//wiki.test:",
+            "wiki.test",
+            "/WIKI.test",
+            "///a:b@wiki.test.",
+            "//a%2f@wiki.test",
+            "//ｗiki.test",
+            "//0x7f.1",
+        ] {
+            let text = format!("https:{authority}/hr/pay");
+            assert!(
+                uri(&text).falls_to("https://wiki.test/hr/*")
+                    && uri(&text).falls_to("https://wiki.test:443/hr/pay"),
+                "{text}"
+            );
+        }
+        for text in [
+            "https://wiki.test:8443/hr/pay",
+            "http://wiki.test/hr/pay",
+            "https://10.0.0.1/hr/pay",
+            "https://wiki.test/it",
+        ] {
+            assert!(!uri(text).falls_to("https://wiki.test/hr/*"), "{text}");
+        }
     }
 
     #[test]

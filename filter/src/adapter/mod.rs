@@ -24,8 +24,8 @@ use envoy::Envoy;
 use stream::Stream;
 
 const TICK: Duration = Duration::from_millis(50);
-/// Idle streams are looked at again this often with no change of policy, for what expires.
-const RECHECK: Millis = 1000;
+/// How often idle streams are looked at.
+const RECHECK: Millis = 500;
 
 proxy_wasm::main! {{
     proxy_wasm::set_root_context(|id| Box::new(Root { id, ..Root::default() }));
@@ -47,8 +47,8 @@ struct Root {
     source: String,
     poller: Poller,
     streams: Watches,
-    /// The store's revision and the time when the streams were last looked at.
-    rechecked: (u64, Millis),
+    /// When the streams were last looked at.
+    rechecked: Millis,
 }
 
 impl RootContext for Root {
@@ -154,12 +154,11 @@ impl Root {
     /// Closes the idle streams whose callers may no longer connect. Busy ones are checked at each chunk.
     fn recheck(&mut self, now: Millis) {
         let Some(gate) = &self.gate else { return };
-        let (revision, age) = (gate.store.borrow().revision(), gate.store.borrow().age(now));
-        if revision == self.rechecked.0 && now.abs_diff(self.rechecked.1) < RECHECK.unsigned_abs() {
+        if now.abs_diff(self.rechecked) < RECHECK.unsigned_abs() {
             return;
         }
-        self.rechecked = (revision, now);
-        envoy::record_state(age);
+        self.rechecked = now;
+        envoy::record_state(gate.store.borrow().age(now));
         let ended: Vec<_> = self.streams.borrow_mut().extract_if(|_, watch| watch.is_over(now)).collect();
         for (id, _) in ended {
             if hostcalls::set_effective_context(id).is_ok() {

@@ -8,6 +8,8 @@ mod id;
 mod list;
 mod sse;
 
+use std::cell::Cell;
+
 use toolgate_policy::Item;
 
 use crate::head::Head;
@@ -18,6 +20,8 @@ use sse::Events;
 /// For one JSON reply or one event.
 pub const MAX_MESSAGE: usize = 16 << 20;
 const TOO_LARGE: &str = "it is larger than the limit of 16 MiB";
+/// An error can be far longer than the event that it replaces. Past this many, bad events are only dropped.
+const MAX_ERRORS: usize = 100;
 const BOM: &[u8] = b"\xef\xbb\xbf";
 
 /// Whether the caller may see an item.
@@ -33,6 +37,8 @@ struct Expected {
     /// The requests that a successful reply to a list must answer. Absent, anything may come.
     answers: Option<Addressees>,
     labelled_sse: bool,
+    /// How many errors have been sent.
+    errors: Cell<usize>,
 }
 
 enum Form {
@@ -66,13 +72,24 @@ impl ReplyFilter {
     }
 
     pub fn new(answers: Option<Addressees>, labelled_sse: bool) -> Self {
-        Self { expected: Expected { answers, labelled_sse }, form: Form::Undecided(Vec::new()) }
+        Self {
+            expected: Expected { answers, labelled_sse, errors: Cell::new(0) },
+            form: Form::Undecided(Vec::new()),
+        }
     }
 
     /// Returns what may be delivered now.
     pub fn feed(&mut self, chunk: &[u8], last: bool, may_see: MaySee<'_>) -> Vec<u8> {
         let mut out = Vec::new();
         self.take(chunk, last, may_see, &mut out);
+        out
+    }
+
+    /// Drops the rest of the reply, and returns the error to deliver in its place.
+    pub fn abandon(&mut self, cause: &str) -> Vec<u8> {
+        let mut out = Vec::new();
+        self.expected.report(cause, self.expected.labelled_sse, None, &mut out);
+        self.form = Form::Abandoned;
         out
     }
 
@@ -107,8 +124,7 @@ impl ReplyFilter {
             Form::Abandoned => Ok(()),
         };
         if let Err(cause) = outcome {
-            self.expected.report(&cause, self.expected.labelled_sse, None, out);
-            self.form = Form::Abandoned;
+            out.extend(self.abandon(&cause));
         }
     }
 }
@@ -116,9 +132,15 @@ impl ReplyFilter {
 impl Expected {
     /// Writes an error in place of what could not be read, for `id` if the request is not known.
     fn report(&self, cause: &str, as_event: bool, id: Option<String>, out: &mut Vec<u8>) {
+        let earlier = self.errors.replace(self.errors.get().saturating_add(1));
+        if earlier >= MAX_ERRORS {
+            return;
+        }
         let to = self
             .answers
-            .clone()
+            .as_ref()
+            .filter(|_| earlier == 0)
+            .cloned()
             .unwrap_or_else(|| Addressees { ids: id.into_iter().collect(), batch: false });
         let error = Refusal::unreadable_reply(cause).to_json(&to);
         out.extend_from_slice(

@@ -96,7 +96,7 @@ impl<'a> Walk<'a, '_> {
             }
             _ => return Err(Stop::Error),
         };
-        let turns = items.iter().take_while(|_| !budget.is_spent()).map(|item| {
+        let turns = items.iter().take_while(|_| !budget.ran_out()).map(|item| {
             let item = item.open(budget)?;
             self.locals.push(item.clone());
             let outcome = self.value(body);

@@ -1,6 +1,6 @@
 //! The variables of a condition. Each is built when a condition first asks for it.
 
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
 
 use super::value::{Stop, Text, Value};
 use super::{Budget, Variable};
@@ -19,6 +19,9 @@ pub(crate) struct Facts<'a> {
     arguments: Fact<&'a str>,
     built_arguments: OnceCell<Result<Value<'a>, Stop>>,
     built_caller: OnceCell<Result<Value<'a>, Stop>>,
+    /// The caller with the teams that its token's scope leaves out, and whether that is the view now.
+    built_unscoped: OnceCell<Result<Value<'a>, Stop>>,
+    unscoped: Cell<bool>,
 }
 
 impl<'a> Facts<'a> {
@@ -37,12 +40,34 @@ impl<'a> Facts<'a> {
             arguments,
             built_arguments: OnceCell::new(),
             built_caller: OnceCell::new(),
+            built_unscoped: OnceCell::new(),
+            unscoped: Cell::new(false),
+        }
+    }
+
+    /// Scoping a token must only narrow. So a condition whose answer changes with the teams that the scope
+    /// leaves out has none: no permit is gained by it, and no forbid is shed.
+    pub(super) fn in_every_view(&self, evaluate: impl Fn() -> Result<bool, Stop>) -> Result<bool, Stop> {
+        let scoped = evaluate();
+        if self.caller.token_team.is_none() || self.built_caller.get().is_none() {
+            return scoped;
+        }
+        self.unscoped.set(true);
+        let unscoped = evaluate();
+        self.unscoped.set(false);
+        match (scoped, unscoped) {
+            _ if scoped == unscoped => scoped,
+            (Err(Stop::Unknown), Ok(_)) | (Ok(_), Err(Stop::Unknown)) => Err(Stop::Unknown),
+            _ => Err(Stop::Error),
         }
     }
 
     pub(super) fn get(&self, variable: Variable, budget: &Budget) -> Result<Value<'a>, Stop> {
         match variable {
             Variable::Arguments => self.built_arguments.get_or_init(|| self.arguments(budget)).clone(),
+            Variable::Caller if self.unscoped.get() => {
+                self.built_unscoped.get_or_init(|| self.caller(budget)).clone()
+            }
             Variable::Caller => self.built_caller.get_or_init(|| self.caller(budget)).clone(),
             Variable::Tool => Ok(Value::text(self.name)),
             Variable::Now => Ok(Value::Time(self.circumstances.now)),
@@ -80,7 +105,14 @@ impl<'a> Facts<'a> {
         let list = |texts: &'a [String]| {
             Value::List(texts.iter().map(|text| Value::text(text)).collect::<Vec<_>>().into())
         };
-        let teams: Vec<_> = caller.acting_teams().map(|team| Value::text(&team.id)).collect();
+        let teams: Vec<_> = caller
+            .teams
+            .iter()
+            .filter(|team| {
+                self.unscoped.get() || caller.token_team.as_ref().is_none_or(|only| *only == team.id)
+            })
+            .map(|team| Value::text(&team.id))
+            .collect();
         let claims = match &caller.claims {
             Fact::Known(json) => Value::Unread(json),
             Fact::Absent => record([], []),

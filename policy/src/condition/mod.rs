@@ -3,24 +3,23 @@
 //! Evaluation is metered. Every step and every byte looked at draws on a [`Budget`], so no condition can
 //! hold a worker, whatever the arguments.
 
+mod budget;
 mod eval;
 mod facts;
 mod functions;
 mod pattern;
 mod value;
 
-use std::cell::Cell;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+pub(crate) use budget::Budget;
 pub(crate) use facts::Facts;
 pub use facts::{CALLER_FIELDS, SOURCE_FIELDS};
 pub use functions::parse_duration;
 pub use pattern::Pattern;
-use value::{Stop, Value};
-
-/// The steps that all conditions of one request, or of one list, may take together.
-pub const BUDGET: usize = 1_000_000;
+use value::Stop;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -130,7 +129,7 @@ pub enum Part {
 #[serde(deny_unknown_fields)]
 pub struct Zone {
     /// From each Unix second on, this many seconds east of UTC. Sorted.
-    pub offsets: Box<[(i64, i32)]>,
+    pub offsets: Arc<[(i64, i32)]>,
     /// The Unix second from which the table says nothing.
     pub until: i64,
 }
@@ -145,47 +144,12 @@ pub(crate) enum Truth {
 
 impl Condition {
     pub(crate) fn test(&self, facts: &Facts<'_>, budget: &Budget) -> Truth {
-        match eval::evaluate(&self.expr, facts, budget) {
+        let outcome = facts.in_every_view(|| eval::evaluate(&self.expr, facts, budget));
+        match outcome {
             Ok(true) => Truth::Holds,
             Ok(false) => Truth::Fails,
             Err(Stop::Unknown) => Truth::Unknown,
             Err(Stop::Error) => Truth::Error,
         }
-    }
-}
-
-pub(crate) struct Budget(Cell<usize>);
-
-impl Default for Budget {
-    fn default() -> Self {
-        Self(Cell::new(BUDGET))
-    }
-}
-
-impl Budget {
-    /// Once a charge fails, every later one does.
-    fn spend(&self, steps: usize) -> Result<(), Stop> {
-        let left = self.0.get().checked_sub(steps.max(1));
-        self.0.set(left.unwrap_or(0));
-        left.map(drop).ok_or(Stop::Error)
-    }
-
-    /// Charges for passing over text, or copying it.
-    fn scan(&self, bytes: usize) -> Result<(), Stop> {
-        self.spend(1 + bytes / 16)
-    }
-
-    /// Charges for making the elements of a list or map. This bounds their memory too.
-    fn hold(&self, elements: usize) -> Result<(), Stop> {
-        self.spend(elements.saturating_mul(8))
-    }
-
-    fn is_spent(&self) -> bool {
-        self.0.get() == 0
-    }
-
-    fn text<'a>(&self, text: String) -> Result<Value<'a>, Stop> {
-        self.scan(text.len())?;
-        Ok(Value::Text(value::Text::Shared(text.into())))
     }
 }

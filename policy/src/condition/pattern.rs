@@ -1,7 +1,5 @@
 //! A regular expression with a known worst-case cost for each byte that it searches.
 
-use std::sync::OnceLock;
-
 use regex_lite::{Regex, RegexBuilder};
 use serde::{Deserialize, Serialize};
 
@@ -12,21 +10,14 @@ use super::value::Stop;
 const SIZES: [usize; 6] = [512, 1024, 2048, 4096, 8192, 16384];
 /// Each group multiplies the matcher's working memory.
 const MAX_GROUPS: usize = 16;
+const MAX_KEPT: usize = 8;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Pattern {
     text: Box<str>,
-    /// The smallest of [`SIZES`] that holds the program. A search's cost grows with it.
+    /// The smallest of [`SIZES`] that holds the program. Compiling and searching cost more as it grows.
     size: usize,
-    #[serde(skip)]
-    compiled: OnceLock<Option<Regex>>,
-}
-
-impl PartialEq for Pattern {
-    fn eq(&self, other: &Self) -> bool {
-        self.text == other.text
-    }
 }
 
 impl Pattern {
@@ -37,7 +28,7 @@ impl Pattern {
                 Ok(regex) if regex.captures_len() > MAX_GROUPS + 1 => {
                     return Err(format!("it has more than {MAX_GROUPS} groups"));
                 }
-                Ok(_) => return Ok(Self { text: text.into(), size, compiled: OnceLock::new() }),
+                Ok(_) => return Ok(Self { text: text.into(), size }),
                 Err(error) => failure = error.to_string(),
             }
         }
@@ -45,10 +36,17 @@ impl Pattern {
     }
 
     pub(super) fn is_found_in(&self, text: &str, budget: &Budget) -> Result<bool, Stop> {
-        // Charged on every use, so that no answer depends on what an earlier request compiled.
         budget.spend(text.len().saturating_add(2).saturating_mul(self.size / 64))?;
-        let regex = self.compiled.get_or_init(|| compile(&self.text, self.size).ok());
-        regex.as_ref().map(|regex| regex.is_match(text)).ok_or(Stop::Error)
+        let mut kept = budget.patterns.borrow_mut();
+        if !kept.iter().any(|(source, _)| *source == self.text) {
+            budget.spend(self.size.max(self.text.len()))?;
+            kept.truncate(MAX_KEPT - 1);
+            kept.push_front((self.text.clone(), compile(&self.text, self.size).map_err(|_| Stop::Error)?));
+        }
+        kept.iter()
+            .find(|(source, _)| *source == self.text)
+            .map(|(_, regex)| regex.is_match(text))
+            .ok_or(Stop::Error)
     }
 }
 

@@ -5,6 +5,7 @@ mod trust;
 mod visibility;
 
 use std::cell::OnceCell;
+use std::sync::Arc;
 
 use crate::condition::{Budget, Condition, Facts, Truth};
 use crate::rules::{Cover, Forbid, Permit, Rule};
@@ -27,6 +28,8 @@ pub struct Evaluator<'a> {
 /// One action on one item.
 struct Question<'q> {
     item: Item<'q>,
+    /// The item as a URI, resolved when first needed.
+    target: uri::Target<'q>,
     listing: bool,
     assume: Assume,
     facts: Facts<'q>,
@@ -59,6 +62,11 @@ impl<'a> Evaluator<'a> {
         self.permits.get_or_init(|| naming::permits(self.server, self.caller))
     }
 
+    /// Whether some condition failed only because the budget was spent.
+    pub fn ran_out(&self) -> bool {
+        self.budget.ran_out()
+    }
+
     pub fn decide(&self, action: Action<'_>) -> Decision<'a> {
         let mut decision = Decision { session: self.session, ..Decision::refused(Reason::Allowed) };
         let outcome = match action {
@@ -68,6 +76,7 @@ impl<'a> Evaluator<'a> {
                 self.may_use(&self.question(item, arguments, false), &mut decision)
             }
             Action::List(item) => {
+                self.budget.allow_for_an_item();
                 let arguments = if item.kind() == ItemKind::Resource { Fact::Absent } else { Fact::Unknown };
                 self.may_see(&self.question(item, arguments, true), &mut decision)
             }
@@ -126,7 +135,7 @@ impl<'a> Evaluator<'a> {
                 && effect.map_or(effects == Effects::ALL, |effect| effects.contains(effect))
                 && self.conditions_hold(path, question)
         };
-        narrow(self.paths(question.item), decision, reason, lists).map(drop)
+        narrow(self.paths(question), decision, reason, lists).map(drop)
     }
 
     fn identified(&self) -> Result<(), Reason> {
@@ -149,7 +158,7 @@ impl<'a> Evaluator<'a> {
         let applies = |forbid: &&&Forbid| {
             forbid.kind == item.kind()
                 && (question.listing || !forbid.list_only)
-                && forbid.only.as_deref().is_none_or(|names| forbids_item(names, item))
+                && forbid.only.as_deref().is_none_or(|names| forbids_item(names, question))
                 && match self.test(&forbid.when, question) {
                     Truth::Holds | Truth::Error => true,
                     Truth::Unknown => question.assume == Assume::Worst,
@@ -178,22 +187,21 @@ impl<'a> Evaluator<'a> {
             ItemKind::Prompt => Reason::PromptNotGranted,
             ItemKind::Resource => Reason::ResourceNotGranted,
         };
-        narrow(self.paths(question.item), decision, reason, |path| !path.cover.list_only)
+        narrow(self.paths(question), decision, reason, |path| !path.cover.list_only)
     }
 
-    fn paths(&self, item: Item<'_>) -> Vec<Path<'a>> {
+    fn paths(&self, Question { item, target, .. }: &Question<'_>) -> Vec<Path<'a>> {
         let mut paths = Vec::new();
         for permit in self.live_permits() {
             let Some(cover) = permit.cover(item.kind()) else { continue };
             let path = |rule| Path { permit, cover, rule, certain: true };
-            match (cover.only.as_deref(), item) {
+            match (cover.only.as_deref(), *item) {
                 (None, _) => paths.push(path(None)),
                 (Some(rules), Item::Tool(name) | Item::Prompt(name)) => {
                     let from = rules.iter().skip(rules.partition_point(|rule| *rule.name < *name));
                     paths.extend(from.take_while(|rule| *rule.name == *name).map(Some).map(path));
                 }
                 (Some(rules), Item::Resource(_) | Item::Template(_)) => {
-                    let target = uri::Target::new(item);
                     paths.extend(
                         rules.iter().filter(|rule| target.permitted_by(&rule.name)).map(Some).map(path),
                     );
@@ -223,10 +231,10 @@ impl<'a> Evaluator<'a> {
     fn question<'q>(&'q self, item: Item<'q>, arguments: Fact<&'q str>, listing: bool) -> Question<'q> {
         let assume = if listing { Assume::Best } else { self.circumstances.assume };
         let facts = Facts::new(self.caller, self.session, &self.circumstances, item.name(), arguments);
-        Question { item, listing, assume, facts }
+        Question { item, target: uri::Target::new(item), listing, assume, facts }
     }
 
-    fn test(&self, when: &Option<Box<Condition>>, question: &Question<'_>) -> Truth {
+    fn test(&self, when: &Option<Arc<Condition>>, question: &Question<'_>) -> Truth {
         when.as_ref().map_or(Truth::Holds, |condition| condition.test(&question.facts, &self.budget))
     }
 }
@@ -260,14 +268,11 @@ fn side_effect(item: Item<'_>, decision: &Decision<'_>) -> Result<SideEffect, Re
     }
 }
 
-fn forbids_item(names: &[Box<str>], item: Item<'_>) -> bool {
-    match item {
+fn forbids_item(names: &[Box<str>], Question { item, target, .. }: &Question<'_>) -> bool {
+    match *item {
         Item::Tool(name) | Item::Prompt(name) => {
             names.binary_search_by(|listed| (**listed).cmp(name)).is_ok()
         }
-        Item::Resource(_) | Item::Template(_) => {
-            let target = uri::Target::new(item);
-            names.iter().any(|pattern| target.forbidden_by(pattern))
-        }
+        Item::Resource(_) | Item::Template(_) => names.iter().any(|pattern| target.forbidden_by(pattern)),
     }
 }

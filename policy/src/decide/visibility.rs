@@ -3,7 +3,7 @@
 use super::{Evaluator, Question, require};
 use crate::condition::Truth;
 use crate::rules::{Exposure, Permit};
-use crate::{Assume, Item, Reason, Visibility, uri};
+use crate::{Assume, Item, Reason, Visibility};
 
 impl<'a> Evaluator<'a> {
     pub(super) fn visible(&self, question: &Question<'_>) -> Result<(), Reason> {
@@ -13,7 +13,7 @@ impl<'a> Evaluator<'a> {
                 self.admits(rules.tools.get(name).map_or(&rules.exposure, |tool| &tool.exposure))
             }
             Item::Prompt(name) => self.admits(rules.prompts.get(name).unwrap_or(&rules.exposure)),
-            Item::Resource(_) | Item::Template(_) => self.admits_resource(question.item),
+            Item::Resource(_) | Item::Template(_) => self.admits_resource(question),
         };
         let sees_it = |permit: &Permit| match self.test(&permit.when, question) {
             Truth::Holds => true,
@@ -21,12 +21,16 @@ impl<'a> Evaluator<'a> {
             Truth::Fails | Truth::Error => false,
         };
         // A binding that is restricted to some items lifts visibility on those alone.
-        let reaches_it = |permit: &Permit| {
-            permit.cover(question.item.kind()).is_none_or(|cover| cover.only.is_none())
-                || self.paths(question.item).iter().any(|path| std::ptr::eq(path.permit, permit))
+        let unrestricted =
+            |permit: &&Permit| permit.cover(question.item.kind()).is_none_or(|cover| cover.only.is_none());
+        let naming_it = || {
+            self.paths(question)
+                .into_iter()
+                .map(|path| path.permit)
+                .filter(|permit| self.lifts_visibility(permit))
         };
         require(
-            admitted || self.overrides().any(|permit| reaches_it(permit) && sees_it(permit)),
+            admitted || self.overrides().filter(unrestricted).any(sees_it) || naming_it().any(sees_it),
             Reason::NotVisible,
         )
     }
@@ -36,9 +40,12 @@ impl<'a> Evaluator<'a> {
         require(admitted || self.overrides().next().is_some(), Reason::NotVisible)
     }
 
-    /// The permits that lift visibility. A team-scoped token has none.
     fn overrides(&self) -> impl Iterator<Item = &'a Permit> {
-        self.live_permits().filter(|permit| permit.ignore_visibility && self.caller.token_team.is_none())
+        self.live_permits().filter(|permit| self.lifts_visibility(permit))
+    }
+
+    fn lifts_visibility(&self, permit: &Permit) -> bool {
+        permit.ignore_visibility && self.caller.token_team.is_none()
     }
 
     fn admits(&self, exposure: &Exposure) -> bool {
@@ -56,7 +63,7 @@ impl<'a> Evaluator<'a> {
 
     /// The closest declaration decides. A URI that a server could read as another must also pass every
     /// declaration that the other could fall under.
-    fn admits_resource(&self, item: Item<'_>) -> bool {
+    fn admits_resource(&self, Question { item, target, .. }: &Question<'_>) -> bool {
         let rules = self.server.rules();
         if self.server.exposures.iter().all(|exposure| self.admits(exposure)) {
             return true;
@@ -64,7 +71,6 @@ impl<'a> Evaluator<'a> {
         if let Some(exact) = rules.resources.get(item.name()) {
             return self.admits(exact);
         }
-        let target = uri::Target::new(item);
         let prefix = self.server.resource_prefixes.iter().find(|pattern| target.lies_under(pattern));
         let closest = prefix.and_then(|pattern| rules.resources.get(pattern)).unwrap_or(&rules.exposure);
         let could_be_hidden = self.server.guarded_resources.iter().any(|(pattern, spellings)| {

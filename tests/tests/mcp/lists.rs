@@ -8,7 +8,7 @@ use http::HeaderMap;
 use policy_sync::resources::Kind;
 use serde_json::{Value, json};
 use toolgate_tests::client::{self, Reply, request};
-use toolgate_tests::manifests::{AS_USER, object, server};
+use toolgate_tests::manifests::{AS_USER, grant, object, server};
 use toolgate_tests::stack::Stack;
 use toolgate_tests::upstream::{streamed, whole};
 
@@ -29,6 +29,8 @@ async fn lists_show_only_what_the_caller_may_use() {
         notes("team/many", json!({"tools": tools})),
         notes("team/watched", json!({"policy": {"mode": "observe"}})),
         notes("team/calls", json!({"policy": {"enforceOn": "call_tool"}})),
+        costly("team/costly", "tool.matches('^r[a-z]+:[0-9]+$')"),
+        costly("team/dear", "tool.matches('^r[a-z]+:[0-9]{1,100}$')"),
         vec![
             server("team/viewed", json!({})),
             object(
@@ -58,6 +60,8 @@ async fn lists_show_only_what_the_caller_may_use() {
     cases!(&stack =>
         each_kind_of_list_is_filtered_by_its_rules,
         all_but_the_hidden_items_keep_their_bytes,
+        a_long_list_under_a_condition_is_whole_or_an_error,
+        a_flood_of_bad_events_is_not_multiplied,
         a_list_is_filtered_under_any_label_and_status,
         an_event_cut_at_any_byte_arrives_whole,
         a_list_is_asked_for_uncompressed_and_refused_if_it_is_not,
@@ -336,4 +340,30 @@ async fn observing_or_judging_only_calls_filters_nothing(stack: &Stack) {
 async fn a_viewer_sees_tools_that_it_cannot_call(stack: &Stack) {
     assert_eq!(through(stack, "team/viewed", LIST, JSON, TOOLS).await.body, TOOLS);
     assert_eq!(stack.send("team/viewed", &[AS_USER], READ).await.outcome(), "403 tool_not_granted");
+}
+
+fn costly(id: &str, when: &str) -> Vec<Value> {
+    vec![server(id, json!({})), grant(id, &id.replace('/', "-"), json!({"when": when}))]
+}
+
+async fn a_long_list_under_a_condition_is_whole_or_an_error(stack: &Stack) {
+    let resources = Value::from_iter((0..MANY).map(|n| json!({"uri": format!("res:{n:08}")})));
+    let list = json!({"jsonrpc": "2.0", "id": 1, "result": {"resources": resources}});
+    let body = list.to_string();
+    stack.upstream.answer(move |_| whole(JSON, body.clone()));
+    let ask =
+        async |server| stack.send(server, &[AS_USER], request("resources/list", json!({}))).await.json();
+    assert!(ask("team/costly").await == list);
+    let error = ask("team/dear").await;
+    assert!(error["error"]["message"].as_str().unwrap().contains("budget") && error.get("result").is_none());
+}
+
+async fn a_flood_of_bad_events_is_not_multiplied(stack: &Stack) {
+    stack.upstream.answer(|_| whole(SSE, ":\n".to_owned() + &"{\n\n".repeat(3000)));
+    let batch = Value::from_iter(
+        (0..100).map(|n| json!({"jsonrpc": "2.0", "id": format!("{n:08000}"), "method": "tools/list"})),
+    );
+    let reply = stack.send(NOTES, &[AS_USER], &batch).await;
+    assert_eq!(reply.body.matches("data:").count(), 100);
+    assert!(reply.body.len() < 2 * batch.to_string().len());
 }

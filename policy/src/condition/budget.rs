@@ -1,0 +1,54 @@
+//! What the conditions of one request, or of one list, may spend together.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+
+use regex_lite::Regex;
+
+use super::value::{Stop, Text, Value};
+
+const STEPS: usize = 1_000_000;
+/// A list asks the same conditions of every item, so each item brings some more, up to a limit.
+const STEPS_FOR_AN_ITEM: usize = 2000;
+const STEPS_FOR_ALL_ITEMS: usize = 8_000_000;
+
+#[derive(Default)]
+pub(crate) struct Budget {
+    spent: Cell<usize>,
+    extra: Cell<usize>,
+    ran_out: Cell<bool>,
+    /// The last few patterns that were paid for. They live no longer than the request, since each can be large.
+    pub(super) patterns: RefCell<VecDeque<(Box<str>, Regex)>>,
+}
+
+impl Budget {
+    pub(crate) fn allow_for_an_item(&self) {
+        self.extra.set((self.extra.get() + STEPS_FOR_AN_ITEM).min(STEPS_FOR_ALL_ITEMS));
+    }
+
+    pub(crate) fn ran_out(&self) -> bool {
+        self.ran_out.get()
+    }
+
+    /// Once a charge fails, every later one does.
+    pub(super) fn spend(&self, steps: usize) -> Result<(), Stop> {
+        self.spent.set(self.spent.get().saturating_add(steps.max(1)));
+        self.ran_out.set(self.ran_out() || self.spent.get() > STEPS + self.extra.get());
+        if self.ran_out() { Err(Stop::Error) } else { Ok(()) }
+    }
+
+    /// Charges for passing over text, or copying it.
+    pub(super) fn scan(&self, bytes: usize) -> Result<(), Stop> {
+        self.spend(1 + bytes / 16)
+    }
+
+    /// Charges for making the elements of a list or map. This bounds their memory too.
+    pub(super) fn hold(&self, elements: usize) -> Result<(), Stop> {
+        self.spend(elements.saturating_mul(8))
+    }
+
+    pub(super) fn text<'a>(&self, text: String) -> Result<Value<'a>, Stop> {
+        self.scan(text.len())?;
+        Ok(Value::Text(Text::Shared(text.into())))
+    }
+}
