@@ -3,7 +3,6 @@
 use std::fmt::Write;
 
 use jiff::Timestamp;
-use toolgate_policy::json::plain_run;
 use toolgate_policy::rules::Rules;
 use toolgate_policy::{Caller, Decision, Item, ItemKind, Millis, ServerId, Trust};
 
@@ -67,34 +66,45 @@ impl Log {
         let name_of = |kind| event.item.filter(|item| item.kind() == kind).map(Item::name);
         let level = |trust: Option<Trust>| trust.map(Trust::as_str);
 
-        self.open(subject.now);
-        self.field(key!("request_id"), Some(subject.request_id));
-        self.field(key!("server"), Some(server));
-        self.field(key!("namespace"), Some(namespace));
-        self.field(key!("team_id"), rules.and_then(|rules| rules.team.as_deref()));
-        self.field(key!("human_id"), caller.human.as_deref());
-        self.field(key!("agent_id"), caller.agent.as_deref());
-        self.field(key!("subject_team_id"), caller.team());
-        self.field(key!("session_id"), subject.session);
-        self.list(key!("teams"), caller.teams.iter().map(|team| team.id.as_str()));
-        self.list(key!("groups"), caller.groups.iter().map(String::as_str));
-        self.list(key!("roles"), caller.roles.iter().map(String::as_str));
-        self.list(key!("scopes"), caller.scopes.iter().map(String::as_str));
-        self.field(key!("rpc_method"), Some(event.method));
-        self.field(key!("tool_name"), name_of(ItemKind::Tool));
-        self.word(key!("decision"), Some(if decision.allowed { "allow" } else { "deny" }));
-        self.word(key!("reason"), Some(decision.reason.as_str()));
-        self.text.push_str(if event.enforced { r#","enforced":true"# } else { r#","enforced":false"# });
-        self.field(key!("matched_grant"), decision.by.map(|origin| &*origin.name));
-        self.field(key!("matched_session"), decision.session.map(|session| session.name()));
-        self.word(key!("required_side_effect"), decision.tool.map(|tool| tool.effect.as_str()));
-        self.word(key!("risk_level"), level(decision.tool.and_then(|tool| tool.risk)));
-        self.word(key!("required_trust"), level(decision.required_trust));
-        self.word(key!("admin_trust"), level(decision.admin_trust));
-        self.word(key!("consented_trust"), level(decision.session.map(|session| session.trust)));
-        self.word(key!("effective_trust"), level(decision.effective_trust));
         let version = decision.by.and_then(|origin| origin.version.as_deref());
-        self.field(key!("policy_version"), version.or_else(|| rules?.version.as_deref()));
+        self.open(subject.now);
+        // A table and a loop: written out field by field, the code is longer than the CPU keeps in cache.
+        self.fields(&[
+            (key!("request_id"), Some(subject.request_id)),
+            (key!("server"), Some(server)),
+            (key!("namespace"), Some(namespace)),
+            (key!("team_id"), rules.and_then(|rules| rules.team.as_deref())),
+            (key!("human_id"), caller.human.as_deref()),
+            (key!("agent_id"), caller.agent.as_deref()),
+            (key!("subject_team_id"), caller.team()),
+            (key!("session_id"), subject.session),
+        ]);
+        self.list(key!("teams"), caller.teams.iter().map(|team| team.id.as_str()));
+        for (key, list) in [
+            (key!("groups"), &caller.groups),
+            (key!("roles"), &caller.roles),
+            (key!("scopes"), &caller.scopes),
+        ] {
+            self.list(key, list.iter().map(String::as_str));
+        }
+        self.fields(&[
+            (key!("rpc_method"), Some(event.method)),
+            (key!("tool_name"), name_of(ItemKind::Tool)),
+            (key!("decision"), Some(if decision.allowed { "allow" } else { "deny" })),
+            (key!("reason"), Some(decision.reason.as_str())),
+        ]);
+        self.text.push_str(if event.enforced { r#","enforced":true"# } else { r#","enforced":false"# });
+        self.fields(&[
+            (key!("matched_grant"), decision.by.map(|origin| &*origin.name)),
+            (key!("matched_session"), decision.session.map(|session| session.name())),
+            (key!("required_side_effect"), decision.tool.map(|tool| tool.effect.as_str())),
+            (key!("risk_level"), level(decision.tool.and_then(|tool| tool.risk))),
+            (key!("required_trust"), level(decision.required_trust)),
+            (key!("admin_trust"), level(decision.admin_trust)),
+            (key!("consented_trust"), level(decision.session.map(|session| session.trust))),
+            (key!("effective_trust"), level(decision.effective_trust)),
+            (key!("policy_version"), version.or_else(|| rules?.version.as_deref())),
+        ]);
 
         // These appear only where they apply.
         self.optional(key!("prompt_name"), name_of(ItemKind::Prompt));
@@ -131,28 +141,21 @@ impl Log {
         self.text.push_str("Z\"");
     }
 
-    /// A value from one of our own vocabularies.
-    #[inline(always)]
-    fn word(&mut self, key: &'static str, word: Option<&'static str>) {
-        self.text.push_str(key);
-        self.text.push('"');
-        self.text.push_str(word.unwrap_or_default());
-        self.text.push('"');
-    }
-
-    #[inline(always)]
-    fn field(&mut self, key: &'static str, value: Option<&str>) {
-        self.text.push_str(key);
-        self.value(value.unwrap_or_default());
+    #[inline(never)]
+    fn fields(&mut self, fields: &[(&'static str, Option<&str>)]) {
+        for (key, value) in fields {
+            self.text.push_str(key);
+            self.value(value.unwrap_or_default());
+        }
     }
 
     fn optional(&mut self, key: &'static str, value: Option<&str>) {
         if value.is_some() {
-            self.field(key, value);
+            self.fields(&[(key, value)]);
         }
     }
 
-    #[inline(always)]
+    #[inline(never)]
     fn list<'a>(&mut self, key: &'static str, values: impl ExactSizeIterator<Item = &'a str>) {
         self.cut |= values.len() > MAX_ENTRIES;
         self.text.push_str(key);
@@ -178,7 +181,7 @@ impl Log {
 /// Escapes all but printable ASCII, so that the text is inert on a terminal too.
 pub fn push_json_string(out: &mut String, text: &str) {
     out.push('"');
-    if plain_run(text.as_bytes()) == text.len() && text.bytes().fold(0, u8::max) < 0x7f {
+    if text.bytes().all(|byte| matches!(byte, b' '..=b'~') && byte != b'"' && byte != b'\\') {
         out.push_str(text);
     } else {
         for unit in text.encode_utf16() {

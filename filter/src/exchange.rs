@@ -29,6 +29,7 @@ pub struct Exchange {
     awaited: Option<Awaited>,
     /// We changed a header, so Envoy chose the route again, and we have yet to see that it chose the same.
     may_be_rerouted: bool,
+    declared_length: u64,
 }
 
 enum Request {
@@ -36,8 +37,8 @@ enum Request {
     Released,
     /// The body is being held.
     Reading(Hints),
-    /// Allowed, provided that no body comes.
-    Bodiless,
+    /// Allowed, provided that no body, or no more of it, comes.
+    Ended,
     /// Answered by us. Nothing more may go on.
     Refused,
 }
@@ -50,7 +51,14 @@ pub enum Step {
 
 impl Exchange {
     pub fn new(gate: Rc<Gate>) -> Self {
-        Self { gate, admission: None, request: Request::Refused, awaited: None, may_be_rerouted: false }
+        Self {
+            gate,
+            admission: None,
+            request: Request::Refused,
+            awaited: None,
+            may_be_rerouted: false,
+            declared_length: 0,
+        }
     }
 
     pub fn request_head(
@@ -75,6 +83,8 @@ impl Exchange {
         let (admission, mut edits) = Admission::open(&gate, destination, head, host, now);
         let admission = self.admission.insert(Rc::new(admission)).clone();
         self.request = self.admit(&admission, head, complete, host, now)?;
+
+        self.declared_length = head.declared_length();
 
         let may_bring_a_list = match &self.request {
             Request::Reading(hints) => !hints.rule_out_a_list(),
@@ -108,12 +118,12 @@ impl Exchange {
         match kind {
             Kind::Preflight => {
                 let known = gate.server(&gate.store.borrow(), &admission.destination, now).map(drop);
-                known.map_or_else(refuse, |()| Ok(Request::Bodiless))
+                known.map_or_else(refuse, |()| Ok(Request::Ended))
             }
             Kind::Get | Kind::Delete => {
                 admission.judge_bodiless(gate, host, method, now)?;
                 self.awaited = (kind == Kind::Get).then_some(Awaited::Stream);
-                Ok(Request::Bodiless)
+                Ok(Request::Ended)
             }
             Kind::Post if complete => {
                 admission.judge_body(gate, host, &Body::read(b""), &hints, now).map(|()| Request::Released)
@@ -148,14 +158,17 @@ impl Exchange {
         host: &impl Host,
     ) -> Step {
         let (gate, limit) = (self.gate.clone(), self.gate.settings.max_body_bytes);
+        // Envoy tells of the end in a callback of its own. Waiting for that would make it buffer once more.
+        let whole = complete || held > 0 && held as u64 == self.declared_length;
         let admission = match (&self.request, &self.admission) {
             (Request::Refused, _) => return Step::Hold,
-            (Request::Reading(_), _) if !complete && held <= limit => return Step::Hold,
+            (Request::Reading(_), _) if !whole && held <= limit => return Step::Hold,
             (Request::Released, _) | (_, None) => return Step::Go,
-            (Request::Bodiless, _) if held == 0 => return Step::Go,
+            (Request::Ended, _) if held == 0 => return Step::Go,
             (_, Some(admission)) => admission.clone(),
         };
         let now = host.now();
+        let judged = matches!(self.request, Request::Reading(_)) && held <= limit;
         let outcome = match std::mem::replace(&mut self.request, Request::Refused) {
             Request::Reading(hints) if held <= limit => {
                 self.check_route(&admission, host, now).and_then(|()| {
@@ -167,7 +180,7 @@ impl Exchange {
                 })
             }
             request => {
-                let flaw = if matches!(request, Request::Bodiless) {
+                let flaw = if matches!(request, Request::Ended) {
                     Refusal::body_without_post()
                 } else {
                     Refusal::body_too_large(limit)
@@ -177,7 +190,7 @@ impl Exchange {
         };
         match outcome {
             Ok(()) => {
-                self.request = Request::Released;
+                self.request = if judged { Request::Ended } else { Request::Released };
                 Step::Go
             }
             Err(response) => Step::Respond(response),
@@ -220,7 +233,7 @@ impl Exchange {
         match self.request {
             Request::Refused => false,
             Request::Reading(_) => true,
-            Request::Released | Request::Bodiless => self.may_be_rerouted || self.awaited.is_some(),
+            Request::Released | Request::Ended => self.may_be_rerouted || self.awaited.is_some(),
         }
     }
 

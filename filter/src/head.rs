@@ -15,16 +15,19 @@ impl<'a> Head<'a> {
         self.0.iter().filter(move |(key, _)| *key == name.as_bytes()).map(|(_, value)| *value)
     }
 
+    #[inline(never)]
     pub fn has(self, name: &str) -> bool {
         self.all(name).next().is_some()
     }
 
     /// The first value, for headers that decide nothing or that Envoy allows only once.
+    #[inline(never)]
     pub fn first(self, name: &str) -> &'a str {
         self.all(name).next().and_then(|value| std::str::from_utf8(value).ok()).unwrap_or_default()
     }
 
     /// The one value. An empty one counts as absent.
+    #[inline(never)]
     pub fn only(self, name: &str) -> Result<Option<&'a str>, Ambiguous> {
         let mut values = self.all(name);
         match (values.next(), values.next()) {
@@ -43,7 +46,8 @@ impl<'a> Head<'a> {
             .any(|coding| !coding.is_empty() && !coding.eq_ignore_ascii_case(b"identity"))
     }
 
-    fn declared_length(self) -> u64 {
+    /// Zero where none is declared.
+    pub fn declared_length(self) -> u64 {
         self.first("content-length").parse().unwrap_or(0)
     }
 

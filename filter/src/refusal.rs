@@ -75,7 +75,7 @@ impl Refusal {
     }
 
     pub fn body_without_post() -> Self {
-        Self::unreadable(400, "Only a POST may have a body.")
+        Self::unreadable(400, "Only a POST may have a body, and none longer than it declares.")
     }
 
     /// The JSON-RPC error; for a batch, an array with one for each request.

@@ -1,5 +1,6 @@
 //! The Proxy-Wasm entry point, and the root context that keeps the policy current.
 
+mod allocator;
 mod envoy;
 mod stream;
 

@@ -37,7 +37,10 @@ impl Stream {
             || envoy::buffer(BufferType::HttpRequestBody, held),
             &Envoy,
         ) {
-            Step::Go => Action::Continue,
+            Step::Go => {
+                self.held = 0;
+                Action::Continue
+            }
             Step::Hold => Action::Pause,
             Step::Respond(response) => respond(&response),
         }
@@ -59,12 +62,14 @@ fn respond(response: &Response) -> Action {
     Action::Pause
 }
 
-impl Context for Stream {
-    fn on_done(&mut self) -> bool {
+impl Context for Stream {}
+
+/// Envoy is not given the callbacks for a stream's end (see policy-sync's `build.rs`), but it does delete it.
+impl Drop for Stream {
+    fn drop(&mut self) {
         if self.watched {
             self.watches.borrow_mut().remove(&self.id);
         }
-        true
     }
 }
 

@@ -47,7 +47,7 @@ pub fn mcp_and_rbac(config: Config) -> Config {
         json!({"sourced_metadata": {"metadata_matcher": {"filter": MCP, "path": path, "value": {"string_match": {"exact": value}}}}})
     };
     let header = |name: &str, value: &str| json!({"header": {"name": format!("x-mcp-{name}"), "string_match": {"exact": value}}});
-    let caller = |n| json!({"and_ids": {"ids": [header("human-id", &user(n)), header("agent-id", "agent"), header("team-id", "team"), header("agent-session", &session_name(n))]}});
+    let caller = |n| json!({"and_ids": {"ids": [{"direct_remote_ip": {"address_prefix": "127.0.0.0", "prefix_len": 8}}, header("human-id", &user(n)), header("agent-id", "agent"), header("team-id", "team"), header("agent-session", &session_name(n))]}});
     let policy = json!({
         "permissions": [{"and_rules": {"rules": [said(&["method"], "tools/call"), said(&["params", "name"], "read_note")]}}],
         "principals": (0..SMALL.sessions).map(caller).collect::<Vec<_>>(),

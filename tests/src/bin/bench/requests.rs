@@ -13,7 +13,7 @@ use crate::chart;
 use crate::contenders::{self, AUDIENCE, ISSUER};
 use crate::growth::largest_vm;
 use crate::load::{self, Load};
-use crate::policy::{ONE_SERVER, SCALE, SMALL, Size, Source, call_body, user};
+use crate::policy::{ONE_SERVER, SCALE, SMALL, Size, Source, call_body, server_id, user};
 use crate::rig::{Rig, calls_forbidden_tool};
 use crate::samples::{Samples, table};
 
@@ -30,6 +30,7 @@ const NATIVE: &str = "mcp + rbac";
 const EXT_AUTHZ: &str = "ext_authz";
 const OAUTH: &str = "toolgate, OAuth";
 const JWT: &str = "jwt_authn + mcp + rbac";
+const LEAN: &str = "toolgate, leanest settings";
 const SPREAD: &str = "toolgate at scale";
 const PACKED: &str = "toolgate at scale, one server";
 
@@ -55,7 +56,7 @@ pub async fn run(rig: &Rig, rounds: usize, only: Option<&str>, chart_file: Optio
     });
 
     let mut contenders = BTreeMap::new();
-    let names = [BARE, TOOLGATE, NATIVE, EXT_AUTHZ, OAUTH, JWT, SPREAD, PACKED];
+    let names = [BARE, TOOLGATE, NATIVE, EXT_AUTHZ, LEAN, OAUTH, JWT, SPREAD, PACKED];
     for name in
         names.into_iter().filter(|name| only.is_none_or(|only| only.split(';').any(|wanted| wanted == *name)))
     {
@@ -93,7 +94,7 @@ pub async fn run(rig: &Rig, rounds: usize, only: Option<&str>, chart_file: Optio
         // Two processes of one configuration differ by a few per cent, so each round has new ones.
         let mut envoys = BTreeMap::new();
         for (name, contender) in &contenders {
-            envoys.insert(*name, contender.start(rig).await);
+            envoys.insert(*name, contender.start(name, rig).await);
         }
         measure(rig, &mut entries, &envoys);
     }
@@ -111,9 +112,15 @@ enum Contender {
 }
 
 impl Contender {
-    async fn start(&self, rig: &Rig) -> Envoy {
+    async fn start(&self, name: &str, rig: &Rig) -> Envoy {
         match self {
             Self::Peer(config) => rig.start(config.clone()).await,
+            Self::Toolgate(source) if name == LEAN => {
+                rig.start_toolgate_with(source, |config| {
+                    _ = config.without_buffer().set("server", server_id(0).into())
+                })
+                .await
+            }
             Self::Toolgate(source) => rig.start_toolgate(source).await,
         }
     }
@@ -121,6 +128,7 @@ impl Contender {
 
 fn size_of(name: &str) -> Size {
     match name {
+        LEAN => Size { servers: 1, ..SMALL },
         SPREAD => SCALE,
         PACKED => ONE_SERVER,
         _ => SMALL,
@@ -163,6 +171,7 @@ fn report(entries: &[Entry], chart_file: Option<&str>) {
     for (call, ours, theirs) in [
         (SMALL_CALL, TOOLGATE, NATIVE),
         (SMALL_CALL, TOOLGATE, BARE),
+        (SMALL_CALL, LEAN, NATIVE),
         (LARGE_CALL, TOOLGATE, NATIVE),
         (LARGE_CALL, TOOLGATE, BARE),
         (SMALL_CALL, OAUTH, JWT),

@@ -82,8 +82,14 @@ impl Rig {
 
     /// Returns once the worker, and the main thread, have the policy.
     pub async fn start_toolgate(&self, source: &Source) -> Envoy {
+        self.start_toolgate_with(source, |_| ()).await
+    }
+
+    pub async fn start_toolgate_with(&self, source: &Source, configure: impl FnOnce(&mut Config)) -> Envoy {
+        let mut config = self.config(&[source.address]);
+        configure(&mut config);
         until("no earlier Envoy is waiting", async || source.hub.waiting_filters() == 0).await;
-        let envoy = self.start(self.config(&[source.address])).await;
+        let envoy = self.start(config).await;
         until("the filter has the policy", async || source.hub.waiting_filters() >= 2).await;
         envoy
     }
