@@ -39,6 +39,8 @@ enum Request {
     Reading(Hints),
     /// Allowed, provided that no body, or no more of it, comes.
     Ended,
+    /// To be refused once it has ended. Envoy would close a connection whose request is answered sooner.
+    Doomed(Response),
     /// Answered by us. Nothing more may go on.
     Refused,
 }
@@ -158,6 +160,11 @@ impl Exchange {
         host: &impl Host,
     ) -> Step {
         let (gate, limit) = (self.gate.clone(), self.gate.settings.max_body_bytes);
+        if matches!(self.request, Request::Doomed(_))
+            && let Request::Doomed(response) = std::mem::replace(&mut self.request, Request::Refused)
+        {
+            return Step::Respond(response);
+        }
         // Envoy tells of the end in a callback of its own. Waiting for that would make it buffer once more.
         let whole = complete || held > 0 && held as u64 == self.declared_length;
         let admission = match (&self.request, &self.admission) {
@@ -192,6 +199,10 @@ impl Exchange {
             Ok(()) => {
                 self.request = if judged { Request::Ended } else { Request::Released };
                 Step::Go
+            }
+            Err(response) if judged && !complete => {
+                self.request = Request::Doomed(response);
+                Step::Hold
             }
             Err(response) => Step::Respond(response),
         }
@@ -231,7 +242,7 @@ impl Exchange {
     /// Whether [`Self::reply_head`] has anything to do. For a call's reply it has not.
     pub fn watches_reply(&self) -> bool {
         match self.request {
-            Request::Refused => false,
+            Request::Doomed(_) | Request::Refused => false,
             Request::Reading(_) => true,
             Request::Released | Request::Ended => self.may_be_rerouted || self.awaited.is_some(),
         }

@@ -12,8 +12,10 @@ use crate::keys::KeySource;
 use crate::render::Closed;
 use crate::{digest, render, report};
 
-/// An answer is cut off once it holds this much. Wasm memory never shrinks, so pages stay small.
-const PAGE_BYTES: usize = 512 << 10;
+/// An answer is cut off once it holds a page. Wasm memory never shrinks, so pages are small. But each is asked
+/// for with an inventory, so they grow with the policy, and loading it stays linear.
+const PAGE_BYTES: std::ops::RangeInclusive<usize> = 512 << 10..=6 << 20;
+const PAGE_BYTES_FOR_A_SHARD: usize = 56;
 const JOURNAL_LENGTH: usize = 4096;
 
 #[derive(Default)]
@@ -138,6 +140,8 @@ impl Shelf {
             Some(inventory) => self.against_inventory(&poll.scope, inventory),
             None => self.since(&poll.scope, root, poll.root?)?,
         };
+        let held: usize = poll.inventory.iter().flat_map(BTreeMap::values).map(Vec::len).sum();
+        let page = (held * PAGE_BYTES_FOR_A_SHARD).clamp(*PAGE_BYTES.start(), *PAGE_BYTES.end());
         let (mut shards, mut bytes) = (Shards::new(), 0);
         for (id, positions) in wanted {
             let row = self.rows.get(id);
@@ -148,7 +152,7 @@ impl Shelf {
             for (at, row, hash) in
                 positions.into_iter().filter_map(|at| Some((at, row?, *row?.hashes.get(at)?)))
             {
-                if bytes > PAGE_BYTES {
+                if bytes > page {
                     return Some(Difference { shards, complete: false });
                 }
                 let json = match at.checked_sub(1) {

@@ -39,6 +39,7 @@ async fn every_reference_call_gets_its_recorded_status_and_reason() {
             assert_eq!(expected["status"], reply.status, "{server}: {expected}");
             assert_eq!(stack.upstream.take().len(), usize::from(reply.status == 200), "{server}: {expected}");
             if reply.status != 200 {
+                assert_eq!(reply.header("connection"), "", "a refusal must leave the connection open");
                 assert_eq!(expected["reason"], reply.header("x-toolgate-reason"), "{server}: {expected}");
                 assert_eq!(
                     json!([reply.json()["id"], reply.json()["error"]["data"]["reason"]]),
