@@ -6,6 +6,8 @@
 use std::borrow::Cow;
 
 pub const MAX_DEPTH: usize = 128;
+/// Of keys that are checked for duplicates and are not ASCII. Folding those is far slower.
+pub const MAX_FOLDED_BYTES: usize = 256 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
@@ -17,6 +19,8 @@ pub enum Error {
     Depth,
     #[error("an object has a duplicate key, or keys that differ only by case")]
     DuplicateKey,
+    #[error("keys that are not ASCII add up to more than the limit of {MAX_FOLDED_BYTES} bytes")]
+    Folding,
 }
 
 pub struct Reader<'a> {
@@ -25,6 +29,7 @@ pub struct Reader<'a> {
     depth: usize,
     /// Hashes of the folded keys of the objects that are open.
     keys: Vec<u64>,
+    folded_bytes: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -36,7 +41,7 @@ pub struct Mark {
 
 impl<'a> Reader<'a> {
     pub fn new(text: &'a str) -> Self {
-        Self { text, at: 0, depth: 0, keys: Vec::new() }
+        Self { text, at: 0, depth: 0, keys: Vec::new(), folded_bytes: 0 }
     }
 
     /// The first byte of the next value.
@@ -123,6 +128,10 @@ impl<'a> Reader<'a> {
             self.keys.reserve(16);
         }
         self.object(|reader, key| {
+            reader.folded_bytes += if key.is_ascii() { 0 } else { key.len() };
+            if reader.folded_bytes > MAX_FOLDED_BYTES {
+                return Err(Error::Folding.into());
+            }
             reader.keys.push(folded_hash(&key));
             member(reader, key)
         })?;
@@ -195,15 +204,15 @@ impl<'a> Reader<'a> {
     }
 
     fn skip_number(&mut self) -> Result<(), Error> {
-        self.take(b"-");
-        if !self.take(b"0") {
+        self.take(|byte| byte == b'-');
+        if !self.take(|byte| byte == b'0') {
             self.digits()?;
         }
-        if self.take(b".") {
+        if self.take(|byte| byte == b'.') {
             self.digits()?;
         }
-        if self.take(b"eE") {
-            self.take(b"+-");
+        if self.take(|byte| matches!(byte, b'e' | b'E')) {
+            self.take(|byte| matches!(byte, b'+' | b'-'));
             self.digits()?;
         }
         Ok(())
@@ -216,8 +225,8 @@ impl<'a> Reader<'a> {
     }
 
     #[inline]
-    fn take(&mut self, any_of: &[u8]) -> bool {
-        let found = self.byte().is_some_and(|byte| any_of.contains(&byte));
+    fn take(&mut self, wanted: impl FnOnce(u8) -> bool) -> bool {
+        let found = self.byte().is_some_and(wanted);
         self.at += usize::from(found);
         found
     }
@@ -368,6 +377,15 @@ mod tests {
         assert_eq!(read(&nested(MAX_DEPTH)), Ok(()));
         assert_eq!(read(&nested(MAX_DEPTH + 1)), Err(Error::Depth));
         assert_eq!(Reader::new(&nested(MAX_DEPTH + 1)).skip(), Err(Error::Depth));
+    }
+
+    #[wasm_bindgen_test(unsupported = test)]
+    fn folding_stops_at_the_limit() {
+        let with_key = |bytes: usize| read(&format!(r#"{{"{}":1}}"#, "é".repeat(bytes / 2)));
+        assert_eq!(
+            [with_key(MAX_FOLDED_BYTES), with_key(MAX_FOLDED_BYTES + 2)],
+            [Ok(()), Err(Error::Folding)]
+        );
     }
 
     #[wasm_bindgen_test(unsupported = test)]

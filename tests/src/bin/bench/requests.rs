@@ -199,9 +199,10 @@ fn report(entries: &[Entry], chart_file: Option<&str>) {
 async fn churn(name: &str, envoy: &Envoy, source: &Source, rounds: usize) {
     let (size, mut changes) = (size_of(name), 0);
     let calls = size.calls(&call_body("read_note", 300), None);
-    let p99 = || load::at_rate(envoy, &calls, RATE, 2 * SECOND).quantile(0.99);
+    let p99 = || load::at_rate(envoy, &calls, RATE, SECOND / 2).quantile(0.99);
     let (mut quiet, mut busy) = (Samples::default(), Samples::default());
-    for _ in 0..rounds {
+    // Many short windows, so that a stall of the whole machine spoils only a few.
+    for _ in 0..rounds * 8 {
         quiet.0.push(p99());
         let (done, started) = (AtomicBool::new(false), Instant::now());
         std::thread::scope(|scope| {
