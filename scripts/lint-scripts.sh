@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Lints every shell, Python and JavaScript file in git. Runs all the linters, and fails if any did.
+# Lints every shell, Python, JavaScript and Go file in git. Runs all the linters, and fails if any did.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 scripts/setup/python.sh
@@ -29,4 +29,8 @@ git ls-files 'examples/*.py' 'tests/peers/*.py' | sed 's|/[^/]*$||' |
 git ls-files '*.js' '*.mjs' |
   lint eslint .tools/bin/node tests/peers/node_modules/eslint/bin/eslint.js \
     --config tests/peers/eslint.config.mjs --max-warnings 0 || status=1
+echo "lint: gofmt, go vet"
+gofmt -d tests/apiserver || status=1
+# With the flags of setup/cluster.sh, so that what it compiled serves here too.
+(cd tests/apiserver && CGO_ENABLED=0 go vet -gcflags=all='-dwarf=false -l' .) || status=1
 exit $status

@@ -45,8 +45,11 @@ unsafe extern "C" {
     ) -> u32;
 }
 
+/// A counter's server, whether the decision was to allow, and the reason.
+type Labels = (Option<ServerId>, bool, Reason);
+
 thread_local! {
-    static COUNTERS: RefCell<HashMap<(Option<ServerId>, bool, Reason), u32>> = RefCell::default();
+    static COUNTERS: RefCell<HashMap<Labels, u32>> = RefCell::default();
     static GAUGES: [Option<u32>; 2] = ["toolgate.policy_age_seconds", "toolgate.vm_memory_bytes"].map(|name| hostcalls::define_metric(MetricType::Gauge, name).ok());
 }
 
