@@ -240,12 +240,6 @@ fn a_likely_mistake_is_a_warning() {
             ("user-1@", "User-1@", "warning f:8:", "upper-case"),
             ("example.test", "example..test", "warning f:8:", "malformed e-mail address"),
             (
-                "  tools:",
-                "  session: {idleTimeout: 5m}\n  tools:",
-                "warning f:19:",
-                "spec.session.idleTimeout: has no effect",
-            ),
-            (
                 "    - {name: read_note, d",
                 "    # - {name: read_note, d",
                 "warning f:11:",
@@ -253,6 +247,30 @@ fn a_likely_mistake_is_a_warning() {
             ),
         ],
     );
+}
+
+#[test]
+fn a_field_with_no_effect_is_a_warning() {
+    let session = "apiVersion: mcpruntime.org/v1alpha1\nkind: MCPAgentSession\nmetadata: {name: s, namespace: a}\n\
+                   spec:\n  serverRef: {name: notes}\n  subject: {agentID: agent}\n";
+    for (before, line, field) in [
+        ("  tools:", "session: {idleTimeout: 5m}", "session.idleTimeout"),
+        ("  tools:", "session: {store: redis}", "session.store"),
+        ("  tools:", "session: {upstreamTokenHeader: X-Token}", "session.upstreamTokenHeader"),
+        ("  tools:", "auth: {tokenHeader: X-Token}", "auth.tokenHeader"),
+        ("  tools:", "auth: {resourceURL: 'https://mcp.example.test'}", "auth.resourceURL"),
+        ("  subject:", "upstreamTokenSecretRef: {name: token, key: token}", "upstreamTokenSecretRef"),
+    ] {
+        assert_told(
+            &format!("{SERVER}---\n{session}"),
+            &[(
+                before,
+                &format!("  {line}\n{before}"),
+                "warning f:",
+                &format!("spec.{field}: has no effect"),
+            )],
+        );
+    }
 }
 
 #[test]

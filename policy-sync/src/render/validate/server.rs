@@ -31,6 +31,9 @@ pub fn server(spec: &ServerSpec, problems: &mut Problems) {
             "has no effect: sessions end by expiresAt, maxLifetime or revocation",
         );
     }
+    if set(&spec.session.store).is_some() {
+        problems.warn("spec.session.store", "has no effect: sessions are the MCPAgentSession objects");
+    }
     if let Some(other) = set(&spec.policy.enforce_on).filter(|value| !matches!(*value, "call_tool" | "all")) {
         problems.warn(
             "spec.policy.enforceOn",
@@ -209,6 +212,8 @@ fn identity(spec: &ServerSpec, problems: &mut Problems) {
         ("jwksURI", set(&auth.jwks_uri).is_some(), oauth),
         ("scopes", !auth.scopes.is_empty(), oauth),
         ("claims", auth.claims != Default::default(), oauth),
+        ("resourceURL", set(&auth.resource_url).is_some(), oauth),
+        ("tokenHeader", set(&auth.token_header).is_some(), oauth),
         ("groupsHeader", set(&auth.groups_header).is_some(), header),
         ("rolesHeader", set(&auth.roles_header).is_some(), header),
         ("trustDomain", set(&auth.trust_domain).is_some(), mtls),
@@ -220,6 +225,9 @@ fn identity(spec: &ServerSpec, problems: &mut Problems) {
             format_args!("spec.auth.{field}"),
             format_args!("has no effect unless auth.mode is {name}"),
         );
+    }
+    if mode != AuthMode::OAuth && set(&spec.session.upstream_token_header).is_some() {
+        problems.warn("spec.session.upstreamTokenHeader", "has no effect unless auth.mode is oauth");
     }
     let is_domain = |domain: &str| {
         domain.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'.' | b'-' | b'_'))
