@@ -167,6 +167,15 @@ impl Resolve for GuardedResolver {
 mod tests {
     use super::*;
 
+    /// An address in digits resolves with no look-up, and nothing is dialled.
+    #[tokio::test]
+    async fn what_a_name_resolves_to_is_guarded() {
+        let resolve =
+            async |name: &str| GuardedResolver.resolve(name.parse().unwrap()).await.map(Iterator::count);
+        assert_eq!(resolve("127.0.0.1").await.unwrap(), 1);
+        assert!(resolve("169.254.0.1").await.unwrap_err().to_string().contains("link-local"));
+    }
+
     #[test]
     fn discovery_handles_paths_and_trailing_slashes() {
         let paths = |issuer: &str| {

@@ -3,7 +3,9 @@
 use std::collections::BTreeSet;
 use std::process::Command;
 
+use k8s_openapi::api::{apps, core, networking, policy, rbac};
 use policy_sync::resources::Kind;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use toolgate_tests::apiserver::{ApiServer, documents};
 use toolgate_tests::{repo, tool};
@@ -68,6 +70,31 @@ fn the_chart_passes_lint_and_refuses_an_unknown_value() {
         helm(&["lint", "--strict"], values).unwrap();
     }
     assert_has(&helm(&["template", "toolgate"], "replica=3").unwrap_err(), "replica");
+}
+
+/// Kubernetes' own types drop a field that they do not know, and refuse a value of another type.
+#[test]
+fn every_object_is_kept_whole_by_the_type_of_its_kind() {
+    fn through<'a, T: Deserialize<'a> + Serialize>(object: &'a Value) -> Value {
+        json!(T::deserialize(object).unwrap())
+    }
+    let objects = [rendered("replicas=2"), rendered(EVERY_OPTION), shipped("envoy/kubernetes-sidecar.yaml")];
+    for object in objects.iter().flatten() {
+        let kept = match object["kind"].as_str().unwrap() {
+            "Deployment" => through::<apps::v1::Deployment>(object),
+            "Secret" => through::<core::v1::Secret>(object),
+            "Service" => through::<core::v1::Service>(object),
+            "ServiceAccount" => through::<core::v1::ServiceAccount>(object),
+            "NetworkPolicy" => through::<networking::v1::NetworkPolicy>(object),
+            "PodDisruptionBudget" => through::<policy::v1::PodDisruptionBudget>(object),
+            "ClusterRole" => through::<rbac::v1::ClusterRole>(object),
+            "ClusterRoleBinding" => through::<rbac::v1::ClusterRoleBinding>(object),
+            "Role" => through::<rbac::v1::Role>(object),
+            "RoleBinding" => through::<rbac::v1::RoleBinding>(object),
+            other => panic!("no type for {other}"),
+        };
+        assert_eq!(kept, *object);
+    }
 }
 
 #[test]

@@ -52,7 +52,7 @@ struct SetUp {
     settings: Value,
     variables: Value,
     buffer: Value,
-    access_log: Option<Value>,
+    access_log: Value,
 }
 
 impl SetUp {
@@ -65,11 +65,18 @@ impl SetUp {
             let bootstrap = &documents(spec("EnvoyProxy")["bootstrap"]["value"].as_str().unwrap())[0];
             let cluster = &bootstrap["static_resources"]["clusters"][0];
             assert_eq!(cluster["name"], wasm["config"]["policySync"]["cluster"]);
+            // Envoy Gateway makes a file log with a CEL filter of these, as the plain bootstrap has.
+            let audit = &spec("EnvoyProxy")["telemetry"]["accessLog"]["settings"][0];
+            let mut log = Config::shipped(&[]).manager()["access_log"][0].take();
+            log["filter"]["extension_filter"]["typed_config"]["expression"] = audit["matches"][0].clone();
+            log["typed_config"]["path"] = audit["sinks"][0]["file"]["path"].clone();
+            log["typed_config"]["log_format"]["text_format_source"]["inline_string"] =
+                audit["format"]["text"].clone();
             return Self {
                 settings: wasm["config"].clone(),
                 variables: wasm["env"]["hostKeys"].clone(),
                 buffer: spec("EnvoyPatchPolicy")["jsonPatches"][0]["operation"]["value"].clone(),
-                access_log: None,
+                access_log: json!([log]),
             };
         }
         let (plugin, patches) = (spec("WasmPlugin"), &spec("EnvoyFilter")["configPatches"]);
@@ -79,7 +86,7 @@ impl SetUp {
             settings: plugin["pluginConfig"].clone(),
             variables: json!([plugin["vmConfig"]["env"][0]["name"]]),
             buffer: patches[0]["patch"]["value"].clone(),
-            access_log: Some(patches[2]["patch"]["value"]["typed_config"]["access_log"].clone()),
+            access_log: patches[2]["patch"]["value"]["typed_config"]["access_log"].clone(),
         }
     }
 }
@@ -140,7 +147,7 @@ impl Mesh {
             if platform == "istio-waypoint" {
                 own.filters().insert(0, peer_principal());
             }
-            set_up.access_log.into_iter().for_each(|log| own.manager()["access_log"] = log);
+            own.manager()["access_log"] = set_up.access_log;
             *own.manager() = merged(own.manager().take(), manager);
             // Envoy takes two listeners on one address for a mistake, even with the port 0.
             let address = socket_address(format!("127.0.1.{}:0", listeners.len() + 1).parse().unwrap());

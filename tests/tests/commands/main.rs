@@ -13,4 +13,5 @@ mod suggest;
 mod team;
 mod terminal;
 mod up;
+mod up_routes;
 mod who_can;

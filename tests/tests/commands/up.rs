@@ -2,12 +2,13 @@
 
 use std::os::unix::fs::PermissionsExt;
 
+use insta::assert_snapshot;
 use serde_json::{Value, json};
 use tokio::net::TcpStream;
 use toolgate_tests::client::{call, send};
 use toolgate_tests::manifests::{AS_USER, grant, server, text};
 use toolgate_tests::upstream::Upstream;
-use toolgate_tests::{envoy, replace_file, until};
+use toolgate_tests::{envoy, program, replace_file, repo, tool, until};
 
 use crate::run::{PAYMENTS, Ran, command, saved, up};
 
@@ -88,6 +89,35 @@ async fn it_serves_each_server_follows_edits_and_takes_envoy_with_it() {
     let events: Vec<Value> = log.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     assert_eq!(events.iter().filter(|event| event["tool_name"] == "the-last-call").count(), 1);
     assert_eq!(at("audit.log").metadata().unwrap().permissions().mode() & 0o777, 0o600);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn each_decision_is_one_readable_line() {
+    let upstream = Upstream::start().await;
+    let observed = server("a/wiki", json!({"policy": {"mode": "observe"}}));
+    let policy = saved(open_server("a/notes", json!({})) + &text(&[observed]));
+    let (mut process, base) = up(&format!("--policy {policy} --upstream {}", upstream.url("/mcp"))).await;
+    for (server, tool, word) in [
+        ("notes", "read_note", "allowed"),
+        ("notes", "drop_notes", "side_effect_not_allowed"),
+        ("notes", "\u{1b}[2Jnew\nline", "tool_side_effect_unknown"),
+        ("wiki", "read_note", "would deny"),
+    ] {
+        outcome(&format!("{base}/{server}/mcp"), tool).await;
+        process.line_with(word).await;
+    }
+    // Without the first word, which is `ready` or the time.
+    let shown = process.stdout().replace(&base, "URL");
+    let lines: Vec<_> = shown.lines().map(|line| line.split_once(' ').unwrap().1).collect();
+    assert_snapshot!("up", lines.join("\n"));
+}
+
+#[test]
+fn the_demo_tells_its_story() {
+    let mut demo = std::process::Command::new(tool("venv/bin/python"));
+    demo.arg(repo("examples/payments/demo.py")).arg("--toolgate").arg(program("toolgate"));
+    let ran = Ran::of(demo.env("TOOLGATE_ENVOY", envoy::binary())).exits(0);
+    assert!(ran.stdout.contains("session_revoked"), "{ran}");
 }
 
 #[cfg(target_os = "linux")]

@@ -4,3 +4,4 @@ mod audit;
 mod bodies;
 mod delivery;
 mod reference;
+mod settings;

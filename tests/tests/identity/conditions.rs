@@ -71,6 +71,19 @@ async fn a_condition_permits_only_when_it_is_known_to_hold() {
     a_list_keeps_what_hangs_on_arguments(&stack, &token).await;
 }
 
+#[tokio::test]
+async fn a_forwarded_address_is_the_source_only_where_the_admin_trusts_it() {
+    for (trusted, expected) in [(false, FAILED), (true, "200")] {
+        let stack = Stack::start_with(&policy(), &[], |config| {
+            config.set("trustForwardedFor", trusted.into()).manager()["xff_num_trusted_hops"] = 1.into();
+        })
+        .await;
+        let bearer = format!("Bearer {}", token(json!({})));
+        let headers = [("authorization", &*bearer), ("x-forwarded-for", "10.0.0.1")];
+        assert_eq!(stack.send("a/notes", &headers, call("private")).await.outcome(), expected);
+    }
+}
+
 async fn arguments_are_judged_as_the_server_will_read_them(stack: &Stack, token: &str) {
     let outcome = async |server: &str, tool: &str, arguments: &str| {
         let params = format!(r#"{{"name":"{tool}","arguments":{arguments}}}"#);

@@ -1,0 +1,62 @@
+//! What `toolgate up` routes beside a server's own path: OAuth metadata, preflights and HTTP+SSE messages.
+
+use serde_json::json;
+use toolgate_tests::client::{self, Reply, call, send};
+use toolgate_tests::manifests::{AS_USER, USER, grant, server, text};
+use toolgate_tests::tokens::{Signer, jwks};
+use toolgate_tests::upstream::{Upstream, whole};
+
+use crate::run::{saved, up};
+
+const ORIGIN: &str = "http://localhost:6274";
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_web_page_finds_the_issuer_and_calls_with_its_token() {
+    let (upstream, issuer, key) =
+        (Upstream::start().await, Upstream::start().await, Signer::new("ES256", "k"));
+    let (metadata, keys) =
+        (json!({"issuer": issuer.url(""), "jwks_uri": issuer.url("/keys")}), jwks(&[&key]));
+    issuer.answer(move |seen| {
+        whole("application/json", if seen.path == "/keys" { keys.clone() } else { metadata.to_string() })
+    });
+    let spec = json!({"publicPathPrefix": "team", "auth": {"mode": "oauth", "issuerURL": issuer.url("")}});
+    let policy = saved(text(&[server("a/notes", spec), grant("a/notes", "g", json!({}))]));
+    let (_process, base) =
+        up(&format!("--policy {policy} --upstream {} --allow-origin {ORIGIN}", upstream.url("/mcp"))).await;
+    let url = format!("{base}/team/mcp");
+
+    let preflight = client::http1().request(http::Method::OPTIONS, &url).header("origin", ORIGIN);
+    let preflight = Reply::to(preflight.header("access-control-request-method", "POST")).await;
+    assert_eq!((preflight.status, preflight.header("access-control-allow-origin")), (200, ORIGIN));
+
+    let refused = send(&url, &[("origin", ORIGIN)], call("read_note")).await;
+    let metadata_url = format!("{base}/.well-known/oauth-protected-resource/team/mcp");
+    assert_eq!(refused.outcome(), "401 missing_bearer_token");
+    assert_eq!(refused.header("www-authenticate"), format!(r#"Bearer resource_metadata="{metadata_url}""#));
+    assert_eq!(refused.header("access-control-allow-origin"), ORIGIN);
+    assert!(refused.header("access-control-expose-headers").contains("WWW-Authenticate"));
+    let foreign = send(&url, &[("origin", "https://other.example.test")], call("read_note")).await;
+    assert_eq!(foreign.header("access-control-allow-origin"), "");
+
+    let metadata = Reply::to(client::http1().get(metadata_url)).await.json();
+    assert_eq!(metadata["resource"], url);
+    assert_eq!(metadata["authorization_servers"], json!([issuer.url("")]));
+    for (audience, expected) in [(&url, "200"), (&format!("{base}/notes/mcp"), "401 invalid_token")] {
+        let token = key.sign(&json!({"iss": issuer.url(""), "aud": audience, "sub": USER, "exp": u32::MAX}));
+        let reply = send(&url, &[("authorization", &format!("Bearer {token}"))], call("read_note")).await;
+        assert_eq!(reply.outcome(), expected, "{audience}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_message_endpoint_of_an_sse_server_is_judged_by_its_policy() {
+    let upstream = Upstream::start().await;
+    let policy = saved(text(&[server("a/notes", json!({})), grant("a/notes", "g", json!({}))]));
+    let (_process, base) = up(&format!("--policy {policy} --upstream {}", upstream.url("/v1/sse"))).await;
+    for path in ["/v1/message?sessionId=1", "/v1/messages/?session_id=1"] {
+        let outcome = async |tool| send(&format!("{base}{path}"), &[AS_USER], call(tool)).await.outcome();
+        assert_eq!(outcome("drop_notes").await, "403 side_effect_not_allowed");
+        assert_eq!(outcome("read_note").await, "200");
+        assert_eq!(upstream.take().into_iter().map(|seen| seen.path).collect::<Vec<_>>(), [path]);
+    }
+}
