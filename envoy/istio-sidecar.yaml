@@ -71,7 +71,7 @@ spec:
           typed_config:
             "@type": type.googleapis.com/envoy.extensions.filters.http.buffer.v3.Buffer
             max_request_bytes: 5242880
-    # Istio 1.26 to 1.29:
+    # Istio 1.28 and 1.29:
     - applyTo: HTTP_FILTER
       match:
         context: SIDECAR_INBOUND
