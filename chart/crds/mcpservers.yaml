@@ -444,6 +444,14 @@ spec:
                 description: Kept for MCP Runtime. toolgate ignores it.
                 format: int32
                 type: integer
+              services:
+                description: >-
+                  Further Services in this namespace that lead to this server, such as a
+                  canary's. The Service with the server's own name needs no entry.
+                items:
+                  type: string
+                maxItems: 32
+                type: array
               session:
                 description: How consented sessions apply.
                 properties:

@@ -60,6 +60,8 @@ impl Gate {
 pub struct Admission {
     /// `NAMESPACE/NAME`, or empty where nothing names a server.
     pub destination: String,
+    /// Why nothing names a server, where the caller can be told more than that.
+    unnamed_because: Option<&'static str>,
     identity: Result<Rc<Identity>, Refusal>,
     /// As the caller named it.
     session: Option<String>,
@@ -77,6 +79,26 @@ struct Finding<'a> {
 }
 
 impl Admission {
+    /// For a request whose caller has not been identified, for the reason given.
+    pub fn anonymous(destination: String, request_id: String, because: Refusal) -> Self {
+        Self {
+            destination,
+            unnamed_because: None,
+            identity: Err(because),
+            session: None,
+            source: None,
+            request_id,
+            from_browser: false,
+        }
+    }
+
+    /// For a request to a destination that nothing names.
+    pub fn unnamed(head: Head<'_>, because: Option<&'static str>) -> Self {
+        let request_id = head.first("x-request-id").to_owned();
+        let anonymous = Self::anonymous(String::new(), request_id, Reason::UnknownServer.into());
+        Self { unnamed_because: because, from_browser: head.has("origin"), ..anonymous }
+    }
+
     /// Also returns the changes that make the identity headers ours.
     pub fn open(
         gate: &Gate,
@@ -85,14 +107,9 @@ impl Admission {
         host: &impl Host,
         now: Millis,
     ) -> (Self, Vec<identity::Edit>) {
-        let mut admission = Self {
-            destination,
-            identity: Err(Reason::MissingIdentity.into()),
-            session: None,
-            source: None,
-            request_id: head.first("x-request-id").to_owned(),
-            from_browser: head.has("origin"),
-        };
+        let request_id = head.first("x-request-id").to_owned();
+        let mut admission = Self::anonymous(destination, request_id, Reason::MissingIdentity.into());
+        admission.from_browser = head.has("origin");
         let store = gate.store.borrow();
         let server = match gate.server(&store, &admission.destination, now) {
             Ok(server) => server,
@@ -154,6 +171,9 @@ impl Admission {
 
     /// Checks 1 and 2, as they stand now.
     fn standing<'a>(&'a self, gate: &Gate, store: &'a Store, now: Millis) -> Result<Judge<'a>, Refusal> {
+        if let Some(cause) = self.unnamed_because {
+            return Err(Refusal::new(Reason::UnknownServer, cause));
+        }
         let (_, server) = gate.server(store, &self.destination, now)?;
         let identity = self.identity.as_ref().map_err(Refusal::clone)?;
         identity.holds(server, store, now)?;
@@ -195,6 +215,27 @@ impl Admission {
         now: Millis,
     ) -> Result<(), Response> {
         self.conclude(gate, host, &[Finding::refused(method, None, refusal)], Addressees::default, now)
+    }
+
+    /// Audits and answers a request that is not going where it was judged for. Observe mode does not apply.
+    pub fn refuse_for_its_route(
+        &self,
+        gate: &Gate,
+        host: &impl Host,
+        refusal: Refusal,
+        body: Option<&Body<'_>>,
+    ) -> Response {
+        let messages = body.map_or(&[][..], |body| &body.messages);
+        let mut findings: Vec<_> = messages
+            .iter()
+            .map(|message| Finding::refused(method_of(message), item_of(message), refusal.clone()))
+            .collect();
+        if findings.is_empty() {
+            findings.push(Finding::refused("", None, refusal.clone()));
+        }
+        let to = || body.map(Body::addressees).unwrap_or_default();
+        let outcome = self.conclude(gate, host, &findings, to, host.now());
+        outcome.err().unwrap_or_else(|| self.response(gate, &refusal, &to()))
     }
 
     pub fn judge_bodiless(

@@ -10,14 +10,15 @@ use toolgate_policy::{Millis, Reason};
 
 use crate::admission::Admission;
 pub use crate::admission::Gate;
-use crate::destination::{self, Destination};
+use crate::destination::{Destination, Route};
 use crate::head::{Head, Kind};
-use crate::host::Host;
+use crate::host::{Host, State};
 use crate::identity::{Edit, is_identity_header};
 use crate::judge::Hints;
 use crate::metadata;
 use crate::refusal::{Refusal, Response};
 use crate::rpc::Body;
+use crate::ungoverned::Ungoverned;
 use crate::watch::{Awaited, Watch};
 
 pub struct Exchange {
@@ -27,14 +28,16 @@ pub struct Exchange {
     request: Request,
     /// Absent where the reply is left alone, as a call's is.
     awaited: Option<Awaited>,
-    /// We changed a header, so Envoy chose the route again, and we have yet to see that it chose the same.
-    may_be_rerouted: bool,
+    /// The route by which a governed request was judged.
+    route: Route,
     declared_length: u64,
 }
 
 enum Request {
     /// Whatever else comes goes on.
     Released,
+    /// Not ours, unless its route changes.
+    Ungoverned(Ungoverned),
     /// The body is being held.
     Reading(Hints),
     /// Allowed, provided that no body, or no more of it, comes.
@@ -58,9 +61,16 @@ impl Exchange {
             admission: None,
             request: Request::Refused,
             awaited: None,
-            may_be_rerouted: false,
+            route: Route::Fixed,
             declared_length: 0,
         }
+    }
+
+    /// Whether the request is one that only a policy can decide.
+    pub fn needs_a_policy(&self, host: &impl Host) -> bool {
+        let (settings, store) = (&self.gate.settings, self.gate.store.borrow());
+        let destination = Route::read(settings, host).destination(settings, &store, host);
+        !matches!(destination, Destination::Ungoverned | Destination::NoCluster)
     }
 
     pub fn request_head(
@@ -70,19 +80,21 @@ impl Exchange {
         host: &impl Host,
     ) -> Result<Vec<Edit>, Response> {
         let (gate, now) = (self.gate.clone(), host.now());
-        let destination = destination::of(&gate.settings, host);
+        let route = Route::read(&gate.settings, host);
+        let destination = route.destination(&gate.settings, &gate.store.borrow(), host);
         if head.first(":path").starts_with(METADATA_PREFIX) {
             self.metadata(head, &destination, now).map_or(Ok(()), Err)?;
         }
-        let destination = match destination {
-            Destination::Server(name) => name.into_owned(),
-            Destination::Unnamed => String::new(),
-            Destination::Ungoverned => {
-                self.request = Request::Released;
+        let (admission, mut edits) = match destination {
+            Destination::Server(name) => Admission::open(&gate, name, head, host, now),
+            Destination::Unnamed(because) => (Admission::unnamed(head, because), Vec::new()),
+            Destination::Ungoverned | Destination::NoCluster => {
+                route.record(host);
+                host.set_state(State::Ungoverned, "true");
+                self.request = Request::Ungoverned(Ungoverned::new(route, head));
                 return Ok(Vec::new());
             }
         };
-        let (admission, mut edits) = Admission::open(&gate, destination, head, host, now);
         let admission = self.admission.insert(Rc::new(admission)).clone();
         self.request = self.admit(&admission, head, complete, host, now)?;
 
@@ -98,7 +110,8 @@ impl Exchange {
         {
             edits.push(Edit::Set("accept-encoding".to_owned(), "identity".to_owned()));
         }
-        self.may_be_rerouted = !edits.is_empty() && gate.settings.scope.server.is_none();
+        route.record(host);
+        self.route = route;
         Ok(edits)
     }
 
@@ -142,7 +155,7 @@ impl Exchange {
         }
     }
 
-    fn metadata(&self, head: Head<'_>, destination: &Destination<'_>, now: Millis) -> Option<Response> {
+    fn metadata(&self, head: Head<'_>, destination: &Destination, now: Millis) -> Option<Response> {
         let store = self.gate.store.borrow();
         let routed = if let Destination::Server(name) = destination { name } else { "" };
         match self.gate.server(&store, routed, now) {
@@ -160,6 +173,13 @@ impl Exchange {
         host: &impl Host,
     ) -> Step {
         let (gate, limit) = (self.gate.clone(), self.gate.settings.max_body_bytes);
+        if let Request::Ungoverned(request) = &mut self.request {
+            let step = request.body(&gate, complete, read, host);
+            if matches!(step, Step::Respond(_)) {
+                self.request = Request::Refused;
+            }
+            return step;
+        }
         if matches!(self.request, Request::Doomed(_))
             && let Request::Doomed(response) = std::mem::replace(&mut self.request, Request::Refused)
         {
@@ -178,9 +198,9 @@ impl Exchange {
         let judged = matches!(self.request, Request::Reading(_)) && held <= limit;
         let outcome = match std::mem::replace(&mut self.request, Request::Refused) {
             Request::Reading(hints) if held <= limit => {
-                self.check_route(&admission, host, now).and_then(|()| {
-                    let bytes = read();
-                    let body = Body::read(&bytes);
+                let bytes = read();
+                let body = Body::read(&bytes);
+                self.check_route(&admission, Some(&body), host).and_then(|()| {
                     admission.judge_body(&gate, host, &body, &hints, now)?;
                     self.awaited = Awaited::after(&body);
                     Ok(())
@@ -224,27 +244,43 @@ impl Exchange {
         names.map(|name| Edit::Remove(name.to_vec())).collect()
     }
 
-    fn check_route(&mut self, admission: &Admission, host: &impl Host, now: Millis) -> Result<(), Response> {
-        let unchanged = || {
-            destination::of(&self.gate.settings, host)
-                == Destination::Server(admission.destination.as_str().into())
-        };
-        if !std::mem::take(&mut self.may_be_rerouted) || unchanged() {
+    /// Refuses a governed request whose route now leads elsewhere. Our own changes to its headers make Envoy
+    /// choose the route again, and so can any other filter.
+    fn check_route(
+        &self,
+        admission: &Admission,
+        body: Option<&Body<'_>>,
+        host: &impl Host,
+    ) -> Result<(), Response> {
+        let (gate, route) = (&*self.gate, Route::read(&self.gate.settings, host));
+        if route == self.route {
             return Ok(());
         }
-        let refusal = Refusal::new(
-            Reason::UnknownServer,
-            "The route changed once the identity headers were set. Routes must not match on them.",
-        );
-        admission.refuse(&self.gate, host, "", refusal, now)
+        let destination = route.destination(&gate.settings, &gate.store.borrow(), host);
+        let is_same_server =
+            matches!(destination, Destination::Server(name) if name == admission.destination);
+        if is_same_server && !host.was_stopped_by_rbac() {
+            return Ok(());
+        }
+        Err(admission.refuse_for_its_route(gate, host, Refusal::route_changed(), body))
+    }
+
+    /// Replaces the reply, whether the server's or the route guard's, if the request's route had changed.
+    pub fn reply_route(&mut self, host: &impl Host) -> Result<(), Response> {
+        let outcome = match (&self.request, &self.admission) {
+            (Request::Ungoverned(request), _) => request.reply(&self.gate, host),
+            (Request::Doomed(_) | Request::Refused, _) | (_, None) => Ok(()),
+            (_, Some(admission)) => self.check_route(admission, None, host),
+        };
+        outcome.inspect_err(|_| self.request = Request::Refused)
     }
 
     /// Whether [`Self::reply_head`] has anything to do. For a call's reply it has not.
     pub fn watches_reply(&self) -> bool {
         match self.request {
-            Request::Doomed(_) | Request::Refused => false,
+            Request::Ungoverned(_) | Request::Doomed(_) | Request::Refused => false,
             Request::Reading(_) => true,
-            Request::Released | Request::Ended => self.may_be_rerouted || self.awaited.is_some(),
+            Request::Released | Request::Ended => self.awaited.is_some(),
         }
     }
 
@@ -255,13 +291,13 @@ impl Exchange {
         complete: bool,
         host: &impl Host,
     ) -> Result<Option<Watch>, Response> {
+        self.reply_route(host)?;
         let Some(admission) = self.admission.clone() else { return Ok(None) };
         // A server that answers before it has the body could still go on to send a list.
         let early = matches!(self.request, Request::Reading(_)) && head.first(":status").starts_with('2');
         let awaited = self.awaited.take().or(early.then_some(Awaited::Stream)).filter(|_| !complete);
-        let watch = self.check_route(&admission, host, host.now()).and_then(|()| {
-            awaited.map_or(Ok(None), |awaited| Watch::begin(self.gate.clone(), admission, head, awaited))
-        });
+        let watch =
+            awaited.map_or(Ok(None), |awaited| Watch::begin(self.gate.clone(), admission, head, awaited));
         watch.inspect_err(|_| self.request = Request::Refused)
     }
 }

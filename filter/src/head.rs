@@ -46,6 +46,12 @@ impl<'a> Head<'a> {
             .any(|coding| !coding.is_empty() && !coding.eq_ignore_ascii_case(b"identity"))
     }
 
+    /// Whether the media type names a character set other than UTF-8.
+    pub(crate) fn has_foreign_charset(self) -> bool {
+        self.all("content-type")
+            .any(|value| !String::from_utf8_lossy(value).split(';').skip(1).all(keeps_utf8))
+    }
+
     /// Zero where none is declared.
     pub fn declared_length(self) -> u64 {
         self.first("content-length").parse().unwrap_or(0)
@@ -94,18 +100,20 @@ pub enum Kind {
     Preflight,
 }
 
+/// Whether a media type's parameter leaves the body in UTF-8.
+fn keeps_utf8(parameter: &str) -> bool {
+    let parameter = parameter.trim_ascii().to_ascii_lowercase();
+    match parameter.strip_prefix("charset=") {
+        Some(charset) => matches!(charset, "utf-8" | "utf8" | "\"utf-8\""),
+        // Envoy joins repeated content types with a comma.
+        None => !parameter.contains("charset") && !parameter.contains(','),
+    }
+}
+
 fn is_json_in_utf8(content_type: &str) -> bool {
-    let harmless = |parameter: &str| {
-        let parameter = parameter.trim_ascii().to_ascii_lowercase();
-        match parameter.strip_prefix("charset=") {
-            Some(charset) => matches!(charset, "utf-8" | "utf8" | "\"utf-8\""),
-            // Envoy joins repeated content types with a comma.
-            None => !parameter.contains("charset") && !parameter.contains(','),
-        }
-    };
     let mut parts = content_type.split(';');
     parts.next().is_some_and(|media| media.trim_ascii().eq_ignore_ascii_case("application/json"))
-        && parts.all(harmless)
+        && parts.all(keeps_utf8)
 }
 
 #[cfg(test)]

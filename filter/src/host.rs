@@ -9,6 +9,14 @@ pub trait Host {
     fn audit(&self, events: &str);
     fn count(&self, server: Option<&ServerId>, allowed: bool, reason: Reason);
 
+    /// Leaves a value in Envoy's filter state, for the filters that follow ours.
+    fn set_state(&self, _state: State, _value: &str) {}
+
+    /// Whether the reply is a refusal by one of Envoy's RBAC filters, such as the route guard.
+    fn was_stopped_by_rbac(&self) -> bool {
+        self.text(Attribute::ResponseDetails).is_some_and(|details| details.starts_with("rbac_access_denied"))
+    }
+
     fn text(&self, attribute: Attribute) -> Option<String> {
         let bytes = self.attribute(attribute).filter(|bytes| !bytes.is_empty())?;
         Some(
@@ -28,6 +36,33 @@ pub enum Attribute {
     /// One byte, which is 0 for a certificate that the listener let in without verifying it.
     PeerVerified,
     IstioPeer,
+    /// Present, though perhaps empty, if the request matched a route.
+    RouteMetadata,
+    /// The cluster's stat name, which on Envoy Gateway lists its backends.
+    Backends,
+    /// Present once Envoy has connected the request to an upstream.
+    UpstreamAddress,
+    /// Who made the reply: the upstream, or which of Envoy's filters.
+    ResponseDetails,
+}
+
+/// What the filter tells the other filters of the shipped set-ups.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum State {
+    /// The server in the route's metadata, or else the cluster, as the filter saw it.
+    Destination,
+    /// Set for a request that is not ours, so that the buffer filter does not hold it.
+    Ungoverned,
+}
+
+impl State {
+    /// Envoy puts `wasm.` before it.
+    pub fn key(self) -> &'static str {
+        match self {
+            Self::Destination => "toolgate.destination",
+            Self::Ungoverned => "toolgate.ungoverned",
+        }
+    }
 }
 
 impl Attribute {
@@ -41,6 +76,10 @@ impl Attribute {
             Self::PeerUri => "connection\0uri_san_peer_certificate",
             Self::PeerVerified => "connection\0peer_certificate_valid",
             Self::IstioPeer => "filter_state\0io.istio.peer_principal",
+            Self::RouteMetadata => "xds\0route_metadata",
+            Self::Backends => "filter_state\0toolgate.backends",
+            Self::UpstreamAddress => "upstream\0address",
+            Self::ResponseDetails => "response\0code_details",
         }
     }
 }

@@ -4,6 +4,7 @@
 mod adapter;
 mod admission;
 pub mod audit;
+mod cluster_name;
 mod destination;
 pub mod exchange;
 pub mod head;
@@ -17,4 +18,5 @@ pub mod reply;
 pub mod rpc;
 pub mod settings;
 pub mod store;
+mod ungoverned;
 pub mod watch;

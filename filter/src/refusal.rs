@@ -70,6 +70,19 @@ impl Refusal {
         Self::new(Reason::MethodNotAllowed, sentence)
     }
 
+    pub(crate) fn route_changed() -> Self {
+        Self::new(
+            Reason::UnknownServer,
+            "The route changed after toolgate had read it. No route may match on an identity header, and a \
+             filter that changes the route must come before toolgate's.",
+        )
+    }
+
+    pub(crate) fn cluster_missing() -> Self {
+        let sentence = "This route had no cluster when the request arrived. Check the URL, or try again.";
+        Self { status: 503, code: 503, ..Self::new(Reason::UnknownServer, sentence) }
+    }
+
     pub fn body_too_large(limit: usize) -> Self {
         Self::unreadable(413, format!("The body is larger than the limit of {limit} bytes (maxBodyBytes)."))
     }

@@ -24,6 +24,12 @@ pub struct Settings {
     /// `server` and `namespaces` together.
     #[serde(skip)]
     pub scope: Scope,
+    /// With `namespaces`, refuse a destination whose namespace cannot be told, rather than let it pass.
+    #[serde(default)]
+    pub refuse_unnamed: bool,
+    /// Globs for the clusters that pass although nothing names their destination.
+    #[serde(default)]
+    pub unnamed_exceptions: Vec<String>,
     #[serde(default = "loopback")]
     pub trusted_peers: Vec<Peer>,
     #[serde(default)]
@@ -151,6 +157,8 @@ impl Settings {
             .any(|server| !scope.governs(server.namespace()))
         {
             Err("server or servers names a server outside namespaces, which would pass ungoverned")
+        } else if self.unnamed_exceptions.iter().any(|glob| glob.bytes().all(|byte| byte == b'*')) {
+            Err("unnamedExceptions must name clusters; to let all of them pass, leave refuseUnnamed out")
         } else if !(1..=LARGEST_BODY_LIMIT).contains(&self.max_body_bytes) {
             Err("maxBodyBytes must be between 1 and 268435456")
         } else {
@@ -188,6 +196,7 @@ mod tests {
             (r#","namespaces":["a"],"server":"b/c""#, "outside"),
             (r#","server":"notes""#, "NAMESPACE/NAME"),
             (r#","trustedPeers":["10.0.0.0/33"]"#, "10.0.0.0/33"),
+            (r#","unnamedExceptions":["*"]"#, "unnamedExceptions"),
             (r#","maxStaleness":15"#, "maxStaleness"),
             (r#","maxBodyBytes":0"#, "maxBodyBytes"),
         ] {

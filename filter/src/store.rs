@@ -46,6 +46,8 @@ pub struct Store {
     keys: BTreeMap<KeySetId, KeySet>,
     /// Servers by the host and path of their OAuth metadata.
     claims: OnceCell<HashMap<(String, String), ServerId>>,
+    /// Servers by the Services that they list. A Service that two of them list has none.
+    services: OnceCell<HashMap<String, Option<ServerId>>>,
     staged: Option<BTreeMap<ServerId, Staged>>,
     staged_bytes: usize,
     /// When each key set last lacked a token's key.
@@ -77,6 +79,24 @@ struct Staged {
 impl Store {
     pub fn server(&self, id: &str) -> Option<(&ServerId, &Server)> {
         self.servers.get_key_value(id).map(|(id, held)| (id, &held.server))
+    }
+
+    /// The server of the Service `NAMESPACE/NAME`: the one of that name, or else the one that lists it.
+    pub fn server_behind(&self, service: &str) -> Option<&ServerId> {
+        if let Some((id, _)) = self.server(service) {
+            return Some(id);
+        }
+        let listed = self.services.get_or_init(|| {
+            let mut listed = HashMap::default();
+            for (id, held) in &self.servers {
+                for name in &held.server.rules().services {
+                    let entry = listed.entry([id.namespace(), "/", name].concat());
+                    entry.and_modify(|server| *server = None).or_insert(Some(id.clone()));
+                }
+            }
+            listed
+        });
+        listed.get(service)?.as_ref()
     }
 
     pub fn age(&self, now: Millis) -> Option<Millis> {
@@ -233,6 +253,7 @@ impl Store {
         self.keys.retain(|id, _| named.contains(id));
         self.wishes.retain(|id, _| named.contains(id));
         self.claims.take();
+        self.services.take();
     }
 
     fn inventory(&self) -> BTreeMap<ServerId, Vec<Hash>> {

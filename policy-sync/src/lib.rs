@@ -1,5 +1,6 @@
 //! Turns toolgate's resources, from Kubernetes or from files, into policy, and delivers it to the filter.
 
+mod access;
 pub mod catalog;
 pub mod crds;
 pub mod hub;

@@ -1,7 +1,6 @@
 //! The HTTP routes: the policy for filters, the module, probes and metrics.
 
-use std::path::PathBuf;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use axum::Router;
@@ -12,60 +11,18 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::serve::ListenerExt;
 use prometheus_client::metrics::gauge::Gauge;
-use subtle::ConstantTimeEq;
 use tokio::net::TcpListener;
 use tokio::time::timeout_at;
 use toolgate_policy::sync::{MAX_HOLD, PATH, Poll, SCHEMA};
 
 use crate::MODULE;
+pub use crate::access::Access;
 use crate::hub::{Answer, Hub};
 
 /// Enough for the inventory of the largest policy that a filter takes.
 const MAX_POLL_BYTES: usize = 16 << 20;
 /// How long a replica that lags, or is cut off, keeps a filter from trying another.
 const SHORT_HOLD: Duration = Duration::from_millis(100);
-
-/// Who may read the policy.
-pub enum Access {
-    /// Anyone who can connect, which on loopback is the pod.
-    Open,
-    Token(String),
-    /// One token a line. It is read again every second, so that tokens can be rotated.
-    TokenFile {
-        path: PathBuf,
-        cache: Mutex<(Instant, String)>,
-    },
-}
-
-impl Access {
-    pub fn from_file(path: PathBuf) -> anyhow::Result<Self> {
-        let tokens = std::fs::read_to_string(&path)
-            .map_err(|error| anyhow::anyhow!("--token-file {}: {error}", path.display()))?;
-        anyhow::ensure!(!tokens.trim().is_empty(), "--token-file {} holds no token", path.display());
-        Ok(Self::TokenFile { path, cache: Mutex::new((Instant::now(), tokens)) })
-    }
-
-    fn admits(&self, headers: &HeaderMap) -> bool {
-        let given = headers
-            .get(header::AUTHORIZATION)
-            .and_then(|value| value.as_bytes().strip_prefix(b"Bearer "))
-            .unwrap_or_default();
-        let is_among =
-            |tokens: &str| tokens.split_ascii_whitespace().any(|token| token.as_bytes().ct_eq(given).into());
-        match self {
-            // A web page can reach loopback too, and its POST has an origin.
-            Self::Open => !headers.contains_key(header::ORIGIN),
-            Self::Token(token) => is_among(token),
-            Self::TokenFile { path, cache } => {
-                let mut cache = cache.lock().unwrap_or_else(PoisonError::into_inner);
-                if cache.0.elapsed() > Duration::from_secs(1) {
-                    *cache = (Instant::now(), std::fs::read_to_string(path).unwrap_or_default());
-                }
-                is_among(&cache.1)
-            }
-        }
-    }
-}
 
 /// Serves until it is dropped. With no `access`, the policy's route is left out.
 pub async fn serve(listener: TcpListener, hub: Arc<Hub>, access: Option<Access>) -> std::io::Result<()> {
@@ -104,9 +61,9 @@ async fn policy(
         hub.metrics.count_poll(result);
         reply.into_response()
     };
-    if !access.admits(&headers) {
+    let Some(reach) = access.reach(&headers) else {
         return refuse("unauthorized", (StatusCode::UNAUTHORIZED, "the policy needs a bearer token\n"));
-    }
+    };
     let poll =
         to_bytes(body, MAX_POLL_BYTES).await.ok().and_then(|body| serde_json::from_slice::<Poll>(&body).ok());
     let Some(poll) = poll.filter(|poll| poll.schema >= SCHEMA) else {
@@ -115,6 +72,9 @@ async fn policy(
             (StatusCode::BAD_REQUEST, "this is not a poll from a filter that reads our schema\n"),
         );
     };
+    if !reach.covers(&poll.scope) {
+        return refuse("unauthorized", (StatusCode::UNAUTHORIZED, "this token reads one namespace only\n"));
+    }
     let (result, body) = match held(&hub, &poll).await {
         Answer::NotReady => return refuse("not_ready", NOT_READY),
         Answer::Behind => {

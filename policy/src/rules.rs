@@ -18,6 +18,9 @@ pub struct Rules {
     pub team: Option<String>,
     #[serde(skip_serializing_if = "is_default")]
     pub version: Option<String>,
+    /// Other Services of the server's namespace that lead to it. Sorted, each once.
+    #[serde(skip_serializing_if = "is_default")]
+    pub services: Vec<String>,
     pub auth: Auth,
     /// Judge and audit, but forward.
     #[serde(skip_serializing_if = "is_default")]

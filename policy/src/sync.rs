@@ -63,7 +63,8 @@ impl Scope {
     }
 }
 
-fn glob_matches(glob: &str, text: &str) -> bool {
+/// Whether the whole of `text` fits `glob`, in which `*` stands for any run of characters.
+pub fn glob_matches(glob: &str, text: &str) -> bool {
     let mut parts = glob.split('*');
     let Some(rest) = parts.next().and_then(|first| text.strip_prefix(first)) else { return false };
     let Some(last) = parts.next_back() else { return rest.is_empty() };

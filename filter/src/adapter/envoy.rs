@@ -12,7 +12,7 @@ use proxy_wasm::types::{BufferType, LogLevel, MapType, MetricType};
 use toolgate_policy::{Millis, Reason, ServerId};
 
 use crate::head::Head;
-use crate::host::{Attribute, Host};
+use crate::host::{Attribute, Host, State};
 use crate::identity::Edit;
 use crate::refusal::Response;
 
@@ -56,8 +56,11 @@ thread_local! {
 /// Takes ownership of what a host call returns through its two out-parameters.
 fn received(call: impl FnOnce(*mut *mut u8, *mut usize) -> u32) -> Option<Vec<u8>> {
     let (mut data, mut size) = (std::ptr::null_mut(), 0);
-    if call(&raw mut data, &raw mut size) != 0 || data.is_null() {
+    if call(&raw mut data, &raw mut size) != 0 {
         return None;
+    }
+    if data.is_null() {
+        return Some(Vec::new());
     }
     // SAFETY: the host got these `size` bytes from the SDK's `proxy_on_memory_allocate`, and filled them.
     Some(unsafe { Vec::from_raw_parts(data, size, size) })
@@ -118,6 +121,11 @@ pub fn respond(Response { status, headers, body, detail }: &Response) {
     }
 }
 
+fn set_property(key: &str, value: &str) {
+    // SAFETY: each pointer goes with the length of its own slice.
+    unsafe { proxy_set_property(key.as_ptr(), key.len(), value.as_ptr(), value.len()) };
+}
+
 pub fn log(level: LogLevel, message: &str) {
     _ = hostcalls::log(level, &format!("toolgate: {message}"));
 }
@@ -150,8 +158,11 @@ impl Host for Envoy {
     }
 
     fn audit(&self, events: &str) {
-        // SAFETY: each pointer goes with the length of its own slice.
-        unsafe { proxy_set_property(AUDIT_KEY.as_ptr(), AUDIT_KEY.len(), events.as_ptr(), events.len()) };
+        set_property(AUDIT_KEY, events);
+    }
+
+    fn set_state(&self, state: State, value: &str) {
+        set_property(state.key(), value);
     }
 
     fn count(&self, server: Option<&ServerId>, allowed: bool, reason: Reason) {

@@ -2,6 +2,7 @@
 
 mod allocator;
 mod envoy;
+mod startup;
 mod stream;
 
 use std::cell::RefCell;
@@ -22,6 +23,7 @@ use crate::settings::{Settings, TOKEN_VARIABLE};
 use crate::store::Store;
 use crate::watch::Watch;
 use envoy::Envoy;
+use startup::Startup;
 use stream::Stream;
 
 const TICK: Duration = Duration::from_millis(50);
@@ -47,6 +49,7 @@ struct Root {
     /// Names policy-sync and the scope: the key of the store, and of the root that the workers share.
     source: String,
     poller: Poller,
+    startup: Rc<Startup>,
     streams: Watches,
     /// When the streams were last looked at.
     rechecked: Millis,
@@ -63,6 +66,9 @@ impl RootContext for Root {
                     serde_json::to_string(&settings.scope).unwrap_or_default()
                 );
                 let store = shared_store(&self.source);
+                if store.borrow().root().is_none() {
+                    self.startup.begin(Envoy.now());
+                }
                 self.gate = Some(Rc::new(Gate::new(settings, store)));
                 // Polling starts on a tick, because Envoy also configures a VM that it throws away.
                 self.set_tick_period(TICK);
@@ -85,6 +91,7 @@ impl RootContext for Root {
         self.poller.compare(latest, &gate.store.borrow(), now);
         self.poll(now);
         self.recheck(now);
+        self.end_startup(now);
     }
 
     fn get_type(&self) -> Option<ContextType> {
@@ -92,7 +99,7 @@ impl RootContext for Root {
     }
 
     fn create_http_context(&self, id: u32) -> Option<Box<dyn HttpContext>> {
-        Some(Box::new(Stream::new(id, self.gate.clone()?, self.streams.clone())))
+        Some(Box::new(Stream::new(id, self.gate.clone()?, self.startup.clone(), self.streams.clone())))
     }
 }
 
@@ -124,10 +131,16 @@ impl Context for Root {
         if matches!(status, Some(200 | 409)) {
             self.poll(now);
         }
+        self.end_startup(now);
     }
 }
 
 impl Root {
+    fn end_startup(&self, now: Millis) {
+        let has_policy = self.gate.as_ref().is_some_and(|gate| gate.store.borrow().root().is_some());
+        self.startup.end_if_due(self.id, has_policy, now);
+    }
+
     fn poll(&mut self, now: Millis) {
         let Some(gate) = &self.gate else { return };
         let sync = &gate.settings.policy_sync;

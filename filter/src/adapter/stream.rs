@@ -1,5 +1,6 @@
 //! Turns Envoy's callbacks for one HTTP stream into steps of an [`Exchange`].
 
+use std::cell::RefCell;
 use std::rc::Rc;
 
 use proxy_wasm::hostcalls;
@@ -8,6 +9,7 @@ use proxy_wasm::types::{Action, BufferType, MapType};
 
 use super::Watches;
 use super::envoy::{self, Envoy};
+use super::startup::Startup;
 use crate::exchange::{Exchange, Gate, Step};
 use crate::host::Host;
 use crate::identity::Edit;
@@ -16,7 +18,9 @@ use crate::watch::Watch;
 
 pub struct Stream {
     id: u32,
-    exchange: Exchange,
+    /// Shared with `startup` while the request waits for the first policy.
+    exchange: Rc<RefCell<Exchange>>,
+    startup: Rc<Startup>,
     watches: Watches,
     /// The reply was put among the `watches`. If it is no longer there, it has been closed.
     watched: bool,
@@ -25,13 +29,20 @@ pub struct Stream {
 }
 
 impl Stream {
-    pub fn new(id: u32, gate: Rc<Gate>, watches: Watches) -> Self {
-        Self { id, exchange: Exchange::new(gate), watches, watched: false, held: 0 }
+    pub fn new(id: u32, gate: Rc<Gate>, startup: Rc<Startup>, watches: Watches) -> Self {
+        Self {
+            id,
+            exchange: Rc::new(RefCell::new(Exchange::new(gate))),
+            startup,
+            watches,
+            watched: false,
+            held: 0,
+        }
     }
 
     fn body(&mut self, complete: bool) -> Action {
         let held = self.held;
-        match self.exchange.request_body(
+        match self.exchange.borrow_mut().request_body(
             held,
             complete,
             || envoy::buffer(BufferType::HttpRequestBody, held),
@@ -57,6 +68,18 @@ impl Stream {
     }
 }
 
+/// Acts on the request headers of Envoy's current stream.
+pub fn request_headers(exchange: &mut Exchange, complete: bool) -> Action {
+    match envoy::with_head(MapType::HttpRequestHeaders, |head| exchange.request_head(head, complete, &Envoy))
+    {
+        Ok(edits) => {
+            envoy::edit(MapType::HttpRequestHeaders, edits);
+            Action::Continue
+        }
+        Err(response) => respond(&response),
+    }
+}
+
 fn respond(response: &Response) -> Action {
     envoy::respond(response);
     Action::Pause
@@ -75,15 +98,10 @@ impl Drop for Stream {
 
 impl HttpContext for Stream {
     fn on_http_request_headers(&mut self, _: usize, complete: bool) -> Action {
-        match envoy::with_head(MapType::HttpRequestHeaders, |head| {
-            self.exchange.request_head(head, complete, &Envoy)
-        }) {
-            Ok(edits) => {
-                envoy::edit(MapType::HttpRequestHeaders, edits);
-                Action::Continue
-            }
-            Err(response) => respond(&response),
+        if self.startup.keeps(self.id, &self.exchange, complete) {
+            return Action::Pause;
         }
+        request_headers(&mut self.exchange.borrow_mut(), complete)
     }
 
     fn on_http_request_body(&mut self, held: usize, complete: bool) -> Action {
@@ -94,18 +112,21 @@ impl HttpContext for Stream {
     /// With trailers no body callback is the last, and going on from here would release the body unjudged.
     fn on_http_request_trailers(&mut self, _: usize) -> Action {
         let forged = envoy::with_head(MapType::HttpRequestTrailers, |trailers| {
-            self.exchange.forged_trailers(trailers)
+            self.exchange.borrow().forged_trailers(trailers)
         });
         envoy::edit(MapType::HttpRequestTrailers, forged);
         self.body(true)
     }
 
     fn on_http_response_headers(&mut self, _: usize, complete: bool) -> Action {
-        if !self.exchange.watches_reply() {
-            return Action::Continue;
+        let mut exchange = self.exchange.borrow_mut();
+        if !exchange.watches_reply() {
+            return exchange
+                .reply_route(&Envoy)
+                .map_or_else(|response| respond(&response), |()| Action::Continue);
         }
         match envoy::with_head(MapType::HttpResponseHeaders, |head| {
-            self.exchange.reply_head(head, complete, &Envoy)
+            exchange.reply_head(head, complete, &Envoy)
         }) {
             Err(response) => return respond(&response),
             Ok(None) => {}

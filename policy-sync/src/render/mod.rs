@@ -8,6 +8,8 @@ pub mod roles;
 pub(crate) mod validate;
 mod zone;
 
+use std::collections::BTreeSet;
+
 use toolgate_policy::ServerId;
 use toolgate_policy::condition::parse_duration;
 use toolgate_policy::rules::{Exposure, Rule, Rules, Tool};
@@ -73,6 +75,7 @@ fn declared(spec: &ServerSpec) -> Rules {
     Rules {
         team: set(&spec.team_id).map(str::to_owned),
         version: set(&spec.policy.policy_version).map(str::to_owned),
+        services: spec.services.iter().cloned().collect::<BTreeSet<_>>().into_iter().collect(),
         observe: spec.policy.mode == PolicyMode::Observe,
         default_allow: spec.policy.default_decision == Verdict::Allow,
         calls_only: set(&spec.policy.enforce_on) == Some("call_tool"),

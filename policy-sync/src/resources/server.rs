@@ -24,6 +24,9 @@ pub struct ServerSpec {
     pub ingress_path: Option<String>,
     /// Makes the default path /PREFIX/mcp.
     pub public_path_prefix: Option<String>,
+    /// Further Services in this namespace that lead to this server, such as a canary's. The Service with the server's own name needs no entry.
+    #[schemars(length(max = 32))]
+    pub services: Vec<String>,
     /// Who may see the server's items, unless an item says otherwise. Unset admits all.
     pub visibility: Option<Visibility>,
     /// The human ID that private items belong to.

@@ -9,6 +9,7 @@ use toolgate_policy::condition::parse_duration;
 
 use super::{human, id};
 use crate::keys::jwks;
+use crate::manifest::is_dns_name;
 use crate::problem::Problems;
 use crate::render::auth;
 use crate::resources::{AuthMode, ServerSpec, set};
@@ -42,6 +43,14 @@ pub fn server(spec: &ServerSpec, problems: &mut Problems) {
     }
     if set(&spec.ingress_path).is_some_and(|path| !path.starts_with('/')) {
         problems.error("spec.ingressPath", "must start with /");
+    }
+    for (at, service) in spec.services.iter().enumerate() {
+        if service.contains('.') || !is_dns_name(service, 63) {
+            problems.error(
+                format_args!("spec.services[{at}]"),
+                "must be the bare name of a Service in the server's own namespace",
+            );
+        }
     }
     id(&spec.team_id, "spec.teamID", problems);
 }

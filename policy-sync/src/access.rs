@@ -1,0 +1,112 @@
+//! Who may read the policy, and how much of it.
+//!
+//! A token in the token file reads everything. From each such token, one for a single namespace can be derived:
+//! `ns.NAMESPACE.` followed by the hexadecimal SHA-256 of `NAMESPACE:TOKEN`. The chart gives those to proxies
+//! that run in a team's namespace, where the team can read them.
+
+use std::path::PathBuf;
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use axum::http::{HeaderMap, header};
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+use toolgate_policy::sync::Scope;
+
+/// Who may read the policy.
+pub enum Access {
+    /// Anyone who can connect, which on loopback is the pod.
+    Open,
+    Token(String),
+    /// One token a line. It is read again every second, so that tokens can be rotated.
+    TokenFile {
+        path: PathBuf,
+        cache: Mutex<(Instant, String)>,
+    },
+}
+
+/// How much of the policy a request may read.
+#[derive(Debug, PartialEq)]
+pub(crate) enum Reach<'a> {
+    Everything,
+    Namespace(&'a str),
+}
+
+impl Reach<'_> {
+    pub(crate) fn covers(&self, scope: &Scope) -> bool {
+        let Self::Namespace(own) = self else { return true };
+        scope.server.as_ref().is_some_and(|server| server.namespace() == *own)
+            || scope.namespaces.as_ref().is_some_and(|globs| globs.iter().all(|glob| glob == own))
+    }
+}
+
+impl Access {
+    pub fn from_file(path: PathBuf) -> anyhow::Result<Self> {
+        let tokens = std::fs::read_to_string(&path)
+            .map_err(|error| anyhow::anyhow!("--token-file {}: {error}", path.display()))?;
+        anyhow::ensure!(!tokens.trim().is_empty(), "--token-file {} holds no token", path.display());
+        Ok(Self::TokenFile { path, cache: Mutex::new((Instant::now(), tokens)) })
+    }
+
+    /// `None` if the request may read nothing.
+    pub(crate) fn reach<'a>(&self, headers: &'a HeaderMap) -> Option<Reach<'a>> {
+        let given = headers
+            .get(header::AUTHORIZATION)
+            .and_then(|value| value.as_bytes().strip_prefix(b"Bearer "))
+            .unwrap_or_default();
+        match self {
+            // A web page can reach loopback too, and its POST has an origin.
+            Self::Open => (!headers.contains_key(header::ORIGIN)).then_some(Reach::Everything),
+            Self::Token(token) => reach_of(given, token),
+            Self::TokenFile { path, cache } => {
+                let mut cache = cache.lock().unwrap_or_else(PoisonError::into_inner);
+                if cache.0.elapsed() > Duration::from_secs(1) {
+                    *cache = (Instant::now(), std::fs::read_to_string(path).unwrap_or_default());
+                }
+                reach_of(given, &cache.1)
+            }
+        }
+    }
+}
+
+fn reach_of<'a>(given: &'a [u8], tokens: &str) -> Option<Reach<'a>> {
+    let is_given = |token: &str| bool::from(token.as_bytes().ct_eq(given));
+    if tokens.split_ascii_whitespace().any(is_given) {
+        return Some(Reach::Everything);
+    }
+    let (namespace, _) = std::str::from_utf8(given).ok()?.strip_prefix("ns.")?.split_once('.')?;
+    let is_one_name = namespace.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'));
+    let is_derived = tokens.split_ascii_whitespace().any(|token| is_given(&for_namespace(token, namespace)));
+    (is_one_name && is_derived).then_some(Reach::Namespace(namespace))
+}
+
+fn for_namespace(token: &str, namespace: &str) -> String {
+    let digest = Sha256::digest(format!("{namespace}:{token}"));
+    digest.iter().fold(format!("ns.{namespace}."), |text, byte| text + &format!("{byte:02x}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_namespaces_token_reads_that_namespace_alone() {
+        let token = for_namespace("second", "team-a");
+        let reach = reach_of(token.as_bytes(), "first\nsecond\n").unwrap();
+        let covers = |scope: &str| reach.covers(&serde_json::from_str(scope).unwrap());
+        assert!(covers(r#"{"server":"team-a/notes"}"#) && covers(r#"{"namespaces":["team-a"]}"#));
+        for wider in [
+            "{}",
+            r#"{"server":"team-b/notes"}"#,
+            r#"{"namespaces":["team-*"]}"#,
+            r#"{"namespaces":["team-a","team-b"]}"#,
+        ] {
+            assert!(!covers(wider), "{wider}");
+        }
+        for forged in
+            [token.replace("team-a", "team-b"), for_namespace("other", "team-a"), for_namespace("first", "*")]
+        {
+            assert_eq!(reach_of(forged.as_bytes(), "first\nsecond\n"), None, "{forged}");
+        }
+    }
+}
