@@ -8,6 +8,42 @@ image:
   pullPolicy: IfNotPresent
   pullSecrets: []  # Such as [{name: registry}].
 
+# The proxies that get the filter. Each needs only its first three fields:
+#   - kind: istio-gateway   # Or istio-sidecar, istio-waypoint, envoy-gateway.
+#     name: mcp             # The Gateway. For a sidecar, the MCPServer.
+#     namespace: gateways
+#     settings: {}          # The filter's settings. A gateway governs `namespaces: ["mcp-*"]` by default.
+#     protect: []           # Gateways: pods that only this gateway may reach, as {namespace, selector}.
+#     selector: {}          # Istio: the labels of the proxy's pods, for a sidecar or a gateway with no Gateway.
+#     exemptPorts: []       # Sidecars: container ports that are not the MCP server's, such as metrics.
+#     listeners: []         # Envoy Gateway: the Gateway's listeners, where Helm cannot read the cluster.
+#     podNamespace: ""      # Envoy Gateway: where the proxy's pods run, if not in envoy-gateway-system.
+#     objectName: ""        # The name of the objects that attach the filter. Default: RELEASE-NAME.
+proxies: []
+
+# Where the proxies get the Wasm module. With neither `image` nor `url`, the chart serves it in the cluster.
+module:
+  image: ""  # Recommended: REPOSITORY@sha256:DIGEST, as `make images` prints it.
+  pullSecret: ""  # For a private registry: a Secret of this name in each proxy's namespace.
+  url: ""  # A URL that always serves the same module.
+  sha256: ""  # The module's checksum. Required with `url`.
+
+# Keep tenants from creating mirrors, aliases and plugins that would take a call round the filter.
+# They are installed only together with `proxies`.
+admissionPolicies:
+  enabled: true
+  action: Deny  # Or Warn, to see what would be refused.
+  # Not held to the policies, besides cluster admins and holders of the role RELEASE-routing-admin.
+  exemptUsers: ["system:kube-controller-manager"]
+  exemptGroups: ["system:serviceaccounts:kube-system", "system:serviceaccounts:istio-system"]
+  # Held to the policies even if they are cluster admins, such as a GitOps controller that applies tenants' files.
+  alwaysCheckUsers: []
+  # Let programs in pods write Endpoints and EndpointSlices, as some database operators do.
+  # Turn it off if tenants can give their own pods that right.
+  allowEndpointsFromPods: true
+
+clusterDomain: cluster.local
+
 replicas: 2
 
 # The namespaces to watch, with a Role in each. Empty watches all, with a ClusterRole.
@@ -21,8 +57,11 @@ epoch: 0
 logFormat: json  # Or text.
 
 token:
-  # A Secret whose key `token` holds one token a line. Empty generates one, kept across upgrades.
-  # Set it where Helm cannot read the cluster (`helm template`, Argo CD): each render would differ.
+  # By default the chart makes a token, keeps it across upgrades, and puts it in each proxy's plugin.
+  # Where Helm cannot read the cluster (`helm template`, Argo CD), each render makes a new one, so give it here.
+  value: ""
+  # Or name a Secret whose key `token` holds one token a line. The token is then in no other object, and you
+  # give it to each proxy yourself, as the environment variable TOOLGATE_SYNC_TOKEN.
   existingSecret: ""
 
 issuers:
@@ -33,12 +72,12 @@ issuers:
   caConfigMap: ""
 
 rbac:
-  # Create the ClusterRoles RELEASE-team-admin and RELEASE-cluster-admin, for you to bind.
+  # Create the ClusterRoles RELEASE-team-admin, RELEASE-cluster-admin and RELEASE-routing-admin, for you to bind.
   adminRoles: true
 
 networkPolicy:
   enabled: true
-  # Who may ask for the policy, on port 9710: the proxies. An empty list admits nobody.
+  # Who may ask for the policy, on port 9710, besides the pods of `proxies`.
   policyFrom:
     - namespaceSelector:
         matchLabels:

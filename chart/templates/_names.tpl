@@ -8,6 +8,12 @@
 {{ .Values.token.existingSecret | default (printf "%s-token" .Release.Name) }}
 {{- end }}
 
+{{- define "toolgate.image" -}}
+{{- with .Values.image -}}
+{{ .repository }}{{ if .digest }}@{{ .digest }}{{ else }}:{{ .tag | default $.Chart.AppVersion }}{{ end }}
+{{- end }}
+{{- end }}
+
 {{- define "toolgate.selector" -}}
 app.kubernetes.io/name: policy-sync
 app.kubernetes.io/instance: {{ .Release.Name | quote }}

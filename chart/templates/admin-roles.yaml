@@ -1,4 +1,4 @@
-{{- /* Roles for the people who write policy. The chart binds neither. */ -}}
+{{- /* Roles for the people who write policy. The chart binds none of them. */ -}}
 {{- if .Values.rbac.adminRoles }}
 {{- $edit := dict "verbs" "get, list, watch, create, update, patch, delete, deletecollection" "sub" "" }}
 # Bind with a RoleBinding in the team's namespace.
@@ -21,4 +21,16 @@ metadata:
 rules:
   {{- include "toolgate.namespacedRules" $edit | nindent 2 }}
   {{- include "toolgate.clusterRules" $edit | nindent 2 }}
+---
+# Bind with a ClusterRoleBinding. No such resource exists: the admission policies exempt whoever has this right.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ .Release.Name }}-routing-admin
+  labels:
+    {{- include "toolgate.labels" . | nindent 4 }}
+rules:
+  - apiGroups: [mcpruntime.org]
+    resources: [routing]
+    verbs: [bypass]
 {{- end }}

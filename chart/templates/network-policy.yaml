@@ -16,6 +16,13 @@ spec:
       from:
         {{- toYaml . | nindent 8 }}
     {{- end }}
+    {{- with include "toolgate.proxies" . | fromJsonArray }}
+    - ports: [{port: 9710, protocol: TCP}]
+      from:
+        {{- range . }}
+        - {{ include "toolgate.proxyPeer" . | indent 10 | trim }}
+        {{- end }}
+    {{- end }}
     {{- with .Values.networkPolicy.healthFrom }}
     - ports: [{port: 9711, protocol: TCP}]
       from:

@@ -1,0 +1,134 @@
+{{- /* Attaches the filter to Envoy Gateway's proxies. */ -}}
+{{- range $proxy := include "toolgate.proxies" . | fromJsonArray }}
+{{- if eq .kind "envoy-gateway" }}
+{{- $ours := printf "@.name=='envoy.filters.http.wasm/envoyextensionpolicy/%s/%s/wasm/0'" .namespace .objectName }}
+{{- $router := "@.name=='envoy.filters.http.router'" }}
+---
+# The Gateway must refer to this, unless it has an EnvoyProxy already: then set clusterStatName in that one.
+apiVersion: gateway.envoyproxy.io/v1alpha1
+kind: EnvoyProxy
+metadata:
+  {{- include "toolgate.proxyMetadata" (list $ .) | nindent 2 }}
+  annotations:
+    # Envoy Gateway deletes the proxy of a Gateway whose EnvoyProxy is missing.
+    helm.sh/resource-policy: keep
+spec:
+  # toolgate must come after the filters that can change the route, as it does by default.
+  filterOrder: []
+  {{- if not .settings.policySync.token }}
+  provider:
+    type: Kubernetes
+    kubernetes:
+      envoyDeployment:
+        container:
+          env:
+            # The Secret is in the namespace of the proxy's pods.
+            - name: TOOLGATE_SYNC_TOKEN
+              valueFrom:
+                secretKeyRef: {name: {{ $.Values.token.existingSecret | quote }}, key: token}
+  {{- end }}
+  telemetry:
+    metrics:
+      # A cluster's name gives only its route. This puts its backends where the filter can read them.
+      clusterStatName: "{{ include "toolgate.clusterStatName" . }}"
+    # Envoy Gateway's usual access log. The audit log comes from the EnvoyPatchPolicy below.
+    accessLog:
+      settings:
+        - sinks: [{type: File, file: {path: /dev/stdout}}]
+---
+apiVersion: gateway.envoyproxy.io/v1alpha1
+kind: EnvoyExtensionPolicy
+metadata:
+  {{- include "toolgate.proxyMetadata" (list $ .) | nindent 2 }}
+spec:
+  targetRefs:
+    - {group: gateway.networking.k8s.io, kind: Gateway, name: {{ .name | quote }}}
+  wasm:
+    - name: toolgate
+      code:
+        {{- if $.Values.module.image }}
+        type: Image
+        image:
+          url: {{ $.Values.module.image }}
+          {{- with $.Values.module.pullSecret }}
+          pullSecretRef: {name: {{ quote . }}}
+          {{- end }}
+        {{- else }}
+        type: HTTP
+        http:
+          url: {{ include "toolgate.moduleURL" $ | quote }}
+          {{- with $.Values.module.sha256 }}
+          sha256: {{ quote . }}
+          {{- end }}
+        {{- end }}
+      failOpen: false
+      {{- if not .settings.policySync.token }}
+      env:
+        hostKeys: [TOOLGATE_SYNC_TOKEN]
+      {{- end }}
+      # docs/filter.md describes these settings.
+      config:
+        {{- toYaml .settings | nindent 8 }}
+---
+apiVersion: gateway.envoyproxy.io/v1alpha1
+kind: EnvoyPatchPolicy
+metadata:
+  {{- include "toolgate.proxyMetadata" (list $ .) | nindent 2 }}
+spec:
+  targetRef: {group: gateway.networking.k8s.io, kind: Gateway, name: {{ .name | quote }}}
+  type: JSONPatch
+  # Applied after other patches, so that none of their filters comes between toolgate and its neighbours.
+  priority: 1000
+  jsonPatches:
+    {{- if hasPrefix "toolgate/" .settings.policySync.cluster }}
+    - type: type.googleapis.com/envoy.config.cluster.v3.Cluster
+      name: {{ .settings.policySync.cluster | quote }}
+      operation:
+        op: add
+        path: ""
+        value:
+          {{- include "toolgate.syncCluster" (list $ .) | nindent 10 }}
+    {{- end }}
+    {{- range $listener := include "toolgate.listeners" (list $ .) | fromJsonArray }}
+
+    # The listener {{ $listener }}.
+    # Envoy Gateway turns a plugin on route by route, and a route's own EnvoyExtensionPolicy would leave
+    # toolgate off. This turns it on for all.
+    - {{ include "toolgate.listenerPatch" (list $listener "remove" $ours) | indent 6 | trim }}
+        path: disabled
+    - {{ include "toolgate.listenerPatch" (list $listener "add" $ours) | indent 6 | trim }}
+        value:
+          # It changes nothing, but it makes Envoy work out the route, so that toolgate sees the current one.
+          name: toolgate.current-route
+          typed_config:
+            "@type": type.googleapis.com/envoy.extensions.filters.http.header_mutation.v3.HeaderMutation
+    - {{ include "toolgate.listenerPatch" (list $listener "add" $ours) | indent 6 | trim }}
+        value:
+          # Tells toolgate the backends of the route's cluster.
+          {{- include "toolgate.recordBackends" (list "toolgate.backends" "%UPSTREAM_CLUSTER%") | nindent 10 }}
+    # Also before a global rate limit: while that is asked, Envoy would otherwise hold only 32 KiB of a body.
+    - {{ include "toolgate.listenerPatch" (list $listener "add" (printf "%s || @.name=='envoy.filters.http.ratelimit'" $router)) | indent 6 | trim }}
+        value:
+          {{- include "toolgate.buffer" (list $ $proxy) | nindent 10 }}
+    - {{ include "toolgate.listenerPatch" (list $listener "add" $router) | indent 6 | trim }}
+        value:
+          {{- $.Files.Get "files/late-cluster.yaml" | trim | nindent 10 }}
+    - {{ include "toolgate.listenerPatch" (list $listener "add" $router) | indent 6 | trim }}
+        value:
+          # Tells the route guard where the request is finally going.
+          {{- include "toolgate.recordBackends" (list "toolgate.final-backends" "%UPSTREAM_CLUSTER%") | nindent 10 }}
+    - {{ include "toolgate.listenerPatch" (list $listener "add" $router) | indent 6 | trim }}
+        value:
+          {{- $governed := printf ".*[/|]%s/.*" (include "toolgate.namespaceRegex" $proxy.governed) }}
+          {{- include "toolgate.gatewayGuard" (dict "root" $ "proxy" $proxy "named" "service(import)?/.*|.*/backends/.*" "governed" $governed) | nindent 10 }}
+    - type: type.googleapis.com/envoy.config.listener.v3.Listener
+      name: {{ $listener | quote }}
+      operation:
+        op: add
+        jsonPath: "$..filters[?(@.name=='envoy.filters.network.http_connection_manager')].typed_config"
+        path: access_log/-
+        value:
+          {{- $.Files.Get "files/audit-log.yaml" | trim | nindent 10 }}
+    {{- end }}
+{{- end }}
+{{- end }}
