@@ -1,0 +1,33 @@
+#!/usr/bin/env bash
+# Installs what `make test-platforms` runs: kube-apiserver, istiod with its agent and Envoy Gateway, built
+# from their Go modules into .tools/bin, and the Debian packages that they need.
+set -euo pipefail
+cd "$(dirname "$0")/../.."
+source scripts/setup/stamp.sh
+
+# build FOLDER PACKAGE...: builds the packages with the go.mod in tests/control-planes/FOLDER, and links
+# the source of the first one's module at .tools/src/FOLDER, where the tests find its charts.
+build() {
+  local folder=tests/control-planes/$1 stamp=.tools/stamps/$1 source=.tools/src/$1 inputs
+  shift
+  inputs=$(fingerprint "$folder"/go.{mod,sum})
+  [[ -d $source ]] && is_current "$stamp" "$inputs" && return
+  require go "Go 1.26 or later"
+  echo "setup: building ${*##*/} into .tools/bin (up to ten minutes the first time)"
+  mkdir -p .tools/bin .tools/stamps .tools/src
+  # The flags are those of cluster.sh, so that packages which both use are compiled once.
+  CGO_ENABLED=0 GOGC=400 go build -C "$folder" -buildvcs=false \
+    -gcflags=all='-dwarf=false -l' -ldflags='-s -w' -o "$PWD/.tools/bin/" "$@"
+  ln -sfn "$(go list -C "$folder" -f '{{.Module.Dir}}' "$1")" "$source"
+  echo "$inputs" >"$stamp"
+}
+
+missing=()
+for needed in etcd:etcd-server ip:iproute2 iptables:iptables; do
+  PATH=$PATH:/usr/sbin command -v "${needed%:*}" >/dev/null || missing+=("${needed#*:}")
+done
+[[ ${#missing[@]} -eq 0 ]] || scripts/setup/debian.sh "${missing[@]}"
+
+build kubernetes k8s.io/kubernetes/cmd/kube-apiserver
+build envoy-gateway github.com/envoyproxy/gateway/cmd/envoy-gateway
+build istio istio.io/istio/pilot/cmd/pilot-discovery istio.io/istio/pilot/cmd/pilot-agent
