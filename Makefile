@@ -1,7 +1,7 @@
 # An index over cargo and scripts/. Each task installs what it lacks, under .tools/ where it can.
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
-.PHONY: help demo build test test-wasm test-oldest-envoy test-install lint crds bench soak fuzz dist wasm-target peers
+.PHONY: help demo build test test-platforms test-wasm test-oldest-envoy test-install lint crds bench soak fuzz dist wasm-target peers
 
 help: ## List the tasks
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-18s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -20,6 +20,10 @@ test: wasm-target peers test-wasm ## Run the tests: natively, on wasm32, and thr
 	cargo build --locked --workspace
 	cargo test --locked --workspace
 	target/debug/soak 20000
+
+test-platforms: wasm-target peers ## Run toolgate under real Istio and Envoy Gateway (Linux, root; ONLY=NAME picks tests)
+	@scripts/setup/control-planes.sh
+	scripts/test-platforms.sh $(ONLY)
 
 test-wasm: ## Run only the evaluator's tests on wasm32
 	scripts/test-wasm.sh

@@ -17,17 +17,19 @@ build() {
   mkdir -p .tools/bin .tools/stamps .tools/src
   # The flags are those of cluster.sh, so that packages which both use are compiled once.
   CGO_ENABLED=0 GOGC=400 go build -C "$folder" -buildvcs=false \
-    -gcflags=all='-dwarf=false -l' -ldflags='-s -w' -o "$PWD/.tools/bin/" "$@"
+    -gcflags=all='-dwarf=false -l' -ldflags="-s -w ${link_flags:-}" -o "$PWD/.tools/bin/" "$@"
   ln -sfn "$(go list -C "$folder" -f '{{.Module.Dir}}' "$1")" "$source"
   echo "$inputs" >"$stamp"
 }
 
 missing=()
-for needed in etcd:etcd-server ip:iproute2 iptables:iptables; do
+for needed in curl:curl docker-registry:docker-registry etcd:etcd-server ip:iproute2 iptables:iptables skopeo:skopeo; do
   PATH=$PATH:/usr/sbin command -v "${needed%:*}" >/dev/null || missing+=("${needed#*:}")
 done
 [[ ${#missing[@]} -eq 0 ]] || scripts/setup/debian.sh "${missing[@]}"
 
-build kubernetes k8s.io/kubernetes/cmd/kube-apiserver
+# Helm and istiod both act on the version that the API server reports, which is set when it is linked.
+version=$(sed -n 's/^.*k8s\.io\/kubernetes \(v[^ ]*\).*$/\1/p' tests/control-planes/kubernetes/go.mod)
+link_flags="-X k8s.io/component-base/version.gitVersion=$version" build kubernetes k8s.io/kubernetes/cmd/kube-apiserver
 build envoy-gateway github.com/envoyproxy/gateway/cmd/envoy-gateway
 build istio istio.io/istio/pilot/cmd/pilot-discovery istio.io/istio/pilot/cmd/pilot-agent

@@ -23,6 +23,18 @@ pub fn socket_address(address: SocketAddr) -> Value {
     json!({"socket_address": {"address": address.ip(), "port_value": address.port()}})
 }
 
+/// A filter that copies the header `x-NAME-to` into `x-route`, which makes Envoy choose the route again.
+pub fn route_changer(name: &str) -> Value {
+    let code = format!(
+        "function envoy_on_request(request) local to = request:headers():get('x-{name}-to') \
+         if to then request:headers():replace('x-route', to) end end"
+    );
+    json!({"name": name, "typed_config": {
+        "@type": "type.googleapis.com/envoy.extensions.filters.http.lua.v3.Lua",
+        "default_source_code": {"inline_string": code},
+    }})
+}
+
 #[derive(Clone)]
 pub struct Config {
     pub json: Value,

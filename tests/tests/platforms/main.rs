@@ -1,0 +1,12 @@
+//! toolgate under Istio and Envoy Gateway.
+//!
+//! The ignored tests run the real control planes, and need `make test-platforms`. The others run real Envoy
+//! on the configuration that those generated, which is kept in `saved/`.
+
+mod cases;
+mod cluster;
+mod control_planes;
+mod gateways;
+mod mesh;
+mod other_traffic;
+mod servers;
