@@ -7,6 +7,7 @@ pub mod hub;
 pub mod keys;
 pub mod manifest;
 mod metrics;
+pub mod module_server;
 pub mod object;
 pub mod problem;
 pub mod render;

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, bail};
 use clap::{Args, Parser, Subcommand, ValueEnum};
@@ -18,11 +19,12 @@ use policy_sync::serve::{Access, serve};
 use policy_sync::source::cluster;
 use policy_sync::source::files::Files;
 use policy_sync::status::{self, Ledger};
-use policy_sync::{MODULE, crds, module_sha256};
+use policy_sync::{MODULE, crds, module_server, module_sha256};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
+use url::Url;
 
 /// Watches toolgate's resources, in Kubernetes or in files, and delivers the rendered policy to the filter.
 #[derive(Parser)]
@@ -51,6 +53,15 @@ enum Command {
         /// Print the module's SHA-256
         #[arg(long)]
         sha256: bool,
+        /// Serve the module at /filter.wasm until stopped
+        #[arg(long, value_name = "ADDR", conflicts_with_all = ["output", "sha256", "wait_for"])]
+        listen: Option<SocketAddr>,
+        /// Wait until this URL serves the same module
+        #[arg(long, value_name = "URL", conflicts_with_all = ["output", "sha256"])]
+        wait_for: Option<Url>,
+        /// How long --wait-for waits
+        #[arg(long, value_name = "SECONDS", default_value_t = 240, requires = "wait_for")]
+        timeout: u32,
     },
 }
 
@@ -110,17 +121,8 @@ fn namespace(text: &str) -> Result<String, &'static str> {
 fn main() -> ExitCode {
     let Arguments { command, service } = Arguments::parse();
     let outcome = match command {
-        Some(command) => print(command),
-        None => tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(2)
-            .enable_all()
-            .build()
-            .map_err(Into::into)
-            .and_then(|runtime| {
-                let outcome = runtime.block_on(service.run());
-                runtime.shutdown_background();
-                outcome
-            }),
+        Some(command) => run(command),
+        None => block_on(service.run()),
     };
     outcome.map_or_else(
         |error| {
@@ -131,7 +133,15 @@ fn main() -> ExitCode {
     )
 }
 
-fn print(command: Command) -> anyhow::Result<()> {
+fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    policy_sync::init_tls();
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
+    let outcome = runtime.block_on(work);
+    runtime.shutdown_background();
+    outcome
+}
+
+fn run(command: Command) -> anyhow::Result<()> {
     let save = |path: PathBuf, bytes: &[u8]| {
         std::fs::write(&path, bytes).with_context(|| format!("cannot write {}", path.display()))
     };
@@ -140,7 +150,11 @@ fn print(command: Command) -> anyhow::Result<()> {
             Some(folder) => save(folder.join(crds::file_name(kind)), crds::yaml(kind)?.as_bytes()),
             None => Ok(std::io::stdout().write_all(crds::yaml(kind)?.as_bytes())?),
         }),
-        Command::Module { output, sha256 } => {
+        Command::Module { listen: Some(address), .. } => block_on(module_server::serve(address)),
+        Command::Module { wait_for: Some(url), timeout, .. } => {
+            block_on(module_server::wait_for(&url, Duration::from_secs(timeout.into())))
+        }
+        Command::Module { output, sha256, .. } => {
             if sha256 {
                 writeln!(std::io::stdout(), "{}", module_sha256())?;
             }
@@ -159,7 +173,6 @@ impl Service {
             LogFormat::Json => logs.json().flatten_event(true).finish().with(ours).init(),
             LogFormat::Text => logs.finish().with(ours).init(),
         }
-        policy_sync::init_tls();
         let termination = policy_sync::termination()?;
         let access = match self.token_file.clone() {
             Some(path) => Access::from_file(path)?,

@@ -3,6 +3,7 @@
 mod access;
 mod chart;
 mod faults;
+mod module_server;
 mod platforms;
 mod rate_limit;
 mod reference;
