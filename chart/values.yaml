@@ -96,6 +96,11 @@ podDisruptionBudget:
   enabled: true
   maxUnavailable: 1
 
+crds:
+  # Upgrade toolgate's CRDs in a Job before each `helm upgrade`. Other projects' CRDs are left alone.
+  # Turn it off if you apply the CRDs yourself, or if whoever runs Helm may not change CRDs.
+  upgrade: true
+
 resources:
   requests: {cpu: 50m, memory: 64Mi}
   limits: {memory: 512Mi}

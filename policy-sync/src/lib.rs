@@ -2,6 +2,7 @@
 
 mod access;
 pub mod catalog;
+pub mod crd_upgrade;
 pub mod crds;
 pub mod hub;
 pub mod keys;

@@ -2,7 +2,7 @@
 
 use std::io::Write;
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,7 +19,7 @@ use policy_sync::serve::{Access, serve};
 use policy_sync::source::cluster;
 use policy_sync::source::files::Files;
 use policy_sync::status::{self, Ledger};
-use policy_sync::{MODULE, crds, module_server, module_sha256};
+use policy_sync::{MODULE, crd_upgrade, crds, module_server, module_sha256};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tracing_subscriber::filter::{LevelFilter, Targets};
@@ -38,11 +38,17 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Print the CustomResourceDefinitions
+    /// Print the CustomResourceDefinitions, or apply them
     Crds {
         /// Write one file for each into this folder instead
         #[arg(long, value_name = "FOLDER")]
         output: Option<PathBuf>,
+        /// Create the missing ones in the cluster, and upgrade those that toolgate installed
+        #[arg(long, conflicts_with = "output")]
+        apply: bool,
+        /// With --apply, use this kubeconfig [default: the pod's service account]
+        #[arg(long, value_name = "FILE", requires = "apply", conflicts_with = "output")]
+        kubeconfig: Option<PathBuf>,
     },
     /// Give out the Wasm filter that this program was built with
     #[command(arg_required_else_help = true)]
@@ -146,7 +152,11 @@ fn run(command: Command) -> anyhow::Result<()> {
         std::fs::write(&path, bytes).with_context(|| format!("cannot write {}", path.display()))
     };
     match command {
-        Command::Crds { output } => Kind::ALL.into_iter().try_for_each(|kind| match &output {
+        Command::Crds { apply: true, kubeconfig, .. } => block_on(async {
+            crd_upgrade::apply(cluster_config(kubeconfig.as_deref(), "--kubeconfig FILE").await?.try_into()?)
+                .await
+        }),
+        Command::Crds { output, .. } => Kind::ALL.into_iter().try_for_each(|kind| match &output {
             Some(folder) => save(folder.join(crds::file_name(kind)), crds::yaml(kind)?.as_bytes()),
             None => Ok(std::io::stdout().write_all(crds::yaml(kind)?.as_bytes())?),
         }),
@@ -161,6 +171,17 @@ fn run(command: Command) -> anyhow::Result<()> {
             output.map_or(Ok(()), |path| save(path, MODULE))
         }
     }
+}
+
+/// `flags` are what to suggest when there is neither a kubeconfig nor a pod's service account.
+async fn cluster_config(kubeconfig: Option<&Path>, flags: &str) -> anyhow::Result<kube::Config> {
+    let Some(path) = kubeconfig else {
+        return kube::Config::incluster().with_context(|| format!("not running in a pod: give {flags}"));
+    };
+    let kubeconfig = Kubeconfig::read_from(path).context("--kubeconfig")?;
+    kube::Config::from_custom_kubeconfig(kubeconfig, &KubeConfigOptions::default())
+        .await
+        .context("--kubeconfig")
 }
 
 impl Service {
@@ -214,16 +235,8 @@ impl Service {
             tasks.spawn(Files::open(self.files.clone(), "default", &hub)?.follow(hub.clone()));
             return Ok(hub);
         }
-        let mut config = match &self.kubeconfig {
-            Some(path) => {
-                let kubeconfig = Kubeconfig::read_from(path).context("--kubeconfig")?;
-                kube::Config::from_custom_kubeconfig(kubeconfig, &KubeConfigOptions::default())
-                    .await
-                    .context("--kubeconfig")?
-            }
-            None => kube::Config::incluster()
-                .context("not running in a pod: give --kubeconfig FILE or --files PATH")?,
-        };
+        let mut config =
+            cluster_config(self.kubeconfig.as_deref(), "--kubeconfig FILE or --files PATH").await?;
         // Retries inside the client would hide an outage from `maxStaleness`.
         config.default_retry = false;
         let (client, feeds) =

@@ -30,7 +30,7 @@ fn helm(arguments: &[&str], values: &str) -> Result<String, String> {
 }
 
 fn rendered(values: &str) -> Vec<Value> {
-    documents(&helm(&["template", "toolgate"], values).unwrap())
+    documents(&helm(&["template", "toolgate", "--no-hooks"], values).unwrap())
 }
 
 fn texts(list: &Value) -> impl Iterator<Item = &str> {

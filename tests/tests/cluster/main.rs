@@ -2,6 +2,7 @@
 
 mod access;
 mod chart;
+mod crd_upgrade;
 mod faults;
 mod module_server;
 mod platforms;
