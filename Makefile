@@ -67,3 +67,4 @@ peers:
 	@scripts/setup/python.sh
 	@scripts/setup/node.sh
 	@scripts/setup/cluster.sh
+	@scripts/setup/prometheus.sh

@@ -101,6 +101,15 @@ crds:
   # Turn it off if you apply the CRDs yourself, or if whoever runs Helm may not change CRDs.
   upgrade: true
 
+# docs/monitoring.md has the steps. The first three need the Prometheus Operator's CRDs.
+monitoring:
+  prometheusRule: false  # The alerts, and the recording rules that the dashboard needs.
+  serviceMonitor: false  # Scrape policy-sync.
+  podMonitor: false  # Scrape the pods of `proxies`. Leave it off if Prometheus scrapes them already.
+  labels: {}  # For those three, so that your Prometheus selects them, such as {release: prometheus}.
+  dashboard: false  # A ConfigMap with the Grafana dashboard.
+  dashboardLabels: {grafana_dashboard: "1"}  # What Grafana's sidecar looks for.
+
 resources:
   requests: {cpu: 50m, memory: 64Mi}
   limits: {memory: 512Mi}

@@ -46,6 +46,7 @@ impl Metrics {
             ),
             ("objects", "Objects held", state.catalog.len() as i64),
             ("servers", "Servers in the policy", state.servers() as i64),
+            ("key_sets_missing", "Issuers' key sets with no usable key", state.missing_key_sets() as i64),
         ];
         gauges
             .into_iter()

@@ -8,5 +8,9 @@ fi
 as_root=(env DEBIAN_FRONTEND=noninteractive)
 [ "$(id -u)" -eq 0 ] || as_root=(sudo "${as_root[@]}")
 echo "Installing Debian packages: $*"
-"${as_root[@]}" apt-get update -qq
-"${as_root[@]}" apt-get install -qq --yes --no-install-recommends "$@" >/dev/null
+# Set-up scripts can run at the same time, and `apt-get update` never waits for its own lock. So they take turns
+# by a lock on this file. The timeout covers an install that something else has started.
+exec 9<"$0"
+flock 9
+"${as_root[@]}" apt-get update -qq 9<&-
+"${as_root[@]}" apt-get -o DPkg::Lock::Timeout=600 install -qq --yes --no-install-recommends "$@" >/dev/null 9<&-

@@ -186,6 +186,10 @@ impl Envoy {
         format!("http://{}{path}", self.address)
     }
 
+    pub fn admin_address(&self) -> &str {
+        self.admin.trim_start_matches("http://")
+    }
+
     pub async fn admin(&self, path: &str) -> String {
         client::http1().get(format!("{}{path}", self.admin)).send().await.unwrap().text().await.unwrap()
     }

@@ -232,6 +232,12 @@ impl State {
         self.keys.get(&source.id())
     }
 
+    /// How many key sets have been asked for without success, and have no earlier keys to fall back on.
+    pub fn missing_key_sets(&self) -> usize {
+        let has_none = |keys: &KeyState| keys.set.as_ref().is_none_or(|set| set.keys.is_empty());
+        self.keys.values().filter(|keys| keys.trouble.is_some() && has_none(keys)).count()
+    }
+
     pub(crate) fn take_restated(&mut self) -> BTreeSet<ServerId> {
         self.restated.replace(BTreeSet::new()).unwrap_or_default()
     }
