@@ -94,6 +94,7 @@ async fn install_envoy_gateway(cluster: &Cluster) {
             helm install envoy-gateway . -n envoy-gateway-system --create-namespace --wait --timeout 3m \
               --set config.envoyGateway.extensionApis.enableEnvoyPatchPolicy=true \
               --set config.envoyGateway.extensionApis.enableBackend=true \
+              --set config.envoyGateway.extensionApis.enableLua=true \
               --set config.envoyGateway.provider.kubernetes.leaderElection.disable=true"#,
             envoy_gateway_chart().display()
         ))

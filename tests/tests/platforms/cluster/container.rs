@@ -122,6 +122,8 @@ impl Container<'_> {
             .into_iter()
             .find(|(name, _)| image.contains(name))
             .ok_or(format!("no program for {image}"))?;
+        let registrys_ca = std::fs::read(self.folder.join("registry.crt")).unwrap();
+        write(&root.join("etc/ssl/certs/ca-certificates.crt"), registrys_ca);
         if program == "pilot-agent" {
             let template =
                 std::fs::read(istio_source().join("tools/packaging/common/envoy_bootstrap.json")).unwrap();

@@ -29,7 +29,7 @@ use json::text;
 use node::Node;
 use pod::Phase;
 
-/// Where the tests push images. The control planes use plain HTTP for a host in `.local`.
+/// Where the tests push images.
 pub const REGISTRY: &str = "registry.local:5000";
 
 pub struct Cluster {
@@ -54,8 +54,13 @@ impl Cluster {
         _ = std::fs::remove_dir_all(container::log_folder());
         std::fs::create_dir_all(container::log_folder()).unwrap();
         container::link_programs(&folder.path().join("programs"));
+        let issued = rcgen::generate_simple_self_signed([network::REGISTRY_HOST.to_owned()]).unwrap();
+        let [certificate, key] = ["registry.crt", "registry.key"].map(|name| folder.path().join(name));
+        std::fs::write(&certificate, issued.cert.pem()).unwrap();
+        std::fs::write(&key, issued.signing_key.serialize_pem()).unwrap();
+        let tls = json!({"certificate": certificate, "key": key});
         let storage = json!({"filesystem": {"rootdirectory": folder.path().join("registry")}});
-        let settings = json!({"version": "0.1", "storage": storage, "http": {"addr": ":5000"}, "log": {"level": "error"}});
+        let settings = json!({"version": "0.1", "storage": storage, "http": {"addr": ":5000", "tls": tls}, "log": {"level": "error"}});
         std::fs::write(folder.path().join("registry.yaml"), settings.to_string()).unwrap();
         let registry = Process::spawn(
             Command::new("docker-registry").arg("serve").arg(folder.path().join("registry.yaml")),
