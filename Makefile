@@ -1,7 +1,7 @@
 # An index over cargo and scripts/. Each task installs what it lacks, under .tools/ where it can.
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
-.PHONY: help demo build test test-platforms test-wasm test-oldest-envoy test-install lint crds bench soak fuzz dist wasm-target peers
+.PHONY: help demo build test test-platforms test-wasm test-oldest-envoy test-install lint crds set-ups fixtures images bench soak fuzz dist wasm-target peers
 
 help: ## List the tasks
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-18s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -23,6 +23,7 @@ test: wasm-target peers test-wasm ## Run the tests: natively, on wasm32, and thr
 
 test-platforms: wasm-target peers ## Run toolgate under real Istio and Envoy Gateway (Linux, root; ONLY=NAME picks tests)
 	@scripts/setup/control-planes.sh
+	@scripts/setup/released.sh 9cd9f87
 	scripts/test-platforms.sh $(ONLY)
 
 test-wasm: ## Run only the evaluator's tests on wasm32
@@ -47,6 +48,16 @@ lint: wasm-target peers ## Check formatting and lints, for every language here
 crds: wasm-target ## Write chart/crds/ from the Rust types
 	cargo build --locked --workspace
 	target/debug/policy-sync crds --output chart/crds
+
+set-ups: ## Write the platforms' files in envoy/ from the chart
+	@scripts/setup/cluster.sh
+	scripts/set-ups.sh
+
+fixtures: ## Run the real control planes, and save the Envoy configuration that they generate for `make test`
+	TOOLGATE_SAVE_FIXTURES=1 $(MAKE) test-platforms ONLY=::cases
+
+images: wasm-target ## Build the module's and the programs' images; with REGISTRY=HOST/PATH, push them and pack the chart
+	scripts/images.sh $(REGISTRY)
 
 bench: wasm-target peers ## Measure toolgate against Envoy's own filters (Linux; BENCH=requests runs one part)
 	cargo build --locked --release --workspace

@@ -1,60 +1,41 @@
-# toolgate in the Istio sidecar of one MCP server: the pods labelled app=payments in `mcp-finance`.
-# The sidecar needs TOOLGATE_SYNC_TOKEN, and the Service's port must be declared as HTTP: see
-# docs/install-istio-sidecar.md.
-# Stats need no setting: Istio keeps those that start with `wasm`, and ours are wasmcustom.toolgate.*.
-apiVersion: extensions.istio.io/v1alpha1
-kind: WasmPlugin
-metadata:
-  name: toolgate-payments
-  namespace: mcp-finance
-spec:
-  selector:
-    matchLabels:
-      app: payments
-  # Inbound only, or the server's own outgoing calls would be judged too.
-  match:
-    - mode: SERVER
-  url: http://toolgate-policy-sync.toolgate-system.svc.cluster.local:9711/filter.wasm
-  # Replace with the output of `policy-sync module --sha256`. No module matches this one.
-  sha256: "0000000000000000000000000000000000000000000000000000000000000000"
-  # Ahead of Istio's JWT and RBAC filters, so that they see only identity headers that we verified.
-  phase: AUTHN
-  # Fails closed, as FAIL_CLOSE does, and also restarts a crashed VM.
-  failStrategy: FAIL_RELOAD
-  vmConfig:
-    env:
-      # From the proxy's environment, so that the token is in no resource or config dump.
-      - name: TOOLGATE_SYNC_TOKEN
-        valueFrom: HOST
-  pluginConfig:
-    policySync:
-      cluster: outbound|9710||toolgate-policy-sync.toolgate-system.svc.cluster.local
-      authority: toolgate-policy-sync.toolgate-system.svc.cluster.local
-    # An inbound cluster has no name to tell the server by. The filter receives only this one's policy.
-    server: mcp-finance/payments
-    # The workloads whose X-MCP-* identity headers count, for servers in `header` mode. Unset, no
-    # other pod's do. Never name a gateway that passes on its clients' headers unchecked.
-    # trustedPeers: ["spiffe://cluster.local/ns/agents/sa/agent-runtime"]
-    # A sidecar admits no certificate that it cannot verify, so a resumed TLS session keeps its identity.
-    peerIdentity: listener
-    # True only together with the buffer patches below.
-    buffered: true
+# toolgate in the Istio sidecars of the MCPServer mcp-finance/payments.
+# `make set-ups` generates this from the chart, which is the easier way to install it. To apply it by hand,
+# see "Without Helm's help" in docs/tasks/install.md.
 ---
 apiVersion: networking.istio.io/v1alpha3
 kind: EnvoyFilter
 metadata:
   name: toolgate-payments
-  namespace: mcp-finance
+  namespace: "mcp-finance"
+  labels:
+    app.kubernetes.io/part-of: toolgate
+    app.kubernetes.io/instance: "toolgate"
+    toolgate/proxy-kind: istio-sidecar
 spec:
   workloadSelector:
     labels:
       app: payments
+  # Applied after other EnvoyFilters, so that none of their filters comes between toolgate and its neighbours.
+  priority: 1000
   configPatches:
-    # The buffer filter, right after ours, keeps even the headers of a refused call from the server.
-    # Its 5 MiB is above our 4 MiB limit, so that our own 413 comes first.
-    #
-    # Istio's name for our filter depends on its version, and only the patch that matches applies.
-    # Istio 1.30 and later:
+    # A cluster of our own for policy-sync, which no Sidecar resource can take away.
+    - applyTo: CLUSTER
+      match: {context: SIDECAR_OUTBOUND}
+      patch:
+        operation: ADD
+        value:
+          name: "toolgate/toolgate-policy-sync.toolgate-system.svc.cluster.local"
+          type: STRICT_DNS
+          dns_lookup_family: V4_PREFERRED
+          connect_timeout: 2s
+          load_assignment:
+            cluster_name: "toolgate/toolgate-policy-sync.toolgate-system.svc.cluster.local"
+            endpoints:
+              - lb_endpoints:
+                  - endpoint:
+                      address:
+                        socket_address: {address: toolgate-policy-sync.toolgate-system.svc.cluster.local, port_value: 9710}
+    # Istio's name for toolgate's filter depends on its version. Only the patches that match apply.
     - applyTo: HTTP_FILTER
       match:
         context: SIDECAR_INBOUND
@@ -62,16 +43,15 @@ spec:
           filterChain:
             filter:
               name: envoy.filters.network.http_connection_manager
-              subFilter:
-                name: extensions.istio.io/trafficextension/mcp-finance.toolgate-payments~istio-translated-wasmplugin
+              subFilter: {name: extensions.istio.io/trafficextension/mcp-finance.toolgate-payments~istio-translated-wasmplugin}
       patch:
-        operation: INSERT_AFTER
+        operation: INSERT_BEFORE
         value:
-          name: envoy.filters.http.buffer
+          # It makes Envoy work out the route, so that toolgate sees the current one. It also gives toolgate's
+          # refusals the route's CORS headers.
+          name: envoy.filters.http.cors
           typed_config:
-            "@type": type.googleapis.com/envoy.extensions.filters.http.buffer.v3.Buffer
-            max_request_bytes: 5242880
-    # Istio 1.28 and 1.29:
+            "@type": type.googleapis.com/envoy.extensions.filters.http.cors.v3.Cors
     - applyTo: HTTP_FILTER
       match:
         context: SIDECAR_INBOUND
@@ -79,30 +59,119 @@ spec:
           filterChain:
             filter:
               name: envoy.filters.network.http_connection_manager
-              subFilter:
-                name: extensions.istio.io/wasmplugin/mcp-finance.toolgate-payments
+              subFilter: {name: extensions.istio.io/trafficextension/mcp-finance.toolgate-payments~istio-translated-wasmplugin}
       patch:
         operation: INSERT_AFTER
         value:
+          # Holds a governed request whole, so that the server does not see even the headers of a refused call.
+          # Its limit is 1 MiB above the filter's maxBodyBytes, so that the filter's own 413 comes first.
+          # It skips ungoverned requests, so that their streams and uploads are not held.
           name: envoy.filters.http.buffer
           typed_config:
-            "@type": type.googleapis.com/envoy.extensions.filters.http.buffer.v3.Buffer
-            max_request_bytes: 5242880
-    # The audit log: one JSON event a line on the proxy's standard output, beside any other log.
+            "@type": type.googleapis.com/envoy.extensions.common.matching.v3.ExtensionWithMatcher
+            extension_config:
+              name: buffer
+              typed_config:
+                "@type": type.googleapis.com/envoy.extensions.filters.http.buffer.v3.Buffer
+                max_request_bytes: 5242880
+            xds_matcher:
+              matcher_tree:
+                input:
+                  name: ungoverned
+                  typed_config:
+                    "@type": type.googleapis.com/envoy.extensions.matching.common_inputs.network.v3.FilterStateInput
+                    key: wasm.toolgate.ungoverned
+                exact_match_map:
+                  map:
+                    "true":
+                      action:
+                        name: skip
+                        typed_config:
+                          "@type": type.googleapis.com/envoy.extensions.filters.common.matcher.action.v3.SkipFilter
+    # Istio's name for toolgate's filter depends on its version. Only the patches that match apply.
+    - applyTo: HTTP_FILTER
+      match:
+        context: SIDECAR_INBOUND
+        listener:
+          filterChain:
+            filter:
+              name: envoy.filters.network.http_connection_manager
+              subFilter: {name: extensions.istio.io/wasmplugin/mcp-finance.toolgate-payments}
+      patch:
+        operation: INSERT_BEFORE
+        value:
+          # It makes Envoy work out the route, so that toolgate sees the current one. It also gives toolgate's
+          # refusals the route's CORS headers.
+          name: envoy.filters.http.cors
+          typed_config:
+            "@type": type.googleapis.com/envoy.extensions.filters.http.cors.v3.Cors
+    - applyTo: HTTP_FILTER
+      match:
+        context: SIDECAR_INBOUND
+        listener:
+          filterChain:
+            filter:
+              name: envoy.filters.network.http_connection_manager
+              subFilter: {name: extensions.istio.io/wasmplugin/mcp-finance.toolgate-payments}
+      patch:
+        operation: INSERT_AFTER
+        value:
+          # Holds a governed request whole, so that the server does not see even the headers of a refused call.
+          # Its limit is 1 MiB above the filter's maxBodyBytes, so that the filter's own 413 comes first.
+          # It skips ungoverned requests, so that their streams and uploads are not held.
+          name: envoy.filters.http.buffer
+          typed_config:
+            "@type": type.googleapis.com/envoy.extensions.common.matching.v3.ExtensionWithMatcher
+            extension_config:
+              name: buffer
+              typed_config:
+                "@type": type.googleapis.com/envoy.extensions.filters.http.buffer.v3.Buffer
+                max_request_bytes: 5242880
+            xds_matcher:
+              matcher_tree:
+                input:
+                  name: ungoverned
+                  typed_config:
+                    "@type": type.googleapis.com/envoy.extensions.matching.common_inputs.network.v3.FilterStateInput
+                    key: wasm.toolgate.ungoverned
+                exact_match_map:
+                  map:
+                    "true":
+                      action:
+                        name: skip
+                        typed_config:
+                          "@type": type.googleapis.com/envoy.extensions.filters.common.matcher.action.v3.SkipFilter
+    # What Istio takes for plain TCP passes no HTTP filter. Another Service's port name is enough to cause
+    # that, so such connections are refused.
     - applyTo: NETWORK_FILTER
       match:
         context: SIDECAR_INBOUND
         listener:
           filterChain:
-            filter:
-              name: envoy.filters.network.http_connection_manager
+            filter: {name: envoy.filters.network.tcp_proxy}
+      patch:
+        operation: INSERT_BEFORE
+        value:
+          name: toolgate.refuse-tcp
+          typed_config:
+            "@type": type.googleapis.com/envoy.extensions.filters.network.rbac.v3.RBAC
+            stat_prefix: toolgate_refuse_tcp.
+            # With no policy that allows a connection, all are refused.
+            rules: {}
+    - applyTo: NETWORK_FILTER
+      match:
+        context: SIDECAR_INBOUND
+        listener:
+          filterChain:
+            filter: {name: envoy.filters.network.http_connection_manager}
       patch:
         operation: MERGE
         value:
           typed_config:
             "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
             access_log:
-              - name: envoy.access_loggers.file
+              - # The audit log: one JSON event a line on the proxy's standard output, beside any other access log.
+                name: envoy.access_loggers.file
                 filter:
                   extension_filter:
                     name: envoy.access_loggers.extension_filters.cel
@@ -115,3 +184,40 @@ spec:
                   log_format:
                     text_format_source:
                       inline_string: "%FILTER_STATE(wasm.toolgate.audit:PLAIN)%\n"
+
+---
+apiVersion: extensions.istio.io/v1alpha1
+kind: WasmPlugin
+metadata:
+  name: toolgate-payments
+  namespace: "mcp-finance"
+  labels:
+    app.kubernetes.io/part-of: toolgate
+    app.kubernetes.io/instance: "toolgate"
+    toolgate/proxy-kind: istio-sidecar
+spec:
+  selector:
+    matchLabels:
+      app: payments
+  url: "http://toolgate-policy-sync.toolgate-system.svc.cluster.local:9711/filter.wasm"
+  sha256: "0000000000000000000000000000000000000000000000000000000000000000"
+  # Inbound only, or the server's own outgoing calls would be judged too.
+  match:
+    - mode: SERVER
+  # Ahead of Istio's JWT and RBAC filters, so that they see only identity headers that toolgate verified.
+  phase: AUTHN
+  # Fails closed, as FAIL_CLOSE does, and also restarts a crashed VM.
+  failStrategy: FAIL_RELOAD
+  vmConfig:
+    env:
+      # The token comes from the proxy's environment, so that it is in no resource or config dump.
+      - {name: TOOLGATE_SYNC_TOKEN, valueFrom: HOST}
+  # docs/filter.md describes these settings.
+  pluginConfig:
+    buffered: true
+    peerIdentity: listener
+    policySync:
+      authority: toolgate-policy-sync.toolgate-system.svc.cluster.local
+      cluster: toolgate/toolgate-policy-sync.toolgate-system.svc.cluster.local
+    server: mcp-finance/payments
+

@@ -75,6 +75,11 @@ impl Upstream {
         *self.shared.handler.lock().unwrap() = Arc::new(handler);
     }
 
+    /// As [`Self::take`], but the requests stay, so that more of their bodies can be seen later.
+    pub fn peek(&self) -> Vec<Seen> {
+        self.shared.seen.lock().unwrap().iter().map(|seen| seen.lock().unwrap().clone()).collect()
+    }
+
     /// Every request whose headers have arrived since the last call, with as much of its body as has.
     pub fn take(&self) -> Vec<Seen> {
         self.shared.seen.lock().unwrap().drain(..).map(|seen| seen.lock().unwrap().clone()).collect()

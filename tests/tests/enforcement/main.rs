@@ -4,4 +4,6 @@ mod audit;
 mod bodies;
 mod delivery;
 mod reference;
+mod routing;
 mod settings;
+mod startup;

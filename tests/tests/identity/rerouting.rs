@@ -1,5 +1,5 @@
-//! Envoy chooses the route again when the filter changes a header. No message may then go to another
-//! server, and no reply come from one. A GET or DELETE does reach it: a limit that `docs/identity.md` states.
+//! Envoy chooses the route again when the filter changes a header. No request may then go to another
+//! server, and no reply come from one.
 
 use serde_json::json;
 use toolgate_tests::client::{self, Reply, call};
@@ -37,4 +37,5 @@ async fn a_changed_route_gets_no_message_and_gives_no_reply() {
     assert_eq!(stack.upstream.take().len(), 0);
     refused(http.get(&url)).await;
     refused(http.delete(&url)).await;
+    assert_eq!(stack.upstream.take().len(), 0);
 }

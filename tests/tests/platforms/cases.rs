@@ -27,7 +27,7 @@ pub struct Gateway<'a> {
 pub struct Case {
     pub name: &'static str,
     /// The first label of the host, and the path.
-    url: &'static str,
+    url: String,
     method: Method,
     body: String,
     headers: Vec<(&'static str, &'static str)>,
@@ -44,12 +44,12 @@ pub struct Case {
 
 impl Case {
     /// A call of `drop_notes`, which the user may not make on `server`.
-    pub fn forbidden(name: &'static str, url: &'static str, server: &'static str) -> Self {
+    pub fn forbidden(name: &'static str, url: &str, server: &'static str) -> Self {
         let (body, headers, reaches) = (call("drop_notes").to_string(), Vec::new(), Vec::new());
         let (method, outcome, audited_as) = (Method::POST, FORBIDDEN, Some(server));
         Self {
             name,
-            url,
+            url: url.to_owned(),
             method,
             body,
             headers,
@@ -62,18 +62,18 @@ impl Case {
         }
     }
 
-    pub fn allowed(name: &'static str, url: &'static str, server: &'static str) -> Self {
+    pub fn allowed(name: &'static str, url: &str, server: &'static str) -> Self {
         let body = call("read_note").to_string();
         Self { body, outcome: "200", reaches: vec![server], ..Self::forbidden(name, url, server) }
     }
 
     /// The forbidden call, which passes because nothing judges it.
-    pub fn ungoverned(name: &'static str, url: &'static str, site: &'static str) -> Self {
+    pub fn ungoverned(name: &'static str, url: &str, site: &'static str) -> Self {
         Self { outcome: "200", reaches: vec![site], audited_as: None, ..Self::forbidden(name, url, site) }
     }
 
     /// The forbidden call, which gets this answer and reaches nobody.
-    pub fn answered(name: &'static str, url: &'static str, outcome: &'static str) -> Self {
+    pub fn answered(name: &'static str, url: &str, outcome: &'static str) -> Self {
         Self { outcome, audited_as: (outcome == NOWHERE).then_some(""), ..Self::forbidden(name, url, "") }
     }
 

@@ -3,10 +3,18 @@
 //! The ignored tests run the real control planes, and need `make test-platforms`. The others run real Envoy
 //! on the configuration that those generated, which is kept in `saved/`.
 
+mod admission;
 mod cases;
 mod cluster;
 mod control_planes;
 mod gateways;
 mod mesh;
 mod other_traffic;
+mod pages;
+mod replay;
+mod saved;
+mod sdk;
 mod servers;
+mod sidecar;
+mod upgrade;
+mod waypoint;

@@ -12,8 +12,8 @@ use crate::servers::{BLOG, PAYMENTS, Servers};
 pub struct Mesh {
     pub platform: Platform,
     pub proxy: Running,
-    pub servers: Servers,
     pub cluster: Cluster,
+    pub servers: Servers,
 }
 
 impl Mesh {

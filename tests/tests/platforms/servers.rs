@@ -37,7 +37,7 @@ impl Servers {
         }
         recording[AUTHORIZER].answer(|_| {
             let mut allowed = whole("text/plain", "");
-            allowed.headers_mut().insert("x-claim", "notes".parse().unwrap());
+            allowed.headers_mut().insert("x-authorized", "notes".parse().unwrap());
             allowed
         });
         Self { recording, echo: echo().await, signer: Signer::new("RS256", "key-1") }

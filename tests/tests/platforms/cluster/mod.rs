@@ -33,7 +33,6 @@ use pod::Phase;
 pub const REGISTRY: &str = "registry.local:5000";
 
 pub struct Cluster {
-    pub api: Api,
     node: Arc<Mutex<Node>>,
     _steps: JoinSet<()>,
     _processes: Vec<Process>,
@@ -67,7 +66,7 @@ impl Cluster {
         );
 
         let (api, processes) = Api::start(folder.path()).await;
-        let node = Arc::new(Mutex::new(Node::new(api.clone(), names, folder.path().to_owned())));
+        let node = Arc::new(Mutex::new(Node::new(api, names, folder.path().to_owned())));
         let (mut steps, stepped) = (JoinSet::new(), node.clone());
         steps.spawn(async move {
             loop {
@@ -75,13 +74,7 @@ impl Cluster {
                 tokio::time::sleep(Duration::from_millis(250)).await;
             }
         });
-        Self {
-            api,
-            node,
-            _steps: steps,
-            _processes: processes.into_iter().chain([registry]).collect(),
-            folder,
-        }
+        Self { node, _steps: steps, _processes: processes.into_iter().chain([registry]).collect(), folder }
     }
 
     /// Runs a shell script in the repository as the cluster's admin, with our programs, Helm and kubectl
@@ -140,6 +133,11 @@ impl Cluster {
             Some(Running { ip: pod.network.ip.into(), network: pod.network.path(), logs })
         })
         .await
+    }
+
+    /// Stops a pod. Its Deployment then starts another.
+    pub async fn delete_pod(&self, pod: &Running) {
+        self.node.lock().await.retire(|own| own.network.ip == pod.ip);
     }
 
     /// A Deployment and a Service `NAMESPACE/NAME`, whose port 8080 leads to a server that the test runs.

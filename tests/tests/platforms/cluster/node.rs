@@ -18,7 +18,7 @@ pub struct Node {
     folder: PathBuf,
     made: u32,
     rules: Rules,
-    /// The EndpointSlices that were written last, by their paths.
+    /// The EndpointSlices that were written last, by the UIDs of their Services.
     slices: BTreeMap<String, Value>,
     /// Each is printed once.
     troubles: BTreeSet<String>,
@@ -66,7 +66,7 @@ impl Node {
         }
     }
 
-    fn retire(&mut self, is_unwanted: impl Fn(&Pod) -> bool) {
+    pub fn retire(&mut self, is_unwanted: impl Fn(&Pod) -> bool) {
         let running = self.pods.iter_mut().filter(|pod| matches!(pod.phase, Phase::Starting | Phase::Ready));
         running.filter(|pod| is_unwanted(pod)).for_each(|pod| pod.phase = Phase::Leaving);
     }
@@ -184,12 +184,13 @@ impl Node {
             });
             let slices = format!("/apis/discovery.k8s.io/v1/namespaces/{namespace}/endpointslices");
             let path = format!("{slices}/{name}");
-            match self.slices.get(&path) {
+            let key = text(&metadata["uid"]).to_owned();
+            match self.slices.get(&key) {
                 Some(written) if *written == slice => continue,
                 Some(_) => self.api.send(Method::PATCH, &path, &slice).await?,
                 None => self.api.send(Method::POST, &slices, &slice).await?,
             };
-            self.slices.insert(path, slice);
+            self.slices.insert(key, slice);
         }
         let policies = self.api.list("/apis/networking.k8s.io/v1/networkpolicies").await?;
         let pods: Vec<_> = self.pods.iter().map(|pod| &pod.object).collect();

@@ -14,7 +14,7 @@ spec:
   parentRefs: [{name: mcp, namespace: gateways}]
   hostnames: [claims.example.test, authorized.example.test]
   rules:
-    - matches: [{headers: [{name: x-claim, value: notes}]}]
+    - matches: [{headers: [{name: x-claim, value: notes}]}, {headers: [{name: x-authorized, value: notes}]}]
       backendRefs: [{name: notes, port: 8080}]
 ---
 apiVersion: gateway.envoyproxy.io/v1alpha1
@@ -38,7 +38,7 @@ spec:
   hostnames: [authorized.example.test]
   rules: [{backendRefs: [{name: site, port: 8080}]}]
 ---
-# The service `authorizer` allows everything, and answers with `x-claim: notes`.
+# The service `authorizer` allows everything, and answers with `x-authorized: notes`.
 apiVersion: gateway.envoyproxy.io/v1alpha1
 kind: SecurityPolicy
 metadata: {name: authorized, namespace: web}
@@ -46,7 +46,7 @@ spec:
   targetRefs: [{group: gateway.networking.k8s.io, kind: HTTPRoute, name: authorized}]
   extAuth:
     recomputeRoute: true
-    http: {backendRefs: [{name: authorizer, port: 8080}], headersToBackend: [x-claim]}
+    http: {backendRefs: [{name: authorizer, port: 8080}], headersToBackend: [x-authorized]}
 ---
 apiVersion: gateway.networking.k8s.io/v1
 kind: HTTPRoute
@@ -63,6 +63,15 @@ metadata: {name: own-plugin, namespace: mcp-finance}
 spec:
   targetRefs: [{group: gateway.networking.k8s.io, kind: HTTPRoute, name: own-plugin}]
   lua: [{type: Inline, inline: "function envoy_on_request(request) end"}]
+---
+# It leads nowhere until the Backend in refused.yaml exists.
+apiVersion: gateway.networking.k8s.io/v1
+kind: HTTPRoute
+metadata: {name: disguised, namespace: web}
+spec:
+  parentRefs: [{name: mcp, namespace: gateways}]
+  hostnames: [disguised.example.test]
+  rules: [{backendRefs: [{group: gateway.envoyproxy.io, kind: Backend, name: disguised}]}]
 ---
 # One cluster for the backends of two teams.
 apiVersion: gateway.networking.k8s.io/v1

@@ -6,7 +6,7 @@ spec:
   selector: {gateway.networking.k8s.io/gateway-name: mcp}
   servers:
     - port: {name: http, number: 80, protocol: HTTP}
-      hosts: [claims.example.test, istio.example.test, tenant.example.test]
+      hosts: [claims.example.test, istio.example.test, istio-mirror.example.test, istio-identity.example.test, disguised.example.test]
 ---
 apiVersion: security.istio.io/v1
 kind: RequestAuthentication
@@ -73,6 +73,15 @@ spec:
     - match: [{uri: {prefix: /late}}]
       fault: {delay: {fixedDelay: 5s, percentage: {value: 100}}}
       route: [{destination: {host: payments.mcp-finance.svc.cluster.local, subset: late}}]
+---
+# It leads nowhere until the ServiceEntry in refused.yaml exists.
+apiVersion: networking.istio.io/v1
+kind: VirtualService
+metadata: {name: disguised, namespace: web}
+spec:
+  hosts: [disguised.example.test]
+  gateways: [gateways/classic]
+  http: [{route: [{destination: {host: disguised.web.svc.cluster.local, port: {number: 8080}}}]}]
 ---
 apiVersion: networking.istio.io/v1
 kind: VirtualService

@@ -1,0 +1,254 @@
+//! Upgrades, a rollback and restarts, under steady load on a governed and an ungoverned host.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use serde_json::json;
+use tokio::task::JoinSet;
+use toolgate_tests::client::{self, call};
+use toolgate_tests::manifests::{self, AS_USER};
+use toolgate_tests::{program, tool, until};
+
+use crate::cases::{Case, FORBIDDEN};
+use crate::cluster::REGISTRY;
+use crate::cluster::network::NODE;
+use crate::control_planes::{Platform, manifest, push_images, push_images_of};
+use crate::mesh::Mesh;
+use crate::pages;
+use crate::servers::{PAYMENTS, SITE};
+
+const RELEASE: &str = "9cd9f87";
+const PAGE: &str = "upgrade.md";
+
+/// Clients that keep sending, some on new connections and some on kept ones. It counts each kind of result.
+struct Load {
+    results: Arc<Mutex<BTreeMap<String, u64>>>,
+    _clients: JoinSet<()>,
+}
+
+impl Load {
+    fn start(gateway: SocketAddr) -> Self {
+        let (results, mut clients) = (Arc::<Mutex<BTreeMap<_, _>>>::default(), JoinSet::new());
+        let kinds =
+            [("payments", "read_note", "200"), ("payments", "drop_notes", FORBIDDEN), ("site", "any", "200")];
+        for ((host, tool, expected), kept) in kinds.into_iter().flat_map(|kind| [(kind, 0), (kind, 1)]) {
+            let (host, results) = (format!("{host}.example.test"), results.clone());
+            let http =
+                client::builder().resolve(&host, gateway).pool_max_idle_per_host(kept).build().unwrap();
+            clients.spawn(async move {
+                let mut pace = tokio::time::interval(Duration::from_millis(20));
+                pace.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+                loop {
+                    pace.tick().await;
+                    let request = client::post(&http, &format!("http://{host}/mcp"), &[AS_USER])
+                        .body(call(tool).to_string());
+                    let outcome = match request.send().await {
+                        Ok(reply) => {
+                            let (status, headers) = (reply.status().as_u16(), reply.headers().clone());
+                            client::Reply { status, headers, body: reply.text().await.unwrap_or_default() }
+                                .outcome()
+                        }
+                        Err(error) => format!("{error:?}"),
+                    };
+                    let result = if outcome == expected {
+                        "right".to_owned()
+                    } else {
+                        format!("{host} {tool}: {outcome}")
+                    };
+                    *results.lock().unwrap().entry(result).or_default() += 1;
+                }
+            });
+        }
+        Self { results, _clients: clients }
+    }
+
+    /// Lets the load run on for a while after a step, and then requires that all of it had the right result.
+    async fn has_been_right(&self, mesh: &Mesh, step: &str) {
+        let count = || self.results.lock().unwrap().values().sum::<u64>();
+        let before = count();
+        until("the load has gone on", async || count() > before + 600).await;
+        let results = std::mem::take(&mut *self.results.lock().unwrap());
+        println!("{:?}, {step}: {results:?}", mesh.platform);
+        assert_eq!(Vec::from_iter(results.keys()), ["right"], "{step}");
+        let is_forbidden = |body: &[u8]| String::from_utf8_lossy(body).contains("drop_notes");
+        assert!(!mesh.servers.take().iter().any(|(_, request)| is_forbidden(&request.body)), "{step}");
+    }
+}
+
+/// Today's programs, with one letter of the module changed, so that both images differ as a later release's would.
+fn later_programs(folder: &Path) -> PathBuf {
+    let later = folder.join("later-programs");
+    std::fs::create_dir(&later).unwrap();
+    std::fs::copy(program("toolgate"), later.join("toolgate")).unwrap();
+    let mut bytes = std::fs::read(program("policy-sync")).unwrap();
+    let at = memchr::memmem::find(&bytes, b"the policy is current again").unwrap();
+    bytes[at] = b'T';
+    std::fs::write(later.join("policy-sync"), bytes).unwrap();
+    std::fs::set_permissions(later.join("policy-sync"), PermissionsExt::from_mode(0o755)).unwrap();
+    later
+}
+
+/// Installs the released version by the steps of its own manual.
+async fn install_the_release(mesh: &mut Mesh) {
+    let (source, cluster, kind) = (tool("released").join(RELEASE), &mesh.cluster, mesh.platform.kind());
+    push_images_of(cluster, &source.join("bin"), "released").await;
+    let (namespace, parameters, plugin, settings) = match mesh.platform {
+        Platform::Istio => (
+            "gateways",
+            json!({"group": "", "kind": "ConfigMap", "name": "toolgate-proxy"}),
+            "wasmplugin",
+            "pluginConfig",
+        ),
+        Platform::EnvoyGateway => {
+            let proxy = json!({"group": "gateway.envoyproxy.io", "kind": "EnvoyProxy", "name": "toolgate"});
+            ("envoy-gateway-system", proxy, "envoyextensionpolicy", "wasm/0/config")
+        }
+    };
+    let variable = json!({"name": "TOOLGATE_SYNC_TOKEN", "valueFrom": {"secretKeyRef": {"name": "toolgate-token", "key": "token"}}});
+    let deployment =
+        json!({"spec": {"template": {"spec": {"containers": [{"name": "istio-proxy", "env": [variable]}]}}}});
+    cluster
+        .run(&format!(
+            r#"cd {source}
+            helm install toolgate ./chart -n toolgate-system --create-namespace --set image.repository={REGISTRY}/released/policy-sync --wait
+            kubectl label namespace {namespace} toolgate/policy-client=true
+            kubectl -n toolgate-system get secret toolgate-token -o jsonpath='{{.data.token}}' | base64 -d |
+              kubectl -n {namespace} create secret generic toolgate-token --from-file=token=/dev/stdin
+            kubectl -n gateways create configmap toolgate-proxy --from-literal=deployment='{deployment}'
+            sed -E "s/0{{64}}/$(bin/policy-sync module --sha256)/; s|mcp/https|mcp/http|" envoy/{kind}.yaml | kubectl apply -f -
+            kubectl -n gateways patch {plugin} toolgate --type json -p '[{{"op":"add","path":"/spec/{settings}/trustedPeers","value":["{NODE}"]}}]'
+            kubectl -n gateways patch gateway mcp --type merge -p '{{"spec":{{"infrastructure":{{"parametersRef":{parameters}}}}}}}'"#,
+            source = source.display(),
+        ))
+        .await;
+    let mut policy = mesh.servers.policy();
+    policy[0]["spec"].as_object_mut().unwrap().remove("services");
+    cluster.apply(&manifests::text(&policy)).await;
+    cluster.apply(&manifest("routes.yaml")).await;
+    a_new_gateway_pod_is_ready(mesh).await;
+    Case::forbidden("the released filter", "payments/mcp", PAYMENTS).settle(&mesh.gateway()).await;
+    Case::allowed("the released filter", "payments/mcp", PAYMENTS).settle(&mesh.gateway()).await;
+}
+
+async fn a_new_gateway_pod_is_ready(mesh: &mut Mesh) {
+    until("the gateway has a new pod", async || {
+        mesh.platform.gateway(&mesh.cluster).await.ip != mesh.proxy.ip
+    })
+    .await;
+    mesh.proxy = mesh.platform.gateway(&mesh.cluster).await;
+}
+
+/// Where the proxy's current filter has its module from. It is empty while a listener is being replaced.
+async fn module_in_use(mesh: &Mesh) -> String {
+    let mut dump = mesh.platform.admin(&mesh.cluster, &mesh.proxy, "/config_dump").await;
+    if dump.contains("warming_state") {
+        dump.clear();
+    }
+    let mut source = String::new();
+    crate::saved::visit(&mut dump.parse().unwrap_or_default(), &mut |object| {
+        object.remove("draining_state");
+        source.extend(object.get("vm_config").filter(|_| source.is_empty()).map(|vm| vm["code"].to_string()));
+    });
+    source
+}
+
+/// Runs a section of the upgrade page, and waits until the proxy runs another module.
+async fn change_module(mesh: &Mesh, chart: &str, heading: &str) {
+    let before = module_in_use(mesh).await;
+    pages::run(&mesh.cluster, chart, PAGE, heading).await;
+    until("the proxy has another module", async || ![&*before, ""].contains(&&*module_in_use(mesh).await))
+        .await;
+}
+
+async fn restart_the_controller(mesh: &Mesh) {
+    let (deployment, connected) = match mesh.platform {
+        Platform::Istio => (
+            "-n istio-system deployment/istiod",
+            "curl -fs 127.0.0.1:15014/debug/connections | grep mcp-istio",
+        ),
+        Platform::EnvoyGateway => (
+            "-n envoy-gateway-system deployment/envoy-gateway",
+            "curl -fs 127.0.0.1:19001/metrics | grep '^xds_snapshot_update_total'",
+        ),
+    };
+    mesh.cluster
+        .run(&format!("kubectl rollout restart {deployment}; kubectl rollout status {deployment}"))
+        .await;
+    let (namespace, name) = deployment[3..].split_once(" deployment/").unwrap();
+    let controller = mesh.cluster.pod(namespace, name).await;
+    until("the proxy uses the new controller", async || {
+        mesh.cluster.run_in(&controller, connected).await.is_ok()
+    })
+    .await;
+}
+
+async fn upgrades_drop_no_request(platform: Platform) {
+    let mut mesh = Mesh::start(platform).await;
+    install_the_release(&mut mesh).await;
+    let current = push_images(&mesh.cluster).await;
+    let later = push_images_of(&mesh.cluster, &later_programs(mesh.cluster.folder.path()), "later").await;
+    let mut values = mesh.values();
+    let file = mesh.cluster.folder.path().join("values.yaml");
+    std::fs::write(&file, values.to_string()).unwrap();
+
+    let load = Load::start(mesh.gateway().addresses[0]);
+    change_module(&mesh, &current, "Move from files that you applied by hand").await;
+    load.has_been_right(&mesh, &format!("upgrade from {RELEASE}")).await;
+    mesh.cluster.apply(&manifests::text(&mesh.servers.policy())).await;
+    let canary = Case::forbidden("a field that needs the new CRD", "payments/canary", PAYMENTS);
+    until("the new field works", async || canary.send(&mesh.gateway()).await.unwrap().outcome() == FORBIDDEN)
+        .await;
+
+    for source in ["image", "URL"] {
+        if source == "URL" {
+            values["module"] = json!({"image": ""});
+            std::fs::write(&file, values.to_string()).unwrap();
+            change_module(&mesh, &current, "Upgrade").await;
+        }
+        change_module(&mesh, &later, "Upgrade").await;
+        load.has_been_right(&mesh, &format!("later upgrade, by {source}")).await;
+        change_module(&mesh, &current, "Roll back").await;
+        load.has_been_right(&mesh, &format!("rollback, by {source}")).await;
+        restart_the_controller(&mesh).await;
+        load.has_been_right(&mesh, &format!("restart of the controller, by {source}")).await;
+    }
+    drop(load);
+
+    a_gateway_starts_while_policy_sync_is_down(&mut mesh).await;
+    pages::run(&mesh.cluster, &current, PAGE, "Remove toolgate").await;
+    Case::ungoverned("after the removal", "payments/mcp", PAYMENTS).settle(&mesh.gateway()).await;
+    assert_eq!(
+        mesh.cluster.run("kubectl get mcpservers,mcpaccessgrants -A -o name").await.lines().count(),
+        6
+    );
+}
+
+async fn a_gateway_starts_while_policy_sync_is_down(mesh: &mut Mesh) {
+    let scale = |replicas| {
+        let deployment = "-n toolgate-system deployment/toolgate-policy-sync";
+        format!("kubectl scale {deployment} --replicas {replicas}; kubectl rollout status {deployment}")
+    };
+    mesh.cluster.run(&scale(0)).await;
+    mesh.cluster.delete_pod(&mesh.proxy).await;
+    a_new_gateway_pod_is_ready(mesh).await;
+    Case::ungoverned("another host", "site/", SITE).check(&mesh.gateway()).await;
+    Case::answered("a governed host", "payments/mcp", "503 policy_unavailable").check(&mesh.gateway()).await;
+    mesh.cluster.run(&scale(2)).await;
+    Case::allowed("a governed host, later", "payments/mcp", PAYMENTS).settle(&mesh.gateway()).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs `make test-platforms`"]
+async fn on_istio() {
+    upgrades_drop_no_request(Platform::Istio).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs `make test-platforms`"]
+async fn on_envoy_gateway() {
+    upgrades_drop_no_request(Platform::EnvoyGateway).await;
+}
