@@ -47,6 +47,7 @@ The entries of `proxies` as a JSON list, each with these filled in:
   {{- $cluster := printf "outbound|9710||%s" $host }}
   {{- if $isSidecar }}
     {{- $settings = merge $settings (dict "server" $id "peerIdentity" "listener") }}
+    {{- with .exemptPorts }}{{ $_ := set $settings "exemptPorts" . }}{{ end }}
   {{- else if eq .kind "istio-waypoint" }}
     {{- $settings = merge $settings (dict "namespaces" (list .namespace) "refuseUnnamed" true "peerIdentity" "istio") }}
   {{- else }}

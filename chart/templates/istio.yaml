@@ -86,17 +86,6 @@ spec:
           {{- include "toolgate.syncCluster" (list $ .) | nindent 10 }}
     {{- end }}
     {{- range $name := $ourNames }}
-    {{- range $port := $proxy.exemptPorts }}
-    # Port {{ $port }} is not the MCP server's.
-    - applyTo: HTTP_FILTER
-      match:
-        context: SIDECAR_INBOUND
-        listener:
-          filterChain:
-            destinationPort: {{ $port }}
-            filter: {name: envoy.filters.network.http_connection_manager, subFilter: {name: {{ $name }}}}
-      patch: {operation: REMOVE}
-    {{- end }}
     # Istio's name for toolgate's filter depends on its version. Only the patches that match apply.
     - {{ include "toolgate.istioPatch" (list $proxy "INSERT_BEFORE" $name) | indent 6 | trim }}
           # It makes Envoy work out the route, so that toolgate sees the current one. It also gives toolgate's

@@ -72,6 +72,7 @@ impl Route {
     pub fn destination(&self, settings: &Settings, store: &Store, host: &impl Host) -> Destination {
         let names = Names { settings, store };
         match self {
+            Self::Fixed if is_to_an_exempt_port(settings, host) => Destination::Ungoverned,
             Self::Fixed => names.server(settings.scope.server.as_ref().map_or("", |server| server.as_str())),
             Self::Labelled(server) => names.server(server),
             Self::Cluster { mapped_route, cluster } => {
@@ -87,6 +88,12 @@ impl Route {
             }
         }
     }
+}
+
+fn is_to_an_exempt_port(settings: &Settings, host: &impl Host) -> bool {
+    let is_exempt =
+        |port: Vec<u8>| settings.exempt_ports.iter().any(|own| port == u64::from(*own).to_le_bytes());
+    !settings.exempt_ports.is_empty() && host.attribute(Attribute::DestinationPort).is_some_and(is_exempt)
 }
 
 /// Turns the names in Envoy's configuration into destinations.

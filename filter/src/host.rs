@@ -42,6 +42,8 @@ pub enum Attribute {
     Backends,
     /// Present once Envoy has connected the request to an upstream.
     UpstreamAddress,
+    /// The port that the client connected to, as eight bytes with the lowest first.
+    DestinationPort,
     /// Who made the reply: the upstream, or which of Envoy's filters.
     ResponseDetails,
 }
@@ -79,6 +81,7 @@ impl Attribute {
             Self::RouteMetadata => "xds\0route_metadata",
             Self::Backends => "filter_state\0toolgate.backends",
             Self::UpstreamAddress => "upstream\0address",
+            Self::DestinationPort => "destination\0port",
             Self::ResponseDetails => "response\0code_details",
         }
     }

@@ -30,6 +30,9 @@ pub struct Settings {
     /// Globs for the clusters that pass although nothing names their destination.
     #[serde(default)]
     pub unnamed_exceptions: Vec<String>,
+    /// With `server`: the ports of the pod that are not that server's. Requests to them are ungoverned.
+    #[serde(default)]
+    pub exempt_ports: Vec<u16>,
     #[serde(default = "loopback")]
     pub trusted_peers: Vec<Peer>,
     #[serde(default)]
@@ -159,6 +162,8 @@ impl Settings {
             Err("server or servers names a server outside namespaces, which would pass ungoverned")
         } else if self.unnamed_exceptions.iter().any(|glob| glob.bytes().all(|byte| byte == b'*')) {
             Err("unnamedExceptions must name clusters; to let all of them pass, leave refuseUnnamed out")
+        } else if !self.exempt_ports.is_empty() && scope.server.is_none() {
+            Err("exemptPorts has no meaning without server")
         } else if !(1..=LARGEST_BODY_LIMIT).contains(&self.max_body_bytes) {
             Err("maxBodyBytes must be between 1 and 268435456")
         } else {
@@ -197,6 +202,7 @@ mod tests {
             (r#","server":"notes""#, "NAMESPACE/NAME"),
             (r#","trustedPeers":["10.0.0.0/33"]"#, "10.0.0.0/33"),
             (r#","unnamedExceptions":["*"]"#, "unnamedExceptions"),
+            (r#","exemptPorts":[9090]"#, "exemptPorts"),
             (r#","maxStaleness":15"#, "maxStaleness"),
             (r#","maxBodyBytes":0"#, "maxBodyBytes"),
         ] {

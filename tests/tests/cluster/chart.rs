@@ -137,11 +137,12 @@ fn the_deployment_is_replicated_confined_and_where_the_set_ups_look_for_it() {
     let host = format!("{}.toolgate-system.svc.cluster.local", service["metadata"]["name"].as_str().unwrap());
     let [policy, health] = [0, 1].map(|at| &service["spec"]["ports"][at]["port"]);
     let istio = format!("outbound|{policy}||{host}");
+    let own = json!({"address": host, "port_value": policy}).to_string();
     for (platform, cluster) in [
         ("istio-gateway", &istio),
-        ("istio-sidecar", &istio),
+        ("istio-sidecar", &own),
         ("istio-waypoint", &istio),
-        ("envoy-gateway", &format!("port_value: {policy}")),
+        ("envoy-gateway", &own),
     ] {
         let text = json!(shipped(&format!("envoy/{platform}.yaml"))).to_string();
         assert_has(&text, &format!("http://{host}:{health}/filter.wasm"));

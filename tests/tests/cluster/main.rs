@@ -6,6 +6,7 @@ mod crd_upgrade;
 mod faults;
 mod module_server;
 mod platforms;
+mod proxies;
 mod rate_limit;
 mod reference;
 mod rig;

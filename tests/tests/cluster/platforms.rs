@@ -1,12 +1,11 @@
-//! The set-ups in `envoy/`, each as a listener of one real Envoy: its filter settings, buffer filter and
-//! access log come from the shipped file, and its clusters are named as the platform names them.
+//! The filter settings of the set-ups in `envoy/`, each on a listener of one real Envoy whose clusters are named as
+//! the platform names them. `tests/platforms` runs the platforms' whole configurations.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::process::Command;
 
 use serde_json::{Value, json};
-use toolgate_tests::apiserver::documents;
 use toolgate_tests::client::{self, Reply};
 use toolgate_tests::envoy::{self, Config, Envoy, socket_address};
 use toolgate_tests::manifests::{self, AS_USER, grant, merged, server};
@@ -29,11 +28,11 @@ const DESTINATIONS: [(&str, &str, &str); 17] = [
     ("istio-gateway", "outbound|8080||payments.mcp-hr.svc.cluster.local", ANOTHER),
     ("istio-gateway", "outbound|8080||rogue.mcp-finance.svc.cluster.local", UNKNOWN),
     ("istio-gateway", "outbound|8080||payments.web.svc.cluster.local", PASSED),
-    ("istio-gateway", "outbound|443||api.example.test", PASSED),
+    ("istio-gateway", "outbound|443||api.example.test", UNKNOWN),
     ("istio-sidecar", "inbound|8080||", PAYMENTS),
     ("istio-sidecar", "InboundPassthroughCluster", PAYMENTS),
     ("istio-waypoint", "inbound-vip|8080|http|payments.mcp-finance.svc.cluster.local", PAYMENTS),
-    ("istio-waypoint", "inbound-vip|8080|http|payments.mcp-hr.svc.cluster.local", ANOTHER),
+    ("istio-waypoint", "inbound-vip|8080|http|payments.mcp-hr.svc.cluster.local", PASSED),
     ("istio-waypoint", "inbound-vip|8080|http|rogue.mcp-finance.svc.cluster.local", UNKNOWN),
     ("istio-waypoint", "encap", UNKNOWN),
     ("envoy-gateway", "httproute/mcp-finance/payments/rule/0", PAYMENTS),
@@ -47,48 +46,17 @@ const ANOTHER: &str = "403 no_matching_grant";
 const UNKNOWN: &str = "404 unknown_server";
 const PASSED: &str = "200";
 
-/// What a platform's file puts into Envoy.
-struct SetUp {
-    settings: Value,
-    variables: Value,
-    buffer: Value,
-    access_log: Value,
-}
-
-impl SetUp {
-    fn of(platform: &str) -> Self {
-        let resources = shipped(&format!("envoy/{platform}.yaml"));
-        let spec = |kind| &of_kind(&resources, kind)["spec"];
-        if platform == "envoy-gateway" {
-            let wasm = &spec("EnvoyExtensionPolicy")["wasm"][0];
-            assert_eq!(wasm["failOpen"], false);
-            let bootstrap = &documents(spec("EnvoyProxy")["bootstrap"]["value"].as_str().unwrap())[0];
-            let cluster = &bootstrap["static_resources"]["clusters"][0];
-            assert_eq!(cluster["name"], wasm["config"]["policySync"]["cluster"]);
-            // Envoy Gateway makes a file log with a CEL filter of these, as the plain bootstrap has.
-            let audit = &spec("EnvoyProxy")["telemetry"]["accessLog"]["settings"][0];
-            let mut log = Config::shipped(&[]).manager()["access_log"][0].take();
-            log["filter"]["extension_filter"]["typed_config"]["expression"] = audit["matches"][0].clone();
-            log["typed_config"]["path"] = audit["sinks"][0]["file"]["path"].clone();
-            log["typed_config"]["log_format"]["text_format_source"]["inline_string"] =
-                audit["format"]["text"].clone();
-            return Self {
-                settings: wasm["config"].clone(),
-                variables: wasm["env"]["hostKeys"].clone(),
-                buffer: spec("EnvoyPatchPolicy")["jsonPatches"][0]["operation"]["value"].clone(),
-                access_log: json!([log]),
-            };
-        }
-        let (plugin, patches) = (spec("WasmPlugin"), &spec("EnvoyFilter")["configPatches"]);
-        assert_eq!(plugin["failStrategy"], "FAIL_RELOAD");
-        assert_eq!(patches[0]["patch"], patches[1]["patch"]);
-        Self {
-            settings: plugin["pluginConfig"].clone(),
-            variables: json!([plugin["vmConfig"]["env"][0]["name"]]),
-            buffer: patches[0]["patch"]["value"].clone(),
-            access_log: patches[2]["patch"]["value"]["typed_config"]["access_log"].clone(),
-        }
+/// The filter's settings in a platform's file, and the variables that its VM may read.
+fn set_up_of(platform: &str) -> (Value, Value) {
+    let resources = shipped(&format!("envoy/{platform}.yaml"));
+    if platform == "envoy-gateway" {
+        let wasm = &of_kind(&resources, "EnvoyExtensionPolicy")["spec"]["wasm"][0];
+        assert_eq!(wasm["failOpen"], false);
+        return (wasm["config"].clone(), wasm["env"]["hostKeys"].clone());
     }
+    let plugin = &of_kind(&resources, "WasmPlugin")["spec"];
+    assert_eq!(plugin["failStrategy"], "FAIL_RELOAD");
+    (plugin["pluginConfig"].clone(), json!([plugin["vmConfig"]["env"][0]["name"]]))
 }
 
 /// Each way in which Envoy takes the client's address from a header.
@@ -130,24 +98,28 @@ impl Mesh {
 
         let mut config = Config::shipped(&[sync.address]);
         for (at, (_, cluster, _)) in DESTINATIONS.iter().enumerate() {
-            config.cluster(cluster, upstream.address);
+            // Each route's one backend has the route's own name.
+            let backend = cluster.split('/').skip(1).take(2).collect::<Vec<_>>().join("/");
+            config.cluster(cluster, upstream.address)["alt_stat_name"] =
+                format!("{cluster}/backends/{backend}").into();
             config.route(&format!("/{at}"), cluster, None);
         }
         config.plugin().unwrap()["vm_config"]["code"]["local"]["filename"] = module.into();
         let plain = config.clone();
         let mut listeners = Vec::new();
         let mut listen = |name: &str, platform: &str, settings: Value, manager: Value| {
-            let (mut own, set_up) = (plain.clone(), SetUp::of(platform));
-            let settings = merged(set_up.settings, settings);
+            let (mut own, (shipped, variables)) = (plain.clone(), set_up_of(platform));
+            let settings = merged(shipped, settings);
             config.cluster(settings["policySync"]["cluster"].as_str().unwrap(), sync.address);
             let plugin = own.plugin().unwrap();
             plugin["configuration"]["value"] = settings.to_string().into();
-            plugin["vm_config"]["environment_variables"]["host_env_keys"] = set_up.variables;
-            own.filters()[2] = set_up.buffer;
+            plugin["vm_config"]["environment_variables"]["host_env_keys"] = variables;
+            if platform == "envoy-gateway" {
+                own.filters().insert(1, backends());
+            }
             if platform == "istio-waypoint" {
                 own.filters().insert(0, peer_principal());
             }
-            own.manager()["access_log"] = set_up.access_log;
             *own.manager() = merged(own.manager().take(), manager);
             // Envoy takes two listeners on one address for a mistake, even with the port 0.
             let address = socket_address(format!("127.0.1.{}:0", listeners.len() + 1).parse().unwrap());
@@ -197,6 +169,14 @@ impl Mesh {
         .await;
         to
     }
+}
+
+/// The filter of Envoy Gateway's set-up that tells ours a cluster's backends.
+fn backends() -> Value {
+    let resources = shipped("envoy/envoy-gateway.yaml");
+    let patches = of_kind(&resources, "EnvoyPatchPolicy")["spec"]["jsonPatches"].as_array().unwrap();
+    let mut filters = patches.iter().map(|patch| &patch["operation"]["value"]);
+    filters.find(|filter| filter["name"] == "toolgate.backends").unwrap().clone()
 }
 
 /// Sets the filter state in which a waypoint has its peer, here from a header.

@@ -33,7 +33,8 @@ async fn the_cluster_is_guarded_and_an_sdk_client_works(mesh: &Mesh) {
     admission::the_token_is_not_in_the_proxys_environment(mesh).await;
     admission::only_the_gateway_reaches_a_server(mesh).await;
     let _server = sdk::start_server(&mesh.cluster).await;
-    sdk::lists_calls_and_is_refused(&mesh.cluster, mesh.gateway().addresses[0], &mesh.proxy).await;
+    // Node.js refuses to connect to port 10080, which is where Envoy Gateway puts the first listener.
+    sdk::lists_calls_and_is_refused(&mesh.cluster, mesh.gateway().addresses[1], &mesh.proxy).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -125,8 +125,10 @@ impl Container<'_> {
         let registrys_ca = std::fs::read(self.folder.join("registry.crt")).unwrap();
         write(&root.join("etc/ssl/certs/ca-certificates.crt"), registrys_ca);
         if program == "pilot-agent" {
+            let path = istio_source().join("tools/packaging/common/envoy_bootstrap.json");
+            // A waypoint always asks for this extension, and stock Envoy does not start with it.
             let template =
-                std::fs::read(istio_source().join("tools/packaging/common/envoy_bootstrap.json")).unwrap();
+                std::fs::read_to_string(path).unwrap().replace("if .metadata_discovery", "if false");
             write(&root.join("var/lib/istio/envoy/envoy_bootstrap_tmpl.json"), template);
         }
         Ok((program.into(), self.folder.join("programs")))
