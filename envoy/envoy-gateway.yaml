@@ -134,6 +134,25 @@ spec:
                         name: skip
                         typed_config:
                           "@type": type.googleapis.com/envoy.extensions.filters.common.matcher.action.v3.SkipFilter
+              # It also skips every request of a listener that lacks toolgate, and so the filter that sets this key.
+              on_no_match:
+                matcher:
+                  matcher_list:
+                    matchers:
+                      - predicate:
+                          not_matcher:
+                            single_predicate:
+                              input:
+                                name: backends
+                                typed_config:
+                                  "@type": type.googleapis.com/envoy.extensions.matching.common_inputs.network.v3.FilterStateInput
+                                  key: toolgate.backends
+                              value_match: {safe_regex: {google_re2: {}, regex: .*}}
+                        on_match:
+                          action:
+                            name: skip
+                            typed_config:
+                              "@type": type.googleapis.com/envoy.extensions.filters.common.matcher.action.v3.SkipFilter
     - type: type.googleapis.com/envoy.config.listener.v3.Listener
       name: "gateways/mcp/https"
       operation:

@@ -110,6 +110,25 @@ spec:
     - {{ include "toolgate.listenerPatch" (list $listener "add" (printf "%s || @.name=='envoy.filters.http.ratelimit'" $router)) | indent 6 | trim }}
         value:
           {{- include "toolgate.buffer" (list $ $proxy) | nindent 10 }}
+              # It also skips every request of a listener that lacks toolgate, and so the filter that sets this key.
+              on_no_match:
+                matcher:
+                  matcher_list:
+                    matchers:
+                      - predicate:
+                          not_matcher:
+                            single_predicate:
+                              input:
+                                name: backends
+                                typed_config:
+                                  "@type": type.googleapis.com/envoy.extensions.matching.common_inputs.network.v3.FilterStateInput
+                                  key: toolgate.backends
+                              value_match: {safe_regex: {google_re2: {}, regex: .*}}
+                        on_match:
+                          action:
+                            name: skip
+                            typed_config:
+                              "@type": type.googleapis.com/envoy.extensions.filters.common.matcher.action.v3.SkipFilter
     - {{ include "toolgate.listenerPatch" (list $listener "add" $router) | indent 6 | trim }}
         value:
           {{- $.Files.Get "files/late-cluster.yaml" | trim | nindent 10 }}

@@ -222,11 +222,12 @@ async fn each_part_of_envoy_gateways_set_up_is_needed() {
 async fn on_envoy_gateway_a_listener_without_the_filter_serves_only_ungoverned_hosts() {
     let without = changed("envoy-gateway", |filters| {
         let name = ours(filters)["name"].clone();
-        remove(filters, &[text(&name), "envoy.filters.http.buffer"]);
+        remove(filters, &[text(&name), "toolgate.backends"]);
     });
     let replay = Replay::start(without).await;
     Case::answered("a governed host", "own-plugin/mcp", "403").check(&replay.gateway()).await;
     Case::ungoverned("an ungoverned host", "site/", crate::servers::SITE).check(&replay.gateway()).await;
+    other_traffic::passes_untouched(replay.addresses[0]).await;
 }
 
 /// Sends a GET to a route whose cluster arrives while Envoy delays the request. Gives the servers that it reached.

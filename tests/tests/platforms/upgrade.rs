@@ -196,6 +196,10 @@ async fn upgrades_drop_no_request(platform: Platform) {
     std::fs::write(&file, values.to_string()).unwrap();
 
     let load = Load::start(mesh.gateway().addresses[0]);
+    if platform == Platform::EnvoyGateway {
+        pages::run(&mesh.cluster, &current, PAGE, "Prepare Envoy Gateway's clusters").await;
+        until("the access log has backends", async || mesh.proxy.log().contains("/backends/mcp-finance/")).await;
+    }
     change_module(&mesh, &current, "Move from files that you applied by hand").await;
     load.has_been_right(&mesh, &format!("upgrade from {RELEASE}")).await;
     mesh.cluster.apply(&manifests::text(&mesh.servers.policy())).await;

@@ -1,7 +1,7 @@
 //! The configuration that real istiod generates for a waypoint.
 //!
 //! A waypoint needs extensions that only Istio's own build of Envoy has, and a ztunnel to bring it traffic.
-//! So this takes its configuration from istiod, and `replay` runs the part that judges requests.
+//! Stock Envoy accepts only the inner listener, which judges requests. This checks that listener, and `replay` runs it.
 
 use serde_json::{Value, json};
 use toolgate_tests::eventually;
@@ -10,7 +10,7 @@ use crate::cluster::Cluster;
 use crate::cluster::json::{list, text};
 use crate::control_planes::{install_istio, manifest, push_images};
 use crate::pages;
-use crate::saved::{Saved, resources, visit};
+use crate::saved::{Saved, resources};
 use crate::servers::PAYMENTS;
 
 #[tokio::test(flavor = "multi_thread")]
@@ -18,16 +18,15 @@ use crate::servers::PAYMENTS;
 async fn cases_on_a_waypoint() {
     let cluster = Cluster::start().await;
     install_istio(&cluster, "--set-string env.PILOT_ENABLE_AMBIENT=true").await;
-    cluster.apply(&manifest("namespaces.yaml")).await;
+    cluster.apply(&format!("{}---\n{}", manifest("namespaces.yaml"), manifest("waypoint.yaml"))).await;
     cluster.apply(&Cluster::workload(PAYMENTS, ([127, 0, 0, 1], 1).into(), "http")).await;
     pages::run(&cluster, &push_images(&cluster).await, "install-istio-waypoint.md", "Steps").await;
 
-    let istiod = cluster.pod("istio-system", "istiod").await;
-    let pod = cluster.run("kubectl -n mcp-finance get pods -o name | grep -o 'mcp-waypoint.*'").await;
-    let ask =
-        format!("curl -fsS 'http://127.0.0.1:15014/debug/config_dump?proxyID={}.mcp-finance'", pod.trim());
-    let (dump, listener, chain) = eventually("istiod has the waypoint's configuration", async || {
-        let dump = in_snake_case(cluster.run_in(&istiod, &ask).await.ok()?.parse().ok()?);
+    let pod = cluster.pod("mcp-finance", "mcp-waypoint").await;
+    let (dump, listener, chain) = eventually("the waypoint has its configuration", async || {
+        let dump =
+            cluster.run_in(&pod, "curl -fsS http://127.0.0.1:15000/config_dump").await.ok()?.parse().ok()?;
+        resources(&dump, "TypedExtensionConfig").values().next()?;
         let listener = resources(&dump, "Listener").remove("main_internal")?;
         let is_for_payments =
             |chain: &&Value| text(&chain["name"]).starts_with("inbound-vip|8080|http|payments.");
@@ -53,18 +52,4 @@ async fn cases_on_a_waypoint() {
     saved.add(&dump, &listener, &json!({"filters": [manager]}));
     saved.add_clusters(&dump, |_| vec![PAYMENTS]);
     saved.save_if_asked("istio-waypoint", "istio-waypoint");
-}
-
-/// istiod writes fields in camel case, and Envoy's own dumps in snake case.
-fn in_snake_case(mut dump: Value) -> Value {
-    let snake = |name: &str| -> String {
-        let letters = name
-            .chars()
-            .flat_map(|letter| [letter.is_uppercase().then_some('_'), Some(letter.to_ascii_lowercase())]);
-        letters.flatten().collect()
-    };
-    visit(&mut dump, &mut |object| {
-        *object = std::mem::take(object).into_iter().map(|(name, value)| (snake(&name), value)).collect();
-    });
-    dump
 }

@@ -143,7 +143,11 @@ impl Pod {
     }
 
     async fn passes_probe(&self, container: &Value) -> bool {
-        let Some(probe) = container["readinessProbe"].get("httpGet") else { return true };
+        // On stock Envoy a waypoint never becomes ready, and istiod gives no Services to one that is not.
+        let is_a_waypoint = list(&container["args"]).contains(&"waypoint".into());
+        let Some(probe) = container["readinessProbe"].get("httpGet").filter(|_| !is_a_waypoint) else {
+            return true;
+        };
         let url = format!(
             "http://{}:{}{}",
             self.network.ip,
