@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use policy_sync::manifest::Diagnostic;
-use policy_sync::problem::plain;
 use serde::Serialize;
+use toolgate_resources::manifest::Diagnostic;
+use toolgate_resources::problem::plain;
 
 use crate::cluster::Cluster;
 use crate::output::{self, BAD, DOUBT, GOOD, Output, counted, paint};

@@ -5,9 +5,10 @@ use std::path::PathBuf;
 use anyhow::{Context, anyhow, bail};
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::{Client, Config};
-use policy_sync::manifest::{Manifests, is_dns_name};
-use policy_sync::resources::Kind;
-use policy_sync::source::api;
+use policy_sync::api_server;
+use toolgate_resources::is_dns_name;
+use toolgate_resources::manifest::Manifests;
+use toolgate_resources::types::Kind;
 
 use crate::output;
 
@@ -74,11 +75,11 @@ impl Connection {
     pub async fn read(&self, namespace: Option<&str>) -> anyhow::Result<Manifests> {
         let mut manifests = Manifests::default();
         for kind in Kind::ALL {
-            let keep = |item: api::Item| manifests.objects.push(item.into_object(kind).into());
-            let Err(error) = api::list(&self.client, kind, namespace, keep).await else { continue };
-            let cause = api::explain(&error, kind, namespace, "list");
-            match api::status_code(&error) {
-                Some(404) if api::is_optional(kind) => {}
+            let keep = |item: api_server::Item| manifests.objects.push(item.into_object(kind).into());
+            let Err(error) = api_server::list(&self.client, kind, namespace, keep).await else { continue };
+            let cause = api_server::explain(&error, kind, namespace, "list");
+            match api_server::status_code(&error) {
+                Some(404) if api_server::is_optional(kind) => {}
                 // A team's admin may read only the team's namespace, and these two kinds hold no deny.
                 Some(403) if !kind.is_namespaced() => {
                     output::remark(&format!("warning: the answer leaves out every {kind}: {cause}"));

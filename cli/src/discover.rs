@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use http::{HeaderName, HeaderValue};
-use policy_sync::problem::plain;
-use policy_sync::resources::Kind;
 use rmcp::model::{Prompt, ProtocolVersion, Resource, Tool};
 use rmcp::service::{ClientLifecycleMode, ClientServiceExt};
 use rmcp::transport::StreamableHttpClientTransport;
 use rmcp::transport::streamable_http_client::StreamableHttpClientTransportConfig;
 use serde_json::{Value, json};
 use toolgate_policy::SideEffect;
+use toolgate_resources::problem::plain;
+use toolgate_resources::types::Kind;
 use url::Url;
 
 use crate::cluster;

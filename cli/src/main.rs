@@ -20,7 +20,7 @@ mod yaml;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
-use policy_sync::problem::plain;
+use toolgate_resources::problem::plain;
 
 const EXIT_CODES: &str = "Exit codes:
   0  fine

@@ -5,9 +5,9 @@ use std::process::ExitCode;
 
 use anstyle::{AnsiColor, Style};
 use anyhow::Context;
-use policy_sync::problem::plain;
 use serde::Serialize;
 use toolgate_policy::Millis;
+use toolgate_resources::problem::plain;
 use unicode_width::UnicodeWidthStr;
 
 pub const GOOD: Style = AnsiColor::Green.on_default().bold();

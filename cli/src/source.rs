@@ -3,12 +3,12 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
-use policy_sync::catalog::Catalog;
-use policy_sync::manifest::{Diagnostic, Manifests};
-use policy_sync::object::Key;
-use policy_sync::problem::suggestion;
-use policy_sync::render::Options;
 use toolgate_policy::{Server, ServerId};
+use toolgate_resources::Options;
+use toolgate_resources::catalog::Catalog;
+use toolgate_resources::manifest::{Diagnostic, Manifests};
+use toolgate_resources::object::Key;
+use toolgate_resources::problem::suggestion;
 
 use crate::cluster::{self, Cluster, Connection};
 use crate::output::{self, counted};

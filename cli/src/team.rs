@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::process::ExitCode;
 
 use anyhow::anyhow;
-use policy_sync::resources::Kind;
 use serde_json::{Value, json};
+use toolgate_resources::types::Kind;
 
 use crate::cluster::label;
 use crate::output::Output;

@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::process::ExitCode;
 
-use policy_sync::problem::suggestion;
 use serde::Serialize;
 use toolgate_policy::rules::{Principal, Rules};
 use toolgate_policy::{
     Caller, Circumstances, Fact, Item, ItemKind, Membership, Millis, Reason, Server, ServerId, Visibility,
 };
+use toolgate_resources::problem::suggestion;
 
 use crate::call::{Call, method_for};
 use crate::output::{self, Cell, DOUBT, GOOD, Output, QUIET, table};
@@ -41,12 +41,12 @@ pub struct WhoCan {
 struct Answer {
     server: ServerId,
     tools: Vec<String>,
-    subjects: Vec<Row>,
+    subjects: Vec<SubjectAccess>,
     notes: Vec<String>,
 }
 
 #[derive(Serialize)]
-struct Row {
+struct SubjectAccess {
     subject: String,
     tools: BTreeMap<String, Entry>,
 }
@@ -77,9 +77,10 @@ impl WhoCan {
         // A session with full consent decides as no session does where none is required.
         let server = Server::new(Rules { session_required: false, ..rules }, Default::default());
         let mut subjects = rows(&server, &tools, policy_sync::now());
-        let anyone_can = subjects.iter().any(Row::can);
+        let anyone_can = subjects.iter().any(SubjectAccess::can);
         // Of those who cannot call one tool, only the denied are news: they are exceptions to the others.
-        let is_denied = |row: &Row| row.tools.values().any(|entry| entry.reason == Reason::ToolDenied);
+        let is_denied =
+            |row: &SubjectAccess| row.tools.values().any(|entry| entry.reason == Reason::ToolDenied);
         subjects.retain(|row| self.tool.is_none() || row.can() || is_denied(row));
         let answer = Answer { server: id, tools, subjects, notes };
         self.output.show(&answer, |answer| answer.text(self.tool.is_some()))?;
@@ -110,7 +111,7 @@ fn notes(rules: &Rules, tools: &[String]) -> Vec<String> {
     notes
 }
 
-fn rows(server: &Server, tools: &[String], now: Millis) -> Vec<Row> {
+fn rows(server: &Server, tools: &[String], now: Millis) -> Vec<SubjectAccess> {
     let (rules, anyone) = (server.rules(), [Principal::default()]);
     let mut named: BTreeSet<_> = anyone.iter().filter(|_| rules.default_allow).cloned().collect();
     for permit in rules.permits.iter().filter(|permit| permit.is_live(now)) {
@@ -133,7 +134,7 @@ fn rows(server: &Server, tools: &[String], now: Millis) -> Vec<Row> {
         .collect();
     let mut rows = BTreeMap::new();
     for principal in &named {
-        let Some(whole) = Row::of(principal, server, tools, now) else { continue };
+        let Some(whole) = SubjectAccess::of(principal, server, tools, now) else { continue };
         // Of a subject that names one team, the part that is in the server's too would only crowd the table.
         let parts =
             audiences.iter().filter(|audience| audience.teams.is_empty() || principal.teams.is_empty());
@@ -141,9 +142,11 @@ fn rows(server: &Server, tools: &[String], now: Millis) -> Vec<Row> {
             let is_unveiled = |(part, whole): (&Entry, &Entry)| {
                 whole.reason == Reason::NotVisible && part.access != Access::No
             };
-            let gains = |row: &Row| row.tools.values().zip(whole.tools.values()).any(is_unveiled);
+            let gains = |row: &SubjectAccess| row.tools.values().zip(whole.tools.values()).any(is_unveiled);
             rows.extend(
-                Row::of(&part, server, tools, now).filter(gains).map(|row| (row.subject.clone(), row)),
+                SubjectAccess::of(&part, server, tools, now)
+                    .filter(gains)
+                    .map(|row| (row.subject.clone(), row)),
             );
         }
         rows.insert(whole.subject.clone(), whole);
@@ -189,7 +192,7 @@ fn least_caller(principal: &Principal, rules: &Rules) -> Option<Caller> {
     who::keep_what_arrives(&mut caller, &rules.auth).is_empty().then_some(caller)
 }
 
-impl Row {
+impl SubjectAccess {
     fn of(principal: &Principal, server: &Server, tools: &[String], now: Millis) -> Option<Self> {
         let rules = server.rules();
         let mut caller = least_caller(principal, rules)?;
@@ -241,7 +244,7 @@ impl Answer {
             Access::No if entry.reason == Reason::ToolDenied => Cell::styled(output::BAD, "denied"),
             Access::No => Cell::styled(QUIET, "-"),
         };
-        let cells = |row: &Row| {
+        let cells = |row: &SubjectAccess| {
             let by = row
                 .tools
                 .values()

@@ -1,8 +1,8 @@
 //! Prints manifests. Text is left bare only where YAML 1.1, which kubectl reads, and 1.2 both keep it text.
 
-use policy_sync::problem::plain;
-use policy_sync::resources::Kind;
 use serde_json::{Value, json};
+use toolgate_resources::problem::plain;
+use toolgate_resources::types::Kind;
 
 use crate::output::{self, Output};
 

@@ -1,26 +1,24 @@
-//! Turns toolgate's resources, from Kubernetes or from files, into policy, and delivers it to the filter.
+//! Watches toolgate's resources, in Kubernetes or in files, and delivers the rendered policy to the filter.
+//!
+//! Data goes one way. A [`source`] puts objects into the [`store`], which has `toolgate_resources` render the
+//! servers that they affect, and [`serve`] delivers the result. Two tasks work beside that path: [`keys`] fetches
+//! the issuers' signing keys, and [`status`] writes each object's status back to the cluster.
 
 mod access;
-pub mod catalog;
-pub mod crds;
-pub mod hub;
+pub mod api_server;
+mod compat;
 pub mod keys;
-pub mod manifest;
 mod metrics;
-pub mod object;
-pub mod problem;
-pub mod render;
-pub mod report;
-pub mod resources;
-mod salvage;
-mod schema;
 pub mod serve;
 pub mod source;
 pub mod status;
+pub mod store;
 
 use sha2::{Digest, Sha256};
 use toolgate_policy::Millis;
-use toolgate_policy::sync::Hash;
+
+#[doc(hidden)]
+pub use compat::*;
 
 /// The filter that this build goes with.
 pub static MODULE: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/filter.wasm"));
@@ -52,10 +50,4 @@ pub fn termination() -> std::io::Result<impl Future<Output = ()>> {
             _ = hangup.recv() => {}
         }
     })
-}
-
-/// The first 64 bits of the SHA-256 of a value's JSON. Tenants choose the content, so it must resist collisions.
-fn digest(value: &impl serde::Serialize) -> Hash {
-    let sum = Sha256::digest(serde_json::to_vec(value).unwrap_or_default());
-    sum.first_chunk().copied().map_or(0, Hash::from_le_bytes)
 }

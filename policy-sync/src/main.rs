@@ -9,18 +9,17 @@ use std::sync::Arc;
 use anyhow::{Context, bail};
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use kube::config::{KubeConfigOptions, Kubeconfig};
-use policy_sync::hub::{Feed, Hub};
 use policy_sync::keys::{self, Fetcher, PlainHttp};
-use policy_sync::manifest::is_dns_name;
-use policy_sync::render::Options;
-use policy_sync::resources::Kind;
 use policy_sync::serve::{Access, serve};
 use policy_sync::source::cluster;
 use policy_sync::source::files::Files;
-use policy_sync::status::{self, Ledger};
-use policy_sync::{MODULE, crds, module_sha256};
+use policy_sync::status::{self, StatusCache};
+use policy_sync::store::{Feed, Store};
+use policy_sync::{MODULE, module_sha256};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
+use toolgate_resources::types::Kind;
+use toolgate_resources::{Options, crds, is_dns_name};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
@@ -174,15 +173,15 @@ impl Service {
         let fetcher = Fetcher::new(plain, ca.as_deref()).context("--issuer-ca")?;
 
         let mut tasks = JoinSet::new();
-        let hub = self.start_source(&mut tasks).await?;
-        tasks.spawn(keys::keep_fresh(hub.clone(), fetcher));
+        let store = self.start_source(&mut tasks).await?;
+        tasks.spawn(keys::keep_fresh(store.clone(), fetcher));
         for (address, access) in
             [(self.listen, Some(access))].into_iter().chain(self.health_listen.map(|address| (address, None)))
         {
             let listener =
                 TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
             tracing::info!(address = %listener.local_addr()?, policy = access.is_some(), "listening");
-            let serving = serve(listener, hub.clone(), access);
+            let serving = serve(listener, store.clone(), access);
             tasks.spawn(async { _ = serving.await });
         }
         // Held polls are simply cut: a filter keeps its policy and asks again.
@@ -194,12 +193,12 @@ impl Service {
         Ok(())
     }
 
-    async fn start_source(&self, tasks: &mut JoinSet<()>) -> anyhow::Result<Arc<Hub>> {
+    async fn start_source(&self, tasks: &mut JoinSet<()>) -> anyhow::Result<Arc<Store>> {
         let options = Options { allowed_issuers: self.allowed_issuers.clone(), base_url: None };
         if !self.files.is_empty() {
-            let hub = Hub::new(options, self.epoch, [Feed::Files]);
-            tasks.spawn(Files::open(self.files.clone(), "default", &hub)?.follow(hub.clone()));
-            return Ok(hub);
+            let store = Store::new(options, self.epoch, [Feed::Files]);
+            tasks.spawn(Files::open(self.files.clone(), "default", &store)?.follow(store.clone()));
+            return Ok(store);
         }
         let mut config = match &self.kubeconfig {
             Some(path) => {
@@ -215,14 +214,16 @@ impl Service {
         config.default_retry = false;
         let (client, feeds) =
             (kube::Client::try_from(config)?, cluster::feeds(&self.namespaces, self.cluster_roles));
-        let (hub, ledger) =
-            (Hub::new(options, self.epoch, feeds.clone()), self.write_status.then(Arc::<Ledger>::default));
+        let (store, statuses) = (
+            Store::new(options, self.epoch, feeds.clone()),
+            self.write_status.then(Arc::<StatusCache>::default),
+        );
         for feed in feeds {
-            tasks.spawn(cluster::follow(client.clone(), hub.clone(), ledger.clone(), feed));
+            tasks.spawn(cluster::follow(client.clone(), store.clone(), statuses.clone(), feed));
         }
-        ledger
+        statuses
             .into_iter()
-            .for_each(|ledger| _ = tasks.spawn(status::write(client.clone(), hub.clone(), ledger)));
-        Ok(hub)
+            .for_each(|statuses| _ = tasks.spawn(status::write(client.clone(), store.clone(), statuses)));
+        Ok(store)
     }
 }

@@ -5,8 +5,16 @@ use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
+use toolgate_policy::Millis;
 
-use crate::hub::State;
+/// The state of the store at the moment when the metrics are read.
+pub struct Snapshot {
+    pub ready: bool,
+    /// For how long the source has been unreachable, if it is.
+    pub age: Option<Millis>,
+    pub objects: usize,
+    pub servers: usize,
+}
 
 type ByResult = Family<[(&'static str, &'static str); 1], Counter>;
 
@@ -34,18 +42,14 @@ impl Metrics {
         self.status_writes.get_or_create(&[("result", result)]).inc();
     }
 
-    pub fn text(&self, state: &State) -> String {
+    pub fn text(&self, state: &Snapshot) -> String {
         let mut registry = Registry::with_prefix("toolgate_sync");
         let gauges = [
-            ("ready", "1 once every kind has been listed", i64::from(state.is_ready())),
-            ("source_connected", "0 while some watch is cut off", i64::from(state.age().is_none())),
-            (
-                "source_age_seconds",
-                "For how long some watch has been cut off",
-                state.age().unwrap_or(0) / 1000,
-            ),
-            ("objects", "Objects held", state.catalog.len() as i64),
-            ("servers", "Servers in the policy", state.servers() as i64),
+            ("ready", "1 once every kind has been listed", i64::from(state.ready)),
+            ("source_connected", "0 while some watch is cut off", i64::from(state.age.is_none())),
+            ("source_age_seconds", "For how long some watch has been cut off", state.age.unwrap_or(0) / 1000),
+            ("objects", "Objects held", state.objects as i64),
+            ("servers", "Servers in the policy", state.servers as i64),
         ];
         gauges
             .into_iter()

@@ -17,7 +17,7 @@ use toolgate_policy::sync::{MAX_HOLD, PATH, Poll, SCHEMA};
 
 use crate::MODULE;
 pub use crate::access::Access;
-use crate::hub::{Answer, Hub};
+use crate::store::{Answer, Store};
 
 /// Enough for the inventory of the largest policy that a filter takes.
 const MAX_POLL_BYTES: usize = 16 << 20;
@@ -25,40 +25,40 @@ const MAX_POLL_BYTES: usize = 16 << 20;
 const SHORT_HOLD: Duration = Duration::from_millis(100);
 
 /// Serves until it is dropped. With no `access`, the policy's route is left out.
-pub async fn serve(listener: TcpListener, hub: Arc<Hub>, access: Option<Access>) -> std::io::Result<()> {
+pub async fn serve(listener: TcpListener, store: Arc<Store>, access: Option<Access>) -> std::io::Result<()> {
     let mut routes = Router::new()
         .route("/filter.wasm", get(async || ([(header::CONTENT_TYPE, "application/wasm")], MODULE)))
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
         .route("/metrics", get(metrics))
-        .with_state(hub.clone());
+        .with_state(store.clone());
     if let Some(access) = access {
-        routes = routes.route(PATH, post(policy).with_state((hub, Arc::new(access))));
+        routes = routes.route(PATH, post(policy).with_state((store, Arc::new(access))));
     }
     axum::serve(listener.tap_io(|stream| _ = stream.set_nodelay(true)), routes).await
 }
 
-async fn ready(State(hub): State<Arc<Hub>>) -> (StatusCode, &'static str) {
-    if hub.lock().is_ready() { (StatusCode::OK, "ok\n") } else { NOT_READY }
+async fn ready(State(store): State<Arc<Store>>) -> (StatusCode, &'static str) {
+    if store.lock().is_ready() { (StatusCode::OK, "ok\n") } else { NOT_READY }
 }
 
 const NOT_READY: (StatusCode, &str) =
     (StatusCode::SERVICE_UNAVAILABLE, "waiting for the first full list; the log says why\n");
 
-async fn metrics(State(hub): State<Arc<Hub>>) -> impl IntoResponse {
+async fn metrics(State(store): State<Arc<Store>>) -> impl IntoResponse {
     (
         [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
-        hub.metrics.text(&hub.lock()),
+        store.metrics.text(&store.lock().snapshot()),
     )
 }
 
 async fn policy(
-    State((hub, access)): State<(Arc<Hub>, Arc<Access>)>,
+    State((store, access)): State<(Arc<Store>, Arc<Access>)>,
     headers: HeaderMap,
     body: Body,
 ) -> Response {
     let refuse = |result, reply: (StatusCode, &'static str)| {
-        hub.metrics.count_poll(result);
+        store.metrics.count_poll(result);
         reply.into_response()
     };
     let Some(reach) = access.reach(&headers) else {
@@ -75,7 +75,7 @@ async fn policy(
     if !reach.covers(&poll.scope) {
         return refuse("unauthorized", (StatusCode::UNAUTHORIZED, "this token reads one namespace only\n"));
     }
-    let (result, body) = match held(&hub, &poll).await {
+    let (result, body) = match held(&store, &poll).await {
         Answer::NotReady => return refuse("not_ready", NOT_READY),
         Answer::Behind => {
             return refuse("behind", (StatusCode::CONFLICT, "this replica is behind the filter\n"));
@@ -83,21 +83,21 @@ async fn policy(
         Answer::Current { body, .. } => ("unchanged", body),
         Answer::News(body) => ("changed", body),
     };
-    hub.metrics.count_poll(result);
-    hub.metrics.sent_bytes.inc_by(body.len() as u64);
+    store.metrics.count_poll(result);
+    store.metrics.sent_bytes.inc_by(body.len() as u64);
     ([(header::CONTENT_TYPE, "application/json")], body).into_response()
 }
 
 /// Answers as soon as there is news, and otherwise when the hold is over.
-async fn held(hub: &Hub, poll: &Poll) -> Answer {
-    hub.refresh_keys(&poll.refresh);
-    let (mut changes, started) = (hub.changes(), Instant::now());
+async fn held(store: &Store, poll: &Poll) -> Answer {
+    store.refresh_keys(&poll.refresh);
+    let (mut changes, started) = (store.changes(), Instant::now());
     let hold = Duration::from_millis(poll.hold.clamp(0, MAX_HOLD).unsigned_abs());
     loop {
-        let answer = hub.answer(poll);
+        let answer = store.answer(poll);
         let (hold, _waiting) = match answer {
             Answer::News(_) => return answer,
-            Answer::Current { connected: true, .. } => (hold, Some(Waiting::on(&hub.metrics.waiting))),
+            Answer::Current { connected: true, .. } => (hold, Some(Waiting::on(&store.metrics.waiting))),
             _ => (hold.min(SHORT_HOLD), None),
         };
         if started.elapsed() >= hold {

@@ -9,10 +9,10 @@ use std::sync::Mutex;
 use http::{Method, Request};
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::{Client, Config};
-use policy_sync::crds;
-use policy_sync::resources::Kind;
 use serde_json::{Value, json};
 use tempfile::TempDir;
+use toolgate_resources::crds;
+use toolgate_resources::types::Kind;
 
 use crate::process::Process;
 use crate::{eventually, repo, tool, until};

@@ -1,7 +1,7 @@
 //! Manifests for tests, as JSON.
 
-use policy_sync::resources::Kind;
 use serde_json::{Value, json};
+use toolgate_resources::types::Kind;
 
 /// `id` is `NAMESPACE/NAME`, or the name alone for a cluster-scoped kind.
 pub fn object(kind: Kind, id: &str, spec: Value) -> Value {

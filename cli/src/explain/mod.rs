@@ -6,9 +6,9 @@ mod remedy;
 use std::net::IpAddr;
 use std::process::ExitCode;
 
-use policy_sync::problem::plain;
 use serde::Serialize;
 use toolgate_policy::{Caller, Circumstances, Decision, Fact, Item, Reason, Server, ServerId};
+use toolgate_resources::problem::plain;
 
 use crate::call::{Call, method_for};
 use crate::output::{self, BAD, Cell, DOUBT, GOOD, Output, QUIET, paint, table};

@@ -1,7 +1,7 @@
 //! What would have to change for the failed check to pass.
 
-use policy_sync::problem::suggestion;
 use toolgate_policy::{Caller, Evaluator, Item, ItemKind, Membership, Reason};
+use toolgate_resources::problem::suggestion;
 
 use super::Case;
 use crate::who;

@@ -6,10 +6,7 @@ use std::process::ExitCode;
 use anyhow::{anyhow, bail, ensure};
 use kube::api::PostParams;
 use kube::core::Request;
-use policy_sync::manifest::Manifests;
-use policy_sync::problem::plain;
-use policy_sync::resources::Kind;
-use policy_sync::source::api;
+use policy_sync::api_server;
 use serde::Serialize;
 use serde_json::{Value, json};
 use toolgate_policy::auth::{Mode, fits_a_header};
@@ -18,6 +15,9 @@ use toolgate_policy::rules::Permit;
 use toolgate_policy::{
     Caller, Circumstances, Effects, Evaluator, Membership, Millis, Server, ServerId, Session, Subject, Trust,
 };
+use toolgate_resources::manifest::Manifests;
+use toolgate_resources::problem::plain;
+use toolgate_resources::types::Kind;
 
 use crate::output::{self, Output, time};
 use crate::source::{Scope, ServerName, Source};
@@ -145,8 +145,10 @@ impl Create {
                 let body = created.manifest(&caller)?.to_string().into_bytes();
                 let request =
                     Request::new(Kind::Session.path(namespace)).create(&PostParams::default(), body)?;
-                let stored = api::within_time(connection.client.request::<Value>(request)).await;
-                stored.map_err(|error| anyhow!(api::explain(&error, Kind::Session, namespace, "create")))?;
+                let stored = api_server::within_time(connection.client.request::<Value>(request)).await;
+                stored.map_err(|error| {
+                    anyhow!(api_server::explain(&error, Kind::Session, namespace, "create"))
+                })?;
             }
             (None, false) => {
                 let comments = ["Add this to the policy, then send:".to_owned()]

@@ -7,14 +7,14 @@ use std::process::ExitCode;
 use anyhow::bail;
 use kube::api::{Patch, PatchParams};
 use kube::core::Request;
-use policy_sync::object::Spec;
-use policy_sync::report::server_spec;
-use policy_sync::resources::{Kind, set};
-use policy_sync::source::api;
+use policy_sync::api_server;
 use serde::Serialize;
 use serde_json::{Value, json};
 use toolgate_policy::condition::parse_duration;
 use toolgate_policy::{ServerId, Trust};
+use toolgate_resources::object::Spec;
+use toolgate_resources::report::server_spec;
+use toolgate_resources::types::{Kind, set};
 
 use crate::cluster::{self, Cluster};
 use crate::output::{self, BAD, Cell, GOOD, Output, table, time};
@@ -68,7 +68,7 @@ pub struct List {
 }
 
 #[derive(Serialize)]
-struct Row {
+struct ListedSession {
     name: String,
     server: Option<ServerId>,
     human: String,
@@ -103,10 +103,10 @@ impl List {
             let team = Some(subject.team)
                 .filter(|team| !team.is_empty())
                 .or(server.and_then(|one| set(&one.team_id)));
-            let report = policy_sync::report::of(&policy.catalog, object, now);
+            let report = toolgate_resources::report::of(&policy.catalog, object, now);
             let state =
                 if report.problems.has_errors() { "invalid" } else { report.dormant.unwrap_or("live") };
-            rows.push(Row {
+            rows.push(ListedSession {
                 name: session.name().to_owned(),
                 server: id.cloned(),
                 human: subject.human.to_owned(),
@@ -123,14 +123,14 @@ impl List {
             }
             table(
                 ["NAME", "SERVER", "HUMAN", "AGENT", "TEAM", "TRUST", "STATE", "ENDS"],
-                rows.iter().map(Row::cells),
+                rows.iter().map(ListedSession::cells),
             )
         })?;
         Ok(ExitCode::SUCCESS)
     }
 }
 
-impl Row {
+impl ListedSession {
     fn cells(&self) -> Vec<Cell> {
         let server = self.server.as_ref().map_or("", ServerId::as_str);
         let texts = [&*self.name, server, &self.human, &self.agent, &self.team, self.trust.as_str()];
@@ -172,12 +172,14 @@ impl Revoke {
             let request =
                 Request::new(Kind::Session.path(namespace)).patch(name, &PatchParams::default(), &patch)?;
             let id = format!("{}/{name}", connection.namespace);
-            match api::within_time(connection.client.request::<Value>(request)).await {
+            match api_server::within_time(connection.client.request::<Value>(request)).await {
                 Ok(_) => done.revoked.push(id),
-                Err(error) if api::status_code(&error) == Some(404) => done.not_found.push(id),
+                Err(error) if api_server::status_code(&error) == Some(404) => done.not_found.push(id),
                 Err(error) => {
-                    failure =
-                        Some(format!("{id}: {}", api::explain(&error, Kind::Session, namespace, "patch")));
+                    failure = Some(format!(
+                        "{id}: {}",
+                        api_server::explain(&error, Kind::Session, namespace, "patch")
+                    ));
                     break;
                 }
             }

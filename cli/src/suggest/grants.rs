@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use policy_sync::report::NOTHING;
-use policy_sync::resources::Kind;
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use toolgate_policy::{Item, ItemKind, Reason, SideEffect, Trust};
+use toolgate_resources::report::NOTHING;
+use toolgate_resources::types::Kind;
 
 use crate::audit::Event;
 use crate::call::LISTEN;

@@ -7,12 +7,12 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::ensure;
-use policy_sync::manifest::Manifests;
-use policy_sync::resources::Kind;
 use serde_json::{Value, json};
 use toolgate_policy::auth::fits_a_header;
 use toolgate_policy::rules::Rules;
 use toolgate_policy::{Item, Reason, Server, SideEffect, Trust};
+use toolgate_resources::manifest::Manifests;
+use toolgate_resources::types::Kind;
 
 use crate::audit::{Event, Sessions, log};
 use crate::output::{self, Cell, Output, counted, table};

@@ -8,9 +8,9 @@ use std::sync::mpsc::{SyncSender, sync_channel};
 
 use anstyle::{AnsiColor, Style};
 use anyhow::Context;
-use policy_sync::problem::plain;
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::ChildStdout;
+use toolgate_resources::problem::plain;
 
 use crate::audit::{Event, Verdict};
 

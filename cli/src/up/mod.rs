@@ -12,13 +12,13 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
-use policy_sync::hub::{Feed, Hub};
 use policy_sync::keys::{self, Fetcher, PlainHttp};
-use policy_sync::render::Options;
 use policy_sync::serve::{Access, serve};
 use policy_sync::source::files::Files;
+use policy_sync::store::{Feed, Store};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
+use toolgate_resources::Options;
 
 use bootstrap::Bootstrap;
 use decisions::Decisions;
@@ -90,9 +90,9 @@ impl Up {
         };
         let base_url = format!("http://{shown}");
 
-        let hub =
-            Hub::new(Options { allowed_issuers: None, base_url: Some(base_url.clone()) }, 0, [Feed::Files]);
-        let files = Files::open(self.policy.clone(), "default", &hub)?;
+        let store =
+            Store::new(Options { allowed_issuers: None, base_url: Some(base_url.clone()) }, 0, [Feed::Files]);
+        let files = Files::open(self.policy.clone(), "default", &store)?;
         let ca = self.issuer_ca.as_ref().map(std::fs::read).transpose().context("--issuer-ca")?;
         let fetcher = Fetcher::new(
             if self.allow_http_issuers { PlainHttp::Anywhere } else { PlainHttp::Loopback },
@@ -106,7 +106,7 @@ impl Up {
         let folder = tempfile::Builder::new().prefix("toolgate-up-").tempdir()?;
         let mut routes =
             Routes::new(folder.path().join("routes.json"), &self.upstream, &self.allow_origin, &base_url);
-        routes.refresh(&hub)?;
+        routes.refresh(&store)?;
         let bootstrap = Bootstrap {
             listen,
             policy_sync: listener.local_addr()?,
@@ -116,20 +116,20 @@ impl Up {
         let bootstrap = bootstrap.write(folder.path())?;
 
         let mut tasks = JoinSet::new();
-        tasks.spawn(files.follow(hub.clone()));
-        tasks.spawn(keys::keep_fresh(hub.clone(), fetcher));
-        let serving = serve(listener, hub.clone(), Some(Access::Token(token.clone())));
+        tasks.spawn(files.follow(store.clone()));
+        tasks.spawn(keys::keep_fresh(store.clone(), fetcher));
+        let serving = serve(listener, store.clone(), Some(Access::Token(token.clone())));
         tasks.spawn(async { _ = serving.await });
         drop(reserved);
         let (mut envoy, events) = Envoy::start(&bootstrap, &token)?;
         let mut recording = tokio::spawn(decisions.record(events));
 
         let enforcing = async {
-            wait_until_enforcing(&hub).await?;
+            wait_until_enforcing(&store).await?;
             crate::output::print(&format!("ready {base_url}\n"))?;
             loop {
                 tokio::time::sleep(Duration::from_millis(50)).await;
-                routes.refresh(&hub)?;
+                routes.refresh(&store)?;
             }
         };
         let outcome = tokio::select! {
@@ -149,10 +149,10 @@ impl Up {
 }
 
 /// Every VM has the policy once each holds a poll open. Issuers get a moment, but cannot hold up the start.
-async fn wait_until_enforcing(hub: &Hub) -> anyhow::Result<()> {
+async fn wait_until_enforcing(store: &Store) -> anyhow::Result<()> {
     let started = std::time::Instant::now();
-    while hub.waiting_filters() < envoy::VMS
-        || hub.is_fetching_first_keys() && started.elapsed() < Duration::from_secs(5)
+    while store.waiting_filters() < envoy::VMS
+        || store.is_fetching_first_keys() && started.elapsed() < Duration::from_secs(5)
     {
         if started.elapsed() > Duration::from_secs(120) {
             bail!("the filter did not ask for the policy within two minutes; Envoy's log is above");

@@ -3,14 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
-use policy_sync::catalog::Catalog;
-use policy_sync::hub::Hub;
-use policy_sync::problem::plain;
-use policy_sync::report::server_spec;
-use policy_sync::resources::{AuthMode, Kind, ServerSpec, set};
+use policy_sync::store::Store;
 use serde_json::{Value, json};
 use toolgate_policy::ServerId;
 use toolgate_policy::auth::METADATA_PREFIX;
+use toolgate_resources::catalog::Catalog;
+use toolgate_resources::problem::plain;
+use toolgate_resources::report::server_spec;
+use toolgate_resources::types::{AuthMode, Kind, ServerSpec, set};
 use url::Position;
 
 use super::upstream::{Upstream, is_loopback};
@@ -46,8 +46,8 @@ impl<'a> Routes<'a> {
     }
 
     /// Writes the file again if the servers have changed.
-    pub fn refresh(&mut self, hub: &Hub) -> anyhow::Result<()> {
-        let state = hub.lock();
+    pub fn refresh(&mut self, store: &Store) -> anyhow::Result<()> {
+        let state = store.lock();
         let digest = Some(state.catalog.all(Kind::Server, None).fold(0, |sum, server| sum ^ server.digest));
         if std::mem::replace(&mut self.digest, digest) == digest {
             return Ok(());

@@ -8,10 +8,10 @@ use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use reqwest::redirect;
 use serde_json::Value;
 use toolgate_policy::auth::Key;
+use toolgate_resources::{KeySource, jwks};
 use url::Url;
 
 use super::guard::{self, PlainHttp};
-use super::{KeySource, jwks};
 
 const MAX_BYTES: usize = 1 << 20;
 const TIMEOUT: Duration = Duration::from_secs(5);

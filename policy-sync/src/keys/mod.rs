@@ -2,7 +2,6 @@
 
 mod fetch;
 mod guard;
-pub mod jwks;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -16,59 +15,39 @@ use toolgate_policy::sync::{KeySet, KeyStamp};
 
 pub use fetch::Fetcher;
 pub use guard::PlainHttp;
+#[doc(hidden)]
+pub use {crate::store::KeyState, toolgate_resources::KeySource, toolgate_resources::jwks};
 
-use crate::hub::Hub;
-use crate::problem::plain;
-use crate::{digest, now};
+use crate::now;
+use crate::store::Store;
+use toolgate_resources::digest;
+use toolgate_resources::problem::plain;
 
 const REFRESH_EVERY: Duration = Duration::from_secs(300);
 const RETRY_EVERY: Duration = Duration::from_secs(15);
 /// The least time between two fetches, however many tokens name unknown keys.
 const REST: Duration = Duration::from_secs(3);
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
-pub struct KeySource {
-    pub issuer: String,
-    pub jwks_uri: Option<String>,
-}
-
-impl KeySource {
-    pub fn id(&self) -> KeySetId {
-        digest(self)
-    }
-}
-
-/// What is known of one source.
-pub struct KeyState {
-    pub source: KeySource,
-    /// The last good keys.
-    pub set: Option<KeySet>,
-    /// What went wrong with the last fetch.
-    pub trouble: Option<String>,
-    /// Asks for a fetch ahead of time.
-    pub wanted: Arc<Notify>,
-}
-
 /// Runs for ever.
-pub async fn keep_fresh(hub: Arc<Hub>, fetcher: Fetcher) {
+pub async fn keep_fresh(store: Arc<Store>, fetcher: Fetcher) {
     let (fetcher, mut tasks, mut running) =
         (Arc::new(fetcher), JoinSet::new(), BTreeMap::<KeySetId, AbortHandle>::new());
     loop {
-        let sources = hub.key_sources();
+        let sources = store.key_sources();
         running.extract_if(.., |id, _| !sources.contains_key(id)).for_each(|(_, task)| task.abort());
         for (id, (source, wanted, is_new)) in sources {
             // A source that went and came back between two looks has lost its keys, and starts over.
             if is_new || !running.contains_key(&id) {
-                let task = tasks.spawn(follow(hub.clone(), fetcher.clone(), source, wanted));
+                let task = tasks.spawn(follow(store.clone(), fetcher.clone(), source, wanted));
                 running.insert(id, task).inspect(AbortHandle::abort);
             }
         }
         while tasks.try_join_next().is_some() {}
-        hub.key_sources_changed.notified().await;
+        store.key_sources_changed.notified().await;
     }
 }
 
-async fn follow(hub: Arc<Hub>, fetcher: Arc<Fetcher>, source: KeySource, wanted: Arc<Notify>) {
+async fn follow(store: Arc<Store>, fetcher: Arc<Fetcher>, source: KeySource, wanted: Arc<Notify>) {
     let mut location = None;
     loop {
         // Stamped before the request, so that a slow answer never passes for a later one.
@@ -91,7 +70,7 @@ async fn follow(hub: Arc<Hub>, fetcher: Arc<Fetcher>, source: KeySource, wanted:
             Err(error) => (None, Some(plain(&error.to_string()))),
         };
         let pause = if trouble.is_some() { RETRY_EVERY } else { REFRESH_EVERY };
-        hub.record_keys(
+        store.record_keys(
             &source,
             keys.map(|keys| KeySet { stamp: KeyStamp { hash: digest(&keys), fetched }, keys }),
             trouble,

@@ -7,17 +7,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use backon::{BackoffBuilder, ExponentialBuilder};
 use futures::StreamExt;
 use kube::Client;
 use kube::api::{WatchEvent, WatchParams};
 use kube::core::Request;
 use tokio::time::{sleep, timeout};
+use toolgate_resources::object::Object;
+use toolgate_resources::types::Kind;
 
-use super::api::{self, Item};
-use crate::hub::{Event, Feed, Hub};
-use crate::object::Object;
-use crate::resources::Kind;
-use crate::status::{Ledger, Stored};
+use crate::api_server::{self, Item};
+use crate::status::{StatusCache, Stored};
+use crate::store::{Event, Feed, Store};
 
 /// The API server ends each watch after this long, so one that stays silent for longer is dead.
 const WATCH_SECONDS: u32 = 25;
@@ -40,37 +41,48 @@ pub fn feeds(namespaces: &[String], cluster_roles: bool) -> Vec<Feed> {
 }
 
 /// Follows one feed for ever.
-pub async fn follow(client: Client, hub: Arc<Hub>, ledger: Option<Arc<Ledger>>, feed: Feed) {
+pub async fn follow(client: Client, store: Arc<Store>, statuses: Option<Arc<StatusCache>>, feed: Feed) {
     let Feed::Watch { kind, namespace } = feed.clone() else { return };
     let mut watcher = Watcher {
         client,
-        hub,
-        ledger,
+        store,
+        statuses,
         feed,
         kind,
         namespace,
         version: None,
         complaint: None,
-        pause: Duration::ZERO,
+        pauses: backoff(),
     };
     loop {
-        let known = watcher.hub.lock().latest_position();
+        let known = watcher.store.lock().latest_position();
         let outcome = match watcher.version.clone() {
             Some(version) => watcher.watch(&version).await,
             None => watcher.list().await,
         };
         if let Err(error) = outcome {
             watcher.recover(&error, known);
-            sleep(watcher.pause).await;
-            watcher.pause = (watcher.pause * 2).clamp(Duration::from_millis(50), LONGEST_PAUSE);
+            sleep(watcher.pauses.next().unwrap_or(LONGEST_PAUSE)).await;
         }
     }
 }
 
+/// How long to wait after each failure in a row.
+type Pauses = Box<dyn Iterator<Item = Duration> + Send + Sync>;
+
+/// The first retry is immediate. After that the pause doubles, up to a limit.
+fn backoff() -> Pauses {
+    let doubling = ExponentialBuilder::new()
+        .with_min_delay(Duration::from_millis(50))
+        .with_max_delay(LONGEST_PAUSE)
+        .without_max_times();
+    Box::new(std::iter::once(Duration::ZERO).chain(doubling.build()))
+}
+
 struct Watcher {
     client: Client,
-    hub: Arc<Hub>,
-    ledger: Option<Arc<Ledger>>,
+    store: Arc<Store>,
+    statuses: Option<Arc<StatusCache>>,
     feed: Feed,
     kind: Kind,
     namespace: Option<String>,
@@ -78,22 +90,22 @@ struct Watcher {
     version: Option<String>,
     /// What was last logged, so that an outage takes one line.
     complaint: Option<String>,
-    pause: Duration,
+    pauses: Pauses,
 }
 
 impl Watcher {
     async fn list(&mut self) -> kube::Result<()> {
         let (mut objects, mut stored) = (Vec::new(), BTreeMap::new());
-        let version = api::list(&self.client, self.kind, self.namespace.as_deref(), |item| {
-            let written = self.ledger.as_ref().map(|_| Stored::of(self.kind, &item));
+        let version = api_server::list(&self.client, self.kind, self.namespace.as_deref(), |item| {
+            let written = self.statuses.as_ref().map(|_| Stored::of(self.kind, &item));
             let object = self.read(item);
             stored.extend(written.map(|written| (object.key.clone(), written)));
             objects.push(object);
         });
         let version = version.await?;
         self.advance(version, vec![Event::Replace(objects)]);
-        if let Some(ledger) = &self.ledger {
-            ledger.replace(self.kind, self.namespace.as_deref(), stored);
+        if let Some(statuses) = &self.statuses {
+            statuses.replace(self.kind, self.namespace.as_deref(), stored);
         }
         Ok(())
     }
@@ -128,7 +140,7 @@ impl Watcher {
                 WatchEvent::Added(item) | WatchEvent::Modified(item) => {
                     version = Some(item.metadata.resource_version.clone());
                     stored.extend(
-                        self.ledger
+                        self.statuses
                             .as_ref()
                             .map(|_| (item.key(self.kind), Some(Stored::of(self.kind, &item)))),
                     );
@@ -145,14 +157,14 @@ impl Watcher {
             Ok(())
         });
         version.into_iter().for_each(|version| self.advance(version, std::mem::take(&mut events)));
-        self.ledger.iter().for_each(|ledger| ledger.record(std::mem::take(&mut stored)));
+        self.statuses.iter().for_each(|statuses| statuses.record(std::mem::take(&mut stored)));
         outcome
     }
 
     fn read(&self, item: Item) -> Box<Object> {
         let object = item.into_object(self.kind);
         if let Some(problem) = object.problems.0.iter().find(|problem| problem.is_error())
-            && self.hub.lock().catalog.get(&object.key).is_none_or(|old| old.digest != object.digest)
+            && self.store.lock().catalog.get(&object.key).is_none_or(|old| old.digest != object.digest)
         {
             tracing::warn!(object = %object.key, "it permits nothing: {problem}");
         }
@@ -160,13 +172,13 @@ impl Watcher {
     }
 
     fn advance(&mut self, version: String, events: Vec<Event>) {
-        self.hub.apply(&self.feed, version.parse().unwrap_or(0), events);
+        self.store.apply(&self.feed, version.parse().unwrap_or(0), events);
         self.version = Some(version);
     }
 
     fn connected(&mut self) {
-        self.hub.set_contact(&self.feed, None);
-        self.pause = Duration::ZERO;
+        self.store.set_contact(&self.feed, None);
+        self.pauses = backoff();
         if self.complaint.take().is_some() {
             tracing::info!(feed = %self.feed, "watching again");
         }
@@ -175,29 +187,30 @@ impl Watcher {
     /// Lists again, since a new watch that is held up in the same way would pass for a quiet one.
     fn silent_since(&mut self, heard: Instant) -> kube::Error {
         self.version = None;
-        self.hub.set_contact(&self.feed, Some(heard));
+        self.store.set_contact(&self.feed, Some(heard));
         kube::Error::Service("the watch has gone silent".into())
     }
 
     /// `known` is a position that the cluster had reached before the request that failed.
     fn recover(&mut self, error: &kube::Error, known: u64) {
-        let code = api::status_code(error);
+        let code = api_server::status_code(error);
         // 410: our version is compacted away. 504: it is ahead of the server's, as after a restore.
         if matches!(code, Some(404 | 410 | 504)) {
             self.version = None;
         }
         // Objects that we hold may deny something, so a 404 never stands in for their deletion.
-        let holds_none = self.hub.lock().catalog.all(self.kind, self.namespace.as_deref()).next().is_none();
-        let absent = code == Some(404) && api::is_optional(self.kind) && holds_none;
+        let holds_none = self.store.lock().catalog.all(self.kind, self.namespace.as_deref()).next().is_none();
+        let absent = code == Some(404) && api_server::is_optional(self.kind) && holds_none;
         if absent {
             // With no position, this would lag for ever behind a filter that has seen objects of the kind.
-            self.hub.apply(&self.feed, known, []);
-            self.pause = LONGEST_PAUSE;
+            self.store.apply(&self.feed, known, []);
+            self.pauses = Box::new(std::iter::repeat(LONGEST_PAUSE));
         } else {
-            self.hub.metrics.source_errors.inc();
+            self.store.metrics.source_errors.inc();
         }
-        self.hub.set_contact(&self.feed, (!absent).then(Instant::now));
-        let complaint = api::explain(error, self.kind, self.namespace.as_deref(), "get, list and watch");
+        self.store.set_contact(&self.feed, (!absent).then(Instant::now));
+        let complaint =
+            api_server::explain(error, self.kind, self.namespace.as_deref(), "get, list and watch");
         if self.complaint.replace(complaint.clone()).as_ref() != Some(&complaint) {
             match (absent, code) {
                 (true, _) => tracing::warn!(feed = %self.feed, "going on without this kind: {complaint}"),
@@ -205,5 +218,14 @@ impl Watcher {
                 _ => tracing::error!(feed = %self.feed, "{complaint}"),
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn retries_start_at_once_and_slow_down_to_one_in_two_seconds() {
+        let millis: Vec<_> = super::backoff().take(10).map(|pause| pause.as_millis()).collect();
+        assert_eq!(millis, [0, 50, 100, 200, 400, 800, 1600, 2000, 2000, 2000]);
     }
 }

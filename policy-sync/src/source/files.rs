@@ -6,9 +6,10 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::hub::{Event, Feed, Hub};
-use crate::manifest::{Diagnostic, Manifests, paths};
+use toolgate_resources::manifest::{Diagnostic, Manifests, paths};
+
 use crate::now;
+use crate::store::{Event, Feed, Store};
 
 /// A change is read once it has stood for one look, so that a file half written is not taken for the policy.
 const LOOK_EVERY: Duration = Duration::from_millis(100);
@@ -30,8 +31,8 @@ pub struct Files {
 }
 
 impl Files {
-    /// Reads the files into the hub. If any does not parse, nothing is read, and the error lists the faults.
-    pub fn open(roots: Vec<PathBuf>, namespace: &str, hub: &Hub) -> anyhow::Result<Self> {
+    /// Reads the files into the store. If any does not parse, nothing is read, and the error lists the faults.
+    pub fn open(roots: Vec<PathBuf>, namespace: &str, store: &Store) -> anyhow::Result<Self> {
         for root in &roots {
             root.metadata().map_err(|error| anyhow::anyhow!("{}: {error}", root.display()))?;
         }
@@ -47,29 +48,29 @@ impl Files {
         files.seen = files.look()?;
         let faults: Vec<_> = files.reload().iter().map(Diagnostic::to_string).collect();
         anyhow::ensure!(faults.is_empty(), "the policy does not parse:\n{}", faults.join("\n"));
-        files.publish(hub, &[]);
+        files.publish(store, &[]);
         Ok(files)
     }
 
     /// Follows edits for ever.
-    pub async fn follow(mut self, hub: Arc<Hub>) {
+    pub async fn follow(mut self, store: Arc<Store>) {
         let mut ticks = tokio::time::interval(LOOK_EVERY);
         ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
             ticks.tick().await;
-            tokio::task::block_in_place(|| self.step(&hub));
+            tokio::task::block_in_place(|| self.step(&store));
         }
     }
 
-    fn step(&mut self, hub: &Hub) {
+    fn step(&mut self, store: &Store) {
         let stamps = self.look();
-        hub.set_contact(&Feed::Files, stamps.is_err().then(Instant::now));
+        store.set_contact(&Feed::Files, stamps.is_err().then(Instant::now));
         match stamps {
             Ok(stamps) if stamps != self.seen => self.seen = stamps,
             Ok(stamps) if stamps != self.read => {
                 let faults = self.reload();
-                hub.metrics.source_errors.inc_by(faults.len() as u64);
-                self.publish(hub, &faults);
+                store.metrics.source_errors.inc_by(faults.len() as u64);
+                self.publish(store, &faults);
             }
             Ok(_) => {}
             Err(error) if self.told.insert(error.to_string()) => {
@@ -140,16 +141,16 @@ impl Files {
         faults
     }
 
-    fn publish(&mut self, hub: &Hub, faults: &[Diagnostic]) {
+    fn publish(&mut self, store: &Store, faults: &[Diagnostic]) {
         let all = || self.good.values().map(|(_, manifests)| manifests);
         let objects =
             all().flat_map(|manifests| &manifests.objects).map(|located| Box::new(located.object.clone()));
         self.position = (self.position + 1).max(now().unsigned_abs());
-        hub.apply(&Feed::Files, self.position, [Event::Replace(objects.collect())]);
+        store.apply(&Feed::Files, self.position, [Event::Replace(objects.collect())]);
 
         let findings: Vec<_> = all()
             .flat_map(|manifests| {
-                [manifests.diagnostics.clone(), manifests.findings(&hub.lock().catalog, now())].concat()
+                [manifests.diagnostics.clone(), manifests.findings(&store.lock().catalog, now())].concat()
             })
             .collect();
         let before = std::mem::take(&mut self.told);

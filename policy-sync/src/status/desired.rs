@@ -2,12 +2,12 @@
 
 use serde_json::{Map, Value, json};
 use toolgate_policy::Millis;
+use toolgate_resources::object::{Object, Spec};
+use toolgate_resources::render::MAX_RULES_BYTES;
+use toolgate_resources::render::auth::fetched_sources;
+use toolgate_resources::report;
 
-use crate::hub::{MAX_NAMESPACE_BYTES, State};
-use crate::object::{Object, Spec};
-use crate::render::MAX_RULES_BYTES;
-use crate::render::auth::fetched_sources;
-use crate::report;
+use crate::store::{MAX_NAMESPACE_BYTES, State};
 
 /// Well inside the 32,768 that a condition's message may have.
 const MAX_MESSAGE: usize = 4096;

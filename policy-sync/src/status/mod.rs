@@ -18,16 +18,20 @@ use kube::core::Request;
 use serde_json::{Value, json};
 use toolgate_policy::sync::Hash;
 use toolgate_policy::{Millis, ServerId};
+use toolgate_resources::digest;
+use toolgate_resources::object::Key;
+use toolgate_resources::types::Kind;
 
-use crate::hub::{Hub, State};
-use crate::object::Key;
-use crate::resources::Kind;
-use crate::source::api::{self, Item};
-use crate::{digest, now};
+use crate::api_server::{self, Item};
+use crate::now;
+use crate::store::{State, Store};
+
+#[doc(hidden)]
+pub use StatusCache as Ledger;
 
 const MANAGER: &str = "toolgate-policy-sync";
 const ROUND_EVERY: Duration = Duration::from_millis(100);
-/// Objects looked at under one hold of the hub's lock.
+/// Objects looked at under one hold of the store's lock.
 const ROUND_SIZE: usize = 128;
 const WRITES_AT_ONCE: usize = 4;
 const RETRY_AFTER: Millis = 2000;
@@ -69,10 +73,10 @@ fn condition_digest(condition: &Value) -> Hash {
 
 /// The stored status of every object, and when each is next due a look.
 #[derive(Default)]
-pub struct Ledger(Mutex<Book>);
+pub struct StatusCache(Mutex<Schedule>);
 
 #[derive(Default)]
-struct Book {
+struct Schedule {
     entries: BTreeMap<Key, Entry>,
     due: BTreeSet<(Millis, Key)>,
     /// Kinds whose CRD is another project's. There we write only conditions, and never by force.
@@ -95,8 +99,8 @@ struct Write {
     force: bool,
 }
 
-impl Ledger {
-    fn lock(&self) -> MutexGuard<'_, Book> {
+impl StatusCache {
+    fn lock(&self) -> MutexGuard<'_, Schedule> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -115,20 +119,20 @@ impl Ledger {
 
     /// `None` for an object that was deleted.
     pub fn record(&self, objects: Vec<(Key, Option<Stored>)>) {
-        let mut book = self.lock();
+        let mut schedule = self.lock();
         for (key, stored) in objects {
-            let before = book.forget(&key);
+            let before = schedule.forget(&key);
             if let Some(stored) = stored {
                 let same = before.filter(|entry| entry.stored.identity == stored.identity);
                 let agreed = same.and_then(|entry| entry.agreed);
-                book.entries.insert(key.clone(), Entry { stored, due: None, agreed });
-                book.schedule(&key, 0);
+                schedule.entries.insert(key.clone(), Entry { stored, due: None, agreed });
+                schedule.schedule(&key, 0);
             }
         }
     }
 }
 
-impl Book {
+impl Schedule {
     fn forget(&mut self, key: &Key) -> Option<Entry> {
         let (key, entry) = self.entries.remove_entry(key)?;
         entry.due.inspect(|due| _ = self.due.remove(&(*due, key)));
@@ -233,7 +237,7 @@ impl Book {
             self.entries.get_mut(key).into_iter().for_each(|entry| entry.agreed = Some((write.digest, None)));
             return "ok";
         };
-        match api::status_code(&error) {
+        match api_server::status_code(&error) {
             // The object has changed or gone, and the watch will say how; or another controller owns its conditions.
             Some(404 | 409) => return "conflict",
             _ if write.force && error.to_string().contains("field not declared in schema") => {
@@ -249,7 +253,7 @@ impl Book {
             _ if self.complained.insert(key.kind) => {
                 tracing::error!(
                     "cannot write status: {}",
-                    api::explain(&error, key.kind, Some(&key.namespace), "patch on its status")
+                    api_server::explain(&error, key.kind, Some(&key.namespace), "patch on its status")
                 );
             }
             _ => {}
@@ -260,14 +264,14 @@ impl Book {
 }
 
 /// Runs for ever.
-pub async fn write(client: Client, hub: Arc<Hub>, ledger: Arc<Ledger>) {
+pub async fn write(client: Client, store: Arc<Store>, statuses: Arc<StatusCache>) {
     let mut digests = BTreeMap::new();
     loop {
-        let (writes, more) = round(&hub, &ledger, &mut digests);
+        let (writes, more) = round(&store, &statuses, &mut digests);
         let send = async |write: Write| {
             let outcome = apply(&client, &write).await;
-            let result = ledger.lock().settle(&write, outcome);
-            hub.metrics.count_status_write(result);
+            let result = statuses.lock().settle(&write, outcome);
+            store.metrics.count_status_write(result);
             result
         };
         let results: Vec<_> =
@@ -281,19 +285,19 @@ pub async fn write(client: Client, hub: Arc<Hub>, ledger: Arc<Ledger>) {
 }
 
 /// The next writes, and whether more may be due. A replica that is cut off knows too little to write.
-fn round(hub: &Hub, ledger: &Ledger, digests: &mut BTreeMap<Key, Hash>) -> (Vec<Write>, bool) {
-    let (mut state, mut book, now) = (hub.lock(), ledger.lock(), now());
+fn round(store: &Store, statuses: &StatusCache, digests: &mut BTreeMap<Key, Hash>) -> (Vec<Write>, bool) {
+    let (mut state, mut schedule, now) = (store.lock(), statuses.lock(), now());
     if !state.is_ready() || state.age().is_some() {
         return (Vec::new(), false);
     }
-    let mut servers = state.take_restated();
+    let mut servers = state.take_outdated_status();
     if digests.is_empty() {
         servers.extend(state.catalog.server_ids().cloned());
     }
-    book.schedule_around(&state, servers, digests);
-    let keys: Vec<_> = std::iter::from_fn(|| book.take_due(now)).take(ROUND_SIZE).collect();
+    schedule.schedule_around(&state, servers, digests);
+    let keys: Vec<_> = std::iter::from_fn(|| schedule.take_due(now)).take(ROUND_SIZE).collect();
     let more = keys.len() == ROUND_SIZE;
-    (keys.into_iter().filter_map(|key| book.look(&state, key, now)).collect(), more)
+    (keys.into_iter().filter_map(|key| schedule.look(&state, key, now)).collect(), more)
 }
 
 async fn apply(client: &Client, write: &Write) -> kube::Result<()> {
@@ -301,5 +305,5 @@ async fn apply(client: &Client, write: &Write) -> kube::Result<()> {
     let request = Request::new(write.key.kind.path(Some(&write.key.namespace)));
     let request =
         request.patch_subresource("status", &write.key.name, &parameters, &Patch::Apply(&write.patch));
-    api::within_time(client.request_text(request.map_err(kube::Error::BuildRequest)?)).await.map(drop)
+    api_server::within_time(client.request_text(request.map_err(kube::Error::BuildRequest)?)).await.map(drop)
 }

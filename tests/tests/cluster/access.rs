@@ -1,7 +1,7 @@
 //! Access follows the objects on the API server, which refuses those that are malformed.
 
-use policy_sync::resources::Kind;
 use serde_json::json;
+use toolgate_resources::types::Kind;
 use toolgate_tests::apiserver::ApiServer;
 use toolgate_tests::manifests::{AS_USER, grant, object, server, session};
 

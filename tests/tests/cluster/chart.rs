@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 use std::process::Command;
 
 use k8s_openapi::api::{apps, core, networking, policy, rbac};
-use policy_sync::resources::Kind;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use toolgate_resources::types::Kind;
 use toolgate_tests::apiserver::{ApiServer, documents};
 use toolgate_tests::{repo, tool};
 

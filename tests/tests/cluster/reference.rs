@@ -3,9 +3,9 @@
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use policy_sync::object::{Key, Object, Origin};
-use policy_sync::resources::Kind;
 use serde_json::{Value, json};
+use toolgate_resources::object::{Key, Object, Origin};
+use toolgate_resources::types::Kind;
 use toolgate_tests::apiserver::{ApiServer, documents};
 use toolgate_tests::manifests::{AS_USER, grant, object, server, session};
 

@@ -1,8 +1,8 @@
 //! Roles as teams and cluster admins write them, and the two-team example.
 
-use policy_sync::object::{Key, Object, Origin};
-use policy_sync::resources::Kind;
 use serde_json::{Value, json};
+use toolgate_resources::object::{Key, Object, Origin};
+use toolgate_resources::types::Kind;
 use toolgate_tests::apiserver::{ApiServer, documents};
 use toolgate_tests::manifests::{grant, object, server};
 

@@ -1,7 +1,7 @@
 //! The Kubernetes source: its start, its scope, its cost, and objects that it cannot read.
 
-use policy_sync::resources::Kind;
 use serde_json::{Value, json};
+use toolgate_resources::types::Kind;
 use toolgate_tests::apiserver::{ApiServer, shipped_crd};
 use toolgate_tests::envoy::Config;
 use toolgate_tests::manifests::{AS_USER, grant, merged, object, server, session};

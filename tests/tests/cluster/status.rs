@@ -3,8 +3,8 @@
 use std::process::Command;
 
 use jiff::{SignedDuration, Timestamp};
-use policy_sync::resources::Kind;
 use serde_json::{Value, json};
+use toolgate_resources::types::Kind;
 use toolgate_tests::apiserver::ApiServer;
 use toolgate_tests::manifests::{grant, object, server, session};
 use toolgate_tests::sync::PolicySync;

@@ -2,8 +2,8 @@
 
 use insta::assert_snapshot;
 use jiff::{SignedDuration, Timestamp};
-use policy_sync::resources::Kind;
 use serde_json::{Value, json};
+use toolgate_resources::types::Kind;
 use toolgate_tests::apiserver::{ApiServer, documents};
 use toolgate_tests::manifests::{USER, grant, object, server, session, text};
 

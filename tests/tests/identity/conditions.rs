@@ -4,8 +4,8 @@ use std::net::IpAddr;
 
 use jiff::Timestamp;
 use jiff::tz::Offset;
-use policy_sync::resources::Kind;
 use serde_json::{Value, json};
+use toolgate_resources::types::Kind;
 use toolgate_tests::client::{self, Reply, call, request};
 use toolgate_tests::manifests::{grant, object, server};
 use toolgate_tests::stack::Stack;

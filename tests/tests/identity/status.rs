@@ -1,9 +1,9 @@
 //! What a server's status says of its issuer's keys, on a real API server.
 
 use http::StatusCode;
-use policy_sync::keys::KeySource;
 use serde_json::{Value, json};
 use toolgate_policy::sync::{PATH, Poll, SCHEMA};
+use toolgate_resources::KeySource;
 use toolgate_tests::apiserver::ApiServer;
 use toolgate_tests::manifests::{merged, server};
 use toolgate_tests::sync::PolicySync;

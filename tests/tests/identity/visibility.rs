@@ -1,7 +1,7 @@
 //! Visibility, teams and their roles in a token, and the cap that a session puts on a role.
 
-use policy_sync::resources::Kind;
 use serde_json::{Value, json};
+use toolgate_resources::types::Kind;
 use toolgate_tests::client::{call, request};
 use toolgate_tests::manifests::{USER, merged, object, server, session};
 use toolgate_tests::stack::Stack;

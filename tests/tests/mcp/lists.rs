@@ -5,8 +5,8 @@ use std::sync::Mutex;
 
 use flate2::{Compression, write::GzEncoder};
 use http::HeaderMap;
-use policy_sync::resources::Kind;
 use serde_json::{Value, json};
+use toolgate_resources::types::Kind;
 use toolgate_tests::client::{self, Reply, request};
 use toolgate_tests::manifests::{AS_USER, grant, object, server};
 use toolgate_tests::stack::Stack;

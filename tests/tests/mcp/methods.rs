@@ -1,7 +1,7 @@
 //! Which rule judges each method, and what a refusal looks like.
 
-use policy_sync::resources::Kind;
 use serde_json::{Value, json};
+use toolgate_resources::types::Kind;
 use toolgate_tests::client::{self, Reply, request};
 use toolgate_tests::manifests::{AS_USER, grant, object, server, session};
 use toolgate_tests::stack::Stack;

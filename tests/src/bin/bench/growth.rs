@@ -68,7 +68,7 @@ pub async fn run(rig: &Rig, rounds: usize) {
         eprintln!("read and rendered in {:.1?}", before.elapsed());
         let is_allowed =
             || toolgate_tests::wire::Connection::open(envoy.address).unwrap().ask(&last_call).unwrap() == 200;
-        until("both VMs have the policy", async || source.hub.waiting_filters() >= 2 && is_allowed()).await;
+        until("both VMs have the policy", async || source.store.waiting_filters() >= 2 && is_allowed()).await;
         let millis = (envoy.process.cpu_time() - idle).as_secs_f64() * 1000.0 / 2.0;
         println!(
             "| Policy, loaded into one VM | {} sessions | {millis:.0} ms | {:.1} |",

@@ -3,12 +3,12 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use policy_sync::hub::{Event, Feed, Hub};
-use policy_sync::object::{Key, Object, Origin};
-use policy_sync::resources::Kind;
 use policy_sync::serve::{Access, serve};
+use policy_sync::store::{Event, Feed, Store};
 use serde_json::{Value, json};
 use tokio::task::JoinSet;
+use toolgate_resources::object::{Key, Object, Origin};
+use toolgate_resources::types::Kind;
 use toolgate_tests::manifests::{grant, server, session};
 use toolgate_tests::wire;
 
@@ -119,22 +119,22 @@ pub fn call_body(tool: &str, bytes: usize) -> String {
     )
 }
 
-/// policy-sync's own hub and routes, fed directly.
+/// policy-sync's own store and routes, fed directly.
 pub struct Source {
-    pub hub: Arc<Hub>,
+    pub store: Arc<Store>,
     pub address: SocketAddr,
     _server: JoinSet<std::io::Result<()>>,
 }
 
 impl Source {
     pub async fn start(objects: impl Iterator<Item = Value>) -> Self {
-        let (hub, listener) = (
-            Hub::new(Default::default(), 0, [Feed::Files]),
+        let (store, listener) = (
+            Store::new(Default::default(), 0, [Feed::Files]),
             tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap(),
         );
         let (address, mut server) = (listener.local_addr().unwrap(), JoinSet::new());
-        server.spawn(serve(listener, hub.clone(), Some(Access::Open)));
-        let source = Self { hub, address, _server: server };
+        server.spawn(serve(listener, store.clone(), Some(Access::Open)));
+        let source = Self { store, address, _server: server };
         source.put(objects);
         source
     }
@@ -154,7 +154,7 @@ impl Source {
             assert!(object.is_sound(), "{:?}", object.problems);
             Event::Put(Box::new(object))
         };
-        self.hub.apply(
+        self.store.apply(
             &Feed::Files,
             policy_sync::now().unsigned_abs(),
             objects.map(read).collect::<Vec<_>>(),

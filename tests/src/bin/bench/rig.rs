@@ -88,9 +88,9 @@ impl Rig {
     pub async fn start_toolgate_with(&self, source: &Source, configure: impl FnOnce(&mut Config)) -> Envoy {
         let mut config = self.config(&[source.address]);
         configure(&mut config);
-        until("no earlier Envoy is waiting", async || source.hub.waiting_filters() == 0).await;
+        until("no earlier Envoy is waiting", async || source.store.waiting_filters() == 0).await;
         let envoy = self.start(config).await;
-        until("the filter has the policy", async || source.hub.waiting_filters() >= 2).await;
+        until("the filter has the policy", async || source.store.waiting_filters() >= 2).await;
         envoy
     }
 

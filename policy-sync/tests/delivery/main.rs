@@ -1,0 +1,11 @@
+//! Tests of delivery from policy-sync's store to the filter's, with no network between them.
+
+#![cfg(test)]
+
+mod limits;
+#[path = "../../../resources/tests/laws/runner.rs"]
+mod runner;
+mod updates;
+#[allow(dead_code, reason = "these tests generate manifests, but no callers")]
+#[path = "../../../resources/tests/laws/world.rs"]
+mod world;

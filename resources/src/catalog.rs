@@ -1,0 +1,135 @@
+//! Every object, indexed by the server that it bears on. It tells which servers a change touches.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use toolgate_policy::{ServerId, Sessions};
+
+use crate::object::{Key, Object, Spec};
+use crate::options::Options;
+use crate::types::Kind;
+
+#[derive(Default)]
+pub struct Catalog {
+    pub options: Options,
+    objects: BTreeMap<Key, Box<Object>>,
+    /// The grants and policies that name each server, whether or not it exists.
+    attached: BTreeMap<ServerId, BTreeSet<Key>>,
+    sessions: BTreeMap<ServerId, Sessions>,
+}
+
+/// What has to be rendered again.
+#[derive(Debug, Default, PartialEq)]
+pub struct Touched {
+    pub rules: BTreeSet<ServerId>,
+    pub buckets: BTreeMap<ServerId, BTreeSet<usize>>,
+}
+
+impl Catalog {
+    pub fn new(options: Options, objects: impl IntoIterator<Item = Object>) -> Self {
+        let (mut catalog, mut touched) = (Self { options, ..Self::default() }, Touched::default());
+        objects.into_iter().for_each(|object| catalog.put(Box::new(object), &mut touched));
+        catalog
+    }
+
+    pub fn get(&self, key: &Key) -> Option<&Object> {
+        self.objects.get(key).map(Box::as_ref)
+    }
+
+    /// The objects of a kind in one namespace or in all, in order of name.
+    pub fn all<'a>(&'a self, kind: Kind, namespace: Option<&'a str>) -> impl Iterator<Item = &'a Object> {
+        let namespace = namespace.filter(|_| kind.is_namespaced());
+        let from = self
+            .objects
+            .range(Key::new(kind, namespace.unwrap_or_default(), "")..)
+            .map(|(_, object)| &**object);
+        from.take_while(move |object| {
+            object.key.kind == kind && namespace.is_none_or(|namespace| *object.key.namespace == *namespace)
+        })
+    }
+
+    pub fn len(&self) -> usize {
+        self.objects.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.objects.is_empty()
+    }
+
+    /// The grants, then the policies, that name a server.
+    pub fn attached(&self, server: &ServerId) -> impl Iterator<Item = &Object> {
+        self.attached.get(server).into_iter().flatten().filter_map(|key| self.get(key))
+    }
+
+    pub fn sessions(&self, server: &ServerId) -> Option<&Sessions> {
+        self.sessions.get(server)
+    }
+
+    pub fn server_ids(&self) -> impl Iterator<Item = &ServerId> {
+        self.all(Kind::Server, None).filter_map(|object| object.server.as_ref())
+    }
+
+    pub fn put(&mut self, object: Box<Object>, touched: &mut Touched) {
+        match self.get(&object.key) {
+            Some(old) if old.digest == object.digest => return,
+            Some(old) if old.server != object.server => drop(self.remove(&object.key, touched)),
+            _ => {}
+        }
+        match (&object.spec, &object.server) {
+            (Spec::Session(session), Some(server)) => {
+                let buckets = touched.buckets.entry(server.clone()).or_default();
+                self.sessions
+                    .entry(server.clone())
+                    .or_default()
+                    .insert(session.clone(), |at| _ = buckets.insert(at));
+            }
+            (Spec::Grant(_) | Spec::Policy(_), Some(server)) => {
+                _ = self.attached.entry(server.clone()).or_default().insert(object.key.clone())
+            }
+            _ => {}
+        }
+        let old = self.objects.remove(&object.key);
+        old.iter().chain([&object]).for_each(|object| self.touch_rules(object, touched));
+        self.objects.insert(object.key.clone(), object);
+    }
+
+    pub fn remove(&mut self, key: &Key, touched: &mut Touched) -> Option<Box<Object>> {
+        let object = self.objects.remove(key)?;
+        self.touch_rules(&object, touched);
+        let Some(server) = &object.server else { return Some(object) };
+        if let Some(sessions) = self.sessions.get_mut(server).filter(|_| key.kind == Kind::Session) {
+            let buckets = touched.buckets.entry(server.clone()).or_default();
+            sessions.remove(&key.name, |at| _ = buckets.insert(at));
+            if sessions.buckets().is_empty() {
+                self.sessions.remove(server);
+            }
+        }
+        if self.attached.get_mut(server).is_some_and(|keys| keys.remove(key) && keys.is_empty()) {
+            self.attached.remove(server);
+        }
+        Some(object)
+    }
+
+    fn touch_rules(&self, object: &Object, touched: &mut Touched) {
+        let (roles, namespace): (Vec<&str>, _) = match &object.spec {
+            Spec::Session(_) => return,
+            Spec::Server(_) | Spec::Grant(_) | Spec::Policy(_) => {
+                return touched.rules.extend(object.server.clone());
+            }
+            Spec::Role(_) => (vec![&object.key.name], None),
+            Spec::Bindings(bindings) => {
+                let roles = bindings.iter().map(|binding| &*binding.holding.role_ref.name).collect();
+                (roles, Some(&*object.key.namespace).filter(|namespace| !namespace.is_empty()))
+            }
+        };
+        let everywhere = |object: &Object| matches!(&object.spec, Spec::Bindings(all) if all.iter().any(|one| one.all_servers && roles.contains(&&*one.holding.role_ref.name)));
+        if everywhere(object)
+            || object.key.kind == Kind::Role && self.all(Kind::ClusterBinding, None).any(everywhere)
+        {
+            return touched.rules.extend(self.server_ids().cloned());
+        }
+        let attaches = |policy: &&Object| matches!(&policy.spec, Spec::Policy(spec) if spec.bindings.iter().any(|one| roles.contains(&&*one.role_ref.name)));
+        touched.rules.extend(
+            self.all(Kind::Policy, namespace).filter(attaches).filter_map(|policy| policy.server.clone()),
+        );
+    }
+}

@@ -1,0 +1,192 @@
+//! Reads manifests as people save them, and says where each fault is: file, line and field.
+
+mod decode;
+mod document;
+pub mod paths;
+mod yaml;
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use toolgate_policy::Millis;
+
+use crate::catalog::Catalog;
+use crate::object::{Key, Object};
+use crate::problem::{Problem, plain};
+use crate::report;
+use document::Reading;
+use yaml::Outline;
+
+/// For one file.
+pub const MAX_BYTES: u64 = 128 << 20;
+
+#[derive(Clone, Debug)]
+pub struct Diagnostic {
+    /// Empty for an object in a cluster.
+    pub file: Arc<str>,
+    pub line: Option<u64>,
+    pub object: Option<Key>,
+    pub problem: Problem,
+}
+
+impl fmt::Display for Diagnostic {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (&*self.file, self.line) {
+            ("", _) => {}
+            (file, Some(line)) => write!(f, "{file}:{line}: ")?,
+            (file, None) => write!(f, "{file}: ")?,
+        }
+        self.object.iter().try_for_each(|key| write!(f, "{}: ", plain(&key.to_string())))?;
+        self.problem.fmt(f)
+    }
+}
+
+/// An object, with where it was written.
+#[derive(Clone)]
+pub struct Located {
+    pub object: Object,
+    file: Arc<str>,
+    outline: Arc<Outline>,
+}
+
+impl From<Object> for Located {
+    fn from(object: Object) -> Self {
+        Self { object, file: "".into(), outline: Arc::default() }
+    }
+}
+
+impl Located {
+    pub fn locate(&self, problem: Problem) -> Diagnostic {
+        Diagnostic {
+            file: self.file.clone(),
+            line: self.outline.line_of(&problem.field),
+            object: Some(self.object.key.clone()),
+            problem,
+        }
+    }
+
+    /// The error for a second object of one name.
+    pub fn repeats(&self, first: &Self) -> Diagnostic {
+        let line = first.outline.line_of("metadata.name").unwrap_or_default();
+        self.locate(error(
+            "metadata.name",
+            format_args!("duplicate: this is already defined at {}:{line}", first.file),
+        ))
+    }
+}
+
+/// What one or more files hold.
+#[derive(Clone, Default)]
+pub struct Manifests {
+    pub objects: Vec<Located>,
+    /// What is wrong with the files as files: syntax, unknown fields, bad values, duplicates.
+    pub diagnostics: Vec<Diagnostic>,
+}
+
+impl Manifests {
+    /// Files and folders. `namespace` is for objects that name none.
+    pub fn load(paths: &[PathBuf], namespace: &str) -> Self {
+        let mut all = Self::default();
+        for path in paths {
+            match paths::expand(path) {
+                Ok(files) => files.iter().for_each(|file| all.append(Self::from_file(file, namespace))),
+                Err(cause) => all.append(Self::failed(&path.to_string_lossy(), None, cause)),
+            }
+        }
+        all
+    }
+
+    pub fn from_file(path: &Path, namespace: &str) -> Self {
+        let name = path.to_string_lossy();
+        match std::fs::File::open(path) {
+            Ok(file) => Self::from_reader(&name, file, namespace),
+            Err(cause) => Self::failed(&name, None, cause),
+        }
+    }
+
+    pub fn from_reader(name: &str, reader: impl std::io::Read, namespace: &str) -> Self {
+        let mut bytes = Vec::new();
+        let documents = match std::io::Read::read_to_end(&mut reader.take(MAX_BYTES + 1), &mut bytes) {
+            Ok(size) if size as u64 > MAX_BYTES => {
+                return Self::failed(name, None, "it is larger than the limit of 128 MiB");
+            }
+            Ok(_) => decode::text(&bytes).and_then(|text| yaml::documents(&text)),
+            Err(cause) => return Self::failed(name, None, cause),
+        };
+        let mut reading = Reading { file: plain(name).into(), namespace, manifests: Self::default() };
+        match documents {
+            Ok(documents) => {
+                documents.into_iter().for_each(|(value, outline)| reading.document(value, outline, None))
+            }
+            Err((line, cause)) => return Self::failed(name, line, cause),
+        }
+        reading.manifests
+    }
+
+    fn failed(name: &str, line: Option<u64>, cause: impl fmt::Display) -> Self {
+        Self {
+            objects: Vec::new(),
+            diagnostics: vec![Diagnostic {
+                file: plain(name).into(),
+                line,
+                object: None,
+                problem: error("", cause),
+            }],
+        }
+    }
+
+    pub fn append(&mut self, mut more: Self) {
+        self.objects.append(&mut more.objects);
+        self.diagnostics.append(&mut more.diagnostics);
+    }
+
+    /// Keeps the first object of each name, with an error for each later one.
+    pub fn drop_duplicates(&mut self) {
+        let mut first = BTreeMap::<Key, usize>::new();
+        for located in std::mem::take(&mut self.objects) {
+            match first.get(&located.object.key).and_then(|at| self.objects.get(*at)) {
+                // One file reached by two paths is no duplicate.
+                Some(earlier) if earlier.file == located.file && earlier.outline == located.outline => {}
+                Some(earlier) => self.diagnostics.push(located.repeats(earlier)),
+                None => {
+                    first.insert(located.object.key.clone(), self.objects.len());
+                    self.objects.push(located);
+                }
+            }
+        }
+    }
+
+    pub fn has_errors(&self) -> bool {
+        self.diagnostics.iter().any(|diagnostic| diagnostic.problem.is_error())
+    }
+
+    /// What the objects show among the others in `catalog`, beyond [`Self::diagnostics`].
+    pub fn findings(&self, catalog: &Catalog, now: Millis) -> Vec<Diagnostic> {
+        let malformed: std::collections::BTreeSet<_> = self
+            .diagnostics
+            .iter()
+            .filter(|diagnostic| diagnostic.problem.is_error())
+            .filter_map(|diagnostic| diagnostic.object.as_ref())
+            .collect();
+        let readable = self.objects.iter().filter(|located| !malformed.contains(&located.object.key));
+        readable
+            .flat_map(|located| {
+                report::of(catalog, &located.object, now)
+                    .problems
+                    .0
+                    .into_iter()
+                    .map(|problem| located.locate(problem))
+            })
+            .collect()
+    }
+}
+
+fn error(field: &str, message: impl fmt::Display) -> Problem {
+    Problem {
+        kind: crate::problem::ProblemKind::Invalid,
+        field: field.to_owned(),
+        message: plain(&message.to_string()),
+    }
+}

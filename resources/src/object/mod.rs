@@ -1,0 +1,209 @@
+//! One resource as policy-sync holds it, from either source. Reading one never fails: what cannot be
+//! read leaves the object with an error, so that it permits nothing and still denies.
+
+mod fallback;
+
+use std::sync::Arc;
+
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use toolgate_policy::sync::Hash;
+use toolgate_policy::{Millis, ServerId, Session};
+
+use crate::digest::digest;
+use crate::problem::{ProblemKind, Problems};
+use crate::types::{
+    BindingSpec, ClusterBindingSpec, ClusterHolding, GrantSpec, Kind, PolicySpec, RoleSpec, ServerRef,
+    ServerSpec, SessionSpec, Time, set,
+};
+use crate::{schema, validate};
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Key {
+    pub kind: Kind,
+    /// Empty for a cluster-scoped kind.
+    pub namespace: Arc<str>,
+    pub name: Arc<str>,
+}
+
+impl Key {
+    pub fn new(kind: Kind, namespace: &str, name: &str) -> Self {
+        Self { kind, namespace: if kind.is_namespaced() { namespace } else { "" }.into(), name: name.into() }
+    }
+
+    pub fn of_server(id: &ServerId) -> Self {
+        Self::new(Kind::Server, id.namespace(), id.name())
+    }
+}
+
+impl std::fmt::Display for Key {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let slash = if self.namespace.is_empty() { "" } else { "/" };
+        write!(f, "{} {}{slash}{}", self.kind, self.namespace, self.name)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Object {
+    pub key: Key,
+    /// Of all that bears on policy.
+    pub digest: Hash,
+    pub created: Option<Millis>,
+    /// The server that the object is, or acts on. Absent where it names another namespace's.
+    pub server: Option<ServerId>,
+    pub spec: Spec,
+    /// What is wrong with the object taken alone.
+    pub problems: Problems,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Spec {
+    Server(Box<ServerSpec>),
+    Grant(Box<GrantSpec>),
+    /// Already as delivered, since there may be very many.
+    Session(Session),
+    Role(Box<RoleSpec>),
+    /// Of either binding kind. `all_servers` is never set on the namespaced one.
+    Bindings(Vec<ClusterHolding>),
+    Policy(Box<PolicySpec>),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Origin {
+    File,
+    Cluster,
+}
+
+/// An object, and whether its spec is as the schema says.
+pub struct Reading {
+    pub object: Object,
+    pub well_formed: bool,
+}
+
+impl Object {
+    pub fn read(key: Key, created: Option<Millis>, mut spec: Value, origin: Origin) -> Reading {
+        let digest = digest(&(&key.namespace, &key.name, created, &spec));
+        let mut problems = Problems::default();
+        schema::check(schema::of_spec(key.kind), &mut spec, &mut "spec".to_owned(), &mut problems);
+        if origin == Origin::Cluster && key.kind == Kind::Server {
+            // The API server has pruned what its CRD does not know, so this is a newer MCP Runtime's field.
+            let is_foreign = |field: &str| {
+                !["auth", "session", "policy", "tools", "prompts", "mcpResources"]
+                    .iter()
+                    .any(|ours| field.split(['.', '[']).nth(1) == Some(ours))
+            };
+            let unknown = problems.0.iter_mut().filter(|problem| {
+                problem.message.starts_with(schema::UNKNOWN_FIELD) && is_foreign(&problem.field)
+            });
+            unknown.for_each(|problem| problem.kind = ProblemKind::Warning);
+        }
+        if limit_conditions(&mut spec, 0) > MAX_CONDITIONS {
+            problems.error("spec", format_args!("has more than the limit of {MAX_CONDITIONS} conditions"));
+        }
+        let well_formed = !problems.has_errors();
+        let (spec, server) = Self::interpret(&key, created, &spec, &mut problems);
+        problems.0.shrink_to_fit();
+        Reading { object: Self { key, digest, created, server, spec, problems }, well_formed }
+    }
+
+    fn interpret(
+        key: &Key,
+        created: Option<Millis>,
+        json: &Value,
+        problems: &mut Problems,
+    ) -> (Spec, Option<ServerId>) {
+        match key.kind {
+            Kind::Server => {
+                let spec = parse(json, problems).unwrap_or_default();
+                validate::server(&spec, problems);
+                (Spec::Server(Box::new(spec)), Some(ServerId::new(&key.namespace, &key.name)))
+            }
+            Kind::Grant => {
+                let spec = parse(json, problems)
+                    .inspect(|spec| validate::grant(spec, problems))
+                    .unwrap_or_else(|| fallback::grant(json));
+                let server = target(key, &spec.server_ref, problems);
+                (Spec::Grant(Box::new(spec)), server)
+            }
+            Kind::Session => {
+                let spec: SessionSpec = parse(json, problems).unwrap_or_else(|| fallback::session(json));
+                validate::session(&spec, problems);
+                let [human, agent, team] =
+                    [&spec.subject.human_id, &spec.subject.agent_id, &spec.subject.team_id]
+                        .map(|id| set(id).filter(|id| validate::is_deliverable(id)).unwrap_or_default());
+                let subject = toolgate_policy::Subject { human, agent, team };
+                let mut session = Session::new(&key.name, subject, spec.consented_trust)
+                    .lasting(created, spec.expires_at.map(Time::millis));
+                // Leaving a faulty session out would lift its cap on trust where sessions are optional.
+                session.revoked = spec.revoked || problems.has_errors();
+                (Spec::Session(session), target(key, &spec.server_ref, problems))
+            }
+            Kind::Role => {
+                let spec = parse(json, problems).unwrap_or_default();
+                validate::role(&spec, problems);
+                (Spec::Role(Box::new(spec)), None)
+            }
+            Kind::ClusterBinding | Kind::Binding => {
+                let bindings = if key.kind == Kind::Binding {
+                    let spec: BindingSpec = parse(json, problems).unwrap_or_default();
+                    spec.bindings
+                        .into_iter()
+                        .map(|holding| ClusterHolding { holding, all_servers: false })
+                        .collect()
+                } else {
+                    parse::<ClusterBindingSpec>(json, problems).unwrap_or_default().bindings
+                };
+                validate::bindings(&bindings, problems);
+                (Spec::Bindings(bindings), None)
+            }
+            Kind::Policy => {
+                let spec = parse(json, problems)
+                    .inspect(|spec| validate::policy(spec, problems))
+                    .unwrap_or_else(|| fallback::policy(json));
+                let server = ServerId::new(&key.namespace, &spec.target_ref.name);
+                (Spec::Policy(Box::new(spec)), Some(server))
+            }
+        }
+    }
+
+    pub fn is_sound(&self) -> bool {
+        !self.problems.has_errors()
+    }
+}
+
+/// Compiling is slow enough that one object could otherwise hold up the watch of its whole kind.
+const MAX_CONDITIONS: usize = 512;
+
+/// Counts on from `count`, and blanks the conditions past the limit, which then fail at once.
+fn limit_conditions(value: &mut Value, count: usize) -> usize {
+    match value {
+        Value::Array(items) => items.iter_mut().fold(count, |count, item| limit_conditions(item, count)),
+        Value::Object(members) => members.iter_mut().fold(count, |count, (name, value)| match value {
+            Value::String(source) if name == "when" => {
+                source.retain(|_| count < MAX_CONDITIONS);
+                count + 1
+            }
+            _ => limit_conditions(value, count),
+        }),
+        _ => count,
+    }
+}
+
+fn parse<T: DeserializeOwned>(json: &Value, problems: &mut Problems) -> Option<T> {
+    let parsed = T::deserialize(json);
+    if let (Err(error), false) = (&parsed, problems.has_errors()) {
+        problems.error("spec", error);
+    }
+    parsed.ok()
+}
+
+fn target(key: &Key, reference: &ServerRef, problems: &mut Problems) -> Option<ServerId> {
+    if let Some(other) = set(&reference.namespace).filter(|namespace| **namespace != *key.namespace) {
+        let message = format!(
+            "`{other}` is another namespace; create this object in the server's namespace, where alone it can act"
+        );
+        problems.add(ProblemKind::CrossNamespace, "spec.serverRef.namespace", message);
+        return None;
+    }
+    Some(ServerId::new(&key.namespace, &reference.name))
+}

@@ -1,0 +1,91 @@
+//! Renders how a server's callers are identified.
+
+use std::sync::Arc;
+
+use toolgate_policy::Millis;
+use toolgate_policy::auth::{
+    Auth, CLIENT_ID_CLAIMS, ClaimNames, Issuer, Keys, METADATA_PREFIX, Mode, OAuth, Resource,
+};
+
+pub use crate::auth::key_sources;
+use crate::auth::{KeySource, headers, lower, resource_url};
+use crate::jwks;
+use crate::object::Object;
+use crate::options::Options;
+use crate::types::{self, AuthMode, ServerSpec, set};
+
+pub(super) fn render(spec: &ServerSpec, server: &Object, options: &Options) -> Auth {
+    let mode = match spec.auth.mode {
+        AuthMode::None | AuthMode::Header => Mode::Header,
+        AuthMode::OAuth => Mode::OAuth(Arc::new(oauth(spec, server, options))),
+        AuthMode::Mtls => Mode::Mtls { trust_domain: spec.auth.trust_domain.clone().unwrap_or_default() },
+    };
+    Auth { mode, headers: headers(spec) }
+}
+
+fn oauth(spec: &ServerSpec, server: &Object, options: &Options) -> OAuth {
+    let auth = &spec.auth;
+    let inline = set(&auth.jwks).map(|json| jwks::read(json.as_bytes()).unwrap_or_default());
+    let issuer = |source: KeySource| Issuer {
+        keys: inline.clone().map_or_else(|| Keys::Fetched(source.id()), Keys::Inline),
+        id: source.issuer,
+    };
+    let resource = resource(spec, server, options);
+    let mut audiences: Vec<_> =
+        set(&auth.audience).map(str::to_owned).into_iter().chain(auth.audiences.clone()).collect();
+    if let Some(resource) = resource.as_ref().filter(|_| audiences.is_empty()) {
+        audiences.push(resource.url.clone());
+        // A URL with no path is the same with a slash and without, and clients send either.
+        if resource.metadata_path == METADATA_PREFIX {
+            audiences.push(
+                resource.url.strip_suffix('/').map_or_else(|| format!("{}/", resource.url), str::to_owned),
+            );
+        }
+    }
+    let claim = |name: &Option<String>, usual: &[&str]| {
+        set(name).as_ref().map_or(usual, std::slice::from_ref).iter().map(|name| (*name).to_owned()).collect()
+    };
+    OAuth {
+        issuers: key_sources(auth).into_iter().filter(|source| options.allows(source)).map(issuer).collect(),
+        audiences,
+        client_ids: auth.allowed_client_ids.clone(),
+        scopes: auth.scopes.clone(),
+        claims: ClaimNames {
+            human: claim(&auth.claims.human, &["sub"]),
+            agent: claim(&auth.claims.agent, &CLIENT_ID_CLAIMS),
+            team: claim(&auth.claims.team, &["team_id", "tenant_id", "tid"]),
+            teams: claim(&auth.claims.teams, &["teams"]),
+            groups: claim(&auth.claims.groups, &["groups"]),
+            roles: claim(&auth.claims.roles, &["roles"]),
+            scopes: claim(&auth.claims.scopes, &["scope", "scp"]),
+            session: claim(&auth.claims.session, &["sid"]),
+        },
+        token_header: lower(&auth.token_header).unwrap_or_else(|| "authorization".to_owned()),
+        upstream_token_header: lower(&spec.session.upstream_token_header),
+        resource,
+    }
+}
+
+/// The sources that policy-sync has to fetch for a server.
+pub fn fetched_sources(auth: &types::Auth, options: &Options) -> Vec<KeySource> {
+    key_sources(auth)
+        .into_iter()
+        .filter(|source| set(&auth.jwks).is_none() && options.allows(source))
+        .collect()
+}
+
+pub(crate) fn resource(spec: &ServerSpec, server: &Object, options: &Options) -> Option<Resource> {
+    let base = set(&spec.ingress_host).map(|host| format!("https://{host}")).or(options.base_url.clone());
+    let url = set(&spec.auth.resource_url)
+        .map(str::to_owned)
+        .or_else(|| Some(base? + &spec.path(&server.key.name)))?;
+    let parsed = resource_url(&url)?;
+    let metadata_path = format!("{METADATA_PREFIX}{}", parsed.path().trim_end_matches('/'));
+    Some(Resource {
+        metadata_url: format!("{}{metadata_path}", parsed.origin().ascii_serialization()),
+        host: parsed.host_str()?.to_owned(),
+        metadata_path,
+        claimed: server.created.unwrap_or(Millis::MAX),
+        url,
+    })
+}

@@ -1,0 +1,58 @@
+//! A server's rules as they are put together. Small objects can render to a great deal, since holders and
+//! subjects are repeated, so each piece is measured as it is made.
+
+use serde::Serialize;
+use toolgate_policy::rules::{Forbid, Permit, Rules};
+
+use super::Closed;
+use crate::condition;
+
+/// One server's rules travel whole, and Envoy takes no more than 32 MB in a reply.
+pub const MAX_RULES_BYTES: usize = 24 << 20;
+
+pub(super) struct RulesBuilder {
+    pub(super) rules: Rules,
+    limit: SizeLimit,
+}
+
+impl RulesBuilder {
+    pub(super) fn new(rules: Rules) -> Result<Self, Closed> {
+        let mut limit = SizeLimit(MAX_RULES_BYTES);
+        limit.take(&rules).map(|()| Self { rules, limit })
+    }
+
+    pub(super) fn forbid(&mut self, forbid: Forbid) -> Result<(), Closed> {
+        self.limit.take(&forbid).map(|()| self.rules.forbids.push(forbid))
+    }
+
+    /// One that is not `sound` is left out. But where the default is to allow, a permit also holds its
+    /// subject back from that default, so there it stays, and never applies.
+    pub(super) fn permit(&mut self, permit: Permit, sound: bool) -> Result<(), Closed> {
+        let permit = match (sound, self.rules.default_allow) {
+            (true, _) => permit,
+            (false, true) => Permit { when: Some(condition::broken()), ignore_visibility: false, ..permit },
+            (false, false) => return Ok(()),
+        };
+        self.limit.take(&permit).map(|()| self.rules.permits.push(permit))
+    }
+}
+
+/// Bytes of JSON that are left.
+pub(super) struct SizeLimit(pub(super) usize);
+
+impl SizeLimit {
+    pub(super) fn take(&mut self, value: &impl Serialize) -> Result<(), Closed> {
+        serde_json::to_writer(self, value).map_err(|_| Closed::TooLarge)
+    }
+}
+
+impl std::io::Write for SizeLimit {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        self.0 = self.0.checked_sub(bytes.len()).ok_or(std::io::ErrorKind::StorageFull)?;
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
+}

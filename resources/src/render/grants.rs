@@ -1,0 +1,106 @@
+//! Renders a grant as one permit, and a forbid for its deny rules.
+
+use toolgate_policy::rules::{Cover, Forbid, Origin, Permit, Principal, Rule};
+use toolgate_policy::{ItemKind, Trust};
+
+use super::builder::{MAX_RULES_BYTES, RulesBuilder, SizeLimit};
+use super::{Closed, sorted};
+use crate::object::Object;
+use crate::types::{GrantSpec, ServerSpec, Subject, Time, Verdict, When, set};
+
+pub(super) fn render(
+    object: &Object,
+    grant: &GrantSpec,
+    server: &ServerSpec,
+    builder: &mut RulesBuilder,
+) -> Result<(), Closed> {
+    let Some(to) = principal(&grant.subject, server) else { return Ok(()) };
+    let origin = Origin {
+        name: (*object.key.name).into(),
+        role: None,
+        version: set(&grant.policy_version).map(Box::from),
+    };
+    let expires = grant.expires_at.map(Time::millis);
+    let mut cover = |kind| {
+        let rules = rules_of(grant, server, kind)?;
+        let with =
+            |wanted| rules.iter().filter(move |(decision, _)| *decision == wanted).map(|(_, rule)| rule);
+        let (conditional, always): (Vec<_>, Vec<_>) =
+            with(Verdict::Deny).filter(|_| !grant.disabled).partition(|rule| rule.when.is_some());
+        for denied in [always.as_slice()].into_iter().chain(conditional.chunks(1)) {
+            let Some(Rule { when, .. }) = denied.first() else { continue };
+            let only = Some(denied.iter().map(|rule| rule.name.clone()).collect());
+            builder.forbid(Forbid {
+                origin: origin.clone(),
+                to: to.clone(),
+                kind,
+                list_only: false,
+                only,
+                expires,
+                when: when.clone(),
+            })?;
+        }
+        let only = (!rules.is_empty()).then(|| sorted(with(Verdict::Allow).cloned()));
+        Ok(Some(Cover { list_only: false, effects: grant.allowed_side_effects.clone().into(), only }))
+    };
+    let permit = Permit {
+        tools: cover(ItemKind::Tool)?,
+        prompts: cover(ItemKind::Prompt)?,
+        resources: cover(ItemKind::Resource)?,
+        origin,
+        to: [to].into(),
+        among: None,
+        disabled: grant.disabled,
+        expires,
+        when: grant.when.as_ref().map(|when| when.condition.clone()),
+        max_trust: grant.max_trust,
+        ignore_visibility: false,
+    };
+    builder.permit(permit, object.is_sound())
+}
+
+/// `None` for a subject that matches nobody.
+fn principal(subject: &Subject, server: &ServerSpec) -> Option<Principal> {
+    let principal = Principal {
+        human: set(&subject.human_id).map(Box::from),
+        agent: set(&subject.agent_id).map(Box::from),
+        teams: set(&subject.team_id).or(set(&server.team_id)).map(Box::from).into_iter().collect(),
+        ..Principal::default()
+    };
+    (principal != Principal::default()).then_some(principal)
+}
+
+fn rules_of(grant: &GrantSpec, server: &ServerSpec, kind: ItemKind) -> Result<Vec<(Verdict, Rule)>, Closed> {
+    let rule = |name: &str, trust: Option<Trust>, when: &Option<When>| Rule {
+        name: name.into(),
+        trust: trust.unwrap_or_default(),
+        when: when.as_ref().map(|when| when.condition.clone()),
+    };
+    Ok(match kind {
+        ItemKind::Tool => grant
+            .tool_rules
+            .iter()
+            .map(|one| (one.decision, rule(&one.name, one.required_trust, &one.when)))
+            .collect(),
+        ItemKind::Prompt => {
+            grant.prompt_rules.iter().map(|one| (one.decision, rule(&one.name, None, &one.when))).collect()
+        }
+        ItemKind::Resource => {
+            // A name may stand for many declared resources.
+            let (mut rules, mut limit) = (Vec::new(), SizeLimit(MAX_RULES_BYTES));
+            for one in &grant.resource_rules {
+                let declared =
+                    server.mcp_resources.iter().filter(|resource| Some(&resource.name) == one.name.as_ref());
+                let mut patterns: Vec<_> = declared.map(|resource| resource.pattern()).collect();
+                patterns.extend(
+                    one.name.as_deref().filter(|_| patterns.is_empty()).into_iter().chain(one.uri.as_deref()),
+                );
+                limit.take(&patterns)?;
+                rules.extend(
+                    patterns.into_iter().map(|pattern| (one.decision, rule(pattern, None, &one.when))),
+                );
+            }
+            rules
+        }
+    })
+}

@@ -1,0 +1,97 @@
+//! The renderer: a pure function from objects to one server's rules. The same input gives the same bytes.
+
+pub mod auth;
+mod builder;
+mod grants;
+pub mod roles;
+
+use std::collections::BTreeSet;
+
+use toolgate_policy::condition::parse_duration;
+use toolgate_policy::rules::{Exposure, Rule, Rules, Tool};
+use toolgate_policy::{Server, ServerId};
+
+use crate::catalog::Catalog;
+use crate::object::{Key, Spec};
+use crate::types::{DenyAs, Details, PolicyMode, ServerSpec, Verdict, set};
+pub use builder::MAX_RULES_BYTES;
+use builder::RulesBuilder;
+
+/// Why a server has no rules.
+#[derive(Debug, PartialEq)]
+pub enum Closed {
+    /// It does not exist, or it has an error.
+    Absent,
+    TooLarge,
+}
+
+pub fn rules(catalog: &Catalog, id: &ServerId) -> Result<Rules, Closed> {
+    let server = catalog.get(&Key::of_server(id)).filter(|server| server.is_sound()).ok_or(Closed::Absent)?;
+    let Spec::Server(spec) = &server.spec else { return Err(Closed::Absent) };
+    let mut builder =
+        RulesBuilder::new(Rules { auth: auth::render(spec, server, &catalog.options), ..declared(spec) })?;
+    for object in catalog.attached(id) {
+        match &object.spec {
+            Spec::Grant(grant) => grants::render(object, grant, spec, &mut builder)?,
+            Spec::Policy(policy) => roles::render(catalog, object, policy, &mut builder)?,
+            _ => {}
+        }
+    }
+    roles::render_everywhere(catalog, &mut builder)?;
+    Ok(builder.rules)
+}
+
+/// What the server says of itself.
+fn declared(spec: &ServerSpec) -> Rules {
+    let exposure = |item: &Details| Exposure {
+        visibility: item.visibility.or(spec.visibility),
+        owner: set(&item.owner).or(set(&spec.owner)).map(str::to_owned),
+    };
+    let tools = spec.tools.iter().map(|tool| {
+        let (trust, scopes) = (tool.required_trust.unwrap_or_default(), tool.scopes.clone());
+        (
+            tool.name.clone(),
+            Tool {
+                effect: tool.side_effect,
+                trust,
+                risk: tool.risk_level,
+                scopes,
+                exposure: exposure(&tool.details),
+            },
+        )
+    });
+    Rules {
+        team: set(&spec.team_id).map(str::to_owned),
+        version: set(&spec.policy.policy_version).map(str::to_owned),
+        services: spec.services.iter().cloned().collect::<BTreeSet<_>>().into_iter().collect(),
+        observe: spec.policy.mode == PolicyMode::Observe,
+        default_allow: spec.policy.default_decision == Verdict::Allow,
+        calls_only: set(&spec.policy.enforce_on) == Some("call_tool"),
+        deny_as_jsonrpc: spec.policy.deny_as == DenyAs::JsonRpc,
+        allowed_methods: spec.policy.allowed_methods.clone(),
+        session_required: spec.session.required,
+        session_lifetime: set(&spec.session.max_lifetime).and_then(parse_duration),
+        exposure: exposure(&Details::default()),
+        tools: tools.collect(),
+        prompts: spec.prompts.iter().map(|prompt| (prompt.name.clone(), exposure(&prompt.details))).collect(),
+        resources: spec
+            .mcp_resources
+            .iter()
+            .map(|resource| (resource.pattern().to_owned(), exposure(&resource.details)))
+            .collect(),
+        ..Rules::default()
+    }
+}
+
+fn sorted(rules: impl Iterator<Item = Rule>) -> Box<[Rule]> {
+    let mut rules: Box<[_]> = rules.collect();
+    rules.sort_by(|a, b| a.name.cmp(&b.name));
+    rules
+}
+
+impl Catalog {
+    /// A server as the filter would hold it. `None` if it does not exist or is closed by an error.
+    pub fn server(&self, id: &ServerId) -> Option<Server> {
+        Some(Server::new(rules(self, id).ok()?, self.sessions(id).cloned().unwrap_or_default()))
+    }
+}

@@ -1,0 +1,236 @@
+//! Renders roles as permits where they are attached, and deny lists as forbids.
+
+use std::collections::BTreeSet;
+
+use toolgate_policy::rules::{Cover, Forbid, Origin, Permit, Principal, Rule};
+use toolgate_policy::{Effects, ItemKind, SideEffect, Trust};
+
+use super::builder::RulesBuilder;
+use super::{Closed, sorted};
+use crate::catalog::Catalog;
+use crate::object::{Key, Object, Spec};
+use crate::types::{
+    ClusterHolding, HintFilter, Holders, IGNORE_VISIBILITY, Kind, MCP_RUNTIME_GROUP, Names, PolicySpec,
+    RoleAction, RoleSpec, TOOLHIVE_GROUP,
+};
+
+pub const BUILT_IN: [&str; 7] =
+    ["reader", "writer", "read-only", "viewer", "developer", "team-admin", "platform-admin"];
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Role {
+    actions: Vec<RoleAction>,
+    hints: HintFilter,
+    ignore_visibility: bool,
+}
+
+/// A role that is defined with an error is not found, and does not fall back to the built-in one.
+pub fn find(catalog: &Catalog, name: &str) -> Option<Role> {
+    match catalog.get(&Key::new(Kind::Role, "", name)) {
+        Some(object) => match &object.spec {
+            Spec::Role(spec) if object.is_sound() => Some(Role::from(&**spec)),
+            _ => None,
+        },
+        None => BUILT_IN.contains(&name).then(|| Role {
+            actions: RoleAction::ALL
+                .into_iter()
+                .filter(|action| name != "viewer" || *action != RoleAction::CallTool)
+                .collect(),
+            hints: HintFilter {
+                read_only_hint: (name == "read-only").then_some(true),
+                destructive_hint: None,
+            },
+            ignore_visibility: name == "platform-admin",
+        }),
+    }
+}
+
+impl From<&RoleSpec> for Role {
+    fn from(spec: &RoleSpec) -> Self {
+        let listed = |group: &'static str| {
+            spec.product_actions
+                .iter()
+                .filter(move |product| product.api_group == group)
+                .flat_map(|product| &product.actions)
+        };
+        let everything = listed(TOOLHIVE_GROUP).any(|name| name == "*");
+        Self {
+            actions: if everything {
+                RoleAction::ALL.into()
+            } else {
+                listed(TOOLHIVE_GROUP).filter_map(|name| RoleAction::named(name)).collect()
+            },
+            hints: spec.tool_hint_filter,
+            ignore_visibility: listed(MCP_RUNTIME_GROUP).any(|name| name == IGNORE_VISIBILITY),
+        }
+    }
+}
+
+impl Role {
+    /// Stands in for a role that is not found, in a permit that never applies.
+    fn unknown() -> Self {
+        Self { actions: RoleAction::ALL.into(), hints: HintFilter::default(), ignore_visibility: false }
+    }
+
+    fn permit(
+        &self,
+        origin: Origin,
+        to: Box<[Principal]>,
+        hints: HintFilter,
+        restrictions: Option<&[Names]>,
+    ) -> Permit {
+        let cover = |kind| {
+            let list_only = self
+                .actions
+                .iter()
+                .filter(|action| action.kind() == kind)
+                .map(|action| action.only_lists())
+                .min()?;
+            let hinted = |effect: &SideEffect| {
+                kind != ItemKind::Tool || admits(self.hints, *effect) && admits(hints, *effect)
+            };
+            let named = |names: &[Names]| {
+                sorted(
+                    names
+                        .iter()
+                        .flat_map(|names| names.of(kind))
+                        .map(|name| Rule { name: name.as_str().into(), ..Rule::default() }),
+                )
+            };
+            Some(Cover {
+                list_only,
+                effects: Effects::ALL.iter().filter(hinted).collect(),
+                only: restrictions.map(named),
+            })
+        };
+        // A kind with no cover has no restriction to read, so a restricted permit gets an empty one.
+        let or_nothing = |kind| {
+            cover(kind).or(restrictions.map(|_| Cover {
+                list_only: true,
+                effects: Effects::default(),
+                only: Some([].into()),
+            }))
+        };
+        Permit {
+            origin,
+            to,
+            among: None,
+            disabled: false,
+            expires: None,
+            when: None,
+            max_trust: Trust::High,
+            ignore_visibility: self.ignore_visibility,
+            tools: or_nothing(ItemKind::Tool),
+            prompts: or_nothing(ItemKind::Prompt),
+            resources: or_nothing(ItemKind::Resource),
+        }
+    }
+}
+
+fn admits(hints: HintFilter, effect: SideEffect) -> bool {
+    hints.read_only_hint.is_none_or(|wanted| wanted == (effect == SideEffect::Read))
+        && hints.destructive_hint.is_none_or(|wanted| wanted == (effect == SideEffect::Destructive))
+}
+
+/// A policy's forbids, and the permits of the roles that it attaches.
+pub(super) fn render(
+    catalog: &Catalog,
+    object: &Object,
+    policy: &PolicySpec,
+    builder: &mut RulesBuilder,
+) -> Result<(), Closed> {
+    let key = &object.key;
+    forbids(key, policy).try_for_each(|forbid| builder.forbid(forbid))?;
+    let sound = object.is_sound()
+        && policy.bindings.iter().all(|binding| find(catalog, &binding.role_ref.name).is_some());
+    for binding in &policy.bindings {
+        let name = &binding.role_ref.name;
+        let Some(to) = Some(holders(catalog, &key.namespace, name)).filter(|to| !to.is_empty()) else {
+            continue;
+        };
+        let role = find(catalog, name).unwrap_or_else(Role::unknown);
+        let permit = Permit {
+            among: binding.from.as_ref().map(|from| principals(from.iter())),
+            when: binding.when.as_ref().map(|when| when.condition.clone()),
+            max_trust: binding.max_trust.unwrap_or(Trust::High),
+            ..role.permit(
+                origin(key, Some(name)),
+                to,
+                binding.tool_hint_filter,
+                binding.rule_restrictions.as_deref(),
+            )
+        };
+        builder.permit(permit, sound)?;
+    }
+    Ok(())
+}
+
+/// The permits of `allServers`.
+pub(super) fn render_everywhere(catalog: &Catalog, builder: &mut RulesBuilder) -> Result<(), Closed> {
+    let mut everywhere =
+        holdings(catalog, Kind::ClusterBinding, None).filter(|(_, binding)| binding.all_servers);
+    everywhere.try_for_each(|(key, ClusterHolding { holding, .. })| {
+        let (name, to) = (&holding.role_ref.name, principals(holding.from.iter()));
+        let role = find(catalog, name);
+        let sound = role.is_some();
+        builder.permit(
+            role.unwrap_or_else(Role::unknown).permit(
+                origin(key, Some(name)),
+                to,
+                HintFilter::default(),
+                None,
+            ),
+            sound,
+        )
+    })
+}
+
+/// Who holds a role in a namespace: by the cluster's bindings, or by the namespace's own.
+pub fn holders(catalog: &Catalog, namespace: &str, role: &str) -> Box<[Principal]> {
+    let bindings = holdings(catalog, Kind::ClusterBinding, None).chain(holdings(
+        catalog,
+        Kind::Binding,
+        Some(namespace),
+    ));
+    principals(
+        bindings
+            .filter(|(_, binding)| binding.holding.role_ref.name == role)
+            .flat_map(|(_, binding)| &binding.holding.from),
+    )
+}
+
+fn holdings<'a>(
+    catalog: &'a Catalog,
+    kind: Kind,
+    namespace: Option<&'a str>,
+) -> impl Iterator<Item = (&'a Key, &'a ClusterHolding)> {
+    catalog.all(kind, namespace).filter(|object| object.is_sound()).flat_map(|object| {
+        let bindings = if let Spec::Bindings(bindings) = &object.spec { bindings.as_slice() } else { &[] };
+        bindings.iter().map(|binding| (&object.key, binding))
+    })
+}
+
+fn principals<'a>(from: impl Iterator<Item = &'a Holders>) -> Box<[Principal]> {
+    from.filter_map(Holders::principal).collect::<BTreeSet<_>>().into_iter().collect()
+}
+
+fn forbids(key: &Key, policy: &PolicySpec) -> impl Iterator<Item = Forbid> {
+    policy.deny.iter().flat_map(move |deny| {
+        RoleAction::ALL.into_iter().filter(|action| deny.actions.contains(action)).filter_map(move |action| {
+            let names = deny.names.of(action.kind());
+            (!names.is_empty() || deny.names == Names::default()).then(|| Forbid {
+                origin: origin(key, None),
+                to: Principal::default(),
+                kind: action.kind(),
+                list_only: action.only_lists(),
+                only: (!names.is_empty()).then(|| names.iter().map(|name| name.as_str().into()).collect()),
+                expires: None,
+                when: deny.when.as_ref().map(|when| when.condition.clone()),
+            })
+        })
+    })
+}
+
+fn origin(key: &Key, role: Option<&str>) -> Origin {
+    Origin { name: format!("{}/{}", key.kind, key.name).into(), role: role.map(Box::from), version: None }
+}

@@ -1,0 +1,271 @@
+//! What is to be said of an object, seen among the others. Status and `toolgate check` both show this.
+
+use std::collections::BTreeSet;
+
+use toolgate_policy::condition::parse_duration;
+use toolgate_policy::{Millis, ServerId, Session};
+
+use crate::catalog::Catalog;
+use crate::object::{Key, Object, Spec};
+use crate::problem::{ProblemKind, Problems, suggestion};
+use crate::render::{auth, roles};
+use crate::types::{AuthMode, GrantSpec, Kind, PolicySpec, ServerSpec, Time, Tool, Verdict, set};
+
+/// A name that no item has. A deny rule for it makes a grant's list of rules cover nothing.
+pub const NOTHING: &str = "(none)";
+
+/// Reports are made while no filter can be answered, so the search for warnings in one object is bounded.
+const MOST_RULES: usize = 2048;
+const MOST_HINTS: usize = 8;
+
+pub struct Report {
+    pub problems: Problems,
+    /// Why a sound object is not in force: `Disabled`, `Expired` or `Revoked`.
+    pub dormant: Option<&'static str>,
+    /// When time alone will change the report.
+    pub changes_at: Option<Millis>,
+}
+
+pub fn of(catalog: &Catalog, object: &Object, now: Millis) -> Report {
+    let mut problems = object.problems.clone();
+    let server = object.server.as_ref().and_then(|id| server_spec(catalog, id));
+    if let Some(id) = object.server.as_ref().filter(|_| server.is_none()) {
+        let field =
+            if object.key.kind == Kind::Policy { "spec.targetRef.name" } else { "spec.serverRef.name" };
+        let hint = suggestion(
+            id.name(),
+            catalog.all(Kind::Server, Some(id.namespace())).map(|server| &*server.key.name),
+        );
+        problems.add(
+            ProblemKind::ServerNotFound,
+            field,
+            format_args!("there is no MCPServer `{}` in the namespace `{}`{hint}", id.name(), id.namespace()),
+        );
+    }
+    // A server with an error may have lost its tools, and comparing with it would bury that error in warnings.
+    let is_sound = |id| catalog.get(&Key::of_server(id)).is_some_and(Object::is_sound);
+    let server = server.filter(|_| object.server.as_ref().is_some_and(is_sound));
+    let (mut off, mut end) = (None, None);
+    match &object.spec {
+        Spec::Server(spec) if object.is_sound() => of_server(catalog, object, spec, &mut problems),
+        Spec::Grant(grant) => {
+            (off, end) = (grant.disabled.then_some("Disabled"), grant.expires_at.map(Time::millis));
+            server.into_iter().for_each(|server| of_grant(grant, server, &mut problems));
+            if end.is_some_and(|end| end <= now) {
+                problems.warn("spec.expiresAt", "has passed, so this grant can never allow anything");
+            }
+        }
+        Spec::Session(session) => {
+            let lifetime =
+                server.and_then(|server| set(&server.session.max_lifetime)).and_then(parse_duration);
+            (off, end) = (session.revoked.then_some("Revoked"), session.end(lifetime));
+            server.into_iter().for_each(|server| of_session(object, session, server, &mut problems));
+        }
+        Spec::Bindings(bindings) => {
+            bindings.iter().enumerate().for_each(|(at, binding)| {
+                _ = role_exists(catalog, &binding.holding.role_ref.name, at, &mut problems)
+            });
+        }
+        Spec::Policy(policy) => of_policy(catalog, &object.key, policy, server, &mut problems),
+        Spec::Server(_) | Spec::Role(_) => {}
+    }
+    let expired = end.is_some_and(|end| end <= now);
+    Report { problems, dormant: off.or(expired.then_some("Expired")), changes_at: end.filter(|_| !expired) }
+}
+
+pub fn server_spec<'a>(catalog: &'a Catalog, id: &ServerId) -> Option<&'a ServerSpec> {
+    if let Spec::Server(spec) = &catalog.get(&Key::of_server(id))?.spec { Some(spec) } else { None }
+}
+
+fn of_server(catalog: &Catalog, object: &Object, spec: &ServerSpec, problems: &mut Problems) {
+    if spec.auth.mode != AuthMode::OAuth {
+        return;
+    }
+    for source in auth::key_sources(&spec.auth).iter().filter(|source| !catalog.options.allows(source)) {
+        let message = format_args!(
+            "`{}`, or its jwksURI, is not among policy-sync's --allowed-issuers, so its tokens are refused",
+            source.issuer
+        );
+        problems.add(ProblemKind::IssuerNotAllowed, "spec.auth", message);
+    }
+    let Some(resource) = auth::resource(spec, object, &catalog.options) else {
+        if set(&spec.auth.audience).is_none()
+            && spec.auth.audiences.is_empty()
+            && spec.auth.allowed_client_ids.is_empty()
+        {
+            return problems.error(
+                "spec.auth.audience",
+                "mode oauth needs an audience: set audience, resourceURL or ingressHost",
+            );
+        }
+        return problems.warn(
+            "spec.auth.resourceURL",
+            "without it or ingressHost no OAuth metadata is served, so clients cannot discover the issuer",
+        );
+    };
+    let rival = |other: &&Object| match &other.spec {
+        Spec::Server(theirs)
+            if theirs.auth.mode == AuthMode::OAuth
+                && other.is_sound()
+                && (other.created.unwrap_or(Millis::MAX), &other.server)
+                    < (resource.claimed, &object.server) =>
+        {
+            auth::resource(theirs, other, &catalog.options).is_some_and(|claim| {
+                claim.host == resource.host && claim.metadata_path == resource.metadata_path
+            })
+        }
+        _ => false,
+    };
+    if catalog.all(Kind::Server, None).any(|other| rival(&other)) {
+        problems.warn(
+            "spec.auth.resourceURL",
+            format_args!(
+                "an older MCPServer claims {}, and its metadata is served there",
+                resource.metadata_url
+            ),
+        );
+    }
+}
+
+fn of_grant(grant: &GrantSpec, server: &ServerSpec, problems: &mut Problems) {
+    let subject = &grant.subject;
+    if [&subject.human_id, &subject.agent_id, &subject.team_id, &server.team_id]
+        .into_iter()
+        .all(|id| set(id).is_none())
+    {
+        problems.warn("spec.subject", "is empty and the server has no teamID, so this grant matches nobody");
+    }
+    let denied: BTreeSet<_> = grant
+        .tool_rules
+        .iter()
+        .filter(|rule| rule.decision == Verdict::Deny && rule.when.is_none())
+        .map(|rule| &rule.name)
+        .collect();
+    for (at, rule) in
+        grant.tool_rules.iter().take(MOST_RULES).enumerate().filter(|(_, rule)| rule.name != NOTHING)
+    {
+        let field = format!("spec.toolRules[{at}]");
+        let Some(tool) = declared(server, &rule.name, &format!("{field}.name"), problems) else { continue };
+        let required = tool.required_trust.max(rule.required_trust).unwrap_or_default();
+        let obstacle = if denied.contains(&rule.name) {
+            "another rule denies it".to_owned()
+        } else if !grant.allowed_side_effects.contains(&tool.side_effect)
+            && !grant.allowed_side_effects.is_empty()
+        {
+            format!("allowedSideEffects lacks {}", tool.side_effect)
+        } else if required > grant.max_trust {
+            format!("it needs {required} trust and maxTrust is {}", grant.max_trust)
+        } else {
+            continue;
+        };
+        if rule.decision == Verdict::Allow {
+            problems.warn(field, format_args!("this rule can never allow `{}`: {obstacle}", rule.name));
+        }
+    }
+    let within_reach = |tool: &Tool| {
+        grant.allowed_side_effects.contains(&tool.side_effect)
+            && tool.required_trust.unwrap_or_default() <= grant.max_trust
+    };
+    if grant.tool_rules.is_empty()
+        && !grant.allowed_side_effects.is_empty()
+        && !server.tools.is_empty()
+        && !server.tools.iter().any(within_reach)
+    {
+        problems.warn(
+            "spec.allowedSideEffects",
+            "with this maxTrust, this grant can never allow any of the server's tools",
+        );
+    }
+    for (at, rule) in grant.resource_rules.iter().enumerate() {
+        if let Some(name) = rule.name.as_ref().filter(|name| !name.contains([':', '*']))
+            && !server
+                .mcp_resources
+                .iter()
+                .any(|resource| resource.name == *name && resource.pattern().contains(':'))
+        {
+            problems.warn(
+                format_args!("spec.resourceRules[{at}].name"),
+                format_args!("`{name}` is neither a URI nor a resource declared with one"),
+            );
+        }
+    }
+}
+
+fn of_session(object: &Object, session: &Session, server: &ServerSpec, problems: &mut Problems) {
+    if session.subject() == Default::default() && set(&server.team_id).is_none() {
+        problems
+            .warn("spec.subject", "is empty and the server has no teamID, so this session matches nobody");
+    }
+    if object.created.is_none() && set(&server.session.max_lifetime).is_some() {
+        problems.warn(
+            "metadata.creationTimestamp",
+            "is missing, so the server's maxLifetime does not end this session",
+        );
+    }
+}
+
+fn of_policy(
+    catalog: &Catalog,
+    key: &Key,
+    policy: &PolicySpec,
+    server: Option<&ServerSpec>,
+    problems: &mut Problems,
+) {
+    let mut tools = Vec::new();
+    for (at, binding) in policy.bindings.iter().enumerate() {
+        let role = &binding.role_ref.name;
+        if role_exists(catalog, role, at, problems)
+            && roles::holders(catalog, &key.namespace, role).is_empty()
+        {
+            problems.warn(
+                format_args!("spec.bindings[{at}].roleRef.name"),
+                format_args!("no binding gives anyone `{role}` here, so this can never allow anything"),
+            );
+        }
+        for (position, names) in binding.rule_restrictions.iter().flatten().enumerate() {
+            tools.push((format!("spec.bindings[{at}].ruleRestrictions[{position}]"), &names.tools));
+        }
+    }
+    tools.extend(
+        policy.deny.iter().enumerate().map(|(at, deny)| (format!("spec.deny[{at}]"), &deny.names.tools)),
+    );
+    let Some(server) = server else { return };
+    for (field, names) in tools.into_iter().take(MOST_RULES / 8) {
+        names
+            .iter()
+            .enumerate()
+            .for_each(|(at, name)| _ = declared(server, name, &format!("{field}.tools[{at}]"), problems));
+    }
+}
+
+fn declared<'a>(
+    server: &'a ServerSpec,
+    name: &str,
+    field: &str,
+    problems: &mut Problems,
+) -> Option<&'a Tool> {
+    let tool = server.tools.iter().find(|tool| tool.name == name);
+    if tool.is_none() {
+        let candidates = server.tools.iter().filter(|_| problems.0.len() < MOST_HINTS);
+        let hint = suggestion(name, candidates.map(|tool| &*tool.name));
+        problems.warn(field, format_args!("the server declares no tool `{name}`{hint}"));
+    }
+    tool
+}
+
+fn role_exists(catalog: &Catalog, name: &str, binding: usize, problems: &mut Problems) -> bool {
+    let exists = roles::find(catalog, name).is_some();
+    if !exists {
+        let known = catalog.all(Kind::Role, None).map(|role| &*role.key.name).chain(roles::BUILT_IN);
+        let message = match catalog.get(&Key::new(Kind::Role, "", name)) {
+            Some(_) => format!("the ClusterPlatformRole `{name}` has an error"),
+            None => format!("there is no ClusterPlatformRole `{name}`{}", suggestion(name, known)),
+        };
+        problems.add(
+            ProblemKind::RoleNotFound,
+            format_args!("spec.bindings[{binding}].roleRef.name"),
+            message,
+        );
+    }
+    exists
+}

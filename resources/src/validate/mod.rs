@@ -1,0 +1,193 @@
+//! Errors and warnings that an object shows by itself. Those that need its neighbours are in `report`.
+
+mod server;
+
+use std::fmt::Display;
+
+use toolgate_policy::ItemKind;
+
+use crate::problem::{ProblemKind, Problems, nearest, suggestion};
+use crate::types::{
+    ClusterHolding, GrantSpec, Holders, IGNORE_VISIBILITY, MCP_RUNTIME_GROUP, Names, PolicySpec, RoleAction,
+    RoleSpec, SessionSpec, Subject, TOOLHIVE_GROUP, TargetKind, Verdict, When, set,
+};
+pub use server::server;
+
+/// An ID, so that no session can swell a shard.
+const MAX_ID: usize = 1024;
+
+pub fn grant(spec: &GrantSpec, problems: &mut Problems) {
+    subject(&spec.subject, problems);
+    condition(&spec.when, "spec", problems);
+    for (at, rule) in spec.tool_rules.iter().enumerate() {
+        condition(&rule.when, format_args!("spec.toolRules[{at}]"), problems);
+    }
+    for (at, rule) in spec.prompt_rules.iter().enumerate() {
+        condition(&rule.when, format_args!("spec.promptRules[{at}]"), problems);
+        exact(&rule.name, ItemKind::Prompt, format_args!("spec.promptRules[{at}].name"), problems);
+    }
+    for (at, rule) in spec.resource_rules.iter().enumerate() {
+        let field = format!("spec.resourceRules[{at}]");
+        condition(&rule.when, &field, problems);
+        match (&rule.uri, &rule.name) {
+            (Some(pattern), None) | (None, Some(pattern)) => {
+                exact(pattern, ItemKind::Resource, &field, problems)
+            }
+            _ => problems.error(&field, "give either uri or name"),
+        }
+    }
+    let only_denies =
+        !spec.tool_rules.is_empty() && spec.tool_rules.iter().all(|rule| rule.decision == Verdict::Deny);
+    if spec.allowed_side_effects.is_empty() && !only_denies {
+        problems.warn("spec.allowedSideEffects", "is empty, so this grant can never allow anything");
+    }
+}
+
+pub fn session(spec: &SessionSpec, problems: &mut Problems) {
+    subject(&spec.subject, problems);
+    if spec.upstream_token_secret_ref.is_some() {
+        problems.warn(
+            "spec.upstreamTokenSecretRef",
+            "has no effect: toolgate reads no Secrets and adds no token",
+        );
+    }
+}
+
+pub fn role(spec: &RoleSpec, problems: &mut Problems) {
+    const ACTIONS: [&str; 6] =
+        ["list_tools", "call_tool", "list_prompts", "get_prompt", "list_resources", "read_resource"];
+    for (at, product) in spec.product_actions.iter().enumerate() {
+        let field = format!("spec.productActions[{at}]");
+        for (at, name) in product.actions.iter().enumerate() {
+            let field = format_args!("{field}.actions[{at}]");
+            match (product.api_group.as_str(), name.as_str()) {
+                (_, "*") if product.actions.len() > 1 => problems.error(field, "* must stand alone"),
+                (TOOLHIVE_GROUP, "*") | (MCP_RUNTIME_GROUP, IGNORE_VISIBILITY) => {}
+                (TOOLHIVE_GROUP, IGNORE_VISIBILITY) => {
+                    problems.error(field, format_args!("belongs under apiGroup {MCP_RUNTIME_GROUP}"))
+                }
+                (TOOLHIVE_GROUP, _) if RoleAction::named(name).is_none() => {
+                    problems
+                        .error(field, format_args!("`{name}` is not an action{}", suggestion(name, ACTIONS)));
+                }
+                (MCP_RUNTIME_GROUP, _) => problems
+                    .warn(field, format_args!("has no effect: the one action here is {}", IGNORE_VISIBILITY)),
+                _ => {}
+            }
+        }
+        if let Some(meant) = nearest(&product.api_group, [TOOLHIVE_GROUP, MCP_RUNTIME_GROUP])
+            .filter(|meant| *meant != product.api_group)
+        {
+            problems.warn(
+                format_args!("{field}.apiGroup"),
+                format_args!("gives nothing in toolgate, which reads `{meant}`"),
+            );
+        }
+    }
+}
+
+pub fn bindings(bindings: &[ClusterHolding], problems: &mut Problems) {
+    for (at, binding) in bindings.iter().enumerate() {
+        holders(&binding.holding.from, format_args!("spec.bindings[{at}].from"), problems);
+    }
+}
+
+pub fn policy(spec: &PolicySpec, problems: &mut Problems) {
+    if spec.target_ref.kind != TargetKind::MCPServer {
+        problems.error("spec.targetRef.kind", "only MCPServer is supported");
+    }
+    if spec.bindings.is_empty() && spec.deny.is_empty() {
+        problems.error("spec", "a policy needs bindings or deny");
+    }
+    for (at, binding) in spec.bindings.iter().enumerate() {
+        let field = format!("spec.bindings[{at}]");
+        condition(&binding.when, &field, problems);
+        binding.from.iter().for_each(|from| holders(from, format_args!("{field}.from"), problems));
+        if binding
+            .rule_restrictions
+            .as_ref()
+            .is_some_and(|all| all.iter().all(|names| *names == Names::default()))
+        {
+            problems.warn(
+                format_args!("{field}.ruleRestrictions"),
+                "names nothing, so this binding can never allow anything",
+            );
+        }
+    }
+    for (at, deny) in spec.deny.iter().enumerate() {
+        condition(&deny.when, format_args!("spec.deny[{at}]"), problems);
+        for (kind, list) in
+            [(ItemKind::Tool, "tools"), (ItemKind::Prompt, "prompts"), (ItemKind::Resource, "resources")]
+        {
+            let field = format!("spec.deny[{at}].{list}");
+            deny.names.of(kind).iter().for_each(|name| exact(name, kind, &field, problems));
+            if !deny.names.of(kind).is_empty() && !deny.actions.iter().any(|action| action.kind() == kind) {
+                problems
+                    .warn(field, format_args!("has no effect, because none of the actions is about {list}"));
+            }
+        }
+    }
+}
+
+fn holders(from: &[Holders], field: impl Display, problems: &mut Problems) {
+    if from.is_empty() {
+        problems.warn(&field, "is empty, and so matches nobody");
+    }
+    for (at, _) in from.iter().enumerate().filter(|(_, entry)| entry.principal().is_none()) {
+        problems.warn(format_args!("{field}[{at}]"), "asks for nothing, and so matches nobody");
+    }
+}
+
+fn exact(name: &str, kind: ItemKind, field: impl Display, problems: &mut Problems) {
+    let (literal, rule) = match kind {
+        ItemKind::Resource => (name.strip_suffix('*').unwrap_or(name), "* is a wildcard only at the end"),
+        _ => (name, "names match exactly"),
+    };
+    if literal.contains('*') {
+        problems.warn(field, format_args!("`{name}` is not a pattern: {rule}"));
+    }
+}
+
+fn condition(when: &Option<When>, owner: impl Display, problems: &mut Problems) {
+    if let Some(error) = when.as_ref().and_then(|when| when.error.as_ref()) {
+        problems.add(ProblemKind::InvalidCondition, format_args!("{owner}.when"), error);
+    }
+}
+
+fn subject(subject: &Subject, problems: &mut Problems) {
+    human(&subject.human_id, "spec.subject.humanID", problems);
+    id(&subject.agent_id, "spec.subject.agentID", problems);
+    id(&subject.team_id, "spec.subject.teamID", problems);
+}
+
+/// Whether an ID may go into a shard, and from there into a header.
+pub fn is_deliverable(id: &str) -> bool {
+    id.len() <= MAX_ID && !id.contains(char::is_control)
+}
+
+fn id(id: &Option<String>, field: impl Display, problems: &mut Problems) {
+    match set(id) {
+        Some(id) if !is_deliverable(id) => {
+            problems.error(field, format_args!("has a control character, or more than {MAX_ID} bytes"))
+        }
+        Some(id) if id.contains(char::is_whitespace) => {
+            problems.warn(field, format_args!("`{id}` has white space, and IDs match exactly"))
+        }
+        _ => {}
+    }
+}
+
+fn human(human: &Option<String>, field: impl Display, problems: &mut Problems) {
+    id(human, &field, problems);
+    let Some((address, (local, domain))) =
+        set(human).and_then(|address| Some((address, address.split_once('@')?)))
+    else {
+        return;
+    };
+    let is_label = |label: &str| !label.is_empty() && label.chars().all(|c| c.is_alphanumeric() || c == '-');
+    if local.is_empty() || !domain.contains('.') || !domain.trim_end().split('.').all(is_label) {
+        problems.warn(field, format_args!("`{address}` looks like a malformed e-mail address"));
+    } else if address.contains(char::is_uppercase) {
+        problems.warn(field, format_args!("`{address}` has upper-case letters, and IDs match exactly"));
+    }
+}
