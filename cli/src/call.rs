@@ -3,6 +3,7 @@
 use serde_json::json;
 use toolgate_filter::judge::Judge;
 use toolgate_filter::rpc::{Body, Intent, Message};
+use toolgate_policy::trace::{Trace, Tracer};
 use toolgate_policy::{
     Action, Assume, Caller, Circumstances, Decision, Evaluator, Fact, Item, ItemKind, Reason, Server,
 };
@@ -44,10 +45,18 @@ pub fn method_for(kind: ItemKind) -> &'static str {
 
 impl<'a> Call<'a> {
     pub fn judge(self, server: &'a Server) -> Span<'a> {
-        let best = self.assuming(Assume::Best, server);
-        let worst = if server.has_conditions() { self.assuming(Assume::Worst, server) } else { best };
+        let best = self.assuming(Assume::Best, server, &mut ());
+        let worst =
+            if server.has_conditions() { self.assuming(Assume::Worst, server, &mut ()) } else { best };
         let forwarded = Decision { allowed: true, ..Decision::refused(Reason::Allowed) };
         Span { best: best.unwrap_or(forwarded), worst: worst.unwrap_or(forwarded), governed: best.is_some() }
+    }
+
+    /// The checks behind one of the two decisions of [`Self::judge`].
+    pub fn trace(self, assume: Assume, server: &'a Server) -> Trace<'a> {
+        let mut trace = Trace::default();
+        self.assuming(assume, server, &mut trace);
+        trace
     }
 
     /// Whether the method acts on items that are not known here, so that a refusal alone is certain.
@@ -60,13 +69,18 @@ impl<'a> Call<'a> {
         json!({"jsonrpc": "2.0", "method": self.method}).to_string()
     }
 
-    fn assuming(self, assume: Assume, server: &'a Server) -> Option<Decision<'a>> {
+    fn assuming(
+        self,
+        assume: Assume,
+        server: &'a Server,
+        tracer: &mut impl Tracer<'a>,
+    ) -> Option<Decision<'a>> {
         let evaluator =
             || Evaluator::new(server, self.caller, Circumstances { assume, ..self.circumstances });
         let judge = Judge { server, caller: self.caller, evaluator: evaluator() };
-        let decide = |intent| {
+        let mut decide = |intent| {
             let message = Message { method: Some(self.method.into()), intent, ..Message::default() };
-            judge.message(&message).map(|(decision, _)| decision)
+            judge.message_with(&message, tracer).map(|(decision, _)| decision)
         };
         match (self.item, self.method) {
             (Some(item), LISTEN) => decide(Intent::Listen(vec![item.name().into()])),
@@ -77,18 +91,18 @@ impl<'a> Call<'a> {
                 // A message on the wire has its arguments or has none, so the judge cannot be told of a third case.
                 let is_judged = !server.rules().calls_only || item.kind() == ItemKind::Tool;
                 if is_judged && self.arguments == Fact::Unknown && server.has_conditions() {
-                    return Some(evaluator().decide(Action::Use(item, Fact::Unknown)));
+                    return Some(evaluator().decide_with(Action::Use(item, Fact::Unknown), tracer));
                 }
                 Some(decision)
             }
-            (None, "GET" | "DELETE") => judge.bodiless(),
+            (None, "GET" | "DELETE") => judge.bodiless_with(tracer),
             (None, "reply" | LISTEN) => decide(Intent::Connect),
             (None, method) => {
                 let text = self.bare();
                 let body = Body::read(text.as_bytes());
                 match body.messages.first().filter(|_| body.fault.is_none() && method != "POST") {
-                    Some(message) => judge.message(message).map(|(decision, _)| decision),
-                    None => Some(judge.evaluator.decide(Action::Identify)),
+                    Some(message) => judge.message_with(message, tracer).map(|(decision, _)| decision),
+                    None => Some(judge.evaluator.decide_with(Action::Identify, tracer)),
                 }
             }
         }

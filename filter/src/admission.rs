@@ -11,7 +11,7 @@ use toolgate_policy::{
     Action, Caller, Circumstances, Decision, Evaluator, Item, Millis, Reason, Server, ServerId,
 };
 
-use crate::audit::{Event, Log, Subject};
+use crate::audit::{Judged, Log, Subject};
 use crate::head::Head;
 use crate::host::Host;
 use crate::identity::{self, Identity, Source, TokenCache};
@@ -355,7 +355,7 @@ impl Admission {
             if let Some(refusal) = fell_with {
                 decision = Decision { allowed: false, reason: refusal.reason, ..decision };
             }
-            log.push(&subject, &Event { method, item, decision, enforced, with_batch: fell_with.is_some() });
+            log.push(&subject, &Judged { method, item, decision, enforced, with_batch: fell_with.is_some() });
             host.count(server.map(|(id, _)| id), decision.allowed, decision.reason);
         }
         host.audit(log.text());

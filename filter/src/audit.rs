@@ -1,14 +1,9 @@
-//! Audit events: one line of JSON, all ASCII, for each judged message. Never a token or an argument.
-
-use std::fmt::Write;
+//! Turns the decisions of one request into audit events, one on each line.
 
 use jiff::Timestamp;
+use toolgate_policy::audit::{Event, List, Verdict};
 use toolgate_policy::rules::Rules;
 use toolgate_policy::{Caller, Decision, Item, ItemKind, Millis, ServerId, Trust};
-
-/// In bytes, before escaping.
-pub const MAX_TEXT: usize = 512;
-pub const MAX_ENTRIES: usize = 64;
 
 /// What the events of one request share.
 #[derive(Clone, Copy)]
@@ -22,30 +17,25 @@ pub struct Subject<'a> {
     pub session: Option<&'a str>,
 }
 
-pub struct Event<'a> {
+/// What was decided about one message.
+pub struct Judged<'a> {
     /// The JSON-RPC method, `reply`, or the HTTP method of a request with no message.
     pub method: &'a str,
     pub item: Option<Item<'a>>,
     pub decision: Decision<'a>,
     pub enforced: bool,
-    /// The message was allowed, and fell with another in its batch.
+    /// The message was allowed, but was refused with another in its batch.
     pub with_batch: bool,
 }
 
-/// Kept from one request to the next, for its buffer and its clock.
+/// The events of the current request. One `Log` serves all of a worker's requests, so its buffers are reused.
 #[derive(Default)]
 pub struct Log {
     text: String,
+    /// The time of the last event, as `2030-01-02T03:04:05.678Z`.
+    time: String,
+    /// The Unix second of `time`. Formatting a date is slow, so it is done only when the second changes.
     second: Option<i64>,
-    /// That second, as `2030-01-02T03:04:05`.
-    clock: String,
-    cut: bool,
-}
-
-macro_rules! key {
-    ($name:literal) => {
-        concat!(",\"", $name, "\":")
-    };
 }
 
 impl Log {
@@ -58,139 +48,86 @@ impl Log {
         &self.text
     }
 
-    pub fn push(&mut self, subject: &Subject<'_>, event: &Event<'_>) {
+    pub fn push(&mut self, subject: &Subject<'_>, judged: &Judged<'_>) {
+        self.set_time(subject.now);
         let nobody = Caller::default();
         let (caller, rules, decision) =
-            (subject.caller.unwrap_or(&nobody), subject.server.map(|(_, rules)| rules), &event.decision);
+            (subject.caller.unwrap_or(&nobody), subject.server.map(|(_, rules)| rules), &judged.decision);
         let (namespace, server) = subject.destination.split_once('/').unwrap_or(("", subject.destination));
-        let name_of = |kind| event.item.filter(|item| item.kind() == kind).map(Item::name);
-        let level = |trust: Option<Trust>| trust.map(Trust::as_str);
-
+        let name_of = |kind| judged.item.filter(|item| item.kind() == kind).map(Item::name);
+        let level = |trust: Option<Trust>| trust.map_or("", Trust::as_str);
         let version = decision.by.and_then(|origin| origin.version.as_deref());
-        self.open(subject.now);
-        // A table and a loop: written out field by field, the code is longer than the CPU keeps in cache.
-        self.fields(&[
-            (key!("request_id"), Some(subject.request_id)),
-            (key!("server"), Some(server)),
-            (key!("namespace"), Some(namespace)),
-            (key!("team_id"), rules.and_then(|rules| rules.team.as_deref())),
-            (key!("human_id"), caller.human.as_deref()),
-            (key!("agent_id"), caller.agent.as_deref()),
-            (key!("subject_team_id"), caller.team()),
-            (key!("session_id"), subject.session),
-        ]);
-        self.list(key!("teams"), caller.teams.iter().map(|team| team.id.as_str()));
-        for (key, list) in [
-            (key!("groups"), &caller.groups),
-            (key!("roles"), &caller.roles),
-            (key!("scopes"), &caller.scopes),
-        ] {
-            self.list(key, list.iter().map(String::as_str));
+        let has_team_roles = caller.teams.iter().any(|team| team.role.is_some());
+        let event = Event {
+            time: self.time.as_str(),
+            request_id: subject.request_id,
+            namespace,
+            server,
+            team_id: rules.and_then(|rules| rules.team.as_deref()).unwrap_or_default(),
+            human_id: caller.human.as_deref().unwrap_or_default(),
+            agent_id: caller.agent.as_deref().unwrap_or_default(),
+            subject_team_id: caller.team().unwrap_or_default(),
+            session_id: subject.session.unwrap_or_default(),
+            teams: List::TeamIds(&caller.teams),
+            team_roles: List::TeamRoles(if has_team_roles { &caller.teams } else { &[] }),
+            token_team_id: caller.token_team.as_deref(),
+            groups: List::Texts(&caller.groups),
+            roles: List::Texts(&caller.roles),
+            scopes: List::Texts(&caller.scopes),
+            rpc_method: judged.method,
+            tool_name: name_of(ItemKind::Tool).unwrap_or_default(),
+            prompt_name: name_of(ItemKind::Prompt),
+            resource_uri: name_of(ItemKind::Resource),
+            decision: if decision.allowed { Verdict::Allow } else { Verdict::Deny },
+            reason: decision.reason,
+            enforced: judged.enforced,
+            matched_grant: decision.by.map_or("", |origin| &origin.name),
+            matched_role: decision.by.and_then(|origin| origin.role.as_deref()),
+            matched_session: decision.session.map_or("", |session| session.name()),
+            required_side_effect: decision.tool.map_or("", |tool| tool.effect.as_str()),
+            risk_level: level(decision.tool.and_then(|tool| tool.risk)),
+            required_trust: level(decision.required_trust),
+            admin_trust: level(decision.admin_trust),
+            consented_trust: level(decision.session.map(|session| session.trust)),
+            effective_trust: level(decision.effective_trust),
+            policy_version: version.or_else(|| rules?.version.as_deref()).unwrap_or_default(),
+            refused_with_batch: judged.with_batch,
+            truncated: false,
+        };
+        if !self.text.is_empty() {
+            self.text.push('\n');
         }
-        self.fields(&[
-            (key!("rpc_method"), Some(event.method)),
-            (key!("tool_name"), name_of(ItemKind::Tool)),
-            (key!("decision"), Some(if decision.allowed { "allow" } else { "deny" })),
-            (key!("reason"), Some(decision.reason.as_str())),
-        ]);
-        self.text.push_str(if event.enforced { r#","enforced":true"# } else { r#","enforced":false"# });
-        self.fields(&[
-            (key!("matched_grant"), decision.by.map(|origin| &*origin.name)),
-            (key!("matched_session"), decision.session.map(|session| session.name())),
-            (key!("required_side_effect"), decision.tool.map(|tool| tool.effect.as_str())),
-            (key!("risk_level"), level(decision.tool.and_then(|tool| tool.risk))),
-            (key!("required_trust"), level(decision.required_trust)),
-            (key!("admin_trust"), level(decision.admin_trust)),
-            (key!("consented_trust"), level(decision.session.map(|session| session.trust))),
-            (key!("effective_trust"), level(decision.effective_trust)),
-            (key!("policy_version"), version.or_else(|| rules?.version.as_deref())),
-        ]);
-
-        // These appear only where they apply.
-        self.optional(key!("prompt_name"), name_of(ItemKind::Prompt));
-        self.optional(key!("resource_uri"), name_of(ItemKind::Resource));
-        self.optional(key!("matched_role"), decision.by.and_then(|origin| origin.role.as_deref()));
-        self.optional(key!("token_team_id"), caller.token_team.as_deref());
-        if caller.teams.iter().any(|team| team.role.is_some()) {
-            self.list(
-                key!("team_roles"),
-                caller.teams.iter().map(|team| team.role.as_deref().unwrap_or_default()),
-            );
-        }
-        if event.with_batch {
-            self.text.push_str(r#","refused_with_batch":true"#);
-        }
-        self.text.push_str(if self.cut { r#","truncated":true}"# } else { "}" });
+        event.write(&mut self.text);
     }
 
-    fn open(&mut self, now: Millis) {
+    fn set_time(&mut self, now: Millis) {
         let (second, millis) = (now.div_euclid(1000), now.rem_euclid(1000) as u32);
         if self.second.replace(second) != Some(second) {
-            self.clock = Timestamp::from_second(second).unwrap_or_default().to_string();
-            self.clock.pop();
+            self.time = format!("{:.3}", Timestamp::from_second(second).unwrap_or_default());
         }
-        self.cut = false;
-        self.text.push_str(if self.text.is_empty() { r#"{"time":""# } else { "\n{\"time\":\"" });
-        self.text.push_str(&self.clock);
-        self.text.push('.');
-        self.text.extend(
-            [millis / 100, millis / 10 % 10, millis % 10]
-                .into_iter()
-                .filter_map(|digit| char::from_digit(digit, 10)),
-        );
-        self.text.push_str("Z\"");
-    }
-
-    #[inline(never)]
-    fn fields(&mut self, fields: &[(&'static str, Option<&str>)]) {
-        for (key, value) in fields {
-            self.text.push_str(key);
-            self.value(value.unwrap_or_default());
+        for _ in "000Z".chars() {
+            self.time.pop();
         }
-    }
-
-    fn optional(&mut self, key: &'static str, value: Option<&str>) {
-        if value.is_some() {
-            self.fields(&[(key, value)]);
-        }
-    }
-
-    #[inline(never)]
-    fn list<'a>(&mut self, key: &'static str, values: impl ExactSizeIterator<Item = &'a str>) {
-        self.cut |= values.len() > MAX_ENTRIES;
-        self.text.push_str(key);
-        self.text.push('[');
-        for (position, value) in values.take(MAX_ENTRIES).enumerate() {
-            if position > 0 {
-                self.text.push(',');
-            }
-            self.value(value);
-        }
-        self.text.push(']');
-    }
-
-    fn value(&mut self, value: &str) {
-        self.cut |= value.len() > MAX_TEXT;
-        push_json_string(
-            &mut self.text,
-            value.get(..value.floor_char_boundary(MAX_TEXT)).unwrap_or_default(),
-        );
+        let digits = [millis / 100, millis / 10 % 10, millis % 10];
+        self.time.extend(digits.into_iter().filter_map(|digit| char::from_digit(digit, 10)));
+        self.time.push('Z');
     }
 }
 
-/// Escapes all but printable ASCII, so that the text is inert on a terminal too.
-pub fn push_json_string(out: &mut String, text: &str) {
-    out.push('"');
-    if text.bytes().all(|byte| matches!(byte, b' '..=b'~') && byte != b'"' && byte != b'\\') {
-        out.push_str(text);
-    } else {
-        for unit in text.encode_utf16() {
-            match u8::try_from(unit) {
-                Ok(byte @ (b'"' | b'\\')) => out.extend(['\\', byte.into()]),
-                Ok(byte @ b' '..=b'~') => out.push(byte.into()),
-                _ => _ = write!(out, "\\u{unit:04x}"),
-            }
+#[cfg(test)]
+mod tests {
+    use super::Log;
+
+    #[test]
+    fn the_time_has_three_digits_of_milliseconds() {
+        let mut log = Log::default();
+        for (now, time) in [
+            (7, "1970-01-01T00:00:00.007Z"),
+            (980, "1970-01-01T00:00:00.980Z"),
+            (1000, "1970-01-01T00:00:01.000Z"),
+        ] {
+            log.set_time(now);
+            assert_eq!(log.time, time);
         }
     }
-    out.push('"');
 }

@@ -3,6 +3,7 @@
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use toolgate_policy::json::folds_equal;
+use toolgate_policy::trace::{Check, Tracer};
 use toolgate_policy::{Action, Caller, Decision, Evaluator, Fact, Item, ItemKind, Reason, Server};
 
 use crate::head::Head;
@@ -18,49 +19,66 @@ pub struct Judge<'a> {
 impl<'a> Judge<'a> {
     /// The decision and the item that it is about, or `None` for a message that is not governed.
     pub fn message<'m>(&self, message: &'m Message<'_>) -> Option<(Decision<'a>, Option<Item<'m>>)> {
+        self.message_with(message, &mut ())
+    }
+
+    /// The same as [`Self::message`], and reports each check of the decision to `tracer`.
+    pub fn message_with<'m>(
+        &self,
+        message: &'m Message<'_>,
+        tracer: &mut impl Tracer<'a>,
+    ) -> Option<(Decision<'a>, Option<Item<'m>>)> {
         let method = message.method.as_deref().unwrap_or_default();
         let rules = self.server.rules();
         if rules.calls_only && !is_call(message) {
-            return self.ungoverned().map(|decision| (decision, None));
+            // The scopes that a server needs for every request apply even where only calls are judged.
+            return self.evaluator.check_scopes_only(tracer).map(|decision| (decision, None));
         }
         Some(match &message.intent {
             Intent::Use { kind, name, arguments } => {
                 let item = Item::new(*kind, name);
-                (self.evaluator.decide(Action::Use(item, Fact::from(*arguments))), Some(item))
+                (self.evaluator.decide_with(Action::Use(item, Fact::from(*arguments)), tracer), Some(item))
             }
             Intent::Listen(uris) => {
                 let connect = self.evaluator.decide(Action::Connect);
                 let items = uris.iter().map(|uri| Item::Resource(uri)).take_while(|_| connect.allowed);
-                let mut decisions =
-                    items.map(|item| (self.evaluator.decide(Action::Use(item, Fact::Absent)), Some(item)));
-                decisions.find(|(decision, _)| !decision.allowed).unwrap_or((connect, None))
+                let mut decisions = items.map(|item| {
+                    (self.evaluator.decide_with(Action::Use(item, Fact::Absent), tracer), Some(item))
+                });
+                // If every resource is allowed, the decision is the one about connecting, and so is the trace.
+                let refused = decisions.find(|(decision, _)| !decision.allowed);
+                refused.unwrap_or_else(|| (self.evaluator.decide_with(Action::Connect, tracer), None))
             }
             Intent::Unknown
                 if is_call(message) || !rules.allowed_methods.iter().any(|allowed| allowed == method) =>
             {
-                let identified = self.evaluator.decide(Action::Identify);
-                let reason = if identified.allowed { Reason::MethodNotAllowed } else { identified.reason };
+                let identified = self.evaluator.decide_with(Action::Identify, tracer);
+                let reason = if identified.allowed {
+                    _ = tracer.check::<()>(Check::Visible, Err(Reason::MethodNotAllowed));
+                    Reason::MethodNotAllowed
+                } else {
+                    identified.reason
+                };
                 (Decision { allowed: false, reason, ..identified }, None)
             }
             Intent::Connect | Intent::List | Intent::Unknown => {
-                (self.evaluator.decide(Action::Connect), None)
+                (self.evaluator.decide_with(Action::Connect, tracer), None)
             }
         })
     }
 
-    /// A GET or a DELETE.
+    /// The decision about a GET or a DELETE, or `None` if the server does not govern those.
     pub fn bodiless(&self) -> Option<Decision<'a>> {
-        if self.server.rules().calls_only {
-            self.ungoverned()
-        } else {
-            Some(self.evaluator.decide(Action::Connect))
-        }
+        self.bodiless_with(&mut ())
     }
 
-    /// The scopes that a server needs for everything hold even where only calls are judged.
-    fn ungoverned(&self) -> Option<Decision<'a>> {
-        let lacking = self.server.scopes_for(None).any(|scope| !self.caller.scopes.contains(scope));
-        lacking.then(|| Decision::refused(Reason::InsufficientScope))
+    /// The same as [`Self::bodiless`], and reports each check of the decision to `tracer`.
+    pub fn bodiless_with(&self, tracer: &mut impl Tracer<'a>) -> Option<Decision<'a>> {
+        if self.server.rules().calls_only {
+            self.evaluator.check_scopes_only(tracer)
+        } else {
+            Some(self.evaluator.decide_with(Action::Connect, tracer))
+        }
     }
 }
 

@@ -4,9 +4,8 @@ use std::borrow::Cow;
 use std::fmt::Write;
 
 use toolgate_policy::Reason;
+use toolgate_policy::audit::push_json_string;
 use toolgate_policy::rules::Rules;
-
-use crate::audit::push_json_string;
 
 pub const PARSE_ERROR: i32 = -32700;
 pub const INVALID_REQUEST: i32 = -32600;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use toolgate_policy::auth::{Issuer, Key, KeySetId, Keys};
 use toolgate_policy::rules::Rules;
-use toolgate_policy::sync::{Hash, KeySet, Poll, Row, SCHEMA, Seal, Update};
+use toolgate_policy::sync::{Hash, KeySet, Poll, SCHEMA, Seal, ServerUpdate, Update};
 use toolgate_policy::{Millis, Server, ServerId, Session};
 
 /// Of JSON. An update that is being staged may take as much again.
@@ -268,7 +268,7 @@ impl Store {
 }
 
 impl Staged {
-    fn take(&mut self, row: Row<'_>) -> Result<(), Error> {
+    fn take(&mut self, row: ServerUpdate<'_>) -> Result<(), Error> {
         self.len = row.len;
         self.labels.split_off(&row.len);
         self.buckets.split_off(&row.len);

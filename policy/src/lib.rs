@@ -1,5 +1,7 @@
 //! The rendered policy and its one evaluator. No I/O and no clock: it builds natively and for Wasm.
 
+mod action;
+pub mod audit;
 pub mod auth;
 mod caller;
 pub mod condition;
@@ -13,11 +15,13 @@ pub mod rules;
 mod server;
 mod sessions;
 pub mod sync;
+pub mod trace;
 pub mod uri;
 
+pub use action::{Action, Assume, Circumstances, Fact, Item, ItemKind};
 pub use caller::{Caller, Membership};
 pub use decide::Evaluator;
-pub use decision::{Action, Assume, Circumstances, Decision, Fact, Item, ItemKind};
+pub use decision::Decision;
 pub use levels::{Effects, SideEffect, Trust, Visibility};
 pub use reason::Reason;
 pub use server::{InvalidServerId, Server, ServerId};

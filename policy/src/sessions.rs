@@ -70,7 +70,7 @@ fn known(time: Millis) -> Option<Millis> {
 
 /// On the wire a session is an array: name, human, agent, team, trust, revoked, created, expires.
 #[derive(Serialize, Deserialize)]
-struct Row<'a>(
+struct WireSession<'a>(
     #[serde(borrow)] Cow<'a, str>,
     #[serde(borrow)] Cow<'a, str>,
     #[serde(borrow)] Cow<'a, str>,
@@ -85,14 +85,24 @@ impl Serialize for Session {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let Subject { human, agent, team } = self.subject();
         let [name, human, agent, team] = [self.name(), human, agent, team].map(Cow::from);
-        Row(name, human, agent, team, self.trust, self.revoked, known(self.created), known(self.expires))
-            .serialize(serializer)
+        WireSession(
+            name,
+            human,
+            agent,
+            team,
+            self.trust,
+            self.revoked,
+            known(self.created),
+            known(self.expires),
+        )
+        .serialize(serializer)
     }
 }
 
 impl<'de> Deserialize<'de> for Session {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let Row(name, human, agent, team, trust, revoked, created, expires) = Row::deserialize(deserializer)?;
+        let WireSession(name, human, agent, team, trust, revoked, created, expires) =
+            WireSession::deserialize(deserializer)?;
         let session = Self::new(&name, Subject { human: &human, agent: &agent, team: &team }, trust);
         Ok(Self { revoked, ..session.lasting(created, expires) })
     }

@@ -81,7 +81,7 @@ pub struct Update<'a> {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub seal: Option<Seal>,
     #[serde(borrow, default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub servers: BTreeMap<ServerId, Row<'a>>,
+    pub servers: BTreeMap<ServerId, ServerUpdate<'a>>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub keys: BTreeMap<KeySetId, KeySet>,
 }
@@ -98,13 +98,16 @@ pub struct Seal {
 /// The changed part of a server's row.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Row<'a> {
+pub struct ServerUpdate<'a> {
     /// How many shards the row now has. Zero removes the server.
     pub len: usize,
     /// Position, hash and content: [`crate::rules::Rules`] at 0, a list of [`crate::Session`] after that.
     #[serde(borrow)]
     pub shards: Vec<(usize, Hash, &'a RawValue)>,
 }
+
+#[doc(hidden)]
+pub use ServerUpdate as Row;
 
 /// Keys travel outside the root, since each replica fetches them at its own moment. The later fetch wins.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

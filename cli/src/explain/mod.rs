@@ -7,14 +7,15 @@ use std::net::IpAddr;
 use std::process::ExitCode;
 
 use serde::Serialize;
-use toolgate_policy::{Caller, Circumstances, Decision, Fact, Item, Reason, Server, ServerId};
+use toolgate_policy::trace::Trace;
+use toolgate_policy::{Assume, Caller, Circumstances, Decision, Fact, Item, Reason, Server, ServerId};
 use toolgate_resources::problem::plain;
 
 use crate::call::{Call, method_for};
 use crate::output::{self, BAD, Cell, DOUBT, GOOD, Output, QUIET, paint, table};
 use crate::source::{Scope, ServerName, Source};
 use crate::who::{self, Who};
-use checks::{Check, State};
+use checks::{CheckLine, State};
 
 const EXAMPLES: &str = "Examples:
   toolgate explain -f policy.yaml --human user-1@example.test --team finance --tool delete_invoice
@@ -92,7 +93,7 @@ struct Explanation {
     status: u16,
     reason: Reason,
     by: Option<String>,
-    checks: Vec<Check>,
+    checks: Vec<CheckLine>,
     /// What would have to change for the failed check to pass.
     change: Option<String>,
     notes: Vec<String>,
@@ -112,6 +113,7 @@ struct Case<'a> {
     server: &'a Server,
     call: Call<'a>,
     decision: Decision<'a>,
+    trace: Trace<'a>,
 }
 
 impl Explain {
@@ -152,7 +154,7 @@ impl Explain {
         match &server {
             Ok(server) => explanation.judge(&id, server, call),
             Err(closed) => {
-                explanation.checks = checks::of_closed_server(closed.to_string());
+                explanation.checks = checks::of_closed_server(&closed.to_string());
                 explanation.change = Some(format!("correct the error in the MCPServer {id}"));
             }
         }
@@ -185,8 +187,9 @@ impl Explanation {
     fn judge(&mut self, id: &ServerId, server: &Server, call: Call<'_>) {
         let span = call.judge(server);
         // A refusal in the best case is the one that no unknown fact could lift.
-        let decision = if span.best.allowed { span.worst } else { span.best };
-        let case = Case { id, server, call, decision };
+        let (decision, assume) =
+            if span.best.allowed { (span.worst, Assume::Worst) } else { (span.best, Assume::Best) };
+        let case = Case { id, server, call, decision, trace: call.trace(assume, server) };
         (self.status, self.reason, self.by) =
             (decision.status(), decision.reason, decision.by.map(who::object));
         if span.governed {
@@ -224,7 +227,7 @@ impl Explanation {
         let caller = if self.caller.is_empty() { "(no ID)" } else { &self.caller };
         let mut out =
             format!("{verdict}: {} on {}\nfor {}\n\n", plain(&self.action), self.server, plain(caller));
-        let row = |check: &Check| {
+        let row = |check: &CheckLine| {
             let result = match check.result {
                 State::Pass => Cell::styled(GOOD, "pass"),
                 State::Fail => Cell::styled(BAD, "FAIL"),

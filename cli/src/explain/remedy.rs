@@ -1,5 +1,6 @@
 //! What would have to change for the failed check to pass.
 
+use toolgate_policy::rules::Permit;
 use toolgate_policy::{Caller, Evaluator, Item, ItemKind, Membership, Reason};
 use toolgate_resources::problem::suggestion;
 
@@ -51,8 +52,7 @@ pub(super) fn of(case: &Case<'_>) -> String {
             steps.into_iter().flatten().collect::<Vec<_>>().join(", and ")
         }
         Reason::InsufficientScope => {
-            let missing: Vec<_> = case.missing_scopes().into_iter().map(String::as_str).collect();
-            format!("use a token that has {}", missing.join(", "))
+            format!("use a token that has {}", case.trace.missing_scopes.join(", "))
         }
         Reason::MethodNotAllowed => format!("add `{name}` to spec.policy.allowedMethods of {server}"),
         Reason::MissingIdentity => "name the caller with --human, --agent or --team".to_owned(),
@@ -65,7 +65,7 @@ fn is_role(case: &Case<'_>) -> bool {
 }
 
 fn unnamed(case: &Case<'_>) -> String {
-    if let Some(dormant) = case.permits().first() {
+    if let Some(dormant) = case.trace.permits.first() {
         return format!("enable or renew {}", who::object(&dormant.origin));
     }
     // The commonest surprise: a subject with no teamID takes the server's.
@@ -91,9 +91,8 @@ fn unnamed(case: &Case<'_>) -> String {
 }
 
 fn uncovered(case: &Case<'_>, name: &str) -> String {
-    let permits = case.permits();
-    let (live, dormant): (Vec<_>, Vec<_>) =
-        permits.into_iter().partition(|permit| permit.is_live(case.call.circumstances.now));
+    let (live, dormant): (Vec<&Permit>, Vec<_>) =
+        case.trace.permits.iter().copied().partition(|permit| permit.is_live(case.call.circumstances.now));
     let list = match case.call.item.map(Item::kind) {
         Some(ItemKind::Prompt) => "promptRules",
         Some(ItemKind::Resource) => "resourceRules",

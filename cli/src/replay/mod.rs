@@ -8,7 +8,7 @@ use std::process::ExitCode;
 
 use toolgate_policy::{Reason, Server};
 
-use crate::audit::{Event, Sessions, log};
+use crate::audit::{self, Event, Sessions, log};
 use crate::output::{self, Output};
 use crate::source::{Scope, ServerName, Source};
 use crate::who;
@@ -102,7 +102,7 @@ fn compare(event: &Event, server: Option<&mut Server>, sessions: Sessions) -> Fi
     if event.truncated {
         return Finding::Undecided("the event was cut short");
     }
-    event.rejudge(server, sessions, |call, span| {
+    audit::rejudge(event, server, sessions, |call, span| {
         if !span.is_decided() {
             Finding::Undecided("a condition reads arguments, claims or the source address")
         } else if span.best.allowed && span.governed && call.hides_its_items() {

@@ -6,8 +6,8 @@ use anstyle::Style;
 use serde::Serialize;
 use toolgate_policy::Reason;
 
-use crate::audit::Event;
 use crate::audit::log::Lines;
+use crate::audit::{self, Event};
 use crate::output::{self, BAD, Cell, DOUBT, GOOD, counted, table};
 
 /// In each of the three lists, so that no kind of finding can crowd out the calls that break.
@@ -126,7 +126,7 @@ impl Tally {
         let by = by.or_else(was).unwrap_or_default();
         let key = Key {
             server: event.destination(),
-            caller: event.who(),
+            caller: audit::who(event),
             action: event.action(),
             before,
             after,

@@ -8,7 +8,7 @@ use toolgate_policy::{Item, ItemKind, Reason, SideEffect, Trust};
 use toolgate_resources::report::NOTHING;
 use toolgate_resources::types::Kind;
 
-use crate::audit::Event;
+use crate::audit::{self, Event};
 use crate::call::LISTEN;
 use crate::output::counted;
 use crate::yaml::{self, Document};
@@ -70,7 +70,7 @@ fn grant(needs: &[&Need<'_>]) -> Option<Document> {
     });
 
     let calls: u64 = needs.iter().map(|need| need.count).sum();
-    let mut comments = vec![format!("For {} by {}.", counted(calls, "call"), event.who())];
+    let mut comments = vec![format!("For {} by {}.", counted(calls, "call"), audit::who(event))];
     let reach = match (human, agent) {
         (Some(_), Some(_)) => None,
         (Some(_), None) => Some("No agent ID was sent, so this holds for any agent of this person."),

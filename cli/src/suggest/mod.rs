@@ -14,7 +14,7 @@ use toolgate_policy::{Item, Reason, Server, SideEffect, Trust};
 use toolgate_resources::manifest::Manifests;
 use toolgate_resources::types::Kind;
 
-use crate::audit::{Event, Sessions, log};
+use crate::audit::{self, Event, Sessions, log};
 use crate::output::{self, Cell, Output, counted, table};
 use crate::source::{Scope, ServerName, Source, catalog_of};
 use crate::yaml::{self, Document};
@@ -102,10 +102,7 @@ impl Suggest {
                 && (self.server.is_empty()
                     || self.server.iter().any(|one| one.matches(&event.namespace, &event.server)));
             if is_wanted && !event.enforced {
-                let mut kind = event.clone();
-                [&mut kind.time, &mut kind.session_id, &mut kind.matched_session]
-                    .into_iter()
-                    .for_each(String::clear);
+                let kind = kind_of(&event);
                 let count = seen.get(&kind).map_or(0, |(_, count)| *count);
                 seen.insert(kind, (event, count + 1));
             }
@@ -124,6 +121,22 @@ impl Suggest {
             counted(lines.events, "event")
         );
         Ok(seen.into_values().collect())
+    }
+}
+
+/// An event without the fields that have no bearing on the grant that its call needs.
+fn kind_of(event: &Event) -> Event {
+    Event {
+        time: String::new(),
+        request_id: String::new(),
+        session_id: String::new(),
+        matched_session: String::new(),
+        matched_role: None,
+        risk_level: String::new(),
+        admin_trust: String::new(),
+        effective_trust: String::new(),
+        policy_version: String::new(),
+        ..event.clone()
     }
 }
 
@@ -204,7 +217,7 @@ fn need_of<'a>(
         reason => return Err(advice(reason)),
     }
     let server = server.ok_or_else(|| advice(UnknownServer))?;
-    let (allowed, effect, trust) = event.rejudge(server, Sessions::Recorded, |_, span| {
+    let (allowed, effect, trust) = audit::rejudge(event, server, Sessions::Recorded, |_, span| {
         // A call that a condition let through was allowed, whatever its arguments were.
         let allowed = span.worst.allowed || span.best.allowed && event.reason == Allowed;
         (
@@ -234,8 +247,9 @@ fn need_of<'a>(
 }
 
 fn obstacle(event: &Event, server: &mut Server) -> Option<String> {
-    let refusal =
-        event.rejudge(server, Sessions::Recorded, |_, span| (!span.best.allowed).then_some(span.best.reason));
+    let refusal = audit::rejudge(event, server, Sessions::Recorded, |_, span| {
+        (!span.best.allowed).then_some(span.best.reason)
+    });
     // A server known only from its events has no allowedMethods, but then the record would have said so.
     refusal.filter(|reason| *reason != Reason::MethodNotAllowed || event.reason == *reason).map(advice)
 }
@@ -264,7 +278,7 @@ fn advice(reason: Reason) -> String {
 
 impl Leftovers {
     fn add(&mut self, event: &Event, count: u64, why: String) {
-        *self.0.entry([event.destination(), event.who(), event.action(), why]).or_default() += count;
+        *self.0.entry([event.destination(), audit::who(event), event.action(), why]).or_default() += count;
     }
 
     fn tell(&self) {

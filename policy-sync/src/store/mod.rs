@@ -10,7 +10,7 @@ use std::time::Instant;
 
 use tokio::sync::{Notify, watch};
 use toolgate_policy::auth::KeySetId;
-use toolgate_policy::sync::{KeySet, Poll, Row, SCHEMA, Scope, Seal, Update};
+use toolgate_policy::sync::{KeySet, Poll, SCHEMA, Scope, Seal, ServerUpdate, Update};
 use toolgate_policy::{Millis, ServerId};
 use toolgate_resources::KeySource;
 use toolgate_resources::Options;
@@ -309,7 +309,7 @@ impl State {
             for (id, (len, shards)) in &difference.shards {
                 update.servers.insert(
                     id.clone(),
-                    Row {
+                    ServerUpdate {
                         len: *len,
                         shards: shards.iter().map(|(at, hash, json)| (*at, *hash, &**json)).collect(),
                     },

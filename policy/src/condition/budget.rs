@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 
 use regex_lite::Regex;
 
-use super::value::{Stop, Text, Value};
+use super::stop::Stop;
 
 const STEPS: usize = 1_000_000;
 /// A list asks the same conditions of every item, so each item brings some more, up to a limit.
@@ -45,10 +45,5 @@ impl Budget {
     /// Charges for making the elements of a list or map. This bounds their memory too.
     pub(super) fn hold(&self, elements: usize) -> Result<(), Stop> {
         self.spend(elements.saturating_mul(8))
-    }
-
-    pub(super) fn text<'a>(&self, text: String) -> Result<Value<'a>, Stop> {
-        self.scan(text.len())?;
-        Ok(Value::Text(Text::Shared(text.into())))
     }
 }

@@ -3,7 +3,9 @@
 
 use std::net::IpAddr;
 
-use super::value::{Stop, Text, Value};
+use super::functions::settle;
+use super::stop::Stop;
+use super::value::{Text, Value};
 use super::{Budget, Expr, Facts, Function, Loop, functions};
 
 pub(super) fn evaluate(expr: &Expr, facts: &Facts<'_>, budget: &Budget) -> Result<bool, Stop> {
@@ -123,21 +125,4 @@ impl<'a> Walk<'a, '_> {
         budget.spend(1)?;
         Ok(result)
     }
-}
-
-/// The first operand that is `decisive` gives the answer, whatever went wrong before it.
-pub(super) fn settle<'a>(
-    decisive: bool,
-    operands: impl Iterator<Item = Result<bool, Stop>>,
-) -> Result<Value<'a>, Stop> {
-    let mut stop = None;
-    for operand in operands {
-        match operand {
-            Ok(value) if value == decisive => return Ok(Value::Bool(decisive)),
-            Ok(_) => {}
-            Err(Stop::Unknown) => stop = Some(Stop::Unknown),
-            Err(Stop::Error) => stop = stop.or(Some(Stop::Error)),
-        }
-    }
-    stop.map_or(Ok(Value::Bool(!decisive)), Err)
 }

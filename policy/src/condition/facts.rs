@@ -2,7 +2,8 @@
 
 use std::cell::{Cell, OnceCell};
 
-use super::value::{Stop, Text, Value};
+use super::stop::Stop;
+use super::value::{Text, Value};
 use super::{Budget, Variable};
 use crate::json::Reader;
 use crate::{Caller, Circumstances, Fact, Session};

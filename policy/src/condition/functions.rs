@@ -3,8 +3,8 @@
 use jiff::tz::Offset;
 use jiff::{SignedDuration, Timestamp};
 
-use super::eval::settle;
-use super::value::{Stop, Value, finite};
+use super::stop::Stop;
+use super::value::{Value, finite};
 use super::{Budget, Function, Part, Zone};
 use crate::Millis;
 
@@ -144,4 +144,21 @@ pub fn parse_duration(text: &str) -> Option<Millis> {
         return Some(0);
     }
     text.parse::<SignedDuration>().ok()?.as_millis().try_into().ok()
+}
+
+/// The first operand that is `decisive` gives the answer, whatever went wrong before it.
+pub(super) fn settle<'a>(
+    decisive: bool,
+    operands: impl Iterator<Item = Result<bool, Stop>>,
+) -> Result<Value<'a>, Stop> {
+    let mut stop = None;
+    for operand in operands {
+        match operand {
+            Ok(value) if value == decisive => return Ok(Value::Bool(decisive)),
+            Ok(_) => {}
+            Err(Stop::Unknown) => stop = Some(Stop::Unknown),
+            Err(Stop::Error) => stop = stop.or(Some(Stop::Error)),
+        }
+    }
+    stop.map_or(Ok(Value::Bool(!decisive)), Err)
 }

@@ -8,6 +8,7 @@ mod eval;
 mod facts;
 mod functions;
 mod pattern;
+mod stop;
 mod value;
 
 use std::sync::Arc;
@@ -19,7 +20,7 @@ pub(crate) use facts::Facts;
 pub use facts::{CALLER_FIELDS, SOURCE_FIELDS};
 pub use functions::parse_duration;
 pub use pattern::Pattern;
-use value::Stop;
+use stop::Stop;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]

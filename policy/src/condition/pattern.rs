@@ -4,7 +4,7 @@ use regex_lite::{Regex, RegexBuilder};
 use serde::{Deserialize, Serialize};
 
 use super::Budget;
-use super::value::Stop;
+use super::stop::Stop;
 
 /// Bytes of compiled program.
 const SIZES: [usize; 6] = [512, 1024, 2048, 4096, 8192, 16384];

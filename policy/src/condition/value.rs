@@ -5,21 +5,9 @@ use std::cmp::Ordering;
 use std::rc::Rc;
 
 use super::Budget;
+use super::stop::Stop;
 use crate::Millis;
 use crate::json::{self, Reader};
-
-/// Why there is no value.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Stop {
-    Error,
-    Unknown,
-}
-
-impl From<json::Error> for Stop {
-    fn from(_: json::Error) -> Self {
-        Self::Error
-    }
-}
 
 #[derive(Clone, Debug)]
 pub(super) enum Text<'a> {
@@ -172,4 +160,12 @@ fn compare_mixed(int: i64, double: f64) -> Option<Ordering> {
 
 pub(super) fn finite<'a>(number: f64) -> Result<Value<'a>, Stop> {
     if number.is_finite() { Ok(Value::Double(number)) } else { Err(Stop::Error) }
+}
+
+impl Budget {
+    /// Charges for a new string, and makes it a value.
+    pub(super) fn text<'a>(&self, text: String) -> Result<Value<'a>, Stop> {
+        self.scan(text.len())?;
+        Ok(Value::Text(Text::Shared(text.into())))
+    }
 }

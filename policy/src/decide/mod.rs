@@ -1,5 +1,6 @@
 //! The one evaluator. Enforcement, list filtering and every command ask [`Evaluator::decide`].
 
+mod evidence;
 mod naming;
 mod trust;
 mod visibility;
@@ -8,7 +9,8 @@ use std::cell::OnceCell;
 use std::sync::Arc;
 
 use crate::condition::{Budget, Condition, Facts, Truth};
-use crate::rules::{Cover, Forbid, Permit, Rule};
+use crate::rules::{Cover, Forbid, Permit, Rule, Tool};
+use crate::trace::{Check, Trace, Tracer};
 use crate::{
     Action, Assume, Caller, Circumstances, Decision, Effects, Fact, Item, ItemKind, Reason, Server, Session,
     SideEffect, Trust, uri,
@@ -68,66 +70,121 @@ impl<'a> Evaluator<'a> {
     }
 
     pub fn decide(&self, action: Action<'_>) -> Decision<'a> {
+        self.decide_with(action, &mut ())
+    }
+
+    /// Decides, and reports each check to `tracer`. A [`Trace`] then describes this decision alone.
+    pub fn decide_with(&self, action: Action<'_>, tracer: &mut impl Tracer<'a>) -> Decision<'a> {
+        start(tracer);
         let mut decision = Decision { session: self.session, ..Decision::refused(Reason::Allowed) };
         let outcome = match action {
-            Action::Identify => self.identified(),
-            Action::Connect => self.may_connect(&mut decision),
+            Action::Identify => self.identified(tracer),
+            Action::Connect => self.may_connect(&mut decision, tracer),
             Action::Use(item, arguments) => {
-                self.may_use(&self.question(item, arguments, false), &mut decision)
+                self.may_use(&self.question(item, arguments, false), &mut decision, tracer)
             }
             Action::List(item) => {
                 self.budget.allow_for_an_item();
                 let arguments = if item.kind() == ItemKind::Resource { Fact::Absent } else { Fact::Unknown };
-                self.may_see(&self.question(item, arguments, true), &mut decision)
+                self.may_see(&self.question(item, arguments, true), &mut decision, tracer)
             }
         };
+        if let Some(trace) = tracer.trace() {
+            self.add_evidence(action, &decision, trace);
+        }
         match outcome {
             Ok(()) => Decision { allowed: true, ..decision },
             Err(reason) => Decision { reason, ..decision },
         }
     }
 
-    /// The checks, in order. The first, that there is a policy for the server, held when `self` was made.
-    fn may_use(&self, question: &Question<'_>, decision: &mut Decision<'a>) -> Result<(), Reason> {
+    /// Runs only the check of the scopes that the server needs for every request. Returns the refusal, if any.
+    pub fn check_scopes_only(&self, tracer: &mut impl Tracer<'a>) -> Option<Decision<'a>> {
+        start(tracer);
+        let refusal = Decision::refused(tracer.check(Check::HasScopes, self.has_scopes(None)).err()?);
+        if let Some(trace) = tracer.trace() {
+            self.add_evidence(Action::Connect, &refusal, trace);
+        }
+        Some(refusal)
+    }
+
+    /// The checks, in order.
+    fn may_use(
+        &self,
+        question: &Question<'_>,
+        decision: &mut Decision<'a>,
+        tracer: &mut impl Tracer<'a>,
+    ) -> Result<(), Reason> {
         if let Item::Tool(name) = question.item {
             decision.tool = self.server.rules().tools.get(name);
             decision.required_trust = decision.tool.map(|tool| tool.trust);
         }
-        self.identified()?; // 2 and 3
-        self.visible(question)?; // 4
-        self.not_forbidden(question, decision)?; // 5
-        match self.covering(question, decision) /* 6 and 7 */ {
-            Err(reason) if self.server.rules().default_allow => decision.reason = reason,
-            covering => {
-                let paths = covering?;
-                let effect = side_effect(question.item, decision)?; // 8
-                let allows_effect = |path: &mut Path<'_>| path.cover.effects.contains(effect);
-                let paths = narrow(paths, decision, Reason::SideEffectNotAllowed, allows_effect)?; // 9
-                let holds = |path: &mut Path<'_>| self.conditions_hold(path, question);
-                let paths = narrow(paths, decision, Reason::ConditionFailed, holds)?; // 10
-                trust::suffices(&paths, question.assume, decision)?; // 11
+        self.identified(tracer)?;
+        tracer.check(Check::Visible, self.visible(question))?;
+        tracer.check(Check::NotForbidden, self.not_forbidden(question, decision))?;
+        match self.covering(question, decision, tracer) {
+            Err(reason) if self.server.rules().default_allow => {
+                decision.reason = reason;
+                waive(tracer);
             }
+            covering => self.within_limits(covering?, question, decision, tracer)?,
         }
-        if question.listing { Ok(()) } else { self.has_scopes(decision) } // 12
+        if question.listing { Ok(()) } else { tracer.check(Check::HasScopes, self.has_scopes(decision.tool)) }
     }
 
-    fn may_connect(&self, decision: &mut Decision<'a>) -> Result<(), Reason> {
-        self.identified()?;
-        self.anything_visible()?;
+    /// Whether some permit that covers the item also allows its side effect, has its conditions met, and gives
+    /// enough trust. Only tools have a declared side effect and a required trust.
+    fn within_limits(
+        &self,
+        paths: Vec<Path<'a>>,
+        question: &Question<'_>,
+        decision: &mut Decision<'a>,
+        tracer: &mut impl Tracer<'a>,
+    ) -> Result<(), Reason> {
+        let effect = match question.item {
+            Item::Tool(_) => tracer.check(Check::EffectDeclared, side_effect(question.item, decision))?,
+            _ => SideEffect::Read,
+        };
+        let allows_effect = |path: &mut Path<'_>| path.cover.effects.contains(effect);
+        let paths = narrow(paths, decision, Reason::SideEffectNotAllowed, allows_effect);
+        let paths = tracer.check(Check::EffectAllowed, paths)?;
+
+        let holds = |path: &mut Path<'_>| self.conditions_hold(path, question);
+        let paths = narrow(paths, decision, Reason::ConditionFailed, holds).and_then(|paths| {
+            let is_enough = question.assume == Assume::Best || paths.iter().any(|path| path.certain);
+            require(is_enough, Reason::ConditionFailed).map(|()| paths)
+        });
+        let paths = tracer.check(Check::ConditionsHold, paths)?;
+
+        let Some(tool) = decision.tool else { return Ok(()) };
+        tracer.check(Check::TrustSuffices, trust::suffices(&paths, tool, question.assume, decision))
+    }
+
+    fn may_connect(&self, decision: &mut Decision<'a>, tracer: &mut impl Tracer<'a>) -> Result<(), Reason> {
+        self.identified(tracer)?;
+        tracer.check(Check::Visible, self.anything_visible())?;
         decision.by = self.live_permits().next().map(|permit| &permit.origin);
-        if decision.by.is_none() {
-            decision.reason = Reason::NoMatchingGrant;
-            require(self.server.rules().default_allow, Reason::NoMatchingGrant)?;
+        let named = require(decision.by.is_some(), Reason::NoMatchingGrant);
+        if let Err(reason) = tracer.check(Check::PermitNamesCaller, named) {
+            decision.reason = reason;
+            require(self.server.rules().default_allow, reason)?;
+            waive(tracer);
         }
-        self.has_scopes(decision)
+        tracer.check(Check::HasScopes, self.has_scopes(None))
     }
 
-    /// An item is listed if the caller could use it, or holds a permit that only lists it.
-    fn may_see(&self, question: &Question<'_>, decision: &mut Decision<'a>) -> Result<(), Reason> {
-        let Err(reason) = self.may_use(question, decision) else { return Ok(()) };
-        self.identified()?;
-        self.visible(question)?;
-        self.not_forbidden(question, decision)?;
+    /// A list shows an item if the caller could use it, or holds a permit that only allows listing it.
+    fn may_see(
+        &self,
+        question: &Question<'_>,
+        decision: &mut Decision<'a>,
+        tracer: &mut impl Tracer<'a>,
+    ) -> Result<(), Reason> {
+        let Err(reason) = self.may_use(question, decision, tracer) else { return Ok(()) };
+        // A permit to list does not lift the checks that come before permits.
+        self.identified(tracer)?;
+        tracer.check(Check::Visible, self.visible(question))?;
+        tracer.check(Check::NotForbidden, self.not_forbidden(question, decision))?;
         let effect = side_effect(question.item, decision);
         let lists = |path: &mut Path<'_>| {
             let effects = path.cover.effects;
@@ -135,11 +192,18 @@ impl<'a> Evaluator<'a> {
                 && effect.map_or(effects == Effects::ALL, |effect| effects.contains(effect))
                 && self.conditions_hold(path, question)
         };
-        narrow(self.paths(question), decision, reason, lists).map(drop)
+        narrow(self.paths(question), decision, reason, lists)?;
+        waive(tracer);
+        Ok(())
     }
 
-    fn identified(&self) -> Result<(), Reason> {
-        require(self.caller.is_identified(), Reason::MissingIdentity)?;
+    fn identified(&self, tracer: &mut impl Tracer<'a>) -> Result<(), Reason> {
+        tracer
+            .check(Check::CallerIdentified, require(self.caller.is_identified(), Reason::MissingIdentity))?;
+        tracer.check(Check::SessionLive, self.session_is_live())
+    }
+
+    fn session_is_live(&self) -> Result<(), Reason> {
         let rules = self.server.rules();
         let Some(session) = self.session else {
             let named = self.circumstances.session.is_some();
@@ -176,18 +240,22 @@ impl<'a> Evaluator<'a> {
         })
     }
 
+    /// The ways in which the caller's permits allow the item to be used.
     fn covering(
         &self,
         question: &Question<'_>,
         decision: &mut Decision<'a>,
+        tracer: &mut impl Tracer<'a>,
     ) -> Result<Vec<Path<'a>>, Reason> {
-        decision.by = Some(&self.permits().first().ok_or(Reason::NoMatchingGrant)?.origin);
+        let first = self.permits().first().ok_or(Reason::NoMatchingGrant);
+        decision.by = Some(&tracer.check(Check::PermitNamesCaller, first)?.origin);
         let reason = match question.item.kind() {
             ItemKind::Tool => Reason::ToolNotGranted,
             ItemKind::Prompt => Reason::PromptNotGranted,
             ItemKind::Resource => Reason::ResourceNotGranted,
         };
-        narrow(self.paths(question), decision, reason, |path| !path.cover.list_only)
+        let paths = narrow(self.paths(question), decision, reason, |path| !path.cover.list_only);
+        tracer.check(Check::PermitCoversItem, paths)
     }
 
     fn paths(&self, Question { item, target, .. }: &Question<'_>) -> Vec<Path<'a>> {
@@ -219,9 +287,12 @@ impl<'a> Evaluator<'a> {
         })
     }
 
-    fn has_scopes(&self, decision: &Decision<'_>) -> Result<(), Reason> {
-        let mut needed = self.server.scopes_for(decision.tool);
-        require(needed.all(|scope| self.caller.scopes.contains(scope)), Reason::InsufficientScope)
+    fn has_scopes(&self, tool: Option<&'a Tool>) -> Result<(), Reason> {
+        require(self.missing_scopes(tool).next().is_none(), Reason::InsufficientScope)
+    }
+
+    fn missing_scopes(&self, tool: Option<&'a Tool>) -> impl Iterator<Item = &'a String> {
+        self.server.scopes_for(tool).filter(|scope| !self.caller.scopes.contains(scope))
     }
 
     fn live_permits(&self) -> impl Iterator<Item = &'a Permit> {
@@ -242,6 +313,20 @@ impl<'a> Evaluator<'a> {
 impl Path<'_> {
     fn required_trust(&self) -> Trust {
         self.rule.map(|rule| rule.trust).unwrap_or_default()
+    }
+}
+
+/// Begins a new trace. The first check, that the server has a policy, passed when the evaluator was made.
+fn start<'a>(tracer: &mut impl Tracer<'a>) {
+    if let Some(trace) = tracer.trace() {
+        *trace = Trace::default();
+    }
+    _ = tracer.check(Check::ServerKnown, Ok(()));
+}
+
+fn waive<'a>(tracer: &mut impl Tracer<'a>) {
+    if let Some(trace) = tracer.trace() {
+        trace.waive();
     }
 }
 

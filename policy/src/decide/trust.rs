@@ -1,16 +1,17 @@
 //! Check 11: the trust that the permits and the session give, against the trust that is required.
 
 use super::{Path, require};
+use crate::rules::Tool;
 use crate::{Assume, Decision, Reason, Trust};
 
-/// The standing of a set of paths.
+/// The most trust that a set of paths gives, and the most that its rules require.
 #[derive(Clone, Copy)]
-struct Standing<'p, 'a> {
+struct Levels<'p, 'a> {
     most_trusted: &'p Path<'a>,
     required: Trust,
 }
 
-impl<'p, 'a> Standing<'p, 'a> {
+impl<'p, 'a> Levels<'p, 'a> {
     fn with(so_far: Option<Self>, path: &'p Path<'a>) -> Self {
         let alone = Self { most_trusted: path, required: path.required_trust() };
         let Some(so_far) = so_far else { return alone };
@@ -22,28 +23,25 @@ impl<'p, 'a> Standing<'p, 'a> {
 
 pub(super) fn suffices<'a>(
     paths: &[Path<'a>],
+    tool: &Tool,
     assume: Assume,
     decision: &mut Decision<'a>,
 ) -> Result<(), Reason> {
-    let certain = paths
-        .iter()
-        .filter(|path| path.certain)
-        .fold(None, |so_far, path| Some(Standing::with(so_far, path)));
-    require(certain.is_some() || assume == Assume::Best, Reason::ConditionFailed)?;
-    let Some(tool) = decision.tool else { return Ok(()) };
+    let certain =
+        paths.iter().filter(|path| path.certain).fold(None, |so_far, path| Some(Levels::with(so_far, path)));
 
     let consent = decision.session.map_or(Trust::High, |session| session.trust);
-    let effective = |standing: &Standing<'_, '_>| standing.most_trusted.permit.max_trust.min(consent);
-    let passes = |standing: &Standing<'_, '_>| effective(standing) >= standing.required.max(tool.trust);
+    let effective = |levels: &Levels<'_, '_>| levels.most_trusted.permit.max_trust.min(consent);
+    let passes = |levels: &Levels<'_, '_>| effective(levels) >= levels.required.max(tool.trust);
     // An uncertain path can raise what is given and what is required. One at a time finds either extreme.
-    let with_one_more = paths.iter().filter(|path| !path.certain).map(|path| Standing::with(certain, path));
+    let with_one_more = paths.iter().filter(|path| !path.certain).map(|path| Levels::with(certain, path));
     let mut cases = certain.into_iter().chain(with_one_more);
-    let telling = cases.clone().find(|case| passes(case) == (assume == Assume::Best));
-    let standing = telling.or_else(|| cases.next()).ok_or(Reason::ConditionFailed)?;
+    let assumed = cases.clone().find(|case| passes(case) == (assume == Assume::Best));
+    let levels = assumed.or_else(|| cases.next()).ok_or(Reason::ConditionFailed)?;
 
-    decision.by = Some(&standing.most_trusted.permit.origin);
-    decision.admin_trust = Some(standing.most_trusted.permit.max_trust);
-    decision.effective_trust = Some(effective(&standing));
-    decision.required_trust = Some(standing.required.max(tool.trust));
-    require(passes(&standing), Reason::TrustTooLow)
+    decision.by = Some(&levels.most_trusted.permit.origin);
+    decision.admin_trust = Some(levels.most_trusted.permit.max_trust);
+    decision.effective_trust = Some(effective(&levels));
+    decision.required_trust = Some(levels.required.max(tool.trust));
+    require(passes(&levels), Reason::TrustTooLow)
 }

@@ -7,12 +7,8 @@ use crate::{Assume, Item, Reason, Visibility};
 
 impl<'a> Evaluator<'a> {
     pub(super) fn visible(&self, question: &Question<'_>) -> Result<(), Reason> {
-        let rules = self.server.rules();
         let admitted = match question.item {
-            Item::Tool(name) => {
-                self.admits(rules.tools.get(name).map_or(&rules.exposure, |tool| &tool.exposure))
-            }
-            Item::Prompt(name) => self.admits(rules.prompts.get(name).unwrap_or(&rules.exposure)),
+            Item::Tool(_) | Item::Prompt(_) => self.admits(self.exposure(question)),
             Item::Resource(_) | Item::Template(_) => self.admits_resource(question),
         };
         let sees_it = |permit: &Permit| match self.test(&permit.when, question) {
@@ -33,6 +29,22 @@ impl<'a> Evaluator<'a> {
             admitted || self.overrides().filter(unrestricted).any(sees_it) || naming_it().any(sees_it),
             Reason::NotVisible,
         )
+    }
+
+    /// The visibility declared for the item. If there is none, it is that of the longest declared prefix of a
+    /// resource's URI, or else the server's.
+    pub(super) fn exposure(&self, Question { item, target, .. }: &Question<'_>) -> &'a Exposure {
+        let rules = self.server.rules();
+        let declared = match *item {
+            Item::Tool(name) => rules.tools.get(name).map(|tool| &tool.exposure),
+            Item::Prompt(name) => rules.prompts.get(name),
+            Item::Resource(uri) | Item::Template(uri) => rules.resources.get(uri).or_else(|| {
+                rules
+                    .resources
+                    .get(self.server.resource_prefixes.iter().find(|prefix| target.lies_under(prefix))?)
+            }),
+        };
+        declared.unwrap_or(&rules.exposure)
     }
 
     pub(super) fn anything_visible(&self) -> Result<(), Reason> {
@@ -63,7 +75,8 @@ impl<'a> Evaluator<'a> {
 
     /// The closest declaration decides. A URI that a server could read as another must also pass every
     /// declaration that the other could fall under.
-    fn admits_resource(&self, Question { item, target, .. }: &Question<'_>) -> bool {
+    fn admits_resource(&self, question: &Question<'_>) -> bool {
+        let Question { item, target, .. } = question;
         let rules = self.server.rules();
         if self.server.exposures.iter().all(|exposure| self.admits(exposure)) {
             return true;
@@ -71,13 +84,12 @@ impl<'a> Evaluator<'a> {
         if let Some(exact) = rules.resources.get(item.name()) {
             return self.admits(exact);
         }
-        let prefix = self.server.resource_prefixes.iter().find(|pattern| target.lies_under(pattern));
-        let closest = prefix.and_then(|pattern| rules.resources.get(pattern)).unwrap_or(&rules.exposure);
+
         let could_be_hidden = self.server.guarded_resources.iter().any(|(pattern, spellings)| {
             spellings.iter().any(|spelling| target.forbidden_by(spelling))
                 && !target.lies_under(pattern)
                 && !rules.resources.get(pattern).is_some_and(|exposure| self.admits(exposure))
         });
-        self.admits(closest) && !could_be_hidden
+        self.admits(self.exposure(question)) && !could_be_hidden
     }
 }

@@ -4,6 +4,7 @@
 
 mod model;
 mod runner;
+mod trace;
 mod world;
 
 use std::cell::RefCell;
