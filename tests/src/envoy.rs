@@ -27,6 +27,8 @@ pub fn socket_address(address: SocketAddr) -> Value {
 pub struct Config {
     pub json: Value,
     pub workers: u64,
+    /// The Wasm module to load. It starts as the one that policy-sync was built with.
+    pub module: &'static [u8],
 }
 
 impl Config {
@@ -38,7 +40,7 @@ impl Config {
     /// Another shipped bootstrap with the same outline.
     pub fn from_file(path: &str, policy_sync: &[SocketAddr]) -> Self {
         let json = serde_saphyr::from_str(&std::fs::read_to_string(repo(path)).unwrap()).unwrap();
-        let mut config = Self { json, workers: WORKERS };
+        let mut config = Self { json, workers: WORKERS, module: policy_sync::MODULE };
         let any_port = socket_address("127.0.0.1:0".parse().unwrap());
         config.json["admin"]["address"] = any_port.clone();
         config.listener()["address"] = any_port;
@@ -114,7 +116,7 @@ impl Config {
     /// Writes the module into `folder`, for the filter to load from there.
     pub fn load_module_from(&mut self, folder: &std::path::Path) {
         let module = folder.join("filter.wasm");
-        std::fs::write(&module, policy_sync::MODULE).unwrap();
+        std::fs::write(&module, self.module).unwrap();
         if let Some(plugin) = self.plugin() {
             plugin["vm_config"]["code"]["local"]["filename"] = json!(module);
         }

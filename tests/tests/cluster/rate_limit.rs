@@ -44,7 +44,7 @@ async fn limits_count_by_the_verified_user_and_team_whatever_headers_the_client_
         (PolicySync::start(["--files".as_ref(), policy.as_os_str()]).await, Upstream::start().await);
 
     let mut config = Config::from_file(FILE, &[sync.address]);
-    let mut original = Config { json: shipped(FILE).remove(0), workers: 0 };
+    let mut original = Config { json: shipped(FILE).remove(0), workers: 0, module: policy_sync::MODULE };
     *config.routes() = original.routes().clone();
     let mut payments = original.clusters()[1].take();
     payments["load_assignment"]["endpoints"][0]["lb_endpoints"][0]["endpoint"]["address"] =

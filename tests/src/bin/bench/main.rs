@@ -1,6 +1,7 @@
 //! The benchmark. `docs/performance.md` has the method and the figures.
 //!
 //!     bench [requests] [growth] [conditions] [cluster] [--rounds N] [--only TEXT] [--chart FILE]
+//!           [--other-module FILE]
 //!
 //! With no part named it runs all four. It needs Linux and two cores: Envoy gets one, and all else the other.
 
@@ -24,12 +25,15 @@ fn main() {
         .map(|part| arguments.iter().any(|argument| argument == part));
     let [requests, growth, conditions, cluster] = if parts.contains(&true) { parts } else { [true; 4] };
 
+    let other_module = option("--other-module")
+        .map(|file| &*std::fs::read(file).expect("--other-module takes a file").leak());
+
     // Before any thread is started, so that they all inherit the core.
     let rig = rig::Rig::new();
     tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap().block_on(
         async {
             if requests {
-                requests::run(&rig, rounds, option("--only"), option("--chart")).await;
+                requests::run(&rig, rounds, option("--only"), option("--chart"), other_module).await;
             }
             if growth {
                 growth::run(&rig, rounds).await;

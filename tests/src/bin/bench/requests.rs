@@ -33,6 +33,7 @@ const JWT: &str = "jwt_authn + mcp + rbac";
 const LEAN: &str = "toolgate, leanest settings";
 const SPREAD: &str = "toolgate at scale";
 const PACKED: &str = "toolgate at scale, one server";
+const OTHER: &str = "toolgate, other module";
 
 struct Entry {
     name: &'static str,
@@ -45,7 +46,14 @@ struct Entry {
     p99: Samples,
 }
 
-pub async fn run(rig: &Rig, rounds: usize, only: Option<&str>, chart_file: Option<&str>) {
+/// `other_module` is another build of the filter, to compare with this one.
+pub async fn run(
+    rig: &Rig,
+    rounds: usize,
+    only: Option<&str>,
+    chart_file: Option<&str>,
+    other_module: Option<&'static [u8]>,
+) {
     let signer = Signer::new("RS256", "k1");
     let keys = jwks(&[&signer]);
     let claims = |n| json!({"iss": ISSUER, "aud": AUDIENCE, "exp": 4_000_000_000_u64, "sub": user(n), "azp": "agent", "team_id": "team", "scope": "openid notes"});
@@ -56,7 +64,7 @@ pub async fn run(rig: &Rig, rounds: usize, only: Option<&str>, chart_file: Optio
     });
 
     let mut contenders = BTreeMap::new();
-    let names = [BARE, TOOLGATE, NATIVE, EXT_AUTHZ, LEAN, OAUTH, JWT, SPREAD, PACKED];
+    let names = [BARE, TOOLGATE, NATIVE, EXT_AUTHZ, LEAN, OAUTH, JWT, SPREAD, PACKED, OTHER];
     for name in
         names.into_iter().filter(|name| only.is_none_or(|only| only.split(';').any(|wanted| wanted == *name)))
     {
@@ -66,6 +74,12 @@ pub async fn run(rig: &Rig, rounds: usize, only: Option<&str>, chart_file: Optio
             NATIVE => Contender::Peer(contenders::mcp_and_rbac(bare)),
             JWT => Contender::Peer(contenders::mcp_and_rbac(contenders::jwt_authn(bare, &keys))),
             EXT_AUTHZ => Contender::Peer(contenders::ext_authz(bare, authz.address)),
+            OTHER => match other_module {
+                Some(module) => {
+                    Contender::OtherModule(Source::start(SMALL.objects(&json!({}))).await, module)
+                }
+                None => continue,
+            },
             OAUTH => {
                 let auth = json!({"mode": "oauth", "issuerURL": ISSUER, "audience": AUDIENCE, "jwks": keys});
                 Contender::Toolgate(Source::start(SMALL.objects(&auth)).await)
@@ -109,6 +123,7 @@ pub async fn run(rig: &Rig, rounds: usize, only: Option<&str>, chart_file: Optio
 enum Contender {
     Peer(Config),
     Toolgate(Source),
+    OtherModule(Source, &'static [u8]),
 }
 
 impl Contender {
@@ -122,6 +137,9 @@ impl Contender {
                 .await
             }
             Self::Toolgate(source) => rig.start_toolgate(source).await,
+            Self::OtherModule(source, module) => {
+                rig.start_toolgate_with(source, |config| config.module = module).await
+            }
         }
     }
 }
@@ -178,6 +196,7 @@ fn report(entries: &[Entry], chart_file: Option<&str>) {
         (SMALL_CALL, OAUTH, TOOLGATE),
         (SMALL_CALL, SPREAD, TOOLGATE),
         (SMALL_CALL, PACKED, TOOLGATE),
+        (SMALL_CALL, OTHER, TOOLGATE),
     ] {
         if let Some((our_cpu, their_cpu)) = cpu(call, ours).zip(cpu(call, theirs)) {
             println!("| {call} | {ours} | {theirs} | {} |", our_cpu.over(their_cpu).show(2));
