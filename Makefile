@@ -1,16 +1,13 @@
 # An index over cargo and scripts/. Each task installs what it lacks, under .tools/ where it can.
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
-.PHONY: help demo build test test-wasm test-oldest-envoy test-install lint crds bench soak fuzz dist wasm-target peers
+.PHONY: help demo build test test-wasm test-oldest-envoy test-install lint advisories crds bench soak fuzz dist wasm-target peers
 
 help: ## List the tasks
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-18s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
-demo: wasm-target ## Watch Envoy allow a call, refuse another, and refuse a revoked session
-	@scripts/setup/envoy.sh
-	@scripts/setup/python.sh
-	cargo build --locked --workspace
-	.tools/venv/bin/python examples/payments/demo.py --toolgate target/debug/toolgate
+demo: ## Watch Envoy allow a call, refuse another, and refuse a revoked session
+	@scripts/demo.sh
 
 build: wasm-target ## Build target/release/toolgate and policy-sync, and fetch .tools/bin/envoy
 	@scripts/setup/envoy.sh
@@ -32,13 +29,19 @@ test-oldest-envoy: wasm-target peers ## Run the tests against the oldest Envoy s
 test-install: wasm-target peers ## Check that the archive and `cargo install --git` both work with the checkout gone
 	scripts/test-install.sh
 
-lint: wasm-target peers ## Check formatting and lints, for every language here
+lint: wasm-target peers ## Check formatting, lints, layering and dependencies, for every language here
 	cargo fmt --all --check
 	cargo fmt --check --manifest-path fuzz/Cargo.toml
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	scripts/wasm-cargo.sh wasm32-wasip1 clippy -p toolgate-filter -- -D warnings
 	cargo clippy --locked --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings
+	scripts/lint-layout.sh
 	scripts/lint-scripts.sh
+	.tools/venv/bin/cargo-deny --locked check bans licenses sources
+
+advisories: ## Look for known vulnerabilities in dependencies (needs the internet)
+	@scripts/setup/python.sh --lint
+	.tools/venv/bin/cargo-deny --locked check advisories
 
 crds: wasm-target ## Write chart/crds/ from the Rust types
 	cargo build --locked --workspace

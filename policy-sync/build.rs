@@ -66,10 +66,12 @@ fn build(out: &Path, module: &Path) -> Result<(), Box<dyn Error>> {
         "policy/Cargo.toml",
         "Cargo.toml",
         "Cargo.lock",
+        "scripts/build-filter.sh",
         "scripts/wasm-cargo.sh",
     ];
     inputs.iter().for_each(|input| println!("cargo::rerun-if-changed=../{input}"));
-    // Beside `debug` and `release`, so that every profile shares one build of the module.
+    println!("cargo::rerun-if-env-changed=TOOLGATE_FILTER_PROFILE");
+    // The module is built beside `debug` and `release`, so that every profile shares one build of it.
     let target = out.ancestors().find(|folder| folder.join("CACHEDIR.TAG").exists()).unwrap_or(out);
     let script = Path::new(&env::var("CARGO_MANIFEST_DIR")?).join("../scripts/build-filter.sh");
     let status =

@@ -2,7 +2,7 @@
 # Lints every shell, Python, JavaScript and Go file in git. Runs all the linters, and fails if any did.
 set -euo pipefail
 cd "$(dirname "$0")/.."
-scripts/setup/python.sh
+scripts/setup/python.sh --lint
 scripts/setup/node.sh
 
 bin=.tools/venv/bin

@@ -1,0 +1,30 @@
+#!/usr/bin/env bash
+# Checks the layering that docs/architecture.md describes: what each crate may depend on, and that no
+# modules import each other in a ring.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+status=0
+
+# forbid CRATE DEPENDENCY...: fails if the crate needs any of these to build, directly or not.
+forbid() {
+  local crate=$1 tree dependency
+  shift
+  tree=$(cargo tree --locked --package "$crate" --edges normal,build --prefix none)
+  for dependency in "$@"; do
+    if grep -q "^$dependency v" <<<"$tree"; then
+      echo "$crate must not depend on $dependency. To see why it does: cargo tree -p $crate -i $dependency" >&2
+      status=1
+    fi
+  done
+}
+
+echo "lint: dependencies between layers"
+network=(tokio hyper axum reqwest kube)
+forbid toolgate-policy "${network[@]}" toolgate-resources toolgate-filter policy-sync
+forbid toolgate-resources "${network[@]}" toolgate-filter policy-sync
+forbid toolgate-filter "${network[@]}" toolgate-resources policy-sync
+
+echo "lint: rings of modules"
+git ls-files -z '*/src/lib.rs' '*/src/*main.rs' |
+  xargs -0 cargo run --quiet --locked --package module-rings -- || status=1
+exit $status
