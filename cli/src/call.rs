@@ -1,8 +1,8 @@
-//! Puts one message to the filter's own judge, where some facts about it may be unknown.
+//! Decides on one message with the filter's own code, where some facts about it may be unknown.
 
 use serde_json::json;
-use toolgate_filter::judge::Judge;
-use toolgate_filter::rpc::{Body, Intent, Message};
+use toolgate_filter::decision::judge::Judge;
+use toolgate_filter::request::rpc::{Body, Intent, Message};
 use toolgate_policy::trace::{Trace, Tracer};
 use toolgate_policy::{
     Action, Assume, Caller, Circumstances, Decision, Evaluator, Fact, Item, ItemKind, Reason, Server,
@@ -88,7 +88,8 @@ impl<'a> Call<'a> {
                 let arguments = if let Fact::Known(json) = self.arguments { Some(json) } else { None };
                 let decision =
                     decide(Intent::Use { kind: item.kind(), name: item.name().into(), arguments })?;
-                // A message on the wire has its arguments or has none, so the judge cannot be told of a third case.
+                // `Judge` takes a real message, whose arguments are present or absent. For unknown arguments,
+                // the evaluator is asked directly.
                 let is_judged = !server.rules().calls_only || item.kind() == ItemKind::Tool;
                 if is_judged && self.arguments == Fact::Unknown && server.has_conditions() {
                     return Some(evaluator().decide_with(Action::Use(item, Fact::Unknown), tracer));

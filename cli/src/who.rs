@@ -43,7 +43,8 @@ impl Who {
     }
 }
 
-/// Takes from a caller what a server's way of identifying cannot carry, and says what that was.
+/// Removes from a caller the facts that the server's authentication mode cannot carry. Returns a note for
+/// each.
 pub fn keep_what_arrives(caller: &mut Caller, auth: &Auth) -> Vec<String> {
     if auth.oauth().is_some() {
         return Vec::new();

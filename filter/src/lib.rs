@@ -1,22 +1,34 @@
-//! The filter that runs inside Envoy. Only `adapter` knows Proxy-Wasm; the rest builds and tests natively.
+//! The filter that runs inside Envoy. Only `adapter` knows Proxy-Wasm, so the rest builds and is tested natively.
+//!
+//! `exchange` takes each request through these modules, in order:
+//!
+//! 1. `route` finds the server that the request is for.
+//! 2. `identity` finds out who is calling.
+//! 3. [`request`] reads the headers and the JSON-RPC body.
+//! 4. [`decision`] asks the evaluator and writes the audit events. It may answer with a [`refusal`].
+//! 5. [`reply`] removes from lists the items that the caller may not see.
+//!
+//! Meanwhile [`sync`] keeps the policy current. The modules that are hidden from these docs serve only the
+//! adapter and the fuzz targets.
 
 #[cfg(target_os = "wasi")]
 mod adapter;
-mod admission;
-pub mod audit;
-mod cluster_name;
-mod destination;
+mod audit_log;
+mod compat;
+pub mod decision;
+#[doc(hidden)]
 pub mod exchange;
-pub mod head;
+#[doc(hidden)]
 pub mod host;
+#[doc(hidden)]
 pub mod identity;
-pub mod judge;
-mod metadata;
-pub mod poller;
 pub mod refusal;
 pub mod reply;
-pub mod rpc;
+pub mod request;
+mod route;
 pub mod settings;
-pub mod store;
-mod ungoverned;
-pub mod watch;
+pub mod sync;
+mod worker;
+
+#[doc(hidden)]
+pub use compat::*;

@@ -33,12 +33,15 @@ pub struct Response {
     pub detail: &'static str,
 }
 
-/// Whom an error answers: the `id` of each request, as JSON.
+/// The requests that an error must answer. Each `id` is kept as the JSON that the client sent.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Addressees {
+pub struct RequestIds {
     pub ids: Vec<String>,
     pub batch: bool,
 }
+
+#[doc(hidden)]
+pub use RequestIds as Addressees;
 
 impl From<Reason> for Refusal {
     fn from(reason: Reason) -> Self {
@@ -91,7 +94,7 @@ impl Refusal {
     }
 
     /// The JSON-RPC error; for a batch, an array with one for each request.
-    pub fn to_json(&self, to: &Addressees) -> String {
+    pub fn to_json(&self, to: &RequestIds) -> String {
         let mut error = format!(r#""error":{{"code":{},"message":"#, self.code);
         push_json_string(&mut error, &format!("{}: {}", self.reason, self.sentence));
         _ = write!(error, r#","data":{{"reason":"{}"}}}}"#, self.reason);
@@ -104,7 +107,7 @@ impl Refusal {
         }
     }
 
-    pub fn to_response(&self, to: &Addressees, rules: Option<&Rules>, from_browser: bool) -> Response {
+    pub fn to_response(&self, to: &RequestIds, rules: Option<&Rules>, from_browser: bool) -> Response {
         let mut headers = vec![
             ("content-type", "application/json".to_owned()),
             ("cache-control", "no-store".to_owned()),
@@ -115,7 +118,8 @@ impl Refusal {
         if from_browser {
             headers.push(("access-control-expose-headers", "WWW-Authenticate, X-Toolgate-Reason".to_owned()));
         }
-        // With no ID to answer, a 200 would pass for success or leave the client waiting.
+        // `denyAs: jsonrpc` applies only if there is a request ID to answer. Otherwise the client would take
+        // the 200 for success, or wait for ever.
         let soften = self.status == 403
             && self.reason != Reason::InsufficientScope
             && to.ids.iter().any(|id| id != "null")

@@ -87,7 +87,7 @@ impl TryFrom<String> for Peer {
     }
 }
 
-/// `None` is for ever.
+/// For how long the last policy may be used without confirmation. `None` means without limit.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "serde_json::Value")]
 pub struct Staleness(pub Option<Millis>);

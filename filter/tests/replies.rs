@@ -8,7 +8,7 @@ use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 use serde_json::Value;
 use serde_json::value::RawValue;
-use toolgate_filter::refusal::Addressees;
+use toolgate_filter::refusal::RequestIds;
 use toolgate_filter::reply::{MAX_MESSAGE, ReplyFilter};
 
 const LISTS: [(&str, &str); 4] =
@@ -20,7 +20,7 @@ fn is_shown(name: &str) -> bool {
 
 /// `asked` is whether the reply answers a list request.
 fn filter(input: &[u8], mut cuts: Vec<usize>, asked: bool, labelled_sse: bool) -> Vec<u8> {
-    let answers = asked.then(|| Addressees { ids: vec!["7".to_owned()], batch: false });
+    let answers = asked.then(|| RequestIds { ids: vec!["7".to_owned()], batch: false });
     let (mut filter, mut out, mut from) = (ReplyFilter::new(answers, labelled_sse), Vec::new(), 0);
     cuts.sort_unstable();
     for cut in cuts {

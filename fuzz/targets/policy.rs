@@ -3,7 +3,7 @@
 
 #![no_main]
 
-use toolgate_filter::store::Store;
+use toolgate_filter::sync::store::Store;
 use toolgate_policy::{Action, Caller, Circumstances, Evaluator, Fact, Item, Membership};
 
 libfuzzer_sys::fuzz_target!(|text: &str| {

@@ -3,13 +3,13 @@
 #![no_main]
 
 use serde_json::Value;
-use toolgate_filter::refusal::Addressees;
+use toolgate_filter::refusal::RequestIds;
 use toolgate_filter::reply::ReplyFilter;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let [knobs, reply @ ..] = bytes else { return };
     let filtered = |size: usize| {
-        let answers = (knobs & 1 == 1).then(|| Addressees { ids: vec!["7".to_owned()], batch: false });
+        let answers = (knobs & 1 == 1).then(|| RequestIds { ids: vec!["7".to_owned()], batch: false });
         let (mut filter, may_see) =
             (ReplyFilter::new(answers, knobs & 2 == 2), |item: toolgate_policy::Item<'_>| {
                 !item.name().contains('x')

@@ -10,7 +10,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
 use ed25519_dalek::{Signer, SigningKey};
 use serde_json::{Value, json};
 use toolgate_filter::identity::token::verify;
-use toolgate_filter::store::Store;
+use toolgate_filter::sync::store::Store;
 use toolgate_policy::auth::OAuth;
 
 const NOW: i64 = 1_000_000;

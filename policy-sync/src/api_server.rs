@@ -30,7 +30,8 @@ fn of_any_depth<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Value, D::
     Ok(serde_json::from_str(raw.get()).unwrap_or_else(|_| cut(&raw, KEPT_DEPTH)))
 }
 
-/// The top levels of a value. The field that was cut is still of the wrong form, so the object stays invalid.
+/// Keeps only the top `depth` levels of a value. The field that was cut still has the wrong type, so the
+/// object stays invalid.
 fn cut(raw: &RawValue, depth: usize) -> Value {
     let Some(depth) = depth.checked_sub(1) else { return Value::Null };
     if let Ok(fields) = serde_json::from_str::<BTreeMap<String, &RawValue>>(raw.get()) {

@@ -21,7 +21,8 @@ use crate::store::{Answer, Store};
 
 /// Enough for the inventory of the largest policy that a filter takes.
 const MAX_POLL_BYTES: usize = 16 << 20;
-/// How long a replica that lags, or is cut off, keeps a filter from trying another.
+/// How long a poll is held when this replica lags or has lost its source. It is short, so that the filter
+/// soon tries another replica.
 const SHORT_HOLD: Duration = Duration::from_millis(100);
 
 /// Serves until it is dropped. With no `access`, the policy's route is left out.
@@ -88,7 +89,7 @@ async fn policy(
     ([(header::CONTENT_TYPE, "application/json")], body).into_response()
 }
 
-/// Answers as soon as there is news, and otherwise when the hold is over.
+/// Answers as soon as the filter's policy is out of date, or else when the poll's hold time is over.
 async fn held(store: &Store, poll: &Poll) -> Answer {
     store.refresh_keys(&poll.refresh);
     let (mut changes, started) = (store.changes(), Instant::now());

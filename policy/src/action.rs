@@ -75,7 +75,8 @@ impl<T> From<Option<T>> for Fact<T> {
     }
 }
 
-/// Which way a condition goes when it hangs on an unknown fact. If both give one answer, the fact is moot.
+/// What to assume when a condition depends on an unknown fact: the outcome that is best for the caller, or
+/// the worst. If both assumptions give the same decision, the fact does not matter.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Assume {
     Best,

@@ -34,7 +34,7 @@ impl Caller {
         self.human.is_some() || self.agent.is_some() || !self.teams.is_empty()
     }
 
-    /// The memberships that count for this call. A scope picks among them and never adds one.
+    /// The memberships that count for this call. A token that is scoped to a team keeps only that membership.
     pub fn acting_teams(&self) -> impl Iterator<Item = &Membership> + Clone {
         self.teams.iter().filter(|team| self.token_team.as_ref().is_none_or(|only| *only == team.id))
     }

@@ -6,9 +6,10 @@ use crate::{Reason, Session, Trust};
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Decision<'a> {
     pub allowed: bool,
-    /// Where the server's default allowed a call, this is the check that failed.
+    /// Why the action was refused. If only the server's default allowed it, this is the reason that would
+    /// have refused it.
     pub reason: Reason,
-    /// The forbid that applied, or else the permit that got furthest.
+    /// The forbid that applied, or else the permit that passed the most checks.
     pub by: Option<&'a Origin>,
     /// The caller's session, live or not.
     pub session: Option<&'a Session>,

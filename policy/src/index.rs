@@ -5,7 +5,8 @@ use std::hash::BuildHasher;
 use crate::Caller;
 use crate::rules::Principal;
 
-/// What a principal is filed under: something that every caller it names must have.
+/// The key under which a principal is indexed. It is something that every caller who matches the principal
+/// has.
 #[derive(Hash)]
 enum Key<'a> {
     Ids(Option<&'a str>, Option<&'a str>, Option<&'a str>),
@@ -49,7 +50,8 @@ impl Index {
         if self.0.is_empty() {
             return Vec::new();
         }
-        // Where each matching run starts. A caller may repeat a group, and must not repeat its run.
+        // Entries with the same key are adjacent, and this collects where each such run starts. A caller may
+        // list a group many times, so duplicates are removed before the runs are read.
         let mut runs = Vec::new();
         let mut look = |key: Key<'_>| {
             let hash = key.hash();

@@ -6,7 +6,7 @@
 use std::borrow::Cow;
 
 pub const MAX_DEPTH: usize = 128;
-/// Of keys that are checked for duplicates and are not ASCII. Folding those is far slower.
+/// The limit on keys that are not ASCII and must be checked for duplicates. Folding their case is far slower.
 pub const MAX_FOLDED_BYTES: usize = 256 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -79,7 +79,7 @@ impl<'a> Reader<'a> {
         Ok(self.since(start))
     }
 
-    /// Checks the next value, with no doubtful keys at any depth.
+    /// Checks the next value, and fails if any object in it has keys that another parser could confuse.
     pub fn skip_unambiguous(&mut self) -> Result<(), Error> {
         match self.peek() {
             Some(b'{') => self.unambiguous_object(|reader, _| reader.skip_unambiguous()),

@@ -1,4 +1,4 @@
-//! The small closed vocabularies that resources and the document share.
+//! The enums that the resources and the rendered policy share: trust, side effect and visibility.
 
 use serde::{Deserialize, Serialize};
 

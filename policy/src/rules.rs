@@ -113,7 +113,7 @@ pub struct Principal {
 #[serde(deny_unknown_fields)]
 pub struct Permit {
     pub origin: Origin,
-    /// Alternatives.
+    /// The caller must match at least one of these.
     pub to: Box<[Principal]>,
     /// Where present, the caller must be one of these as well.
     #[serde(default, skip_serializing_if = "is_default")]
@@ -159,7 +159,7 @@ pub struct Cover {
     pub list_only: bool,
     /// Prompts and resources count as `read`.
     pub effects: Effects,
-    /// Sorted by name. Absent, every item is covered.
+    /// The items that are covered, sorted by name. `None` covers every item.
     #[serde(default, skip_serializing_if = "is_default")]
     pub only: Option<Box<[Rule]>>,
 }
@@ -183,7 +183,7 @@ pub struct Forbid {
     /// Hides the items in lists and leaves their use alone.
     #[serde(default, skip_serializing_if = "is_default")]
     pub list_only: bool,
-    /// Sorted. Absent, every item of the kind is forbidden.
+    /// The items that are forbidden, sorted. `None` forbids every item of the kind.
     #[serde(default, skip_serializing_if = "is_default")]
     pub only: Option<Box<[Box<str>]>>,
     #[serde(default, skip_serializing_if = "is_default")]

@@ -92,7 +92,8 @@ impl Server {
             if forbid.kind == ItemKind::Resource {
                 *names = names.iter().flat_map(|pattern| uri::spellings(pattern)).collect();
             }
-            // Lookups search these, and a forbid that is missed is a wrong allow: do not rely on the sender.
+            // The evaluator finds names by binary search, and would miss a forbid in an unsorted list. So the
+            // names are sorted here, whatever policy-sync sent.
             names.sort_unstable();
         }
         rules.permits.shrink_to_fit();

@@ -113,7 +113,7 @@ pub struct Sessions {
     /// Each sorted by name.
     buckets: Vec<Vec<Session>>,
     len: usize,
-    /// Of all their IDs.
+    /// The total length of the sessions' names and IDs.
     text_bytes: usize,
 }
 
@@ -185,7 +185,7 @@ impl Sessions {
         touched(index);
     }
 
-    /// Splits or merges one bucket if `len` sessions need another count than there is.
+    /// Splits or merges one bucket, if `len` sessions need a different number of buckets.
     fn resize(&mut self, len: usize, touched: &mut impl FnMut(usize)) {
         self.len = len;
         let (count, wanted) = (self.buckets.len(), len.div_ceil(SESSIONS_PER_BUCKET));

@@ -1,7 +1,7 @@
-//! What the filter and policy-sync say to each other. `docs/architecture.md` walks through it.
+//! What the filter and policy-sync say to each other. `docs/architecture.md` explains the protocol.
 //!
-//! Each server is a row of shards: its rules, then its session buckets. Every shard has a hash of its
-//! place and content, and a policy's root is the XOR of them all.
+//! A server's policy is a list of shards: first its rules, then its buckets of sessions. Each shard has a
+//! hash of its position and content. The XOR of all these hashes is the policy's root.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -38,7 +38,7 @@ pub struct Poll {
     pub inventory: Option<BTreeMap<ServerId, Vec<Hash>>>,
     #[serde(skip_serializing_if = "is_default")]
     pub keys: BTreeMap<KeySetId, KeyStamp>,
-    /// Key sets that lacked the key of some token.
+    /// The key sets that policy-sync should fetch again, because a token named a key that they lack.
     #[serde(skip_serializing_if = "is_default")]
     pub refresh: Vec<KeySetId>,
 }
@@ -95,11 +95,11 @@ pub struct Seal {
     pub age: Millis,
 }
 
-/// The changed part of a server's row.
+/// The shards of one server that have changed.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ServerUpdate<'a> {
-    /// How many shards the row now has. Zero removes the server.
+    /// How many shards the server now has. Zero removes the server.
     pub len: usize,
     /// Position, hash and content: [`crate::rules::Rules`] at 0, a list of [`crate::Session`] after that.
     #[serde(borrow)]
@@ -109,7 +109,8 @@ pub struct ServerUpdate<'a> {
 #[doc(hidden)]
 pub use ServerUpdate as Row;
 
-/// Keys travel outside the root, since each replica fetches them at its own moment. The later fetch wins.
+/// An issuer's keys. They are not part of the root, because each replica of policy-sync fetches them at a
+/// different time. The filter keeps whichever set was fetched last.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct KeySet {

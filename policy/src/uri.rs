@@ -22,7 +22,7 @@ pub struct Target<'a> {
 
 struct Resolved {
     text: String,
-    /// With its colon.
+    /// The scheme, including its colon.
     scheme: String,
     /// The length of the text without query, fragment or final slash.
     bare: usize,

@@ -1,4 +1,5 @@
-//! Every object, indexed by the server that it bears on. It tells which servers a change touches.
+//! All the objects, indexed by the server that each one affects. A change reports which servers must be
+//! rendered again.
 
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -56,7 +56,7 @@ impl fmt::Display for Problem {
 pub struct Problems(pub Vec<Problem>);
 
 impl Problems {
-    /// For one object.
+    /// The most problems that are kept for one object.
     const MOST: usize = 100;
 
     pub fn add(&mut self, kind: ProblemKind, field: impl fmt::Display, message: impl fmt::Display) {

@@ -1,4 +1,5 @@
-//! What is to be said of an object, seen among the others. Status and `toolgate check` both show this.
+//! The errors and warnings of an object, including those that depend on other objects. Both the object's
+//! status and `toolgate check` show them.
 
 use std::collections::BTreeSet;
 
@@ -14,13 +15,14 @@ use crate::types::{AuthMode, GrantSpec, Kind, PolicySpec, ServerSpec, Time, Tool
 /// A name that no item has. A deny rule for it makes a grant's list of rules cover nothing.
 pub const NOTHING: &str = "(none)";
 
-/// Reports are made while no filter can be answered, so the search for warnings in one object is bounded.
+/// policy-sync holds its store's lock while it makes a report, so the search for warnings in one object is
+/// limited.
 const MOST_RULES: usize = 2048;
 const MOST_HINTS: usize = 8;
 
 pub struct Report {
     pub problems: Problems,
-    /// Why a sound object is not in force: `Disabled`, `Expired` or `Revoked`.
+    /// Why an object that has no error is not in force: `Disabled`, `Expired` or `Revoked`.
     pub dormant: Option<&'static str>,
     /// When time alone will change the report.
     pub changes_at: Option<Millis>,

@@ -186,7 +186,7 @@ impl Explain {
 impl Explanation {
     fn judge(&mut self, id: &ServerId, server: &Server, call: Call<'_>) {
         let span = call.judge(server);
-        // A refusal in the best case is the one that no unknown fact could lift.
+        // If even the best case is refused, no unknown fact could change that, so it is the case to show.
         let (decision, assume) =
             if span.best.allowed { (span.worst, Assume::Worst) } else { (span.best, Assume::Best) };
         let case = Case { id, server, call, decision, trace: call.trace(assume, server) };

@@ -76,7 +76,8 @@ impl Suggest {
                 Err(why) => leftovers.add(event, *count, why),
             }
         }
-        // What is still refused with the grants in place is beyond any grant, and is taken out of them.
+        // A call that is still refused with the new grants cannot be allowed by any grant, so it is left out
+        // of them.
         let mut trial = manifests;
         trial.append(read(grants::write(&needs).into_iter().map(|document| document.object).collect()));
         let mut servers = render(&trial);

@@ -148,7 +148,8 @@ impl Up {
     }
 }
 
-/// Every VM has the policy once each holds a poll open. Issuers get a moment, but cannot hold up the start.
+/// Waits until every Wasm VM holds a poll open, which means that it has the policy. It also waits a few
+/// seconds for the issuers' keys, but starts without them if they do not come.
 async fn wait_until_enforcing(store: &Store) -> anyhow::Result<()> {
     let started = std::time::Instant::now();
     while store.waiting_filters() < envoy::VMS

@@ -16,15 +16,15 @@ const ALIGN: usize = 8;
 compile_error!("the allocator needs a module with one thread");
 
 /// For each class, the first free block and how many there are. A free block starts with the next one's address.
-struct Recycler([Cell<(*mut u8, usize)>; CLASSES]);
+struct BlockCache([Cell<(*mut u8, usize)>; CLASSES]);
 
 // SAFETY: a Wasm module without atomics has one thread.
-unsafe impl Sync for Recycler {}
+unsafe impl Sync for BlockCache {}
 
 #[global_allocator]
-static RECYCLER: Recycler = Recycler([const { Cell::new((std::ptr::null_mut(), 0)) }; CLASSES]);
+static ALLOCATOR: BlockCache = BlockCache([const { Cell::new((std::ptr::null_mut(), 0)) }; CLASSES]);
 
-impl Recycler {
+impl BlockCache {
     fn class(&self, layout: Layout) -> Option<&Cell<(*mut u8, usize)>> {
         self.0.get(layout.size().wrapping_sub(1) / STEP).filter(|_| layout.align() <= ALIGN)
     }
@@ -37,7 +37,7 @@ fn block(layout: Layout) -> Layout {
 
 // SAFETY: every block comes from `System`, and goes back to it with the layout that it was asked for.
 // A block on a list is unused, and has the size and alignment of its class.
-unsafe impl GlobalAlloc for Recycler {
+unsafe impl GlobalAlloc for BlockCache {
     #[inline(never)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         let Some(class) = self.class(layout) else { return unsafe { System.alloc(layout) } };

@@ -11,10 +11,10 @@ use proxy_wasm::hostcalls;
 use proxy_wasm::types::{BufferType, LogLevel, MapType, MetricType};
 use toolgate_policy::{Millis, Reason, ServerId};
 
-use crate::head::Head;
 use crate::host::{Attribute, Host, State};
 use crate::identity::Edit;
 use crate::refusal::Response;
+use crate::request::headers::Headers;
 
 /// Envoy never frees a stat. Past this many, counts go under the server name `other`.
 const MAX_COUNTERS: usize = 50_000;
@@ -72,7 +72,7 @@ pub fn buffer(buffer: BufferType, size: usize) -> Vec<u8> {
 }
 
 /// A map is a count, a pair of lengths for each entry, and then the names and values, each ending in NUL.
-pub fn with_head<T>(map: MapType, work: impl FnOnce(Head<'_>) -> T) -> T {
+pub fn with_headers<T>(map: MapType, work: impl FnOnce(Headers<'_>) -> T) -> T {
     // SAFETY: the pointers are those of `received`.
     let bytes =
         received(|data, size| unsafe { proxy_get_header_map_pairs(map, data, size) }).unwrap_or_default();
@@ -86,7 +86,7 @@ pub fn with_head<T>(map: MapType, work: impl FnOnce(Head<'_>) -> T) -> T {
     };
     let mut pairs = Vec::with_capacity(count);
     pairs.extend((0..count).map_while(|_| next().zip(next())));
-    work(Head(&pairs))
+    work(Headers(&pairs))
 }
 
 pub fn edit(map: MapType, edits: Vec<Edit>) {

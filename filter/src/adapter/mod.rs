@@ -1,5 +1,6 @@
 //! The Proxy-Wasm entry point, and the root context that keeps the policy current.
 
+mod actions;
 mod allocator;
 mod envoy;
 mod startup;
@@ -16,12 +17,12 @@ use proxy_wasm::types::{BufferType, ContextType, LogLevel, MapType};
 use toolgate_policy::Millis;
 use toolgate_policy::sync::{Hash, PATH};
 
-use crate::exchange::Gate;
+use crate::exchange::GuardedReply;
 use crate::host::Host;
-use crate::poller::{Answer, News, Poller};
 use crate::settings::{Settings, TOKEN_VARIABLE};
-use crate::store::Store;
-use crate::watch::Watch;
+use crate::sync::poller::{Answer, LogLine, Poller};
+use crate::sync::store::Store;
+use crate::worker::Worker;
 use envoy::Envoy;
 use startup::Startup;
 use stream::Stream;
@@ -39,18 +40,19 @@ thread_local! {
     static STORES: RefCell<HashMap<String, Weak<RefCell<Store>>>> = RefCell::default();
 }
 
-/// The replies under way that are watched, by context ID.
-type Watches = Rc<RefCell<HashMap<u32, Watch>>>;
+/// The guarded replies that are still open, by context ID.
+type GuardedReplies = Rc<RefCell<HashMap<u32, GuardedReply>>>;
 
 #[derive(Default)]
 struct Root {
     id: u32,
-    gate: Option<Rc<Gate>>,
-    /// Names policy-sync and the scope: the key of the store, and of the root that the workers share.
+    worker: Option<Rc<Worker>>,
+    /// Identifies the policy-sync cluster and the scope. It is the key of the store, and of the root that the
+    /// workers share.
     source: String,
     poller: Poller,
     startup: Rc<Startup>,
-    streams: Watches,
+    streams: GuardedReplies,
     /// When the streams were last looked at.
     rechecked: Millis,
 }
@@ -69,7 +71,7 @@ impl RootContext for Root {
                 if store.borrow().root().is_none() {
                     self.startup.begin(Envoy.now());
                 }
-                self.gate = Some(Rc::new(Gate::new(settings, store)));
+                self.worker = Some(Rc::new(Worker::new(settings, store)));
                 // Polling starts on a tick, because Envoy also configures a VM that it throws away.
                 self.set_tick_period(TICK);
             }
@@ -77,18 +79,18 @@ impl RootContext for Root {
                 envoy::log(LogLevel::Critical, &format!("the settings are refused: {}", cause.escape_debug()))
             }
         }
-        self.gate.is_some()
+        self.worker.is_some()
     }
 
     fn on_tick(&mut self) {
-        let Some(gate) = &self.gate else { return };
+        let Some(worker) = &self.worker else { return };
         let now = Envoy.now();
         let latest = self
             .get_shared_data(&self.source)
             .0
             .and_then(|bytes| bytes.try_into().ok())
             .map(Hash::from_le_bytes);
-        self.poller.compare(latest, &gate.store.borrow(), now);
+        self.poller.compare(latest, &worker.store.borrow(), now);
         self.poll(now);
         self.recheck(now);
         self.end_startup(now);
@@ -99,18 +101,20 @@ impl RootContext for Root {
     }
 
     fn create_http_context(&self, id: u32) -> Option<Box<dyn HttpContext>> {
-        Some(Box::new(Stream::new(id, self.gate.clone()?, self.startup.clone(), self.streams.clone())))
+        Some(Box::new(Stream::new(id, self.worker.clone()?, self.startup.clone(), self.streams.clone())))
     }
 }
 
 impl Context for Root {
-    fn on_http_call_response(&mut self, call: u32, headers: usize, size: usize, _: usize) {
-        let Some(gate) = &self.gate else { return };
+    fn on_http_call_response(&mut self, call: u32, header_count: usize, size: usize, _: usize) {
+        let Some(worker) = &self.worker else { return };
         let now = Envoy.now();
         // A failed call has no headers, and asking for one would trap.
-        let status = (headers > 0)
+        let status = (header_count > 0)
             .then(|| {
-                envoy::with_head(MapType::HttpCallResponseHeaders, |head| head.first(":status").parse().ok())
+                envoy::with_headers(MapType::HttpCallResponseHeaders, |headers| {
+                    headers.first(":status").parse().ok()
+                })
             })
             .flatten();
         let body = if status == Some(200) {
@@ -118,13 +122,9 @@ impl Context for Root {
         } else {
             Vec::new()
         };
-        let before = gate.store.borrow().root();
-        announce(self.poller.receive(
-            &mut gate.store.borrow_mut(),
-            &Answer { call, status, body: &body },
-            now,
-        ));
-        if let Some(root) = gate.store.borrow().root().filter(|root| Some(*root) != before) {
+        let before = worker.store.borrow().root();
+        log(self.poller.receive(&mut worker.store.borrow_mut(), &Answer { call, status, body: &body }, now));
+        if let Some(root) = worker.store.borrow().root().filter(|root| Some(*root) != before) {
             _ = self.set_shared_data(&self.source, Some(&root.to_le_bytes()), None);
         }
         // Envoy may report a failure from inside a dispatch, so a failed call is retried from the tick.
@@ -137,13 +137,13 @@ impl Context for Root {
 
 impl Root {
     fn end_startup(&self, now: Millis) {
-        let has_policy = self.gate.as_ref().is_some_and(|gate| gate.store.borrow().root().is_some());
+        let has_policy = self.worker.as_ref().is_some_and(|worker| worker.store.borrow().root().is_some());
         self.startup.end_if_due(self.id, has_policy, now);
     }
 
     fn poll(&mut self, now: Millis) {
-        let Some(gate) = &self.gate else { return };
-        let sync = &gate.settings.policy_sync;
+        let Some(worker) = &self.worker else { return };
+        let sync = &worker.settings.policy_sync;
         let send = |body: &[u8], timeout: Millis| {
             let authorization = sync.token.as_ref().map(|token| format!("Bearer {token}"));
             let mut headers = vec![
@@ -162,18 +162,18 @@ impl Root {
             )
             .ok()
         };
-        announce(self.poller.run(&gate.settings, &gate.store.borrow(), now, send));
+        log(self.poller.run(&worker.settings, &worker.store.borrow(), now, send));
     }
 
     /// Closes the idle streams whose callers may no longer connect. Busy ones are checked at each chunk.
     fn recheck(&mut self, now: Millis) {
-        let Some(gate) = &self.gate else { return };
+        let Some(worker) = &self.worker else { return };
         if now.abs_diff(self.rechecked) < RECHECK.unsigned_abs() {
             return;
         }
         self.rechecked = now;
-        envoy::record_state(gate.store.borrow().age(now));
-        let ended: Vec<_> = self.streams.borrow_mut().extract_if(|_, watch| watch.is_over(now)).collect();
+        envoy::record_state(worker.store.borrow().age(now));
+        let ended: Vec<_> = self.streams.borrow_mut().extract_if(|_, reply| reply.is_over(now)).collect();
         for (id, _) in ended {
             if hostcalls::set_effective_context(id).is_ok() {
                 _ = hostcalls::reset_http_response();
@@ -193,10 +193,10 @@ fn shared_store(source: &str) -> Rc<RefCell<Store>> {
     })
 }
 
-fn announce(news: Option<News>) {
-    match news {
-        Some(News::Trouble(cause)) => envoy::log(LogLevel::Warn, &cause),
-        Some(News::Recovered) => envoy::log(LogLevel::Info, "the policy is current again"),
+fn log(line: Option<LogLine>) {
+    match line {
+        Some(LogLine::Trouble(cause)) => envoy::log(LogLevel::Warn, &cause),
+        Some(LogLine::Recovered) => envoy::log(LogLevel::Info, "the policy is current again"),
         None => {}
     }
 }

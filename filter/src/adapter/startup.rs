@@ -10,8 +10,8 @@ use proxy_wasm::hostcalls;
 use proxy_wasm::types::Action;
 use toolgate_policy::Millis;
 
+use super::actions::request_headers;
 use super::envoy::Envoy;
-use super::stream::request_headers;
 use crate::exchange::Exchange;
 
 /// For how long after its start a VM keeps requests waiting.

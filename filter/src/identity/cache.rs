@@ -8,10 +8,10 @@ use toolgate_policy::ServerId;
 
 use super::Identity;
 
-/// For each of the two generations.
+/// The most bytes that each of the cache's two generations holds.
 const MAX_BYTES: usize = 4 << 20;
 
-/// When the young generation is full it becomes the old one. An entry that is used moves back.
+/// When the young generation is full, it replaces the old one. An old entry that is used becomes young again.
 #[derive(Default)]
 pub struct TokenCache {
     young: HashMap<u64, Entry>,
@@ -54,13 +54,13 @@ impl TokenCache {
     }
 }
 
-/// The signature's end is as good as random, and hashing more would only take longer.
+/// Only the end of the signature is hashed. It is already random, so hashing more would only take longer.
 fn key(server: &ServerId, token: &str) -> u64 {
     let tail = token.as_bytes().get(token.len().saturating_sub(48)..).unwrap_or_default();
     foldhash::quality::FixedState::default().hash_one((server, tail))
 }
 
-/// Takes as long wherever the difference lies. It is also faster than Wasm's byte-wise `memcmp`.
+/// Compares in constant time. This is also faster than Wasm's `memcmp`, which goes byte by byte.
 fn same(a: &[u8], b: &[u8]) -> bool {
     a.len() == b.len() && a.iter().zip(b).fold(0, |differences, (a, b)| differences | (a ^ b)) == 0
 }

@@ -17,9 +17,9 @@ pub(crate) use peer::{Source, from_certificate, is_trusted};
 pub use upstream::Edit;
 pub(crate) use upstream::{edits, is_identity_header};
 
-use crate::head::{Ambiguous, Head};
 use crate::refusal::Refusal;
-use crate::store::Store;
+use crate::request::headers::{Ambiguous, Headers};
+use crate::sync::store::Store;
 
 #[derive(Debug)]
 pub struct Identity {
@@ -69,13 +69,13 @@ impl Identity {
     }
 
     pub(crate) fn from_headers(
-        head: Head<'_>,
+        headers: Headers<'_>,
         names: &IdentityHeaders,
         trusted: impl FnOnce() -> Result<(), Refusal>,
     ) -> Result<Self, Refusal> {
         let list = |name: &Option<String>| {
             let value =
-                name.as_ref().map(|name| id_header(head, name)).transpose()?.flatten().unwrap_or_default();
+                name.as_ref().map(|name| id_header(headers, name)).transpose()?.flatten().unwrap_or_default();
             Ok::<_, Refusal>(
                 value
                     .split(',')
@@ -86,9 +86,9 @@ impl Identity {
             )
         };
         let caller = Caller {
-            human: id_header(head, &names.human)?.map(str::to_owned),
-            agent: id_header(head, &names.agent)?.map(str::to_owned),
-            teams: id_header(head, &names.team)?.map(Membership::of).into_iter().collect(),
+            human: id_header(headers, &names.human)?.map(str::to_owned),
+            agent: id_header(headers, &names.agent)?.map(str::to_owned),
+            teams: id_header(headers, &names.team)?.map(Membership::of).into_iter().collect(),
             groups: list(&names.groups)?,
             roles: list(&names.roles)?,
             ..Caller::default()
@@ -104,14 +104,14 @@ impl Identity {
     }
 
     pub(crate) fn from_bearer(
-        head: Head<'_>,
+        headers: Headers<'_>,
         (id, server): (&ServerId, &Server),
         oauth: &Arc<OAuth>,
         store: &Store,
         cache: &mut TokenCache,
         now: Millis,
     ) -> Result<Rc<Self>, token::Rejection> {
-        let token = token::bearer(head, &oauth.token_header)?;
+        let token = token::bearer(headers, &oauth.token_header)?;
         if let Some(identity) =
             cache.get(id, token).filter(|identity| identity.holds(server, store, now).is_ok())
         {
@@ -123,8 +123,8 @@ impl Identity {
     }
 }
 
-pub(crate) fn id_header<'a>(head: Head<'a>, name: &str) -> Result<Option<&'a str>, Refusal> {
-    head.only(name).map_err(|Ambiguous| {
+pub(crate) fn id_header<'a>(headers: Headers<'a>, name: &str) -> Result<Option<&'a str>, Refusal> {
+    headers.only(name).map_err(|Ambiguous| {
         Refusal::new(Reason::MissingIdentity, format!("The header {name} is repeated, or is not UTF-8."))
     })
 }

@@ -10,9 +10,9 @@ use toolgate_policy::auth::{CLIENT_ID_CLAIMS, Issuer, Key, KeySetId, Keys, Mater
 use toolgate_policy::{Fact, Millis, Reason};
 
 use super::{Identity, Proof, claims};
-use crate::head::{Ambiguous, Head};
 use crate::refusal::Refusal;
-use crate::store::Store;
+use crate::request::headers::{Ambiguous, Headers};
+use crate::sync::store::Store;
 
 pub const MAX_TOKEN: usize = 16 << 10;
 const SKEW: Millis = 60_000;
@@ -26,7 +26,7 @@ pub(super) const UNKNOWN_KEY: &str = "The token is signed with an unknown key (k
 #[derive(Debug)]
 pub struct Rejection {
     pub refusal: Refusal,
-    /// Keys that may be out of date.
+    /// The key set that should be fetched again, if the token's key was not in it.
     pub refresh: Option<KeySetId>,
 }
 
@@ -41,8 +41,8 @@ pub(super) fn invalid(cause: &'static str) -> Refusal {
 }
 
 /// `Authorization` needs the scheme. Another header may hold the bare token.
-pub(super) fn bearer<'a>(head: Head<'a>, header: &str) -> Result<&'a str, Rejection> {
-    let value = head.only(header).map_err(|Ambiguous| "The token header is repeated, or is not UTF-8.")?;
+pub(super) fn bearer<'a>(headers: Headers<'a>, header: &str) -> Result<&'a str, Rejection> {
+    let value = headers.only(header).map_err(|Ambiguous| "The token header is repeated, or is not UTF-8.")?;
     let token = value.and_then(|value| match value.split_at_checked(7) {
         Some((scheme, token)) if scheme.eq_ignore_ascii_case("bearer ") => Some(token.trim_ascii_start()),
         _ => (header != "authorization").then_some(value),

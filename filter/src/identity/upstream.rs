@@ -1,11 +1,11 @@
-//! Makes the identity headers that reach the server ours. Only what differs is written, since every
-//! write costs a host call and makes Envoy choose the route again.
+//! Sets the identity headers that the server receives to the verified values. Only headers that differ are
+//! written, because each write costs a call to Envoy and makes it choose the route again.
 
 use toolgate_policy::Caller;
 use toolgate_policy::auth::{Auth, IdentityHeaders, Mode};
 
 use super::token;
-use crate::head::Head;
+use crate::request::headers::Headers;
 
 #[derive(Debug, PartialEq)]
 pub enum Edit {
@@ -14,18 +14,19 @@ pub enum Edit {
 }
 
 /// `caller` and `session` are what was verified.
-pub fn edits(head: Head<'_>, auth: &Auth, caller: Option<&Caller>, session: Option<&str>) -> Vec<Edit> {
+pub fn edits(headers: Headers<'_>, auth: &Auth, caller: Option<&Caller>, session: Option<&str>) -> Vec<Edit> {
     let names = &auth.headers;
     let values = match caller {
         Some(caller) => [caller.human.as_deref(), caller.agent.as_deref(), caller.team(), session],
         None => [None; 4],
     };
-    // The usual names are kept true beside renamed ones: a rate limit or a log may be keyed on them.
+    // The default header names are set as well as any custom ones, because a rate limit or a log may read
+    // them.
     let usual =
         IdentityHeaders::USUAL.into_iter().zip(values).filter(|(name, _)| !names.ids().contains(name));
     let mut edits = Vec::new();
     let mut want = |name: &str, value: Option<&str>| {
-        if !head.all(name).eq(value.map(str::as_bytes)) {
+        if !headers.all(name).eq(value.map(str::as_bytes)) {
             edits.push(
                 value.map_or_else(|| Edit::Remove(name.into()), |value| Edit::Set(name.into(), value.into())),
             );
@@ -37,16 +38,17 @@ pub fn edits(head: Head<'_>, auth: &Auth, caller: Option<&Caller>, session: Opti
     }
     if let Some(oauth) = auth.oauth() {
         if let Some(name) = &oauth.upstream_token_header {
-            let token = caller.and_then(|_| token::bearer(head, &oauth.token_header).ok());
+            let token = caller.and_then(|_| token::bearer(headers, &oauth.token_header).ok());
             want(name, token.map(|token| format!("Bearer {token}")).as_deref());
         }
         if oauth.upstream_token_header.as_ref() != Some(&oauth.token_header) {
             want(&oauth.token_header, None);
         }
     }
-    // A look-alike needs an underscore on one side or the other, and most requests have none.
+    // Two different names can be confused only if one has an underscore. Most requests have none, and skip
+    // the search.
     let ours_have_one = own_names(auth).any(|own| own.contains('_'));
-    let lookalikes = head.0.iter().map(|(name, _)| *name).filter(|name| {
+    let lookalikes = headers.0.iter().map(|(name, _)| *name).filter(|name| {
         (ours_have_one || name.contains(&b'_'))
             && is_identity_header(auth, name)
             && !own_names(auth).any(|own| own.as_bytes() == *name)

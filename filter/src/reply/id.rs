@@ -2,7 +2,7 @@
 
 use toolgate_policy::json::{self, Reader};
 
-use crate::rpc::MAX_NAME;
+use crate::request::rpc::MAX_NAME;
 
 /// How much of the end of a message is searched.
 const TAIL: usize = 1024;

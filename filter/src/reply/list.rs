@@ -1,6 +1,7 @@
-//! Cuts the items that a caller may not see out of a JSON-RPC message. What stays keeps its bytes.
+//! Removes from a JSON-RPC message the items that the caller may not see. The rest keeps its exact bytes.
 //!
-//! A list is known by its shape, not by its ID: on a GET stream the request was another exchange's.
+//! A list is recognized by its shape and not by its ID, because on a GET stream the filter has not seen the
+//! request.
 
 use std::ops::Range;
 

@@ -12,12 +12,12 @@ use std::cell::Cell;
 
 use toolgate_policy::Item;
 
-use crate::head::Head;
-use crate::refusal::{Addressees, Refusal};
+use crate::refusal::{Refusal, RequestIds};
+use crate::request::headers::Headers;
 use document::Document;
 use sse::Events;
 
-/// For one JSON reply or one event.
+/// The size of the largest JSON reply, or single event, that can be filtered.
 pub const MAX_MESSAGE: usize = 16 << 20;
 const TOO_LARGE: &str = "it is larger than the limit of 16 MiB";
 /// An error can be far longer than the event that it replaces. Past this many, bad events are only dropped.
@@ -34,8 +34,8 @@ pub struct ReplyFilter {
 
 /// What is known of the reply before its body.
 struct Expected {
-    /// The requests that a successful reply to a list must answer. Absent, anything may come.
-    answers: Option<Addressees>,
+    /// The list requests that a successful reply must answer. If this is `None`, any message may come.
+    answers: Option<RequestIds>,
     labelled_sse: bool,
     /// How many errors have been sent.
     errors: Cell<usize>,
@@ -51,9 +51,9 @@ enum Form {
 }
 
 impl ReplyFilter {
-    /// `lists` are the requests that asked for one. `None` comes back for a reply that is not MCP at all.
-    pub fn for_reply(head: Head<'_>, lists: Option<Addressees>) -> Result<Option<Self>, Refusal> {
-        let (status, label) = (head.first(":status"), head.media_type().to_ascii_lowercase());
+    /// `lists` are the requests that asked for a list. Returns `None` for a reply that is not MCP at all.
+    pub fn for_reply(headers: Headers<'_>, lists: Option<RequestIds>) -> Result<Option<Self>, Refusal> {
+        let (status, label) = (headers.first(":status"), headers.media_type().to_ascii_lowercase());
         // Envoy joins repeated content types with a comma.
         let labelled_sse = label.contains("text/event-stream");
         let may_be_mcp = lists.is_some() && status.starts_with('2')
@@ -63,7 +63,7 @@ impl ReplyFilter {
         if !may_be_mcp {
             return Ok(None);
         }
-        if head.is_encoded() {
+        if headers.is_encoded() {
             return Err(Refusal::unreadable_reply(
                 "it is compressed, though the identity encoding was asked for",
             ));
@@ -71,7 +71,7 @@ impl ReplyFilter {
         Ok(Some(Self::new(lists.filter(|_| status == "200"), labelled_sse)))
     }
 
-    pub fn new(answers: Option<Addressees>, labelled_sse: bool) -> Self {
+    pub fn new(answers: Option<RequestIds>, labelled_sse: bool) -> Self {
         Self {
             expected: Expected { answers, labelled_sse, errors: Cell::new(0) },
             form: Form::Undecided(Vec::new()),
@@ -141,7 +141,7 @@ impl Expected {
             .as_ref()
             .filter(|_| earlier == 0)
             .cloned()
-            .unwrap_or_else(|| Addressees { ids: id.into_iter().collect(), batch: false });
+            .unwrap_or_else(|| RequestIds { ids: id.into_iter().collect(), batch: false });
         let error = Refusal::unreadable_reply(cause).to_json(&to);
         out.extend_from_slice(
             if as_event { format!("event: message\ndata: {error}\n\n") } else { error }.as_bytes(),

@@ -89,7 +89,8 @@ impl Events {
         let data = data(&event);
         let is_message =
             lines(&event).filter(|line| line.field().0 == b"event").all(|line| line.field().1 == b"message");
-        // Data that is not JSON has its uses, such as the endpoint of HTTP+SSE. With a brace it might be a list.
+        // Data that is not JSON, such as the endpoint event of HTTP+SSE, is passed on. Data with a brace is
+        // not, because it might be a list.
         let must_be_json =
             data.contains(&b'{') || expected.answers.is_some() && is_message && !data.trim_ascii().is_empty();
         let filtered = if strange.any(|line| line.0.contains(&b'{')) {

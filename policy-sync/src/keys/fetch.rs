@@ -19,7 +19,8 @@ const MAX_REDIRECTS: usize = 3;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    /// No retry will help, and keys fetched under other rules must go.
+    /// The URL is not allowed. Retrying will not help, and any keys that were fetched earlier must be
+    /// dropped.
     #[error("`{0}` is refused: {1}")]
     Refused(String, &'static str),
     #[error("{0}: {1}")]

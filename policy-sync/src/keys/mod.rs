@@ -36,7 +36,8 @@ pub async fn keep_fresh(store: Arc<Store>, fetcher: Fetcher) {
         let sources = store.key_sources();
         running.extract_if(.., |id, _| !sources.contains_key(id)).for_each(|(_, task)| task.abort());
         for (id, (source, wanted, is_new)) in sources {
-            // A source that went and came back between two looks has lost its keys, and starts over.
+            // A source that was removed and added again since the last pass has lost its keys, so its task is
+            // restarted.
             if is_new || !running.contains_key(&id) {
                 let task = tasks.spawn(follow(store.clone(), fetcher.clone(), source, wanted));
                 running.insert(id, task).inspect(AbortHandle::abort);

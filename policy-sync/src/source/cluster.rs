@@ -23,7 +23,8 @@ use crate::store::{Event, Feed, Store};
 /// The API server ends each watch after this long, so one that stays silent for longer is dead.
 const WATCH_SECONDS: u32 = 25;
 const OVERDUE: Duration = Duration::from_secs(WATCH_SECONDS as u64 + 5);
-/// A watch that is too old is opened, and only then told so. One that lasts this long is sound.
+/// The API server accepts a watch from a version that is too old, and only then sends an error. A watch
+/// counts as connected once it has lasted this long.
 const SETTLE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
@@ -51,7 +52,7 @@ pub async fn follow(client: Client, store: Arc<Store>, statuses: Option<Arc<Stat
         kind,
         namespace,
         version: None,
-        complaint: None,
+        last_error: None,
         pauses: backoff(),
     };
     loop {
@@ -86,10 +87,10 @@ struct Watcher {
     feed: Feed,
     kind: Kind,
     namespace: Option<String>,
-    /// Where to watch from. Absent, a list is due.
+    /// The resource version to watch from. If it is `None`, the objects must be listed first.
     version: Option<String>,
-    /// What was last logged, so that an outage takes one line.
-    complaint: Option<String>,
+    /// The last error that was logged, so that a long outage is logged only once.
+    last_error: Option<String>,
     pauses: Pauses,
 }
 
@@ -179,12 +180,13 @@ impl Watcher {
     fn connected(&mut self) {
         self.store.set_contact(&self.feed, None);
         self.pauses = backoff();
-        if self.complaint.take().is_some() {
+        if self.last_error.take().is_some() {
             tracing::info!(feed = %self.feed, "watching again");
         }
     }
 
-    /// Lists again, since a new watch that is held up in the same way would pass for a quiet one.
+    /// Handles a watch that has gone silent. The objects are listed again, because a new watch that is
+    /// blocked in the same way would look like one with no changes.
     fn silent_since(&mut self, heard: Instant) -> kube::Error {
         self.version = None;
         self.store.set_contact(&self.feed, Some(heard));
@@ -198,24 +200,26 @@ impl Watcher {
         if matches!(code, Some(404 | 410 | 504)) {
             self.version = None;
         }
-        // Objects that we hold may deny something, so a 404 never stands in for their deletion.
+        // A missing CRD is accepted only if we hold no objects of its kind, because those objects may deny
+        // something.
         let holds_none = self.store.lock().catalog.all(self.kind, self.namespace.as_deref()).next().is_none();
         let absent = code == Some(404) && api_server::is_optional(self.kind) && holds_none;
         if absent {
-            // With no position, this would lag for ever behind a filter that has seen objects of the kind.
+            // The feed needs a position, or this replica would always seem older than a filter that has seen
+            // objects of the kind.
             self.store.apply(&self.feed, known, []);
             self.pauses = Box::new(std::iter::repeat(LONGEST_PAUSE));
         } else {
             self.store.metrics.source_errors.inc();
         }
         self.store.set_contact(&self.feed, (!absent).then(Instant::now));
-        let complaint =
+        let last_error =
             api_server::explain(error, self.kind, self.namespace.as_deref(), "get, list and watch");
-        if self.complaint.replace(complaint.clone()).as_ref() != Some(&complaint) {
+        if self.last_error.replace(last_error.clone()).as_ref() != Some(&last_error) {
             match (absent, code) {
-                (true, _) => tracing::warn!(feed = %self.feed, "going on without this kind: {complaint}"),
+                (true, _) => tracing::warn!(feed = %self.feed, "going on without this kind: {last_error}"),
                 (_, Some(410)) => tracing::info!(feed = %self.feed, "the watch is too old, so listing again"),
-                _ => tracing::error!(feed = %self.feed, "{complaint}"),
+                _ => tracing::error!(feed = %self.feed, "{last_error}"),
             }
         }
     }

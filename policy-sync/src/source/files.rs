@@ -11,7 +11,8 @@ use toolgate_resources::manifest::{Diagnostic, Manifests, paths};
 use crate::now;
 use crate::store::{Event, Feed, Store};
 
-/// A change is read once it has stood for one look, so that a file half written is not taken for the policy.
+/// How often the files are checked. A file is read only when two checks in a row find it the same, so that a
+/// half-written file is not taken for the policy.
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 
 /// Enough to tell that a file has changed: inode, size and change time.
@@ -25,7 +26,7 @@ pub struct Files {
     /// The files as they were when last read, and when last looked at.
     read: BTreeMap<PathBuf, Stamp>,
     seen: BTreeMap<PathBuf, Stamp>,
-    /// What has been logged and still holds.
+    /// The problems that have been logged and are still there, so that they are not logged again.
     told: BTreeSet<String>,
     position: u64,
 }
@@ -106,7 +107,8 @@ impl Files {
             .map(|(path, stamp)| (path.clone(), (*stamp, Manifests::from_file(path, &self.namespace))))
             .collect();
         let mut faults = Vec::new();
-        // A file that is turned down falls back to its last good content, with which another may then clash.
+        // A rejected file keeps its last good content, which may in turn repeat an object of another changed
+        // file. So this repeats until no duplicates are left.
         loop {
             let turned_down = fresh.extract_if(.., |_, (_, manifests)| manifests.has_errors());
             faults.extend(

@@ -1,8 +1,9 @@
-//! Writes status by server-side apply, and only where it differs from what is stored.
+//! Writes each object's status by server-side apply, and only where it differs from what is stored.
 //!
-//! Writers do not fight. They share a field manager and compute the same status. A write names the
-//! resource version that it saw, so a stale one fails. And a writer that finds its status overwritten
-//! waits before it insists, since the other may simply know more.
+//! Several replicas may write at once without undoing each other. They share a field manager and compute the
+//! same status. Each write names the resource version that it is based on, so a stale write fails. A replica
+//! that finds its status overwritten waits before it writes again, because the other writer may have newer
+//! information.
 
 mod desired;
 
@@ -31,21 +32,21 @@ pub use StatusCache as Ledger;
 
 const MANAGER: &str = "toolgate-policy-sync";
 const ROUND_EVERY: Duration = Duration::from_millis(100);
-/// Objects looked at under one hold of the store's lock.
+/// The most objects that are checked each time the store is locked.
 const ROUND_SIZE: usize = 128;
 const WRITES_AT_ONCE: usize = 4;
 const RETRY_AFTER: Millis = 2000;
-const INSIST_AFTER: Millis = 60_000;
+const REWRITE_AFTER: Millis = 60_000;
 
 /// What the API server holds of an object's status.
 pub struct Stored {
-    /// Of its UID, which tells it from an earlier object of the same name.
+    /// A hash of the object's UID, which tells it apart from an earlier object of the same name.
     identity: Hash,
     version: Box<str>,
     generation: i64,
-    /// Of our condition, without its time.
+    /// A hash of our condition, without its timestamp.
     digest: Hash,
-    /// Whether it holds, and since when.
+    /// Whether our condition is true, and since when.
     since: Option<(bool, Timestamp)>,
 }
 
@@ -71,7 +72,7 @@ fn condition_digest(condition: &Value) -> Hash {
     digest(&["status", "reason", "message", "observedGeneration"].map(|field| &condition[field]))
 }
 
-/// The stored status of every object, and when each is next due a look.
+/// The status that the API server holds for every object, and when each must next be checked.
 #[derive(Default)]
 pub struct StatusCache(Mutex<Schedule>);
 
@@ -82,13 +83,14 @@ struct Schedule {
     /// Kinds whose CRD is another project's. There we write only conditions, and never by force.
     foreign: BTreeSet<Kind>,
     /// Kinds for which a failure has been logged.
-    complained: BTreeSet<Kind>,
+    failure_logged: BTreeSet<Kind>,
 }
 
 struct Entry {
     stored: Stored,
     due: Option<Millis>,
-    /// The status that we last saw stored just as we wanted it, and when it was first found overwritten.
+    /// The hash of the last status that was stored as we wanted it, and the time when it was first found
+    /// overwritten.
     agreed: Option<(Hash, Option<Millis>)>,
 }
 
@@ -139,7 +141,7 @@ impl Schedule {
         Some(entry)
     }
 
-    /// An earlier look that is already planned stands.
+    /// Schedules a check of the object's status, unless an earlier one is already scheduled.
     fn schedule(&mut self, key: &Key, at: Millis) {
         let Some(entry) = self.entries.get_mut(key).filter(|entry| entry.due.is_none_or(|due| at < due))
         else {
@@ -149,7 +151,8 @@ impl Schedule {
         self.due.insert((at, key.clone()));
     }
 
-    /// Plans a look at all that a change to these servers, or to roles, may have altered.
+    /// Schedules a check of every object whose status may depend on these servers, or on a role that has
+    /// changed.
     fn schedule_around(
         &mut self,
         state: &State,
@@ -166,7 +169,8 @@ impl Schedule {
                 digests.remove(&key)
             };
             self.schedule(&key, 0);
-            // Grants and sessions hang on the server alone. Policies hang on roles and bindings too.
+            // The status of a grant or a session depends only on its server. That of a policy also depends on
+            // roles and bindings.
             let dependants =
                 catalog.attached(&id).filter(|object| before != current || object.key.kind == Kind::Policy);
             dependants.for_each(|object| self.schedule(&object.key, 0));
@@ -194,7 +198,7 @@ impl Schedule {
     }
 
     /// The write that an object needs now, if any.
-    fn look(&mut self, state: &State, key: Key, now: Millis) -> Option<Write> {
+    fn write_for(&mut self, state: &State, key: Key, now: Millis) -> Option<Write> {
         let Some(object) = state.catalog.get(&key) else { return self.forget(&key).and(None) };
         let desired = desired::of(state, object, now)?;
         desired.changes_at.inspect(|at| self.schedule(&key, *at));
@@ -214,9 +218,9 @@ impl Schedule {
             return None;
         }
         if let Some((_, overwritten)) = agreed.as_mut().filter(|(agreed, _)| *agreed == digest) {
-            let insist_at = *overwritten.get_or_insert(now) + INSIST_AFTER;
-            if now < insist_at {
-                self.schedule(&key, insist_at);
+            let rewrite_at = *overwritten.get_or_insert(now) + REWRITE_AFTER;
+            if now < rewrite_at {
+                self.schedule(&key, rewrite_at);
                 return None;
             }
         }
@@ -230,10 +234,10 @@ impl Schedule {
     }
 
     /// Takes note of how a write went, and returns its label for the metric.
-    fn settle(&mut self, write: &Write, outcome: Result<(), kube::Error>) -> &'static str {
+    fn record_outcome(&mut self, write: &Write, outcome: Result<(), kube::Error>) -> &'static str {
         let key = &write.key;
         let Err(error) = outcome else {
-            self.complained.remove(&key.kind);
+            self.failure_logged.remove(&key.kind);
             self.entries.get_mut(key).into_iter().for_each(|entry| entry.agreed = Some((write.digest, None)));
             return "ok";
         };
@@ -250,7 +254,7 @@ impl Schedule {
                 self.schedule(key, 0);
                 return "conflict";
             }
-            _ if self.complained.insert(key.kind) => {
+            _ if self.failure_logged.insert(key.kind) => {
                 tracing::error!(
                     "cannot write status: {}",
                     api_server::explain(&error, key.kind, Some(&key.namespace), "patch on its status")
@@ -270,7 +274,7 @@ pub async fn write(client: Client, store: Arc<Store>, statuses: Arc<StatusCache>
         let (writes, more) = round(&store, &statuses, &mut digests);
         let send = async |write: Write| {
             let outcome = apply(&client, &write).await;
-            let result = statuses.lock().settle(&write, outcome);
+            let result = statuses.lock().record_outcome(&write, outcome);
             store.metrics.count_status_write(result);
             result
         };
@@ -297,7 +301,7 @@ fn round(store: &Store, statuses: &StatusCache, digests: &mut BTreeMap<Key, Hash
     schedule.schedule_around(&state, servers, digests);
     let keys: Vec<_> = std::iter::from_fn(|| schedule.take_due(now)).take(ROUND_SIZE).collect();
     let more = keys.len() == ROUND_SIZE;
-    (keys.into_iter().filter_map(|key| schedule.look(&state, key, now)).collect(), more)
+    (keys.into_iter().filter_map(|key| schedule.write_for(&state, key, now)).collect(), more)
 }
 
 async fn apply(client: &Client, write: &Write) -> kube::Result<()> {

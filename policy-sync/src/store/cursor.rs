@@ -1,7 +1,7 @@
-//! How far along its source a policy is, so that no filter is taken back by a replica that lags.
+//! How recent a policy is, so that a replica that lags never replaces a filter's policy with an older one.
 //!
-//! Each feed (a watch, or the files) has a position, and a digest of its objects there. A replica is
-//! behind a filter if, on some feed, it has other objects at an earlier position. The digest matters
+//! Each feed (a watch, or the files) has a position, and a digest of its objects at that position. A replica
+//! is behind a filter if, on some feed, it has different objects at an earlier position. The digest is needed
 //! because replicas list at different moments, and so hold the same objects at different positions.
 
 use std::collections::BTreeMap;
@@ -20,7 +20,8 @@ pub struct Cursor {
 }
 
 impl Cursor {
-    /// The cursor for a filter that takes our policy. `None` if that would take it back.
+    /// The cursor to send with our policy to a filter whose cursor is `theirs`. `None` if the filter has a
+    /// newer policy.
     pub fn succeed(mut self, theirs: &str) -> Option<String> {
         let theirs: Self = serde_json::from_str(theirs).unwrap_or_default();
         if theirs.epoch > self.epoch {

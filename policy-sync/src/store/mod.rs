@@ -1,4 +1,5 @@
-//! The state that sources write and filters read: the objects, their rendered shards, and issuers' keys.
+//! The store, which sources write to and polls are answered from. It holds the objects, their rendered
+//! shards, and the issuers' keys.
 
 mod cursor;
 mod quota;
@@ -27,7 +28,7 @@ const KEY_SETS_PER_ANSWER: usize = 32;
 
 pub struct Store {
     state: Mutex<State>,
-    /// Ticks whenever a poll might now be answered otherwise.
+    /// Wakes the polls that are waiting, whenever their answer may have changed.
     changed: watch::Sender<()>,
     pub(crate) key_sources_changed: Notify,
     pub(crate) metrics: Metrics,
@@ -38,16 +39,17 @@ pub struct State {
     shards: ShardStore,
     epoch: u64,
     feeds: BTreeMap<Feed, FeedState>,
-    /// Changes that wait for every feed's first list.
+    /// Changes that have not been rendered yet. Nothing is rendered until every feed has been listed once.
     unpublished: Touched,
     keys: BTreeMap<KeySetId, KeyState>,
-    /// Sources that no task has been started for.
+    /// The key sources for which no fetching task has been started yet.
     new_keys: BTreeSet<KeySetId>,
     /// Servers whose rules or keys have changed since the status writer last asked.
     outdated_status: Option<BTreeSet<ServerId>>,
 }
 
-/// A stream of objects with an order of its own.
+/// One input of the store: the files, or one watch of the API server. Each feed counts its position
+/// separately.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Feed {
     Files,
@@ -85,7 +87,7 @@ pub enum Answer {
     NotReady,
     /// The filter has a later policy than we have.
     Behind,
-    /// The filter is up to date. The body confirms that, and may wait.
+    /// The filter is up to date. `body` confirms that, and is sent if nothing changes while the poll is held.
     Current {
         body: Vec<u8>,
         connected: bool,
@@ -172,7 +174,8 @@ impl Store {
         ids.iter().filter_map(|id| state.keys.get(id)).for_each(|keys| keys.wanted.notify_one());
     }
 
-    /// Each source, with the handle that asks for a fetch, and whether this is the first time that it is told.
+    /// Each key source, with the handle that asks for an early fetch, and whether it is new since the last
+    /// call.
     pub(crate) fn key_sources(&self) -> BTreeMap<KeySetId, (KeySource, Arc<Notify>, bool)> {
         let mut state = self.lock();
         let new = std::mem::take(&mut state.new_keys);
@@ -183,7 +186,7 @@ impl Store {
             .collect()
     }
 
-    /// With no `set`, the last good keys stay.
+    /// Records the outcome of a fetch. If `set` is `None`, the last good keys stay in use.
     pub(crate) fn record_keys(&self, source: &KeySource, set: Option<KeySet>, trouble: Option<String>) {
         self.metrics.count_fetch(trouble.is_none());
         let mut state = self.lock();
@@ -321,7 +324,8 @@ impl State {
             }
         }
         let body = serde_json::to_vec(&update).unwrap_or_default();
-        // An inventory may describe shards that are only staged, and those wait for the seal.
+        // A filter that sends an inventory may have staged shards that it cannot use until it gets the seal,
+        // so it is answered at once.
         let is_current = update.seal.is_some()
             && update.servers.is_empty()
             && update.keys.is_empty()

@@ -6,7 +6,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use toolgate_policy::{ServerId, Sessions};
 
 pub const MAX_NAMESPACE_BYTES: usize = 64 << 20;
-/// Only names chosen to collide come near this. A bucket travels whole, like a server's rules.
+/// The most sessions in one bucket, which is always sent whole. Only names that were chosen to collide come
+/// near this limit.
 const MAX_BUCKET: usize = 1024;
 
 /// The bytes that each server needs, by namespace.
@@ -21,7 +22,7 @@ struct Namespace {
     over: BTreeSet<ServerId>,
 }
 
-/// More than can ever fit, and small enough to add up.
+/// A size that always exceeds the quota, yet is small enough to add up without overflow.
 pub const TOO_MUCH: usize = MAX_NAMESPACE_BYTES + 1;
 
 impl Quota {
@@ -33,8 +34,9 @@ impl Quota {
         Some(self.0.get(id.namespace())?.needs.get(id)?.0)
     }
 
-    /// Records a server's needs; `rules` is `None` if it is gone. Returns the servers that have thereby gone
-    /// over or come back. The largest go first, so the outcome does not depend on the order of changes.
+    /// Records a server's size. `rules` is `None` if the server is gone. Returns the servers that are now
+    /// over the quota or back within it. The largest servers are refused first, so the outcome does not
+    /// depend on the order of changes.
     pub fn update(
         &mut self,
         id: &ServerId,

@@ -11,8 +11,9 @@ use toolgate_resources::{KeySource, digest, render, report};
 
 use super::quota::{Quota, TOO_MUCH};
 
-/// An answer is cut off once it holds a page. Wasm memory never shrinks, so pages are small. But each is asked
-/// for with an inventory, so they grow with the policy, and loading it stays linear.
+/// The size at which an answer is cut and the rest is left for the next poll. Pages start small, because Wasm
+/// memory never shrinks. They grow with the policy, because each poll for one carries all the filter's
+/// hashes, and small pages would make loading take quadratic time.
 const PAGE_BYTES: std::ops::RangeInclusive<usize> = 512 << 10..=6 << 20;
 const PAGE_BYTES_FOR_A_SHARD: usize = 56;
 const JOURNAL_LENGTH: usize = 4096;
@@ -45,7 +46,7 @@ pub type Shards = BTreeMap<ServerId, (usize, Vec<(usize, Hash, Box<RawValue>)>)>
 
 pub struct Difference {
     pub shards: Shards,
-    /// Whether these are all.
+    /// False if more shards differ than fit in one answer.
     pub complete: bool,
 }
 

@@ -2,7 +2,7 @@
 
 use policy_sync::store::{Event, Feed};
 use serde_json::{Value, json};
-use toolgate_filter::store::Store;
+use toolgate_filter::sync::store::Store;
 use toolgate_policy::ServerId;
 use toolgate_policy::sync::Scope;
 use toolgate_resources::catalog::Catalog;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use policy_sync::store::{Answer, Event, Feed, Store as SyncStore};
 use proptest::prelude::*;
 use serde_json::{Value, json};
-use toolgate_filter::store::{Progress, Store};
+use toolgate_filter::sync::store::{Progress, Store};
 use toolgate_policy::ServerId;
 use toolgate_policy::sync::{Poll, Scope};
 use toolgate_resources::catalog::Catalog;

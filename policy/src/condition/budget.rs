@@ -8,7 +8,8 @@ use regex_lite::Regex;
 use super::stop::Stop;
 
 const STEPS: usize = 1_000_000;
-/// A list asks the same conditions of every item, so each item brings some more, up to a limit.
+/// Filtering a list evaluates the same conditions for every item, so each item adds to the budget, up to a
+/// limit.
 const STEPS_FOR_AN_ITEM: usize = 2000;
 const STEPS_FOR_ALL_ITEMS: usize = 8_000_000;
 
@@ -17,7 +18,8 @@ pub(crate) struct Budget {
     spent: Cell<usize>,
     extra: Cell<usize>,
     ran_out: Cell<bool>,
-    /// The last few patterns that were paid for. They live no longer than the request, since each can be large.
+    /// The regular expressions that were compiled most recently. Each can be large, so they are dropped with
+    /// the request.
     pub(super) patterns: RefCell<VecDeque<(Box<str>, Regex)>>,
 }
 

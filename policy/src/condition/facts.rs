@@ -20,7 +20,8 @@ pub(crate) struct Facts<'a> {
     arguments: Fact<&'a str>,
     built_arguments: OnceCell<Result<Value<'a>, Stop>>,
     built_caller: OnceCell<Result<Value<'a>, Stop>>,
-    /// The caller with the teams that its token's scope leaves out, and whether that is the view now.
+    /// The caller as if its token were not scoped to one team. While `unscoped` is set, conditions see this
+    /// one.
     built_unscoped: OnceCell<Result<Value<'a>, Stop>>,
     unscoped: Cell<bool>,
 }
@@ -46,8 +47,9 @@ impl<'a> Facts<'a> {
         }
     }
 
-    /// Scoping a token must only narrow. So a condition whose answer changes with the teams that the scope
-    /// leaves out has none: no permit is gained by it, and no forbid is shed.
+    /// Evaluates a condition with and without the teams that a scoped token leaves out. If the two results
+    /// differ, the condition counts as an error. So scoping a token can never gain a permit or avoid a
+    /// forbid.
     pub(super) fn in_every_view(&self, evaluate: impl Fn() -> Result<bool, Stop>) -> Result<bool, Stop> {
         let scoped = evaluate();
         if self.caller.token_team.is_none() || self.built_caller.get().is_none() {

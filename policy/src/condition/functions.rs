@@ -146,7 +146,8 @@ pub fn parse_duration(text: &str) -> Option<Millis> {
     text.parse::<SignedDuration>().ok()?.as_millis().try_into().ok()
 }
 
-/// The first operand that is `decisive` gives the answer, whatever went wrong before it.
+/// Evaluates `||` if `decisive` is true, and `&&` if it is false. An operand that equals `decisive` gives the
+/// result, even if an earlier operand was an error.
 pub(super) fn settle<'a>(
     decisive: bool,
     operands: impl Iterator<Item = Result<bool, Stop>>,

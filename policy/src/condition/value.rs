@@ -47,7 +47,7 @@ pub(super) enum Value<'a> {
     Duration(Millis),
     List(Rc<Vec<Value<'a>>>),
     Map(Rc<Vec<(Text<'a>, Value<'a>)>>),
-    /// JSON that nothing has looked into. Found only inside lists and maps, like the next.
+    /// JSON that has not been parsed yet. This and `Unknown` occur only inside lists and maps.
     Unread(&'a str),
     Unknown,
 }
@@ -95,8 +95,8 @@ impl<'a> Value<'a> {
         })
     }
 
-    /// A map's value for a key, unopened. A key that differs only by case is an error, because the
-    /// server may read it as the one that we found absent.
+    /// A map's value for a key, not yet parsed. It is an error if the map has the key in another case,
+    /// because the server may ignore case and read a value that the condition took for absent.
     pub(super) fn member(&self, key: &str, budget: &Budget) -> Result<Option<&Self>, Stop> {
         let Self::Map(map) = self else { return Err(Stop::Error) };
         budget.spend(map.len().saturating_mul(1 + key.len() / 16))?;

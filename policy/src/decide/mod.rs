@@ -42,7 +42,7 @@ struct Path<'a> {
     permit: &'a Permit,
     cover: &'a Cover,
     rule: Option<&'a Rule>,
-    /// False where it hangs on an unknown fact.
+    /// False if one of its conditions depends on an unknown fact.
     certain: bool,
 }
 

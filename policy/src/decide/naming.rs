@@ -17,11 +17,12 @@ pub(super) fn session<'a>(server: &'a Server, caller: &Caller, name: &str) -> Op
 pub(super) fn permits<'a>(server: &'a Server, caller: &Caller) -> Vec<&'a Permit> {
     let rules = server.rules();
     let names = |principal: &Principal| matches(principal, caller, caller.acting_teams(), server);
-    // On another team's server, a scoped token keeps what was given to its team or to everyone,
-    // and leaves behind what its holder has in person or through a group or role.
-    let abroad = matches!((&caller.token_team, &rules.team), (Some(only), Some(team)) if only != team);
+    // On another team's server, a token that is scoped to a team gets the permits for that team and those for
+    // everyone. It does not get the permits that name its holder personally, or through a group or a role.
+    let is_other_team = matches!((&caller.token_team, &rules.team), (Some(only), Some(team)) if only != team);
     let holds = |principal: &Principal| {
-        names(principal) && (!abroad || !principal.teams.is_empty() || *principal == Principal::default())
+        names(principal)
+            && (!is_other_team || !principal.teams.is_empty() || *principal == Principal::default())
     };
     let candidates = server.permits.candidates(caller).into_iter().filter_map(|at| rules.permits.get(at));
     candidates
@@ -31,7 +32,8 @@ pub(super) fn permits<'a>(server: &'a Server, caller: &Caller) -> Vec<&'a Permit
         .collect()
 }
 
-/// Every membership counts here, so that scoping a token never sheds a forbid.
+/// The forbids that name the caller. All of the caller's teams count, so that scoping a token to one team
+/// cannot avoid a forbid on another.
 pub(super) fn forbids<'a>(server: &'a Server, caller: &Caller, now: Millis) -> Vec<&'a Forbid> {
     let candidates =
         server.forbids.candidates(caller).into_iter().filter_map(|at| server.rules().forbids.get(at));

@@ -33,7 +33,8 @@ pub(super) fn suffices<'a>(
     let consent = decision.session.map_or(Trust::High, |session| session.trust);
     let effective = |levels: &Levels<'_, '_>| levels.most_trusted.permit.max_trust.min(consent);
     let passes = |levels: &Levels<'_, '_>| effective(levels) >= levels.required.max(tool.trust);
-    // An uncertain path can raise what is given and what is required. One at a time finds either extreme.
+    // A path whose condition is unknown can raise both the trust that is given and the trust that is
+    // required. Adding such paths one at a time finds both the best case and the worst.
     let with_one_more = paths.iter().filter(|path| !path.certain).map(|path| Levels::with(certain, path));
     let mut cases = certain.into_iter().chain(with_one_more);
     let assumed = cases.clone().find(|case| passes(case) == (assume == Assume::Best));

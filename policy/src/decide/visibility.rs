@@ -1,4 +1,5 @@
-//! Check 4: whether an item is shared with the caller. Visibility only ever narrows.
+//! Check 4: whether an item is shared with the caller. Being able to see an item never gives permission to
+//! use it.
 
 use super::{Evaluator, Question, require};
 use crate::condition::Truth;
@@ -16,7 +17,8 @@ impl<'a> Evaluator<'a> {
             Truth::Unknown => question.assume == Assume::Best,
             Truth::Fails | Truth::Error => false,
         };
-        // A binding that is restricted to some items lifts visibility on those alone.
+        // A role with `ignore_visibility` that is restricted to some items ignores the visibility of those
+        // items only.
         let unrestricted =
             |permit: &&Permit| permit.cover(question.item.kind()).is_none_or(|cover| cover.only.is_none());
         let naming_it = || {
@@ -73,8 +75,8 @@ impl<'a> Evaluator<'a> {
         }
     }
 
-    /// The closest declaration decides. A URI that a server could read as another must also pass every
-    /// declaration that the other could fall under.
+    /// The most specific declaration decides. If the server could resolve the URI to a different one, the
+    /// caller must also be allowed to see every declared resource that the result could match.
     fn admits_resource(&self, question: &Question<'_>) -> bool {
         let Question { item, target, .. } = question;
         let rules = self.server.rules();

@@ -48,13 +48,13 @@ const RESTRICTIONS: [&str; 15] = [
     "maxLifetime",
 ];
 
-pub(super) struct Reading<'a> {
+pub(super) struct FileReader<'a> {
     pub file: Arc<str>,
     pub namespace: &'a str,
     pub manifests: Manifests,
 }
 
-impl Reading<'_> {
+impl FileReader<'_> {
     /// `implied` is the kind of the list that holds the document, whose items need not repeat it.
     pub fn document(&mut self, value: Value, outline: Outline, implied: Option<Kind>) {
         let mut problems = Problems::default();
@@ -86,7 +86,8 @@ impl Reading<'_> {
         let mut blanks = Problems::default();
         blank_restrictions(&spec, "spec", &mut blanks);
         let mut reading = Object::read(key, created, spec, Origin::File);
-        // A field that has slipped out of `spec` may be a restriction, so it too stops the object from permitting.
+        // A field that is wrongly indented outside `spec` may be a restriction, so it also stops the object
+        // from permitting.
         if problems.has_errors() || !reading.well_formed {
             reading.object.problems.0.append(&mut problems.0);
             problems = reading.object.problems.clone();
@@ -108,7 +109,7 @@ impl Reading<'_> {
             implied = kind_of(&fields, &mut problems);
         }
         match fields.remove("items") {
-            // The items of another product's list carry no kind, and are none of our business.
+            // This is a list of another product's kind, so its items are skipped.
             _ if implied.is_none() && !listed.is_empty() => {}
             Some(Value::Array(items)) => return self.items(items, outline.into_child("items"), implied),
             Some(Value::Null) => {}
@@ -168,7 +169,8 @@ fn kind_of(fields: &Map<String, Value>, problems: &mut Problems) -> Option<Kind>
         ["kind", "apiVersion"].map(|field| fields.get(field).and_then(Value::as_str).unwrap_or_default());
     let group = api_version.split('/').next().unwrap_or_default();
     let our_group = Kind::ALL.iter().any(|kind| strsim::osa_distance(kind.group(), group) <= 2);
-    // Where the group tells nothing, a name that is all but ours is taken to be meant so.
+    // If the API group is missing or has no dots, a kind that is spelled almost like ours is taken for a
+    // misspelling.
     let our_group = our_group
         || !group.contains('.') && Kind::ALL.iter().any(|kind| strsim::osa_distance(kind.name(), name) <= 2);
     match Kind::ALL.into_iter().find(|kind| kind.name() == name) {
@@ -206,7 +208,8 @@ fn kind_of(fields: &Map<String, Value>, problems: &mut Problems) -> Option<Kind>
     None
 }
 
-/// A field with no value is unset, as for the API server. For these, unset allows more than the writer may think.
+/// Warns of restrictions that are written with no value. The API server treats them as unset, which allows
+/// more than the writer may expect.
 fn blank_restrictions(value: &Value, field: &str, problems: &mut Problems) {
     for (at, item) in value.as_array().into_iter().flatten().enumerate() {
         blank_restrictions(item, &format!("{field}[{at}]"), problems);

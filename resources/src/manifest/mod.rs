@@ -16,10 +16,10 @@ use crate::catalog::Catalog;
 use crate::object::{Key, Object};
 use crate::problem::{Problem, plain};
 use crate::report;
-use document::Reading;
+use document::FileReader;
 use yaml::Outline;
 
-/// For one file.
+/// The size of the largest file that is read.
 pub const MAX_BYTES: u64 = 128 << 20;
 
 #[derive(Clone, Debug)]
@@ -115,7 +115,7 @@ impl Manifests {
             Ok(_) => decode::text(&bytes).and_then(|text| yaml::documents(&text)),
             Err(cause) => return Self::failed(name, None, cause),
         };
-        let mut reading = Reading { file: plain(name).into(), namespace, manifests: Self::default() };
+        let mut reading = FileReader { file: plain(name).into(), namespace, manifests: Self::default() };
         match documents {
             Ok(documents) => {
                 documents.into_iter().for_each(|(value, outline)| reading.document(value, outline, None))
@@ -162,7 +162,8 @@ impl Manifests {
         self.diagnostics.iter().any(|diagnostic| diagnostic.problem.is_error())
     }
 
-    /// What the objects show among the others in `catalog`, beyond [`Self::diagnostics`].
+    /// The problems that appear when the objects are compared with the others in `catalog`. They are in
+    /// addition to [`Self::diagnostics`].
     pub fn findings(&self, catalog: &Catalog, now: Millis) -> Vec<Diagnostic> {
         let malformed: std::collections::BTreeSet<_> = self
             .diagnostics

@@ -72,7 +72,7 @@ fn escape_json(text: &str) -> Option<String> {
         .then(|| text.chars().map(escape).collect())
 }
 
-/// A parser's message tells what it met, which is seldom what the writer did.
+/// Guesses which mistake caused a syntax error. The parser's own message seldom says.
 fn likely_cause(text: &str, line: usize, message: &str) -> Option<String> {
     // The parser may stumble one line after the fault.
     let mut near = (1..).zip(text.lines()).take(line).skip(line.saturating_sub(2));

@@ -1,4 +1,5 @@
-//! What is still denied by a spec that does not deserialize. In doubt, more is denied, not less.
+//! Recovers the deny rules from a spec that does not parse, so that a typing mistake never lifts a
+//! restriction. Where the meaning is unclear, the result denies more.
 
 #![allow(clippy::indexing_slicing, reason = "indexing a JSON value gives null, and never panics")]
 

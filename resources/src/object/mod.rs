@@ -1,5 +1,7 @@
-//! One resource as policy-sync holds it, from either source. Reading one never fails: what cannot be
-//! read leaves the object with an error, so that it permits nothing and still denies.
+//! One resource, read from a file or from the cluster.
+//!
+//! Reading never fails. An object with a fault is kept with an error, so that it permits nothing but its deny
+//! rules still apply.
 
 mod fallback;
 
@@ -46,7 +48,7 @@ impl std::fmt::Display for Key {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Object {
     pub key: Key,
-    /// Of all that bears on policy.
+    /// A hash of everything in the object that affects the policy.
     pub digest: Hash,
     pub created: Option<Millis>,
     /// The server that the object is, or acts on. Absent where it names another namespace's.
@@ -60,10 +62,11 @@ pub struct Object {
 pub enum Spec {
     Server(Box<ServerSpec>),
     Grant(Box<GrantSpec>),
-    /// Already as delivered, since there may be very many.
+    /// A session is stored in the compact form in which it is delivered, because there may be very many.
     Session(Session),
     Role(Box<RoleSpec>),
-    /// Of either binding kind. `all_servers` is never set on the namespaced one.
+    /// The entries of a `ClusterPlatformRoleBinding` or a `PlatformRoleBinding`. Only the first can set
+    /// `all_servers`.
     Bindings(Vec<ClusterHolding>),
     Policy(Box<PolicySpec>),
 }
@@ -174,7 +177,8 @@ impl Object {
 /// Compiling is slow enough that one object could otherwise hold up the watch of its whole kind.
 const MAX_CONDITIONS: usize = 512;
 
-/// Counts on from `count`, and blanks the conditions past the limit, which then fail at once.
+/// Adds the number of conditions in `value` to `count`. Conditions past the limit are emptied, so that they
+/// fail without being compiled.
 fn limit_conditions(value: &mut Value, count: usize) -> usize {
     match value {
         Value::Array(items) => items.iter_mut().fold(count, |count, item| limit_conditions(item, count)),

@@ -1,5 +1,5 @@
-//! A server's rules as they are put together. Small objects can render to a great deal, since holders and
-//! subjects are repeated, so each piece is measured as it is made.
+//! Collects a server's rules, up to a limit on their size. Small objects can render to a great deal, because
+//! holders and subjects are repeated, so each piece is measured as it is added.
 
 use serde::Serialize;
 use toolgate_policy::rules::{Forbid, Permit, Rules};
@@ -25,8 +25,9 @@ impl RulesBuilder {
         self.limit.take(&forbid).map(|()| self.rules.forbids.push(forbid))
     }
 
-    /// One that is not `sound` is left out. But where the default is to allow, a permit also holds its
-    /// subject back from that default, so there it stays, and never applies.
+    /// Adds a permit. If its object has an error, `sound` is false and the permit is left out. On a server
+    /// that allows by default, leaving it out would give its subject that default. So there the permit is
+    /// kept, with a condition that never holds.
     pub(super) fn permit(&mut self, permit: Permit, sound: bool) -> Result<(), Closed> {
         let permit = match (sound, self.rules.default_allow) {
             (true, _) => permit,

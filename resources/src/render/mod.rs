@@ -41,7 +41,7 @@ pub fn rules(catalog: &Catalog, id: &ServerId) -> Result<Rules, Closed> {
     Ok(builder.rules)
 }
 
-/// What the server says of itself.
+/// The rules that come from the `MCPServer` alone.
 fn declared(spec: &ServerSpec) -> Rules {
     let exposure = |item: &Details| Exposure {
         visibility: item.visibility.or(spec.visibility),
@@ -90,7 +90,7 @@ fn sorted(rules: impl Iterator<Item = Rule>) -> Box<[Rule]> {
 }
 
 impl Catalog {
-    /// A server as the filter would hold it. `None` if it does not exist or is closed by an error.
+    /// A server as the filter would hold it. `None` if it does not exist, has an error or is too large.
     pub fn server(&self, id: &ServerId) -> Option<Server> {
         Some(Server::new(rules(self, id).ok()?, self.sessions(id).cloned().unwrap_or_default()))
     }

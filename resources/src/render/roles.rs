@@ -67,7 +67,7 @@ impl From<&RoleSpec> for Role {
 }
 
 impl Role {
-    /// Stands in for a role that is not found, in a permit that never applies.
+    /// A placeholder for a role that does not exist. It is used only in permits that never apply.
     fn unknown() -> Self {
         Self { actions: RoleAction::ALL.into(), hints: HintFilter::default(), ignore_visibility: false }
     }
@@ -103,7 +103,8 @@ impl Role {
                 only: restrictions.map(named),
             })
         };
-        // A kind with no cover has no restriction to read, so a restricted permit gets an empty one.
+        // The evaluator takes a missing cover to mean that `ignore_visibility` is unrestricted. So a
+        // restricted permit gets an empty cover instead.
         let or_nothing = |kind| {
             cover(kind).or(restrictions.map(|_| Cover {
                 list_only: true,

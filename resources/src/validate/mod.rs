@@ -1,4 +1,5 @@
-//! Errors and warnings that an object shows by itself. Those that need its neighbours are in `report`.
+//! The errors and warnings that can be found in one object alone. Those that depend on other objects are in
+//! `report`.
 
 mod server;
 
@@ -13,7 +14,7 @@ use crate::types::{
 };
 pub use server::server;
 
-/// An ID, so that no session can swell a shard.
+/// The most bytes in an ID. The limit keeps one session from making its shard very large.
 const MAX_ID: usize = 1024;
 
 pub fn grant(spec: &GrantSpec, problems: &mut Problems) {

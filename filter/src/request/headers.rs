@@ -4,13 +4,13 @@ use crate::refusal::Refusal;
 
 /// Names are in lower case, as Envoy gives them.
 #[derive(Clone, Copy)]
-pub struct Head<'a>(pub &'a [(&'a [u8], &'a [u8])]);
+pub struct Headers<'a>(pub &'a [(&'a [u8], &'a [u8])]);
 
 /// The header is repeated, or is not UTF-8.
 #[derive(Debug, PartialEq)]
 pub struct Ambiguous;
 
-impl<'a> Head<'a> {
+impl<'a> Headers<'a> {
     pub fn all(self, name: &str) -> impl Iterator<Item = &'a [u8]> {
         self.0.iter().filter(move |(key, _)| *key == name.as_bytes()).map(|(_, value)| *value)
     }
@@ -26,7 +26,7 @@ impl<'a> Head<'a> {
         self.all(name).next().and_then(|value| std::str::from_utf8(value).ok()).unwrap_or_default()
     }
 
-    /// The one value. An empty one counts as absent.
+    /// The value of a header that must not be repeated. An empty value counts as absent.
     #[inline(never)]
     pub fn only(self, name: &str) -> Result<Option<&'a str>, Ambiguous> {
         let mut values = self.all(name);

@@ -5,15 +5,16 @@ use std::rc::Rc;
 
 use toolgate_policy::{Action, Evaluator, Millis};
 
-use crate::admission::{Admission, Gate};
-use crate::head::Head;
-use crate::refusal::{Addressees, Response};
+use crate::decision::governed::GovernedRequest;
+use crate::refusal::{RequestIds, Response};
 use crate::reply::ReplyFilter;
-use crate::rpc::{Body, Intent};
+use crate::request::headers::Headers;
+use crate::request::rpc::{Body, Intent};
+use crate::worker::Worker;
 
 pub(crate) enum Awaited {
     /// The answers to these requests, of which some ask for a list.
-    Lists(Addressees),
+    Lists(RequestIds),
     Stream,
 }
 
@@ -21,52 +22,54 @@ impl Awaited {
     pub(crate) fn after(body: &Body<'_>) -> Option<Self> {
         let mut intents = body.messages.iter().map(|message| &message.intent);
         if intents.clone().any(|intent| *intent == Intent::List) {
-            return Some(Self::Lists(body.addressees()));
+            return Some(Self::Lists(body.request_ids()));
         }
         intents.any(|intent| matches!(intent, Intent::Listen(_))).then_some(Self::Stream)
     }
 }
 
-pub struct Watch {
-    gate: Rc<Gate>,
-    admission: Rc<Admission>,
+pub struct GuardedReply {
+    worker: Rc<Worker>,
+    governed: Rc<GovernedRequest>,
     /// Absent where the server filtered no lists when the reply began.
     filter: Option<ReplyFilter>,
 }
 
-impl Watch {
+impl GuardedReply {
     /// `None` for a reply that is not MCP at all.
     pub(crate) fn begin(
-        gate: Rc<Gate>,
-        admission: Rc<Admission>,
-        head: Head<'_>,
+        worker: Rc<Worker>,
+        governed: Rc<GovernedRequest>,
+        headers: Headers<'_>,
         awaited: Awaited,
     ) -> Result<Option<Self>, Response> {
-        if !admission.guards_replies(&gate) {
-            return Ok(Some(Self { gate, admission, filter: None }));
+        if !governed.guards_replies(&worker) {
+            return Ok(Some(Self { worker, governed, filter: None }));
         }
         let lists = if let Awaited::Lists(to) = awaited { Some(to) } else { None };
-        let filter = ReplyFilter::for_reply(head, lists.clone())
-            .map_err(|refusal| admission.response(&gate, &refusal, &lists.unwrap_or_default()))?;
-        Ok(filter.map(|filter| Self { gate, admission, filter: Some(filter) }))
+        let filter = ReplyFilter::for_reply(headers, lists.clone())
+            .map_err(|refusal| governed.response(&worker, &refusal, &lists.unwrap_or_default()))?;
+        Ok(filter.map(|filter| Self { worker, governed, filter: Some(filter) }))
     }
 
     pub fn filters(&self) -> bool {
         self.filter.is_some()
     }
 
-    /// Filtering cannot start in mid-stream, so a stream that has come to need it is over too. Its client reconnects.
+    /// Whether the reply must be ended, because the caller may no longer connect. It is also ended if the
+    /// server has begun to filter lists, since filtering cannot start in the middle of a stream. The client
+    /// then reconnects.
     pub fn is_over(&self, now: Millis) -> bool {
         match self.filter {
-            Some(_) => self.admission.connected(&self.gate, now, |_| ()).is_none(),
-            None => self.admission.guards_replies(&self.gate),
+            Some(_) => self.governed.connected(&self.worker, now, |_| ()).is_none(),
+            None => self.governed.guards_replies(&self.worker),
         }
     }
 
     /// What to deliver in the chunk's place. `None` if the reply is over.
     pub fn filter(&mut self, chunk: &[u8], last: bool, now: Millis) -> Option<Vec<u8>> {
         let filter = self.filter.as_mut()?;
-        self.admission.connected(&self.gate, now, |evaluator| {
+        self.governed.connected(&self.worker, now, |evaluator| {
             let output = filter.feed(chunk, last, &|item| {
                 evaluator.is_none_or(|evaluator| evaluator.decide(Action::List(item)).allowed)
             });

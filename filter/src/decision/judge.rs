@@ -1,14 +1,10 @@
 //! Which question each MCP message puts to the evaluator.
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use toolgate_policy::json::folds_equal;
 use toolgate_policy::trace::{Check, Tracer};
 use toolgate_policy::{Action, Caller, Decision, Evaluator, Fact, Item, ItemKind, Reason, Server};
 
-use crate::head::Head;
-use crate::refusal::{HEADER_MISMATCH, Refusal};
-use crate::rpc::{Intent, Message};
+use crate::request::rpc::{Intent, Message};
 
 pub struct Judge<'a> {
     pub server: &'a Server,
@@ -91,54 +87,4 @@ pub fn is_call(message: &Message<'_>) -> bool {
         }
         _ => false,
     }
-}
-
-/// `Mcp-Method` and `Mcp-Name`. They must agree with the body, and never allow anything.
-#[derive(Default)]
-pub struct Hints {
-    method: Option<String>,
-    name: Option<String>,
-}
-
-impl Hints {
-    pub fn read(head: Head<'_>) -> Result<Self, Refusal> {
-        let one = |header| {
-            head.only(header).map_err(|_| mismatch("Mcp-Method or Mcp-Name is repeated, or is not UTF-8."))
-        };
-        let decoded =
-            |name: &str| match name.strip_prefix("=?base64?").and_then(|rest| rest.strip_suffix("?=")) {
-                Some(encoded) => {
-                    let name = STANDARD.decode(encoded).ok().and_then(|bytes| String::from_utf8(bytes).ok());
-                    name.ok_or_else(|| mismatch("Mcp-Name is not valid base64 of UTF-8."))
-                }
-                None => Ok(name.to_owned()),
-            };
-        Ok(Self {
-            method: one("mcp-method")?.map(str::to_owned),
-            name: one("mcp-name")?.map(decoded).transpose()?,
-        })
-    }
-
-    /// Whether the request, if it is allowed, is sure to get a reply that the filter need not read.
-    pub fn rule_out_a_list(&self) -> bool {
-        self.method
-            .as_ref()
-            .is_some_and(|method| !method.ends_with("/list") && method != "subscriptions/listen")
-    }
-
-    pub fn check(&self, message: &Message<'_>) -> Result<(), Refusal> {
-        if self.method.is_some() && self.method.as_deref() != message.method.as_deref() {
-            return Err(mismatch("Mcp-Method disagrees with the method in the body."));
-        }
-        match (&self.name, &message.routing_name) {
-            (Some(header), Some(body)) if header != body => {
-                Err(mismatch("Mcp-Name disagrees with the name in the body."))
-            }
-            _ => Ok(()),
-        }
-    }
-}
-
-fn mismatch(sentence: &'static str) -> Refusal {
-    Refusal::malformed(HEADER_MISMATCH, sentence)
 }

@@ -2,68 +2,30 @@
 //!
 //! The policy may change while a body arrives or a stream is open, so every decision reads it afresh.
 
-use std::cell::RefCell;
 use std::net::IpAddr;
 use std::rc::Rc;
 
 use toolgate_policy::auth::Mode;
-use toolgate_policy::{
-    Action, Caller, Circumstances, Decision, Evaluator, Item, Millis, Reason, Server, ServerId,
-};
+use toolgate_policy::{Action, Caller, Circumstances, Decision, Evaluator, Item, Millis, Reason, Server};
 
-use crate::audit::{Judged, Log, Subject};
-use crate::head::Head;
+use crate::audit_log::{Judged, Subject};
+use crate::decision::judge::{Judge, is_call};
 use crate::host::Host;
-use crate::identity::{self, Identity, Source, TokenCache};
-use crate::judge::{Hints, Judge, is_call};
-use crate::poller;
-use crate::refusal::{Addressees, Refusal, Response};
-use crate::rpc::{Body, Intent, Message};
-use crate::settings::Settings;
-use crate::store::Store;
+use crate::identity::{self, Identity, Source};
+use crate::refusal::{Refusal, RequestIds, Response};
+use crate::request::headers::Headers;
+use crate::request::mcp_headers::McpHeaders;
+use crate::request::rpc::{Body, Intent, Message};
+use crate::sync::store::Store;
+use crate::worker::Worker;
 
-/// What the requests of one worker share.
-pub struct Gate {
-    pub settings: Settings,
-    pub store: Rc<RefCell<Store>>,
-    tokens: RefCell<TokenCache>,
-    log: RefCell<Log>,
-}
-
-impl Gate {
-    pub fn new(settings: Settings, store: Rc<RefCell<Store>>) -> Self {
-        Self { settings, store, tokens: RefCell::default(), log: RefCell::default() }
-    }
-
-    /// Check 1. A quiet policy is confirmed once a hold, so its age starts to count after that.
-    pub(crate) fn server<'s>(
-        &self,
-        store: &'s Store,
-        id: &str,
-        now: Millis,
-    ) -> Result<(&'s ServerId, &'s Server), Refusal> {
-        let unavailable = |sentence| Err(Refusal::new(Reason::PolicyUnavailable, sentence));
-        match (store.age(now), self.settings.max_staleness.0) {
-            (None, _) => {
-                unavailable("The proxy has not received a policy from policy-sync yet. Try again shortly.")
-            }
-            (Some(age), Some(limit)) if age > limit.saturating_add(poller::hold(&self.settings)) => {
-                unavailable(
-                    "The proxy's policy is older than maxStaleness: policy-sync, or its source, is unreachable.",
-                )
-            }
-            _ => store.server(id).ok_or_else(|| Reason::UnknownServer.into()),
-        }
-    }
-}
-
-pub struct Admission {
+pub struct GovernedRequest {
     /// `NAMESPACE/NAME`, or empty where nothing names a server.
     pub destination: String,
     /// Why nothing names a server, where the caller can be told more than that.
     unnamed_because: Option<&'static str>,
     identity: Result<Rc<Identity>, Refusal>,
-    /// As the caller named it.
+    /// The session ID that the caller sent. It may name no session.
     session: Option<String>,
     source: Option<IpAddr>,
     request_id: String,
@@ -78,7 +40,7 @@ struct Finding<'a> {
     refusal: Option<Refusal>,
 }
 
-impl Admission {
+impl GovernedRequest {
     /// For a request whose caller has not been identified, for the reason given.
     pub fn anonymous(destination: String, request_id: String, because: Refusal) -> Self {
         Self {
@@ -93,66 +55,66 @@ impl Admission {
     }
 
     /// For a request to a destination that nothing names.
-    pub fn unnamed(head: Head<'_>, because: Option<&'static str>) -> Self {
-        let request_id = head.first("x-request-id").to_owned();
+    pub fn unnamed(headers: Headers<'_>, because: Option<&'static str>) -> Self {
+        let request_id = headers.first("x-request-id").to_owned();
         let anonymous = Self::anonymous(String::new(), request_id, Reason::UnknownServer.into());
-        Self { unnamed_because: because, from_browser: head.has("origin"), ..anonymous }
+        Self { unnamed_because: because, from_browser: headers.has("origin"), ..anonymous }
     }
 
-    /// Also returns the changes that make the identity headers ours.
+    /// Identifies the caller. Also returns the edits that set the identity headers to the verified values.
     pub fn open(
-        gate: &Gate,
+        worker: &Worker,
         destination: String,
-        head: Head<'_>,
+        headers: Headers<'_>,
         host: &impl Host,
         now: Millis,
     ) -> (Self, Vec<identity::Edit>) {
-        let request_id = head.first("x-request-id").to_owned();
-        let mut admission = Self::anonymous(destination, request_id, Reason::MissingIdentity.into());
-        admission.from_browser = head.has("origin");
-        let store = gate.store.borrow();
-        let server = match gate.server(&store, &admission.destination, now) {
+        let request_id = headers.first("x-request-id").to_owned();
+        let mut governed = Self::anonymous(destination, request_id, Reason::MissingIdentity.into());
+        governed.from_browser = headers.has("origin");
+        let store = worker.store.borrow();
+        let server = match worker.server(&store, &governed.destination, now) {
             Ok(server) => server,
-            Err(refusal) => return (Self { identity: Err(refusal), ..admission }, Vec::new()),
+            Err(refusal) => return (Self { identity: Err(refusal), ..governed }, Vec::new()),
         };
         let auth = &server.1.rules().auth;
         let needs_source = matches!(auth.mode, Mode::Header) || server.1.has_conditions();
         let source = if needs_source { Source::of(host) } else { Source::NotIp };
         let mut refresh = None;
         let identity = match &auth.mode {
-            Mode::Header => Identity::from_headers(head, &auth.headers, || {
-                identity::is_trusted(&gate.settings, source, host)
+            Mode::Header => Identity::from_headers(headers, &auth.headers, || {
+                identity::is_trusted(&worker.settings, source, host)
             })
             .map(Rc::new),
             Mode::Mtls { trust_domain } => {
-                identity::from_certificate(&gate.settings, server, trust_domain, host).map(Rc::new)
+                identity::from_certificate(&worker.settings, server, trust_domain, host).map(Rc::new)
             }
             Mode::OAuth(oauth) => {
-                Identity::from_bearer(head, server, oauth, &store, &mut gate.tokens.borrow_mut(), now)
+                Identity::from_bearer(headers, server, oauth, &store, &mut worker.tokens.borrow_mut(), now)
                     .map_err(|rejection| {
                         refresh = rejection.refresh;
                         rejection.refusal
                     })
             }
         };
-        admission.source = source.for_conditions(&gate.settings);
-        admission.identity = identity.and_then(|identity| {
+        governed.source = source.for_conditions(&worker.settings);
+        governed.identity = identity.and_then(|identity| {
             let typed = if matches!(auth.mode, Mode::Mtls { .. }) {
                 None
             } else {
-                identity::id_header(head, &auth.headers.session)?
+                identity::id_header(headers, &auth.headers.session)?
             };
-            admission.session = typed.map(str::to_owned).or_else(|| identity.session.clone());
+            governed.session = typed.map(str::to_owned).or_else(|| identity.session.clone());
             Ok(identity)
         });
-        let caller = admission.caller();
+        let caller = governed.caller();
         let session = caller.and_then(|caller| {
-            admission.judge(server.1, caller, now).evaluator.decide(Action::Identify).session
+            governed.judge(server.1, caller, now).evaluator.decide(Action::Identify).session
         });
-        let edits = identity::edits(head, auth, caller, session.map(|session| session.name()));
+        let edits = identity::edits(headers, auth, caller, session.map(|session| session.name()));
         drop(store);
-        refresh.into_iter().for_each(|keys| gate.store.borrow_mut().wish_for_keys(keys, now));
-        (admission, edits)
+        refresh.into_iter().for_each(|keys| worker.store.borrow_mut().request_keys(keys, now));
+        (governed, edits)
     }
 
     fn caller(&self) -> Option<&Caller> {
@@ -169,58 +131,71 @@ impl Admission {
         Judge { server, caller, evaluator: Evaluator::new(server, caller, circumstances) }
     }
 
-    /// Checks 1 and 2, as they stand now.
-    fn standing<'a>(&'a self, gate: &Gate, store: &'a Store, now: Millis) -> Result<Judge<'a>, Refusal> {
+    /// Runs checks 1 and 2 against the current policy: the server is known, and the caller's identity is
+    /// still valid.
+    fn authenticated<'a>(
+        &'a self,
+        worker: &Worker,
+        store: &'a Store,
+        now: Millis,
+    ) -> Result<Judge<'a>, Refusal> {
         if let Some(cause) = self.unnamed_because {
             return Err(Refusal::new(Reason::UnknownServer, cause));
         }
-        let (_, server) = gate.server(store, &self.destination, now)?;
+        let (_, server) = worker.server(store, &self.destination, now)?;
         let identity = self.identity.as_ref().map_err(Refusal::clone)?;
         identity.holds(server, store, now)?;
         Ok(self.judge(server, &identity.caller, now))
     }
 
-    /// Whether a failure of checks 1 and 2 holds against a message that is not a call.
-    fn binds_every_message(&self, store: &Store, refusal: &Refusal) -> bool {
+    /// Whether a failure of check 1 or 2 also refuses messages other than tool calls. It does not if the
+    /// caller is unidentified, and the server takes identity from headers and judges only calls.
+    fn refuses_every_message(&self, store: &Store, refusal: &Refusal) -> bool {
         let lenient = |(_, server): (_, &Server)| {
             server.rules().calls_only && matches!(server.rules().auth.mode, Mode::Header)
         };
         refusal.status != 401 || !store.server(&self.destination).is_some_and(lenient)
     }
 
-    /// What the headers alone refuse, whatever message follows.
-    pub fn certain_refusal(&self, gate: &Gate, now: Millis) -> Option<Refusal> {
-        let store = gate.store.borrow();
-        match self.standing(gate, &store, now) {
-            Err(refusal) => self.binds_every_message(&store, &refusal).then_some(refusal),
+    /// The refusal that follows from the headers alone, whatever the body holds.
+    pub fn refusal_from_headers(&self, worker: &Worker, now: Millis) -> Option<Refusal> {
+        let store = worker.store.borrow();
+        match self.authenticated(worker, &store, now) {
+            Err(refusal) => self.refuses_every_message(&store, &refusal).then_some(refusal),
             Ok(judge) if judge.server.rules().calls_only => None,
             Ok(judge) => refusal_of(&judge.evaluator.decide(Action::Identify), judge.server),
         }
     }
 
-    /// Whether the server only observes, and would forward in spite of this refusal.
-    pub fn overlooks(&self, gate: &Gate, refusal: &Refusal, now: Millis) -> bool {
-        let store = gate.store.borrow();
+    /// Whether the server is in observe mode, and so gets the request in spite of this refusal.
+    pub fn only_observes(&self, worker: &Worker, refusal: &Refusal, now: Millis) -> bool {
+        let store = worker.store.borrow();
         !matches!(refusal.reason, Reason::InvalidToken | Reason::PolicyUnavailable | Reason::UnknownServer)
-            && gate.server(&store, &self.destination, now).is_ok_and(|(_, server)| server.rules().observe)
+            && worker.server(&store, &self.destination, now).is_ok_and(|(_, server)| server.rules().observe)
     }
 
     /// Audits a refusal that is about the request as a whole. `Ok` where the server only observes.
     pub fn refuse(
         &self,
-        gate: &Gate,
+        worker: &Worker,
         host: &impl Host,
         method: &str,
         refusal: Refusal,
         now: Millis,
     ) -> Result<(), Response> {
-        self.conclude(gate, host, &[Finding::refused(method, None, refusal)], Addressees::default, now)
+        self.audit_and_answer(
+            worker,
+            host,
+            &[Finding::refused(method, None, refusal)],
+            RequestIds::default,
+            now,
+        )
     }
 
     /// Audits and answers a request that is not going where it was judged for. Observe mode does not apply.
     pub fn refuse_for_its_route(
         &self,
-        gate: &Gate,
+        worker: &Worker,
         host: &impl Host,
         refusal: Refusal,
         body: Option<&Body<'_>>,
@@ -233,86 +208,86 @@ impl Admission {
         if findings.is_empty() {
             findings.push(Finding::refused("", None, refusal.clone()));
         }
-        let to = || body.map(Body::addressees).unwrap_or_default();
-        let outcome = self.conclude(gate, host, &findings, to, host.now());
-        outcome.err().unwrap_or_else(|| self.response(gate, &refusal, &to()))
+        let to = || body.map(Body::request_ids).unwrap_or_default();
+        let outcome = self.audit_and_answer(worker, host, &findings, to, host.now());
+        outcome.err().unwrap_or_else(|| self.response(worker, &refusal, &to()))
     }
 
     pub fn judge_bodiless(
         &self,
-        gate: &Gate,
+        worker: &Worker,
         host: &impl Host,
         method: &str,
         now: Millis,
     ) -> Result<(), Response> {
-        let store = gate.store.borrow();
-        let finding = match self.standing(gate, &store, now) {
+        let store = worker.store.borrow();
+        let finding = match self.authenticated(worker, &store, now) {
             Ok(judge) => judge.bodiless().map(|decision| Finding::of(method, None, decision, judge.server)),
             Err(refusal) => {
-                self.binds_every_message(&store, &refusal).then(|| Finding::refused(method, None, refusal))
+                self.refuses_every_message(&store, &refusal).then(|| Finding::refused(method, None, refusal))
             }
         };
-        self.conclude(gate, host, finding.as_slice(), Addressees::default, now)
+        self.audit_and_answer(worker, host, finding.as_slice(), RequestIds::default, now)
     }
 
     pub fn judge_body(
         &self,
-        gate: &Gate,
+        worker: &Worker,
         host: &impl Host,
         body: &Body<'_>,
-        hints: &Hints,
+        mcp_headers: &McpHeaders,
         now: Millis,
     ) -> Result<(), Response> {
-        let store = gate.store.borrow();
-        let standing = self.standing(gate, &store, now);
+        let store = worker.store.borrow();
+        let authenticated = self.authenticated(worker, &store, now);
         let fault = body
             .fault
             .clone()
-            .or_else(|| body.messages.iter().find_map(|message| hints.check(message).err()));
+            .or_else(|| body.messages.iter().find_map(|message| mcp_headers.check(message).err()));
         let findings: Vec<_> = if let Some(fault) = fault {
             let method = body.messages.last().and_then(|message| message.method.as_deref()).unwrap_or("POST");
-            vec![Finding::refused(method, None, self.certain_refusal(gate, now).unwrap_or(fault))]
+            vec![Finding::refused(method, None, self.refusal_from_headers(worker, now).unwrap_or(fault))]
         } else {
             let find = |message| {
                 let method = method_of(message);
-                match &standing {
+                match &authenticated {
                     Ok(judge) => judge
                         .message(message)
                         .map(|(decision, item)| Finding::of(method, item, decision, judge.server)),
-                    Err(refusal) => (is_call(message) || self.binds_every_message(&store, refusal))
+                    Err(refusal) => (is_call(message) || self.refuses_every_message(&store, refusal))
                         .then(|| Finding::refused(method, item_of(message), refusal.clone())),
                 }
             };
             body.messages.iter().filter_map(find).collect()
         };
-        self.conclude(gate, host, &findings, || body.addressees(), now)
+        self.audit_and_answer(worker, host, &findings, || body.request_ids(), now)
     }
 
     /// Runs `work` if the caller may still connect. It is given the evaluator, if lists are filtered.
     pub fn connected<T>(
         &self,
-        gate: &Gate,
+        worker: &Worker,
         now: Millis,
         work: impl FnOnce(Option<&Evaluator<'_>>) -> T,
     ) -> Option<T> {
-        if !self.guards_replies(gate) {
+        if !self.guards_replies(worker) {
             return Some(work(None));
         }
-        let store = gate.store.borrow();
-        let Judge { evaluator, .. } = self.standing(gate, &store, now).ok()?;
+        let store = worker.store.borrow();
+        let Judge { evaluator, .. } = self.authenticated(worker, &store, now).ok()?;
         evaluator.decide(Action::Connect).allowed.then(|| work(Some(&evaluator)))
     }
 
     /// Whether the server's replies are filtered, and its streams closed on revocation.
-    pub fn guards_replies(&self, gate: &Gate) -> bool {
-        let store = gate.store.borrow();
+    pub fn guards_replies(&self, worker: &Worker) -> bool {
+        let store = worker.store.borrow();
         store
             .server(&self.destination)
             .is_none_or(|(_, server)| !server.rules().observe && !server.rules().calls_only)
     }
 
-    pub fn response(&self, gate: &Gate, refusal: &Refusal, to: &Addressees) -> Response {
-        let store = gate.store.borrow();
+    pub fn response(&self, worker: &Worker, refusal: &Refusal, to: &RequestIds) -> Response {
+        let store = worker.store.borrow();
         refusal.to_response(
             to,
             store.server(&self.destination).map(|(_, server)| server.rules()),
@@ -321,22 +296,22 @@ impl Admission {
     }
 
     /// Audits and counts each finding. One refusal refuses the whole request.
-    fn conclude(
+    fn audit_and_answer(
         &self,
-        gate: &Gate,
+        worker: &Worker,
         host: &impl Host,
         findings: &[Finding<'_>],
-        to: impl FnOnce() -> Addressees,
+        to: impl FnOnce() -> RequestIds,
         now: Millis,
     ) -> Result<(), Response> {
         if findings.is_empty() {
             return Ok(());
         }
-        let store = gate.store.borrow();
+        let store = worker.store.borrow();
         let server = store.server(&self.destination).map(|(id, server)| (id, server.rules()));
-        let refusal = prevailing(findings.iter().filter_map(|finding| finding.refusal.as_ref()));
+        let refusal = refusal_to_send(findings.iter().filter_map(|finding| finding.refusal.as_ref()));
         let enforced = match &refusal {
-            Some(refusal) => !self.overlooks(gate, refusal, now),
+            Some(refusal) => !self.only_observes(worker, refusal, now),
             None => server.is_none_or(|(_, rules)| !rules.observe),
         };
         let refusal = refusal.filter(|_| enforced);
@@ -348,18 +323,21 @@ impl Admission {
             caller: self.caller(),
             session: self.session.as_deref(),
         };
-        let mut log = gate.log.borrow_mut();
+        let mut log = worker.log.borrow_mut();
         log.clear();
         for &Finding { method, item, mut decision, .. } in findings {
-            let fell_with = refusal.as_ref().filter(|_| decision.allowed);
-            if let Some(refusal) = fell_with {
+            let batch_refusal = refusal.as_ref().filter(|_| decision.allowed);
+            if let Some(refusal) = batch_refusal {
                 decision = Decision { allowed: false, reason: refusal.reason, ..decision };
             }
-            log.push(&subject, &Judged { method, item, decision, enforced, with_batch: fell_with.is_some() });
+            log.push(
+                &subject,
+                &Judged { method, item, decision, enforced, with_batch: batch_refusal.is_some() },
+            );
             host.count(server.map(|(id, _)| id), decision.allowed, decision.reason);
         }
         host.audit(log.text());
-        refusal.map_or(Ok(()), |refusal| Err(self.response(gate, &refusal, &to())))
+        refusal.map_or(Ok(()), |refusal| Err(self.response(worker, &refusal, &to())))
     }
 }
 
@@ -397,8 +375,9 @@ fn refusal_of(decision: &Decision<'_>, server: &Server) -> Option<Refusal> {
     })
 }
 
-/// The first refusal that more scope would not cure. Failing that, one that asks for every scope needed.
-fn prevailing<'a>(refusals: impl Iterator<Item = &'a Refusal> + Clone) -> Option<Refusal> {
+/// Chooses the refusal for a batch. It is the first one that is not about scopes. If all are about scopes, it
+/// names every scope that the batch needs.
+fn refusal_to_send<'a>(refusals: impl Iterator<Item = &'a Refusal> + Clone) -> Option<Refusal> {
     let first = refusals.clone().next()?;
     if let Some(other) = refusals.clone().find(|refusal| refusal.reason != Reason::InsufficientScope) {
         return Some(other.clone());

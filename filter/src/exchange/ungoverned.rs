@@ -5,13 +5,14 @@
 
 use toolgate_policy::Reason;
 
-use crate::admission::{Admission, Gate};
-use crate::destination::{Destination, Route};
+use crate::decision::governed::GovernedRequest;
 use crate::exchange::Step;
-use crate::head::Head;
 use crate::host::{Attribute, Host};
 use crate::refusal::{Refusal, Response};
-use crate::rpc::Body;
+use crate::request::headers::Headers;
+use crate::request::rpc::Body;
+use crate::route::destination::{Destination, Route};
+use crate::worker::Worker;
 
 pub struct Ungoverned {
     route: Route,
@@ -23,15 +24,15 @@ pub struct Ungoverned {
 }
 
 impl Ungoverned {
-    pub fn new(route: Route, head: Head<'_>) -> Self {
-        let opaque = head.is_encoded() || head.has_foreign_charset();
-        Self { route, request_id: head.first("x-request-id").to_owned(), opaque, settled: false }
+    pub fn new(route: Route, headers: Headers<'_>) -> Self {
+        let opaque = headers.is_encoded() || headers.has_foreign_charset();
+        Self { route, request_id: headers.first("x-request-id").to_owned(), opaque, settled: false }
     }
 
     /// Whether the body that Envoy holds may go on. `read` gets that body.
     pub fn body(
         &mut self,
-        gate: &Gate,
+        worker: &Worker,
         complete: bool,
         read: impl FnOnce() -> Vec<u8>,
         host: &impl Host,
@@ -39,7 +40,8 @@ impl Ungoverned {
         if self.settled {
             return Step::Go;
         }
-        let (server, refusal, body) = match self.moved_to(gate, &Route::read(&gate.settings, host), host) {
+        let (server, refusal, body) = match self.moved_to(worker, &Route::read(&worker.settings, host), host)
+        {
             Destination::Ungoverned => {
                 self.settled = !complete && host.text(Attribute::UpstreamAddress).is_some();
                 return Step::Go;
@@ -50,7 +52,7 @@ impl Ungoverned {
             // To spare the first, only what could be a call is refused.
             Destination::NoCluster => {
                 let body = read();
-                let is_last = complete || body.len() > gate.settings.max_body_bytes;
+                let is_last = complete || body.len() > worker.settings.max_body_bytes;
                 match if self.opaque { Some(true) } else { may_be_a_message(&body) } {
                     Some(true) => (String::new(), Refusal::cluster_missing(), body),
                     None if !is_last => return Step::Hold,
@@ -61,43 +63,43 @@ impl Ungoverned {
             Destination::Server(server) => (server, Refusal::route_changed(), read()),
             Destination::Unnamed(_) => (String::new(), Refusal::route_changed(), read()),
         };
-        let body = (body.len() <= gate.settings.max_body_bytes).then(|| Body::read(&body));
-        Step::Respond(self.refuse(gate, server, refusal, body.as_ref(), host))
+        let body = (body.len() <= worker.settings.max_body_bytes).then(|| Body::read(&body));
+        Step::Respond(self.refuse(worker, server, refusal, body.as_ref(), host))
     }
 
     /// A request with no body cannot be stopped here, but a governed server's reply to it can.
-    pub fn reply(&self, gate: &Gate, host: &impl Host) -> Result<(), Response> {
+    pub fn reply(&self, worker: &Worker, host: &impl Host) -> Result<(), Response> {
         if self.settled {
             return Ok(());
         }
-        let route = Route::read(&gate.settings, host);
-        let server = match self.moved_to(gate, &route, host) {
+        let route = Route::read(&worker.settings, host);
+        let server = match self.moved_to(worker, &route, host) {
             Destination::Server(server) => server,
             Destination::Unnamed(_) => String::new(),
             _ if route != self.route && host.was_stopped_by_rbac() => String::new(),
             Destination::Ungoverned | Destination::NoCluster => return Ok(()),
         };
-        Err(self.refuse(gate, server, Refusal::route_changed(), None, host))
+        Err(self.refuse(worker, server, Refusal::route_changed(), None, host))
     }
 
-    fn moved_to(&self, gate: &Gate, route: &Route, host: &impl Host) -> Destination {
+    fn moved_to(&self, worker: &Worker, route: &Route, host: &impl Host) -> Destination {
         if *route == self.route && !route.lacks_a_cluster() {
             return Destination::Ungoverned;
         }
-        route.destination(&gate.settings, &gate.store.borrow(), host)
+        route.destination(&worker.settings, &worker.store.borrow(), host)
     }
 
     fn refuse(
         &self,
-        gate: &Gate,
+        worker: &Worker,
         server: String,
         refusal: Refusal,
         body: Option<&Body<'_>>,
         host: &impl Host,
     ) -> Response {
         let request_id = self.request_id.clone();
-        Admission::anonymous(server, request_id, Reason::UnknownServer.into())
-            .refuse_for_its_route(gate, host, refusal, body)
+        GovernedRequest::anonymous(server, request_id, Reason::UnknownServer.into())
+            .refuse_for_its_route(worker, host, refusal, body)
     }
 }
 

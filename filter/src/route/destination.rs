@@ -2,10 +2,10 @@
 
 use toolgate_policy::sync::glob_matches;
 
-use crate::cluster_name::{self, ClusterName};
 use crate::host::{Attribute, Host, State};
+use crate::route::cluster_name::{self, ClusterName};
 use crate::settings::Settings;
-use crate::store::Store;
+use crate::sync::store::Store;
 
 /// What the route guard is told where Envoy has no cluster for a request.
 const NO_CLUSTER: &str = "(no cluster)";

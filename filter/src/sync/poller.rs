@@ -1,30 +1,30 @@
-//! When to poll policy-sync, and what to make of its answers. The adapter does the sending.
+//! Decides when to poll policy-sync and handles its answers. The adapter does the sending.
 
 use toolgate_policy::Millis;
 use toolgate_policy::sync::{Hash, MAX_HOLD, Poll};
 
 use crate::settings::Settings;
-use crate::store::{Progress, Store};
+use crate::sync::store::{Progress, Store};
 
 /// How much longer than its hold a poll may take.
 const GRACE: Millis = 5000;
 const LONGEST_PAUSE: Millis = 500;
-/// A held poll is given up to ask for keys no more often than this.
+/// A held poll is abandoned to ask for fresh keys at most this often.
 const INTERRUPT_EVERY: Millis = 1000;
-const CHASE_FOR: Millis = 2000;
+const CATCH_UP_FOR: Millis = 2000;
 
 #[derive(Default)]
 pub struct Poller {
     waiting: Option<Sent>,
     not_before: Millis,
     failures: u32,
-    /// What was last logged, so that an outage takes one line.
-    complaint: Option<String>,
+    /// The last error that was logged, so that a long outage is logged only once.
+    last_error: Option<String>,
     /// The root that some worker received last, and when we first saw it.
     latest: (Option<Hash>, Millis),
-    /// Our root, if at the last look it was not that one.
-    outdone_at: Option<Hash>,
-    chasing: bool,
+    /// This worker's root, if it differed from `latest` when the two were last compared.
+    lagging_root: Option<Hash>,
+    catching_up: bool,
 }
 
 struct Sent {
@@ -44,26 +44,28 @@ pub struct Answer<'a> {
 
 /// A line for Envoy's log.
 #[derive(Debug, PartialEq)]
-pub enum News {
+pub enum LogLine {
     Trouble(String),
     Recovered,
 }
 
-/// A tenth of `maxStaleness`, so that a quiet policy is confirmed well before it is stale.
+/// How long policy-sync may hold a poll. It is a tenth of `maxStaleness`, so that a policy that does not
+/// change is confirmed long before it is stale.
 pub fn hold(settings: &Settings) -> Millis {
     settings.max_staleness.0.map_or(MAX_HOLD, |limit| (limit / 10).min(MAX_HOLD))
 }
 
 impl Poller {
-    /// Takes note of the root that some worker received last. If it stays unlike ours, the replica that
-    /// holds our poll may be lagging without knowing it, so for a while polls are not held.
+    /// Compares this worker's root with the one that any worker received last. If they differ twice in a row,
+    /// this worker may be polling a replica that lags. For a while it then asks for an answer at once,
+    /// instead of waiting for a change.
     pub fn compare(&mut self, latest: Option<Hash>, store: &Store, now: Millis) {
         if std::mem::replace(&mut self.latest.0, latest) != latest {
             self.latest.1 = now;
         }
-        let outdone = latest.is_some() && latest != store.root() && now - self.latest.1 < CHASE_FOR;
-        let before = std::mem::replace(&mut self.outdone_at, store.root().filter(|_| outdone));
-        self.chasing = before.is_some() && before == self.outdone_at;
+        let lags = latest.is_some() && latest != store.root() && now - self.latest.1 < CATCH_UP_FOR;
+        let before = std::mem::replace(&mut self.lagging_root, store.root().filter(|_| lags));
+        self.catching_up = before.is_some() && before == self.lagging_root;
     }
 
     /// Polls if it is time. `send` takes the body and a timeout, and returns the call's ID.
@@ -73,22 +75,22 @@ impl Poller {
         store: &Store,
         now: Millis,
         send: impl FnOnce(&[u8], Millis) -> Option<u32>,
-    ) -> Option<News> {
-        let chasing = self.chasing && self.outdone_at == store.root();
+    ) -> Option<LogLine> {
+        let catching_up = self.catching_up && self.lagging_root == store.root();
         let due = match &self.waiting {
             // The second test keeps a clock that was set back from stopping the polls.
             None => now >= self.not_before || self.not_before - now > LONGEST_PAUSE,
             Some(sent) => {
                 let wants_keys = (!sent.asked_for_keys || now - sent.at >= INTERRUPT_EVERY)
-                    && store.wishes(now).next().is_some();
-                sent.may_be_held && (chasing || wants_keys)
+                    && store.key_requests(now).next().is_some();
+                sent.may_be_held && (catching_up || wants_keys)
             }
         };
         if !due {
             return None;
         }
-        // After trouble, ask for an answer at once: it may be all that ends the 503s.
-        let hold = if self.failures == 0 && !chasing { hold(settings) } else { 0 };
+        // After a failure the poll is not held, because requests may be getting 503 until an answer arrives.
+        let hold = if self.failures == 0 && !catching_up { hold(settings) } else { 0 };
         let poll = Poll { scope: settings.scope.clone(), hold, ..store.poll(now) };
         let call = serde_json::to_vec(&poll).ok().and_then(|body| send(&body, hold + GRACE));
         let (may_be_held, asked_for_keys) = (hold > 0 && poll.inventory.is_none(), !poll.refresh.is_empty());
@@ -106,7 +108,7 @@ impl Poller {
         }
     }
 
-    pub fn receive(&mut self, store: &mut Store, answer: &Answer<'_>, now: Millis) -> Option<News> {
+    pub fn receive(&mut self, store: &mut Store, answer: &Answer<'_>, now: Millis) -> Option<LogLine> {
         let sent = self.waiting.take_if(|sent| sent.call == answer.call)?;
         // Another configuration of the filter shares the store, and has moved it on since we asked.
         if sent.revision != store.revision() {
@@ -119,14 +121,14 @@ impl Poller {
                     // Answers that come at once and bring nothing must not make a busy loop.
                     self.not_before = if idle && self.failures == 0 { sent.at + 50 } else { now };
                     self.failures = 0;
-                    return self.complaint.take().map(|_| News::Recovered);
+                    return self.last_error.take().map(|_| LogLine::Recovered);
                 }
                 Err(error) => format!("refused an update from policy-sync: {error}"),
             },
             // That replica lags behind us. The next poll may reach another.
             Some(409) => {
                 self.not_before = sent.at + 20;
-                return self.complain(
+                return self.report(
                     "a policy-sync replica is behind this filter; if etcd was restored, raise --epoch"
                         .to_owned(),
                 );
@@ -140,14 +142,17 @@ impl Poller {
         self.fail(now, cause)
     }
 
-    fn fail(&mut self, now: Millis, cause: String) -> Option<News> {
+    fn fail(&mut self, now: Millis, cause: String) -> Option<LogLine> {
         self.not_before = now + (Millis::from(self.failures) * 50).min(LONGEST_PAUSE);
         self.failures = self.failures.saturating_add(1);
-        self.complain(cause)
+        self.report(cause)
     }
 
-    fn complain(&mut self, cause: String) -> Option<News> {
+    fn report(&mut self, cause: String) -> Option<LogLine> {
         let cause: String = cause.escape_debug().take(512).collect();
-        (self.complaint.replace(cause.clone()).as_ref() != Some(&cause)).then_some(News::Trouble(cause))
+        (self.last_error.replace(cause.clone()).as_ref() != Some(&cause)).then_some(LogLine::Trouble(cause))
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -31,9 +31,9 @@ impl<'a> ClusterName<'a> {
     /// `DIRECTION|PORT|SUBSET|HOST`, or `DIRECTION_.PORT_.SUBSET_.HOST` on a gateway between networks.
     fn of_istio(cluster: &'a str) -> Option<Self> {
         let host = cluster.rsplit('|').next()?.rsplit("_.").next()?;
-        let mut labels = host.split('.');
-        let (name, namespace) = labels.next().zip(labels.next())?;
-        (labels.next()? == "svc").then_some(Self::Service { namespace, name })
+        let mut shard_infos = host.split('.');
+        let (name, namespace) = shard_infos.next().zip(shard_infos.next())?;
+        (shard_infos.next()? == "svc").then_some(Self::Service { namespace, name })
     }
 }
 

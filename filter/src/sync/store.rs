@@ -10,11 +10,12 @@ use toolgate_policy::rules::Rules;
 use toolgate_policy::sync::{Hash, KeySet, Poll, SCHEMA, Seal, ServerUpdate, Update};
 use toolgate_policy::{Millis, Server, ServerId, Session};
 
-/// Of JSON. An update that is being staged may take as much again.
+/// The largest policy that is accepted, in bytes of JSON. An update that is being staged may take as much
+/// again.
 pub const MAX_POLICY_BYTES: usize = 256 << 20;
 const MAX_ROW: usize = 1 << 20;
 /// How long polls go on asking for fresh keys. More than one replica may have to hear it.
-const REFRESH_WISH: Millis = 3000;
+const KEY_REQUEST_LIFETIME: Millis = 3000;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -38,7 +39,7 @@ pub enum Progress {
 
 #[derive(Default)]
 pub struct Store {
-    servers: HashMap<ServerId, Held>,
+    servers: HashMap<ServerId, StoredServer>,
     seal: Option<Seal>,
     bytes: usize,
     /// When the policy was last known to be its source's latest.
@@ -50,20 +51,20 @@ pub struct Store {
     services: OnceCell<HashMap<String, Option<ServerId>>>,
     staged: Option<BTreeMap<ServerId, Staged>>,
     staged_bytes: usize,
-    /// When each key set last lacked a token's key.
-    wishes: BTreeMap<KeySetId, Millis>,
-    /// Counts every update taken, so that an answer to an outdated poll can be told.
+    /// For each key set, when a token last named a key that the set lacks.
+    key_requests: BTreeMap<KeySetId, Millis>,
+    /// Counts the updates, so that the answer to a poll that was sent before the last one can be ignored.
     revision: u64,
 }
 
 #[derive(Default)]
-struct Held {
+struct StoredServer {
     server: Server,
-    shards: Vec<Label>,
+    shards: Vec<ShardInfo>,
 }
 
 #[derive(Clone, Copy, Default)]
-struct Label {
+struct ShardInfo {
     hash: Hash,
     bytes: usize,
 }
@@ -71,7 +72,7 @@ struct Label {
 #[derive(Default)]
 struct Staged {
     len: usize,
-    labels: BTreeMap<usize, Label>,
+    shard_infos: BTreeMap<usize, ShardInfo>,
     rules: Option<Rules>,
     buckets: BTreeMap<usize, Vec<Session>>,
 }
@@ -136,14 +137,14 @@ impl Store {
         self.server(claims.get(&(host.to_owned(), path.to_owned()))?.as_str()).map(|(_, server)| server)
     }
 
-    pub fn wish_for_keys(&mut self, id: KeySetId, now: Millis) {
-        self.wishes.insert(id, now);
+    pub fn request_keys(&mut self, id: KeySetId, now: Millis) {
+        self.key_requests.insert(id, now);
     }
 
-    pub fn wishes(&self, now: Millis) -> impl Iterator<Item = KeySetId> {
-        self.wishes
+    pub fn key_requests(&self, now: Millis) -> impl Iterator<Item = KeySetId> {
+        self.key_requests
             .iter()
-            .filter(move |(_, made)| now.saturating_sub(**made) < REFRESH_WISH)
+            .filter(move |(_, made)| now.saturating_sub(**made) < KEY_REQUEST_LIFETIME)
             .map(|(id, _)| *id)
     }
 
@@ -155,7 +156,7 @@ impl Store {
             cursor: self.seal.as_ref().map(|seal| seal.cursor.clone()).unwrap_or_default(),
             inventory: (self.staged.is_some() || self.seal.is_none()).then(|| self.inventory()),
             keys: self.keys.iter().map(|(id, set)| (*id, set.stamp)).collect(),
-            refresh: self.wishes(now).collect(),
+            refresh: self.key_requests(now).collect(),
             ..Poll::default()
         }
     }
@@ -165,7 +166,7 @@ impl Store {
         self.revision += 1;
         let outcome = self.try_apply(answer, now);
         if outcome.is_err() {
-            // Empty but present, so that the next poll starts over from an inventory.
+            // An empty staging area makes the next poll send an inventory, so that the update starts again.
             (self.staged, self.staged_bytes) = (Some(BTreeMap::new()), 0);
         }
         outcome
@@ -181,13 +182,13 @@ impl Store {
             return Err(Error::Incomplete);
         }
         let mut staged = self.staged.take().unwrap_or_default();
-        for (id, row) in update.servers {
+        for (id, change) in update.servers {
             self.staged_bytes +=
-                row.shards.iter().map(|(_, _, json)| json.get().len()).sum::<usize>() + id.as_str().len();
-            if row.len > MAX_ROW || self.bytes.max(self.staged_bytes) > MAX_POLICY_BYTES {
+                change.shards.iter().map(|(_, _, json)| json.get().len()).sum::<usize>() + id.as_str().len();
+            if change.len > MAX_ROW || self.bytes.max(self.staged_bytes) > MAX_POLICY_BYTES {
                 return Err(Error::TooLarge);
             }
-            staged.entry(id).or_default().take(row)?;
+            staged.entry(id).or_default().take(change)?;
         }
         let Some(seal) = update.seal else {
             self.staged = Some(staged);
@@ -195,8 +196,8 @@ impl Store {
         };
         let bytes = self.verify(&staged, seal.root)?;
         let changed = !staged.is_empty() || !update.keys.is_empty();
-        let rules_changed = staged.values().any(|row| row.rules.is_some() || row.len == 0);
-        staged.into_iter().for_each(|(id, row)| self.commit(id, row));
+        let rules_changed = staged.values().any(|change| change.rules.is_some() || change.len == 0);
+        staged.into_iter().for_each(|(id, change)| self.commit(id, change));
         if rules_changed || !update.keys.is_empty() {
             self.keys.extend(update.keys);
             self.forget_what_no_server_names();
@@ -206,22 +207,24 @@ impl Store {
         Ok(if changed { Progress::Changed } else { Progress::Unchanged })
     }
 
-    fn labels(&self, id: &ServerId) -> &[Label] {
+    fn shard_infos(&self, id: &ServerId) -> &[ShardInfo] {
         self.servers.get(id).map_or(&[], |held| &held.shards)
     }
 
     /// Checks that the staged shards lead to `root`, and returns the size that the policy will have.
     fn verify(&self, staged: &BTreeMap<ServerId, Staged>, root: Hash) -> Result<usize, Error> {
         let (mut sum, mut bytes) = (self.root().unwrap_or(0), self.bytes);
-        for (id, row) in staged {
-            let held = self.labels(id);
-            if row.labels.range(held.len()..).count() != row.len.saturating_sub(held.len()) {
+        for (id, change) in staged {
+            let held = self.shard_infos(id);
+            if change.shard_infos.range(held.len()..).count() != change.len.saturating_sub(held.len()) {
                 return Err(Error::Incomplete);
             }
-            for gone in row.labels.keys().filter_map(|at| held.get(*at)).chain(held.iter().skip(row.len)) {
+            for gone in
+                change.shard_infos.keys().filter_map(|at| held.get(*at)).chain(held.iter().skip(change.len))
+            {
                 (sum, bytes) = (sum ^ gone.hash, bytes - gone.bytes);
             }
-            for come in row.labels.values() {
+            for come in change.shard_infos.values() {
                 (sum, bytes) = (sum ^ come.hash, bytes + come.bytes);
             }
         }
@@ -232,49 +235,49 @@ impl Store {
         }
     }
 
-    fn commit(&mut self, id: ServerId, row: Staged) {
-        if row.len == 0 {
+    fn commit(&mut self, id: ServerId, change: Staged) {
+        if change.len == 0 {
             self.servers.remove(&id);
             return;
         }
         let held = self.servers.entry(id).or_default();
-        row.relabel(&mut held.shards);
-        if let Some(rules) = row.rules {
+        change.apply_to(&mut held.shards);
+        if let Some(rules) = change.rules {
             held.server = Server::new(rules, std::mem::take(&mut held.server.sessions));
         }
         held.server
             .sessions
-            .patch(row.len - 1, row.buckets.into_iter().map(|(at, sessions)| (at - 1, sessions)));
+            .patch(change.len - 1, change.buckets.into_iter().map(|(at, sessions)| (at - 1, sessions)));
     }
 
     fn forget_what_no_server_names(&mut self) {
         let oauths = self.servers.values().filter_map(|held| held.server.rules().auth.oauth());
         let named: foldhash::HashSet<_> = oauths.flat_map(|oauth| oauth.fetched_key_sets()).collect();
         self.keys.retain(|id, _| named.contains(id));
-        self.wishes.retain(|id, _| named.contains(id));
+        self.key_requests.retain(|id, _| named.contains(id));
         self.claims.take();
         self.services.take();
     }
 
     fn inventory(&self) -> BTreeMap<ServerId, Vec<Hash>> {
-        let mut rows: BTreeMap<_, _> =
+        let mut servers: BTreeMap<_, _> =
             self.servers.iter().map(|(id, held)| (id.clone(), held.shards.clone())).collect();
-        for (id, row) in self.staged.iter().flatten() {
-            row.relabel(rows.entry(id.clone()).or_default());
+        for (id, change) in self.staged.iter().flatten() {
+            change.apply_to(servers.entry(id.clone()).or_default());
         }
-        let rows = rows.into_iter().filter(|(_, labels)| !labels.is_empty());
-        rows.map(|(id, labels)| (id, labels.iter().map(|label| label.hash).collect())).collect()
+        let servers = servers.into_iter().filter(|(_, shard_infos)| !shard_infos.is_empty());
+        servers.map(|(id, shard_infos)| (id, shard_infos.iter().map(|info| info.hash).collect())).collect()
     }
 }
 
 impl Staged {
-    fn take(&mut self, row: ServerUpdate<'_>) -> Result<(), Error> {
-        self.len = row.len;
-        self.labels.split_off(&row.len);
-        self.buckets.split_off(&row.len);
-        for (at, hash, json) in row.shards {
+    fn take(&mut self, change: ServerUpdate<'_>) -> Result<(), Error> {
+        self.len = change.len;
+        self.shard_infos.split_off(&change.len);
+        self.buckets.split_off(&change.len);
+        for (at, hash, json) in change.shards {
             match at {
-                _ if at >= row.len => return Err(Error::Incomplete),
+                _ if at >= change.len => return Err(Error::Incomplete),
                 0 => self.rules = Some(serde_json::from_str(json.get())?),
                 _ => {
                     let mut sessions: Vec<Session> = serde_json::from_str(json.get())?;
@@ -282,16 +285,16 @@ impl Staged {
                     self.buckets.insert(at, sessions);
                 }
             }
-            self.labels.insert(at, Label { hash, bytes: json.get().len() });
+            self.shard_infos.insert(at, ShardInfo { hash, bytes: json.get().len() });
         }
         Ok(())
     }
 
-    fn relabel(&self, labels: &mut Vec<Label>) {
-        labels.resize(self.len, Label::default());
-        for (at, label) in &self.labels {
-            if let Some(slot) = labels.get_mut(*at) {
-                *slot = *label;
+    fn apply_to(&self, shard_infos: &mut Vec<ShardInfo>) {
+        shard_infos.resize(self.len, ShardInfo::default());
+        for (at, info) in &self.shard_infos {
+            if let Some(slot) = shard_infos.get_mut(*at) {
+                *slot = *info;
             }
         }
     }

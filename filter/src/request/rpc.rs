@@ -6,7 +6,7 @@ use std::borrow::Cow;
 use toolgate_policy::ItemKind;
 use toolgate_policy::json::{self, Reader, folds_equal};
 
-use crate::refusal::{Addressees, INVALID_PARAMS, INVALID_REQUEST, PARSE_ERROR, Refusal};
+use crate::refusal::{INVALID_PARAMS, INVALID_REQUEST, PARSE_ERROR, Refusal, RequestIds};
 
 pub const MAX_BATCH: usize = 100;
 /// For an ID, a method, a name or a URI.
@@ -77,14 +77,14 @@ impl<'a> Body<'a> {
         body
     }
 
-    pub fn addressees(&self) -> Addressees {
+    pub fn request_ids(&self) -> RequestIds {
         if self.batch && self.fault.is_some() {
-            return Addressees::default();
+            return RequestIds::default();
         }
         // Until its method is read, a message in a faulty body may well be a request.
         let requests =
             self.messages.iter().filter(|message| message.method.is_some() || self.fault.is_some());
-        Addressees {
+        RequestIds {
             ids: requests.filter_map(|message| message.id).map(str::to_owned).collect(),
             batch: self.batch,
         }

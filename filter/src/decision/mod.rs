@@ -1,0 +1,4 @@
+//! Deciding on a request whose server is known: asking the evaluator, auditing, and choosing the refusal.
+
+pub(crate) mod governed;
+pub mod judge;

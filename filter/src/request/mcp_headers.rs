@@ -1,0 +1,59 @@
+//! The `Mcp-Method` and `Mcp-Name` headers, which repeat parts of the body so that proxies can route on them.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+
+use crate::refusal::{HEADER_MISMATCH, Refusal};
+use crate::request::headers::Headers;
+use crate::request::rpc::Message;
+
+/// The values of the two headers. A request is refused if they disagree with its body. They never allow
+/// anything.
+#[derive(Default)]
+pub struct McpHeaders {
+    method: Option<String>,
+    name: Option<String>,
+}
+
+impl McpHeaders {
+    pub fn read(headers: Headers<'_>) -> Result<Self, Refusal> {
+        let one = |header| {
+            headers.only(header).map_err(|_| mismatch("Mcp-Method or Mcp-Name is repeated, or is not UTF-8."))
+        };
+        let decoded =
+            |name: &str| match name.strip_prefix("=?base64?").and_then(|rest| rest.strip_suffix("?=")) {
+                Some(encoded) => {
+                    let name = STANDARD.decode(encoded).ok().and_then(|bytes| String::from_utf8(bytes).ok());
+                    name.ok_or_else(|| mismatch("Mcp-Name is not valid base64 of UTF-8."))
+                }
+                None => Ok(name.to_owned()),
+            };
+        Ok(Self {
+            method: one("mcp-method")?.map(str::to_owned),
+            name: one("mcp-name")?.map(decoded).transpose()?,
+        })
+    }
+
+    /// Whether the request, if it is allowed, is sure to get a reply that the filter need not read.
+    pub fn rule_out_a_list(&self) -> bool {
+        self.method
+            .as_ref()
+            .is_some_and(|method| !method.ends_with("/list") && method != "subscriptions/listen")
+    }
+
+    pub fn check(&self, message: &Message<'_>) -> Result<(), Refusal> {
+        if self.method.is_some() && self.method.as_deref() != message.method.as_deref() {
+            return Err(mismatch("Mcp-Method disagrees with the method in the body."));
+        }
+        match (&self.name, &message.routing_name) {
+            (Some(header), Some(body)) if header != body => {
+                Err(mismatch("Mcp-Name disagrees with the name in the body."))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+fn mismatch(sentence: &'static str) -> Refusal {
+    Refusal::malformed(HEADER_MISMATCH, sentence)
+}

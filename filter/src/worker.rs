@@ -1,0 +1,48 @@
+//! The state that all the requests on one of Envoy's worker threads share.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use toolgate_policy::{Millis, Reason, Server, ServerId};
+
+use crate::audit_log::Log;
+use crate::identity::TokenCache;
+use crate::refusal::Refusal;
+use crate::settings::Settings;
+use crate::sync::poller;
+use crate::sync::store::Store;
+
+pub struct Worker {
+    pub settings: Settings,
+    pub store: Rc<RefCell<Store>>,
+    pub(crate) tokens: RefCell<TokenCache>,
+    pub(crate) log: RefCell<Log>,
+}
+
+impl Worker {
+    pub fn new(settings: Settings, store: Rc<RefCell<Store>>) -> Self {
+        Self { settings, store, tokens: RefCell::default(), log: RefCell::default() }
+    }
+
+    /// Finds a server's policy, which is check 1. A policy that does not change is confirmed only when a held
+    /// poll ends, so the time of one hold is added to `maxStaleness`.
+    pub(crate) fn server<'s>(
+        &self,
+        store: &'s Store,
+        id: &str,
+        now: Millis,
+    ) -> Result<(&'s ServerId, &'s Server), Refusal> {
+        let unavailable = |sentence| Err(Refusal::new(Reason::PolicyUnavailable, sentence));
+        match (store.age(now), self.settings.max_staleness.0) {
+            (None, _) => {
+                unavailable("The proxy has not received a policy from policy-sync yet. Try again shortly.")
+            }
+            (Some(age), Some(limit)) if age > limit.saturating_add(poller::hold(&self.settings)) => {
+                unavailable(
+                    "The proxy's policy is older than maxStaleness: policy-sync, or its source, is unreachable.",
+                )
+            }
+            _ => store.server(id).ok_or_else(|| Reason::UnknownServer.into()),
+        }
+    }
+}
