@@ -7,8 +7,12 @@
 mod access;
 pub mod api_server;
 mod compat;
+#[doc(hidden)]
+pub mod crd_upgrade;
 pub mod keys;
 mod metrics;
+#[doc(hidden)]
+pub mod module_server;
 pub mod serve;
 pub mod source;
 pub mod status;

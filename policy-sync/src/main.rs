@@ -2,9 +2,10 @@
 
 use std::io::Write;
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, bail};
 use clap::{Args, Parser, Subcommand, ValueEnum};
@@ -15,13 +16,14 @@ use policy_sync::source::cluster;
 use policy_sync::source::files::Files;
 use policy_sync::status::{self, StatusCache};
 use policy_sync::store::{Feed, Store};
-use policy_sync::{MODULE, module_sha256};
+use policy_sync::{MODULE, crd_upgrade, module_server, module_sha256};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use toolgate_resources::types::Kind;
 use toolgate_resources::{Options, crds, is_dns_name};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
+use url::Url;
 
 /// Watches toolgate's resources, in Kubernetes or in files, and delivers the rendered policy to the filter.
 #[derive(Parser)]
@@ -35,11 +37,17 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Print the CustomResourceDefinitions
+    /// Print the CustomResourceDefinitions, or apply them
     Crds {
         /// Write one file for each into this folder instead
         #[arg(long, value_name = "FOLDER")]
         output: Option<PathBuf>,
+        /// Create the missing ones in the cluster, and upgrade those that toolgate installed
+        #[arg(long, conflicts_with = "output")]
+        apply: bool,
+        /// With --apply, use this kubeconfig [default: the pod's service account]
+        #[arg(long, value_name = "FILE", requires = "apply", conflicts_with = "output")]
+        kubeconfig: Option<PathBuf>,
     },
     /// Give out the Wasm filter that this program was built with
     #[command(arg_required_else_help = true)]
@@ -50,6 +58,15 @@ enum Command {
         /// Print the module's SHA-256
         #[arg(long)]
         sha256: bool,
+        /// Serve the module at /filter.wasm until stopped
+        #[arg(long, value_name = "ADDR", conflicts_with_all = ["output", "sha256", "wait_for"])]
+        listen: Option<SocketAddr>,
+        /// Wait until this URL serves the same module
+        #[arg(long, value_name = "URL", conflicts_with_all = ["output", "sha256"])]
+        wait_for: Option<Url>,
+        /// How long --wait-for waits
+        #[arg(long, value_name = "SECONDS", default_value_t = 240, requires = "wait_for")]
+        timeout: u32,
     },
 }
 
@@ -109,17 +126,8 @@ fn namespace(text: &str) -> Result<String, &'static str> {
 fn main() -> ExitCode {
     let Arguments { command, service } = Arguments::parse();
     let outcome = match command {
-        Some(command) => print(command),
-        None => tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(2)
-            .enable_all()
-            .build()
-            .map_err(Into::into)
-            .and_then(|runtime| {
-                let outcome = runtime.block_on(service.run());
-                runtime.shutdown_background();
-                outcome
-            }),
+        Some(command) => run(command),
+        None => block_on(service.run()),
     };
     outcome.map_or_else(
         |error| {
@@ -130,22 +138,49 @@ fn main() -> ExitCode {
     )
 }
 
-fn print(command: Command) -> anyhow::Result<()> {
+fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    policy_sync::init_tls();
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
+    let outcome = runtime.block_on(work);
+    runtime.shutdown_background();
+    outcome
+}
+
+fn run(command: Command) -> anyhow::Result<()> {
     let save = |path: PathBuf, bytes: &[u8]| {
         std::fs::write(&path, bytes).with_context(|| format!("cannot write {}", path.display()))
     };
     match command {
-        Command::Crds { output } => Kind::ALL.into_iter().try_for_each(|kind| match &output {
+        Command::Crds { apply: true, kubeconfig, .. } => block_on(async {
+            crd_upgrade::apply(cluster_config(kubeconfig.as_deref(), "--kubeconfig FILE").await?.try_into()?)
+                .await
+        }),
+        Command::Crds { output, .. } => Kind::ALL.into_iter().try_for_each(|kind| match &output {
             Some(folder) => save(folder.join(crds::file_name(kind)), crds::yaml(kind)?.as_bytes()),
             None => Ok(std::io::stdout().write_all(crds::yaml(kind)?.as_bytes())?),
         }),
-        Command::Module { output, sha256 } => {
+        Command::Module { listen: Some(address), .. } => block_on(module_server::serve(address)),
+        Command::Module { wait_for: Some(url), timeout, .. } => {
+            block_on(module_server::wait_for(&url, Duration::from_secs(timeout.into())))
+        }
+        Command::Module { output, sha256, .. } => {
             if sha256 {
                 writeln!(std::io::stdout(), "{}", module_sha256())?;
             }
             output.map_or(Ok(()), |path| save(path, MODULE))
         }
     }
+}
+
+/// `flags` are what to suggest when there is neither a kubeconfig nor a pod's service account.
+async fn cluster_config(kubeconfig: Option<&Path>, flags: &str) -> anyhow::Result<kube::Config> {
+    let Some(path) = kubeconfig else {
+        return kube::Config::incluster().with_context(|| format!("not running in a pod: give {flags}"));
+    };
+    let kubeconfig = Kubeconfig::read_from(path).context("--kubeconfig")?;
+    kube::Config::from_custom_kubeconfig(kubeconfig, &KubeConfigOptions::default())
+        .await
+        .context("--kubeconfig")
 }
 
 impl Service {
@@ -158,7 +193,6 @@ impl Service {
             LogFormat::Json => logs.json().flatten_event(true).finish().with(ours).init(),
             LogFormat::Text => logs.finish().with(ours).init(),
         }
-        policy_sync::init_tls();
         let termination = policy_sync::termination()?;
         let access = match self.token_file.clone() {
             Some(path) => Access::from_file(path)?,
@@ -200,16 +234,8 @@ impl Service {
             tasks.spawn(Files::open(self.files.clone(), "default", &store)?.follow(store.clone()));
             return Ok(store);
         }
-        let mut config = match &self.kubeconfig {
-            Some(path) => {
-                let kubeconfig = Kubeconfig::read_from(path).context("--kubeconfig")?;
-                kube::Config::from_custom_kubeconfig(kubeconfig, &KubeConfigOptions::default())
-                    .await
-                    .context("--kubeconfig")?
-            }
-            None => kube::Config::incluster()
-                .context("not running in a pod: give --kubeconfig FILE or --files PATH")?,
-        };
+        let mut config =
+            cluster_config(self.kubeconfig.as_deref(), "--kubeconfig FILE or --files PATH").await?;
         // Retries inside the client would hide an outage from `maxStaleness`.
         config.default_retry = false;
         let (client, feeds) =

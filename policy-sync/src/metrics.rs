@@ -14,6 +14,7 @@ pub struct Snapshot {
     pub age: Option<Millis>,
     pub objects: usize,
     pub servers: usize,
+    pub missing_key_sets: usize,
 }
 
 type ByResult = Family<[(&'static str, &'static str); 1], Counter>;
@@ -50,6 +51,7 @@ impl Metrics {
             ("source_age_seconds", "For how long some watch has been cut off", state.age.unwrap_or(0) / 1000),
             ("objects", "Objects held", state.objects as i64),
             ("servers", "Servers in the policy", state.servers as i64),
+            ("key_sets_missing", "Issuers' key sets with no usable key", state.missing_key_sets as i64),
         ];
         gauges
             .into_iter()

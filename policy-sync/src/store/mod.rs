@@ -13,11 +13,10 @@ use tokio::sync::{Notify, watch};
 use toolgate_policy::auth::KeySetId;
 use toolgate_policy::sync::{KeySet, Poll, SCHEMA, Scope, Seal, ServerUpdate, Update};
 use toolgate_policy::{Millis, ServerId};
-use toolgate_resources::KeySource;
-use toolgate_resources::Options;
 use toolgate_resources::catalog::{Catalog, Touched};
 use toolgate_resources::object::{Key, Object};
 use toolgate_resources::types::Kind;
+use toolgate_resources::{KeySource, Options};
 
 use crate::metrics::{Metrics, Snapshot};
 use cursor::{Cursor, Mark};
@@ -232,6 +231,7 @@ impl State {
             age: self.age(),
             objects: self.catalog.len(),
             servers: self.servers(),
+            missing_key_sets: self.missing_key_sets(),
         }
     }
 
@@ -245,6 +245,12 @@ impl State {
 
     pub fn keys(&self, source: &KeySource) -> Option<&KeyState> {
         self.keys.get(&source.id())
+    }
+
+    /// How many key sets have been asked for without success, and have no earlier keys to fall back on.
+    fn missing_key_sets(&self) -> usize {
+        let has_none = |keys: &KeyState| keys.set.as_ref().is_none_or(|set| set.keys.is_empty());
+        self.keys.values().filter(|keys| keys.trouble.is_some() && has_none(keys)).count()
     }
 
     pub(crate) fn take_outdated_status(&mut self) -> BTreeSet<ServerId> {

@@ -2,7 +2,9 @@
 
 mod access;
 mod chart;
+mod crd_upgrade;
 mod faults;
+mod module_server;
 mod platforms;
 mod rate_limit;
 mod reference;
