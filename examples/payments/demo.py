@@ -4,7 +4,7 @@ import argparse
 import asyncio
 import contextlib
 import os
-import shutil
+import re
 import signal
 import sys
 import tempfile
@@ -109,6 +109,17 @@ async def expect(expected: str, answer: tuple[str, str], toolgate: Program, logg
     say(f"   {'client':<8} | {told}")
 
 
+def copy_policy(folder: Path) -> Path:
+    """Copies policy.yaml without the grant's toolRules, so that the grant covers every tool.
+
+    One of those rules is a deliberate mistake, which shows what `toolgate check` warns of.
+    """
+    text = (EXAMPLE / "policy.yaml").read_text()
+    policy = folder / "policy.yaml"
+    policy.write_text(re.sub(r"  toolRules:\n(    .*\n)+", "", text))
+    return policy
+
+
 def revoke_session(policy: Path) -> None:
     # Renamed into place, so that toolgate never reads half a file.
     draft = policy.with_suffix(".draft")
@@ -120,7 +131,7 @@ async def tell_story(client: Client, toolgate: Program, policy: Path) -> None:
     say("\n1. The agent calls list_invoices. Its grant allows reading.")
     await expect(ALLOWED, await call(client, "list_invoices"), toolgate, "list_invoices")
 
-    say("\n2. It calls delete_invoice. The grant names that tool, but allows nothing destructive.")
+    say("\n2. It calls delete_invoice. The grant allows nothing destructive.")
     reason = "side_effect_not_allowed"
     await expect(reason, await call(client, "delete_invoice", invoice_id=1), toolgate, reason)
 
@@ -142,7 +153,7 @@ async def run(toolgate_path: str) -> None:
     )
     async with contextlib.AsyncExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="toolgate-demo-"))
-        policy = Path(shutil.copy(EXAMPLE / "policy.yaml", folder))
+        policy = copy_policy(Path(folder))
 
         say("Starting the payments server, and Envoy with toolgate in front of it.")
         server = await stack.enter_async_context(
