@@ -1,7 +1,6 @@
 //! The Proxy-Wasm entry point, and the root context that keeps the policy current.
 
 mod actions;
-mod allocator;
 mod envoy;
 mod startup;
 mod stream;
