@@ -9,9 +9,8 @@ use kube::api::{Patch, PatchParams};
 use kube::{Api, Client, ResourceExt};
 use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
-
-use crate::crds;
-use crate::resources::Kind;
+use toolgate_resources::crds;
+use toolgate_resources::types::Kind;
 
 const FIELD_MANAGER: &str = "toolgate-crds";
 /// How long the work on one CRD may take.

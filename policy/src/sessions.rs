@@ -70,7 +70,7 @@ fn known(time: Millis) -> Option<Millis> {
 
 /// On the wire a session is an array: name, human, agent, team, trust, revoked, created, expires.
 #[derive(Serialize, Deserialize)]
-struct Row<'a>(
+struct WireSession<'a>(
     #[serde(borrow)] Cow<'a, str>,
     #[serde(borrow)] Cow<'a, str>,
     #[serde(borrow)] Cow<'a, str>,
@@ -85,14 +85,24 @@ impl Serialize for Session {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let Subject { human, agent, team } = self.subject();
         let [name, human, agent, team] = [self.name(), human, agent, team].map(Cow::from);
-        Row(name, human, agent, team, self.trust, self.revoked, known(self.created), known(self.expires))
-            .serialize(serializer)
+        WireSession(
+            name,
+            human,
+            agent,
+            team,
+            self.trust,
+            self.revoked,
+            known(self.created),
+            known(self.expires),
+        )
+        .serialize(serializer)
     }
 }
 
 impl<'de> Deserialize<'de> for Session {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let Row(name, human, agent, team, trust, revoked, created, expires) = Row::deserialize(deserializer)?;
+        let WireSession(name, human, agent, team, trust, revoked, created, expires) =
+            WireSession::deserialize(deserializer)?;
         let session = Self::new(&name, Subject { human: &human, agent: &agent, team: &team }, trust);
         Ok(Self { revoked, ..session.lasting(created, expires) })
     }
@@ -103,7 +113,7 @@ pub struct Sessions {
     /// Each sorted by name.
     buckets: Vec<Vec<Session>>,
     len: usize,
-    /// Of all their IDs.
+    /// The total length of the sessions' names and IDs.
     text_bytes: usize,
 }
 
@@ -175,7 +185,7 @@ impl Sessions {
         touched(index);
     }
 
-    /// Splits or merges one bucket if `len` sessions need another count than there is.
+    /// Splits or merges one bucket, if `len` sessions need a different number of buckets.
     fn resize(&mut self, len: usize, touched: &mut impl FnMut(usize)) {
         self.len = len;
         let (count, wanted) = (self.buckets.len(), len.div_ceil(SESSIONS_PER_BUCKET));

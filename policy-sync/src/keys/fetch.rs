@@ -8,10 +8,10 @@ use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use reqwest::redirect;
 use serde_json::Value;
 use toolgate_policy::auth::Key;
+use toolgate_resources::{KeySource, jwks};
 use url::Url;
 
 use super::guard::{self, PlainHttp};
-use super::{KeySource, jwks};
 
 const MAX_BYTES: usize = 1 << 20;
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -19,7 +19,8 @@ const MAX_REDIRECTS: usize = 3;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    /// No retry will help, and keys fetched under other rules must go.
+    /// The URL is not allowed. Retrying will not help, and any keys that were fetched earlier must be
+    /// dropped.
     #[error("`{0}` is refused: {1}")]
     Refused(String, &'static str),
     #[error("{0}: {1}")]

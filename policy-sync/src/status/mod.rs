@@ -1,8 +1,9 @@
-//! Writes status by server-side apply, and only where it differs from what is stored.
+//! Writes each object's status by server-side apply, and only where it differs from what is stored.
 //!
-//! Writers do not fight. They share a field manager and compute the same status. A write names the
-//! resource version that it saw, so a stale one fails. And a writer that finds its status overwritten
-//! waits before it insists, since the other may simply know more.
+//! Several replicas may write at once without undoing each other. They share a field manager and compute the
+//! same status. Each write names the resource version that it is based on, so a stale write fails. A replica
+//! that finds its status overwritten waits before it writes again, because the other writer may have newer
+//! information.
 
 mod desired;
 
@@ -18,30 +19,34 @@ use kube::core::Request;
 use serde_json::{Value, json};
 use toolgate_policy::sync::Hash;
 use toolgate_policy::{Millis, ServerId};
+use toolgate_resources::digest;
+use toolgate_resources::object::Key;
+use toolgate_resources::types::Kind;
 
-use crate::hub::{Hub, State};
-use crate::object::Key;
-use crate::resources::Kind;
-use crate::source::api::{self, Item};
-use crate::{digest, now};
+use crate::api_server::{self, Item};
+use crate::now;
+use crate::store::{State, Store};
+
+#[doc(hidden)]
+pub use StatusCache as Ledger;
 
 const MANAGER: &str = "toolgate-policy-sync";
 const ROUND_EVERY: Duration = Duration::from_millis(100);
-/// Objects looked at under one hold of the hub's lock.
+/// The most objects that are checked each time the store is locked.
 const ROUND_SIZE: usize = 128;
 const WRITES_AT_ONCE: usize = 4;
 const RETRY_AFTER: Millis = 2000;
-const INSIST_AFTER: Millis = 60_000;
+const REWRITE_AFTER: Millis = 60_000;
 
 /// What the API server holds of an object's status.
 pub struct Stored {
-    /// Of its UID, which tells it from an earlier object of the same name.
+    /// A hash of the object's UID, which tells it apart from an earlier object of the same name.
     identity: Hash,
     version: Box<str>,
     generation: i64,
-    /// Of our condition, without its time.
+    /// A hash of our condition, without its timestamp.
     digest: Hash,
-    /// Whether it holds, and since when.
+    /// Whether our condition is true, and since when.
     since: Option<(bool, Timestamp)>,
 }
 
@@ -67,24 +72,25 @@ fn condition_digest(condition: &Value) -> Hash {
     digest(&["status", "reason", "message", "observedGeneration"].map(|field| &condition[field]))
 }
 
-/// The stored status of every object, and when each is next due a look.
+/// The status that the API server holds for every object, and when each must next be checked.
 #[derive(Default)]
-pub struct Ledger(Mutex<Book>);
+pub struct StatusCache(Mutex<Schedule>);
 
 #[derive(Default)]
-struct Book {
+struct Schedule {
     entries: BTreeMap<Key, Entry>,
     due: BTreeSet<(Millis, Key)>,
     /// Kinds whose CRD is another project's. There we write only conditions, and never by force.
     foreign: BTreeSet<Kind>,
     /// Kinds for which a failure has been logged.
-    complained: BTreeSet<Kind>,
+    failure_logged: BTreeSet<Kind>,
 }
 
 struct Entry {
     stored: Stored,
     due: Option<Millis>,
-    /// The status that we last saw stored just as we wanted it, and when it was first found overwritten.
+    /// The hash of the last status that was stored as we wanted it, and the time when it was first found
+    /// overwritten.
     agreed: Option<(Hash, Option<Millis>)>,
 }
 
@@ -95,8 +101,8 @@ struct Write {
     force: bool,
 }
 
-impl Ledger {
-    fn lock(&self) -> MutexGuard<'_, Book> {
+impl StatusCache {
+    fn lock(&self) -> MutexGuard<'_, Schedule> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -115,27 +121,27 @@ impl Ledger {
 
     /// `None` for an object that was deleted.
     pub fn record(&self, objects: Vec<(Key, Option<Stored>)>) {
-        let mut book = self.lock();
+        let mut schedule = self.lock();
         for (key, stored) in objects {
-            let before = book.forget(&key);
+            let before = schedule.forget(&key);
             if let Some(stored) = stored {
                 let same = before.filter(|entry| entry.stored.identity == stored.identity);
                 let agreed = same.and_then(|entry| entry.agreed);
-                book.entries.insert(key.clone(), Entry { stored, due: None, agreed });
-                book.schedule(&key, 0);
+                schedule.entries.insert(key.clone(), Entry { stored, due: None, agreed });
+                schedule.schedule(&key, 0);
             }
         }
     }
 }
 
-impl Book {
+impl Schedule {
     fn forget(&mut self, key: &Key) -> Option<Entry> {
         let (key, entry) = self.entries.remove_entry(key)?;
         entry.due.inspect(|due| _ = self.due.remove(&(*due, key)));
         Some(entry)
     }
 
-    /// An earlier look that is already planned stands.
+    /// Schedules a check of the object's status, unless an earlier one is already scheduled.
     fn schedule(&mut self, key: &Key, at: Millis) {
         let Some(entry) = self.entries.get_mut(key).filter(|entry| entry.due.is_none_or(|due| at < due))
         else {
@@ -145,7 +151,8 @@ impl Book {
         self.due.insert((at, key.clone()));
     }
 
-    /// Plans a look at all that a change to these servers, or to roles, may have altered.
+    /// Schedules a check of every object whose status may depend on these servers, or on a role that has
+    /// changed.
     fn schedule_around(
         &mut self,
         state: &State,
@@ -162,7 +169,8 @@ impl Book {
                 digests.remove(&key)
             };
             self.schedule(&key, 0);
-            // Grants and sessions hang on the server alone. Policies hang on roles and bindings too.
+            // The status of a grant or a session depends only on its server. That of a policy also depends on
+            // roles and bindings.
             let dependants =
                 catalog.attached(&id).filter(|object| before != current || object.key.kind == Kind::Policy);
             dependants.for_each(|object| self.schedule(&object.key, 0));
@@ -190,7 +198,7 @@ impl Book {
     }
 
     /// The write that an object needs now, if any.
-    fn look(&mut self, state: &State, key: Key, now: Millis) -> Option<Write> {
+    fn write_for(&mut self, state: &State, key: Key, now: Millis) -> Option<Write> {
         let Some(object) = state.catalog.get(&key) else { return self.forget(&key).and(None) };
         let desired = desired::of(state, object, now)?;
         desired.changes_at.inspect(|at| self.schedule(&key, *at));
@@ -210,9 +218,9 @@ impl Book {
             return None;
         }
         if let Some((_, overwritten)) = agreed.as_mut().filter(|(agreed, _)| *agreed == digest) {
-            let insist_at = *overwritten.get_or_insert(now) + INSIST_AFTER;
-            if now < insist_at {
-                self.schedule(&key, insist_at);
+            let rewrite_at = *overwritten.get_or_insert(now) + REWRITE_AFTER;
+            if now < rewrite_at {
+                self.schedule(&key, rewrite_at);
                 return None;
             }
         }
@@ -226,14 +234,14 @@ impl Book {
     }
 
     /// Takes note of how a write went, and returns its label for the metric.
-    fn settle(&mut self, write: &Write, outcome: Result<(), kube::Error>) -> &'static str {
+    fn record_outcome(&mut self, write: &Write, outcome: Result<(), kube::Error>) -> &'static str {
         let key = &write.key;
         let Err(error) = outcome else {
-            self.complained.remove(&key.kind);
+            self.failure_logged.remove(&key.kind);
             self.entries.get_mut(key).into_iter().for_each(|entry| entry.agreed = Some((write.digest, None)));
             return "ok";
         };
-        match api::status_code(&error) {
+        match api_server::status_code(&error) {
             // The object has changed or gone, and the watch will say how; or another controller owns its conditions.
             Some(404 | 409) => return "conflict",
             _ if write.force && error.to_string().contains("field not declared in schema") => {
@@ -246,10 +254,10 @@ impl Book {
                 self.schedule(key, 0);
                 return "conflict";
             }
-            _ if self.complained.insert(key.kind) => {
+            _ if self.failure_logged.insert(key.kind) => {
                 tracing::error!(
                     "cannot write status: {}",
-                    api::explain(&error, key.kind, Some(&key.namespace), "patch on its status")
+                    api_server::explain(&error, key.kind, Some(&key.namespace), "patch on its status")
                 );
             }
             _ => {}
@@ -260,14 +268,14 @@ impl Book {
 }
 
 /// Runs for ever.
-pub async fn write(client: Client, hub: Arc<Hub>, ledger: Arc<Ledger>) {
+pub async fn write(client: Client, store: Arc<Store>, statuses: Arc<StatusCache>) {
     let mut digests = BTreeMap::new();
     loop {
-        let (writes, more) = round(&hub, &ledger, &mut digests);
+        let (writes, more) = round(&store, &statuses, &mut digests);
         let send = async |write: Write| {
             let outcome = apply(&client, &write).await;
-            let result = ledger.lock().settle(&write, outcome);
-            hub.metrics.count_status_write(result);
+            let result = statuses.lock().record_outcome(&write, outcome);
+            store.metrics.count_status_write(result);
             result
         };
         let results: Vec<_> =
@@ -281,19 +289,19 @@ pub async fn write(client: Client, hub: Arc<Hub>, ledger: Arc<Ledger>) {
 }
 
 /// The next writes, and whether more may be due. A replica that is cut off knows too little to write.
-fn round(hub: &Hub, ledger: &Ledger, digests: &mut BTreeMap<Key, Hash>) -> (Vec<Write>, bool) {
-    let (mut state, mut book, now) = (hub.lock(), ledger.lock(), now());
+fn round(store: &Store, statuses: &StatusCache, digests: &mut BTreeMap<Key, Hash>) -> (Vec<Write>, bool) {
+    let (mut state, mut schedule, now) = (store.lock(), statuses.lock(), now());
     if !state.is_ready() || state.age().is_some() {
         return (Vec::new(), false);
     }
-    let mut servers = state.take_restated();
+    let mut servers = state.take_outdated_status();
     if digests.is_empty() {
         servers.extend(state.catalog.server_ids().cloned());
     }
-    book.schedule_around(&state, servers, digests);
-    let keys: Vec<_> = std::iter::from_fn(|| book.take_due(now)).take(ROUND_SIZE).collect();
+    schedule.schedule_around(&state, servers, digests);
+    let keys: Vec<_> = std::iter::from_fn(|| schedule.take_due(now)).take(ROUND_SIZE).collect();
     let more = keys.len() == ROUND_SIZE;
-    (keys.into_iter().filter_map(|key| book.look(&state, key, now)).collect(), more)
+    (keys.into_iter().filter_map(|key| schedule.write_for(&state, key, now)).collect(), more)
 }
 
 async fn apply(client: &Client, write: &Write) -> kube::Result<()> {
@@ -301,5 +309,5 @@ async fn apply(client: &Client, write: &Write) -> kube::Result<()> {
     let request = Request::new(write.key.kind.path(Some(&write.key.namespace)));
     let request =
         request.patch_subresource("status", &write.key.name, &parameters, &Patch::Apply(&write.patch));
-    api::within_time(client.request_text(request.map_err(kube::Error::BuildRequest)?)).await.map(drop)
+    api_server::within_time(client.request_text(request.map_err(kube::Error::BuildRequest)?)).await.map(drop)
 }

@@ -5,21 +5,9 @@ use std::cmp::Ordering;
 use std::rc::Rc;
 
 use super::Budget;
+use super::stop::Stop;
 use crate::Millis;
 use crate::json::{self, Reader};
-
-/// Why there is no value.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Stop {
-    Error,
-    Unknown,
-}
-
-impl From<json::Error> for Stop {
-    fn from(_: json::Error) -> Self {
-        Self::Error
-    }
-}
 
 #[derive(Clone, Debug)]
 pub(super) enum Text<'a> {
@@ -59,7 +47,7 @@ pub(super) enum Value<'a> {
     Duration(Millis),
     List(Rc<Vec<Value<'a>>>),
     Map(Rc<Vec<(Text<'a>, Value<'a>)>>),
-    /// JSON that nothing has looked into. Found only inside lists and maps, like the next.
+    /// JSON that has not been parsed yet. This and `Unknown` occur only inside lists and maps.
     Unread(&'a str),
     Unknown,
 }
@@ -107,8 +95,8 @@ impl<'a> Value<'a> {
         })
     }
 
-    /// A map's value for a key, unopened. A key that differs only by case is an error, because the
-    /// server may read it as the one that we found absent.
+    /// A map's value for a key, not yet parsed. It is an error if the map has the key in another case,
+    /// because the server may ignore case and read a value that the condition took for absent.
     pub(super) fn member(&self, key: &str, budget: &Budget) -> Result<Option<&Self>, Stop> {
         let Self::Map(map) = self else { return Err(Stop::Error) };
         budget.spend(map.len().saturating_mul(1 + key.len() / 16))?;
@@ -172,4 +160,12 @@ fn compare_mixed(int: i64, double: f64) -> Option<Ordering> {
 
 pub(super) fn finite<'a>(number: f64) -> Result<Value<'a>, Stop> {
     if number.is_finite() { Ok(Value::Double(number)) } else { Err(Stop::Error) }
+}
+
+impl Budget {
+    /// Charges for a new string, and makes it a value.
+    pub(super) fn text<'a>(&self, text: String) -> Result<Value<'a>, Stop> {
+        self.scan(text.len())?;
+        Ok(Value::Text(Text::Shared(text.into())))
+    }
 }

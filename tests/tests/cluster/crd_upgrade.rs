@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::process::Command;
 
 use k8s_openapi::api::{batch, core, rbac};
-use policy_sync::resources::Kind;
 use serde_json::{Value, json};
+use toolgate_resources::types::Kind;
 use toolgate_tests::apiserver::{ApiServer, shipped_crd};
 use toolgate_tests::manifests::grant;
 use toolgate_tests::process::Process;

@@ -1,0 +1,389 @@
+//! A governed request from its headers on: who sent it, what is decided, and what is audited.
+//!
+//! The policy may change while a body arrives or a stream is open, so every decision reads it afresh.
+
+use std::net::IpAddr;
+use std::rc::Rc;
+
+use toolgate_policy::auth::Mode;
+use toolgate_policy::{Action, Caller, Circumstances, Decision, Evaluator, Item, Millis, Reason, Server};
+
+use crate::audit_log::{Judged, Subject};
+use crate::decision::judge::{Judge, is_call};
+use crate::host::Host;
+use crate::identity::{self, Identity, Source};
+use crate::refusal::{Refusal, RequestIds, Response};
+use crate::request::headers::Headers;
+use crate::request::mcp_headers::McpHeaders;
+use crate::request::rpc::{Body, Intent, Message};
+use crate::sync::store::Store;
+use crate::worker::Worker;
+
+pub struct GovernedRequest {
+    /// `NAMESPACE/NAME`, or empty where nothing names a server.
+    pub destination: String,
+    /// Why nothing names a server, where the caller can be told more than that.
+    unnamed_because: Option<&'static str>,
+    identity: Result<Rc<Identity>, Refusal>,
+    /// The session ID that the caller sent. It may name no session.
+    session: Option<String>,
+    source: Option<IpAddr>,
+    request_id: String,
+    from_browser: bool,
+}
+
+/// One message's outcome. `refusal` is there exactly if the decision is a refusal.
+struct Finding<'a> {
+    method: &'a str,
+    item: Option<Item<'a>>,
+    decision: Decision<'a>,
+    refusal: Option<Refusal>,
+}
+
+impl GovernedRequest {
+    /// For a request whose caller has not been identified, for the reason given.
+    pub fn anonymous(destination: String, request_id: String, because: Refusal) -> Self {
+        Self {
+            destination,
+            unnamed_because: None,
+            identity: Err(because),
+            session: None,
+            source: None,
+            request_id,
+            from_browser: false,
+        }
+    }
+
+    /// For a request to a destination that nothing names.
+    pub fn unnamed(headers: Headers<'_>, because: Option<&'static str>) -> Self {
+        let request_id = headers.first("x-request-id").to_owned();
+        let anonymous = Self::anonymous(String::new(), request_id, Reason::UnknownServer.into());
+        Self { unnamed_because: because, from_browser: headers.has("origin"), ..anonymous }
+    }
+
+    /// Identifies the caller. Also returns the edits that set the identity headers to the verified values.
+    pub fn open(
+        worker: &Worker,
+        destination: String,
+        headers: Headers<'_>,
+        host: &impl Host,
+        now: Millis,
+    ) -> (Self, Vec<identity::Edit>) {
+        let request_id = headers.first("x-request-id").to_owned();
+        let mut governed = Self::anonymous(destination, request_id, Reason::MissingIdentity.into());
+        governed.from_browser = headers.has("origin");
+        let store = worker.store.borrow();
+        let server = match worker.server(&store, &governed.destination, now) {
+            Ok(server) => server,
+            Err(refusal) => return (Self { identity: Err(refusal), ..governed }, Vec::new()),
+        };
+        let auth = &server.1.rules().auth;
+        let needs_source = matches!(auth.mode, Mode::Header) || server.1.has_conditions();
+        let source = if needs_source { Source::of(host) } else { Source::NotIp };
+        let mut refresh = None;
+        let identity = match &auth.mode {
+            Mode::Header => Identity::from_headers(headers, &auth.headers, || {
+                identity::is_trusted(&worker.settings, source, host)
+            })
+            .map(Rc::new),
+            Mode::Mtls { trust_domain } => {
+                identity::from_certificate(&worker.settings, server, trust_domain, host).map(Rc::new)
+            }
+            Mode::OAuth(oauth) => {
+                Identity::from_bearer(headers, server, oauth, &store, &mut worker.tokens.borrow_mut(), now)
+                    .map_err(|rejection| {
+                        refresh = rejection.refresh;
+                        rejection.refusal
+                    })
+            }
+        };
+        governed.source = source.for_conditions(&worker.settings);
+        governed.identity = identity.and_then(|identity| {
+            let typed = if matches!(auth.mode, Mode::Mtls { .. }) {
+                None
+            } else {
+                identity::id_header(headers, &auth.headers.session)?
+            };
+            governed.session = typed.map(str::to_owned).or_else(|| identity.session.clone());
+            Ok(identity)
+        });
+        let caller = governed.caller();
+        let session = caller.and_then(|caller| {
+            governed.judge(server.1, caller, now).evaluator.decide(Action::Identify).session
+        });
+        let edits = identity::edits(headers, auth, caller, session.map(|session| session.name()));
+        drop(store);
+        refresh.into_iter().for_each(|keys| worker.store.borrow_mut().request_keys(keys, now));
+        (governed, edits)
+    }
+
+    fn caller(&self) -> Option<&Caller> {
+        self.identity.as_ref().ok().map(|identity| &identity.caller)
+    }
+
+    fn judge<'a>(&'a self, server: &'a Server, caller: &'a Caller, now: Millis) -> Judge<'a> {
+        let circumstances = Circumstances {
+            now,
+            session: self.session.as_deref(),
+            source: self.source.into(),
+            ..Default::default()
+        };
+        Judge { server, caller, evaluator: Evaluator::new(server, caller, circumstances) }
+    }
+
+    /// Runs checks 1 and 2 against the current policy: the server is known, and the caller's identity is
+    /// still valid.
+    fn authenticated<'a>(
+        &'a self,
+        worker: &Worker,
+        store: &'a Store,
+        now: Millis,
+    ) -> Result<Judge<'a>, Refusal> {
+        if let Some(cause) = self.unnamed_because {
+            return Err(Refusal::new(Reason::UnknownServer, cause));
+        }
+        let (_, server) = worker.server(store, &self.destination, now)?;
+        let identity = self.identity.as_ref().map_err(Refusal::clone)?;
+        identity.holds(server, store, now)?;
+        Ok(self.judge(server, &identity.caller, now))
+    }
+
+    /// Whether a failure of check 1 or 2 also refuses messages other than tool calls. It does not if the
+    /// caller is unidentified, and the server takes identity from headers and judges only calls.
+    fn refuses_every_message(&self, store: &Store, refusal: &Refusal) -> bool {
+        let lenient = |(_, server): (_, &Server)| {
+            server.rules().calls_only && matches!(server.rules().auth.mode, Mode::Header)
+        };
+        refusal.status != 401 || !store.server(&self.destination).is_some_and(lenient)
+    }
+
+    /// The refusal that follows from the headers alone, whatever the body holds.
+    pub fn refusal_from_headers(&self, worker: &Worker, now: Millis) -> Option<Refusal> {
+        let store = worker.store.borrow();
+        match self.authenticated(worker, &store, now) {
+            Err(refusal) => self.refuses_every_message(&store, &refusal).then_some(refusal),
+            Ok(judge) if judge.server.rules().calls_only => None,
+            Ok(judge) => refusal_of(&judge.evaluator.decide(Action::Identify), judge.server),
+        }
+    }
+
+    /// Whether the server is in observe mode, and so gets the request in spite of this refusal.
+    pub fn only_observes(&self, worker: &Worker, refusal: &Refusal, now: Millis) -> bool {
+        let store = worker.store.borrow();
+        !matches!(refusal.reason, Reason::InvalidToken | Reason::PolicyUnavailable | Reason::UnknownServer)
+            && worker.server(&store, &self.destination, now).is_ok_and(|(_, server)| server.rules().observe)
+    }
+
+    /// Audits a refusal that is about the request as a whole. `Ok` where the server only observes.
+    pub fn refuse(
+        &self,
+        worker: &Worker,
+        host: &impl Host,
+        method: &str,
+        refusal: Refusal,
+        now: Millis,
+    ) -> Result<(), Response> {
+        self.audit_and_answer(
+            worker,
+            host,
+            &[Finding::refused(method, None, refusal)],
+            RequestIds::default,
+            now,
+        )
+    }
+
+    /// Audits and answers a request that is not going where it was judged for. Observe mode does not apply.
+    pub fn refuse_for_its_route(
+        &self,
+        worker: &Worker,
+        host: &impl Host,
+        refusal: Refusal,
+        body: Option<&Body<'_>>,
+    ) -> Response {
+        let messages = body.map_or(&[][..], |body| &body.messages);
+        let mut findings: Vec<_> = messages
+            .iter()
+            .map(|message| Finding::refused(method_of(message), item_of(message), refusal.clone()))
+            .collect();
+        if findings.is_empty() {
+            findings.push(Finding::refused("", None, refusal.clone()));
+        }
+        let to = || body.map(Body::request_ids).unwrap_or_default();
+        let outcome = self.audit_and_answer(worker, host, &findings, to, host.now());
+        outcome.err().unwrap_or_else(|| self.response(worker, &refusal, &to()))
+    }
+
+    pub fn judge_bodiless(
+        &self,
+        worker: &Worker,
+        host: &impl Host,
+        method: &str,
+        now: Millis,
+    ) -> Result<(), Response> {
+        let store = worker.store.borrow();
+        let finding = match self.authenticated(worker, &store, now) {
+            Ok(judge) => judge.bodiless().map(|decision| Finding::of(method, None, decision, judge.server)),
+            Err(refusal) => {
+                self.refuses_every_message(&store, &refusal).then(|| Finding::refused(method, None, refusal))
+            }
+        };
+        self.audit_and_answer(worker, host, finding.as_slice(), RequestIds::default, now)
+    }
+
+    pub fn judge_body(
+        &self,
+        worker: &Worker,
+        host: &impl Host,
+        body: &Body<'_>,
+        mcp_headers: &McpHeaders,
+        now: Millis,
+    ) -> Result<(), Response> {
+        let store = worker.store.borrow();
+        let authenticated = self.authenticated(worker, &store, now);
+        let fault = body
+            .fault
+            .clone()
+            .or_else(|| body.messages.iter().find_map(|message| mcp_headers.check(message).err()));
+        let findings: Vec<_> = if let Some(fault) = fault {
+            let method = body.messages.last().and_then(|message| message.method.as_deref()).unwrap_or("POST");
+            vec![Finding::refused(method, None, self.refusal_from_headers(worker, now).unwrap_or(fault))]
+        } else {
+            let find = |message| {
+                let method = method_of(message);
+                match &authenticated {
+                    Ok(judge) => judge
+                        .message(message)
+                        .map(|(decision, item)| Finding::of(method, item, decision, judge.server)),
+                    Err(refusal) => (is_call(message) || self.refuses_every_message(&store, refusal))
+                        .then(|| Finding::refused(method, item_of(message), refusal.clone())),
+                }
+            };
+            body.messages.iter().filter_map(find).collect()
+        };
+        self.audit_and_answer(worker, host, &findings, || body.request_ids(), now)
+    }
+
+    /// Runs `work` if the caller may still connect. It is given the evaluator, if lists are filtered.
+    pub fn connected<T>(
+        &self,
+        worker: &Worker,
+        now: Millis,
+        work: impl FnOnce(Option<&Evaluator<'_>>) -> T,
+    ) -> Option<T> {
+        if !self.guards_replies(worker) {
+            return Some(work(None));
+        }
+        let store = worker.store.borrow();
+        let Judge { evaluator, .. } = self.authenticated(worker, &store, now).ok()?;
+        evaluator.decide(Action::Connect).allowed.then(|| work(Some(&evaluator)))
+    }
+
+    /// Whether the server's replies are filtered, and its streams closed on revocation.
+    pub fn guards_replies(&self, worker: &Worker) -> bool {
+        let store = worker.store.borrow();
+        store
+            .server(&self.destination)
+            .is_none_or(|(_, server)| !server.rules().observe && !server.rules().calls_only)
+    }
+
+    pub fn response(&self, worker: &Worker, refusal: &Refusal, to: &RequestIds) -> Response {
+        let store = worker.store.borrow();
+        refusal.to_response(
+            to,
+            store.server(&self.destination).map(|(_, server)| server.rules()),
+            self.from_browser,
+        )
+    }
+
+    /// Audits and counts each finding. One refusal refuses the whole request.
+    fn audit_and_answer(
+        &self,
+        worker: &Worker,
+        host: &impl Host,
+        findings: &[Finding<'_>],
+        to: impl FnOnce() -> RequestIds,
+        now: Millis,
+    ) -> Result<(), Response> {
+        if findings.is_empty() {
+            return Ok(());
+        }
+        let store = worker.store.borrow();
+        let server = store.server(&self.destination).map(|(id, server)| (id, server.rules()));
+        let refusal = refusal_to_send(findings.iter().filter_map(|finding| finding.refusal.as_ref()));
+        let enforced = match &refusal {
+            Some(refusal) => !self.only_observes(worker, refusal, now),
+            None => server.is_none_or(|(_, rules)| !rules.observe),
+        };
+        let refusal = refusal.filter(|_| enforced);
+        let subject = Subject {
+            now,
+            request_id: &self.request_id,
+            destination: &self.destination,
+            server,
+            caller: self.caller(),
+            session: self.session.as_deref(),
+        };
+        let mut log = worker.log.borrow_mut();
+        log.clear();
+        for &Finding { method, item, mut decision, .. } in findings {
+            let batch_refusal = refusal.as_ref().filter(|_| decision.allowed);
+            if let Some(refusal) = batch_refusal {
+                decision = Decision { allowed: false, reason: refusal.reason, ..decision };
+            }
+            log.push(
+                &subject,
+                &Judged { method, item, decision, enforced, with_batch: batch_refusal.is_some() },
+            );
+            host.count(server.map(|(id, _)| id), decision.allowed, decision.reason);
+        }
+        host.audit(log.text());
+        refusal.map_or(Ok(()), |refusal| Err(self.response(worker, &refusal, &to())))
+    }
+}
+
+impl<'a> Finding<'a> {
+    fn of(method: &'a str, item: Option<Item<'a>>, decision: Decision<'a>, server: &Server) -> Self {
+        Self { method, item, decision, refusal: refusal_of(&decision, server) }
+    }
+
+    fn refused(method: &'a str, item: Option<Item<'a>>, refusal: Refusal) -> Self {
+        Self { method, item, decision: Decision::refused(refusal.reason), refusal: Some(refusal) }
+    }
+}
+
+fn method_of<'a>(message: &'a Message<'_>) -> &'a str {
+    message.method.as_deref().unwrap_or("reply")
+}
+
+fn item_of<'a>(message: &'a Message<'_>) -> Option<Item<'a>> {
+    if let Intent::Use { kind, name, .. } = &message.intent { Some(Item::new(*kind, name)) } else { None }
+}
+
+fn refusal_of(decision: &Decision<'_>, server: &Server) -> Option<Refusal> {
+    (!decision.allowed).then(|| match decision.reason {
+        Reason::InsufficientScope => {
+            Refusal { scopes: server.scopes_for(decision.tool).cloned().collect(), ..decision.reason.into() }
+        }
+        Reason::MissingSession if !matches!(server.rules().auth.mode, Mode::Mtls { .. }) => {
+            let header = &server.rules().auth.headers.session;
+            Refusal::new(
+                decision.reason,
+                format!("This server needs a consented session. Send its ID in the header {header}."),
+            )
+        }
+        reason => reason.into(),
+    })
+}
+
+/// Chooses the refusal for a batch. It is the first one that is not about scopes. If all are about scopes, it
+/// names every scope that the batch needs.
+fn refusal_to_send<'a>(refusals: impl Iterator<Item = &'a Refusal> + Clone) -> Option<Refusal> {
+    let first = refusals.clone().next()?;
+    if let Some(other) = refusals.clone().find(|refusal| refusal.reason != Reason::InsufficientScope) {
+        return Some(other.clone());
+    }
+    let mut scopes: Vec<_> = refusals.flat_map(|refusal| refusal.scopes.clone()).collect();
+    scopes.sort_unstable();
+    scopes.dedup();
+    Some(Refusal { scopes, ..first.clone() })
+}

@@ -1,0 +1,88 @@
+//! A reply that may hold a list, or stay open: it is filtered as it streams, and ended once its caller
+//! may no longer connect.
+
+use std::rc::Rc;
+
+use toolgate_policy::{Action, Evaluator, Millis};
+
+use crate::decision::governed::GovernedRequest;
+use crate::refusal::{RequestIds, Response};
+use crate::reply::ReplyFilter;
+use crate::request::headers::Headers;
+use crate::request::rpc::{Body, Intent};
+use crate::worker::Worker;
+
+pub(crate) enum Awaited {
+    /// The answers to these requests, of which some ask for a list.
+    Lists(RequestIds),
+    Stream,
+}
+
+impl Awaited {
+    pub(crate) fn after(body: &Body<'_>) -> Option<Self> {
+        let mut intents = body.messages.iter().map(|message| &message.intent);
+        if intents.clone().any(|intent| *intent == Intent::List) {
+            return Some(Self::Lists(body.request_ids()));
+        }
+        intents.any(|intent| matches!(intent, Intent::Listen(_))).then_some(Self::Stream)
+    }
+}
+
+pub struct GuardedReply {
+    worker: Rc<Worker>,
+    governed: Rc<GovernedRequest>,
+    /// Absent where the server filtered no lists when the reply began.
+    filter: Option<ReplyFilter>,
+}
+
+impl GuardedReply {
+    /// `None` for a reply that is not MCP at all.
+    pub(crate) fn begin(
+        worker: Rc<Worker>,
+        governed: Rc<GovernedRequest>,
+        headers: Headers<'_>,
+        awaited: Awaited,
+    ) -> Result<Option<Self>, Response> {
+        if !governed.guards_replies(&worker) {
+            return Ok(Some(Self { worker, governed, filter: None }));
+        }
+        let lists = if let Awaited::Lists(to) = awaited { Some(to) } else { None };
+        let filter = ReplyFilter::for_reply(headers, lists.clone())
+            .map_err(|refusal| governed.response(&worker, &refusal, &lists.unwrap_or_default()))?;
+        Ok(filter.map(|filter| Self { worker, governed, filter: Some(filter) }))
+    }
+
+    pub fn filters(&self) -> bool {
+        self.filter.is_some()
+    }
+
+    /// Whether the reply must be ended, because the caller may no longer connect. It is also ended if the
+    /// server has begun to filter lists, since filtering cannot start in the middle of a stream. The client
+    /// then reconnects.
+    pub fn is_over(&self, now: Millis) -> bool {
+        match self.filter {
+            Some(_) => self.governed.connected(&self.worker, now, |_| ()).is_none(),
+            None => self.governed.guards_replies(&self.worker),
+        }
+    }
+
+    /// What to deliver in the chunk's place. `None` if the reply is over.
+    pub fn filter(&mut self, chunk: &[u8], last: bool, now: Millis) -> Option<Vec<u8>> {
+        let filter = self.filter.as_mut()?;
+        self.governed.connected(&self.worker, now, |evaluator| {
+            let output = filter.feed(chunk, last, &|item| {
+                evaluator.is_none_or(|evaluator| evaluator.decide(Action::List(item)).allowed)
+            });
+            // The list would otherwise be cut short in silence.
+            if evaluator.is_some_and(Evaluator::ran_out) {
+                filter.abandon("its conditions take more steps than their budget")
+            } else {
+                output
+            }
+        })
+    }
+
+    pub fn holds_anything(&self) -> bool {
+        self.filter.as_ref().is_some_and(ReplyFilter::holds_anything)
+    }
+}
