@@ -13,48 +13,77 @@ use toolgate_policy::{Millis, ServerId};
 pub const TOKEN_VARIABLE: &str = "TOOLGATE_SYNC_TOKEN";
 const LARGEST_BODY_LIMIT: usize = 256 << 20;
 
+// The comments on these fields are the manual's table of settings. After changing one, run `make docs`.
 #[derive(Debug, Deserialize)]
+#[cfg_attr(feature = "schemars", derive(schemars::JsonSchema))]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Settings {
+    /// How the filter reaches policy-sync.
     pub policy_sync: PolicySync,
+    /// The one MCPServer behind this proxy, as `NAMESPACE/NAME`. Every request is then judged as a request
+    /// for that server, which suits a sidecar.
+    #[cfg_attr(feature = "schemars", schemars(with = "Option<String>"))]
     server: Option<ServerId>,
+    /// Maps the name of an Envoy route or cluster to its MCPServer, as `NAMESPACE/NAME`.
     #[serde(default)]
+    #[cfg_attr(feature = "schemars", schemars(with = "BTreeMap<String, String>"))]
     pub servers: BTreeMap<String, ServerId>,
+    /// The namespaces to govern, as names or as globs with `*`. Requests to other namespaces pass untouched.
+    /// Without this setting, every namespace is governed.
     namespaces: Option<Vec<String>>,
     /// `server` and `namespaces` together.
     #[serde(skip)]
     pub scope: Scope,
-    /// With `namespaces`, refuse a destination whose namespace cannot be told, rather than let it pass.
+    /// With `namespaces`, refuses a request if the filter cannot tell which Service it is going to. Otherwise
+    /// such a request passes untouched.
     #[serde(default)]
     pub refuse_unnamed: bool,
-    /// Globs for the clusters that pass although nothing names their destination.
+    /// Envoy clusters whose requests pass untouched although the filter cannot tell which Service they lead
+    /// to. Each is a name or a glob with `*`, but not `*` alone.
     #[serde(default)]
     pub unnamed_exceptions: Vec<String>,
+    /// The CIDRs and SPIFFE IDs of the peers that may name a caller in identity headers.
     #[serde(default = "loopback")]
+    #[cfg_attr(feature = "schemars", schemars(with = "Vec<String>", extend("default" = ["127.0.0.0/8", "::1"])))]
     pub trusted_peers: Vec<Peer>,
+    /// Where the filter reads the SPIFFE ID of the peer, which is whatever connected to Envoy.
     #[serde(default)]
+    #[cfg_attr(feature = "schemars", schemars(extend("default" = "certificate")))]
     pub peer_identity: PeerIdentity,
+    /// Lets `source.ip` in conditions be an address that Envoy took from `X-Forwarded-For`. Such an address
+    /// never counts as a trusted peer.
     #[serde(default)]
     pub trust_forwarded_for: bool,
+    /// How long the filter keeps using its last policy in an outage, before it answers 503. Give a duration of
+    /// at least a second, or 0 for no limit.
     #[serde(default)]
+    #[cfg_attr(feature = "schemars", schemars(with = "String", extend("default" = "15m")))]
     pub max_staleness: Staleness,
+    /// The largest request body, up to 256 MiB. Keep Envoy's buffer limits a little above it.
     #[serde(default = "four_mebibytes")]
     pub max_body_bytes: usize,
-    /// Envoy's buffer filter follows, so the server sees nothing of a request until we release its body.
+    /// Tells the filter that Envoy's buffer filter follows it, so that the server sees nothing of a request
+    /// until its body has been judged. Set it if, and only if, that is so.
     #[serde(default)]
     pub buffered: bool,
 }
 
 #[derive(Debug, Deserialize)]
+#[cfg_attr(feature = "schemars", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct PolicySync {
+    /// The Envoy cluster that leads to policy-sync.
     pub cluster: String,
+    /// The `Host` header of the filter's requests to policy-sync.
     #[serde(default = "default_authority")]
     pub authority: String,
+    /// The token that policy-sync asks for. Without this setting, the filter reads `TOOLGATE_SYNC_TOKEN` from
+    /// its VM's environment, which keeps the token out of Envoy's configuration dumps.
     pub token: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[cfg_attr(feature = "schemars", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum PeerIdentity {
     /// The peer's certificate, unless Envoy says that it did not verify it on this connection.
