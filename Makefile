@@ -59,6 +59,11 @@ fixtures: ## Run the real control planes, and save the Envoy configuration that 
 images: wasm-target ## Build the module's and the programs' images; with REGISTRY=HOST/PATH, push them and pack the chart
 	scripts/images.sh $(REGISTRY)
 
+.PHONY: docs
+docs: wasm-target ## Write the generated parts of docs/reference/ from the code
+	cargo build --locked --workspace
+	UPDATE_DOCS=1 cargo test --locked --workspace --test manual generated::
+
 bench: wasm-target peers ## Measure toolgate against Envoy's own filters (Linux; BENCH=requests runs one part)
 	cargo build --locked --release --workspace
 	target/release/bench $(BENCH)

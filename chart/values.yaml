@@ -1,4 +1,4 @@
-# The chart's settings and their defaults. docs/kubernetes.md has the install steps.
+# The chart's settings and their defaults. docs/tasks/install.md has the install steps.
 
 image:
   # No image is published: build the Dockerfile, push it, and name it here.
@@ -101,7 +101,7 @@ crds:
   # Turn it off if you apply the CRDs yourself, or if whoever runs Helm may not change CRDs.
   upgrade: true
 
-# docs/monitoring.md has the steps. The first three need the Prometheus Operator's CRDs.
+# docs/tasks/monitoring.md has the steps. The first three need the Prometheus Operator's CRDs.
 monitoring:
   prometheusRule: false  # The alerts, and the recording rules that the dashboard needs.
   serviceMonitor: false  # Scrape policy-sync.

@@ -24,7 +24,7 @@ spec:
       failOpen: false
       env:
         hostKeys: [TOOLGATE_SYNC_TOKEN]
-      # docs/filter.md describes these settings.
+      # docs/reference/filter.md describes these settings.
       config:
         buffered: true
         namespaces:

@@ -74,7 +74,7 @@ static_resources:
                           # policy-sync's token, which it asks for off loopback.
                           environment_variables:
                             host_env_keys: [TOOLGATE_SYNC_TOKEN]
-                        # All the settings are in docs/filter.md.
+                        # All the settings are in docs/reference/filter.md.
                         configuration:
                           "@type": type.googleapis.com/google.protobuf.StringValue
                           value: |

@@ -253,7 +253,7 @@ spec:
     env:
       # The token comes from the proxy's environment, so that it is in no resource or config dump.
       - {name: TOOLGATE_SYNC_TOKEN, valueFrom: HOST}
-  # docs/filter.md describes these settings.
+  # docs/reference/filter.md describes these settings.
   pluginConfig:
     buffered: true
     namespaces:

@@ -1,5 +1,5 @@
 # Plain Envoy on Kubernetes, with policy-sync beside it on loopback: no token, and read-only access.
-# The ConfigMap toolgate-envoy holds envoy/envoy.yaml: see docs/install-envoy.md.
+# The ConfigMap toolgate-envoy holds envoy/envoy.yaml: see docs/tasks/install-envoy.md.
 apiVersion: v1
 kind: ServiceAccount
 metadata:

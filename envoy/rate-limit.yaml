@@ -1,5 +1,5 @@
 # envoy.yaml with limits for each user and each team, by Envoy's local rate-limit filter. It leaves out
-# CORS and the stats' labels. docs/rate-limits.md explains it, and a test runs this very file.
+# CORS and the stats' labels. docs/tasks/rate-limits.md explains it, and a test runs this very file.
 admin:
   address:
     socket_address: {address: 127.0.0.1, port_value: 9901}
@@ -59,7 +59,7 @@ static_resources:
                           # policy-sync's token, which it asks for off loopback.
                           environment_variables:
                             host_env_keys: [TOOLGATE_SYNC_TOKEN]
-                        # All the settings are in docs/filter.md.
+                        # All the settings are in docs/reference/filter.md.
                         configuration:
                           "@type": type.googleapis.com/google.protobuf.StringValue
                           value: |

@@ -1,4 +1,4 @@
-# toolgate's Prometheus rules. The dashboard needs the recording rules too. docs/monitoring.md explains each alert.
+# toolgate's Prometheus rules. The dashboard needs the recording rules too. docs/tasks/monitoring.md explains each alert.
 groups:
   - name: toolgate
     rules:

@@ -1,4 +1,4 @@
-{{- /* Refuses tenants' objects that would take a call round the filter. docs/threat-model.md lists them. */ -}}
+{{- /* Refuses tenants' objects that would take a call round the filter. docs/concepts/threat-model.md lists them. */ -}}
 {{- $proxies := include "toolgate.proxies" . | fromJsonArray }}
 {{- if and .Values.admissionPolicies.enabled $proxies }}
 {{- $kinds := list }}

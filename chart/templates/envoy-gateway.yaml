@@ -66,7 +66,7 @@ spec:
       env:
         hostKeys: [TOOLGATE_SYNC_TOKEN]
       {{- end }}
-      # docs/filter.md describes these settings.
+      # docs/reference/filter.md describes these settings.
       config:
         {{- toYaml .settings | nindent 8 }}
 ---

@@ -51,7 +51,7 @@ spec:
       # The token comes from the proxy's environment, so that it is in no resource or config dump.
       - {name: TOOLGATE_SYNC_TOKEN, valueFrom: HOST}
   {{- end }}
-  # docs/filter.md describes these settings.
+  # docs/reference/filter.md describes these settings.
   pluginConfig:
     {{- toYaml .settings | nindent 4 }}
 ---

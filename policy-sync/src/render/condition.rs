@@ -1,7 +1,7 @@
 //! Compiles a `when`: the cel crate parses it, and this checks it and lowers it to the filter's metered tree.
 //!
 //! The crate's own interpreter stays out of the filter. It cannot be stopped part-way, and it would more
-//! than double the module. `docs/conditions.md` has the figures.
+//! than double the module. `docs/reference/conditions.md` has the figures.
 
 use std::sync::Arc;
 

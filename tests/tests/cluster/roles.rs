@@ -152,8 +152,10 @@ async fn the_two_team_example_does_what_its_readme_says() {
 
 #[test]
 fn the_manifests_in_the_guides_have_no_error() {
-    for guide in ["docs/team-owner.md", "docs/cluster-admin.md"] {
-        let text = std::fs::read_to_string(toolgate_tests::repo(guide)).unwrap();
+    for guide in ["grant-access.md", "manage-teams-and-roles.md", "migrate-contextforge.md"] {
+        let text = std::fs::read_to_string(toolgate_tests::repo("docs/tasks").join(guide)).unwrap();
+        // The manifests are indented as parts of numbered steps.
+        let text = text.replace("\n   ", "\n");
         let blocks = text.split("```yaml\n").skip(1).map(|rest| rest.split_once("```").unwrap().0);
         let objects: Vec<_> = blocks.flat_map(documents).collect();
         assert!(!objects.is_empty());

@@ -81,7 +81,7 @@ async fn it_serves_its_routes_logs_json_and_exits_cleanly_on_sigterm() {
     assert_eq!(poll(health, &[]).await.status, 404);
     assert_eq!(client::send(&format!("http://{}{PATH}", sync.address), &[], "{").await.status, 400);
 
-    let manual = std::fs::read_to_string(toolgate_tests::repo("docs/policy-sync.md")).unwrap();
+    let manual = std::fs::read_to_string(toolgate_tests::repo("docs/reference/policy-sync.md")).unwrap();
     for address in [&sync.address.to_string(), health] {
         let get = async |path| {
             let reply = client::http1().get(format!("http://{address}{path}")).send().await.unwrap();

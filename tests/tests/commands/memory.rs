@@ -52,7 +52,7 @@ fn it_does_not_grow_with_the_log() {
 }
 
 #[test]
-#[ignore = "takes minutes in a debug build; it gives the figure in docs/commands.md"]
+#[ignore = "takes minutes in a debug build; it gives the figure in docs/reference/performance.md"]
 fn it_does_not_grow_up_to_a_million_events() {
     assert_flat(100_000, 1_000_000);
 }

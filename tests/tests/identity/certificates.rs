@@ -16,7 +16,7 @@ use crate::pki::Authority;
 const SESSION: &str = "spiffe://example.test/ns/a/session/s-1";
 const WORKLOAD: &str = "spiffe://example.test/ns/b/sa/agent";
 const GATEWAY: &str = "spiffe://example.test/ns/b/sa/gateway";
-/// The client's address picks the filter chain. This one is as `docs/identity.md` gives it.
+/// The client's address picks the filter chain. This one is as `docs/concepts/identity.md` gives it.
 const STRICT: &str = "127.0.0.1";
 /// Verifies certificates, and resumes TLS sessions as Envoy does by default.
 const RESUMING: &str = "127.0.0.2";

@@ -1,4 +1,4 @@
-//! Runs the settings and the sample claims of `docs/identity-providers.md`, with a key of our own inline.
+//! Runs the settings and the sample claims of `docs/tasks/set-up-oauth.md`, with a key of our own inline.
 
 use serde_json::{Value, json};
 use toolgate_tests::manifests::{grant, merged, server};
@@ -44,7 +44,7 @@ fn callers() -> [(&'static str, Vec<Value>); 5] {
 
 /// The fenced blocks in one language, in the provider's section.
 fn blocks(provider: &str, language: &str) -> Vec<Value> {
-    let page = std::fs::read_to_string(repo("docs/identity-providers.md")).unwrap();
+    let page = std::fs::read_to_string(repo("docs/tasks/set-up-oauth.md")).unwrap();
     let section = page.split("\n## ").find(|section| section.starts_with(provider)).unwrap();
     let blocks = section.split("```").filter_map(|block| block.strip_prefix(language));
     blocks.map(|block| serde_saphyr::from_str(block).unwrap()).collect()

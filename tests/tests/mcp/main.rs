@@ -1,4 +1,4 @@
-//! What happens to each MCP message and each reply, through real Envoy. See docs/methods.md.
+//! What happens to each MCP message and each reply, through real Envoy. See docs/reference/methods.md.
 
 /// Runs cases one after another on one Envoy, which is slow to start, and names all that fail.
 macro_rules! cases {

@@ -28,7 +28,7 @@ fn each_alert_fires_when_it_should_and_only_then() {
     let cases = repo("tests/tests/monitoring/alerts.yaml");
     let output = Command::new(tool("bin/promtool")).args(["test", "rules"]).arg(&cases).output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&[output.stdout, output.stderr].concat()));
-    for file in [cases, repo("docs/monitoring.md")] {
+    for file in [cases, repo("docs/tasks/monitoring.md")] {
         let text = std::fs::read_to_string(&file).unwrap();
         for name in alert_names() {
             assert!(text.contains(&name), "{} does not cover {name}", file.display());

@@ -1,4 +1,4 @@
-//! The benchmark. `docs/performance.md` has the method and the figures.
+//! The benchmark. `docs/reference/performance.md` has the method and the figures.
 //!
 //!     bench [requests] [growth] [conditions] [cluster] [--rounds N] [--only TEXT] [--chart FILE]
 //!
