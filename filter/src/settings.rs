@@ -42,6 +42,9 @@ pub struct Settings {
     /// to. Each is a name or a glob with `*`, but not `*` alone.
     #[serde(default)]
     pub unnamed_exceptions: Vec<String>,
+    /// With `server`: the ports of the pod that are not that server's. Requests to them are ungoverned.
+    #[serde(default)]
+    pub exempt_ports: Vec<u16>,
     /// The CIDRs and SPIFFE IDs of the peers that may name a caller in identity headers.
     #[serde(default = "loopback")]
     #[cfg_attr(feature = "schemars", schemars(with = "Vec<String>", extend("default" = ["127.0.0.0/8", "::1"])))]
@@ -188,6 +191,8 @@ impl Settings {
             Err("server or servers names a server outside namespaces, which would pass ungoverned")
         } else if self.unnamed_exceptions.iter().any(|glob| glob.bytes().all(|byte| byte == b'*')) {
             Err("unnamedExceptions must name clusters; to let all of them pass, leave refuseUnnamed out")
+        } else if !self.exempt_ports.is_empty() && scope.server.is_none() {
+            Err("exemptPorts has no meaning without server")
         } else if !(1..=LARGEST_BODY_LIMIT).contains(&self.max_body_bytes) {
             Err("maxBodyBytes must be between 1 and 268435456")
         } else {
@@ -226,6 +231,7 @@ mod tests {
             (r#","server":"notes""#, "NAMESPACE/NAME"),
             (r#","trustedPeers":["10.0.0.0/33"]"#, "10.0.0.0/33"),
             (r#","unnamedExceptions":["*"]"#, "unnamedExceptions"),
+            (r#","exemptPorts":[9090]"#, "exemptPorts"),
             (r#","maxStaleness":15"#, "maxStaleness"),
             (r#","maxBodyBytes":0"#, "maxBodyBytes"),
         ] {
