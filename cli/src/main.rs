@@ -5,6 +5,7 @@ mod call;
 mod check;
 mod cluster;
 mod discover;
+mod doctor;
 mod explain;
 mod output;
 mod replay;
@@ -43,6 +44,7 @@ struct Arguments {
 enum Command {
     Up(up::Up),
     Check(check::Check),
+    Doctor(Box<doctor::Doctor>),
     Explain(Box<explain::Explain>),
     WhoCan(who_can::WhoCan),
     Replay(replay::Replay),
@@ -65,6 +67,7 @@ async fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Up(up) => up.run().await,
         Command::Check(check) => check.run().await,
+        Command::Doctor(doctor) => doctor.run().await,
         Command::Explain(explain) => explain.run().await,
         Command::WhoCan(who_can) => who_can.run().await,
         Command::Replay(replay) => replay.run().await,

@@ -1,0 +1,159 @@
+//! Checks the module that Envoy runs, its VMs, and the policy that they hold.
+
+use super::dump::Plugin;
+use super::view::View;
+use crate::doctor::json::Json;
+use crate::doctor::report::Findings;
+
+const AGE: &str = "wasmcustom.toolgate.policy_age_seconds";
+const MEMORY: &str = "wasmcustom.toolgate.vm_memory_bytes";
+/// A healthy filter has its policy confirmed every 5 seconds.
+const OLDEST_HEALTHY: u64 = 15;
+const READ_LOG: &str =
+    "Read the lines with `toolgate:` in the proxy's log. Check policy-sync, its NetworkPolicy and the token.";
+
+fn plugin<'s>(view: &View<'s, '_>, findings: &mut Findings) -> Option<&'s Plugin> {
+    let plugin = view.dump().plugins().next();
+    if plugin.is_none() {
+        findings.skip(view.name, "it does not have the filter", "");
+    }
+    plugin
+}
+
+pub fn module(view: &View<'_, '_>, findings: &mut Findings) {
+    let Some(plugin) = plugin(view, findings) else { return };
+    let Some(running) = plugin.checksum() else {
+        let fix = "Compare the file's SHA-256 with the output of `policy-sync module --sha256`.";
+        return findings.skip(view.name, "it loads the module from a file, and shows no checksum", fix);
+    };
+    let proxy = view.istio_proxy();
+    if let Some(proxy) = proxy {
+        let in_url = proxy.module.text("url").split_once("@sha256:").map_or("", |(_, digest)| digest);
+        let pinned = proxy.module.text_or("sha256", in_url);
+        if !pinned.is_empty() && pinned != running {
+            let message = format!("it runs the module {running}, but {} pins {pinned}", proxy.plugin);
+            return findings.fail(
+                view.name,
+                message,
+                "Read the log of the proxy's container for a failed download.",
+            );
+        }
+    }
+    let may_be_image = view.dump().istio_pod().is_some()
+        && proxy.is_none_or(|one| !one.module.text("url").starts_with("http"));
+    match view.served_module {
+        Ok(served) if served == running => {}
+        _ if may_be_image => findings.skip(
+            view.name,
+            format!(
+                "Istio shows an image's digest, {running}, which cannot be compared with policy-sync's module"
+            ),
+            "Compare it with the digest that `make images` printed for policy-sync's version.",
+        ),
+        Ok(served) => findings.warn(
+            view.name,
+            format!("it runs the module {running}, but policy-sync was built with {served}"),
+            "Finish the upgrade: set the chart's `module` to that of policy-sync's version.",
+        ),
+        Err(cause) => findings.skip(
+            view.name,
+            format!("policy-sync's module could not be read: {cause}"),
+            "Forward policy-sync's port 9711, and give its address with --policy-sync.",
+        ),
+    }
+}
+
+/// Whether the filter is known to have had a policy. Its age gauge is 0 both for a fresh policy and for none.
+fn has_policy(view: &View<'_, '_>, plugin: &Plugin) -> bool {
+    view.snapshot.stats.get(AGE).is_some_and(|age| *age > 0)
+        || view.snapshot.polls.was_held
+        || answers(view, plugin, 200) > 0
+}
+
+/// How many polls got this status. Istio's proxies do not count them.
+fn answers(view: &View<'_, '_>, plugin: &Plugin, status: u16) -> u64 {
+    let name = format!("cluster.{}.upstream_rq_{status}", plugin.settings.sync_cluster());
+    view.snapshot.stats.get(&name).copied().unwrap_or(0)
+}
+
+pub fn policy(view: &View<'_, '_>, findings: &mut Findings) {
+    let Some(plugin) = plugin(view, findings) else { return };
+    let cluster = plugin.settings.sync_cluster();
+    if !view.dump().clusters.contains_key(cluster) {
+        let fix = "Restore the plugin's patches. On Istio, check that no Sidecar resource or exportTo hides policy-sync.";
+        return findings.fail(
+            view.name,
+            format!("Envoy has no cluster {cluster}, so the filter cannot poll"),
+            fix,
+        );
+    }
+    if !has_policy(view, plugin) {
+        let cause = if answers(view, plugin, 401) > 0 { ": policy-sync refuses its token" } else { "" };
+        return findings.fail(
+            view.name,
+            format!("the filter has no policy, and answers governed calls with 503{cause}"),
+            READ_LOG,
+        );
+    }
+    let Some(&age) = view.snapshot.stats.get(AGE) else {
+        return findings.skip(
+            view.name,
+            format!("it has no stat {AGE}"),
+            "Let the proxy keep stats that begin with `wasm`.",
+        );
+    };
+    let limit = plugin.settings.parsed.as_ref().ok().and_then(|settings| settings.max_staleness.0);
+    if limit.is_some_and(|limit| age > limit.unsigned_abs() / 1000) {
+        let message =
+            format!("its policy is {age} s old, which is past maxStaleness, so governed calls get 503");
+        findings.fail(view.name, message, READ_LOG);
+    } else if age > OLDEST_HEALTHY {
+        findings.fail(
+            view.name,
+            format!("its policy is {age} s old, so a revoked grant may still work"),
+            READ_LOG,
+        );
+    }
+}
+
+pub fn vms(view: &View<'_, '_>, findings: &mut Findings) {
+    let Some(plugin) = plugin(view, findings) else { return };
+    let (stats, polls, vms) = (&view.snapshot.stats, &view.snapshot.polls, view.snapshot.vms);
+    let count =
+        |name| stats.get(&format!("wasm.{}.vm_reload_{name}", plugin.stat_name)).copied().unwrap_or(0);
+    let restart = "Read the proxy's log for the cause, and restart the proxy's pod.";
+    if stats.is_empty() {
+        findings.skip(
+            view.name,
+            "it has no stats of Wasm",
+            "Let the proxy keep stats that begin with `wasm`.",
+        );
+    } else if !stats.contains_key(MEMORY) {
+        findings.fail(
+            view.name,
+            "the module has never started: it was not fetched, or it refused its settings",
+            restart,
+        );
+    } else if count("failure") > 0 {
+        findings.fail(
+            view.name,
+            format!("a VM failed, and {} attempts to restart it failed too", count("failure")),
+            restart,
+        );
+    } else if count("success") > 0 {
+        let message = format!("a VM has failed and been restarted {} times", count("success"));
+        findings.warn(view.name, message, "Read the proxy's log for the cause, and report it.");
+    } else if !polls.was_held {
+        findings.skip(
+            view.name,
+            "policy-sync holds none of its polls, so its running VMs cannot be counted",
+            "",
+        );
+    } else if polls.most_open < vms {
+        let message = format!(
+            "only {} of its {vms} VMs poll policy-sync, so a worker may be answering 503",
+            polls.most_open
+        );
+        findings.fail(view.name, message, restart);
+    }
+}

@@ -1,0 +1,100 @@
+//! Reads what the checks need from Envoy's admin address. It makes only GET requests.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use url::Url;
+
+use super::dump::Dump;
+use crate::doctor::fetch::Origin;
+use crate::doctor::json::Json;
+
+const DUMP_LIMIT_MIB: usize = 256;
+const STATS_LIMIT_MIB: usize = 64;
+const STATS: &str = "filter=^wasm%5C.|^wasmcustom%5C.toolgate%5C.(policy|vm)|upstream_rq_(200|401)$";
+
+/// For how long the polls are watched if they do not look healthy at once.
+const LONGEST_WATCH: Duration = Duration::from_secs(3);
+const SAMPLE_EVERY: Duration = Duration::from_millis(200);
+
+#[derive(Default)]
+pub struct Snapshot {
+    pub dump: Dump,
+    pub stats: BTreeMap<String, u64>,
+    /// Envoy runs one VM on each worker, and one on its main thread.
+    pub vms: u64,
+    pub polls: Polls,
+}
+
+/// What was seen of the filter's polls. policy-sync holds a poll open only for a VM whose policy is current.
+#[derive(Default)]
+pub struct Polls {
+    /// The most that were open at one time.
+    pub most_open: u64,
+    /// Whether one stayed open from one sample to the next, after policy-sync had answered others.
+    pub was_held: bool,
+}
+
+/// The counts of one cluster's requests, over all its hosts.
+#[derive(Clone, Copy)]
+struct Requests {
+    open: u64,
+    begun: u64,
+    answered: u64,
+}
+
+impl Snapshot {
+    pub async fn take(url: &Url) -> Result<Self, String> {
+        let admin = Origin::new(url)?;
+        let dump = Dump::read(&admin.json("config_dump", None, DUMP_LIMIT_MIB).await?)?;
+        let info = admin.json("server_info", None, STATS_LIMIT_MIB).await?;
+        let vms = info.number("command_line_options.concurrency").unwrap_or(0).saturating_add(1);
+        let cluster = dump.plugins().next().map(|plugin| plugin.settings.sync_cluster());
+        let polls = match cluster {
+            Some(cluster) => watch_polls(&admin, cluster, vms).await?,
+            None => Polls::default(),
+        };
+        let text = admin.get("stats", Some(STATS), STATS_LIMIT_MIB).await?;
+        let stat = |line: &str| {
+            line.rsplit_once(": ").and_then(|(name, value)| Some((name.to_owned(), value.parse().ok()?)))
+        };
+        Ok(Self {
+            stats: String::from_utf8_lossy(&text).lines().filter_map(stat).collect(),
+            dump,
+            vms,
+            polls,
+        })
+    }
+}
+
+async fn watch_polls(admin: &Origin, cluster: &str, vms: u64) -> Result<Polls, String> {
+    let (started, mut samples) = (Instant::now(), tokio::time::interval(SAMPLE_EVERY));
+    samples.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+    let (mut polls, mut before) = (Polls::default(), None::<Requests>);
+    loop {
+        samples.tick().await;
+        let now =
+            requests(&String::from_utf8_lossy(&admin.get("clusters", None, STATS_LIMIT_MIB).await?), cluster);
+        polls.most_open = polls.most_open.max(now.open);
+        // More were open than have begun since, so at least one has been open all the time.
+        polls.was_held |= before
+            .is_some_and(|before| before.answered > 0 && now.open > now.begun.saturating_sub(before.begun));
+        if (polls.was_held && polls.most_open >= vms)
+            || (before.is_some() && started.elapsed() > LONGEST_WATCH)
+        {
+            return Ok(polls);
+        }
+        before = Some(now);
+    }
+}
+
+/// Reads the lines `CLUSTER::HOST::NAME::COUNT`. Unlike its stats, Envoy keeps these whatever it is told to drop.
+fn requests(clusters: &str, cluster: &str) -> Requests {
+    let lines =
+        clusters.lines().filter_map(|line| line.strip_prefix(cluster)?.strip_prefix("::")?.rsplit_once("::"));
+    let sum = |name| {
+        let counts = lines.clone().filter(|(start, _)| start.ends_with(name));
+        counts.filter_map(|(_, count)| count.parse().ok()).fold(0, u64::saturating_add)
+    };
+    Requests { open: sum("::rq_active"), begun: sum("::rq_total"), answered: sum("::rq_success") }
+}
