@@ -71,3 +71,4 @@ peers:
 	@scripts/setup/python.sh
 	@scripts/setup/node.sh
 	@scripts/setup/cluster.sh
+	@scripts/setup/prometheus.sh

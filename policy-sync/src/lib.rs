@@ -2,11 +2,13 @@
 
 mod access;
 pub mod catalog;
+pub mod crd_upgrade;
 pub mod crds;
 pub mod hub;
 pub mod keys;
 pub mod manifest;
 mod metrics;
+pub mod module_server;
 pub mod object;
 pub mod problem;
 pub mod render;
