@@ -94,6 +94,9 @@ async fn list_version(
         let request = Request::new(&path).list(&query).map_err(|error| error.to_string())?;
         let page: Page = match within_time(client.request(request)).await {
             Err(error) if status_code(&error) == Some(404) => return Ok(None),
+            Err(error) if status_code(&error) == Some(403) && is_absent(client, &path).await => {
+                return Ok(None);
+            }
             page => page.map_err(|error| cause(&error, &format!("list {name} across the cluster")))?,
         };
         for item in page.items.unwrap_or_default() {
@@ -112,6 +115,16 @@ async fn list_version(
             "" => return Ok(Some(found)),
             next => query = query.continue_token(next),
         }
+    }
+}
+
+/// The API server refuses a user a kind even if it has no such kind. Every user may ask which kinds it has.
+async fn is_absent(client: &Client, path: &str) -> bool {
+    let Some((group, plural)) = path.rsplit_once('/') else { return false };
+    let Ok(request) = http::Request::get(group).body(Vec::new()) else { return false };
+    match within_time(client.request::<Value>(request)).await {
+        Ok(list) => !list.items("resources").iter().any(|resource| resource.text("name") == plural),
+        Err(error) => status_code(&error) == Some(404),
     }
 }
 

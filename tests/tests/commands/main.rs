@@ -3,6 +3,7 @@
 mod adoption;
 mod check;
 mod discover;
+mod doctor;
 mod events;
 mod explain;
 mod memory;

@@ -2,9 +2,10 @@
 
 use crate::run::{NOTES, Ran, command, run};
 
-const COMMANDS: [&str; 12] = [
+const COMMANDS: [&str; 13] = [
     "up",
     "check",
+    "doctor",
     "explain",
     "who-can",
     "replay",

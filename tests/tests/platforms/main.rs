@@ -6,6 +6,7 @@
 mod cases;
 mod cluster;
 mod control_planes;
+mod doctor;
 mod gateways;
 mod mesh;
 mod other_traffic;

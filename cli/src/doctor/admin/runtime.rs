@@ -63,19 +63,6 @@ pub fn module(view: &View<'_, '_>, findings: &mut Findings) {
     }
 }
 
-/// Whether the filter is known to have had a policy. Its age gauge is 0 both for a fresh policy and for none.
-fn has_policy(view: &View<'_, '_>, plugin: &Plugin) -> bool {
-    view.snapshot.stats.get(AGE).is_some_and(|age| *age > 0)
-        || view.snapshot.polls.was_held
-        || answers(view, plugin, 200) > 0
-}
-
-/// How many polls got this status. Istio's proxies do not count them.
-fn answers(view: &View<'_, '_>, plugin: &Plugin, status: u16) -> u64 {
-    let name = format!("cluster.{}.upstream_rq_{status}", plugin.settings.sync_cluster());
-    view.snapshot.stats.get(&name).copied().unwrap_or(0)
-}
-
 pub fn policy(view: &View<'_, '_>, findings: &mut Findings) {
     let Some(plugin) = plugin(view, findings) else { return };
     let cluster = plugin.settings.sync_cluster();
@@ -87,8 +74,11 @@ pub fn policy(view: &View<'_, '_>, findings: &mut Findings) {
             fix,
         );
     }
-    if !has_policy(view, plugin) {
-        let cause = if answers(view, plugin, 401) > 0 { ": policy-sync refuses its token" } else { "" };
+    // A filter with no policy leaves the age as it is, which may be 0 or what an earlier VM wrote.
+    let snapshot = view.snapshot;
+    if !snapshot.polls.are_held && !snapshot.has_changed(AGE) {
+        let is_refused = snapshot.has_changed(&format!("cluster.{cluster}.upstream_rq_401"));
+        let cause = if is_refused { ": policy-sync refuses its token" } else { "" };
         return findings.fail(
             view.name,
             format!("the filter has no policy, and answers governed calls with 503{cause}"),
@@ -143,7 +133,7 @@ pub fn vms(view: &View<'_, '_>, findings: &mut Findings) {
     } else if count("success") > 0 {
         let message = format!("a VM has failed and been restarted {} times", count("success"));
         findings.warn(view.name, message, "Read the proxy's log for the cause, and report it.");
-    } else if !polls.was_held {
+    } else if !polls.are_held {
         findings.skip(
             view.name,
             "policy-sync holds none of its polls, so its running VMs cannot be counted",

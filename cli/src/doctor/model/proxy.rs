@@ -69,6 +69,7 @@ impl<'a> Proxy<'a> {
         let settings = PluginSettings::read(plugin.at("spec.pluginConfig"))?;
         let gateway = gateway_name.and_then(|name| objects.get(Kind::Gateway, &plugin.namespace, name));
         let is_waypoint = plugin.label("toolgate/proxy-kind") == Some("istio-waypoint")
+            || settings.json.text("peerIdentity") == "istio"
             || gateway.is_some_and(|gateway| gateway.text("spec.gatewayClassName").contains("waypoint"));
         let kind = match gateway_name {
             _ if is_waypoint => ProxyKind::IstioWaypoint,
