@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::objects::{Kind, Object, Objects};
-use super::proxy::Proxy;
+use super::proxy::{ISTIO_ROOT, Proxy};
 use super::service::{is_live, selects_pod, service_of_host, target_port};
 use crate::doctor::json::Json;
 
@@ -48,8 +48,10 @@ impl<'a> Server<'a> {
         // With plain Envoy in the server's pod, policy-sync runs beside it.
         let has_own_envoy = !pods.is_empty() && pods.iter().all(|pod| pod.container("policy-sync").is_some());
         let governors = || proxies.iter().filter(|proxy| proxy.governs(object));
-        let guard = match governors().next() {
-            _ if has_own_envoy || governors().any(Proxy::is_sidecar) => Guard::Sidecar,
+        // A plugin in another team's namespace can name this server, but it runs in none of its pods.
+        let is_in_its_pods = |proxy: &Proxy<'_>| proxy.is_sidecar() && [namespace, ISTIO_ROOT].contains(&&*proxy.plugin.namespace);
+        let guard = match governors().find(|proxy| !proxy.is_sidecar()) {
+            _ if has_own_envoy || governors().any(is_in_its_pods) => Guard::Sidecar,
             Some(_) => Guard::Gateway,
             None => Guard::Nothing,
         };

@@ -160,6 +160,16 @@
 - check: bypass-alias
   says: "ServiceEntry web/alias: it leads to MCPServer mcp-hr/notes at notes.mcp-hr"
   add: [{<<: *entry, spec: {<<: *to-payments, resolution: DNS, endpoints: [{address: notes.mcp-hr}]}}]
+# A tenant cannot hide an alias by claiming to have a sidecar for the server.
+- check: bypass-alias
+  says: "ServiceEntry web/alias: it leads to MCPServer mcp-finance/payments"
+  only: rendered
+  add:
+    - *entry
+    - apiVersion: extensions.istio.io/v1alpha1
+      kind: WasmPlugin
+      metadata: {name: toolgate, namespace: web}
+      spec: {pluginConfig: {policySync: {cluster: other}, server: mcp-finance/payments}}
 # The gateway cannot see the first of these, and the second leads to no server.
 - check: bypass-alias
   add: [{<<: *entry, spec: {<<: *to-payments, exportTo: ["."]}}]
