@@ -1,5 +1,5 @@
 //! `toolgate doctor` on real control planes. A sound install gives no finding. Each fault in `doctor/` is then
-//! made, named by doctor, and mended.
+//! made, named by doctor, and mended. `TOOLGATE_DOCTOR_CHECKS=ID,ID` makes only the faults of those checks.
 
 mod fault;
 
@@ -171,6 +171,9 @@ impl Install {
         let mut faults = Fault::list(&self.file("faults").await);
         faults.extend(Fault::list(&self.file(own_faults).await));
         faults.retain(|fault| fault.only.as_deref() != Some("rendered"));
+        if let Ok(checks) = std::env::var("TOOLGATE_DOCTOR_CHECKS") {
+            faults.retain(|fault| checks.split(',').any(|check| check == fault.check));
+        }
         let (last, mendable) = faults.split_last().unwrap();
         for fault in mendable {
             let [removed, originals] = self.make(fault).await;

@@ -36,6 +36,8 @@ pub struct Dump {
     pub chains: Vec<Chain>,
     /// The listeners whose last update Envoy refused, each with the reason.
     pub rejected: Vec<(String, String)>,
+    /// The listeners whose last update is not in use yet, because it waits for a module or for routes.
+    pub warming: Vec<String>,
     /// Each cluster's stat name, by the cluster's name.
     pub clusters: BTreeMap<String, String>,
     route_configs: BTreeMap<String, Value>,
@@ -68,6 +70,8 @@ impl Dump {
             dump.rejected
                 .push((error.text("failed_configuration.name").to_owned(), error.text("details").to_owned()));
         }
+        let warming = entries(&["dynamic_listeners"], "warming_state.listener");
+        dump.warming.extend(warming.map(|listener| listener.text("name").to_owned()));
         let discovered =
             entries(&["ecds_filters"], "ecds_filter").map(|filter| (filter.text("name"), filter)).collect();
         let listeners = entries(&["static_listeners"], "listener")

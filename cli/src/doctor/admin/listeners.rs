@@ -91,6 +91,13 @@ pub fn filter(view: &View<'_, '_>, findings: &mut Findings) {
             "Remove the cause that Envoy gives.",
         );
     }
+    for listener in &view.dump().warming {
+        findings.warn(
+            format!("{}, listener {listener}", view.name),
+            "its last update is still waiting for a module or for routes, so Envoy runs an older one or none",
+            "If this lasts, read the proxy's log, and restart the proxy's pod.",
+        );
+    }
     for path in &paths {
         let (place, server) = (place(view, path.chain), &path.server);
         let Some(plugin) = &path.chain.plugin else {

@@ -3,7 +3,7 @@
 use super::dump::Plugin;
 use super::view::View;
 use crate::doctor::json::Json;
-use crate::doctor::report::Findings;
+use crate::doctor::report::{Findings, Status};
 
 const AGE: &str = "wasmcustom.toolgate.policy_age_seconds";
 const MEMORY: &str = "wasmcustom.toolgate.vm_memory_bytes";
@@ -26,6 +26,10 @@ pub fn module(view: &View<'_, '_>, findings: &mut Findings) {
         let fix = "Compare the file's SHA-256 with the output of `policy-sync module --sha256`.";
         return findings.skip(view.name, "it loads the module from a file, and shows no checksum", fix);
     };
+    if let Some(other) = view.dump().plugins().filter_map(Plugin::checksum).find(|other| *other != running) {
+        let message = format!("its listeners have different modules, {running} and {other}");
+        return findings.fail(view.name, message, "Read the proxy's log, and restart the proxy's pod.");
+    }
     let proxy = view.istio_proxy();
     if let Some(proxy) = proxy {
         let in_url = proxy.module.text("url").split_once("@sha256:").map_or("", |(_, digest)| digest);
@@ -42,7 +46,7 @@ pub fn module(view: &View<'_, '_>, findings: &mut Findings) {
     let may_be_image = view.dump().istio_pod().is_some()
         && proxy.is_none_or(|one| !one.module.text("url").starts_with("http"));
     match view.served_module {
-        Ok(served) if served == running => {}
+        Ok(served) if served == running => earlier_module(view, plugin, findings),
         _ if may_be_image => findings.skip(
             view.name,
             format!(
@@ -60,6 +64,21 @@ pub fn module(view: &View<'_, '_>, findings: &mut Findings) {
             format!("policy-sync's module could not be read: {cause}"),
             "Forward policy-sync's port 9711, and give its address with --policy-sync.",
         ),
+    }
+}
+
+/// When Envoy fetches a new module itself, as under Envoy Gateway, it can keep the VMs of the earlier one until the
+/// listener's next update finds the new module in Envoy's cache. Its configuration shows the new checksum meanwhile.
+fn earlier_module(view: &View<'_, '_>, plugin: &Plugin, findings: &mut Findings) {
+    let count =
+        |name| view.snapshot.stats.get(&format!("wasm.remote_load_cache_{name}")).copied().unwrap_or(0);
+    if plugin.code.has("remote") && count("entries") > 1 {
+        findings.add(
+            if count("hits") == 0 { Status::Warning } else { Status::Skipped },
+            view.name,
+            "it has fetched more than one module since it started, and its VMs may still run an earlier one",
+            "Restart the proxy's pods after a change of the module.",
+        );
     }
 }
 

@@ -49,7 +49,9 @@ impl<'a> Server<'a> {
         let has_own_envoy = !pods.is_empty() && pods.iter().all(|pod| pod.container("policy-sync").is_some());
         let governors = || proxies.iter().filter(|proxy| proxy.governs(object));
         // A plugin in another team's namespace can name this server, but it runs in none of its pods.
-        let is_in_its_pods = |proxy: &Proxy<'_>| proxy.is_sidecar() && [namespace, ISTIO_ROOT].contains(&&*proxy.plugin.namespace);
+        let is_in_its_pods = |proxy: &Proxy<'_>| {
+            proxy.is_sidecar() && [namespace, ISTIO_ROOT].contains(&&*proxy.plugin.namespace)
+        };
         let guard = match governors().find(|proxy| !proxy.is_sidecar()) {
             _ if has_own_envoy || governors().any(is_in_its_pods) => Guard::Sidecar,
             Some(_) => Guard::Gateway,

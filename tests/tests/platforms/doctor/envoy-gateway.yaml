@@ -135,10 +135,12 @@
   says: Envoy answered with an empty 404
   only: live
   remove: [HTTPRoute mcp-finance/payments]
+# A running Envoy would keep its old VMs, so the EnvoyProxy is changed too, which replaces the pod.
 - check: envoy-vms
   admin: gateway
   says: VMs poll policy-sync, so a worker may be answering 503
   set:
+    EnvoyProxy gateways/toolgate-mcp: {/spec/concurrency: 2}
     EnvoyExtensionPolicy gateways/toolgate-mcp:
       /spec/wasm/0/code: {type: HTTP, http: {url: "http://MODULES/trapping.wasm", sha256: TRAPPING_SHA256}}
 # Envoy Gateway replaces the proxy's Deployment, so this one is last.
