@@ -164,14 +164,15 @@ pub fn ports(site: &Site<'_>, findings: &mut Findings) {
         let lists = |list: &str| {
             list.split(',').map(str::trim).any(|entry| entry == "*" || entry.parse() == Ok(number))
         };
-        let annotations: [(_, &dyn Fn(&str) -> bool); 3] = [
-            ("traffic.sidecar.istio.io/excludeInboundPorts", &lists),
-            ("traffic.sidecar.istio.io/includeInboundPorts", &|list| !lists(list)),
-            ("sidecar.istio.io/interceptionMode", &|mode| mode == "NONE"),
+        let leaving_out = |name, leaves_out: &dyn Fn(&str) -> bool| {
+            pod.annotation(name).is_some_and(leaves_out).then_some(name)
+        };
+        let annotations = [
+            leaving_out("traffic.sidecar.istio.io/excludeInboundPorts", &lists),
+            leaving_out("traffic.sidecar.istio.io/includeInboundPorts", &|list| !lists(list)),
+            leaving_out("sidecar.istio.io/interceptionMode", &|mode| mode == "NONE"),
         ];
-        for (name, _) in
-            annotations.iter().filter(|(name, leaves_out)| pod.annotation(name).is_some_and(leaves_out))
-        {
+        for name in annotations.into_iter().flatten() {
             findings.fail(
                 pod,
                 format!("its annotation {name} takes the server's port {number} past the sidecar"),
