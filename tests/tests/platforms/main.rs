@@ -7,6 +7,7 @@ mod admission;
 mod cases;
 mod cluster;
 mod control_planes;
+mod doctor;
 mod gateways;
 mod mesh;
 mod other_traffic;
