@@ -78,6 +78,15 @@ spec:
         op: remove
         jsonPath: "$..http_filters[?(@.name=='envoy.filters.http.wasm/envoyextensionpolicy/gateways/toolgate/wasm/0')]"
         path: disabled
+    # Envoy picks a VM by this ID before it has fetched the module. With an unchanged ID, it would keep
+    # running the old module after an upgrade.
+    - type: type.googleapis.com/envoy.config.listener.v3.Listener
+      name: "gateways/mcp/https"
+      operation:
+        op: add
+        jsonPath: "$..http_filters[?(@.name=='envoy.filters.http.wasm/envoyextensionpolicy/gateways/toolgate/wasm/0')]"
+        path: typed_config/config/vm_config/vm_id
+        value: toolgate-f0282d159f0a1686
     - type: type.googleapis.com/envoy.config.listener.v3.Listener
       name: "gateways/mcp/https"
       operation:

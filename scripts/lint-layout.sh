@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Checks the layering that docs/architecture.md describes: what each crate may depend on, and that no
+# Checks the layering that docs/concepts/architecture.md describes: what each crate may depend on, and that no
 # modules import each other in a ring.
 set -euo pipefail
 cd "$(dirname "$0")/.."

@@ -96,6 +96,11 @@ spec:
     # toolgate off. This turns it on for all.
     - {{ include "toolgate.listenerPatch" (list $listener "remove" $ours) | indent 6 | trim }}
         path: disabled
+    # Envoy picks a VM by this ID before it has fetched the module. With an unchanged ID, it would keep
+    # running the old module after an upgrade.
+    - {{ include "toolgate.listenerPatch" (list $listener "add" $ours) | indent 6 | trim }}
+        path: typed_config/config/vm_config/vm_id
+        value: {{ printf "toolgate-%s" (list $.Values.module.image (include "toolgate.moduleURL" $) $.Values.module.sha256 | toJson | sha256sum | trunc 16) }}
     - {{ include "toolgate.listenerPatch" (list $listener "add" $ours) | indent 6 | trim }}
         value:
           # It changes nothing, but it makes Envoy work out the route, so that toolgate sees the current one.

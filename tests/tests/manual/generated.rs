@@ -2,11 +2,11 @@
 
 use std::process::Command;
 
-use policy_sync::crds;
-use policy_sync::resources::Kind;
 use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
 use toolgate_filter::settings::{Peer, Settings};
+use toolgate_resources::crds;
+use toolgate_resources::types::Kind;
 use toolgate_tests::{program, repo};
 
 use crate::read;

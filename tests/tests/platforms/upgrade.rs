@@ -23,6 +23,9 @@ use crate::servers::{PAYMENTS, SITE};
 
 const RELEASE: &str = "9cd9f87";
 const PAGE: &str = "upgrade.md";
+/// A part of the filter's answer to a PUT, and what the later module says instead.
+const CURRENT_TEXT: &str = "MCP uses the HTTP methods";
+const LATER_TEXT: &str = "MCP USES the HTTP methods";
 
 /// Clients that keep sending, some on new connections and some on kept ones. It counts each kind of result.
 struct Load {
@@ -79,14 +82,14 @@ impl Load {
     }
 }
 
-/// Today's programs, with one letter of the module changed, so that both images differ as a later release's would.
+/// Today's programs, with one word of the module changed, so that both images differ as a later release's would.
 fn later_programs(folder: &Path) -> PathBuf {
     let later = folder.join("later-programs");
     std::fs::create_dir(&later).unwrap();
     std::fs::copy(program("toolgate"), later.join("toolgate")).unwrap();
     let mut bytes = std::fs::read(program("policy-sync")).unwrap();
-    let at = memchr::memmem::find(&bytes, b"the policy is current again").unwrap();
-    bytes[at] = b'T';
+    let at = memchr::memmem::find(&bytes, CURRENT_TEXT.as_bytes()).unwrap();
+    bytes[at..][..LATER_TEXT.len()].copy_from_slice(LATER_TEXT.as_bytes());
     std::fs::write(later.join("policy-sync"), bytes).unwrap();
     std::fs::set_permissions(later.join("policy-sync"), PermissionsExt::from_mode(0o755)).unwrap();
     later
@@ -156,12 +159,14 @@ async fn module_in_use(mesh: &Mesh) -> String {
     source
 }
 
-/// Runs a section of the upgrade page, and waits until the proxy runs another module.
-async fn change_module(mesh: &Mesh, chart: &str, heading: &str) {
+/// Runs a section of the upgrade page, and waits until the proxy has another module, which answers with `text`.
+async fn change_module(mesh: &Mesh, chart: &str, heading: &str, text: &str) {
     let before = module_in_use(mesh).await;
     pages::run(&mesh.cluster, chart, PAGE, heading).await;
     until("the proxy has another module", async || ![&*before, ""].contains(&&*module_in_use(mesh).await))
         .await;
+    let put = Case::answered("", "payments/mcp", "").bodiless(http::Method::PUT);
+    until("that module answers", async || put.send(&mesh.gateway()).await.unwrap().body.contains(text)).await;
 }
 
 async fn restart_the_controller(mesh: &Mesh) {
@@ -196,11 +201,17 @@ async fn upgrades_drop_no_request(platform: Platform) {
     std::fs::write(&file, values.to_string()).unwrap();
 
     let load = Load::start(mesh.gateway().addresses[0]);
+    change_module(&mesh, &current, "Move from files that you applied by hand", CURRENT_TEXT).await;
     if platform == Platform::EnvoyGateway {
-        pages::run(&mesh.cluster, &current, PAGE, "Prepare Envoy Gateway's clusters").await;
-        until("the access log has backends", async || mesh.proxy.log().contains("/backends/mcp-finance/")).await;
+        until("the access log has backends", async || mesh.proxy.log().contains("/backends/mcp-finance/"))
+            .await;
     }
-    change_module(&mesh, &current, "Move from files that you applied by hand").await;
+    pages::run(&mesh.cluster, &current, PAGE, "Upgrade").await;
+    until("the proxy refuses unnamed destinations", async || {
+        let dump = mesh.platform.admin(&mesh.cluster, &mesh.proxy, "/config_dump").await;
+        dump.contains(r#"refuseUnnamed\":true"#) && !dump.contains("warming_state")
+    })
+    .await;
     load.has_been_right(&mesh, &format!("upgrade from {RELEASE}")).await;
     mesh.cluster.apply(&manifests::text(&mesh.servers.policy())).await;
     let canary = Case::forbidden("a field that needs the new CRD", "payments/canary", PAYMENTS);
@@ -211,11 +222,11 @@ async fn upgrades_drop_no_request(platform: Platform) {
         if source == "URL" {
             values["module"] = json!({"image": ""});
             std::fs::write(&file, values.to_string()).unwrap();
-            change_module(&mesh, &current, "Upgrade").await;
+            change_module(&mesh, &current, "Upgrade", CURRENT_TEXT).await;
         }
-        change_module(&mesh, &later, "Upgrade").await;
+        change_module(&mesh, &later, "Upgrade", LATER_TEXT).await;
         load.has_been_right(&mesh, &format!("later upgrade, by {source}")).await;
-        change_module(&mesh, &current, "Roll back").await;
+        change_module(&mesh, &current, "Roll back", CURRENT_TEXT).await;
         load.has_been_right(&mesh, &format!("rollback, by {source}")).await;
         restart_the_controller(&mesh).await;
         load.has_been_right(&mesh, &format!("restart of the controller, by {source}")).await;

@@ -42,7 +42,7 @@ pub fn plugin(site: &Site<'_>, findings: &mut Findings) {
             Err(cause) => findings.fail(
                 plugin,
                 format!("the filter refuses its settings: {cause}"),
-                "Correct the proxy's `settings`. docs/filter.md lists them.",
+                "Correct the proxy's `settings`. docs/reference/filter.md lists them.",
             ),
             Ok(settings)
                 if !settings.refuse_unnamed && settings.scope.namespaces.is_some() && !proxy.is_sidecar() =>

@@ -43,7 +43,7 @@ fn each_fault_of_envoy_gateway_is_named() {
 #[test]
 fn every_check_is_in_the_manual_and_is_broken_on_a_real_control_plane() {
     let all: Vec<_> = ["faults", "istio", "envoy-gateway"].into_iter().flat_map(faults).collect();
-    let manual = read("docs/doctor.md");
+    let manual = read("docs/tasks/doctor.md");
     for id in
         checks::CHECKS.iter().map(|check| check.id).chain(admin::CHECKS.map(|(id, ..)| id)).chain(["call"])
     {
