@@ -1,4 +1,4 @@
-//! Against other projects' own schemas, which are not ours to ship: `docs/tasks/install.md` lists the files.
+//! Against other projects' own schemas, which are not ours to ship: `docs/reference/platforms.md` lists the files.
 
 use std::io::Write;
 use std::path::{Path, PathBuf};

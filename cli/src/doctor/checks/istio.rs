@@ -151,15 +151,9 @@ pub fn ports(site: &Site<'_>, findings: &mut Findings) {
                 "Use `match: [{mode: SERVER}]`. A port there must be the container's, not the Service's.",
             );
         }
-        let exempts = |patch: &Value| {
-            patch.text("patch.operation") == "REMOVE"
-                && patch.at("match.listener.filterChain.destinationPort") == number
-        };
-        if let Some(patches) = proxy.patches(site.objects)
-            && patches.items("spec.configPatches").iter().any(exempts)
-        {
+        if proxy.module.items("pluginConfig.exemptPorts").iter().any(|port| *port == number) {
             let message = format!("it exempts the server's container port {number}, so the filter is off");
-            findings.fail(patches, message, format!("Take {number} out of the proxy's `exemptPorts`."));
+            findings.fail(proxy.plugin, message, format!("Take {number} out of the proxy's `exemptPorts`."));
         }
         let lists = |list: &str| {
             list.split(',').map(str::trim).any(|entry| entry == "*" || entry.parse() == Ok(number))

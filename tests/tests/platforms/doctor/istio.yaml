@@ -68,8 +68,8 @@
   says: "WasmPlugin tools/toolgate-ledger: its `match` leaves out the server's container port 8080"
   set: {WasmPlugin tools/toolgate-ledger: {/spec/match/0/ports: [{number: 80}]}}
 - check: sidecar-ports
-  says: "EnvoyFilter tools/toolgate-ledger: it exempts the server's container port 8080"
-  set: {EnvoyFilter tools/toolgate-ledger: {/spec/configPatches/1/match/listener/filterChain/destinationPort: 8080}}
+  says: "WasmPlugin tools/toolgate-ledger: it exempts the server's container port 8080"
+  set: {WasmPlugin tools/toolgate-ledger: {/spec/pluginConfig/exemptPorts: [8080]}}
 - check: sidecar-ports
   says: "Pod tools/excluded: its annotation traffic.sidecar.istio.io/excludeInboundPorts"
   add:
