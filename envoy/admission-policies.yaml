@@ -404,10 +404,16 @@ spec:
     - name: governedHost
       expression: "'(?i)^[^.]+[.](mcp-[a-z0-9-]*)[.]svc([.].*)?$'"
   validations:
-    - expression: "['wasm', 'lua', 'dynamicModule'].all(kind, size(object.spec[?kind].orValue([])) == 0)"
+    - expression: request.kind.kind != 'EnvoyExtensionPolicy'
       message: >-
-        toolgate: Wasm, Lua and dynamic modules run inside the shared proxy, where they can call any MCP server
-        unjudged, or change a call after it was judged. Use extProc, or ask an admin, who is exempt.
+        toolgate: an EnvoyExtensionPolicy acts inside the shared proxy, where it can call any MCP server unjudged,
+        or change a call's identity and destination. Ask an admin, who is exempt.
+    - expression: >-
+        !object.spec.?extAuth.?recomputeRoute.orValue(false) &&
+        !object.spec.?jwt.?providers.orValue([]).exists(provider, provider.?recomputeRoute.orValue(false))
+      message: >-
+        toolgate: with recomputeRoute, a policy could give a trusted peer's call another identity, and send it on to
+        another team's server. Ask an admin, who is exempt.
     - expression: request.kind.kind != 'EnvoyPatchPolicy'
       message: "toolgate: an EnvoyPatchPolicy can remove toolgate's filter. Ask an admin, who is exempt."
     - expression: request.kind.kind != 'Backend'

@@ -153,10 +153,16 @@
 
 {{ include "toolgate.admissionPolicy" (merge (dict "name" "envoy-gateway" "resources" (dict "gateway.envoyproxy.io" "envoyextensionpolicies, envoypatchpolicies, backends, securitypolicies")) $common) }}
   validations:
-    - expression: "['wasm', 'lua', 'dynamicModule'].all(kind, size(object.spec[?kind].orValue([])) == 0)"
+    - expression: request.kind.kind != 'EnvoyExtensionPolicy'
       message: >-
-        toolgate: Wasm, Lua and dynamic modules run inside the shared proxy, where they can call any MCP server
-        unjudged, or change a call after it was judged. Use extProc, or ask an admin, who is exempt.
+        toolgate: an EnvoyExtensionPolicy acts inside the shared proxy, where it can call any MCP server unjudged,
+        or change a call's identity and destination. {{ $ask }}
+    - expression: >-
+        !object.spec.?extAuth.?recomputeRoute.orValue(false) &&
+        !object.spec.?jwt.?providers.orValue([]).exists(provider, provider.?recomputeRoute.orValue(false))
+      message: >-
+        toolgate: with recomputeRoute, a policy could give a trusted peer's call another identity, and send it on to
+        another team's server. {{ $ask }}
     - expression: request.kind.kind != 'EnvoyPatchPolicy'
       message: "toolgate: an EnvoyPatchPolicy can remove toolgate's filter. {{ $ask }}"
     - expression: request.kind.kind != 'Backend'

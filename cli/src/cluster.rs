@@ -58,7 +58,7 @@ impl Cluster {
                 Config::from_kubeconfig(&options).await.map_err(|error| anyhow!("--context: {error}"))?
             }
             (None, None) => Config::infer().await.map_err(|error| {
-                anyhow!("no manifests are named, and no cluster is configured: see --help\n{error}")
+                anyhow!("no cluster is configured: give --kubeconfig, or see --help for ways to work without one\n{error}")
             })?,
         };
         // kubectl never sends loopback traffic to the environment's proxy.

@@ -7,7 +7,7 @@ use crate::Reason;
 use crate::condition::Condition;
 use crate::rules::{Exposure, Permit};
 
-/// The checks, in the order in which they run. `docs/decisions.md` describes each under its number.
+/// The checks, in the order in which they run. `docs/concepts/decisions.md` describes each under its number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Check {
     ServerKnown = 1,

@@ -10,7 +10,7 @@ pub use write::{List, MAX_ENTRIES, MAX_TEXT, push_json_string};
 
 use crate::{Caller, Fact, Item, Membership, Millis, Reason};
 
-/// One judged message. `docs/audit.md` describes every field.
+/// One judged message. `docs/reference/audit.md` describes every field.
 ///
 /// `T` is the type of its texts and `L` that of its lists. An event that was read owns them. The filter writes
 /// an `Event<&str, List>`, which borrows them and so allocates nothing. A text that does not apply is empty.

@@ -139,32 +139,36 @@ impl Case {
         .await;
     }
 
-    /// Requires the right result several times over, and an audit event for each.
     pub async fn check(&self, gateway: &Gateway<'_>) {
-        const TIMES: usize = 4;
-        let (namespace, server) = self.audited_as.and_then(|id| id.split_once('/')).unwrap_or_default();
-        let reason = self.outcome.split_once(' ').map_or("allowed", |(_, reason)| reason);
-        let since = jiff::Timestamp::now().as_millisecond();
+        check_all(std::slice::from_ref(self), gateway).await;
+    }
+}
+
+/// Requires the right result of each case several times over, and an audit event for each time.
+pub async fn check_all(cases: &[Case], gateway: &Gateway<'_>) {
+    const TIMES: usize = 4;
+    let (now, mut periods) = (|| jiff::Timestamp::now().as_millisecond(), Vec::new());
+    for case in cases {
+        let began = now();
+        for _ in 0..TIMES {
+            let result = case.result(gateway).await;
+            let (name, outcome, reaches) = (case.name, case.outcome, &case.reaches);
+            assert!(case.is_right(&result), "`{name}` gave {result:?}, and not {outcome} to {reaches:?}");
+        }
+        periods.push(began..=now());
+    }
+    // The log is read last, since Envoy Gateway's proxy writes it only every ten seconds.
+    for (case, period) in cases.iter().zip(periods).filter(|(case, _)| case.audited_as.is_some()) {
+        let (namespace, server) = case.audited_as.and_then(|id| id.split_once('/')).unwrap_or_default();
+        let reason = case.outcome.split_once(' ').map_or("allowed", |(_, reason)| reason);
         let is_its_event = |event: &&Value| {
             let time: jiff::Timestamp = event["time"].as_str().unwrap().parse().unwrap();
-            time.as_millisecond() >= since
+            period.contains(&time.as_millisecond())
                 && event["reason"] == reason
                 && (server.is_empty() || event["namespace"] == namespace && event["server"] == server)
         };
-        for _ in 0..TIMES {
-            let result = self.result(gateway).await;
-            assert!(
-                self.is_right(&result),
-                "`{}` gave {result:?}, and not {} to {:?}",
-                self.name,
-                self.outcome,
-                self.reaches
-            );
-        }
-        if self.audited_as.is_some() {
-            let audited = async || (gateway.audit)().iter().filter(is_its_event).count() >= TIMES;
-            until(&format!("`{}` is audited", self.name), audited).await;
-        }
+        let audited = async || (gateway.audit)().iter().filter(is_its_event).count() >= TIMES;
+        until(&format!("`{}` is audited", case.name), audited).await;
     }
 }
 

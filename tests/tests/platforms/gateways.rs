@@ -20,9 +20,7 @@ async fn start(platform: Platform) -> Mesh {
 /// Also saves the proxy's configuration under `name`, if that was asked for.
 async fn the_cases_hold(mesh: &Mesh, name: &str) {
     let gateway = mesh.gateway();
-    for case in cases::of(mesh.platform) {
-        case.check(&gateway).await;
-    }
+    cases::check_all(&cases::of(mesh.platform), &gateway).await;
     cases::a_browser_can_read_a_refusal(&gateway).await;
     other_traffic::passes_untouched(gateway.addresses[0]).await;
     Saved::of_gateway(mesh).await.save_if_asked(name, mesh.platform.kind());

@@ -101,9 +101,7 @@ async fn the_cases_hold(name: &str, platform: Platform) -> Replay {
     let replay = Replay::start(Saved::load(name)).await;
     let gateway = replay.gateway();
     cases::of(platform)[0].settle(&gateway).await;
-    for case in cases::of(platform) {
-        case.check(&gateway).await;
-    }
+    cases::check_all(&cases::of(platform), &gateway).await;
     cases::a_browser_can_read_a_refusal(&gateway).await;
     other_traffic::passes_untouched(gateway.addresses[0]).await;
     drop(gateway);

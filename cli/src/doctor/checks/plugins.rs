@@ -56,6 +56,12 @@ fn is_outbound_only(object: &Object) -> bool {
     !sides.is_empty() && sides.iter().all(|side| ["SIDECAR_OUTBOUND", "CLIENT"].contains(side))
 }
 
+/// Whether a SecurityPolicy can change a request's headers and then its route, before the filter sees it.
+fn recomputes_route(policy: &Object) -> bool {
+    let mut parts = policy.items("spec.jwt.providers").iter().chain([policy.at("spec.extAuth")]);
+    parts.any(|part| part.at("recomputeRoute") == true)
+}
+
 pub fn others(site: &Site<'_>, findings: &mut Findings) {
     let routes = routes::all(site.objects);
     let kinds = [
@@ -64,13 +70,21 @@ pub fn others(site: &Site<'_>, findings: &mut Findings) {
         Kind::EnvoyFilter,
         Kind::ExtensionPolicy,
         Kind::PatchPolicy,
+        Kind::SecurityPolicy,
     ];
     for object in kinds.into_iter().flat_map(|kind| site.objects.all(kind)) {
-        let modules = ["spec.wasm", "spec.lua", "spec.dynamicModule"].map(|path| object.items(path).len());
+        let modules = ["spec.wasm", "spec.lua", "spec.dynamicModule", "spec.extProc"]
+            .map(|path| object.items(path).len());
         let own_modules = usize::from(is_ours(site, object));
         let runs_in = |proxy: &&Proxy<'_>| match object.kind {
             Kind::ExtensionPolicy => {
                 modules.iter().sum::<usize>() > own_modules && is_attached(site, &routes, object, proxy)
+            }
+            // The Gateway's own namespace is the admin's.
+            Kind::SecurityPolicy => {
+                recomputes_route(object)
+                    && object.namespace != proxy.plugin.namespace
+                    && is_attached(site, &routes, object, proxy)
             }
             _ if own_modules > 0 => false,
             Kind::PatchPolicy => is_attached(site, &routes, object, proxy),
@@ -85,7 +99,7 @@ pub fn others(site: &Site<'_>, findings: &mut Findings) {
             );
         } else if let Some(proxy) = proxies.first() {
             let message = format!(
-                "it acts in the proxy of {}, where it could turn the filter off or change a call after it was judged",
+                "it acts in the proxy of {}, where it could turn the filter off or change a call around it",
                 proxy.plugin
             );
             findings.warn(object, message, REVIEW);

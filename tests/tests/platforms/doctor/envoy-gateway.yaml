@@ -101,6 +101,15 @@
       kind: EnvoyExtensionPolicy
       metadata: {name: own, namespace: web}
       spec: {targetRefs: *site, lua: [{type: Inline, inline: "function envoy_on_request(request) end"}]}
+- check: bypass-plugin
+  says: "EnvoyExtensionPolicy web/own: it acts in the proxy"
+  add: [{<<: *own, spec: {targetRefs: *site, extProc: [{backendRefs: [{name: grpc-echo, port: 8080}]}]}}]
+- check: bypass-plugin
+  says: "SecurityPolicy web/own: it acts in the proxy"
+  add:
+    - <<: *own
+      kind: SecurityPolicy
+      spec: {targetRefs: *site, extAuth: {recomputeRoute: true, http: {backendRefs: [{name: authorizer, port: 8080}]}}}
 # A plugin does not become toolgate's by copying its settings.
 - check: bypass-token
   says: "EnvoyExtensionPolicy web/own: it names TOOLGATE_SYNC_TOKEN"

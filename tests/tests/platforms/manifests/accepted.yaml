@@ -63,11 +63,11 @@ metadata: {name: for-own-sidecars, namespace: web, annotations: {test/only: isti
 spec: {priority: 1}
 ---
 apiVersion: gateway.envoyproxy.io/v1alpha1
-kind: EnvoyExtensionPolicy
+kind: SecurityPolicy
 metadata: {name: ordinary, namespace: web, annotations: {test/only: envoy-gateway}}
 spec:
   targetRefs: [{group: gateway.networking.k8s.io, kind: HTTPRoute, name: site}]
-  extProc: [{backendRefs: [{name: grpc-echo, port: 8080}]}]
+  jwt: {providers: [{name: idp, localJWKS: {type: Inline, inline: 'JWKS'}, claimToHeaders: [{claim: sub, header: x-user}]}]}
 ---
 apiVersion: gateway.envoyproxy.io/v1alpha1
 kind: BackendTrafficPolicy

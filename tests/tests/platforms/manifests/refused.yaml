@@ -222,3 +222,26 @@ kind: HTTPRouteFilter
 metadata: {name: credential, namespace: mcp-hr, annotations: {test/only: envoy-gateway, test/refusal: X-MCP identity header}}
 spec:
   credentialInjection: {header: x-mcp-agent-id, overwrite: true, credential: {valueRef: {name: forged}}}
+---
+apiVersion: gateway.envoyproxy.io/v1alpha1
+kind: EnvoyExtensionPolicy
+metadata: {name: processor, namespace: web, annotations: {test/only: envoy-gateway, test/refusal: inside the shared proxy}}
+spec:
+  targetRefs: [{group: gateway.networking.k8s.io, kind: HTTPRoute, name: site}]
+  extProc: [{backendRefs: [{name: grpc-echo, port: 8080}]}]
+---
+apiVersion: gateway.envoyproxy.io/v1alpha1
+kind: SecurityPolicy
+metadata: {name: by-claim, namespace: web, annotations: {test/only: envoy-gateway, test/refusal: another identity}}
+spec:
+  targetRefs: [{group: gateway.networking.k8s.io, kind: HTTPRoute, name: site}]
+  jwt:
+    providers:
+      - {name: idp, localJWKS: {type: Inline, inline: 'JWKS'}, claimToHeaders: [{claim: sub, header: x-user}], recomputeRoute: true}
+---
+apiVersion: gateway.envoyproxy.io/v1alpha1
+kind: SecurityPolicy
+metadata: {name: by-authorizer, namespace: web, annotations: {test/only: envoy-gateway, test/refusal: another identity}}
+spec:
+  targetRefs: [{group: gateway.networking.k8s.io, kind: HTTPRoute, name: site}]
+  extAuth: {recomputeRoute: true, http: {backendRefs: [{name: authorizer, port: 8080}]}}
