@@ -8,7 +8,8 @@ folder=.tools/released/$commit
 
 echo "setup: building the release $commit in $folder"
 rm -rf "$folder" && mkdir -p "$folder/bin"
-git archive "$commit" | tar -xf - -C "$folder"
+# The files get the present time, or Cargo would take what it built from today's sources for current.
+git archive "$commit" | tar --touch -xf - -C "$folder"
 # A copy of our own build folder spares building the same libraries again.
 [[ ! -d target ]] || cp -a target "$folder/target"
 (cd "$folder" && CARGO_TARGET_DIR=target cargo build --locked --workspace --bin policy-sync --bin toolgate)
