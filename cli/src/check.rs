@@ -8,7 +8,7 @@ use toolgate_resources::manifest::Diagnostic;
 use toolgate_resources::problem::plain;
 
 use crate::cluster::Cluster;
-use crate::output::{self, BAD, DOUBT, GOOD, Output, counted, paint};
+use crate::output::{self, BAD, DOUBT, GOOD, Output, QUIET, counted, paint};
 use crate::source::{Policy, Scope};
 
 const EXAMPLES: &str = "Examples:
@@ -40,6 +40,7 @@ struct Report {
     objects: usize,
     errors: usize,
     warnings: usize,
+    notes: usize,
     findings: Vec<Finding>,
 }
 
@@ -56,7 +57,7 @@ struct Finding {
 impl From<&Diagnostic> for Finding {
     fn from(diagnostic: &Diagnostic) -> Self {
         Self {
-            severity: if diagnostic.problem.is_error() { "error" } else { "warning" },
+            severity: diagnostic.problem.severity(),
             file: (!diagnostic.file.is_empty()).then(|| diagnostic.file.to_string()),
             line: diagnostic.line,
             object: diagnostic.object.as_ref().map(ToString::to_string),
@@ -85,7 +86,9 @@ impl Check {
                 message,
             });
         }
-        let report = Report { objects: catalog.len(), errors, warnings: findings.len() - errors, findings };
+        let notes = all.iter().filter(|diagnostic| diagnostic.problem.is_note()).count();
+        let warnings = findings.len() - errors - notes;
+        let report = Report { objects: catalog.len(), errors, warnings, notes, findings };
         self.output.show(&report, text)?;
         Ok(output::exit_code(errors == 0 && !(self.strict && report.warnings > 0)))
     }
@@ -96,9 +99,14 @@ fn text(report: &Report) -> String {
     for Finding { severity, file, line, object, field, message } in &report.findings {
         let place =
             file.as_ref().map(|file| line.map_or_else(|| file.clone(), |line| format!("{file}:{line}")));
+        let style = match *severity {
+            "error" => BAD,
+            "warning" => DOUBT,
+            _ => QUIET,
+        };
         let parts = [
             place,
-            Some(paint(if *severity == "error" { BAD } else { DOUBT }, severity)),
+            Some(paint(style, severity)),
             object.as_deref().map(plain),
             (!field.is_empty()).then(|| field.clone()),
             Some(message.clone()),

@@ -10,7 +10,7 @@ pub struct Problem {
     pub message: String,
 }
 
-/// Every kind but `Warning` is an error, and its name is the reason in the object's status.
+/// Every kind but `Warning` and `Note` is an error, and its name is the reason in the object's status.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ProblemKind {
     Warning,
@@ -20,6 +20,8 @@ pub enum ProblemKind {
     ServerNotFound,
     RoleNotFound,
     IssuerNotAllowed,
+    /// Nothing is wrong, but the author should know: a rule means more than in version 0.1.0, for example.
+    Note,
 }
 
 impl ProblemKind {
@@ -32,13 +34,27 @@ impl ProblemKind {
             Self::ServerNotFound => "ServerNotFound",
             Self::RoleNotFound => "RoleNotFound",
             Self::IssuerNotAllowed => "IssuerNotAllowed",
+            Self::Note => "Note",
         }
     }
 }
 
 impl Problem {
     pub fn is_error(&self) -> bool {
-        self.kind != ProblemKind::Warning
+        !matches!(self.kind, ProblemKind::Warning | ProblemKind::Note)
+    }
+
+    pub fn is_note(&self) -> bool {
+        self.kind == ProblemKind::Note
+    }
+
+    /// `error`, `warning` or `note`.
+    pub fn severity(&self) -> &'static str {
+        match self.kind {
+            ProblemKind::Note => "note",
+            ProblemKind::Warning => "warning",
+            _ => "error",
+        }
     }
 }
 
@@ -56,12 +72,14 @@ impl fmt::Display for Problem {
 pub struct Problems(pub Vec<Problem>);
 
 impl Problems {
-    /// The most problems that are kept for one object.
+    /// The most errors and warnings that are kept for one object, and also the most notes.
     const MOST: usize = 100;
 
     pub fn add(&mut self, kind: ProblemKind, field: impl fmt::Display, message: impl fmt::Display) {
         // Warnings must not crowd out the error that stops an object from permitting.
-        if self.0.len() < Self::MOST || kind != ProblemKind::Warning && !self.has_errors() {
+        let is_note = kind == ProblemKind::Note;
+        let has_room = self.0.iter().filter(|problem| problem.is_note() == is_note).count() < Self::MOST;
+        if has_room || !is_note && kind != ProblemKind::Warning && !self.has_errors() {
             self.0.push(Problem {
                 kind,
                 field: plain(&field.to_string()),
@@ -76,6 +94,10 @@ impl Problems {
 
     pub fn warn(&mut self, field: impl fmt::Display, message: impl fmt::Display) {
         self.add(ProblemKind::Warning, field, message);
+    }
+
+    pub fn note(&mut self, field: impl fmt::Display, message: impl fmt::Display) {
+        self.add(ProblemKind::Note, field, message);
     }
 
     pub fn has_errors(&self) -> bool {

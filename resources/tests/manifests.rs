@@ -58,9 +58,7 @@ fn objects(manifests: &Manifests) -> Vec<Object> {
 fn told(mut manifests: Manifests) -> Vec<String> {
     manifests.drop_duplicates();
     let findings = manifests.findings(&Catalog::new(Default::default(), objects(&manifests)), 0);
-    let line = |one: &toolgate_resources::manifest::Diagnostic| {
-        format!("{} {one}", if one.problem.is_error() { "error" } else { "warning" })
-    };
+    let line = |one: &toolgate_resources::manifest::Diagnostic| format!("{} {one}", one.problem.severity());
     manifests.diagnostics.iter().chain(&findings).map(line).collect()
 }
 

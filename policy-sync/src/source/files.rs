@@ -164,6 +164,7 @@ impl Files {
             match (before.contains(&line), finding.problem.is_error()) {
                 (true, _) => {}
                 (false, true) => tracing::error!("{line}"),
+                (false, false) if finding.problem.is_note() => tracing::info!("{line}"),
                 (false, false) => tracing::warn!("{line}"),
             }
             self.told.insert(line);

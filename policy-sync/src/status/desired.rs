@@ -26,7 +26,7 @@ pub struct Desired {
 pub fn of(state: &State, object: &Object, now: Millis) -> Option<Desired> {
     let report = report::of(&state.catalog, object, now);
     let (errors, warnings): (Vec<_>, Vec<_>) =
-        report.problems.0.iter().partition(|problem| problem.is_error());
+        report.problems.0.iter().filter(|problem| !problem.is_note()).partition(|problem| problem.is_error());
     let mut notes: Vec<_> = errors.iter().map(ToString::to_string).collect();
     let mut failure = errors.first().map(|error| error.kind.as_str()).or(report.dormant);
     if let Some(dormant) = report.dormant.filter(|_| errors.is_empty()) {
