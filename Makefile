@@ -1,13 +1,16 @@
 # An index over cargo and scripts/. Each task installs what it lacks, under .tools/ where it can.
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
-.PHONY: help demo build test test-platforms test-wasm test-oldest-envoy test-install lint advisories crds set-ups fixtures images bench soak fuzz dist wasm-target peers
+.PHONY: help demo quick build test test-platforms test-wasm test-oldest-envoy test-install lint advisories crds set-ups fixtures images bench soak fuzz dist wasm-target peers
 
 help: ## List the tasks
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-18s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
 demo: ## Watch Envoy allow a call, refuse another, and refuse a revoked session
-	@scripts/demo.sh
+	@scripts/quick-start.sh demo
+
+quick: ## Build target/debug/toolgate without optimization, and fetch Envoy and the Python MCP SDK
+	@scripts/quick-start.sh command
 
 build: wasm-target ## Build target/release/toolgate and policy-sync, and fetch .tools/bin/envoy
 	@scripts/setup/envoy.sh
@@ -38,6 +41,7 @@ lint: wasm-target peers ## Check formatting, lints, layering and dependencies, f
 	cargo fmt --all --check
 	cargo fmt --check --manifest-path fuzz/Cargo.toml
 	cargo clippy --locked --workspace --all-targets -- -D warnings
+	cargo clippy --locked --package toolgate --no-default-features --example up -- -D warnings
 	scripts/wasm-cargo.sh wasm32-wasip1 clippy -p toolgate-filter -- -D warnings
 	cargo clippy --locked --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings
 	scripts/lint-layout.sh

@@ -24,6 +24,13 @@ forbid toolgate-policy "${network[@]}" toolgate-resources toolgate-filter policy
 forbid toolgate-resources "${network[@]}" toolgate-filter policy-sync
 forbid toolgate-filter "${network[@]}" toolgate-resources policy-sync
 
+echo "lint: the demo's build, which leaves out Kubernetes"
+tree=$(cargo tree --locked --package toolgate --no-default-features --edges normal,build --prefix none)
+if grep -E '^(kube|k8s-openapi|rmcp|toolgate-filter) v' <<<"$tree" >&2; then
+  echo "The demo must not need these, or it takes minutes longer to build." >&2
+  status=1
+fi
+
 echo "lint: rings of modules"
 git ls-files -z '*/src/lib.rs' '*/src/*main.rs' |
   xargs -0 cargo run --quiet --locked --package module-rings -- || status=1

@@ -1,11 +1,18 @@
 #!/usr/bin/env bash
-# Installs and builds only what the demo needs, all at the same time, and then runs it.
+# Installs Envoy and the Python MCP SDK and builds without optimization, all at the same time.
+#   quick-start.sh demo      builds `toolgate up` alone, and runs the demo
+#   quick-start.sh command   builds the whole command, as target/debug/toolgate
 # Each step writes to a log under .tools/demo/, which is shown if the step fails.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/setup/stamp.sh
 require cargo "Rust 1.95 or later, from https://rustup.rs"
 
+case ${1:-} in
+  demo) what=(--no-default-features --example up) ;;
+  command) what=(--bin toolgate) ;;
+  *) fail "usage: quick-start.sh demo|command" ;;
+esac
 target=${CARGO_TARGET_DIR:-target}
 logs=.tools/demo
 report_every=15
@@ -65,8 +72,10 @@ start "the Python MCP SDK" scripts/setup/python.sh
 # One job more than there are cores, because the job that builds the filter may have to wait for its target.
 start "the build of toolgate and its filter" env CARGO_INCREMENTAL=0 CARGO_TERM_COLOR=never \
   TOOLGATE_FILTER_PROFILE=wasm-quick TOOLGATE_WASM_SETUP_PID="${pids[0]}" \
-  cargo build --locked --package toolgate --jobs $(($(getconf _NPROCESSORS_ONLN) + 1))
+  cargo build --locked --package toolgate "${what[@]}" --jobs $(($(getconf _NPROCESSORS_ONLN) + 1))
 wait_for_steps
 
-echo
-exec .tools/venv/bin/python examples/payments/demo.py --toolgate "$target/debug/toolgate"
+if [ "$1" = demo ]; then
+  echo
+  exec .tools/venv/bin/python examples/payments/demo.py --toolgate "$target/debug/examples/up"
+fi

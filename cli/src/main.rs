@@ -7,13 +7,11 @@ mod cluster;
 mod discover;
 mod doctor;
 mod explain;
-mod output;
 mod replay;
 mod session;
 mod source;
 mod suggest;
 mod team;
-mod up;
 mod who;
 mod who_can;
 mod yaml;
@@ -21,7 +19,7 @@ mod yaml;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
-use toolgate_resources::problem::plain;
+use toolgate::{output, up};
 
 const EXIT_CODES: &str = "Exit codes:
   0  fine
@@ -77,11 +75,7 @@ async fn main() -> ExitCode {
         Command::Team(team) => team.run(),
         Command::Completions { shell } => completions(shell),
     };
-    outcome.unwrap_or_else(|error| {
-        let lines: Vec<_> = format!("toolgate: {error:#}").lines().map(plain).collect();
-        lines.iter().for_each(|line| output::remark(line));
-        ExitCode::from(2)
-    })
+    outcome.unwrap_or_else(|error| output::failure(&error))
 }
 
 fn completions(shell: clap_complete::Shell) -> anyhow::Result<ExitCode> {

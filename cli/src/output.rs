@@ -65,6 +65,12 @@ pub fn remark(text: &str) {
     _ = writeln!(std::io::stderr(), "{}", plain(text));
 }
 
+/// Reports that a command could not answer.
+pub fn failure(error: &anyhow::Error) -> ExitCode {
+    format!("toolgate: {error:#}").lines().for_each(|line| remark(&plain(line)));
+    ExitCode::from(2)
+}
+
 pub fn exit_code(is_fine: bool) -> ExitCode {
     ExitCode::from(u8::from(!is_fine))
 }

@@ -5,8 +5,10 @@
 //! the issuers' signing keys, and [`status`] writes each object's status back to the cluster.
 
 mod access;
+#[cfg(feature = "cluster")]
 pub mod api_server;
 mod compat;
+#[cfg(feature = "cluster")]
 #[doc(hidden)]
 pub mod crd_upgrade;
 pub mod keys;
@@ -15,6 +17,7 @@ mod metrics;
 pub mod module_server;
 pub mod serve;
 pub mod source;
+#[cfg(feature = "cluster")]
 pub mod status;
 pub mod store;
 

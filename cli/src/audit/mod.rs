@@ -2,7 +2,7 @@
 
 pub mod log;
 
-pub use toolgate_policy::audit::{Event, Verdict};
+pub use toolgate_policy::audit::Event;
 use toolgate_policy::{Caller, Circumstances, Fact, Membership, Millis, Reason, Server, Session, Subject};
 
 use crate::call::{Call, Span};

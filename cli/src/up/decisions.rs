@@ -10,9 +10,8 @@ use anstyle::{AnsiColor, Style};
 use anyhow::Context;
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::ChildStdout;
+use toolgate_policy::audit::{Event, Verdict};
 use toolgate_resources::problem::plain;
-
-use crate::audit::{Event, Verdict};
 
 /// Lines that wait for the terminal. Past that they are dropped, so that a reader who has stopped
 /// reading holds up neither the audit file nor Envoy.

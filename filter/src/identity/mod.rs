@@ -3,6 +3,7 @@
 mod cache;
 mod claims;
 mod peer;
+mod signature;
 pub mod token;
 mod upstream;
 

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use jsonwebtoken::{Algorithm, DecodingKey};
 use serde_json::{Map, Value};
-use toolgate_policy::auth::{CLIENT_ID_CLAIMS, Issuer, Key, KeySetId, Keys, Material, OAuth};
+use toolgate_policy::auth::{CLIENT_ID_CLAIMS, Issuer, Key, KeySetId, Keys, OAuth};
 use toolgate_policy::{Fact, Millis, Reason};
 
+use super::signature::{ALGORITHMS, verifies};
 use super::{Identity, Proof, claims};
 use crate::refusal::Refusal;
 use crate::request::headers::{Ambiguous, Headers};
@@ -94,24 +94,13 @@ fn decode(part: &str) -> Result<(String, Map<String, Value>), &'static str> {
     }
 }
 
-fn algorithm(header: &Map<String, Value>) -> Result<(&str, Algorithm), &'static str> {
+fn algorithm(header: &Map<String, Value>) -> Result<&str, &'static str> {
     if header.contains_key("crit") {
         return Err("The token has a critical header (crit) that is not supported.");
     }
     let name = header.get("alg").and_then(Value::as_str).ok_or(MALFORMED)?;
-    let algorithm = match name {
-        "RS256" => Algorithm::RS256,
-        "RS384" => Algorithm::RS384,
-        "RS512" => Algorithm::RS512,
-        "PS256" => Algorithm::PS256,
-        "PS384" => Algorithm::PS384,
-        "PS512" => Algorithm::PS512,
-        "ES256" => Algorithm::ES256,
-        "ES384" => Algorithm::ES384,
-        "EdDSA" | "Ed25519" => Algorithm::EdDSA,
-        _ => return Err("The token's algorithm (alg) is not allowed. Use RS*, PS*, ES256, ES384 or EdDSA."),
-    };
-    Ok((name, algorithm))
+    let allowed = ALGORITHMS.contains(&name).then_some(name);
+    allowed.ok_or("The token's algorithm (alg) is not allowed. Use RS*, PS*, ES256, ES384 or EdDSA.")
 }
 
 /// The issuer's key that signed the token. `check` gives `None` for a key that is not for the algorithm.
@@ -139,25 +128,6 @@ fn signer(
         if candidates.clone().next().is_some() { "The token's signature is not valid." } else { UNKNOWN_KEY };
     let key_is_known = candidates.clone().any(|key| kid.is_some() && key.id.is_some());
     Err(Rejection { refusal: invalid(cause), refresh: refresh.filter(|_| !key_is_known) })
-}
-
-fn verifies(key: &Key, (name, algorithm): (&str, Algorithm), signed: &str, signature: &str) -> Option<bool> {
-    use Algorithm::{ES256, ES384, EdDSA, PS256, PS384, PS512, RS256, RS384, RS512};
-    if algorithm != EdDSA && key.algorithm.as_ref().is_some_and(|only| only != name) {
-        return None;
-    }
-    // jsonwebtoken panics on an Ed25519 key of the wrong length.
-    let key = match (&key.material, algorithm) {
-        (Material::Rsa { n, e }, RS256 | RS384 | RS512 | PS256 | PS384 | PS512) => {
-            DecodingKey::from_rsa_components(n, e)
-        }
-        (Material::P256 { x, y }, ES256) | (Material::P384 { x, y }, ES384) => {
-            DecodingKey::from_ec_components(x, y)
-        }
-        (Material::Ed25519 { x }, EdDSA) if x.len() == 43 => DecodingKey::from_ed_components(x),
-        _ => return None,
-    };
-    Some(jsonwebtoken::crypto::verify(signature, signed.as_bytes(), &key.ok()?, algorithm).unwrap_or(false))
 }
 
 fn time(claims: &Map<String, Value>, name: &str) -> Result<Option<Millis>, &'static str> {

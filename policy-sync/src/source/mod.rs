@@ -1,7 +1,9 @@
 //! Where objects come from. Both sources feed the same store, and so the same renderer.
 
+#[cfg(feature = "cluster")]
 pub mod cluster;
 pub mod files;
 
+#[cfg(feature = "cluster")]
 #[doc(hidden)]
 pub use crate::api_server as api;
