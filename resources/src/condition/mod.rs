@@ -3,6 +3,7 @@
 //! The crate's own interpreter stays out of the filter. It cannot be stopped part-way, and it would more
 //! than double the module. `docs/reference/conditions.md` has the figures.
 
+mod arguments;
 mod zone;
 
 use std::sync::Arc;
@@ -15,6 +16,7 @@ use toolgate_policy::condition::{
 };
 
 use crate::problem::suggestion;
+pub use arguments::argument_names;
 
 pub const MAX_SOURCE: usize = 1024;
 const MAX_DEPTH: usize = 24;
