@@ -66,6 +66,15 @@ spec:
                   - destructive
                   type: string
                 type: array
+              covers:
+                description: "The kinds of item that the grant can allow. With [tools], it allows no prompt and no resource. Its deny rules apply either way. Default: all three."
+                items:
+                  enum:
+                  - tools
+                  - prompts
+                  - resources
+                  type: string
+                type: array
               disabled:
                 description: A disabled grant neither permits nor denies.
                 type: boolean
@@ -94,7 +103,9 @@ spec:
                       - deny
                       type: string
                     name:
-                      description: The prompt's exact name.
+                      description: >-
+                        The prompt's name. In a deny, * stands for any run of characters. In an allow,
+                        the name must match exactly.
                       type: string
                     when:
                       description: A CEL condition on this rule.
@@ -120,7 +131,9 @@ spec:
                       description: The name of one of the server's mcpResources. Any other text is taken as a uri.
                       type: string
                     uri:
-                      description: A URI, or a prefix that ends in *.
+                      description: >-
+                        A URI, or a prefix that ends in *. A deny may also have * elsewhere, or be a
+                        template such as db://hr/{id}.
                       type: string
                     when:
                       description: A CEL condition on this rule.
@@ -173,7 +186,9 @@ spec:
                       - deny
                       type: string
                     name:
-                      description: The tool's exact name.
+                      description: >-
+                        The tool's name. In a deny, * stands for any run of characters. In an allow,
+                        the name must match exactly.
                       type: string
                     requiredTrust:
                       description: Raises the trust that the tool requires of this subject.

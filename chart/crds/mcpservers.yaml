@@ -80,7 +80,7 @@ spec:
                 description: How callers are identified.
                 properties:
                   agentIDHeader:
-                    description: "Default: X-MCP-Agent-ID."
+                    description: "The header that holds the agent's ID. Default: X-MCP-Agent-ID."
                     type: string
                   allowedClientIDs:
                     description: Clients whose tokens are accepted with no audience.
@@ -99,25 +99,25 @@ spec:
                     description: "Which claim holds each fact about the caller: a literal name, or else a dotted path."
                     properties:
                       agent:
-                        description: "Default: the first of azp, client_id, appid and cid."
+                        description: "The claim with the agent's ID. Default: the first of azp, client_id, appid and cid."
                         type: string
                       groups:
-                        description: "Default: groups."
+                        description: "The claim with the caller's groups. Default: groups."
                         type: string
                       human:
-                        description: "Default: sub."
+                        description: "The claim with the person's ID. Default: sub."
                         type: string
                       roles:
-                        description: "Default: roles."
+                        description: "The claim with the roles that the identity provider gives. Default: roles."
                         type: string
                       scopes:
-                        description: "Default: scope, or else scp."
+                        description: "The claim with the OAuth scopes. Default: scope, or else scp."
                         type: string
                       session:
-                        description: "Used where the session header is absent. Default: sid."
+                        description: "The claim that names the consented session, where the session header is absent. Default: sid."
                         type: string
                       team:
-                        description: "Default: the first of team_id, tenant_id and tid."
+                        description: "The claim with the primary team's ID. Default: the first of team_id, tenant_id and tid."
                         type: string
                       teams:
                         description: "A list of team IDs, or of objects with id and role. Default: teams."
@@ -127,7 +127,7 @@ spec:
                     description: In header mode, a header that lists the caller's groups, separated by commas.
                     type: string
                   humanIDHeader:
-                    description: "Default: X-MCP-Human-ID."
+                    description: "The header that holds the person's ID. Default: X-MCP-Human-ID."
                     type: string
                   issuerURL:
                     description: The issuer, exactly as tokens give it.
@@ -160,19 +160,45 @@ spec:
                   rolesHeader:
                     description: In header mode, a header that lists the caller's roles, separated by commas.
                     type: string
+                  scopeDefinitions:
+                    description: >-
+                      The scopes that imply others, or that clients must ask for by another name.
+                      Other scopes need no entry.
+                    items:
+                      properties:
+                        advertiseAs:
+                          description: "The name that clients are told to ask for, such as api://APP/notes.read. Default: the same."
+                          maxLength: 256
+                          type: string
+                        implies:
+                          description: A token with this scope counts as having these too, and all that they imply.
+                          items:
+                            maxLength: 256
+                            type: string
+                          maxItems: 64
+                          type: array
+                        name:
+                          description: The scope as tokens have it, and as auth.scopes and the tools name it.
+                          maxLength: 256
+                          type: string
+                      required:
+                      - name
+                      type: object
+                    maxItems: 64
+                    type: array
                   scopes:
                     description: Scopes that every request needs.
                     items:
                       type: string
                     type: array
                   sessionIDHeader:
-                    description: "Default: session.headerName, or else X-MCP-Agent-Session."
+                    description: "The header that names the consented session. Default: session.headerName, or else X-MCP-Agent-Session."
                     type: string
                   teamIDHeader:
-                    description: "Default: X-MCP-Team-ID."
+                    description: "The header that holds the team's ID. Default: X-MCP-Team-ID."
                     type: string
                   tokenHeader:
-                    description: "Where the bearer token comes. Default: Authorization."
+                    description: "The header that holds the bearer token. Default: Authorization."
                     type: string
                   trustDomain:
                     description: In mtls mode, the SPIFFE trust domain of callers.
@@ -286,7 +312,7 @@ spec:
                       description: The human ID that the item belongs to. It replaces the server's owner.
                       type: string
                     uri:
-                      description: "The URI, or a prefix that ends in *. Default: the name."
+                      description: "The URI, a prefix that ends in *, or a template such as db://hr/{id}. Default: the name."
                       type: string
                     visibility:
                       description: Who may see the item. It replaces the server's visibility.
@@ -500,6 +526,13 @@ spec:
                 description: The tools. No permit covers one that is not declared here.
                 items:
                   properties:
+                    arguments:
+                      description: >-
+                        The names of all the arguments in the tool's input schema. They decide nothing,
+                        but a condition on any other argument draws a warning.
+                      items:
+                        type: string
+                      type: array
                     description:
                       description: What the item is for.
                       type: string

@@ -126,19 +126,21 @@ spec:
                       items:
                         properties:
                           prompts:
-                            description: Exact prompt names.
+                            description: Prompt names. In a deny, * stands for any run of characters.
                             items:
                               type: string
                             maxItems: 64
                             type: array
                           resources:
-                            description: URIs, or prefixes that end in *.
+                            description: >-
+                              URIs, or prefixes that end in *. A deny may also have * elsewhere, or be a
+                              template such as db://hr/{id}.
                             items:
                               type: string
                             maxItems: 64
                             type: array
                           tools:
-                            description: Exact tool names.
+                            description: Tool names. In a deny, * stands for any run of characters.
                             items:
                               type: string
                             maxItems: 64
@@ -188,19 +190,21 @@ spec:
                       minItems: 1
                       type: array
                     prompts:
-                      description: Exact prompt names.
+                      description: Prompt names. In a deny, * stands for any run of characters.
                       items:
                         type: string
                       maxItems: 64
                       type: array
                     resources:
-                      description: URIs, or prefixes that end in *.
+                      description: >-
+                        URIs, or prefixes that end in *. A deny may also have * elsewhere, or be a
+                        template such as db://hr/{id}.
                       items:
                         type: string
                       maxItems: 64
                       type: array
                     tools:
-                      description: Exact tool names.
+                      description: Tool names. In a deny, * stands for any run of characters.
                       items:
                         type: string
                       maxItems: 64

@@ -71,7 +71,8 @@ impl Check {
     pub async fn run(self) -> anyhow::Result<ExitCode> {
         let Policy { manifests, catalog, .. } =
             Policy::read(&self.paths, &self.cluster, Scope::all_if(self.all_namespaces)).await?;
-        let mut all = [manifests.findings(&catalog, policy_sync::now()), manifests.diagnostics].concat();
+        let findings = manifests.findings(&catalog, policy_sync::now());
+        let mut all = [findings, manifests.overruled_allows(&catalog), manifests.diagnostics].concat();
         all.sort_by(|a, b| (&a.file, a.line).cmp(&(&b.file, b.line)));
         let mut findings: Vec<_> = all.iter().map(Finding::from).collect();
         let errors = all.iter().filter(|diagnostic| diagnostic.problem.is_error()).count();

@@ -31,7 +31,7 @@ impl From<Value> for Document {
     }
 }
 
-/// Nulls and empty lists are left out.
+/// Nulls are left out, and so are empty lists that mean the same as none.
 pub fn object(kind: Kind, namespace: &str, name: &str, mut spec: Value) -> Value {
     prune(&mut spec);
     json!({"apiVersion": kind.api_version(), "kind": kind.name(), "metadata": {"name": name, "namespace": namespace}, "spec": spec})
@@ -41,8 +41,10 @@ fn prune(value: &mut Value) {
     match value {
         Value::Array(items) => items.iter_mut().for_each(prune),
         Value::Object(members) => {
-            members
-                .retain(|_, member| !member.is_null() && member.as_array().is_none_or(|all| !all.is_empty()));
+            members.retain(|name, member| match member {
+                Value::Array(all) => !all.is_empty() || matches!(name.as_str(), "covers" | "arguments"),
+                _ => !member.is_null(),
+            });
             members.values_mut().for_each(prune);
         }
         _ => {}

@@ -38,6 +38,7 @@ spec:
   maxTrust: high
   # Without `destructive` here, neither its rule nor high trust lets delete_invoice through.
   allowedSideEffects: [read, write]
+  covers: [tools, prompts, resources]
   toolRules:
     - name: list_invoices
       decision: allow

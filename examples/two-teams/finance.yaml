@@ -51,5 +51,6 @@ spec:
   serverRef: {name: ledger}
   subject: {teamID: support}
   allowedSideEffects: [read]
+  covers: [tools]
   toolRules:
     - {name: get_invoice, decision: allow}

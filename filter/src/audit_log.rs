@@ -74,6 +74,7 @@ impl Log {
             groups: List::Texts(&caller.groups),
             roles: List::Texts(&caller.roles),
             scopes: List::Texts(&caller.scopes),
+            unknown_claims: List::Claims(&caller.unknown),
             rpc_method: judged.method,
             tool_name: name_of(ItemKind::Tool).unwrap_or_default(),
             prompt_name: name_of(ItemKind::Prompt),

@@ -20,7 +20,7 @@ pub struct Refusal {
     pub code: i32,
     /// For `invalid_token` this goes into a header, so it never holds the client's text.
     pub sentence: Cow<'static, str>,
-    /// For `insufficient_scope`, all that the request needs.
+    /// For `insufficient_scope`, all that the request needs, and the server's scopes that the token already has.
     pub scopes: Vec<String>,
 }
 
@@ -141,7 +141,9 @@ impl Refusal {
         let mut parameters = Vec::new();
         parameters
             .extend(error.map(|error| format!(r#"error="{error}", error_description="{}""#, self.sentence)));
-        parameters.extend((!scopes.is_empty()).then(|| format!(r#"scope="{}""#, scopes.join(" "))));
+        parameters.extend(
+            (!scopes.is_empty()).then(|| format!(r#"scope="{}""#, oauth.advertise(scopes).join(" "))),
+        );
         parameters.extend(
             oauth.resource.iter().map(|resource| format!(r#"resource_metadata="{}""#, resource.metadata_url)),
         );

@@ -1,5 +1,6 @@
 //! How a server's callers are identified, as rendered for the filter.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -77,6 +78,12 @@ pub struct OAuth {
     pub token_header: String,
     pub upstream_token_header: Option<String>,
     pub resource: Option<Resource>,
+    /// The name by which clients must ask for a scope, where it is not the name in tokens.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub advertised: BTreeMap<String, String>,
+    /// For a scope, the others that satisfy it, directly or through one another.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub implied_by: BTreeMap<String, Vec<String>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -146,6 +153,11 @@ pub struct Resource {
 pub const METADATA_PREFIX: &str = "/.well-known/oauth-protected-resource";
 
 impl OAuth {
+    /// The names by which a client must ask for these scopes.
+    pub fn advertise<'a>(&'a self, scopes: &'a [String]) -> Vec<&'a str> {
+        scopes.iter().map(|scope| self.advertised.get(scope).unwrap_or(scope).as_str()).collect()
+    }
+
     pub fn fetched_key_sets(&self) -> impl Iterator<Item = KeySetId> {
         self.issuers.iter().filter_map(|issuer| match issuer.keys {
             Keys::Fetched(id) => Some(id),

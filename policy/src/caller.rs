@@ -1,5 +1,7 @@
 //! Who is calling, as the filter verified it.
 
+use serde::{Deserialize, Serialize};
+
 use crate::Fact;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -15,6 +17,42 @@ pub struct Caller {
     pub scopes: Vec<String>,
     /// The token's payload, as JSON.
     pub claims: Fact<String>,
+    /// The facts that the token does not give in full. The fields above then hold only what could be read.
+    pub unknown: Vec<Claim>,
+    /// The names of the claims that the issuer says it left out of the token.
+    pub withheld_claims: Vec<String>,
+}
+
+/// A fact about the caller that comes from a token.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Claim {
+    Human,
+    Agent,
+    Teams,
+    Groups,
+    Roles,
+    Scopes,
+}
+
+impl Claim {
+    pub const ALL: [Self; 6] =
+        [Self::Human, Self::Agent, Self::Teams, Self::Groups, Self::Roles, Self::Scopes];
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Human => "human",
+            Self::Agent => "agent",
+            Self::Teams => "teams",
+            Self::Groups => "groups",
+            Self::Roles => "roles",
+            Self::Scopes => "scopes",
+        }
+    }
+
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|claim| claim.as_str() == name)
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -32,6 +70,15 @@ impl Membership {
 impl Caller {
     pub fn is_identified(&self) -> bool {
         self.human.is_some() || self.agent.is_some() || !self.teams.is_empty()
+    }
+
+    pub fn is_unknown(&self, claim: Claim) -> bool {
+        self.unknown.contains(&claim)
+    }
+
+    /// Whether the token leaves anything about the caller in doubt.
+    pub fn has_unknowns(&self) -> bool {
+        !self.unknown.is_empty() || !self.withheld_claims.is_empty()
     }
 
     /// The memberships that count for this call. A token that is scoped to a team keeps only that membership.

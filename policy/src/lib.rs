@@ -19,7 +19,7 @@ pub mod trace;
 pub mod uri;
 
 pub use action::{Action, Assume, Circumstances, Fact, Item, ItemKind};
-pub use caller::{Caller, Membership};
+pub use caller::{Caller, Claim, Membership};
 pub use decide::Evaluator;
 pub use decision::Decision;
 pub use levels::{Effects, SideEffect, Trust, Visibility};

@@ -183,7 +183,7 @@ pub struct Forbid {
     /// Hides the items in lists and leaves their use alone.
     #[serde(default, skip_serializing_if = "is_default")]
     pub list_only: bool,
-    /// The items that are forbidden, sorted. `None` forbids every item of the kind.
+    /// The items that are forbidden, in which `*` is a wildcard. `None` forbids every item of the kind.
     #[serde(default, skip_serializing_if = "is_default")]
     pub only: Option<Box<[Box<str>]>>,
     #[serde(default, skip_serializing_if = "is_default")]

@@ -82,6 +82,8 @@ pub struct Server {
     /// The declared resources that not everyone may see, with the spellings of each.
     pub(crate) guarded_resources: Vec<(String, Vec<Box<str>>)>,
     has_conditions: bool,
+    /// Every scope that the server's settings or tools mention.
+    scopes: BTreeSet<String>,
     pub sessions: Sessions,
 }
 
@@ -93,8 +95,8 @@ impl Server {
                 *names = names.iter().flat_map(|pattern| uri::spellings(pattern)).collect();
             }
             // The evaluator finds names by binary search, and would miss a forbid in an unsorted list. So the
-            // names are sorted here, whatever policy-sync sent.
-            names.sort_unstable();
+            // names are sorted here, whatever policy-sync sent. Those with a wildcard come first.
+            names.sort_unstable_by(|a, b| (!a.contains('*'), a).cmp(&(!b.contains('*'), b)));
         }
         rules.permits.shrink_to_fit();
         rules.forbids.shrink_to_fit();
@@ -116,7 +118,12 @@ impl Server {
             covers.flat_map(|cover| cover.only.iter().flatten()).any(|rule| rule.when.is_some())
                 || rules.permits.iter().any(|permit| permit.when.is_some())
                 || rules.forbids.iter().any(|forbid| forbid.when.is_some());
+        let of_settings = rules.auth.oauth().into_iter().flat_map(|oauth| {
+            let implications = oauth.implied_by.iter().flat_map(|(scope, by)| by.iter().chain([scope]));
+            oauth.scopes.iter().chain(oauth.advertised.keys()).chain(implications)
+        });
         Self {
+            scopes: of_settings.chain(rules.tools.values().flat_map(|tool| &tool.scopes)).cloned().collect(),
             has_conditions,
             guarded_resources: guarded.map(|(uri, _)| (uri.clone(), uri::spellings(uri).collect())).collect(),
             permits: Index::new(rules.permits.iter().map(|permit| &*permit.to)),
@@ -140,6 +147,17 @@ impl Server {
     pub fn scopes_for<'a>(&'a self, tool: Option<&'a Tool>) -> impl Iterator<Item = &'a String> {
         let everywhere = self.rules.auth.oauth().into_iter().flat_map(|oauth| &oauth.scopes);
         everywhere.chain(tool.into_iter().flat_map(|tool| &tool.scopes))
+    }
+
+    /// Whether a token with the scopes `held` has `needed`, or a scope that implies it.
+    pub fn is_satisfied(&self, needed: &str, held: &[String]) -> bool {
+        let implying = self.rules.auth.oauth().and_then(|oauth| oauth.implied_by.get(needed));
+        held.iter().any(|scope| scope == needed || implying.is_some_and(|all| all.contains(scope)))
+    }
+
+    /// Whether the server's settings or tools mention the scope.
+    pub fn has_scope(&self, scope: &str) -> bool {
+        self.scopes.contains(scope)
     }
 
     /// A session's subject. One that names no team takes the server's.

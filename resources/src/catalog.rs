@@ -7,7 +7,7 @@ use toolgate_policy::{ServerId, Sessions};
 
 use crate::object::{Key, Object, Spec};
 use crate::options::Options;
-use crate::types::Kind;
+use crate::types::{Kind, ServerSpec};
 
 #[derive(Default)]
 pub struct Catalog {
@@ -59,6 +59,10 @@ impl Catalog {
     /// The grants, then the policies, that name a server.
     pub fn attached(&self, server: &ServerId) -> impl Iterator<Item = &Object> {
         self.attached.get(server).into_iter().flatten().filter_map(|key| self.get(key))
+    }
+
+    pub(crate) fn server_spec(&self, id: &ServerId) -> Option<&ServerSpec> {
+        if let Spec::Server(spec) = &self.get(&Key::of_server(id))?.spec { Some(spec) } else { None }
     }
 
     pub fn sessions(&self, server: &ServerId) -> Option<&Sessions> {

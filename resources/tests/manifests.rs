@@ -31,6 +31,7 @@ spec:
   expiresAt: "2099-01-31T17:00:00Z"
   toolRules:
     - {name: read_note, decision: allow}
+  covers: [tools]
 "#;
 
 const POLICY: &str = "apiVersion: toolhive.enterprise.stacklok.com/v1alpha1
@@ -198,16 +199,16 @@ fn an_error_has_its_line_its_field_and_its_cause() {
             (
                 "---\n",
                 &format!("---\n{GRANT}---\n"),
-                "error f:17:",
+                "error f:18:",
                 "duplicate: this is already defined at f:4",
             ),
             (
                 "name: drop_notes",
                 "name: read_note",
-                "error f:21:",
+                "error f:22:",
                 "spec.tools[1].name: `read_note` is declared twice",
             ),
-            ("---\n", "", "error f:13:", "is a line of --- missing"),
+            ("---\n", "", "error f:14:", "is a line of --- missing"),
             ("apiVersion: ", "apiVersion:\u{a0}", "error f:2:", "line 1 has U+00A0"),
             ("apiVersion", "```yaml\napiVersion", "error f:1:", "Markdown fence"),
             ("  expiresAt", "  {{- if .Values.x }}\n  expiresAt", "error f:10:", "Helm template"),

@@ -61,7 +61,12 @@ impl Signer {
 
     /// Signs with the key's own algorithm, whatever `header` says.
     pub fn sign_with_header(&self, header: &Value, claims: &Value) -> String {
-        let message = unsigned(header, claims);
+        self.sign_text(&header.to_string(), &claims.to_string())
+    }
+
+    /// Signs a header and claims that are given as text, which may be JSON that no library would write.
+    pub fn sign_text(&self, header: &str, claims: &str) -> String {
+        let message = [header, claims].map(|part| URL_SAFE_NO_PAD.encode(part)).join(".");
         format!("{message}.{}", self.signature(message.as_bytes()))
     }
 

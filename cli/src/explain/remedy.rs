@@ -99,6 +99,13 @@ fn uncovered(case: &Case<'_>, name: &str) -> String {
         _ => "toolRules",
     };
     match (live.iter().find(|permit| permit.origin.role.is_none()), live.first(), dormant.first()) {
+        (Some(grant), ..) if case.call.item.is_some_and(|item| grant.cover(item.kind()).is_none()) => {
+            let kinds = list.replace("Rules", "s");
+            format!(
+                "add {kinds} to spec.covers of {}, with an allow rule for `{name}`",
+                who::object(&grant.origin)
+            )
+        }
         (Some(grant), ..) => {
             format!("add an allow rule for `{name}` to spec.{list} of {}", who::object(&grant.origin))
         }

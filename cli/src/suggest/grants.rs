@@ -5,7 +5,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use toolgate_policy::{Item, ItemKind, Reason, SideEffect, Trust};
-use toolgate_resources::report::NOTHING;
 use toolgate_resources::types::Kind;
 
 use crate::audit::{self, Event};
@@ -15,9 +14,6 @@ use crate::yaml::{self, Document};
 
 /// The most `resourceRules` that a grant may have.
 const MAX_NEEDS: usize = 1024;
-
-/// It has a scheme, since a deny rule without one would also deny every URI with dot segments.
-const NO_RESOURCE: &str = "none:";
 
 /// What one kind of call needs of a grant.
 pub struct Need<'a> {
@@ -51,19 +47,22 @@ fn grant(needs: &[&Need<'_>]) -> Option<Document> {
     let rules = |kind, key: &str| {
         let items = needs.iter().filter_map(|need| need.event.item()).filter(|item| item.kind() == kind);
         let names: BTreeSet<_> = items.map(Item::name).collect();
-        // With no rules of a kind, a grant would cover every item of it that its side effects reach.
-        if names.is_empty() && (kind == ItemKind::Tool || effects.contains(&SideEffect::Read)) {
-            let nothing = if kind == ItemKind::Resource { NO_RESOURCE } else { NOTHING };
-            return vec![json!({key: nothing, "decision": "deny"})];
-        }
-        names.into_iter().map(|name| json!({key: name, "decision": "allow"})).collect()
+        names.into_iter().map(|name| json!({key: name, "decision": "allow"})).collect::<Vec<_>>()
     };
+    // With no rules of a kind, a grant would otherwise cover every item of that kind.
+    let kinds = [(ItemKind::Tool, "tools"), (ItemKind::Prompt, "prompts"), (ItemKind::Resource, "resources")];
+    let covers: Vec<_> = kinds
+        .into_iter()
+        .filter(|(kind, _)| !rules(*kind, "name").is_empty())
+        .map(|(_, name)| name)
+        .collect();
     let [human, agent] = [&event.human_id, &event.agent_id].map(|id| Some(id).filter(|id| !id.is_empty()));
     let spec = json!({
         "serverRef": {"name": event.server},
         "subject": {"humanID": human, "agentID": agent, "teamID": team},
         "maxTrust": needs.iter().map(|need| need.trust).max(),
         "allowedSideEffects": effects,
+        "covers": covers,
         "toolRules": rules(ItemKind::Tool, "name"),
         "promptRules": rules(ItemKind::Prompt, "name"),
         "resourceRules": rules(ItemKind::Resource, "uri"),

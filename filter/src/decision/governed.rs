@@ -163,7 +163,7 @@ impl GovernedRequest {
         match self.authenticated(worker, &store, now) {
             Err(refusal) => self.refuses_every_message(&store, &refusal).then_some(refusal),
             Ok(judge) if judge.server.rules().calls_only => None,
-            Ok(judge) => refusal_of(&judge.evaluator.decide(Action::Identify), judge.server),
+            Ok(judge) => judge.refusal(&judge.evaluator.decide(Action::Identify)),
         }
     }
 
@@ -222,7 +222,7 @@ impl GovernedRequest {
     ) -> Result<(), Response> {
         let store = worker.store.borrow();
         let finding = match self.authenticated(worker, &store, now) {
-            Ok(judge) => judge.bodiless().map(|decision| Finding::of(method, None, decision, judge.server)),
+            Ok(judge) => judge.bodiless().map(|decision| Finding::of(method, None, decision, &judge)),
             Err(refusal) => {
                 self.refuses_every_message(&store, &refusal).then(|| Finding::refused(method, None, refusal))
             }
@@ -253,7 +253,7 @@ impl GovernedRequest {
                 match &authenticated {
                     Ok(judge) => judge
                         .message(message)
-                        .map(|(decision, item)| Finding::of(method, item, decision, judge.server)),
+                        .map(|(decision, item)| Finding::of(method, item, decision, judge)),
                     Err(refusal) => (is_call(message) || self.refuses_every_message(&store, refusal))
                         .then(|| Finding::refused(method, item_of(message), refusal.clone())),
                 }
@@ -342,8 +342,8 @@ impl GovernedRequest {
 }
 
 impl<'a> Finding<'a> {
-    fn of(method: &'a str, item: Option<Item<'a>>, decision: Decision<'a>, server: &Server) -> Self {
-        Self { method, item, decision, refusal: refusal_of(&decision, server) }
+    fn of(method: &'a str, item: Option<Item<'a>>, decision: Decision<'a>, judge: &Judge<'_>) -> Self {
+        Self { method, item, decision, refusal: judge.refusal(&decision) }
     }
 
     fn refused(method: &'a str, item: Option<Item<'a>>, refusal: Refusal) -> Self {
@@ -357,22 +357,6 @@ fn method_of<'a>(message: &'a Message<'_>) -> &'a str {
 
 fn item_of<'a>(message: &'a Message<'_>) -> Option<Item<'a>> {
     if let Intent::Use { kind, name, .. } = &message.intent { Some(Item::new(*kind, name)) } else { None }
-}
-
-fn refusal_of(decision: &Decision<'_>, server: &Server) -> Option<Refusal> {
-    (!decision.allowed).then(|| match decision.reason {
-        Reason::InsufficientScope => {
-            Refusal { scopes: server.scopes_for(decision.tool).cloned().collect(), ..decision.reason.into() }
-        }
-        Reason::MissingSession if !matches!(server.rules().auth.mode, Mode::Mtls { .. }) => {
-            let header = &server.rules().auth.headers.session;
-            Refusal::new(
-                decision.reason,
-                format!("This server needs a consented session. Send its ID in the header {header}."),
-            )
-        }
-        reason => reason.into(),
-    })
 }
 
 /// Chooses the refusal for a batch. It is the first one that is not about scopes. If all are about scopes, it

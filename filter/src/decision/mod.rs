@@ -2,3 +2,4 @@
 
 pub(crate) mod governed;
 pub mod judge;
+mod wording;

@@ -1,19 +1,19 @@
-//! A reply that may hold a list, or stay open: it is filtered as it streams, and ended once its caller
+//! A reply that may hold a list or a resource, or stay open: it is filtered as it streams, and ended once its caller
 //! may no longer connect.
 
 use std::rc::Rc;
 
-use toolgate_policy::{Action, Evaluator, Millis};
+use toolgate_policy::{Action, Evaluator, Fact, Item, Millis, Reason};
 
 use crate::decision::governed::GovernedRequest;
 use crate::refusal::{RequestIds, Response};
-use crate::reply::ReplyFilter;
+use crate::reply::{Part, ReplyFilter};
 use crate::request::headers::Headers;
 use crate::request::rpc::{Body, Intent};
 use crate::worker::Worker;
 
 pub(crate) enum Awaited {
-    /// The answers to these requests, of which some ask for a list.
+    /// The answers to these requests, of which some ask for a list or read a resource.
     Lists(RequestIds),
     Stream,
 }
@@ -21,7 +21,8 @@ pub(crate) enum Awaited {
 impl Awaited {
     pub(crate) fn after(body: &Body<'_>) -> Option<Self> {
         let mut intents = body.messages.iter().map(|message| &message.intent);
-        if intents.clone().any(|intent| *intent == Intent::List) {
+        let reads = body.messages.iter().any(|message| message.method.as_deref() == Some("resources/read"));
+        if reads || intents.clone().any(|intent| *intent == Intent::List) {
             return Some(Self::Lists(body.request_ids()));
         }
         intents.any(|intent| matches!(intent, Intent::Listen(_))).then_some(Self::Stream)
@@ -70,8 +71,11 @@ impl GuardedReply {
     pub fn filter(&mut self, chunk: &[u8], last: bool, now: Millis) -> Option<Vec<u8>> {
         let filter = self.filter.as_mut()?;
         self.governed.connected(&self.worker, now, |evaluator| {
-            let output = filter.feed(chunk, last, &|item| {
-                evaluator.is_none_or(|evaluator| evaluator.decide(Action::List(item)).allowed)
+            let output = filter.feed_parts(chunk, last, &|part| {
+                evaluator.is_none_or(|evaluator| match part {
+                    Part::Listed(item) => evaluator.decide(Action::List(item)).allowed,
+                    Part::Content(uri) => may_read(evaluator, uri),
+                })
             });
             // The list would otherwise be cut short in silence.
             if evaluator.is_some_and(Evaluator::ran_out) {
@@ -85,4 +89,20 @@ impl GuardedReply {
     pub fn holds_anything(&self) -> bool {
         self.filter.as_ref().is_some_and(ReplyFilter::holds_anything)
     }
+}
+
+/// Whether the caller may have the content that a reply gives under `uri`.
+///
+/// An allow rule matches a URI's exact text, but a server may echo that URI percent-encoded, or with a final
+/// slash or a fragment. So a URI that only lacks an allow rule is tried again without those.
+fn may_read(evaluator: &Evaluator<'_>, uri: &str) -> bool {
+    let decide = |uri: &str| evaluator.decide(Action::Use(Item::Resource(uri), Fact::Absent));
+    let decision = decide(uri);
+    if decision.allowed || decision.reason != Reason::ResourceNotGranted {
+        return decision.allowed;
+    }
+    let whole = uri.split('#').next().unwrap_or(uri);
+    [whole, whole.strip_suffix('/').unwrap_or(whole)].into_iter().any(|uri| {
+        decide(uri).allowed || decide(&percent_encoding::percent_decode_str(uri).decode_utf8_lossy()).allowed
+    })
 }

@@ -28,7 +28,7 @@ pub fn respond(headers: Headers<'_>, store: &Store, routed: Option<&Server>) -> 
                 "bearer_methods_supported": ["header"],
             });
             if let Some(members) = document.as_object_mut().filter(|_| !oauth.scopes.is_empty()) {
-                members.insert("scopes_supported".to_owned(), json!(oauth.scopes));
+                members.insert("scopes_supported".to_owned(), json!(oauth.advertise(&oauth.scopes)));
             }
             reply_headers.push(("content-type", "application/json".to_owned()));
             (200, document.to_string())

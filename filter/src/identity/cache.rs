@@ -43,7 +43,11 @@ impl TokenCache {
 
     fn insert(&mut self, key: u64, entry: Entry) {
         let caller = &entry.identity.caller;
-        let strings = caller.teams.len() * 2 + caller.groups.len() + caller.roles.len() + caller.scopes.len();
+        let strings = caller.teams.len() * 2
+            + caller.groups.len()
+            + caller.roles.len()
+            + caller.scopes.len()
+            + caller.withheld_claims.len();
         // The token, its payload, and the caller made from that.
         let bytes = 256 + 3 * entry.token.len() + 32 * strings;
         if self.young_bytes + bytes > MAX_BYTES {

@@ -1,38 +1,37 @@
 //! Maps a verified token's claims to a caller.
+//!
+//! A claim that the issuer left out for its size, or whose shape is not understood, is unknown and never empty.
 
 use serde_json::{Map, Value};
 use toolgate_policy::auth::{ClaimNames, fits_a_header};
-use toolgate_policy::{Caller, Membership};
+use toolgate_policy::{Caller, Claim, Membership};
 
 type Claims = Map<String, Value>;
 
+/// Stands for the value at a dotted path that runs into something other than an object.
+static UNREADABLE: Value = Value::Bool(false);
+
 /// The caller, and the session that the token names.
 pub(super) fn read(claims: &Claims, names: &ClaimNames) -> Result<(Caller, Option<String>), &'static str> {
-    let id = |names: &[String]| present(claims, names).find_map(text);
-    let list = |names: &[String]| present(claims, names).next().map_or(&[][..], entries);
-    let texts = |names: &[String]| list(names).iter().filter_map(text).collect();
-    let scopes = present(claims, &names.scopes).find(|value| !value.is_object()).map_or(&[][..], entries);
-
-    let mut teams: Vec<_> = id(&names.team).map(Membership::of).into_iter().collect();
-    for membership in list(&names.teams).iter().filter_map(membership) {
+    let mut reader = Reader { claims, withheld: withheld(claims)?, unknown: Vec::new() };
+    let (human, agent) = (reader.id(Claim::Human, &names.human), reader.id(Claim::Agent, &names.agent));
+    let mut teams: Vec<_> = reader.id(Claim::Teams, &names.team).map(Membership::of).into_iter().collect();
+    for membership in reader.memberships(&names.teams) {
         match teams.first_mut() {
             Some(primary) if primary.id == membership.id && primary.role.is_none() => *primary = membership,
             _ => teams.push(membership),
         }
     }
     let caller = Caller {
-        human: id(&names.human),
-        agent: id(&names.agent),
+        human,
+        agent,
         teams,
         token_team: token_team(claims)?,
-        groups: texts(&names.groups),
-        roles: texts(&names.roles),
-        scopes: scopes
-            .iter()
-            .filter_map(Value::as_str)
-            .flat_map(str::split_ascii_whitespace)
-            .map(str::to_owned)
-            .collect(),
+        groups: reader.names(Claim::Groups, &names.groups),
+        roles: reader.names(Claim::Roles, &names.roles),
+        scopes: reader.scopes(&names.scopes),
+        unknown: reader.unknown,
+        withheld_claims: reader.withheld,
         ..Caller::default()
     };
     if ![caller.human.as_deref(), caller.agent.as_deref(), caller.team()]
@@ -42,15 +41,101 @@ pub(super) fn read(claims: &Claims, names: &ClaimNames) -> Result<(Caller, Optio
     {
         return Err("An ID in the token has a control character, or white space at an end.");
     }
-    Ok((caller, id(&names.session)))
+    Ok((caller, present(claims, &names.session).find_map(text)))
+}
+
+/// Reads facts from claims, and records those that it could not read in full.
+struct Reader<'a> {
+    claims: &'a Claims,
+    withheld: Vec<String>,
+    unknown: Vec<Claim>,
+}
+
+impl<'a> Reader<'a> {
+    fn mark_unknown(&mut self, fact: Claim) {
+        if !self.unknown.contains(&fact) {
+            self.unknown.push(fact);
+        }
+    }
+
+    /// The values of the claims that may hold a fact. If one of those claims was withheld, the fact is unknown.
+    fn values<'n>(
+        &mut self,
+        fact: Claim,
+        names: &'n [String],
+    ) -> impl Iterator<Item = &'a Value> + use<'a, 'n> {
+        let holds = |claim: &String, name: &String| name == claim || name.split('.').next() == Some(claim);
+        if self.withheld.iter().any(|claim| names.iter().any(|name| holds(claim, name))) {
+            self.mark_unknown(fact);
+        }
+        present(self.claims, names)
+    }
+
+    fn id(&mut self, fact: Claim, names: &[String]) -> Option<String> {
+        let mut values = self.values(fact, names).filter(|value| !is_blank(value)).peekable();
+        if values.peek().is_some_and(|first| text(first).is_none()) {
+            self.mark_unknown(fact);
+        }
+        values.find_map(text)
+    }
+
+    /// The entries of a list that `read` understands. A single value counts as a list of one.
+    fn entries<T>(
+        &mut self,
+        fact: Claim,
+        value: Option<&Value>,
+        read: impl Fn(&Value) -> Option<T>,
+    ) -> Vec<T> {
+        let all = value
+            .map_or(&[][..], |value| value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice));
+        let given = all.iter().filter(|entry| !is_blank(entry));
+        let understood: Vec<_> = given.clone().filter_map(read).collect();
+        if understood.len() < given.count() || value.and_then(Value::as_str).is_some_and(may_be_a_list) {
+            self.mark_unknown(fact);
+        }
+        understood
+    }
+
+    /// Groups or roles. RFC 9068 lets each be an object, as in SCIM, whose `value` is the name.
+    fn names(&mut self, fact: Claim, names: &[String]) -> Vec<String> {
+        let value = self.values(fact, names).next();
+        self.entries(fact, value, |entry| text(entry.get("value").unwrap_or(entry)))
+    }
+
+    fn memberships(&mut self, names: &[String]) -> Vec<Membership> {
+        let value = self.values(Claim::Teams, names).next();
+        let has_odd_role =
+            |entry: &Value| entry.get("role").is_some_and(|role| !is_blank(role) && text(role).is_none());
+        if value.is_some_and(|value| {
+            has_odd_role(value) || value.as_array().into_iter().flatten().any(has_odd_role)
+        }) {
+            self.mark_unknown(Claim::Teams);
+        }
+        self.entries(Claim::Teams, value, |entry| {
+            let id = text(entry.get("id").unwrap_or(entry))?;
+            Some(Membership { id, role: entry.get("role").and_then(text) })
+        })
+    }
+
+    fn scopes(&mut self, names: &[String]) -> Vec<String> {
+        // An object in `scope` is a restriction, and the scopes are then in the next claim.
+        let restriction = self.claims.get("scope").filter(|scope| scope.is_object());
+        let value = self.values(Claim::Scopes, names).find(|value| Some(*value) != restriction);
+        let texts = self.entries(Claim::Scopes, value, |entry| entry.as_str().map(str::to_owned));
+        texts.iter().flat_map(|text| text.split_ascii_whitespace()).map(str::to_owned).collect()
+    }
 }
 
 /// The values of those named claims that the token has: by the literal name first, then as a dotted path.
-fn present<'a>(claims: &'a Claims, names: &[String]) -> impl Iterator<Item = &'a Value> {
+fn present<'a, 'n>(claims: &'a Claims, names: &'n [String]) -> impl Iterator<Item = &'a Value> + use<'a, 'n> {
     let by_path = |name: &str| {
         let mut steps = name.split('.');
         let first = claims.get(steps.next()?)?;
-        steps.try_fold(first, |value, step| value.get(step))
+        steps.try_fold(first, |value, step| match value {
+            Value::Object(members) => members.get(step),
+            Value::Null => None,
+            _ => Some(&UNREADABLE),
+        })
     };
     names
         .iter()
@@ -58,8 +143,8 @@ fn present<'a>(claims: &'a Claims, names: &[String]) -> impl Iterator<Item = &'a
         .filter(|value| !value.is_null())
 }
 
-fn entries(value: &Value) -> &[Value] {
-    value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
+fn is_blank(value: &Value) -> bool {
+    value.is_null() || value.as_str() == Some("")
 }
 
 fn text(value: &Value) -> Option<String> {
@@ -70,14 +155,57 @@ fn text(value: &Value) -> Option<String> {
     }
 }
 
-fn membership(entry: &Value) -> Option<Membership> {
-    Some(Membership { id: text(entry.get("id").unwrap_or(entry))?, role: entry.get("role").and_then(text) })
+/// Whether one string may hold several names, as `a,b` and `[a, b]` do. An LDAP name has commas too, but is one name.
+fn may_be_a_list(text: &str) -> bool {
+    text.starts_with('[') || text.contains(',') && !text.contains('=')
 }
 
-/// A `scope` object is a restriction, so one that is not understood refuses the token.
+/// The claims that the token says it lacks: in OpenID Connect's `_claim_names`, or in Entra's `hasgroups`.
+fn withheld(claims: &Claims) -> Result<Vec<String>, &'static str> {
+    let mut names: Vec<_> = match claims.get("_claim_names") {
+        None | Some(Value::Null) => Vec::new(),
+        Some(Value::Object(sources)) => sources.keys().cloned().collect(),
+        Some(_) => return Err("The token's _claim_names is not an object."),
+    };
+    let has_groups =
+        claims.get("hasgroups").is_some_and(|flag| !is_blank(flag) && *flag != false && *flag != "false");
+    if has_groups && !names.iter().any(|name| name == "groups") {
+        names.push("groups".to_owned());
+    }
+    Ok(names)
+}
+
+/// The team that the token is scoped to. A `scope` object is a restriction, so one that is not understood
+/// refuses the token.
 fn token_team(claims: &Claims) -> Result<Option<String>, &'static str> {
-    let Some(Value::Object(scope)) = claims.get("scope") else { return Ok(None) };
-    let target =
-        scope.get("target").and_then(text).filter(|_| scope.get("type").is_some_and(|kind| kind == "team"));
-    target.map(Some).ok_or("The token's scope object is not of type team with a target.")
+    const NOT_UNDERSTOOD: &str =
+        "The token's scope object is not understood. Its type must be team, user or global.";
+    let scope = match claims.get("scope") {
+        Some(Value::Object(scope)) => scope,
+        Some(Value::Array(entries)) if entries.iter().any(Value::is_object) => return Err(NOT_UNDERSTOOD),
+        _ => return Ok(None),
+    };
+    let target = scope.get("target").filter(|target| !is_blank(target));
+    let is_caller = |id: String| {
+        ["sub", "user_id"].iter().any(|name| claims.get(*name).and_then(text).as_ref() == Some(&id))
+    };
+    let restricts_more = scope.iter().any(|(name, value)| {
+        let is_empty = is_blank(value)
+            || value.as_array().is_some_and(Vec::is_empty)
+            || value.as_object().is_some_and(Map::is_empty);
+        !is_empty && !matches!(name.as_str(), "type" | "target")
+    });
+    match scope.get("type").and_then(Value::as_str) {
+        Some("team") => {
+            target.and_then(text).map(Some).ok_or("The token's scope object names no team as its target.")
+        }
+        Some("user" | "global") if restricts_more => {
+            Err("The token's scope object has a restriction that is not understood.")
+        }
+        Some("user") if target.and_then(text).is_some_and(is_caller) => Ok(None),
+        Some("user") => Err("The token's scope object is for a user who is not its sub or user_id."),
+        Some("global") if target.is_none() => Ok(None),
+        Some("global") => Err("The token's scope object is global, but has a target."),
+        _ => Err(NOT_UNDERSTOOD),
+    }
 }

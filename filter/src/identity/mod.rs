@@ -3,6 +3,7 @@
 mod cache;
 mod claims;
 mod peer;
+mod purpose;
 mod signature;
 pub mod token;
 mod upstream;

@@ -1,15 +1,17 @@
 //! Verifies a bearer JWT against a server's issuers and audiences.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::{Map, Value};
 use toolgate_policy::auth::{CLIENT_ID_CLAIMS, Issuer, Key, KeySetId, Keys, OAuth};
+use toolgate_policy::json::{self, Reader};
 use toolgate_policy::{Fact, Millis, Reason};
 
 use super::signature::{ALGORITHMS, verifies};
-use super::{Identity, Proof, claims};
+use super::{Identity, Proof, claims, purpose};
 use crate::refusal::Refusal;
 use crate::request::headers::{Ambiguous, Headers};
 use crate::sync::store::Store;
@@ -75,6 +77,7 @@ pub fn verify(token: &str, oauth: &Arc<OAuth>, store: &Store, now: Millis) -> Re
         return Err("The token is not yet valid (nbf).".into());
     }
     check_audience(&claims, oauth)?;
+    purpose::check(&header, &claims)?;
 
     let (mut caller, session) = claims::read(&claims, &oauth.claims)?;
     caller.claims = Fact::Known(payload);
@@ -89,8 +92,26 @@ fn decode(part: &str) -> Result<(String, Map<String, Value>), &'static str> {
     let json =
         URL_SAFE_NO_PAD.decode(part).ok().and_then(|bytes| String::from_utf8(bytes).ok()).ok_or(MALFORMED)?;
     match serde_json::from_slice(json.as_bytes()) {
-        Ok(Value::Object(members)) => Ok((json.trim_ascii().to_owned(), members)),
+        Ok(Value::Object(members)) => match has_each_key_once(&mut Reader::new(&json)) {
+            Ok(()) => Ok((json.trim_ascii().to_owned(), members)),
+            Err(json::Error::DuplicateKey) => Err("The token has a claim or a header that appears twice."),
+            Err(_) => Err(MALFORMED),
+        },
         _ => Err(MALFORMED),
+    }
+}
+
+/// Parsers disagree on which of two equal keys counts. Keys that differ in case are different claims.
+fn has_each_key_once(reader: &mut Reader<'_>) -> Result<(), json::Error> {
+    match reader.peek() {
+        Some(b'{') => {
+            let mut keys = BTreeSet::new();
+            reader.object(|reader, key| {
+                if keys.insert(key) { has_each_key_once(reader) } else { Err(json::Error::DuplicateKey) }
+            })
+        }
+        Some(b'[') => reader.array(has_each_key_once),
+        _ => reader.skip().map(drop),
     }
 }
 

@@ -3,11 +3,14 @@
 
 use toolgate_policy::json::plain_run;
 
-use super::{MAX_MESSAGE, MaySee, TOO_LARGE, list};
+use super::large_read::LargeRead;
+use super::{MAX_MESSAGE, MayGet, list};
 
 #[derive(Default)]
 pub(super) struct Document {
     held: Vec<u8>,
+    /// Takes the place of `held` once the reply has passed the limit.
+    large: Option<LargeRead>,
     depth: usize,
     place: Place,
 }
@@ -26,22 +29,29 @@ impl Document {
         &mut self,
         chunk: &[u8],
         last: bool,
-        may_see: MaySee<'_>,
+        may_get: MayGet<'_>,
         out: &mut Vec<u8>,
     ) -> Result<(), String> {
         let mut after = chunk;
         if self.place != Place::PastTheEnd {
             let within;
             (within, after) = chunk.split_at(self.scan(chunk));
-            if self.held.len() + within.len() > MAX_MESSAGE {
-                return Err(TOO_LARGE.to_owned());
+            if let Some(large) = &mut self.large {
+                large.feed(within, may_get, out)?;
+            } else if self.held.len() + within.len() > MAX_MESSAGE {
+                let (large, start) = LargeRead::begin([&std::mem::take(&mut self.held), within], may_get)?;
+                out.extend(start);
+                self.large = Some(large);
+            } else {
+                super::hold(&mut self.held, within);
             }
-            super::hold(&mut self.held, within);
             if self.place != Place::PastTheEnd {
                 return if last { Err("the JSON is cut short".to_owned()) } else { Ok(()) };
             }
-            let held = std::mem::take(&mut self.held);
-            out.extend_from_slice(list::filter(&held, may_see)?.as_ref().unwrap_or(&held));
+            if self.large.take().is_none() {
+                let held = std::mem::take(&mut self.held);
+                out.extend_from_slice(list::filter(&held, may_get)?.as_ref().unwrap_or(&held));
+            }
         }
         let (space, trailing) = after.split_at(after.len() - after.trim_ascii_start().len());
         out.extend_from_slice(space);
@@ -49,7 +59,7 @@ impl Document {
     }
 
     pub(super) fn holds_anything(&self) -> bool {
-        !self.held.is_empty()
+        !self.held.is_empty() || self.large.is_some()
     }
 
     /// How much of the chunk belongs to the document.

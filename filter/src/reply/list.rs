@@ -1,4 +1,4 @@
-//! Removes from a JSON-RPC message the items that the caller may not see. The rest keeps its exact bytes.
+//! Removes from a JSON-RPC message the items that the caller may not see, and the contents that it may not read. The rest keeps its exact bytes.
 //!
 //! A list is recognized by its shape and not by its ID, because on a GET stream the filter has not seen the
 //! request.
@@ -8,19 +8,28 @@ use std::ops::Range;
 use toolgate_policy::Item;
 use toolgate_policy::json::{self, Reader, folds_equal};
 
-use super::MaySee;
+use super::{MayGet, Part};
 
-type ItemOf = for<'a> fn(&'a str) -> Item<'a>;
+type PartOf = for<'a> fn(&'a str) -> Part<'a>;
+
+/// The member of `result` in which a reply to `resources/read` has the resources.
+pub(super) const CONTENTS: &str = "contents";
 
 /// The member of `result`, the member that names each of its items, and what such an item is.
-const LISTS: [(&str, &str, ItemOf); 5] = [
-    ("tools", "name", |name| Item::Tool(name)),
-    ("prompts", "name", |name| Item::Prompt(name)),
-    ("resources", "uri", |uri| Item::Resource(uri)),
-    ("resourceTemplates", "uriTemplate", |template| Item::Template(template)),
+const LISTS: [(&str, &str, PartOf); 6] = [
+    ("tools", "name", |name| Part::Listed(Item::Tool(name))),
+    ("prompts", "name", |name| Part::Listed(Item::Prompt(name))),
+    ("resources", "uri", |uri| Part::Listed(Item::Resource(uri))),
+    ("resourceTemplates", "uriTemplate", |template| Part::Listed(Item::Template(template))),
     // As a pydantic model writes it when it is dumped without aliases.
-    ("resource_templates", "uri_template", |template| Item::Template(template)),
+    ("resource_templates", "uri_template", |template| Part::Listed(Item::Template(template))),
+    (CONTENTS, "uri", |uri| Part::Content(uri)),
 ];
+
+/// Whether a member of `result` with this name is filtered.
+pub(super) fn is_filtered(member: &str) -> bool {
+    LISTS.iter().any(|(known, ..)| folds_equal(known, member))
+}
 
 struct Fault(String);
 
@@ -32,14 +41,14 @@ impl From<json::Error> for Fault {
 
 /// Spans of the input to replace, and with what.
 struct Cuts<'a> {
-    may_see: MaySee<'a>,
+    may_get: MayGet<'a>,
     cuts: Vec<(Range<usize>, &'static str)>,
 }
 
 /// `None` if nothing changes. The error says why the message cannot be read.
-pub(super) fn filter(message: &[u8], may_see: MaySee<'_>) -> Result<Option<Vec<u8>>, String> {
+pub(super) fn filter(message: &[u8], may_get: MayGet<'_>) -> Result<Option<Vec<u8>>, String> {
     let text = simdutf8::basic::from_utf8(message).map_err(|_| "it is not UTF-8")?;
-    let (mut reader, mut cuts) = (Reader::new(text), Cuts { may_see, cuts: Vec::new() });
+    let (mut reader, mut cuts) = (Reader::new(text), Cuts { may_get, cuts: Vec::new() });
     let read = if reader.peek() == Some(b'[') {
         reader.array(|reader| cuts.message(reader))
     } else {
@@ -84,7 +93,7 @@ impl Cuts<'_> {
             let list = LISTS.iter().find(|(member, ..)| folds_equal(member, &key));
             has_list |= list.is_some();
             match (list, reader.peek()) {
-                (Some((_, name, item_of)), Some(b'[')) => self.items(reader, name, *item_of),
+                (Some((member, name, part_of)), Some(b'[')) => self.items(reader, member, name, *part_of),
                 (Some((member, ..)), first) if first != Some(b'n') => {
                     Err(Fault(format!("`{member}` is not an array")))
                 }
@@ -101,12 +110,23 @@ impl Cuts<'_> {
         Ok(())
     }
 
-    fn items(&mut self, reader: &mut Reader<'_>, name: &str, item_of: ItemOf) -> Result<(), Fault> {
+    fn items(
+        &mut self,
+        reader: &mut Reader<'_>,
+        list: &str,
+        name: &str,
+        part_of: PartOf,
+    ) -> Result<(), Fault> {
         let (mut previous_end, mut any_kept) = (None, false);
         reader.array(|reader| {
             reader.peek();
             let start = reader.offset();
-            let keep = (self.may_see)(item_of(&item_name(reader, name)?));
+            let keep = match item_name(reader, name)? {
+                Some(name) => (self.may_get)(part_of(&name)),
+                // Content that names no resource can only be that of the one that was asked for.
+                None if list == CONTENTS => true,
+                None => return Err(nameless(name)),
+            };
             // An item goes with the comma before it. The first that stays loses that comma too.
             let cut = previous_end.unwrap_or(start)..if keep { start } else { reader.offset() };
             if !(keep && any_kept || cut.is_empty()) {
@@ -121,19 +141,22 @@ impl Cuts<'_> {
     }
 }
 
-fn item_name<'a>(reader: &mut Reader<'a>, member: &str) -> Result<std::borrow::Cow<'a, str>, Fault> {
-    let nameless = || Fault(format!("an item does not have exactly one string `{member}`"));
+fn nameless(member: &str) -> Fault {
+    Fault(format!("an item does not have exactly one string `{member}`"))
+}
+
+fn item_name<'a>(reader: &mut Reader<'a>, member: &str) -> Result<Option<std::borrow::Cow<'a, str>>, Fault> {
     if reader.peek() != Some(b'{') {
-        return Err(nameless());
+        return Err(nameless(member));
     }
     let mut name = None;
     reader.object(|reader, key| {
         if !folds_equal(&key, member) {
             reader.skip()?;
         } else if key != member || reader.peek() != Some(b'"') || name.replace(reader.string()?).is_some() {
-            return Err(nameless());
+            return Err(nameless(member));
         }
         Ok(())
     })?;
-    name.ok_or_else(nameless)
+    Ok(name)
 }

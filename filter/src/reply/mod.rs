@@ -1,10 +1,11 @@
-//! Filters the lists in a reply as it streams, whether it is JSON or server-sent events.
+//! Filters the lists and resource contents in a reply as it streams, whether it is JSON or server-sent events.
 //!
 //! The first byte says which it is, not the label. Only an incomplete document or event is held back,
 //! and the output is the same however the input is cut into chunks.
 
 mod document;
 mod id;
+mod large_read;
 mod list;
 mod sse;
 
@@ -27,6 +28,17 @@ const BOM: &[u8] = b"\xef\xbb\xbf";
 /// Whether the caller may see an item.
 pub type MaySee<'a> = &'a dyn Fn(Item<'_>) -> bool;
 
+/// A part of a reply that is cut if the caller may not have it.
+#[derive(Clone, Copy)]
+pub(crate) enum Part<'a> {
+    /// An entry in a list.
+    Listed(Item<'a>),
+    /// The content of the resource with this URI.
+    Content(&'a str),
+}
+
+type MayGet<'a> = &'a dyn Fn(Part<'_>) -> bool;
+
 pub struct ReplyFilter {
     expected: Expected,
     form: Form,
@@ -34,7 +46,7 @@ pub struct ReplyFilter {
 
 /// What is known of the reply before its body.
 struct Expected {
-    /// The list requests that a successful reply must answer. If this is `None`, any message may come.
+    /// The requests for lists or contents that a successful reply must answer. If this is `None`, any message may come.
     answers: Option<RequestIds>,
     labelled_sse: bool,
     /// How many errors have been sent.
@@ -51,7 +63,7 @@ enum Form {
 }
 
 impl ReplyFilter {
-    /// `lists` are the requests that asked for a list. Returns `None` for a reply that is not MCP at all.
+    /// `lists` are the requests that asked for a list or a resource. Returns `None` for a reply that is not MCP at all.
     pub fn for_reply(headers: Headers<'_>, lists: Option<RequestIds>) -> Result<Option<Self>, Refusal> {
         let (status, label) = (headers.first(":status"), headers.media_type().to_ascii_lowercase());
         // Envoy joins repeated content types with a comma.
@@ -80,8 +92,16 @@ impl ReplyFilter {
 
     /// Returns what may be delivered now.
     pub fn feed(&mut self, chunk: &[u8], last: bool, may_see: MaySee<'_>) -> Vec<u8> {
+        self.feed_parts(chunk, last, &|part| match part {
+            Part::Listed(item) => may_see(item),
+            Part::Content(uri) => may_see(Item::Resource(uri)),
+        })
+    }
+
+    /// As [`Self::feed`], for a caller who may see more in a list than it may read.
+    pub(crate) fn feed_parts(&mut self, chunk: &[u8], last: bool, may_get: MayGet<'_>) -> Vec<u8> {
         let mut out = Vec::new();
-        self.take(chunk, last, may_see, &mut out);
+        self.take(chunk, last, may_get, &mut out);
         out
     }
 
@@ -101,7 +121,7 @@ impl ReplyFilter {
         }
     }
 
-    fn take(&mut self, chunk: &[u8], last: bool, may_see: MaySee<'_>, out: &mut Vec<u8>) {
+    fn take(&mut self, chunk: &[u8], last: bool, may_get: MayGet<'_>, out: &mut Vec<u8>) {
         let outcome = match &mut self.form {
             Form::Undecided(held) => {
                 held.extend_from_slice(chunk);
@@ -117,10 +137,10 @@ impl ReplyFilter {
                 out.extend_from_slice(mark);
                 self.form =
                     if is_json { Form::Json(Document::default()) } else { Form::Sse(Events::default()) };
-                return self.take(text, last, may_see, out);
+                return self.take(text, last, may_get, out);
             }
-            Form::Json(document) => document.feed(chunk, last, may_see, out),
-            Form::Sse(events) => events.feed(chunk, last, &self.expected, may_see, out),
+            Form::Json(document) => document.feed(chunk, last, may_get, out),
+            Form::Sse(events) => events.feed(chunk, last, &self.expected, may_get, out),
             Form::Abandoned => Ok(()),
         };
         if let Err(cause) = outcome {

@@ -2,7 +2,8 @@
 
 use std::borrow::Cow;
 
-use super::{Expected, MAX_MESSAGE, MaySee, TOO_LARGE, id, list};
+use super::large_read::LargeRead;
+use super::{Expected, MAX_MESSAGE, MayGet, TOO_LARGE, id, list};
 
 #[derive(Default)]
 pub(super) struct Events {
@@ -11,6 +12,8 @@ pub(super) struct Events {
     dropping: bool,
     /// The last bytes of a dropped event whose error still waits for an ID.
     tail: Option<Vec<u8>>,
+    /// Filters the rest of a data line that has passed the limit.
+    large: Option<LargeRead>,
     mid_line: bool,
     /// The last byte was a CR, so an LF now belongs to the same line ending.
     after_cr: bool,
@@ -26,7 +29,7 @@ impl Events {
         mut chunk: &[u8],
         last: bool,
         expected: &Expected,
-        may_see: MaySee<'_>,
+        may_get: MayGet<'_>,
         out: &mut Vec<u8>,
     ) -> Result<(), String> {
         while let Some(first) = chunk.first() {
@@ -38,23 +41,37 @@ impl Events {
                 out.push(b'\n');
                 continue;
             }
-            self.keep(piece, expected, out);
+            self.keep(piece, expected, may_get, out);
             self.after_cr = piece.ends_with(b"\r");
             let blank = ending == Some(0) && !self.mid_line && !completes_crlf;
             self.mid_line = ending.is_none();
             // Some servers keep a stream alive with comments and no blank line.
             if blank || ending.is_some() && self.held.starts_with(b":") {
-                self.dispatch(expected, may_see, out)?;
+                self.dispatch(expected, may_get, out)?;
             }
         }
-        if last { self.dispatch(expected, may_see, out) } else { Ok(()) }
+        if last { self.dispatch(expected, may_get, out) } else { Ok(()) }
     }
 
     pub(super) fn holds_anything(&self) -> bool {
-        !self.held.is_empty() || self.tail.is_some()
+        !self.held.is_empty() || self.tail.is_some() || self.large.is_some()
     }
 
-    fn keep(&mut self, piece: &[u8], expected: &Expected, out: &mut Vec<u8>) {
+    fn keep(&mut self, piece: &[u8], expected: &Expected, may_get: MayGet<'_>, out: &mut Vec<u8>) {
+        if let Some(mut large) = self.large.take() {
+            let fed = large.feed(piece, may_get, out);
+            return self.go_on_with(fed.map(|()| large), piece, expected, out);
+        }
+        if !self.dropping
+            && self.held.len() + piece.len() > MAX_MESSAGE
+            && let Some((fields, data)) = before_first_data(&self.held)
+            && let Ok((large, start)) = LargeRead::begin([data, piece], may_get)
+        {
+            out.extend_from_slice(fields);
+            out.extend(start);
+            self.held = Vec::new();
+            return self.go_on_with(Ok(large), piece, expected, out);
+        }
         let room = if self.dropping { 0 } else { MAX_MESSAGE - self.held.len() };
         let (within, beyond) = piece.split_at(room.min(piece.len()));
         super::hold(&mut self.held, within);
@@ -70,10 +87,31 @@ impl Events {
         }
     }
 
+    /// Decides what follows a piece of a large data line. After a fault, the rest of the event is dropped.
+    fn go_on_with(
+        &mut self,
+        large: Result<LargeRead, String>,
+        piece: &[u8],
+        expected: &Expected,
+        out: &mut Vec<u8>,
+    ) {
+        let cause = match large {
+            Ok(large) if !piece.ends_with(b"\r") && !piece.ends_with(b"\n") => {
+                return self.large = Some(large);
+            }
+            Ok(large) if large.is_complete() => return,
+            Ok(_) => TOO_LARGE.to_owned(),
+            Err(cause) => cause,
+        };
+        out.extend_from_slice(b"\n\n");
+        expected.report(&cause, true, None, out);
+        self.dropping = true;
+    }
+
     fn dispatch(
         &mut self,
         expected: &Expected,
-        may_see: MaySee<'_>,
+        may_get: MayGet<'_>,
         out: &mut Vec<u8>,
     ) -> Result<(), String> {
         self.dropping = false;
@@ -96,7 +134,7 @@ impl Events {
         let filtered = if strange.any(|line| line.0.contains(&b'{')) {
             Err("it has JSON outside an event's data".to_owned())
         } else if must_be_json {
-            list::filter(&data, may_see)
+            list::filter(&data, may_get)
         } else {
             Ok(None)
         };
@@ -141,6 +179,14 @@ fn lines(mut rest: &[u8]) -> impl Iterator<Item = Line<'_>> + Clone {
         (line, rest) = rest.split_at(end);
         (!line.is_empty()).then_some(Line(line))
     })
+}
+
+/// Splits an unfinished event after `data:`, if its last line is its first data line.
+fn before_first_data(event: &[u8]) -> Option<(&[u8], &[u8])> {
+    let line = memchr::memrchr2(b'\r', b'\n', event).map_or(0, |at| at + 1);
+    let (earlier, last) = event.split_at(line);
+    let is_plain = !earlier.contains(&b'{') && lines(earlier).all(|line| line.field().0 != b"data");
+    (is_plain && last.starts_with(b"data:")).then(|| event.split_at(line + "data:".len()))
 }
 
 fn data(event: &[u8]) -> Cow<'_, [u8]> {

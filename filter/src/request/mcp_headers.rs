@@ -36,9 +36,9 @@ impl McpHeaders {
 
     /// Whether the request, if it is allowed, is sure to get a reply that the filter need not read.
     pub fn rule_out_a_list(&self) -> bool {
-        self.method
-            .as_ref()
-            .is_some_and(|method| !method.ends_with("/list") && method != "subscriptions/listen")
+        self.method.as_ref().is_some_and(|method| {
+            !method.ends_with("/list") && !matches!(&**method, "subscriptions/listen" | "resources/read")
+        })
     }
 
     pub fn check(&self, message: &Message<'_>) -> Result<(), Refusal> {

@@ -16,6 +16,8 @@ use super::guard::{self, PlainHttp};
 const MAX_BYTES: usize = 1 << 20;
 const TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_REDIRECTS: usize = 3;
+/// Some key endpoints, such as that of Kubernetes, answer 406 unless the first of these is accepted.
+const KEY_SET_TYPES: &str = "application/jwk-set+json, application/json";
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -50,8 +52,10 @@ impl Fetcher {
         let issuer = self.guarded(&source.issuer)?;
         let mut failures = Vec::new();
         for url in discovery_urls(&issuer) {
-            let metadata =
-                self.get(&url).await.map(|body| serde_json::from_slice::<Value>(&body).unwrap_or_default());
+            let metadata = self
+                .get(&url, "application/json")
+                .await
+                .map(|body| serde_json::from_slice::<Value>(&body).unwrap_or_default());
             let cause = match metadata
                 .as_ref()
                 .map(|metadata| ["issuer", "jwks_uri"].map(|name| metadata.get(name).and_then(Value::as_str)))
@@ -78,7 +82,8 @@ impl Fetcher {
     }
 
     pub async fn keys(&self, url: &Url) -> Result<Vec<Arc<Key>>, Error> {
-        let keys = self.get(url).await.and_then(|body| jwks::read(&body).map_err(str::to_owned));
+        let keys =
+            self.get(url, KEY_SET_TYPES).await.and_then(|body| jwks::read(&body).map_err(str::to_owned));
         keys.map_err(|cause| Error::Failed(url.clone(), cause))
     }
 
@@ -88,10 +93,10 @@ impl Fetcher {
             .map_err(|cause| Error::Refused(text.to_owned(), cause))
     }
 
-    async fn get(&self, url: &Url) -> Result<Vec<u8>, String> {
+    async fn get(&self, url: &Url, accept: &str) -> Result<Vec<u8>, String> {
         let client = self.client.get_or_init(|| self.build().map_err(root_cause)).clone()?;
         let mut response =
-            client.get(url.clone()).header("accept", "application/json").send().await.map_err(root_cause)?;
+            client.get(url.clone()).header("accept", accept).send().await.map_err(root_cause)?;
         if response.status() != 200 {
             return Err(format!("status {}", response.status().as_u16()));
         }

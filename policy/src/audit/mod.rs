@@ -8,7 +8,7 @@ use serde::Deserialize;
 
 pub use write::{List, MAX_ENTRIES, MAX_TEXT, push_json_string};
 
-use crate::{Caller, Fact, Item, Membership, Millis, Reason};
+use crate::{Caller, Claim, Fact, Item, Membership, Millis, Reason};
 
 /// One judged message. `docs/reference/audit.md` describes every field.
 ///
@@ -49,6 +49,9 @@ pub struct Event<T = String, L = Vec<String>> {
     pub roles: L,
     #[serde(default)]
     pub scopes: L,
+    /// The facts about the caller that its token did not give in full, such as `groups`.
+    #[serde(default)]
+    pub unknown_claims: L,
     /// The JSON-RPC method, `reply`, or the HTTP method of a request with no message.
     pub rpc_method: T,
     #[serde(default)]
@@ -155,6 +158,8 @@ impl Event {
             roles: self.roles.clone(),
             scopes: self.scopes.clone(),
             claims: Fact::Unknown,
+            unknown: self.unknown_claims.iter().filter_map(|name| Claim::named(name)).collect(),
+            withheld_claims: Vec::new(),
         }
     }
 

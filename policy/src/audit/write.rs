@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use super::{Event, Verdict};
-use crate::Membership;
+use crate::{Claim, Membership};
 
 /// The most bytes of one text that are written, counted before escaping.
 pub const MAX_TEXT: usize = 512;
@@ -16,6 +16,7 @@ pub enum List<'a> {
     Texts(&'a [String]),
     TeamIds(&'a [Membership]),
     TeamRoles(&'a [Membership]),
+    Claims(&'a [Claim]),
 }
 
 macro_rules! key {
@@ -45,6 +46,7 @@ impl Event<&str, List<'_>> {
             groups,
             roles,
             scopes,
+            unknown_claims,
             rpc_method,
             tool_name,
             prompt_name,
@@ -111,8 +113,10 @@ impl Event<&str, List<'_>> {
         line.optional(key!("resource_uri"), resource_uri);
         line.optional(key!("matched_role"), matched_role);
         line.optional(key!("token_team_id"), token_team_id);
-        if team_roles.len() > 0 {
-            line.list(key!("team_roles"), team_roles);
+        for (key, list) in [(key!("team_roles"), team_roles), (key!("unknown_claims"), unknown_claims)] {
+            if list.len() > 0 {
+                line.list(key, list);
+            }
         }
         if refused_with_batch {
             line.out.push_str(r#","refused_with_batch":true"#);
@@ -126,6 +130,7 @@ impl<'a> List<'a> {
         match self {
             Self::Texts(texts) => texts.len(),
             Self::TeamIds(teams) | Self::TeamRoles(teams) => teams.len(),
+            Self::Claims(claims) => claims.len(),
         }
     }
 
@@ -134,6 +139,7 @@ impl<'a> List<'a> {
             Self::Texts(texts) => texts.get(position)?,
             Self::TeamIds(teams) => &teams.get(position)?.id,
             Self::TeamRoles(teams) => teams.get(position)?.role.as_deref().unwrap_or_default(),
+            Self::Claims(claims) => claims.get(position)?.as_str(),
         })
     }
 }
@@ -222,6 +228,7 @@ mod tests {
             groups: list("groups"),
             roles: list("roles"),
             scopes: list("scopes"),
+            unknown_claims: list("unknown_claims"),
             rpc_method: text("rpc_method"),
             tool_name: text("tool_name"),
             prompt_name: Some(text("prompt_name")),

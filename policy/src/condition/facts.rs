@@ -6,7 +6,7 @@ use super::stop::Stop;
 use super::value::{Text, Value};
 use super::{Budget, Variable};
 use crate::json::Reader;
-use crate::{Caller, Circumstances, Fact, Session};
+use crate::{Caller, Circumstances, Claim, Fact, Session};
 
 pub const CALLER_FIELDS: [&str; 9] =
     ["humanID", "agentID", "teamID", "sessionID", "teams", "groups", "roles", "scopes", "claims"];
@@ -117,23 +117,34 @@ impl<'a> Facts<'a> {
             .map(|team| Value::text(&team.id))
             .collect();
         let claims = match &caller.claims {
-            Fact::Known(json) => Value::Unread(json),
+            Fact::Known(json) if caller.withheld_claims.is_empty() => Value::Unread(json),
+            Fact::Known(json) => with_unknown_members(json, &caller.withheld_claims, budget)?,
             Fact::Absent => record([], []),
             Fact::Unknown => Value::Unknown,
         };
+        let known = |claim, value| if caller.is_unknown(claim) { Some(Value::Unknown) } else { value };
         let fields = [
-            caller.human.as_deref().map(Value::text),
-            caller.agent.as_deref().map(Value::text),
-            caller.team().map(Value::text),
+            known(Claim::Human, caller.human.as_deref().map(Value::text)),
+            known(Claim::Agent, caller.agent.as_deref().map(Value::text)),
+            known(Claim::Teams, caller.team().map(Value::text)),
             self.session.map(|session| Value::text(session.name())),
-            Some(Value::List(teams.into())),
-            Some(list(&caller.groups)),
-            Some(list(&caller.roles)),
-            Some(list(&caller.scopes)),
+            known(Claim::Teams, Some(Value::List(teams.into()))),
+            known(Claim::Groups, Some(list(&caller.groups))),
+            known(Claim::Roles, Some(list(&caller.roles))),
+            known(Claim::Scopes, Some(list(&caller.scopes))),
             Some(claims),
         ];
         Ok(record(CALLER_FIELDS, fields))
     }
+}
+
+/// The JSON object, in which each of `names` is present and has an unknown value.
+fn with_unknown_members<'a>(json: &'a str, names: &'a [String], budget: &Budget) -> Result<Value<'a>, Stop> {
+    let Value::Map(members) = Value::Unread(json).open(budget)? else { return Err(Stop::Error) };
+    budget.spend(members.len().saturating_mul(names.len()))?;
+    let known = members.iter().filter(|(key, _)| !names.iter().any(|name| **name == **key)).cloned();
+    let unknown = names.iter().map(|name| (Text::Borrowed(name), Value::Unknown));
+    Ok(Value::Map(known.chain(unknown).collect::<Vec<_>>().into()))
 }
 
 fn record<'a, const N: usize>(names: [&'static str; N], values: [Option<Value<'a>>; N]) -> Value<'a> {

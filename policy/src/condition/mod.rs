@@ -140,7 +140,10 @@ pub(crate) enum Truth {
     Holds,
     Fails,
     Error,
+    /// It depends on a fact that was not given, such as the arguments of a tool in a list.
     Unknown,
+    /// It may depend on a fact that the caller's token leaves unknown, and so will be unknown in every call.
+    InDoubt,
 }
 
 impl Condition {

@@ -12,7 +12,9 @@ impl<'a> Evaluator<'a> {
             Action::Identify | Action::Connect => None,
         };
         let rules = self.server.rules();
-        trace.exposure = Some(question.as_ref().map_or(&rules.exposure, |question| self.exposure(question)));
+        trace.exposure = Some(question.as_ref().map_or(&rules.exposure, |question| {
+            self.hiding_exposure(question).unwrap_or_else(|| self.exposure(question))
+        }));
         trace.permits = self.permits().to_vec();
         trace.missing_scopes = self.missing_scopes(decision.tool).map(String::as_str).collect();
 

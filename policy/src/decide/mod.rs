@@ -1,5 +1,6 @@
 //! The one evaluator. Enforcement, list filtering and every command ask [`Evaluator::decide`].
 
+mod doubt;
 mod evidence;
 mod naming;
 mod trust;
@@ -10,11 +11,13 @@ use std::sync::Arc;
 
 use crate::condition::{Budget, Condition, Facts, Truth};
 use crate::rules::{Cover, Forbid, Permit, Rule, Tool};
+use crate::sync::glob_matches;
 use crate::trace::{Check, Trace, Tracer};
 use crate::{
     Action, Assume, Caller, Circumstances, Decision, Effects, Fact, Item, ItemKind, Reason, Server, Session,
     SideEffect, Trust, uri,
 };
+use naming::Match;
 
 /// Decides for one caller on one server. All its decisions share one budget for conditions.
 pub struct Evaluator<'a> {
@@ -23,6 +26,8 @@ pub struct Evaluator<'a> {
     circumstances: Circumstances<'a>,
     session: Option<&'a Session>,
     permits: OnceCell<Vec<&'a Permit>>,
+    /// Those that would name the caller for some value of its unknown facts.
+    possible_permits: OnceCell<Vec<&'a Permit>>,
     forbids: OnceCell<Vec<&'a Forbid>>,
     budget: Budget,
 }
@@ -38,12 +43,15 @@ struct Question<'q> {
 }
 
 /// One way in which a permit covers an item.
+#[derive(Clone, Copy)]
 struct Path<'a> {
     permit: &'a Permit,
     cover: &'a Cover,
     rule: Option<&'a Rule>,
     /// False if one of its conditions depends on an unknown fact.
     certain: bool,
+    /// Suppose that its conditions hold where they depend on an unknown fact about the caller.
+    doubts_hold: bool,
 }
 
 impl<'a> Evaluator<'a> {
@@ -52,8 +60,11 @@ impl<'a> Evaluator<'a> {
             server,
             caller,
             circumstances,
-            session: circumstances.session.and_then(|name| naming::session(server, caller, name)),
+            session: circumstances
+                .session
+                .and_then(|name| naming::session(server, caller, name, Match::Certain)),
             permits: OnceCell::new(),
+            possible_permits: OnceCell::new(),
             forbids: OnceCell::new(),
             budget: Budget::default(),
         }
@@ -61,7 +72,7 @@ impl<'a> Evaluator<'a> {
 
     /// The permits that name the caller, live or not.
     pub fn permits(&self) -> &[&'a Permit] {
-        self.permits.get_or_init(|| naming::permits(self.server, self.caller))
+        self.permits.get_or_init(|| naming::permits(self.server, self.caller, Match::Certain))
     }
 
     /// Whether some condition failed only because the budget was spent.
@@ -122,12 +133,17 @@ impl<'a> Evaluator<'a> {
         self.identified(tracer)?;
         tracer.check(Check::Visible, self.visible(question))?;
         tracer.check(Check::NotForbidden, self.not_forbidden(question, decision))?;
-        match self.covering(question, decision, tracer) {
+        let paths = match self.covering(question, decision, tracer) {
             Err(reason) if self.server.rules().default_allow => {
                 decision.reason = reason;
                 waive(tracer);
+                Vec::new()
             }
-            covering => self.within_limits(covering?, question, decision, tracer)?,
+            covering => covering?,
+        };
+        let paths = self.refusing_case(&paths, question, decision).unwrap_or(paths);
+        if !paths.is_empty() {
+            self.within_limits(paths, question, decision, tracer)?;
         }
         if question.listing { Ok(()) } else { tracer.check(Check::HasScopes, self.has_scopes(decision.tool)) }
     }
@@ -206,10 +222,13 @@ impl<'a> Evaluator<'a> {
     fn session_is_live(&self) -> Result<(), Reason> {
         let rules = self.server.rules();
         let Some(session) = self.session else {
-            let named = self.circumstances.session.is_some();
+            let named = self.circumstances.session;
+            // If the session may be the caller's own, ignoring it could avoid its revocation or its limit on trust.
+            let may_be_own =
+                |name| naming::session(self.server, self.caller, name, Match::Possible).is_some();
             return require(
-                !rules.session_required,
-                if named { Reason::SessionNotFound } else { Reason::MissingSession },
+                !rules.session_required && (self.caller.unknown.is_empty() || !named.is_some_and(may_be_own)),
+                if named.is_some() { Reason::SessionNotFound } else { Reason::MissingSession },
             );
         };
         require(!session.revoked, Reason::SessionRevoked)?;
@@ -224,7 +243,7 @@ impl<'a> Evaluator<'a> {
                 && (question.listing || !forbid.list_only)
                 && forbid.only.as_deref().is_none_or(|names| forbids_item(names, question))
                 && match self.test(&forbid.when, question) {
-                    Truth::Holds | Truth::Error => true,
+                    Truth::Holds | Truth::Error | Truth::InDoubt => true,
                     Truth::Unknown => question.assume == Assume::Worst,
                     Truth::Fails => false,
                 }
@@ -258,11 +277,18 @@ impl<'a> Evaluator<'a> {
         tracer.check(Check::PermitCoversItem, paths)
     }
 
-    fn paths(&self, Question { item, target, .. }: &Question<'_>) -> Vec<Path<'a>> {
+    fn paths(&self, question: &Question<'_>) -> Vec<Path<'a>> {
+        Self::paths_of(self.live_permits(), question)
+    }
+
+    fn paths_of(
+        permits: impl Iterator<Item = &'a Permit>,
+        Question { item, target, .. }: &Question<'_>,
+    ) -> Vec<Path<'a>> {
         let mut paths = Vec::new();
-        for permit in self.live_permits() {
+        for permit in permits {
             let Some(cover) = permit.cover(item.kind()) else { continue };
-            let path = |rule| Path { permit, cover, rule, certain: true };
+            let path = |rule| Path { permit, cover, rule, certain: true, doubts_hold: false };
             match (cover.only.as_deref(), *item) {
                 (None, _) => paths.push(path(None)),
                 (Some(rules), Item::Tool(name) | Item::Prompt(name)) => {
@@ -281,7 +307,10 @@ impl<'a> Evaluator<'a> {
 
     fn conditions_hold(&self, path: &mut Path<'_>, question: &Question<'_>) -> bool {
         [Some(&path.permit.when), path.rule.map(|rule| &rule.when)].into_iter().flatten().all(|when| {
-            let truth = self.test(when, question);
+            let truth = match self.test(when, question) {
+                Truth::InDoubt if path.doubts_hold => Truth::Holds,
+                truth => truth,
+            };
             path.certain &= truth == Truth::Holds;
             matches!(truth, Truth::Holds | Truth::Unknown)
         })
@@ -292,7 +321,7 @@ impl<'a> Evaluator<'a> {
     }
 
     fn missing_scopes(&self, tool: Option<&'a Tool>) -> impl Iterator<Item = &'a String> {
-        self.server.scopes_for(tool).filter(|scope| !self.caller.scopes.contains(scope))
+        self.server.scopes_for(tool).filter(|scope| !self.server.is_satisfied(scope, &self.caller.scopes))
     }
 
     fn live_permits(&self) -> impl Iterator<Item = &'a Permit> {
@@ -306,7 +335,11 @@ impl<'a> Evaluator<'a> {
     }
 
     fn test(&self, when: &Option<Arc<Condition>>, question: &Question<'_>) -> Truth {
-        when.as_ref().map_or(Truth::Holds, |condition| condition.test(&question.facts, &self.budget))
+        let Some(condition) = when else { return Truth::Holds };
+        match condition.test(&question.facts, &self.budget) {
+            Truth::Unknown if doubt::may_read_an_unknown(condition, self.caller) => Truth::InDoubt,
+            truth => truth,
+        }
     }
 }
 
@@ -356,7 +389,10 @@ fn side_effect(item: Item<'_>, decision: &Decision<'_>) -> Result<SideEffect, Re
 fn forbids_item(names: &[Box<str>], Question { item, target, .. }: &Question<'_>) -> bool {
     match *item {
         Item::Tool(name) | Item::Prompt(name) => {
-            names.binary_search_by(|listed| (**listed).cmp(name)).is_ok()
+            // `Server::new` has put the names with a wildcard first, and sorted the rest.
+            let (patterns, exact) = names.split_at(names.partition_point(|listed| listed.contains('*')));
+            exact.binary_search_by(|listed| (**listed).cmp(name)).is_ok()
+                || patterns.iter().any(|pattern| glob_matches(pattern, name))
         }
         Item::Resource(_) | Item::Template(_) => names.iter().any(|pattern| target.forbidden_by(pattern)),
     }

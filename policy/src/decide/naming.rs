@@ -1,22 +1,44 @@
 //! Which sessions, permits and forbids name a caller.
 
+use crate::index::Index;
 use crate::rules::{Forbid, Permit, Principal};
-use crate::{Caller, Membership, Millis, Server, Session, Subject};
+use crate::{Caller, Claim, Membership, Millis, Server, Session, Subject};
 
-pub(super) fn session<'a>(server: &'a Server, caller: &Caller, name: &str) -> Option<&'a Session> {
+/// How to treat a fact that the caller's token does not give in full.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Match {
+    /// Only what the token is known to say counts.
+    Certain,
+    /// An unknown fact matches whatever is asked of it.
+    Possible,
+}
+
+impl Match {
+    fn assumes(self, caller: &Caller, claim: Claim) -> bool {
+        self == Self::Possible && caller.is_unknown(claim)
+    }
+}
+
+pub(super) fn session<'a>(
+    server: &'a Server,
+    caller: &Caller,
+    name: &str,
+    how: Match,
+) -> Option<&'a Session> {
     let session = server.sessions.get(name)?;
     let subject = server.subject_of(session);
     let agrees = |wanted: &str, id: &Option<String>| wanted.is_empty() || id.as_deref() == Some(wanted);
+    let is_in_team = subject.team.is_empty() || caller.teams.iter().any(|team| team.id == subject.team);
     let named = subject != Subject::default()
-        && agrees(subject.human, &caller.human)
-        && agrees(subject.agent, &caller.agent)
-        && (subject.team.is_empty() || caller.teams.iter().any(|team| team.id == subject.team));
+        && (agrees(subject.human, &caller.human) || how.assumes(caller, Claim::Human))
+        && (agrees(subject.agent, &caller.agent) || how.assumes(caller, Claim::Agent))
+        && (is_in_team || how.assumes(caller, Claim::Teams));
     named.then_some(session)
 }
 
-pub(super) fn permits<'a>(server: &'a Server, caller: &Caller) -> Vec<&'a Permit> {
+pub(super) fn permits<'a>(server: &'a Server, caller: &Caller, how: Match) -> Vec<&'a Permit> {
     let rules = server.rules();
-    let names = |principal: &Principal| matches(principal, caller, caller.acting_teams(), server);
+    let names = |principal: &Principal| matches(principal, caller, caller.acting_teams(), server, how);
     // On another team's server, a token that is scoped to a team gets the permits for that team and those for
     // everyone. It does not get the permits that name its holder personally, or through a group or a role.
     let is_other_team = matches!((&caller.token_team, &rules.team), (Some(only), Some(team)) if only != team);
@@ -24,23 +46,32 @@ pub(super) fn permits<'a>(server: &'a Server, caller: &Caller) -> Vec<&'a Permit
         names(principal)
             && (!is_other_team || !principal.teams.is_empty() || *principal == Principal::default())
     };
-    let candidates = server.permits.candidates(caller).into_iter().filter_map(|at| rules.permits.get(at));
-    candidates
+    candidates(&server.permits, &rules.permits, caller, how)
         .filter(|permit| {
             permit.to.iter().any(holds) && permit.among.as_ref().is_none_or(|among| among.iter().any(names))
         })
         .collect()
 }
 
-/// The forbids that name the caller. All of the caller's teams count, so that scoping a token to one team
+/// The forbids that may name the caller. All of the caller's teams count, so that scoping a token to one team
 /// cannot avoid a forbid on another.
 pub(super) fn forbids<'a>(server: &'a Server, caller: &Caller, now: Millis) -> Vec<&'a Forbid> {
-    let candidates =
-        server.forbids.candidates(caller).into_iter().filter_map(|at| server.rules().forbids.get(at));
-    candidates
+    candidates(&server.forbids, &server.rules().forbids, caller, Match::Possible)
         .filter(|forbid| forbid.expires.is_none_or(|end| now < end))
-        .filter(|forbid| matches(&forbid.to, caller, caller.teams.iter(), server))
+        .filter(|forbid| matches(&forbid.to, caller, caller.teams.iter(), server, Match::Possible))
         .collect()
+}
+
+/// The index cannot look up an unknown fact, so where one may match, every entry is a candidate.
+fn candidates<'a, T>(
+    index: &Index,
+    all: &'a [T],
+    caller: &Caller,
+    how: Match,
+) -> impl Iterator<Item = &'a T> {
+    let can_use_index = how == Match::Certain || caller.unknown.is_empty();
+    let positions = if can_use_index { index.candidates(caller) } else { (0..all.len()).collect() };
+    positions.into_iter().filter_map(|at| all.get(at))
 }
 
 fn matches<'a>(
@@ -48,6 +79,7 @@ fn matches<'a>(
     caller: &Caller,
     teams: impl Iterator<Item = &'a Membership> + Clone,
     server: &Server,
+    how: Match,
 ) -> bool {
     let agrees = |wanted: &Option<Box<str>>, id: &Option<String>| {
         wanted.is_none() || wanted.as_deref() == id.as_deref()
@@ -59,10 +91,12 @@ fn matches<'a>(
             .clone()
             .any(|team| Some(&team.id) == server.rules().team.as_ref() && team.role.as_deref() == Some(role))
     };
-    agrees(&principal.human, &caller.human)
-        && agrees(&principal.agent, &caller.agent)
-        && principal.teams.iter().all(|wanted| teams.clone().any(|team| *team.id == **wanted))
-        && has_all(&principal.groups, &caller.groups)
-        && has_all(&principal.roles, &caller.roles)
-        && principal.team_role.as_deref().is_none_or(has_team_role)
+    let has_teams = principal.teams.iter().all(|wanted| teams.clone().any(|team| *team.id == **wanted))
+        && principal.team_role.as_deref().is_none_or(has_team_role);
+    let assumes = |claim| how.assumes(caller, claim);
+    (agrees(&principal.human, &caller.human) || assumes(Claim::Human))
+        && (agrees(&principal.agent, &caller.agent) || assumes(Claim::Agent))
+        && (has_teams || assumes(Claim::Teams))
+        && (has_all(&principal.groups, &caller.groups) || assumes(Claim::Groups))
+        && (has_all(&principal.roles, &caller.roles) || assumes(Claim::Roles))
 }

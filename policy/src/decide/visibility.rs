@@ -4,7 +4,7 @@
 use super::{Evaluator, Question, require};
 use crate::condition::Truth;
 use crate::rules::{Exposure, Permit};
-use crate::{Assume, Item, Reason, Visibility};
+use crate::{Assume, Item, ItemKind, Reason, Visibility};
 
 impl<'a> Evaluator<'a> {
     pub(super) fn visible(&self, question: &Question<'_>) -> Result<(), Reason> {
@@ -15,7 +15,7 @@ impl<'a> Evaluator<'a> {
         let sees_it = |permit: &Permit| match self.test(&permit.when, question) {
             Truth::Holds => true,
             Truth::Unknown => question.assume == Assume::Best,
-            Truth::Fails | Truth::Error => false,
+            Truth::Fails | Truth::Error | Truth::InDoubt => false,
         };
         // A role with `ignore_visibility` that is restricted to some items ignores the visibility of those
         // items only.
@@ -75,23 +75,27 @@ impl<'a> Evaluator<'a> {
         }
     }
 
-    /// The most specific declaration decides. If the server could resolve the URI to a different one, the
-    /// caller must also be allowed to see every declared resource that the result could match.
     fn admits_resource(&self, question: &Question<'_>) -> bool {
-        let Question { item, target, .. } = question;
-        let rules = self.server.rules();
-        if self.server.exposures.iter().all(|exposure| self.admits(exposure)) {
-            return true;
-        }
-        if let Some(exact) = rules.resources.get(item.name()) {
-            return self.admits(exact);
-        }
+        self.server.exposures.iter().all(|exposure| self.admits(exposure))
+            || self.admits(self.exposure(question)) && self.hiding_exposure(question).is_none()
+    }
 
-        let could_be_hidden = self.server.guarded_resources.iter().any(|(pattern, spellings)| {
-            spellings.iter().any(|spelling| target.forbidden_by(spelling))
-                && !target.lies_under(pattern)
-                && !rules.resources.get(pattern).is_some_and(|exposure| self.admits(exposure))
+    /// The most specific declaration decides. But the caller must also be allowed to see every declared
+    /// template that expands to the URI, and every declared resource that the server could resolve it to. This
+    /// finds one that the caller may not see.
+    pub(super) fn hiding_exposure(
+        &self,
+        Question { item, target, .. }: &Question<'_>,
+    ) -> Option<&'a Exposure> {
+        let rules = self.server.rules();
+        if item.kind() != ItemKind::Resource || rules.resources.contains_key(item.name()) {
+            return None;
+        }
+        let could_be_it = self.server.guarded_resources.iter().filter(|(pattern, spellings)| {
+            spellings.iter().any(|spelling| target.forbidden_by(spelling)) && !target.lies_under(pattern)
         });
-        self.admits(self.exposure(question)) && !could_be_hidden
+        could_be_it
+            .filter_map(|(pattern, _)| rules.resources.get(pattern))
+            .find(|exposure| !self.admits(exposure))
     }
 }

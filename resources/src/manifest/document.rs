@@ -30,7 +30,8 @@ const METADATA_FIELDS: [&str; 15] = [
     "selfLink",
     "uid",
 ];
-const RESTRICTIONS: [&str; 15] = [
+const RESTRICTIONS: [&str; 16] = [
+    "covers",
     "toolRules",
     "promptRules",
     "resourceRules",

@@ -182,6 +182,16 @@ impl Manifests {
             })
             .collect()
     }
+
+    /// A warning for each allow rule that a deny always covers. This takes longer than [`Self::findings`].
+    pub fn overruled_allows(&self, catalog: &Catalog) -> Vec<Diagnostic> {
+        let mut found = report::overruled_allows(catalog);
+        let of = |located: &Located| {
+            let problems = found.remove(&located.object.key).unwrap_or_default();
+            problems.0.into_iter().map(|problem| located.locate(problem)).collect::<Vec<_>>()
+        };
+        self.objects.iter().flat_map(of).collect()
+    }
 }
 
 fn error(field: &str, message: impl fmt::Display) -> Problem {

@@ -1,5 +1,6 @@
 //! Renders how a server's callers are identified.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use toolgate_policy::Millis;
@@ -12,7 +13,7 @@ use crate::auth::{KeySource, headers, lower, resource_url};
 use crate::jwks;
 use crate::object::Object;
 use crate::options::Options;
-use crate::types::{self, AuthMode, ServerSpec, set};
+use crate::types::{self, AuthMode, ScopeDefinition, ServerSpec, set};
 
 pub(super) fn render(spec: &ServerSpec, server: &Object, options: &Options) -> Auth {
     let mode = match spec.auth.mode {
@@ -63,7 +64,26 @@ fn oauth(spec: &ServerSpec, server: &Object, options: &Options) -> OAuth {
         token_header: lower(&auth.token_header).unwrap_or_else(|| "authorization".to_owned()),
         upstream_token_header: lower(&spec.session.upstream_token_header),
         resource,
+        advertised: (auth.scope_definitions.iter())
+            .filter_map(|scope| Some((scope.name.clone(), set(&scope.advertise_as)?.to_owned())))
+            .collect(),
+        implied_by: implied_by(&auth.scope_definitions),
     }
+}
+
+fn implied_by(definitions: &[ScopeDefinition]) -> BTreeMap<String, Vec<String>> {
+    let direct: BTreeMap<_, _> = definitions.iter().map(|scope| (&scope.name, &scope.implies)).collect();
+    let mut implied_by = BTreeMap::<_, Vec<_>>::new();
+    for (name, implies) in &direct {
+        let (mut reached, mut pending) = (BTreeSet::from([*name]), Vec::from_iter(*implies));
+        while let Some(scope) = pending.pop() {
+            if reached.insert(scope) {
+                pending.extend(direct.get(scope).copied().into_iter().flatten());
+                implied_by.entry(scope.clone()).or_default().push((*name).clone());
+            }
+        }
+    }
+    implied_by
 }
 
 /// The sources that policy-sync has to fetch for a server.

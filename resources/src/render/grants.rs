@@ -41,7 +41,8 @@ pub(super) fn render(
             })?;
         }
         let only = (!rules.is_empty()).then(|| sorted(with(Verdict::Allow).cloned()));
-        Ok(Some(Cover { list_only: false, effects: grant.allowed_side_effects.clone().into(), only }))
+        let cover = Cover { list_only: false, effects: grant.allowed_side_effects.clone().into(), only };
+        Ok(grant.can_cover(kind).then_some(cover))
     };
     let permit = Permit {
         tools: cover(ItemKind::Tool)?,
@@ -60,7 +61,7 @@ pub(super) fn render(
 }
 
 /// `None` for a subject that matches nobody.
-fn principal(subject: &Subject, server: &ServerSpec) -> Option<Principal> {
+pub(crate) fn principal(subject: &Subject, server: &ServerSpec) -> Option<Principal> {
     let principal = Principal {
         human: set(&subject.human_id).map(Box::from),
         agent: set(&subject.agent_id).map(Box::from),
@@ -89,12 +90,7 @@ fn rules_of(grant: &GrantSpec, server: &ServerSpec, kind: ItemKind) -> Result<Ve
             // A name may stand for many declared resources.
             let (mut rules, mut limit) = (Vec::new(), SizeLimit(MAX_RULES_BYTES));
             for one in &grant.resource_rules {
-                let declared =
-                    server.mcp_resources.iter().filter(|resource| Some(&resource.name) == one.name.as_ref());
-                let mut patterns: Vec<_> = declared.map(|resource| resource.pattern()).collect();
-                patterns.extend(
-                    one.name.as_deref().filter(|_| patterns.is_empty()).into_iter().chain(one.uri.as_deref()),
-                );
+                let patterns = one.patterns(server);
                 limit.take(&patterns)?;
                 rules.extend(
                     patterns.into_iter().map(|pattern| (one.decision, rule(pattern, None, &one.when))),

@@ -2,7 +2,7 @@
 
 pub mod auth;
 mod builder;
-mod grants;
+pub(crate) mod grants;
 pub mod roles;
 
 use std::collections::BTreeSet;

@@ -2,8 +2,9 @@
 
 use schemars::JsonSchema;
 use serde::Deserialize;
-use toolgate_policy::{SideEffect, Trust};
+use toolgate_policy::{ItemKind, SideEffect, Trust};
 
+use super::server::ServerSpec;
 use super::workload::SecretKey;
 use super::{Time, Verdict, When};
 
@@ -28,6 +29,8 @@ pub struct GrantSpec {
     pub when: Option<When>,
     /// Recorded in the audit.
     pub policy_version: Option<String>,
+    /// The kinds of item that the grant can allow. With [tools], it allows no prompt and no resource. Its deny rules apply either way. Default: all three.
+    pub covers: Option<Vec<Covered>>,
     /// With no rules the grant covers every tool. With any, it covers those that a rule allows.
     #[serde(default)]
     pub tool_rules: Vec<ToolRule>,
@@ -38,6 +41,26 @@ pub struct GrantSpec {
     #[serde(default)]
     #[schemars(length(max = 1024))]
     pub resource_rules: Vec<ResourceRule>,
+}
+
+impl GrantSpec {
+    /// Whether `covers` lets the grant allow items of this kind.
+    pub fn can_cover(&self, kind: ItemKind) -> bool {
+        let wanted = match kind {
+            ItemKind::Tool => Covered::Tools,
+            ItemKind::Prompt => Covered::Prompts,
+            ItemKind::Resource => Covered::Resources,
+        };
+        self.covers.as_ref().is_none_or(|kinds| kinds.contains(&wanted))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Covered {
+    Tools,
+    Prompts,
+    Resources,
 }
 
 /// An MCPServer in the same namespace.
@@ -66,7 +89,7 @@ pub struct Subject {
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ToolRule {
-    /// The tool's exact name.
+    /// The tool's name. In a deny, * stands for any run of characters. In an allow, the name must match exactly.
     pub name: String,
     /// A deny beats every allow, in any grant or role.
     pub decision: Verdict,
@@ -78,7 +101,7 @@ pub struct ToolRule {
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 pub struct PromptRule {
-    /// The prompt's exact name.
+    /// The prompt's name. In a deny, * stands for any run of characters. In an allow, the name must match exactly.
     pub name: String,
     /// A deny beats every allow, in any grant or role.
     pub decision: Verdict,
@@ -89,7 +112,7 @@ pub struct PromptRule {
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[schemars(extend("x-kubernetes-validations" = [{"rule": "has(self.uri) != has(self.name)", "message": "give either uri or name"}]))]
 pub struct ResourceRule {
-    /// A URI, or a prefix that ends in *.
+    /// A URI, or a prefix that ends in *. A deny may also have * elsewhere, or be a template such as db://hr/{id}.
     pub uri: Option<String>,
     /// The name of one of the server's mcpResources. Any other text is taken as a uri.
     pub name: Option<String>,
@@ -97,6 +120,18 @@ pub struct ResourceRule {
     pub decision: Verdict,
     /// A CEL condition on this rule.
     pub when: Option<When>,
+}
+
+impl ResourceRule {
+    /// The URI patterns that the rule is about. A name may stand for several of the server's resources.
+    pub(crate) fn patterns<'a>(&'a self, server: &'a ServerSpec) -> Vec<&'a str> {
+        let declared =
+            server.mcp_resources.iter().filter(|resource| Some(&resource.name) == self.name.as_ref());
+        let mut patterns: Vec<_> = declared.map(|resource| resource.pattern()).collect();
+        let undeclared = self.name.as_deref().filter(|_| patterns.is_empty());
+        patterns.extend(undeclared.into_iter().chain(self.uri.as_deref()));
+        patterns
+    }
 }
 
 /// A person's consent for an agent to act on one server. The object's name is the session ID.

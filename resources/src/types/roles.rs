@@ -179,13 +179,13 @@ pub struct Attachment {
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Names {
-    /// Exact tool names.
+    /// Tool names. In a deny, * stands for any run of characters.
     #[schemars(length(max = 64))]
     pub tools: Vec<String>,
-    /// Exact prompt names.
+    /// Prompt names. In a deny, * stands for any run of characters.
     #[schemars(length(max = 64))]
     pub prompts: Vec<String>,
-    /// URIs, or prefixes that end in *.
+    /// URIs, or prefixes that end in *. A deny may also have * elsewhere, or be a template such as db://hr/{id}.
     #[schemars(length(max = 64))]
     pub resources: Vec<String>,
 }

@@ -66,6 +66,8 @@ pub struct Tool {
     /// OAuth scopes that a caller's token must all have.
     #[serde(default)]
     pub scopes: Vec<String>,
+    /// The names of all the arguments in the tool's input schema. They decide nothing, but a condition on any other argument draws a warning.
+    pub arguments: Option<Vec<String>>,
     #[serde(flatten)]
     pub details: Details,
 }
@@ -82,7 +84,7 @@ pub struct Prompt {
 pub struct Resource {
     /// A name for people, and for a grant's resourceRules.
     pub name: String,
-    /// The URI, or a prefix that ends in *. Default: the name.
+    /// The URI, a prefix that ends in *, or a template such as db://hr/{id}. Default: the name.
     pub uri: Option<String>,
     #[serde(flatten)]
     pub details: Details,
@@ -124,23 +126,23 @@ pub enum AuthMode {
 pub struct Auth {
     /// header (the default; none is the same) trusts headers from trusted peers, oauth verifies a JWT, mtls reads a SPIFFE ID.
     pub mode: AuthMode,
-    /// Default: X-MCP-Human-ID.
+    /// The header that holds the person's ID. Default: X-MCP-Human-ID.
     #[serde(rename = "humanIDHeader")]
     pub human_id_header: Option<String>,
-    /// Default: X-MCP-Agent-ID.
+    /// The header that holds the agent's ID. Default: X-MCP-Agent-ID.
     #[serde(rename = "agentIDHeader")]
     pub agent_id_header: Option<String>,
-    /// Default: X-MCP-Team-ID.
+    /// The header that holds the team's ID. Default: X-MCP-Team-ID.
     #[serde(rename = "teamIDHeader")]
     pub team_id_header: Option<String>,
-    /// Default: session.headerName, or else X-MCP-Agent-Session.
+    /// The header that names the consented session. Default: session.headerName, or else X-MCP-Agent-Session.
     #[serde(rename = "sessionIDHeader")]
     pub session_id_header: Option<String>,
     /// In header mode, a header that lists the caller's groups, separated by commas.
     pub groups_header: Option<String>,
     /// In header mode, a header that lists the caller's roles, separated by commas.
     pub roles_header: Option<String>,
-    /// Where the bearer token comes. Default: Authorization.
+    /// The header that holds the bearer token. Default: Authorization.
     pub token_header: Option<String>,
     /// The issuer, exactly as tokens give it.
     #[serde(rename = "issuerURL")]
@@ -165,30 +167,48 @@ pub struct Auth {
     pub resource_url: Option<String>,
     /// Scopes that every request needs.
     pub scopes: Vec<String>,
+    /// The scopes that imply others, or that clients must ask for by another name. Other scopes need no entry.
+    #[schemars(length(max = 64))]
+    pub scope_definitions: Vec<ScopeDefinition>,
     pub claims: Claims,
     /// In mtls mode, the SPIFFE trust domain of callers.
     pub trust_domain: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ScopeDefinition {
+    /// The scope as tokens have it, and as auth.scopes and the tools name it.
+    #[schemars(length(max = 256))]
+    pub name: String,
+    /// The name that clients are told to ask for, such as api://APP/notes.read. Default: the same.
+    #[schemars(length(max = 256))]
+    pub advertise_as: Option<String>,
+    /// A token with this scope counts as having these too, and all that they imply.
+    #[serde(default)]
+    #[schemars(length(max = 64), inner(length(max = 256)))]
+    pub implies: Vec<String>,
 }
 
 /// Which claim holds each fact about the caller: a literal name, or else a dotted path.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Claims {
-    /// Default: sub.
+    /// The claim with the person's ID. Default: sub.
     pub human: Option<String>,
-    /// Default: the first of azp, client_id, appid and cid.
+    /// The claim with the agent's ID. Default: the first of azp, client_id, appid and cid.
     pub agent: Option<String>,
-    /// Default: the first of team_id, tenant_id and tid.
+    /// The claim with the primary team's ID. Default: the first of team_id, tenant_id and tid.
     pub team: Option<String>,
     /// A list of team IDs, or of objects with id and role. Default: teams.
     pub teams: Option<String>,
-    /// Default: groups.
+    /// The claim with the caller's groups. Default: groups.
     pub groups: Option<String>,
-    /// Default: roles.
+    /// The claim with the roles that the identity provider gives. Default: roles.
     pub roles: Option<String>,
-    /// Default: scope, or else scp.
+    /// The claim with the OAuth scopes. Default: scope, or else scp.
     pub scopes: Option<String>,
-    /// Used where the session header is absent. Default: sid.
+    /// The claim that names the consented session, where the session header is absent. Default: sid.
     pub session: Option<String>,
 }
 

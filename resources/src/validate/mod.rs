@@ -25,21 +25,21 @@ pub fn grant(spec: &GrantSpec, problems: &mut Problems) {
     }
     for (at, rule) in spec.prompt_rules.iter().enumerate() {
         condition(&rule.when, format_args!("spec.promptRules[{at}]"), problems);
-        exact(&rule.name, ItemKind::Prompt, format_args!("spec.promptRules[{at}].name"), problems);
     }
     for (at, rule) in spec.resource_rules.iter().enumerate() {
         let field = format!("spec.resourceRules[{at}]");
         condition(&rule.when, &field, problems);
-        match (&rule.uri, &rule.name) {
-            (Some(pattern), None) | (None, Some(pattern)) => {
-                exact(pattern, ItemKind::Resource, &field, problems)
-            }
-            _ => problems.error(&field, "give either uri or name"),
+        if rule.uri.is_some() == rule.name.is_some() {
+            problems.error(&field, "give either uri or name");
         }
     }
-    let only_denies =
-        !spec.tool_rules.is_empty() && spec.tool_rules.iter().all(|rule| rule.decision == Verdict::Deny);
-    if spec.allowed_side_effects.is_empty() && !only_denies {
+    let tools = spec.tool_rules.iter().map(|rule| rule.decision);
+    let others = spec.prompt_rules.iter().map(|rule| rule.decision);
+    let mut decisions =
+        tools.chain(others).chain(spec.resource_rules.iter().map(|rule| rule.decision)).peekable();
+    let only_denies = decisions.peek().is_some() && decisions.all(|decision| decision == Verdict::Deny);
+    let only_connects = spec.covers.as_ref().is_some_and(Vec::is_empty);
+    if spec.allowed_side_effects.is_empty() && !only_denies && !only_connects {
         problems.warn("spec.allowedSideEffects", "is empty, so this grant can never allow anything");
     }
 }
@@ -121,7 +121,6 @@ pub fn policy(spec: &PolicySpec, problems: &mut Problems) {
             [(ItemKind::Tool, "tools"), (ItemKind::Prompt, "prompts"), (ItemKind::Resource, "resources")]
         {
             let field = format!("spec.deny[{at}].{list}");
-            deny.names.of(kind).iter().for_each(|name| exact(name, kind, &field, problems));
             if !deny.names.of(kind).is_empty() && !deny.actions.iter().any(|action| action.kind() == kind) {
                 problems
                     .warn(field, format_args!("has no effect, because none of the actions is about {list}"));
@@ -137,15 +136,16 @@ fn holders(from: &[Holders], field: impl Display, problems: &mut Problems) {
     for (at, _) in from.iter().enumerate().filter(|(_, entry)| entry.principal().is_none()) {
         problems.warn(format_args!("{field}[{at}]"), "asks for nothing, and so matches nobody");
     }
-}
-
-fn exact(name: &str, kind: ItemKind, field: impl Display, problems: &mut Problems) {
-    let (literal, rule) = match kind {
-        ItemKind::Resource => (name.strip_suffix('*').unwrap_or(name), "* is a wildcard only at the end"),
-        _ => (name, "names match exactly"),
-    };
-    if literal.contains('*') {
-        problems.warn(field, format_args!("`{name}` is not a pattern: {rule}"));
+    for (at, entry) in from.iter().enumerate() {
+        let names = entry.groups.iter().chain(&entry.roles).chain(&entry.teams).chain(&entry.team_role);
+        for name in names.filter(|name| name.contains('*')) {
+            problems.warn(
+                format_args!("{field}[{at}]"),
+                format_args!(
+                    "`{name}` is not a pattern, so it matches nobody; for everyone, write authenticated: true"
+                ),
+            );
+        }
     }
 }
 
@@ -171,6 +171,12 @@ fn id(id: &Option<String>, field: impl Display, problems: &mut Problems) {
         Some(id) if !is_deliverable(id) => {
             problems.error(field, format_args!("has a control character, or more than {MAX_ID} bytes"))
         }
+        Some(id) if id.contains('*') => problems.warn(
+            field,
+            format_args!(
+                "`{id}` is not a pattern, so it matches nobody; leave the field out to match any ID"
+            ),
+        ),
         Some(id) if id.contains(char::is_whitespace) => {
             problems.warn(field, format_args!("`{id}` has white space, and IDs match exactly"))
         }

@@ -11,7 +11,7 @@ use super::{human, id};
 use crate::auth;
 use crate::jwks;
 use crate::names::is_dns_name;
-use crate::problem::Problems;
+use crate::problem::{Problems, suggestion};
 use crate::types::{AuthMode, ServerSpec, set};
 
 pub fn server(spec: &ServerSpec, problems: &mut Problems) {
@@ -108,15 +108,40 @@ fn exposure(
 }
 
 fn scopes(scopes: &[String], field: impl Display, problems: &mut Problems) {
-    for (at, scope) in scopes
-        .iter()
-        .enumerate()
-        .filter(|(_, scope)| scope.is_empty() || !scope.bytes().all(auth::is_quotable))
-    {
-        problems.error(
-            format_args!("{field}[{at}]"),
-            format_args!("`{scope}` is not one OAuth scope: no spaces, quotes or backslashes"),
-        );
+    for (at, name) in scopes.iter().enumerate() {
+        scope(name, format_args!("{field}[{at}]"), problems);
+    }
+}
+
+fn scope(scope: &str, field: impl Display, problems: &mut Problems) {
+    if scope.is_empty() || !scope.bytes().all(auth::is_quotable) {
+        problems
+            .error(field, format_args!("`{scope}` is not one OAuth scope: no spaces, quotes or backslashes"));
+    }
+}
+
+fn scope_definitions(spec: &ServerSpec, problems: &mut Problems) {
+    let definitions = &spec.auth.scope_definitions;
+    let needed = spec.auth.scopes.iter().chain(spec.tools.iter().flat_map(|tool| &tool.scopes));
+    let implying = definitions.iter().filter(|scope| !scope.implies.is_empty()).map(|scope| &scope.name);
+    let useful: BTreeSet<_> = needed.chain(implying).map(String::as_str).collect();
+    let mut seen = BTreeSet::new();
+    for (at, definition) in definitions.iter().enumerate() {
+        let (field, name) = (format!("spec.auth.scopeDefinitions[{at}]"), &definition.name);
+        scope(name, format_args!("{field}.name"), problems);
+        scopes(&definition.implies, format_args!("{field}.implies"), problems);
+        if let Some(advertised) = set(&definition.advertise_as) {
+            scope(advertised, format_args!("{field}.advertiseAs"), problems);
+        }
+        if !seen.insert(name) {
+            problems.error(format_args!("{field}.name"), format_args!("`{name}` is defined twice"));
+        }
+        let mut unused =
+            [name].into_iter().chain(&definition.implies).filter(|name| !useful.contains(name.as_str()));
+        if let Some(name) = unused.next() {
+            let hint = suggestion(name, useful.iter().copied());
+            problems.warn(field, format_args!("neither auth.scopes nor any tool needs `{name}`{hint}"));
+        }
     }
 }
 
@@ -220,6 +245,7 @@ fn identity(spec: &ServerSpec, problems: &mut Problems) {
         ("jwks", set(&auth.jwks).is_some(), oauth),
         ("jwksURI", set(&auth.jwks_uri).is_some(), oauth),
         ("scopes", !auth.scopes.is_empty(), oauth),
+        ("scopeDefinitions", !auth.scope_definitions.is_empty(), oauth),
         ("claims", auth.claims != Default::default(), oauth),
         ("resourceURL", set(&auth.resource_url).is_some(), oauth),
         ("tokenHeader", set(&auth.token_header).is_some(), oauth),
@@ -259,6 +285,7 @@ fn identity(spec: &ServerSpec, problems: &mut Problems) {
         problems.error("spec.auth", "an audience or a client ID is empty");
     }
     scopes(&auth.scopes, "spec.auth.scopes", problems);
+    scope_definitions(spec, problems);
     match (set(&auth.jwks).map(|json| jwks::read(json.as_bytes())), set(&auth.jwks_uri)) {
         (Some(_), Some(_)) => problems.error("spec.auth.jwks", "give jwks or jwksURI, not both"),
         (Some(Err(error)), _) => problems.error("spec.auth.jwks", error),

@@ -3,6 +3,7 @@
 #![cfg(test)]
 
 mod model;
+mod narrowing;
 mod runner;
 mod trace;
 mod world;

@@ -37,6 +37,7 @@ spec:
   allowedSideEffects: [read]
   expiresAt: 2099-01-01T00:00:00Z
   toolRules: [{name: read_note, decision: allow, when: 'arguments.folder == "public"'}]
+  covers: [tools]
 ---
 apiVersion: mcpruntime.org/v1alpha1
 kind: MCPAgentSession

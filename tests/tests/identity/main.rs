@@ -2,6 +2,7 @@
 //!
 //! Starting Envoy is costly, so most tests run several named checks on one.
 
+mod access_tokens;
 mod bearer;
 mod cache;
 mod certificates;

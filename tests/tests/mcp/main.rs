@@ -14,6 +14,7 @@ macro_rules! cases {
     }};
 }
 
+mod denies;
 mod lists;
 mod methods;
 mod notes;

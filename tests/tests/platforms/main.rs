@@ -16,6 +16,7 @@ mod replay;
 mod saved;
 mod sdk;
 mod servers;
+mod service_account;
 mod sidecar;
 mod upgrade;
 mod waypoint;

@@ -1,7 +1,13 @@
 //! The errors and warnings of an object, including those that depend on other objects. Both the object's
 //! status and `toolgate check` show them.
 
-use std::collections::BTreeSet;
+mod arguments;
+mod grant;
+mod names;
+mod overruled;
+mod rules;
+mod subjects;
+mod wider;
 
 use toolgate_policy::condition::parse_duration;
 use toolgate_policy::{Millis, ServerId, Session};
@@ -10,15 +16,11 @@ use crate::catalog::Catalog;
 use crate::object::{Key, Object, Spec};
 use crate::problem::{ProblemKind, Problems, suggestion};
 use crate::render::{auth, roles};
-use crate::types::{AuthMode, GrantSpec, Kind, PolicySpec, ServerSpec, Time, Tool, Verdict, set};
+use crate::types::{AuthMode, Kind, PolicySpec, ServerSpec, Time, set};
+pub use overruled::overruled_allows;
 
-/// A name that no item has. A deny rule for it makes a grant's list of rules cover nothing.
+/// A name that no item has. Version 0.1.0 of `toolgate suggest` wrote a deny for it in place of `covers`.
 pub const NOTHING: &str = "(none)";
-
-/// policy-sync holds its store's lock while it makes a report, so the search for warnings in one object is
-/// limited.
-const MOST_RULES: usize = 2048;
-const MOST_HINTS: usize = 8;
 
 pub struct Report {
     pub problems: Problems,
@@ -47,12 +49,23 @@ pub fn of(catalog: &Catalog, object: &Object, now: Millis) -> Report {
     // A server with an error may have lost its tools, and comparing with it would bury that error in warnings.
     let is_sound = |id| catalog.get(&Key::of_server(id)).is_some_and(Object::is_sound);
     let server = server.filter(|_| object.server.as_ref().is_some_and(is_sound));
+    let rules = server.map(|server| rules::of(&object.spec, server)).unwrap_or_default();
+    if let Some(server) = server {
+        names::check(&rules, server, &mut problems);
+        arguments::check(&object.spec, server, &mut problems);
+    }
     let (mut off, mut end) = (None, None);
     match &object.spec {
-        Spec::Server(spec) if object.is_sound() => of_server(catalog, object, spec, &mut problems),
+        Spec::Server(spec) if object.is_sound() => {
+            of_server(catalog, object, spec, &mut problems);
+            wider::of_server(spec, &mut problems);
+        }
         Spec::Grant(grant) => {
             (off, end) = (grant.disabled.then_some("Disabled"), grant.expires_at.map(Time::millis));
-            server.into_iter().for_each(|server| of_grant(grant, server, &mut problems));
+            if let Some(server) = server {
+                grant::check(grant, &rules, server, &mut problems);
+                subjects::of_grant(grant, server, &mut problems);
+            }
             if end.is_some_and(|end| end <= now) {
                 problems.warn("spec.expiresAt", "has passed, so this grant can never allow anything");
             }
@@ -64,19 +77,24 @@ pub fn of(catalog: &Catalog, object: &Object, now: Millis) -> Report {
             server.into_iter().for_each(|server| of_session(object, session, server, &mut problems));
         }
         Spec::Bindings(bindings) => {
-            bindings.iter().enumerate().for_each(|(at, binding)| {
-                _ = role_exists(catalog, &binding.holding.role_ref.name, at, &mut problems)
-            });
+            for (at, binding) in bindings.iter().enumerate() {
+                if role_exists(catalog, &binding.holding.role_ref.name, at, &mut problems)
+                    && binding.all_servers
+                {
+                    subjects::of_all_servers(catalog, at, binding, &mut problems);
+                }
+            }
         }
         Spec::Policy(policy) => of_policy(catalog, &object.key, policy, server, &mut problems),
         Spec::Server(_) | Spec::Role(_) => {}
     }
+    server.into_iter().for_each(|server| wider::of_rules(&object.spec, &rules, server, &mut problems));
     let expired = end.is_some_and(|end| end <= now);
     Report { problems, dormant: off.or(expired.then_some("Expired")), changes_at: end.filter(|_| !expired) }
 }
 
 pub fn server_spec<'a>(catalog: &'a Catalog, id: &ServerId) -> Option<&'a ServerSpec> {
-    if let Spec::Server(spec) = &catalog.get(&Key::of_server(id))?.spec { Some(spec) } else { None }
+    catalog.server_spec(id)
 }
 
 fn of_server(catalog: &Catalog, object: &Object, spec: &ServerSpec, problems: &mut Problems) {
@@ -129,70 +147,6 @@ fn of_server(catalog: &Catalog, object: &Object, spec: &ServerSpec, problems: &m
     }
 }
 
-fn of_grant(grant: &GrantSpec, server: &ServerSpec, problems: &mut Problems) {
-    let subject = &grant.subject;
-    if [&subject.human_id, &subject.agent_id, &subject.team_id, &server.team_id]
-        .into_iter()
-        .all(|id| set(id).is_none())
-    {
-        problems.warn("spec.subject", "is empty and the server has no teamID, so this grant matches nobody");
-    }
-    let denied: BTreeSet<_> = grant
-        .tool_rules
-        .iter()
-        .filter(|rule| rule.decision == Verdict::Deny && rule.when.is_none())
-        .map(|rule| &rule.name)
-        .collect();
-    for (at, rule) in
-        grant.tool_rules.iter().take(MOST_RULES).enumerate().filter(|(_, rule)| rule.name != NOTHING)
-    {
-        let field = format!("spec.toolRules[{at}]");
-        let Some(tool) = declared(server, &rule.name, &format!("{field}.name"), problems) else { continue };
-        let required = tool.required_trust.max(rule.required_trust).unwrap_or_default();
-        let obstacle = if denied.contains(&rule.name) {
-            "another rule denies it".to_owned()
-        } else if !grant.allowed_side_effects.contains(&tool.side_effect)
-            && !grant.allowed_side_effects.is_empty()
-        {
-            format!("allowedSideEffects lacks {}", tool.side_effect)
-        } else if required > grant.max_trust {
-            format!("it needs {required} trust and maxTrust is {}", grant.max_trust)
-        } else {
-            continue;
-        };
-        if rule.decision == Verdict::Allow {
-            problems.warn(field, format_args!("this rule can never allow `{}`: {obstacle}", rule.name));
-        }
-    }
-    let within_reach = |tool: &Tool| {
-        grant.allowed_side_effects.contains(&tool.side_effect)
-            && tool.required_trust.unwrap_or_default() <= grant.max_trust
-    };
-    if grant.tool_rules.is_empty()
-        && !grant.allowed_side_effects.is_empty()
-        && !server.tools.is_empty()
-        && !server.tools.iter().any(within_reach)
-    {
-        problems.warn(
-            "spec.allowedSideEffects",
-            "with this maxTrust, this grant can never allow any of the server's tools",
-        );
-    }
-    for (at, rule) in grant.resource_rules.iter().enumerate() {
-        if let Some(name) = rule.name.as_ref().filter(|name| !name.contains([':', '*']))
-            && !server
-                .mcp_resources
-                .iter()
-                .any(|resource| resource.name == *name && resource.pattern().contains(':'))
-        {
-            problems.warn(
-                format_args!("spec.resourceRules[{at}].name"),
-                format_args!("`{name}` is neither a URI nor a resource declared with one"),
-            );
-        }
-    }
-}
-
 fn of_session(object: &Object, session: &Session, server: &ServerSpec, problems: &mut Problems) {
     if session.subject() == Default::default() && set(&server.team_id).is_none() {
         problems
@@ -213,7 +167,6 @@ fn of_policy(
     server: Option<&ServerSpec>,
     problems: &mut Problems,
 ) {
-    let mut tools = Vec::new();
     for (at, binding) in policy.bindings.iter().enumerate() {
         let role = &binding.role_ref.name;
         if role_exists(catalog, role, at, problems)
@@ -224,35 +177,10 @@ fn of_policy(
                 format_args!("no binding gives anyone `{role}` here, so this can never allow anything"),
             );
         }
-        for (position, names) in binding.rule_restrictions.iter().flatten().enumerate() {
-            tools.push((format!("spec.bindings[{at}].ruleRestrictions[{position}]"), &names.tools));
-        }
     }
-    tools.extend(
-        policy.deny.iter().enumerate().map(|(at, deny)| (format!("spec.deny[{at}]"), &deny.names.tools)),
-    );
-    let Some(server) = server else { return };
-    for (field, names) in tools.into_iter().take(MOST_RULES / 8) {
-        names
-            .iter()
-            .enumerate()
-            .for_each(|(at, name)| _ = declared(server, name, &format!("{field}.tools[{at}]"), problems));
-    }
-}
-
-fn declared<'a>(
-    server: &'a ServerSpec,
-    name: &str,
-    field: &str,
-    problems: &mut Problems,
-) -> Option<&'a Tool> {
-    let tool = server.tools.iter().find(|tool| tool.name == name);
-    if tool.is_none() {
-        let candidates = server.tools.iter().filter(|_| problems.0.len() < MOST_HINTS);
-        let hint = suggestion(name, candidates.map(|tool| &*tool.name));
-        problems.warn(field, format_args!("the server declares no tool `{name}`{hint}"));
-    }
-    tool
+    server
+        .into_iter()
+        .for_each(|server| subjects::of_policy(catalog, &key.namespace, policy, server, problems));
 }
 
 fn role_exists(catalog: &Catalog, name: &str, binding: usize, problems: &mut Problems) -> bool {

@@ -1,34 +1,23 @@
-//! Matching resource URIs against patterns: exactly, or by a trailing `*`.
+//! Matching resource URIs against patterns.
 //!
-//! A server may resolve a URI before it uses it. So a permit matches the text as sent, and a forbid
-//! also matches what the text could resolve to.
+//! A server may resolve a URI before it uses it. So a permit matches the text as sent, exactly or up to a
+//! trailing `*`. A forbid also matches what the text could resolve to, and may have a `*` or a template's
+//! variable anywhere.
+
+mod resolve;
 
 use std::cell::OnceCell;
-use std::net::Ipv4Addr;
-
-use percent_encoding::percent_decode_str;
 
 use crate::Item;
-
-/// Layers of percent-encoding that are undone. A URI with more is taken to hide dot segments.
-const MAX_ENCODINGS: usize = 3;
+use crate::sync::glob_matches;
+use resolve::Resolved;
 
 pub struct Target<'a> {
     text: &'a str,
     /// For a template, the text before its first variable.
     stem: Option<&'a str>,
     resolved: OnceCell<Resolved>,
-}
-
-struct Resolved {
-    text: String,
-    /// The scheme, including its colon.
-    scheme: String,
-    /// The length of the text without query, fragment or final slash.
-    bare: usize,
-    climbs: bool,
-    /// The host has spellings that are not undone here: it is not ASCII, or is a number such as `0x7f.1`.
-    odd_host: bool,
+    readings: OnceCell<Vec<String>>,
 }
 
 impl<'a> Target<'a> {
@@ -37,7 +26,7 @@ impl<'a> Target<'a> {
             Item::Template(template) => template.split_once('{').map(|(stem, _)| stem),
             _ => None,
         };
-        Self { text: item.name(), stem, resolved: OnceCell::new() }
+        Self { text: item.name(), stem, resolved: OnceCell::new(), readings: OnceCell::new() }
     }
 
     /// Whether a permit's pattern covers this URI, or some expansion of this template.
@@ -59,94 +48,53 @@ impl<'a> Target<'a> {
     /// Whether a forbid's pattern covers anything that this URI could be read as. Ask for each of the
     /// pattern's [`spellings`].
     pub fn forbidden_by(&self, pattern: &str) -> bool {
-        let Resolved { text, scheme, bare, climbs, odd_host } = self.resolved();
-        let (literal, open) = pattern.strip_suffix('*').map_or((pattern, false), |prefix| (prefix, true));
-        if (*climbs || *odd_host) && (literal.starts_with(scheme) || !literal.contains(':')) {
+        let resolved = self.resolved();
+        let has_same_scheme =
+            pattern.starts_with(&resolved.scheme) || pattern.starts_with('*') || !pattern.contains(':');
+        if has_same_scheme && (resolved.climbs || resolved.has_odd_host(self.text)) {
             return true;
         }
-        if open {
-            return self.text.starts_with(literal) || text.starts_with(literal);
-        }
-        text == literal || text.get(..*bare) == Some(literal.trim_end_matches('/'))
+        let readings = self.readings.get_or_init(|| resolve::readings(self.text, resolved));
+        readings.iter().any(|reading| glob_matches(pattern, reading))
     }
 
     fn resolved(&self) -> &Resolved {
-        self.resolved.get_or_init(|| resolve(self.text))
+        self.resolved.get_or_init(|| Resolved::of(self.text))
     }
 }
 
-/// A pattern as written and, where that differs, as resolved.
+/// A forbid's pattern as written, and in each form that a reading of a URI can have.
 pub fn spellings(pattern: &str) -> impl Iterator<Item = Box<str>> + use<> {
-    let resolved = Some(resolve(pattern).text).filter(|resolved| resolved != pattern);
-    [pattern.into()].into_iter().chain(resolved.map(String::into_boxed_str))
+    let glob = without_variables(pattern);
+    let mut all = Resolved::of(&glob).pattern_forms();
+    all.extend([pattern.to_owned(), glob]);
+    all.sort_unstable();
+    all.dedup();
+    all.into_iter().map(String::into_boxed_str)
 }
 
-/// Reads a URI as leniently as common parsers do: decoded, trimmed, without tabs or line breaks, with
-/// `\` for `/`, runs of `/` as one, scheme and host in lower case, and no user or default port.
-fn resolve(uri: &str) -> Resolved {
-    let mut decoded = uri.to_owned();
-    let mut settled = false;
-    for _ in 0..=MAX_ENCODINGS {
-        decoded.retain(|c| !matches!(c, '\t' | '\n' | '\r'));
-        let next = percent_decode_str(&decoded).decode_utf8_lossy();
-        settled = next == decoded;
-        if settled {
-            break;
+/// Whether the text has a variable of an RFC 6570 template, such as `{id}`.
+pub fn is_template(text: &str) -> bool {
+    text.split_once('{').is_some_and(|(_, rest)| rest.contains('}'))
+}
+
+/// Turns a template into a pattern that covers all its expansions. Even a plain `{id}` becomes `*`, because
+/// its value may hold an encoded slash, and a server may decode that.
+fn without_variables(template: &str) -> String {
+    let (mut glob, mut rest) = (String::new(), template);
+    while let Some((before, (variable, after))) =
+        rest.split_once('{').and_then(|(before, rest)| Some((before, rest.split_once('}')?)))
+    {
+        glob.push_str(before);
+        match variable.chars().next() {
+            // A pattern with no query or fragment covers every query and fragment.
+            Some('?' | '#') if !glob.contains('?') => return glob,
+            Some('/') if after.is_empty() || after.starts_with("{?") => glob.push_str("/*"),
+            _ => glob.push('*'),
         }
-        decoded = next.into_owned();
+        rest = after;
     }
-    let decoded = decoded.trim_matches(|c| c <= ' ').replace('\\', "/");
-    let (scheme, rest) = decoded.split_at(decoded.find(':').map_or(0, |colon| colon + 1));
-    let scheme = scheme.to_ascii_lowercase();
-    let default_port = [("http:", 80), ("ws:", 80), ("https:", 443), ("wss:", 443), ("ftp:", 21)]
-        .into_iter()
-        .find(|(web, _)| *web == scheme)
-        .map(|(_, port)| port);
-
-    // Web schemes have a host after any number of slashes. Others have one after two.
-    let from_host =
-        if default_port.is_some() { Some(rest.trim_start_matches('/')) } else { rest.strip_prefix("//") };
-    let (authority, path) =
-        from_host.map_or(("", rest), |rest| rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len())));
-    let host = plain_host(authority, default_port);
-    let is_number = |label: &str| label.starts_with("0x") || label.bytes().all(|byte| byte.is_ascii_digit());
-    let name = host.split(':').next().unwrap_or_default();
-    let odd_number = name.rsplit('.').next().is_some_and(is_number) && name.parse::<Ipv4Addr>().is_err();
-    // Undoing the encoding may have cut the authority short of its `@`.
-    let odd_host = default_port.is_some()
-        && (odd_number
-            || !host.is_ascii()
-            || uri.contains('%') && uri.contains('@') && !authority.contains('@'));
-
-    let mut text = match &*scheme {
-        "file:" if host == "localhost" => format!("file:/{path}"),
-        _ if from_host.is_some() || scheme == "file:" => format!("{scheme}/{host}{path}"),
-        _ => format!("{scheme}{path}"),
-    };
-    let mut previous = ' ';
-    text.retain(|c| std::mem::replace(&mut previous, c) != '/' || c != '/');
-    let bare = text.split(['?', '#']).next().unwrap_or_default().trim_end_matches('/').len();
-    let climbs = !settled || rest.split(['/', '?', '#', ';']).any(|segment| matches!(segment, "." | ".."));
-    Resolved { text, scheme, bare, climbs, odd_host }
-}
-
-fn plain_host(authority: &str, default_port: Option<u16>) -> String {
-    // In other schemes the part before `@` may be what tells two resources apart.
-    let host = authority
-        .rsplit('@')
-        .next()
-        .filter(|_| default_port.is_some())
-        .unwrap_or(authority)
-        .to_ascii_lowercase();
-    let (name, port) = host
-        .rsplit_once(':')
-        .filter(|(_, port)| port.bytes().all(|byte| byte.is_ascii_digit()))
-        .unwrap_or((&host, ""));
-    let name = name.strip_suffix('.').unwrap_or(name);
-    match port.parse().ok().filter(|port| Some(*port) != default_port) {
-        Some(port) => format!("{name}:{port}"),
-        None => name.to_owned(),
-    }
+    glob + rest
 }
 
 /// Whether the template's literal parts appear in `uri` in order, from its start to its end.
@@ -253,6 +201,65 @@ mod tests {
         ] {
             assert!(!uri(text).falls_to("https://wiki.test/hr/*"), "{text}");
         }
+    }
+
+    #[test]
+    fn a_forbid_covers_its_folder_its_expansions_and_other_names_of_its_host() {
+        for (pattern, covered, others) in [
+            ("file:///hr/*", "file:///hr file:///hr?x file:///%68r#x file:/hr", "file:///hrx file:///"),
+            ("db://hr/{id}", "db://hr/7 db://HR/7 db://hr/a%2Fb db://hr/{id}", "db://hrx/7 db://it/hr/7"),
+            ("db://{table}/pay", "db://hr/pay db://hr/pay/ db://hr/pay?x", "db://hr/payday"),
+            ("db://hr/{a}-{b}.txt", "db://hr/1-2.txt", "db://hr/1.txt"),
+            ("db://hr{/id}{?q}", "db://hr db://hr/7 db://hr/7?q=1", "db://hrx"),
+            ("db://hr/pay{?q,r}", "db://hr/pay db://hr/pay?r=1", "db://hr/payday"),
+            ("db://hr/pay?a=1{&b}", "db://hr/pay?a=1 db://hr/pay?a=1&b=2", "db://hr/pay?a=2"),
+            ("db://hr/pay?a=1", "db://hr/pay?a=1#x", "db://hr/pay"),
+            ("file://{+path}", "file:///etc/x file://host/x file:/x", "db://x"),
+            ("file:///*/secret", "file:///a/secret file:///a/b/secret", "file:///a/secrets"),
+            ("https://{name}.example.test/x", "https://u@A.example.test:443/x", "https://example.test/x"),
+            (
+                "file:///hr/*",
+                "file://127.0.0.1/hr/pay file://[::1]/hr/pay file://host/hr/pay file://u@host:1/hr",
+                "file://host/it/hr/pay",
+            ),
+            ("file://localhost/hr/*", "file:///hr/pay file://host/hr/pay", "file:///it"),
+            ("notes:///hr/*", "notes://host/hr/pay", "notes://host/it"),
+            ("file://hr/*", "file://hr/pay file:///hr/pay", "file:///it/pay file://it/hr/pay"),
+            (
+                "postgres://db/*",
+                "postgres://x@db/t postgres://x:y@DB.:5432/t postgres://x@y@db/t postgres://a%2f@db/t \
+                 postgres://a#@db/t postgres://a\\@db/t postgres://@db",
+                "postgres://db@other/t postgres://db2/t postgres://other/db/t postgres://other/x@db/t",
+            ),
+            ("postgres://db:5432/*", "postgres://db/t postgres://x@db:05432/t", "postgres://db:6000/t"),
+            (
+                "mail://hr@host/*",
+                "mail://hr:secret@host/1 mail://hr@host:25/1",
+                "mail://it@host/1 mail://host/1",
+            ),
+            (
+                "redis://localhost/*",
+                "redis://127.0.0.2/0 redis://[0::1]:1/0 redis://0x7f.1/0 redis://2130706433/0 redis://0/0",
+                "redis://10.0.0.1/0",
+            ),
+            ("redis://10.0.0.1/*", "redis://012.1/0 redis://[::ffff:10.0.0.1]/0", "redis://10.0.0.2/0"),
+            ("http://127.0.0.1:81/a", "http://localhost:81/a http://[::1]:81/a", "http://localhost/a"),
+            ("notes://", "notes:// notes:///", "notes://today notes://today/ notes://today?x"),
+            ("users://0/*", "users://0/name", "users://1/name users://00x/name"),
+        ] {
+            for text in covered.split_whitespace() {
+                assert!(uri(text).falls_to(pattern), "{pattern} must cover {text}");
+            }
+            for text in others.split_whitespace() {
+                assert!(!uri(text).falls_to(pattern), "{pattern} must not cover {text}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_template_in_a_permit_is_only_text() {
+        assert!(!uri("db://hr/7").permitted_by("db://hr/{id}"));
+        assert!(!uri("file:///hr").permitted_by("file:///hr/*"));
     }
 
     #[test]

@@ -1,0 +1,55 @@
+//! Puts the evaluator's refusal into words that the caller can act on.
+
+use toolgate_policy::auth::Mode;
+use toolgate_policy::{Claim, Decision, Reason};
+
+use super::judge::Judge;
+use crate::refusal::Refusal;
+
+impl Judge<'_> {
+    /// `None` if the decision allows.
+    pub(crate) fn refusal(&self, decision: &Decision<'_>) -> Option<Refusal> {
+        let (reason, auth) = (decision.reason, &self.server.rules().auth);
+        (!decision.allowed).then(|| match reason {
+            Reason::InsufficientScope => {
+                Refusal { scopes: self.scopes_to_ask_for(decision), ..reason.into() }
+            }
+            Reason::MissingSession if !matches!(auth.mode, Mode::Mtls { .. }) => {
+                let header = &auth.headers.session;
+                Refusal::new(
+                    reason,
+                    format!("This server needs a consented session. Send its ID in the header {header}."),
+                )
+            }
+            _ if self.caller.has_unknowns() && may_follow_from_unknown_claims(reason) => {
+                Refusal::new(reason, format!("{} {}", reason.advice(), self.unknown_claims()))
+            }
+            _ => reason.into(),
+        })
+    }
+
+    /// A client asks for a new token with just these scopes, so they include those that it should keep.
+    fn scopes_to_ask_for(&self, decision: &Decision<'_>) -> Vec<String> {
+        let held = self.caller.scopes.iter().filter(|scope| self.server.has_scope(scope));
+        self.server.scopes_for(decision.tool).chain(held).cloned().collect()
+    }
+
+    fn unknown_claims(&self) -> String {
+        let facts: Vec<_> = self.caller.unknown.iter().copied().map(Claim::as_str).collect();
+        let what = if facts.is_empty() { "some claims".to_owned() } else { facts.join(", ") };
+        let cause = if self.caller.withheld_claims.is_empty() {
+            "The token has a claim whose shape cannot be read"
+        } else {
+            "The issuer left a claim out of the token, as it does with too many groups (overage)"
+        };
+        format!(
+            "{cause}, so this is unknown: {what}. A deny that may depend on it applies, and an allow does not."
+        )
+    }
+}
+
+fn may_follow_from_unknown_claims(reason: Reason) -> bool {
+    matches!(reason, Reason::MissingIdentity | Reason::SessionNotFound)
+        || reason.status() == 403
+            && !matches!(reason, Reason::MethodNotAllowed | Reason::ToolSideEffectUnknown)
+}

@@ -1,0 +1,138 @@
+//! Warns of a grant that allows nothing, or more than it seems to.
+
+use toolgate_policy::{ItemKind, SideEffect};
+
+use super::rules::{KINDS, NamedRule, plural};
+use crate::problem::Problems;
+use crate::types::{GrantSpec, ServerSpec, Tool, Verdict, set};
+
+pub(super) fn check(
+    grant: &GrantSpec,
+    rules: &[NamedRule<'_>],
+    server: &ServerSpec,
+    problems: &mut Problems,
+) {
+    let subject = &grant.subject;
+    if [&subject.human_id, &subject.agent_id, &subject.team_id, &server.team_id]
+        .into_iter()
+        .all(|id| set(id).is_none())
+    {
+        problems.warn("spec.subject", "is empty and the server has no teamID, so this grant matches nobody");
+    }
+    // A grant's tool rules come first in `rules`, in their own order.
+    for (at, rule) in rules.iter().enumerate().filter(|(_, rule)| rule.decision == Verdict::Allow) {
+        if let Some(obstacle) = obstacle(grant, at, rule, rules, server) {
+            problems.warn(&rule.field, format_args!("this rule can never allow `{}`: {obstacle}", rule.name));
+        }
+    }
+    let within_reach = |tool: &Tool| {
+        grant.allowed_side_effects.contains(&tool.side_effect)
+            && tool.required_trust.unwrap_or_default() <= grant.max_trust
+    };
+    let reaches_a_tool = server.tools.iter().any(within_reach);
+    if grant.tool_rules.is_empty()
+        && grant.can_cover(ItemKind::Tool)
+        && !grant.allowed_side_effects.is_empty()
+        && !server.tools.is_empty()
+        && !reaches_a_tool
+    {
+        problems.warn(
+            "spec.allowedSideEffects",
+            "with this maxTrust, this grant can never allow any of the server's tools",
+        );
+    }
+    for (at, rule) in grant.resource_rules.iter().enumerate() {
+        if let Some(name) = rule.name.as_ref().filter(|name| !name.contains([':', '*']))
+            && !server
+                .mcp_resources
+                .iter()
+                .any(|resource| resource.name == *name && resource.pattern().contains(':'))
+        {
+            problems.warn(
+                format_args!("spec.resourceRules[{at}].name"),
+                format_args!("`{name}` is neither a URI nor a resource declared with one"),
+            );
+        }
+    }
+    let only_denies = grant.tool_rules.iter().all(|rule| rule.decision == Verdict::Deny);
+    if server.policy.default_decision == Verdict::Allow
+        && !grant.tool_rules.is_empty()
+        && only_denies
+        && grant.can_cover(ItemKind::Tool)
+        && server.tools.iter().any(|tool| !within_reach(tool))
+        && !grant.allowed_side_effects.is_empty()
+    {
+        problems.warn(
+            "spec.toolRules",
+            "has only denies, so the server's default allows every other tool, whatever allowedSideEffects and \
+             maxTrust say; put the denies in a grant of their own",
+        );
+    }
+    other_kinds(grant, rules, server, reaches_a_tool, problems);
+}
+
+/// Whether the same object denies the rule's exact name, with no condition.
+pub(super) fn is_contradicted(rule: &NamedRule<'_>, rules: &[NamedRule<'_>]) -> bool {
+    let denies = |other: &NamedRule<'_>| other.decision == Verdict::Deny && other.when.is_none();
+    rules.iter().any(|other| denies(other) && other.kind == rule.kind && other.name == rule.name)
+}
+
+/// What in the grant itself keeps an allow rule from ever allowing.
+fn obstacle(
+    grant: &GrantSpec,
+    at: usize,
+    rule: &NamedRule<'_>,
+    rules: &[NamedRule<'_>],
+    server: &ServerSpec,
+) -> Option<String> {
+    let (effect, required) = match rule.kind {
+        ItemKind::Tool => {
+            let tool = server.tools.iter().find(|tool| tool.name == rule.name)?;
+            (tool.side_effect, tool.required_trust.max(grant.tool_rules.get(at)?.required_trust))
+        }
+        _ => (SideEffect::Read, None),
+    };
+    let (effects, required) = (&grant.allowed_side_effects, required.unwrap_or_default());
+    if is_contradicted(rule, rules) {
+        Some("another rule denies it".to_owned())
+    } else if !grant.can_cover(rule.kind) {
+        Some(format!("covers lacks {}", plural(rule.kind)))
+    } else if !effects.contains(&effect) && !effects.is_empty() {
+        Some(format!("allowedSideEffects lacks {effect}"))
+    } else {
+        (required > grant.max_trust)
+            .then(|| format!("it needs {required} trust and maxTrust is {}", grant.max_trust))
+    }
+}
+
+/// A grant that names the tools it allows still allows every prompt and resource, which surprises people.
+fn other_kinds(
+    grant: &GrantSpec,
+    rules: &[NamedRule<'_>],
+    server: &ServerSpec,
+    reaches_a_tool: bool,
+    problems: &mut Problems,
+) {
+    let Some(first) = rules.iter().find(|rule| rule.decision == Verdict::Allow) else { return };
+    let reads = grant.allowed_side_effects.contains(&SideEffect::Read)
+        && set(&server.policy.enforce_on) != Some("call_tool");
+    let is_open = |kind: &ItemKind| match kind {
+        ItemKind::Tool => grant.tool_rules.is_empty() && reaches_a_tool,
+        ItemKind::Prompt => grant.prompt_rules.is_empty() && reads,
+        ItemKind::Resource => grant.resource_rules.is_empty() && reads,
+    };
+    let open: Vec<_> = KINDS.into_iter().filter(is_open).map(plural).collect();
+    let is_named =
+        |kind: &ItemKind| rules.iter().any(|rule| rule.kind == *kind && rule.decision == Verdict::Allow);
+    let named: Vec<_> = KINDS.into_iter().filter(is_named).map(plural).collect();
+    if grant.covers.is_none() && !open.is_empty() {
+        problems.warn(
+            first.field.split('[').next().unwrap_or_default(),
+            format_args!(
+                "this grant also allows all {}, since it has no rules for them; to allow none, add covers: [{}]",
+                open.join(" and "),
+                named.join(", ")
+            ),
+        );
+    }
+}

@@ -1,0 +1,115 @@
+//! Warns of subjects that no caller of a server can match, given how that server identifies callers.
+
+use toolgate_policy::rules::Principal;
+
+use crate::catalog::Catalog;
+use crate::object::Spec;
+use crate::problem::Problems;
+use crate::render::roles;
+use crate::types::{AuthMode, ClusterHolding, GrantSpec, Holders, Kind, PolicySpec, ServerSpec, set};
+
+/// Why no caller of the server can match the principal.
+fn obstacle(principal: &Principal, server: &ServerSpec) -> Option<&'static str> {
+    let auth = &server.auth;
+    let (has_token, has_certificate) = (auth.mode == AuthMode::OAuth, auth.mode == AuthMode::Mtls);
+    let lacks = |header| !has_token && (has_certificate || set(header).is_none());
+    let names = || principal.groups.iter().chain(&principal.roles);
+    let domain = principal.agent.as_deref().and_then(|id| id.strip_prefix("spiffe://")?.split('/').next());
+    let obstacles = [
+        (has_certificate && names().next().is_some(), "in mtls mode callers have no groups or roles"),
+        (
+            !principal.groups.is_empty() && lacks(&auth.groups_header),
+            "groups need a token, or the server's auth.groupsHeader",
+        ),
+        (
+            !principal.roles.is_empty() && lacks(&auth.roles_header),
+            "roles need a token, or the server's auth.rolesHeader",
+        ),
+        (!has_token && names().any(|name| name.contains(',')), "in a header, a comma separates two names"),
+        (
+            !has_token && principal.teams.iter().any(|team| Some(team) != principal.teams.first()),
+            "only a token can name several teams",
+        ),
+        (!has_token && principal.team_role.is_some(), "only a token gives a teamRole"),
+        (
+            principal.team_role.is_some() && set(&server.team_id).is_none(),
+            "a teamRole needs the server's teamID",
+        ),
+        (
+            has_certificate && domain.is_some() && domain != set(&auth.trust_domain),
+            "the SPIFFE ID is not of the server's auth.trustDomain",
+        ),
+    ];
+    obstacles.into_iter().find(|(holds, _)| *holds).map(|(_, why)| why)
+}
+
+pub(super) fn of_grant(grant: &GrantSpec, server: &ServerSpec, problems: &mut Problems) {
+    let principal = crate::render::grants::principal(&grant.subject, server);
+    if let Some(why) = principal.and_then(|principal| obstacle(&principal, server)) {
+        problems.warn("spec.subject", format_args!("matches nobody on this server: {why}"));
+    }
+}
+
+pub(super) fn of_policy(
+    catalog: &Catalog,
+    namespace: &str,
+    policy: &PolicySpec,
+    server: &ServerSpec,
+    problems: &mut Problems,
+) {
+    let of_entry = |entry: &Holders| obstacle(&entry.principal()?, server);
+    for (at, binding) in policy.bindings.iter().enumerate() {
+        for (position, why) in
+            binding.from.iter().flatten().enumerate().filter_map(|(at, entry)| Some((at, of_entry(entry)?)))
+        {
+            problems.warn(
+                format_args!("spec.bindings[{at}].from[{position}]"),
+                format_args!("matches nobody on this server: {why}"),
+            );
+        }
+        let (field, role) = (format!("spec.bindings[{at}].roleRef.name"), &binding.role_ref.name);
+        // A cluster's binding serves many servers, so its entries are reported only if none of them fits this one.
+        let local = catalog.all(Kind::Binding, Some(namespace)).find_map(|object| {
+            let Spec::Bindings(all) = &object.spec else { return None };
+            let entries =
+                all.iter().filter(|one| one.holding.role_ref.name == *role).flat_map(|one| &one.holding.from);
+            Some((&object.key, entries.filter_map(of_entry).next()?))
+        });
+        let for_everyone = || {
+            let obstacles =
+                roles::holders(catalog, namespace, role).into_iter().map(|holder| obstacle(&holder, server));
+            obstacles.collect::<Option<Vec<_>>>()?.pop()
+        };
+        if let Some((key, why)) = local {
+            problems.warn(
+                field,
+                format_args!("an entry for `{role}` in {key} matches nobody on this server: {why}"),
+            );
+        } else if let Some(why) = for_everyone() {
+            problems
+                .warn(field, format_args!("the binding of `{role}` matches nobody on this server: {why}"));
+        }
+    }
+}
+
+/// Checks the entries of a binding that attaches its role to every server.
+pub(super) fn of_all_servers(
+    catalog: &Catalog,
+    at: usize,
+    binding: &ClusterHolding,
+    problems: &mut Problems,
+) {
+    for (position, entry) in binding.holding.from.iter().enumerate() {
+        let Some(principal) = entry.principal() else { continue };
+        let obstacles = catalog.all(Kind::Server, None).map(|object| match &object.spec {
+            Spec::Server(server) => obstacle(&principal, server),
+            _ => None,
+        });
+        if let Some(why) = obstacles.collect::<Option<Vec<_>>>().and_then(|mut all| all.pop()) {
+            problems.warn(
+                format_args!("spec.bindings[{at}].from[{position}]"),
+                format_args!("matches nobody on any server: {why}"),
+            );
+        }
+    }
+}
