@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use toolgate_resources::manifest::{Diagnostic, Manifests, paths};
+use toolgate_resources::problem::ProblemKind;
 
 use crate::now;
 use crate::store::{Event, Feed, Store};
@@ -106,6 +107,15 @@ impl Files {
         let mut fresh: BTreeMap<_, _> = changed
             .map(|(path, stamp)| (path.clone(), (*stamp, Manifests::from_file(path, &self.namespace))))
             .collect();
+        for (path, (_, manifests)) in &mut fresh {
+            // A manifest that is overwritten with something else is damaged, and its deny rules must stay.
+            let had_objects = self.good.get(path).is_some_and(|(_, good)| !good.objects.is_empty());
+            if had_objects && manifests.objects.is_empty() && manifests.skipped_a_file() {
+                for Diagnostic { problem, .. } in &mut manifests.diagnostics {
+                    problem.kind = ProblemKind::Invalid;
+                }
+            }
+        }
         let mut faults = Vec::new();
         // A rejected file keeps its last good content, which may in turn repeat an object of another changed
         // file. So this repeats until no duplicates are left.

@@ -6,12 +6,14 @@ use serde_json::{Map, Value};
 use toolgate_policy::Millis;
 
 use super::yaml::Outline;
-use super::{Diagnostic, Located, Manifests};
+use super::{Diagnostic, Located, Manifests, cases, foreign};
 use crate::names::is_dns_name;
 use crate::object::{Key, Object, Origin};
 use crate::problem::{Problem, Problems, nearest, suggestion};
 use crate::types::{Kind, Time};
 
+/// The API group of ToolHive's operator, which has an `MCPServer` of its own.
+const TOOLHIVE_OPERATOR: &str = "toolhive.stacklok.dev/";
 const TOP_FIELDS: [&str; 5] = ["apiVersion", "kind", "metadata", "spec", "status"];
 const METADATA_FIELDS: [&str; 15] = [
     "name",
@@ -56,8 +58,24 @@ pub(super) struct FileReader<'a> {
 }
 
 impl FileReader<'_> {
+    /// A file is skipped only as a whole. Beside a manifest, a document that is none may be a part of it that
+    /// a stray `---` has cut off.
+    pub fn documents(&mut self, mut all: Vec<(Value, Outline)>) {
+        all.retain(|(value, _)| !value.is_null() && value.as_array().is_none_or(|items| !items.is_empty()));
+        let mut notes = Problems::default();
+        if all.extract_if(.., |(value, _)| cases::is_only_cases(value)).count() > 0 {
+            notes.note(cases::CASES, "skipped: these are for `toolgate test`");
+        }
+        if !all.is_empty() && all.iter().all(|(value, _)| foreign::is_no_manifest(value)) {
+            notes.note("", "skipped: this file is not a Kubernetes manifest");
+            all.clear();
+        }
+        self.record(notes, None, &Outline::default());
+        all.into_iter().for_each(|(value, outline)| self.document(value, outline, None));
+    }
+
     /// `implied` is the kind of the list that holds the document, whose items need not repeat it.
-    pub fn document(&mut self, value: Value, outline: Outline, implied: Option<Kind>) {
+    fn document(&mut self, value: Value, outline: Outline, implied: Option<Kind>) {
         let mut problems = Problems::default();
         let mut fields = match value {
             Value::Null => return,
@@ -71,6 +89,10 @@ impl FileReader<'_> {
         let named = fields.get("kind").and_then(Value::as_str).unwrap_or_default();
         if let Some(listed) = named.strip_suffix("List").map(str::to_owned) {
             return self.list(&listed, fields, outline);
+        }
+        if let Some(key) = self.toolhive_server(&fields) {
+            problems.note("apiVersion", "skipped: this is ToolHive's own kind, which toolgate does not read");
+            return self.record(problems, Some(&key), &outline);
         }
         let kind = if fields.contains_key("kind") {
             kind_of(&fields, &mut problems)
@@ -100,6 +122,17 @@ impl FileReader<'_> {
             file: self.file.clone(),
             outline: Arc::new(outline),
         });
+    }
+
+    /// The key that our `MCPServer` would have, if this object is ToolHive's kind of that name.
+    fn toolhive_server(&self, fields: &Map<String, Value>) -> Option<Key> {
+        let text = |name| fields.get(name).and_then(Value::as_str).unwrap_or_default();
+        let metadata = fields.get("metadata")?;
+        let namespace = metadata["namespace"].as_str().unwrap_or(self.namespace);
+        let name =
+            metadata["name"].as_str().filter(|name| is_dns_name(name, 253) && is_dns_name(namespace, 63))?;
+        (text("kind") == Kind::Server.name() && text("apiVersion").starts_with(TOOLHIVE_OPERATOR))
+            .then(|| Key::new(Kind::Server, namespace, name))
     }
 
     /// A `List`, or a list of one kind as the API server sends it.
@@ -180,7 +213,10 @@ fn kind_of(fields: &Map<String, Value>, problems: &mut Problems) -> Option<Kind>
         Some(Kind::Server) if !our_group && group.contains('.') => {
             problems.warn(
                 "apiVersion",
-                format_args!("skipped: toolgate reads the MCPServer of {}", Kind::Server.api_version()),
+                format_args!(
+                    "skipped: toolgate reads only the MCPServer of {}; `toolgate discover` writes one",
+                    Kind::Server.api_version()
+                ),
             );
         }
         Some(kind) => {
@@ -205,6 +241,14 @@ fn kind_of(fields: &Map<String, Value>, problems: &mut Problems) -> Option<Kind>
             None => problems.warn("kind", format_args!("skipped: toolgate does not read `{name}`")),
         },
         None => {}
+    }
+    if let Some(kind) = fields.get("spec").and_then(foreign::kind_by_rules).filter(|_| !problems.has_errors())
+    {
+        problems.0.clear();
+        problems.error(
+            "kind",
+            format_args!("`{name}` is not read, yet it has the rules of a {kind} of {}", kind.api_version()),
+        );
     }
     None
 }

@@ -1,7 +1,9 @@
 //! Reads manifests as people save them, and says where each fault is: file, line and field.
 
+pub mod cases;
 mod decode;
 mod document;
+mod foreign;
 pub mod paths;
 mod yaml;
 
@@ -14,10 +16,11 @@ use toolgate_policy::Millis;
 
 use crate::catalog::Catalog;
 use crate::object::{Key, Object};
-use crate::problem::{Problem, plain};
+use crate::problem::{Problem, ProblemKind, plain};
 use crate::report;
+use crate::types::Kind;
 use document::FileReader;
-use yaml::Outline;
+use yaml::{Booleans, Outline};
 
 /// The size of the largest file that is read.
 pub const MAX_BYTES: u64 = 128 << 20;
@@ -107,19 +110,10 @@ impl Manifests {
     }
 
     pub fn from_reader(name: &str, reader: impl std::io::Read, namespace: &str) -> Self {
-        let mut bytes = Vec::new();
-        let documents = match std::io::Read::read_to_end(&mut reader.take(MAX_BYTES + 1), &mut bytes) {
-            Ok(size) if size as u64 > MAX_BYTES => {
-                return Self::failed(name, None, "it is larger than the limit of 128 MiB");
-            }
-            Ok(_) => decode::text(&bytes).and_then(|text| yaml::documents(&text)),
-            Err(cause) => return Self::failed(name, None, cause),
-        };
         let mut reading = FileReader { file: plain(name).into(), namespace, manifests: Self::default() };
-        match documents {
-            Ok(documents) => {
-                documents.into_iter().for_each(|(value, outline)| reading.document(value, outline, None))
-            }
+        match text(reader).and_then(|text| yaml::documents(&text, Booleans::AsKubectl)) {
+            Ok(documents) => reading.documents(documents),
+            // Nothing is known of a file that does not parse, so it is never taken for one that is no manifest.
             Err((line, cause)) => return Self::failed(name, line, cause),
         }
         reading.manifests
@@ -162,6 +156,25 @@ impl Manifests {
         self.diagnostics.iter().any(|diagnostic| diagnostic.problem.is_error())
     }
 
+    /// Whether some file was passed over whole, as one that is no manifest.
+    pub fn skipped_a_file(&self) -> bool {
+        self.diagnostics.iter().any(|diagnostic| diagnostic.problem.is_note() && diagnostic.object.is_none())
+    }
+
+    /// A warning for each of ToolHive's own `MCPServer` objects that has none of ours beside it.
+    pub fn missing_servers(&self, catalog: &Catalog) -> impl Iterator<Item = Diagnostic> {
+        let notes = self.diagnostics.iter().filter(|diagnostic| diagnostic.problem.is_note());
+        notes.filter(|note| note.problem.field == "apiVersion").filter_map(|note| {
+            let Key { namespace, name, .. } = note.object.as_ref().filter(|key| catalog.get(key).is_none())?;
+            let message = format!(
+                "add an MCPServer of {} with this name and namespace, or toolgate will not know this server; `toolgate discover URL --name {name} -n {namespace}` writes one",
+                Kind::Server.api_version()
+            );
+            let problem = Problem { kind: ProblemKind::Warning, message, ..note.problem.clone() };
+            Some(Diagnostic { problem, ..note.clone() })
+        })
+    }
+
     /// The problems that appear when the objects are compared with the others in `catalog`. They are in
     /// addition to [`Self::diagnostics`].
     pub fn findings(&self, catalog: &Catalog, now: Millis) -> Vec<Diagnostic> {
@@ -180,6 +193,7 @@ impl Manifests {
                     .into_iter()
                     .map(|problem| located.locate(problem))
             })
+            .chain(self.missing_servers(catalog))
             .collect()
     }
 
@@ -194,10 +208,17 @@ impl Manifests {
     }
 }
 
-fn error(field: &str, message: impl fmt::Display) -> Problem {
-    Problem {
-        kind: crate::problem::ProblemKind::Invalid,
-        field: field.to_owned(),
-        message: plain(&message.to_string()),
+fn text(reader: impl std::io::Read) -> Result<String, decode::Fault> {
+    let mut bytes = Vec::new();
+    match std::io::Read::read_to_end(&mut reader.take(MAX_BYTES + 1), &mut bytes) {
+        Ok(size) if size as u64 > MAX_BYTES => {
+            Err((None, "it is larger than the limit of 128 MiB".to_owned()))
+        }
+        Ok(_) => decode::text(&bytes),
+        Err(cause) => Err((None, cause.to_string())),
     }
+}
+
+fn error(field: &str, message: impl fmt::Display) -> Problem {
+    Problem { kind: ProblemKind::Invalid, field: field.to_owned(), message: plain(&message.to_string()) }
 }

@@ -39,12 +39,21 @@ impl Outline {
     }
 }
 
-pub(super) fn documents(text: &str) -> Result<Vec<(Value, Outline)>, Fault> {
+/// The words that are read as true and false.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Booleans {
+    /// Those of YAML 1.1, which kubectl reads. They include `yes`, `no`, `on` and `off`.
+    AsKubectl,
+    TrueAndFalse,
+}
+
+pub(super) fn documents(text: &str, booleans: Booleans) -> Result<Vec<(Value, Outline)>, Fault> {
     let escaped = escape_json(text);
     let text = escaped.as_deref().unwrap_or(text);
     // The file's size is bounded already. What aliases may expand to keeps the parser's own limits.
     let options = serde_saphyr::options! {
         with_snippet: false,
+        strict_booleans: booleans == Booleans::TrueAndFalse,
         budget: serde_saphyr::budget! {
             max_documents: usize::MAX,
             max_events: 50_000_000,
