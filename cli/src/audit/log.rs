@@ -7,13 +7,13 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, ensure};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use indicatif::{ProgressBar, ProgressStyle};
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
 use super::Event;
+use super::export::{self, MAX_RECORD};
+use super::record::{self, Record};
 use crate::source::is_stdin;
 
-/// Twice the largest event that the filter writes.
-const MAX_LINE: u64 = 2 << 20;
 /// A smaller file is read before a bar could be.
 const LARGE: u64 = 4 << 20;
 
@@ -39,9 +39,10 @@ pub fn read(
     }
     ensure!(
         lines.events > 0,
-        "there is no audit event in the log ({} other lines, {} damaged)",
+        "there is no audit event in the log ({} other lines, {} damaged){}",
         lines.other,
-        lines.damaged
+        lines.damaged,
+        if lines.damaged > 0 { "; if this is from a log store, export it as JSON" } else { "" }
     );
     Ok(lines)
 }
@@ -68,39 +69,70 @@ fn read_one(
     let progress = progress.with_finish(indicatif::ProgressFinish::AndClear);
     let decoded =
         DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(progress.wrap_read(input));
-    let (mut reader, mut line) = (BufReader::with_capacity(1 << 16, decoded), Vec::new());
+    let mut reader = BufReader::with_capacity(1 << 16, decoded);
     ensure!(
         !reader.fill_buf()?.starts_with(&[0x1f, 0x8b]),
         "this is compressed; pipe it through zcat, and name - as the log"
     );
-    while reader.by_ref().take(MAX_LINE).read_until(b'\n', &mut line)? > 0 {
-        if line.len() as u64 == MAX_LINE && !line.ends_with(b"\n") {
-            reader.skip_until(b'\n')?;
-        }
-        let text = String::from_utf8_lossy(&line);
-        match event_in(&text) {
-            Some(event) => {
+    read_lines(&mut reader, &mut |record| {
+        match record {
+            Record::Event(event) => {
                 lines.events += 1;
-                each(event)?;
+                each(*event)?;
             }
-            None if text.contains(r#"{"time":""#) && text.contains(r#"","request_id":""#) => {
-                lines.damaged += 1
+            Record::Damaged => lines.damaged += 1,
+            Record::Other => lines.other += 1,
+        }
+        Ok(())
+    })
+}
+
+fn read_lines(
+    reader: &mut impl BufRead,
+    count: &mut impl FnMut(Record) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    let (mut line, mut parts) = (Vec::new(), String::new());
+    while reader.by_ref().take(MAX_RECORD).read_until(b'\n', &mut line)? > 0 {
+        let is_cut = line.len() as u64 == MAX_RECORD && !line.ends_with(b"\n");
+        let text = String::from_utf8_lossy(&line);
+        if opens_an_export(text.trim(), is_cut) {
+            let mut whole = line.as_slice().chain(&mut *reader);
+            if !export::read(&mut whole, &mut |value| count(record::of_json(value)))? {
+                count(Record::Damaged)?;
             }
-            None => lines.other += 1,
+        } else if is_cut {
+            reader.skip_until(b'\n')?;
+            count(record::unreadable(&text))?;
+        } else if let Some(event) = record::plain_event(&text) {
+            count(event)?;
+        } else if text.trim_start().starts_with('{') {
+            if !export::read(&mut text.as_bytes(), &mut |value| count(record::of_json(value)))? {
+                count(record::unreadable(&text))?;
+            }
+        } else {
+            match cri_part(&text) {
+                Some(("P", part)) if ((parts.len() + part.len()) as u64) < MAX_RECORD => parts += part,
+                Some((_, last)) if !parts.is_empty() => {
+                    count(record::of_line(&(std::mem::take(&mut parts) + last)))?
+                }
+                _ => count(record::of_line(&text))?,
+            }
         }
         line.clear();
     }
-    Ok(())
+    if parts.is_empty() { Ok(()) } else { count(record::of_line(&parts)) }
 }
 
-/// After any prefix, such as `kubectl logs --timestamps` adds, or in the `log` field of Docker's and Fluent Bit's lines.
-fn event_in(line: &str) -> Option<Event> {
-    #[derive(Deserialize)]
-    struct Wrapped {
-        log: String,
-    }
+/// Whether a line starts JSON that may go on past what has been read. An event that was cut short does not,
+/// so that it cannot take the next line with it.
+fn opens_an_export(line: &str, is_cut: bool) -> bool {
+    let is_list = line.strip_prefix('[').is_some_and(|rest| rest.trim_start().starts_with('{'));
+    is_list || matches!(line, "[" | "{") || is_cut && line.starts_with('{')
+}
 
-    let json = line.get(line.find('{')?..)?;
-    let unwrapped = || serde_json::from_str(&serde_json::from_str::<Wrapped>(json).ok()?.log).ok();
-    serde_json::from_str(json).ok().or_else(unwrapped).filter(|event: &Event| event.millis().is_some())
+/// The tag and the text of a line that a container runtime wrote for standard output. It splits a long line
+/// into parts, and tags all but the last with `P`.
+fn cri_part(line: &str) -> Option<(&str, &str)> {
+    let (tag, text) = line.split_once(' ')?.1.strip_prefix("stdout ")?.split_once(' ')?;
+    Some((tag, text.trim_end_matches(['\r', '\n'])))
 }

@@ -1,6 +1,8 @@
 //! Reads audit events from logs, and judges the calls that they record again.
 
+mod export;
 pub mod log;
+mod record;
 
 pub use toolgate_policy::audit::Event;
 use toolgate_policy::{Caller, Circumstances, Fact, Membership, Millis, Reason, Server, Session, Subject};
