@@ -43,7 +43,31 @@ pub fn method_for(kind: ItemKind) -> &'static str {
     }
 }
 
+/// The item that one of three flags or fields names.
+pub fn item_named<'a>(
+    tool: &'a Option<String>,
+    prompt: &'a Option<String>,
+    resource: &'a Option<String>,
+) -> Option<Item<'a>> {
+    (tool.as_deref().map(Item::Tool))
+        .or(prompt.as_deref().map(Item::Prompt))
+        .or(resource.as_deref().map(Item::Resource))
+}
+
 impl<'a> Call<'a> {
+    /// A call as a person describes it, by an item or else by a method. Arguments that are not given are unknown.
+    pub fn described(
+        caller: &'a Caller,
+        item: Option<Item<'a>>,
+        method: Option<&'a str>,
+        arguments: Option<&'a str>,
+        circumstances: Circumstances<'a>,
+    ) -> Self {
+        let unstated = if matches!(item, Some(Item::Resource(_))) { Fact::Absent } else { Fact::Unknown };
+        let method = item.map_or(method.unwrap_or_default(), |item| method_for(item.kind()));
+        Self { caller, method, item, arguments: arguments.map_or(unstated, Fact::Known), circumstances }
+    }
+
     pub fn judge(self, server: &'a Server) -> Span<'a> {
         let best = self.assuming(Assume::Best, server, &mut ());
         let worst =

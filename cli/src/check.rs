@@ -5,11 +5,11 @@ use std::process::ExitCode;
 
 use serde::Serialize;
 use toolgate_resources::manifest::Diagnostic;
+use toolgate_resources::object::Key;
 use toolgate_resources::problem::plain;
 
-use crate::cluster::Cluster;
 use crate::output::{self, BAD, DOUBT, GOOD, Output, QUIET, counted, paint};
-use crate::source::{Policy, Scope};
+use crate::source::{Policy, Scope, ServerName, Source};
 
 const EXAMPLES: &str = "Examples:
   toolgate check policy/
@@ -18,21 +18,21 @@ const EXAMPLES: &str = "Examples:
 
 /// Find errors and likely mistakes in manifests
 #[derive(clap::Args)]
-#[command(after_help = EXAMPLES)]
+#[command(after_help = EXAMPLES, mut_arg("policy", |arg| arg.help("The same as PATH (repeatable)")))]
 pub struct Check {
     /// Manifest files, folders of them, or - for standard input. Without any, the cluster is read
     #[arg(value_name = "PATH", conflicts_with_all = ["kubeconfig", "context"])]
     paths: Vec<PathBuf>,
+    /// Leave out what is found in other servers and in their grants, sessions and policies
+    #[arg(short, long, value_name = "[NS/]NAME")]
+    server: Option<ServerName>,
     /// Exit with 1 on warnings too
     #[arg(long)]
     strict: bool,
     #[command(flatten)]
     output: Output,
     #[command(flatten)]
-    cluster: Cluster,
-    /// Read every namespace
-    #[arg(short = 'A', long)]
-    all_namespaces: bool,
+    source: Source,
 }
 
 #[derive(Serialize)]
@@ -68,11 +68,21 @@ impl From<&Diagnostic> for Finding {
 }
 
 impl Check {
-    pub async fn run(self) -> anyhow::Result<ExitCode> {
-        let Policy { manifests, catalog, .. } =
-            Policy::read(&self.paths, &self.cluster, Scope::all_if(self.all_namespaces)).await?;
+    pub async fn run(mut self) -> anyhow::Result<ExitCode> {
+        self.source.policy.splice(..0, self.paths);
+        let policy = self.source.read(Scope::Around(self.server.as_ref())).await?;
+        // A file that does not parse may be the one that holds the server, so its errors come first.
+        let wanted = self.server.as_ref().filter(|_| !policy.manifests.has_errors());
+        let only = wanted.map(|server| policy.find(Some(server))).transpose()?;
+        let Policy { manifests, catalog, .. } = policy;
         let findings = manifests.findings(&catalog, policy_sync::now());
         let mut all = [findings, manifests.overruled_allows(&catalog), manifests.diagnostics].concat();
+        // An object whose server does not exist may have been meant for this one.
+        all.retain(|diagnostic| {
+            let server = diagnostic.object.as_ref().and_then(|key| catalog.get(key)?.server.as_ref());
+            let server = server.filter(|id| catalog.get(&Key::of_server(id)).is_some());
+            only.as_ref().zip(server).is_none_or(|(only, server)| only == server)
+        });
         all.sort_by(|a, b| (&a.file, a.line).cmp(&(&b.file, b.line)));
         let mut findings: Vec<_> = all.iter().map(Finding::from).collect();
         let errors = all.iter().filter(|diagnostic| diagnostic.problem.is_error()).count();

@@ -6,12 +6,14 @@ mod check;
 mod cluster;
 mod discover;
 mod doctor;
+mod duration;
 mod explain;
 mod replay;
 mod session;
 mod source;
 mod suggest;
 mod team;
+mod test;
 mod who;
 mod who_can;
 mod yaml;
@@ -42,6 +44,7 @@ struct Arguments {
 enum Command {
     Up(up::Up),
     Check(check::Check),
+    Test(test::Test),
     Doctor(Box<doctor::Doctor>),
     Explain(Box<explain::Explain>),
     WhoCan(who_can::WhoCan),
@@ -65,6 +68,7 @@ async fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Up(up) => up.run().await,
         Command::Check(check) => check.run().await,
+        Command::Test(test) => test.run().await,
         Command::Doctor(doctor) => doctor.run().await,
         Command::Explain(explain) => explain.run().await,
         Command::WhoCan(who_can) => who_can.run().await,

@@ -40,7 +40,7 @@ impl Output {
 }
 
 /// All in ASCII, since JSON would leave C1 controls and direction marks as they are.
-fn json(answer: &impl Serialize) -> serde_json::Result<String> {
+pub fn json(answer: &impl Serialize) -> serde_json::Result<String> {
     let mut out = String::new();
     for unit in serde_json::to_string_pretty(answer)?.encode_utf16() {
         match u8::try_from(unit) {

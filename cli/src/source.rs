@@ -16,6 +16,9 @@ use crate::output::{self, counted};
 /// Errors and server names in one message.
 const MOST_SHOWN: usize = 20;
 
+/// What messages call the file `-`.
+pub const STDIN: &str = "(standard input)";
+
 #[derive(clap::Args)]
 pub struct Source {
     /// A manifest file, a folder of them, or - for standard input (repeatable). Without it, the cluster is read
@@ -23,6 +26,9 @@ pub struct Source {
     pub policy: Vec<PathBuf>,
     #[command(flatten)]
     pub cluster: Cluster,
+    /// Read every namespace
+    #[arg(short = 'A', long, help_heading = "Cluster")]
+    all_namespaces: bool,
 }
 
 /// `[NAMESPACE/]NAME`.
@@ -56,9 +62,16 @@ pub enum Scope<'a> {
     Everything,
 }
 
-impl Scope<'_> {
-    pub fn all_if(all_namespaces: bool) -> Self {
-        if all_namespaces { Self::Everything } else { Self::Around(None) }
+impl<'a> Scope<'a> {
+    /// The least that holds all these servers. `None` stands for one in the current namespace.
+    pub fn of(mut servers: impl Iterator<Item = Option<&'a ServerName>>) -> Self {
+        let namespace = |server: Option<&'a ServerName>| server.and_then(|server| server.namespace.as_ref());
+        let first = servers.next().flatten();
+        if servers.all(|other| namespace(other) == namespace(first)) {
+            Self::Around(first)
+        } else {
+            Self::Everything
+        }
     }
 }
 
@@ -78,26 +91,46 @@ pub fn catalog_of(manifests: &Manifests) -> Catalog {
     Catalog::new(Options::default(), manifests.objects.iter().map(|located| located.object.clone()))
 }
 
+/// Fails if any of the diagnostics is an error, and lists the first of them.
+pub fn refuse_errors(what: &str, diagnostics: &[Diagnostic]) -> anyhow::Result<()> {
+    let errors = diagnostics.iter().filter(|one| one.problem.is_error());
+    let shown: Vec<_> = errors.clone().take(MOST_SHOWN).map(ToString::to_string).collect();
+    ensure!(shown.is_empty(), "{what} ({}):\n{}", counted(errors.count(), "error"), shown.join("\n"));
+    Ok(())
+}
+
 impl Source {
+    /// Whether a flag names manifests or a cluster.
+    pub fn is_named(&self) -> bool {
+        !self.policy.is_empty() || self.cluster.kubeconfig.is_some() || self.cluster.context.is_some()
+    }
+
+    /// The policy with all its faults.
+    pub async fn read(&self, scope: Scope<'_>) -> anyhow::Result<Policy> {
+        Policy::read(&self.policy, &self.cluster, if self.all_namespaces { Scope::Everything } else { scope })
+            .await
+    }
+
     /// Refuses manifests that do not parse: what was left out of them might have been a deny.
     pub async fn load(&self, scope: Scope<'_>) -> anyhow::Result<Policy> {
-        let policy = Policy::read(&self.policy, &self.cluster, scope).await?;
-        let errors = |all: &[Diagnostic]| -> Vec<String> {
-            all.iter().filter(|one| one.problem.is_error()).map(ToString::to_string).collect()
-        };
-        let mut faults = errors(&policy.manifests.diagnostics);
-        let count = counted(faults.len(), "error");
-        faults.truncate(MOST_SHOWN);
-        ensure!(faults.is_empty(), "the policy does not parse ({count}):\n{}", faults.join("\n"));
+        let policy = self.read(scope).await?;
+        let Policy { manifests, catalog, .. } = &policy;
+        refuse_errors("the policy does not parse", &manifests.diagnostics)?;
+        let skipped =
+            manifests.diagnostics.iter().filter(|one| one.problem.is_note() && one.problem.field.is_empty());
+        skipped.take(MOST_SHOWN).for_each(|note| output::remark(&format!("note: {note}")));
         // The filter would run with these, so the answer is still the filter's.
-        let findings = errors(&policy.manifests.findings(&policy.catalog, policy_sync::now()));
-        findings.iter().take(MOST_SHOWN).for_each(|finding| output::remark(&format!("warning: {finding}")));
+        let errors =
+            manifests.findings(catalog, policy_sync::now()).into_iter().filter(|one| one.problem.is_error());
+        for finding in manifests.missing_servers(catalog).chain(errors).take(MOST_SHOWN) {
+            output::remark(&format!("warning: {finding}"));
+        }
         Ok(policy)
     }
 }
 
 impl Policy {
-    pub async fn read(paths: &[PathBuf], cluster: &Cluster, scope: Scope<'_>) -> anyhow::Result<Self> {
+    async fn read(paths: &[PathBuf], cluster: &Cluster, scope: Scope<'_>) -> anyhow::Result<Self> {
         let mut namespace = match scope {
             Scope::Around(server) => {
                 server.and_then(|server| server.namespace.clone()).or(cluster.namespace.clone())
@@ -115,7 +148,7 @@ impl Policy {
         let unnamed = cluster.namespace.as_deref().unwrap_or("default");
         for path in paths {
             manifests.append(if is_stdin(path) {
-                Manifests::from_reader("(standard input)", std::io::stdin().lock(), unnamed)
+                Manifests::from_reader(STDIN, std::io::stdin().lock(), unnamed)
             } else {
                 path.metadata().with_context(|| path.display().to_string())?;
                 Manifests::load(std::slice::from_ref(path), unnamed)
@@ -127,13 +160,13 @@ impl Policy {
 
     /// The server of that name. With no name, the only one.
     pub fn find(&self, wanted: Option<&ServerName>) -> anyhow::Result<ServerId> {
+        let namespace = wanted.and_then(|wanted| wanted.namespace.as_ref()).or(self.namespace.as_ref());
         let is_meant = |id: &&ServerId| {
-            self.namespace.as_ref().is_none_or(|namespace| namespace == id.namespace())
+            namespace.is_none_or(|namespace| namespace == id.namespace())
                 && wanted.is_none_or(|wanted| wanted.name == id.name())
         };
         let found: Vec<_> = self.catalog.server_ids().filter(is_meant).take(MOST_SHOWN).collect();
-        let place =
-            self.namespace.as_ref().map(|name| format!(" in the namespace {name}")).unwrap_or_default();
+        let place = namespace.map(|name| format!(" in the namespace {name}")).unwrap_or_default();
         match (found.as_slice(), wanted) {
             ([only], _) => Ok((*only).clone()),
             ([], None) => bail!("there is no MCPServer{place}"),

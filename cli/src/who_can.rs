@@ -28,6 +28,12 @@ const SOMEONE: &str = "\0";
 pub struct WhoCan {
     /// The tool. Without it, a table of subjects against tools
     tool: Option<String>,
+    /// The same as TOOL
+    #[arg(long = "tool", value_name = "NAME", conflicts_with = "tool")]
+    tool_flag: Option<String>,
+    /// When the calls are made, such as 2030-01-31T17:00:00Z. Default: now
+    #[arg(long, value_name = "TIME")]
+    at: Option<jiff::Timestamp>,
     /// The MCPServer. Default: the only one
     #[arg(short, long, value_name = "[NS/]NAME")]
     server: Option<ServerName>,
@@ -67,7 +73,9 @@ enum Access {
 }
 
 impl WhoCan {
-    pub async fn run(self) -> anyhow::Result<ExitCode> {
+    pub async fn run(mut self) -> anyhow::Result<ExitCode> {
+        self.tool = self.tool.or(self.tool_flag);
+        let now = self.at.map_or_else(policy_sync::now, jiff::Timestamp::as_millisecond);
         let policy = self.source.load(Scope::Around(self.server.as_ref())).await?;
         let id = policy.find(self.server.as_ref())?;
         let rules = policy.server(&id)?.rules().clone();
@@ -76,7 +84,7 @@ impl WhoCan {
         let notes = notes(&rules, &tools);
         // A session with full consent decides as no session does where none is required.
         let server = Server::new(Rules { session_required: false, ..rules }, Default::default());
-        let mut subjects = rows(&server, &tools, policy_sync::now());
+        let mut subjects = rows(&server, &tools, now);
         let anyone_can = subjects.iter().any(SubjectAccess::can);
         // Of those who cannot call one tool, only the denied are news: they are exceptions to the others.
         let is_denied =

@@ -9,9 +9,9 @@ use std::process::ExitCode;
 use serde::Serialize;
 use toolgate_policy::trace::Trace;
 use toolgate_policy::{Assume, Caller, Circumstances, Decision, Fact, Item, Reason, Server, ServerId};
-use toolgate_resources::problem::plain;
+use toolgate_resources::problem::{nearest, plain};
 
-use crate::call::{Call, method_for};
+use crate::call::{Call, item_named};
 use crate::output::{self, BAD, Cell, DOUBT, GOOD, Output, QUIET, paint, table};
 use crate::source::{Scope, ServerName, Source};
 use crate::who::{self, Who};
@@ -84,14 +84,14 @@ fn json_object(text: &str) -> Result<String, String> {
 }
 
 #[derive(Serialize)]
-struct Explanation {
+pub struct Explanation {
     server: ServerId,
-    caller: String,
-    action: String,
-    decision: Answer,
+    pub caller: String,
+    pub action: String,
+    pub decision: Answer,
     /// 200 where the policy allows the call.
     status: u16,
-    reason: Reason,
+    pub reason: Reason,
     by: Option<String>,
     checks: Vec<CheckLine>,
     /// What would have to change for the failed check to pass.
@@ -101,7 +101,7 @@ struct Explanation {
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
-enum Answer {
+pub enum Answer {
     Allow,
     Deny,
     Undecided,
@@ -137,9 +137,55 @@ impl Explain {
             "`{}` acts on an item: name it with --tool, --prompt or --resource",
             call.method
         );
-        let mut explanation = Explanation {
+        let explanation = Explanation::of(&id, server.as_ref(), call, notes);
+        self.output.show(&explanation, Explanation::text)?;
+        Ok(output::exit_code(explanation.decision == Answer::Allow))
+    }
+
+    fn call<'a>(&'a self, caller: &'a Caller) -> Call<'a> {
+        let Action { tool, prompt, resource, method } = &self.action;
+        let circumstances = Circumstances {
+            now: self.at.map_or_else(policy_sync::now, jiff::Timestamp::as_millisecond),
+            session: self.session.as_deref().filter(|id| !id.is_empty()),
+            source: self.source_ip.map_or(Fact::Unknown, Fact::Known),
+            ..Circumstances::default()
+        };
+        let item = item_named(tool, prompt, resource);
+        Call::described(caller, item, method.as_deref(), self.arguments.as_deref(), circumstances)
+    }
+}
+
+/// Says that the server does not declare an item. Prompts and resources need no declaration, so for them it
+/// does so only if one is spelled almost the same.
+pub fn undeclared(server: &Server, item: Item<'_>) -> Option<String> {
+    let (rules, name) = (server.rules(), item.name());
+    let (noun, declared): (_, Vec<_>) = match item {
+        Item::Tool(_) => ("tool", rules.tools.keys().collect()),
+        Item::Prompt(_) => ("prompt", rules.prompts.keys().collect()),
+        _ => ("resource", rules.resources.keys().filter(|uri| !uri.contains(['*', '{'])).collect()),
+    };
+    if declared.iter().any(|one| *one == name) {
+        return None;
+    }
+    let is_tool = matches!(item, Item::Tool(_));
+    // URIs share long beginnings, so they are compared by what follows the last slash.
+    let (folder, last) = name.split_at(name.rfind('/').filter(|_| noun == "resource").map_or(0, |at| at + 1));
+    let meant = nearest(last, declared.iter().filter_map(|one| one.strip_prefix(folder)));
+    let hint = meant.map(|meant| format!("; did you mean `{folder}{meant}`?")).unwrap_or_default();
+    (is_tool || !hint.is_empty()).then(|| format!("the server declares no {noun} `{name}`{hint}"))
+}
+
+impl Explanation {
+    /// `server` is an error if the `MCPServer` has one.
+    pub fn of(
+        id: &ServerId,
+        server: Result<&Server, &anyhow::Error>,
+        call: Call<'_>,
+        notes: Vec<String>,
+    ) -> Self {
+        let mut explanation = Self {
             server: id.clone(),
-            caller: who::describe(&caller),
+            caller: who::describe(call.caller),
             action: call
                 .item
                 .map_or(call.method.to_owned(), |item| format!("{} {}", call.method, item.name())),
@@ -151,39 +197,16 @@ impl Explain {
             change: None,
             notes,
         };
-        match &server {
-            Ok(server) => explanation.judge(&id, server, call),
+        match server {
+            Ok(server) => explanation.judge(id, server, call),
             Err(closed) => {
                 explanation.checks = checks::of_closed_server(&closed.to_string());
                 explanation.change = Some(format!("correct the error in the MCPServer {id}"));
             }
         }
-        self.output.show(&explanation, Explanation::text)?;
-        Ok(output::exit_code(explanation.decision == Answer::Allow))
+        explanation
     }
 
-    fn call<'a>(&'a self, caller: &'a Caller) -> Call<'a> {
-        let Action { tool, prompt, resource, method } = &self.action;
-        let item = (tool.as_deref().map(Item::Tool))
-            .or(prompt.as_deref().map(Item::Prompt))
-            .or(resource.as_deref().map(Item::Resource));
-        let unstated = if resource.is_some() { Fact::Absent } else { Fact::Unknown };
-        Call {
-            caller,
-            method: item.map_or(method.as_deref().unwrap_or_default(), |item| method_for(item.kind())),
-            item,
-            arguments: self.arguments.as_deref().map_or(unstated, Fact::Known),
-            circumstances: Circumstances {
-                now: self.at.map_or_else(policy_sync::now, jiff::Timestamp::as_millisecond),
-                session: self.session.as_deref().filter(|id| !id.is_empty()),
-                source: self.source_ip.map_or(Fact::Unknown, Fact::Known),
-                ..Circumstances::default()
-            },
-        }
-    }
-}
-
-impl Explanation {
     fn judge(&mut self, id: &ServerId, server: &Server, call: Call<'_>) {
         let span = call.judge(server);
         // If even the best case is refused, no unknown fact could change that, so it is the case to show.
@@ -208,6 +231,10 @@ impl Explanation {
             (true, true) => (Answer::Allow, None),
             (true, false) => (Answer::Deny, Some(remedy::of(&case))),
         };
+        // For this one reason, the line "To pass" says so already.
+        if decision.reason != Reason::ToolSideEffectUnknown {
+            self.notes.extend(call.item.and_then(|item| undeclared(server, item)));
+        }
         if server.rules().observe && !decision.allowed {
             self.notes.push(
                 "policy.mode is observe, so a refusal is audited and the call still forwarded".to_owned(),
@@ -215,7 +242,7 @@ impl Explanation {
         }
     }
 
-    fn text(&self) -> String {
+    pub fn text(&self) -> String {
         let verdict = match self.decision {
             Answer::Allow if self.reason == Reason::Allowed => paint(GOOD, "ALLOWED"),
             Answer::Allow => paint(GOOD, &format!("ALLOWED by default ({})", self.reason)),

@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use toolgate_policy::auth::Mode;
 use toolgate_policy::{Reason, Server};
 
 use crate::audit::{self, Event, Sessions, log};
@@ -39,9 +40,6 @@ pub struct Replay {
     output: Output,
     #[command(flatten)]
     source: Source,
-    /// Read every namespace
-    #[arg(short = 'A', long)]
-    all_namespaces: bool,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -56,7 +54,7 @@ enum FailOn {
 
 impl Replay {
     pub async fn run(self) -> anyhow::Result<ExitCode> {
-        let policy = self.source.load(Scope::all_if(self.all_namespaces)).await?;
+        let policy = self.source.load(Scope::of(self.server.iter().map(Some))).await?;
         let rendered =
             policy.catalog.server_ids().filter_map(|id| Some((id.clone(), policy.catalog.server(id)?)));
         let (mut servers, mut tally) = (rendered.collect::<BTreeMap<_, _>>(), Tally::default());
@@ -95,9 +93,20 @@ fn compare(event: &Event, server: Option<&mut Server>, sessions: Sessions) -> Fi
     let Some(server) = server else { return against(Outcome::Deny, Reason::UnknownServer, None) };
     let enforces = !server.rules().observe;
     if event.precedes_the_rules() {
-        let doubt =
-            Finding::Undecided("only observe mode let it through, with no identity or no readable message");
-        return if enforces { doubt } else { Finding::BeforeTheRules };
+        if !enforces {
+            return Finding::BeforeTheRules;
+        }
+        // Only observe mode let it through. A server that takes identity from headers and judges only calls is
+        // the one that forwards other messages from a caller with no identity.
+        let reason = if event.reason == Reason::Allowed { Reason::MissingIdentity } else { event.reason };
+        let is_forwarded = reason.status() == 401
+            && server.rules().auth.mode == Mode::Header
+            && audit::rejudge(event, server, sessions, |_, span| !span.governed);
+        return if is_forwarded {
+            against(Outcome::Allow, Reason::Allowed, None)
+        } else {
+            against(Outcome::Deny, reason, None)
+        };
     }
     if event.truncated {
         return Finding::Undecided("the event was cut short");

@@ -10,7 +10,7 @@ use policy_sync::api_server;
 use serde::Serialize;
 use serde_json::{Value, json};
 use toolgate_policy::auth::{Mode, fits_a_header};
-use toolgate_policy::condition::{Expr, parse_duration};
+use toolgate_policy::condition::Expr;
 use toolgate_policy::rules::Permit;
 use toolgate_policy::{
     Caller, Circumstances, Effects, Evaluator, Membership, Millis, Server, ServerId, Session, Subject, Trust,
@@ -19,6 +19,7 @@ use toolgate_resources::manifest::Manifests;
 use toolgate_resources::problem::plain;
 use toolgate_resources::types::Kind;
 
+use crate::duration;
 use crate::output::{self, Output, time};
 use crate::source::{Scope, ServerName, Source};
 use crate::who::{self, Who};
@@ -32,8 +33,11 @@ const EXAMPLES: &str = "Examples:
 The headers go to standard output, in the form that `curl -H @FILE` reads. With --policy there is no cluster
 to write to, so the session's manifest is printed instead.";
 
-/// A session with less left than this, or than half of what was asked for, is not worth reusing.
+const DEFAULT_TTL: Millis = 60 * 60_000;
+/// Without `--ttl`, a session with less left than this, or than half of a new one's lifetime, is not reused.
 const WORTH_REUSING: Millis = 5 * 60_000;
+/// With `--ttl`, a session is reused only if it ends at most this much, or a tenth, before a new one would.
+const NEAR_ENOUGH: Millis = 60_000;
 
 /// Make or reuse a session, and print the headers to send
 #[derive(clap::Args)]
@@ -45,9 +49,9 @@ pub struct Create {
     /// The trust to consent to: low, medium or high. It is capped at the permit's
     #[arg(long, default_value = "low")]
     trust: Trust,
-    /// How long the session lasts. It is capped at the server's maxLifetime
-    #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = duration)]
-    ttl: Millis,
+    /// How long the session lasts, such as 8h or 7d, up to the server's maxLifetime. Default: 1h
+    #[arg(long, value_name = "DURATION", value_parser = duration::parse)]
+    ttl: Option<Millis>,
     /// Make a session even if a live one would do
     #[arg(long)]
     new: bool,
@@ -57,12 +61,6 @@ pub struct Create {
     source: Source,
     #[command(flatten)]
     who: Who,
-}
-
-fn duration(text: &str) -> Result<Millis, &'static str> {
-    parse_duration(text)
-        .filter(|millis| *millis >= 1000)
-        .ok_or("expected a duration of 1s or more, such as 30m or 24h")
 }
 
 #[derive(Serialize)]
@@ -103,11 +101,10 @@ impl Create {
         };
 
         let (trust, by) = (self.trust.min(permit.max_trust), who::object(&permit.origin));
-        let ttl = self.ttl.min(rules.session_lifetime.unwrap_or(Millis::MAX));
+        let asked = self.ttl.unwrap_or(DEFAULT_TTL);
+        let ttl = asked.min(rules.session_lifetime.unwrap_or(Millis::MAX));
         notes.extend((trust < self.trust).then(|| format!("trust is capped at {trust} by {by}")));
-        notes.extend(
-            (ttl < self.ttl).then(|| "the lifetime is capped by the server's maxLifetime".to_owned()),
-        );
+        notes.extend((ttl < asked).then(|| "the lifetime is capped by the server's maxLifetime".to_owned()));
         let [human, agent] = [&caller.human, &caller.agent].map(|id| id.as_deref().unwrap_or_default());
         let subject = Subject { human, agent, team: caller.team().unwrap_or_default() };
         let end = |session: &Session| session.end(rules.session_lifetime).unwrap_or(Millis::MAX);
@@ -118,13 +115,19 @@ impl Create {
                 && server.subject_of(session) == subject
                 && end(session) > now + WORTH_REUSING.min(ttl / 2)
         };
-        let reused = server.sessions.iter().filter(will_do).max_by_key(|session| end(session));
+        let new_end = now.saturating_add(ttl);
+        let lasts_as_asked = |session: &&Session| {
+            self.ttl.is_none() || (new_end - NEAR_ENOUGH.min(ttl / 10)..=new_end).contains(&end(session))
+        };
+        let live = || server.sessions.iter().filter(will_do);
+        let reused = live().filter(lasts_as_asked).max_by_key(|session| end(session));
+        if let Some(other) = live().max_by_key(|session| end(session)).filter(|_| reused.is_none()) {
+            let ends = other.end(rules.session_lifetime).map_or("never".to_owned(), time);
+            notes.push(format!("{} has another lifetime (ends {ends}), and stays live", other.name()));
+        }
         let (name, ends) = match reused {
             Some(session) => (session.name().to_owned(), session.end(rules.session_lifetime)),
-            None => (
-                format!("session-{:016x}{:016x}", getrandom::u64()?, getrandom::u64()?),
-                Some(now.saturating_add(ttl)),
-            ),
+            None => (format!("session-{:016x}{:016x}", getrandom::u64()?, getrandom::u64()?), Some(new_end)),
         };
         let headers = headers(&id, &server, &caller, &name, &mut notes)?;
         let created = Created {

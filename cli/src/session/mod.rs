@@ -5,7 +5,7 @@ mod create;
 use std::process::ExitCode;
 
 use anyhow::bail;
-use kube::api::{Patch, PatchParams};
+use kube::api::{GetParams, Patch, PatchParams};
 use kube::core::Request;
 use policy_sync::api_server;
 use serde::Serialize;
@@ -58,13 +58,13 @@ pub struct List {
     /// Only this agent's
     #[arg(long, value_name = "ID")]
     agent: Option<String>,
+    /// Only this team's
+    #[arg(long, value_name = "ID")]
+    team: Option<String>,
     #[command(flatten)]
     output: Output,
     #[command(flatten)]
     source: Source,
-    /// Read every namespace
-    #[arg(short = 'A', long)]
-    all_namespaces: bool,
 }
 
 #[derive(Serialize)]
@@ -82,8 +82,8 @@ struct ListedSession {
 
 impl List {
     async fn run(self) -> anyhow::Result<ExitCode> {
-        let scope = if self.all_namespaces { Scope::Everything } else { Scope::Around(self.server.as_ref()) };
-        let (policy, now) = (self.source.load(scope).await?, policy_sync::now());
+        let (policy, now) =
+            (self.source.load(Scope::Around(self.server.as_ref())).await?, policy_sync::now());
         let mut rows = Vec::new();
         for object in policy.catalog.all(Kind::Session, policy.namespace.as_deref()) {
             let Spec::Session(session) = &object.spec else { continue };
@@ -103,6 +103,9 @@ impl List {
             let team = Some(subject.team)
                 .filter(|team| !team.is_empty())
                 .or(server.and_then(|one| set(&one.team_id)));
+            if self.team.is_some() && self.team.as_deref() != team {
+                continue;
+            }
             let report = toolgate_resources::report::of(&policy.catalog, object, now);
             let state =
                 if report.problems.has_errors() { "invalid" } else { report.dormant.unwrap_or("live") };
@@ -151,6 +154,9 @@ pub struct Revoke {
     /// The sessions' IDs
     #[arg(value_name = "NAME", required = true, value_parser = cluster::name)]
     names: Vec<String>,
+    /// Revoke them only if they are this server's
+    #[arg(short, long, value_name = "[NS/]NAME")]
+    server: Option<ServerName>,
     #[command(flatten)]
     output: Output,
     #[command(flatten)]
@@ -165,15 +171,30 @@ struct Revocations {
 
 impl Revoke {
     async fn run(self) -> anyhow::Result<ExitCode> {
-        let connection = self.cluster.connect().await?;
+        let mut connection = self.cluster.connect().await?;
+        if let Some(namespace) = self.server.as_ref().and_then(|server| server.namespace.clone()) {
+            connection.namespace = namespace;
+        }
         let (namespace, mut done) = (Some(&*connection.namespace), Revocations::default());
         let (patch, mut failure) = (Patch::Merge(json!({"spec": {"revoked": true}})), None);
         for name in &self.names {
-            let request =
-                Request::new(Kind::Session.path(namespace)).patch(name, &PatchParams::default(), &patch)?;
-            let id = format!("{}/{name}", connection.namespace);
-            match api_server::within_time(connection.client.request::<Value>(request)).await {
-                Ok(_) => done.revoked.push(id),
+            let (path, id) =
+                (Request::new(Kind::Session.path(namespace)), format!("{}/{name}", connection.namespace));
+            let (read, write) =
+                (path.get(name, &GetParams::default())?, path.patch(name, &PatchParams::default(), &patch)?);
+            let revoke = async {
+                if let Some(server) = &self.server {
+                    let session = connection.client.request::<Value>(read).await?;
+                    let owner = session.pointer("/spec/serverRef/name").and_then(Value::as_str);
+                    if !server.matches(&connection.namespace, owner.unwrap_or_default()) {
+                        return Ok(false);
+                    }
+                }
+                connection.client.request::<Value>(write).await.map(|_| true)
+            };
+            match api_server::within_time(revoke).await {
+                Ok(true) => done.revoked.push(id),
+                Ok(false) => done.not_found.push(id),
                 Err(error) if api_server::status_code(&error) == Some(404) => done.not_found.push(id),
                 Err(error) => {
                     failure = Some(format!(

@@ -21,11 +21,12 @@ use crate::yaml::{self, Document};
 use grants::Need;
 
 const EXAMPLES: &str = "Examples:
-  toolgate suggest audit.log > grants.yaml
-  toolgate suggest audit.log --policy policy/ --server notes > grants.yaml
+  toolgate suggest audit.log --policy policy/ > suggested.yaml
+  cat suggested.yaml >> policy/grants.yaml
 
 With --policy, --kubeconfig or --context, the grants are proved against that policy and leave out what it
-allows already. Without any of them, the servers are taken to be as the audit describes them.";
+allows already, so add them to your earlier grants and do not replace those. Without any of these flags, the
+servers are taken to be as the audit describes them.";
 
 /// Distinct calls, whatever their times and session IDs.
 const MAX_CALLS: usize = 100_000;
@@ -44,9 +45,6 @@ pub struct Suggest {
     output: Output,
     #[command(flatten)]
     source: Source,
-    /// Read every namespace
-    #[arg(short = 'A', long)]
-    all_namespaces: bool,
 }
 
 /// The last event of a kind, and how many there were.
@@ -58,20 +56,23 @@ struct Leftovers(BTreeMap<[String; 4], u64>);
 
 impl Suggest {
     pub async fn run(self) -> anyhow::Result<ExitCode> {
-        let Source { policy, cluster } = &self.source;
-        let has_policy = !policy.is_empty() || cluster.kubeconfig.is_some() || cluster.context.is_some();
+        let has_policy = self.source.is_named();
         let (given, namespace) = if has_policy {
-            let policy = self.source.load(Scope::all_if(self.all_namespaces)).await?;
+            let policy = self.source.load(Scope::of(self.server.iter().map(Some))).await?;
             (Some(policy.manifests), policy.namespace)
         } else {
-            (None, cluster.namespace.clone())
+            // As with a policy, a server that is named with its namespace is looked for there.
+            let is_placed = self.server.iter().any(|server| server.namespace.is_some());
+            (None, self.source.cluster.namespace.clone().filter(|_| !is_placed))
         };
         let seen = self.observed(namespace.as_deref())?;
         let manifests = given.unwrap_or_else(|| servers_as_recorded(&seen));
 
         let (mut needs, mut leftovers, mut servers) = (Vec::new(), Leftovers::default(), render(&manifests));
+        let mut granted_since = 0;
         for (event, count) in &seen {
             match need_of(event, *count, servers.get_mut(&event.destination()), has_policy) {
+                Ok(None) if has_policy && event.reason != Reason::Allowed => granted_since += count,
                 Ok(need) => needs.extend(need),
                 Err(why) => leftovers.add(event, *count, why),
             }
@@ -91,6 +92,12 @@ impl Suggest {
         yaml::show(self.output, &documents)?;
         let calls: u64 = needs.iter().map(|need| need.count).sum();
         output::remark(&format!("{} for {}", counted(documents.len(), "grant"), counted(calls, "call")));
+        if granted_since > 0 {
+            let calls = counted(granted_since, "other call");
+            output::remark(&format!(
+                "note: the policy already allows {calls}, so keep its grants and add to them"
+            ));
+        }
         leftovers.tell();
         Ok(output::exit_code(leftovers.0.is_empty()))
     }

@@ -97,6 +97,34 @@ fn the_settings_of_a_server_show_in_the_answer() {
 }
 
 #[test]
+fn a_misspelt_name_draws_one_hint_whichever_check_fails() {
+    let declared =
+        json!({"prompts": [{"name": "draft"}], "mcpResources": [{"name": "all", "uri": "notes://a/index"}]});
+    let rules =
+        json!({"subject": {"agentID": "ruled"}, "toolRules": [{"name": "read_note", "decision": "allow"}]});
+    let policy = saved(text(&[
+        server("a/notes", declared),
+        grant("a/notes", "open", json!({"subject": {"agentID": "open"}})),
+        grant("a/notes", "ruled", rules),
+    ]));
+    let actions = [
+        ("--tool read_nots", Some("read_note")),
+        ("--prompt drat", Some("draft")),
+        ("--resource notes://a/indx", Some("notes://a/index")),
+        ("--resource notes://a/pay", None),
+        ("--tool read_note", None),
+    ];
+    for caller in ["--agent open", "--agent ruled", "--agent stranger", ""] {
+        for (action, meant) in actions {
+            let ran = run(&format!("explain -f {policy} {caller} {action}"));
+            let hints =
+                ran.stdout.split("did you mean `").skip(1).map(|rest| rest.split_once('`').unwrap().0);
+            assert_eq!(hints.collect::<Vec<_>>(), meant.as_slice(), "{ran}");
+        }
+    }
+}
+
+#[test]
 fn a_question_that_cannot_be_answered_names_the_cause() {
     let cases = [
         (format!("-f {PAYMENTS} --tool x"), "name one server with --server: a/notes, payments/payments"),

@@ -11,7 +11,8 @@ use crate::events::{event, in_team, observed};
 use crate::run::{NOTES, command};
 
 /// In KiB. Every event has a caller and a session of its own, and lands in one of the three lists.
-fn peak(events: usize) -> usize {
+/// With `as_list`, they are wrapped, and all on one line.
+fn peak(events: usize, as_list: bool) -> usize {
     let caller = |more| {
         let own = json!({"human_id": "user-NUMBER@example.test", "session_id": "s-NUMBER", "matched_session": "s-NUMBER"});
         toolgate_tests::manifests::merged(own, more)
@@ -25,8 +26,12 @@ fn peak(events: usize) -> usize {
     let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
     let mut log = BufWriter::new(child.stdin.take().unwrap());
     for (number, kind) in kinds.iter().cycle().take(events).enumerate() {
-        log.write_all(kind.replace("NUMBER", &number.to_string()).as_bytes()).unwrap();
+        let line = kind.replace("NUMBER", &number.to_string());
+        let before = if number == 0 { '[' } else { ',' };
+        let text = if as_list { format!("{before}{}", json!({"log": line})) } else { line };
+        log.write_all(text.as_bytes()).unwrap();
     }
+    log.write_all(if as_list { b"]" } else { b"" }).unwrap();
     drop(log);
     // The report is whole before its first byte comes, and too large for the pipe, so the process waits here.
     let (mut output, mut report) = (child.stdout.take().unwrap(), vec![0]);
@@ -40,19 +45,24 @@ fn peak(events: usize) -> usize {
     status.split_once("VmHWM:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
 }
 
-fn assert_flat(few: usize, many: usize) {
-    let (small, large) = (peak(few), peak(many));
+fn assert_flat(few: usize, many: usize, as_list: bool) {
+    let (small, large) = (peak(few, as_list), peak(many, as_list));
     println!("peak memory: {small} KiB for {few} events, {large} KiB for {many}");
     assert!(large < small + 2048, "{small} KiB grew to {large} KiB");
 }
 
 #[test]
 fn it_does_not_grow_with_the_log() {
-    assert_flat(6000, 40_000);
+    assert_flat(6000, 40_000, false);
+}
+
+#[test]
+fn it_does_not_grow_with_an_export_that_is_one_line() {
+    assert_flat(6000, 14_000, true);
 }
 
 #[test]
 #[ignore = "takes minutes in a debug build; it gives the figure in docs/reference/performance.md"]
 fn it_does_not_grow_up_to_a_million_events() {
-    assert_flat(100_000, 1_000_000);
+    assert_flat(100_000, 1_000_000, false);
 }

@@ -81,10 +81,35 @@ fn each_kind_of_event_is_judged_as_the_filter_would() {
         (event(json!({"server": "deleted"})), "broken unknown_server"),
         (observed(json!({})), "changed allowed"),
         (observed(in_team("x", json!({}))), "broken no_matching_grant"),
-        (observed(nobody), "undecided"),
+        (observed(nobody), "broken missing_identity"),
     ];
     for (log, expected) in cases {
         assert_eq!(verdict(&replay("-o json", &log).json()), expected, "{log}");
+    }
+}
+
+#[test]
+fn what_only_observe_mode_let_through_breaks_under_enforcement() {
+    let nobody = |reason, more| {
+        observed(merged(json!({"human_id": "", "subject_team_id": "", "teams": [], "reason": reason}), more))
+    };
+    let (call, ping) =
+        (nobody("missing_identity", json!({})), nobody("missing_identity", method("ping", json!({}))));
+    let calls_only = json!({"enforceOn": "call_tool"});
+    let cases = [
+        (json!({}), call.clone(), 1),
+        (json!({}), ping.clone(), 1),
+        (json!({}), nobody("untrusted_source", json!({})), 1),
+        (json!({}), observed(method("POST", json!({"reason": "rpc_inspection_failed"}))), 1),
+        (json!({"defaultDecision": "allow"}), call.clone(), 1),
+        (json!({"mode": "observe"}), call.clone(), 0),
+        (calls_only.clone(), call, 1),
+        (calls_only, ping, 0),
+    ];
+    for (settings, log, code) in cases {
+        let policy = saved(server("a/notes", json!({"policy": settings})).to_string());
+        let ran = feed(&format!("replay - -f {policy} --fail-on breaks"), &log);
+        assert_eq!(ran.code, code, "{settings} {log}{ran}");
     }
 }
 

@@ -79,6 +79,13 @@ async fn sessions_are_created_reused_listed_and_revoked() {
     };
     explain().exits(0);
 
+    // A server's namespace is where every command looks, and only that server's sessions are revoked.
+    run(&format!("session revoke {cluster} -s a/other {name}")).exits(1);
+    assert_eq!(stored().await["revoked"], Value::Null);
+    let recorded = crate::events::event(json!({}));
+    let replayed = feed(&format!("replay - {cluster} -s a/notes -o json"), recorded).json();
+    assert_eq!(replayed["breaks"][0]["reason"], "missing_session");
+
     let lines = [
         &*format!("create -s a/notes {asked}"),
         "create -s a/notes --human user-2@example.test",
@@ -95,6 +102,8 @@ async fn sessions_are_created_reused_listed_and_revoked() {
     assert_snapshot!("session", steady.replace(&format!(" {cluster}"), ""));
     assert_eq!(stored().await["revoked"], true);
     assert_eq!(explain().exits(1).json()["reason"], "session_revoked");
+
+    run(&format!("session revoke {cluster} -s b/wiki old")).exits(0);
 
     // Neither a revoked session will do, nor one of another trust or subject.
     let others = [

@@ -86,6 +86,23 @@ fn a_later_suggestion_does_not_replace_an_earlier_one() {
 }
 
 #[test]
+fn a_second_suggestion_appended_to_the_first_keeps_both() {
+    let policy = saved(text(&[server("a/notes", json!({}))]));
+    let calls = [json!({}), method("prompts/get", json!({"prompt_name": "draft"}))];
+    let (mut log, mut grants) = (String::new(), String::new());
+    for (round, call) in calls.into_iter().enumerate() {
+        log += &observed(call);
+        let earlier = saved(&grants);
+        let ran = feed(&format!("suggest - -f {policy} -f {earlier}"), &log).exits(0);
+        assert_eq!(ran.stderr.contains("keep its grants"), round > 0, "{ran}");
+        grants += &ran.stdout;
+    }
+    assert_eq!(documents(&grants).len(), 2);
+    let grants = saved(grants);
+    feed(&format!("replay - -f {policy} -f {grants} --fail-on breaks"), log).exits(0);
+}
+
+#[test]
 fn recorded_names_stay_text() {
     let log = ODD_NAMES.map(|name| observed(json!({"tool_name": name, "human_id": "idp|1: #x"}))).concat();
     let ran = feed("suggest -", log + &observed(json!({"human_id": ODD_NAMES[6]}))).exits(1);

@@ -2,9 +2,10 @@
 
 use crate::run::{NOTES, Ran, command, run};
 
-const COMMANDS: [&str; 13] = [
+const COMMANDS: [&str; 14] = [
     "up",
     "check",
+    "test",
     "doctor",
     "explain",
     "who-can",

@@ -47,6 +47,11 @@ async fn moving_from_observe_to_enforce() {
     shell.follow(&read("docs/tasks/observe-to-enforce.md")).await;
 }
 
+#[tokio::test]
+async fn testing_a_policy() {
+    Shell::start().follow(&read("docs/tasks/test-a-policy.md")).await;
+}
+
 struct Step {
     commands: String,
     output: String,

@@ -1,0 +1,97 @@
+//! What `toolgate test` found, and its form on a terminal.
+
+use serde::Serialize;
+use toolgate_policy::Reason;
+use toolgate_resources::problem::plain;
+
+use super::coverage::{Coverage, Unreached};
+use crate::explain::{Answer, Explanation};
+use crate::output::{BAD, DOUBT, GOOD, counted, paint};
+
+#[derive(Serialize)]
+pub struct Report {
+    pub passed: usize,
+    pub failed: usize,
+    pub cases: Vec<CaseResult>,
+    /// How many rules the policy has.
+    pub rules: usize,
+    pub unreached: Vec<Unreached>,
+    /// Those that are about no one case.
+    pub warnings: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub struct CaseResult {
+    pub name: String,
+    pub file: String,
+    pub line: u64,
+    pub passed: bool,
+    pub expected: Expected,
+    pub failure: Option<String>,
+    pub warnings: Vec<String>,
+    pub explanation: Explanation,
+}
+
+#[derive(Clone, Copy, Serialize)]
+pub struct Expected {
+    pub decision: Answer,
+    pub reason: Option<Reason>,
+}
+
+impl std::fmt::Display for Expected {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(if self.decision == Answer::Allow { "allow" } else { "deny" })?;
+        let mut reason = self.reason.iter().filter(|reason| **reason != Reason::Allowed);
+        reason.try_for_each(|reason| write!(f, " ({reason})"))
+    }
+}
+
+impl Report {
+    pub fn new(
+        cases: Vec<CaseResult>,
+        Coverage { rules, unreached }: Coverage,
+        warnings: Vec<String>,
+    ) -> Self {
+        let passed = cases.iter().filter(|case| case.passed).count();
+        Self { passed, failed: cases.len() - passed, cases, rules, unreached, warnings }
+    }
+
+    pub fn has_warnings(&self) -> bool {
+        !self.warning_lines().is_empty()
+    }
+
+    /// Every warning, as a place that may be empty and a message.
+    pub fn warning_lines(&self) -> Vec<(String, String)> {
+        let of_cases = self.cases.iter().flat_map(|case| {
+            case.warnings.iter().map(|warning| (format!("{}:{}: ", case.file, case.line), plain(warning)))
+        });
+        let of_rules = self.unreached.iter().map(|Unreached { file, line, object, field, rule }| {
+            let place = file.iter().zip(line).map(|(file, line)| format!("{file}:{line}: ")).collect();
+            (place, plain(&format!("{object}: {field}: no case reached this rule ({rule})")))
+        });
+        let others = self.warnings.iter().map(|warning| (String::new(), plain(warning)));
+        of_cases.chain(of_rules).chain(others).collect()
+    }
+
+    pub fn text(&self) -> String {
+        let mut out = String::new();
+        for case in &self.cases {
+            let Some(failure) = &case.failure else { continue };
+            let CaseResult { name, file, line, explanation, .. } = case;
+            out += &format!("{file}:{line}: {}: {}\n{failure}\n\n", paint(BAD, "FAIL"), plain(name));
+            out += &(explanation.text() + "\n");
+        }
+        for (place, message) in self.warning_lines() {
+            out += &format!("{place}{}: {message}\n", paint(DOUBT, "warning"));
+        }
+        let summary = format!(
+            "{}: {} passed, {} failed; {} of {} reached",
+            counted(self.cases.len(), "case"),
+            self.passed,
+            self.failed,
+            self.rules - self.unreached.len(),
+            counted(self.rules, "rule"),
+        );
+        out + &paint(if self.failed == 0 { GOOD } else { BAD }, &summary) + "\n"
+    }
+}
