@@ -184,7 +184,7 @@ fn parse(document: &Value, problems: &mut Problems) -> Option<Suite> {
     Suite::deserialize(document).inspect_err(|error| problems.error(CASES, error)).ok()
 }
 
-/// Arguments and claims have no schema to say whether `NO` or `True` is text, and versions of YAML disagree.
+/// Arguments and claims have no schema to say whether `NO` or `on` is text, and versions of YAML disagree.
 fn check_booleans(value: &Value, as_kubectl: &Value, field: &str, problems: &mut Problems) {
     match (value, as_kubectl) {
         (Value::String(text), Value::Bool(meaning)) => {
@@ -198,7 +198,7 @@ fn check_booleans(value: &Value, as_kubectl: &Value, field: &str, problems: &mut
         (Value::Object(members), Value::Object(others)) => {
             for (name, member) in members {
                 // A key such as `on` or `n` is a boolean too in the other reading.
-                let is_true = ["y", "yes", "on", "true"].iter().any(|word| word.eq_ignore_ascii_case(name));
+                let is_true = ["y", "yes", "on"].iter().any(|word| word.eq_ignore_ascii_case(name));
                 let other = others.get(name).or_else(|| others.get(&is_true.to_string()));
                 check_booleans(member, other.unwrap_or(member), &format!("{field}.{name}"), problems);
             }

@@ -144,7 +144,7 @@ fn a_fault_in_the_cases_has_its_line_and_its_cause() {
             "read_note, arguments: {country: NO}",
             ":3: cases[0].call.arguments.country: `NO` is ambiguous",
         ),
-        ("[docs]", "[docs], claims: {on: [True]}", ":2: cases[0].caller.claims.on[0]: `True` is ambiguous"),
+        ("[docs]", "[docs], claims: {on: [yes]}", ":2: cases[0].caller.claims.on[0]: `yes` is ambiguous"),
         ("allow}", "allow}\n---\nreason: allowed", ":6: reason: unknown field"),
         (&good, "cases: []", "must not be empty"),
         (&good, "# nothing yet", "there is no case in -"),
