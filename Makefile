@@ -94,4 +94,5 @@ peers:
 	@scripts/setup/python.sh
 	@scripts/setup/node.sh
 	@scripts/setup/cluster.sh
+	@scripts/setup/cel.sh
 	@scripts/setup/prometheus.sh

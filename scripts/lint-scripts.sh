@@ -32,5 +32,5 @@ git ls-files '*.js' '*.mjs' |
 echo "lint: gofmt, go vet"
 gofmt -d tests/apiserver || status=1
 # With the flags of setup/cluster.sh, so that what it compiled serves here too.
-(cd tests/apiserver && CGO_ENABLED=0 go vet -gcflags=all='-dwarf=false -l' .) || status=1
+(cd tests/apiserver && CGO_ENABLED=0 go vet -gcflags=all='-dwarf=false -l' ./...) || status=1
 exit $status

@@ -22,6 +22,9 @@ pub enum ProblemKind {
     IssuerNotAllowed,
     /// Nothing is wrong, but the author should know: a rule means more than in version 0.1.0, for example.
     Note,
+    /// A condition that version 0.1.0 compiled is now refused. It is reported as `InvalidCondition`, but the rest
+    /// of its object stays in force.
+    RetiredCondition,
 }
 
 impl ProblemKind {
@@ -29,7 +32,7 @@ impl ProblemKind {
         match self {
             Self::Warning => "Warning",
             Self::Invalid => "Invalid",
-            Self::InvalidCondition => "InvalidCondition",
+            Self::InvalidCondition | Self::RetiredCondition => "InvalidCondition",
             Self::CrossNamespace => "CrossNamespace",
             Self::ServerNotFound => "ServerNotFound",
             Self::RoleNotFound => "RoleNotFound",
@@ -42,6 +45,11 @@ impl ProblemKind {
 impl Problem {
     pub fn is_error(&self) -> bool {
         !matches!(self.kind, ProblemKind::Warning | ProblemKind::Note)
+    }
+
+    /// Whether it stops its object from permitting anything.
+    pub fn disables_object(&self) -> bool {
+        self.is_error() && self.kind != ProblemKind::RetiredCondition
     }
 
     pub fn is_note(&self) -> bool {
@@ -79,7 +87,12 @@ impl Problems {
         // Warnings must not crowd out the error that stops an object from permitting.
         let is_note = kind == ProblemKind::Note;
         let has_room = self.0.iter().filter(|problem| problem.is_note() == is_note).count() < Self::MOST;
-        if has_room || !is_note && kind != ProblemKind::Warning && !self.has_errors() {
+        let is_first_of_its_weight = || match kind {
+            ProblemKind::Note | ProblemKind::Warning => false,
+            ProblemKind::RetiredCondition => !self.has_errors(),
+            _ => !self.0.iter().any(Problem::disables_object),
+        };
+        if has_room || is_first_of_its_weight() {
             self.0.push(Problem {
                 kind,
                 field: plain(&field.to_string()),

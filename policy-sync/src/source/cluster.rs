@@ -167,7 +167,8 @@ impl Watcher {
         if let Some(problem) = object.problems.0.iter().find(|problem| problem.is_error())
             && self.store.lock().catalog.get(&object.key).is_none_or(|old| old.digest != object.digest)
         {
-            tracing::warn!(object = %object.key, "it permits nothing: {problem}");
+            let effect = if object.is_sound() { "a condition is refused" } else { "it permits nothing" };
+            tracing::warn!(object = %object.key, "{effect}: {problem}");
         }
         Box::new(object)
     }

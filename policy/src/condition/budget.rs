@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 
 use regex_lite::Regex;
 
-use super::stop::Stop;
+use super::stop::{Departure, Stop};
 
 const STEPS: usize = 1_000_000;
 /// Filtering a list evaluates the same conditions for every item, so each item adds to the budget, up to a
@@ -18,6 +18,8 @@ pub(crate) struct Budget {
     spent: Cell<usize>,
     extra: Cell<usize>,
     ran_out: Cell<bool>,
+    /// One bit for each departure from CEL that has occurred.
+    departures: Cell<u8>,
     /// The regular expressions that were compiled most recently. Each can be large, so they are dropped with
     /// the request.
     pub(super) patterns: RefCell<VecDeque<(Box<str>, Regex)>>,
@@ -32,11 +34,25 @@ impl Budget {
         self.ran_out.get()
     }
 
+    pub(super) fn record(&self, departure: Departure) {
+        self.departures.set(self.departures.get() | 1 << departure as u8);
+    }
+
+    pub(super) fn has_recorded(&self, departure: Departure) -> bool {
+        self.departures.get() & 1 << departure as u8 != 0
+    }
+
+    /// The error for something that CEL might have given a value.
+    pub(super) fn refuse(&self, departure: Departure) -> Stop {
+        self.record(departure);
+        Stop::Error
+    }
+
     /// Once a charge fails, every later one does.
     pub(super) fn spend(&self, steps: usize) -> Result<(), Stop> {
         self.spent.set(self.spent.get().saturating_add(steps.max(1)));
         self.ran_out.set(self.ran_out() || self.spent.get() > STEPS + self.extra.get());
-        if self.ran_out() { Err(Stop::Error) } else { Ok(()) }
+        if self.ran_out() { Err(self.refuse(Departure::OverBudget)) } else { Ok(()) }
     }
 
     /// Charges for passing over text, or copying it.

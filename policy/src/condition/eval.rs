@@ -1,15 +1,22 @@
 //! Walks a condition's tree. As in CEL, `&&`, `||`, `all` and `exists` ignore an error on one side
 //! when the other settles the answer.
 
-use std::net::IpAddr;
-
 use super::functions::settle;
+use super::library::{self, Library, OptionalFunction};
 use super::stop::Stop;
 use super::value::{Text, Value};
 use super::{Budget, Expr, Facts, Function, Loop, functions};
 
 pub(super) fn evaluate(expr: &Expr, facts: &Facts<'_>, budget: &Budget) -> Result<bool, Stop> {
-    Walk { facts, budget, locals: Vec::new() }.truth(expr)
+    value_of(expr, facts, budget)?.as_bool()
+}
+
+pub(super) fn value_of<'a>(
+    expr: &'a Expr,
+    facts: &'a Facts<'_>,
+    budget: &'a Budget,
+) -> Result<Value<'a>, Stop> {
+    Walk { facts, budget, locals: Vec::new() }.value(expr)
 }
 
 /// `'f` is the life of the facts, which outlasts the values (`'a`) made from them and from the tree.
@@ -55,14 +62,41 @@ impl<'a> Walk<'a, '_> {
             }
             Expr::Within(address, network) => {
                 budget.spend(8)?;
-                let address: IpAddr = self.value(address)?.as_str()?.parse().map_err(|_| Stop::Error)?;
-                Ok(Value::Bool(network.contains(&address.to_canonical())))
+                let address = library::parse_ip(self.value(address)?.as_str()?).ok_or(Stop::Error)?;
+                Ok(Value::Bool(network.contains(&address)))
             }
             Expr::Calendar(time, part, zone) => {
                 budget.spend(4)?;
-                functions::calendar(&self.value(time)?, *part, zone).map(Value::Int).ok_or(Stop::Error)
+                functions::calendar(&self.value(time)?, *part, zone, budget).map(Value::Int)
+            }
+            Expr::Library(function, operands) => self.library(*function, operands),
+        }
+    }
+
+    fn library(&mut self, function: Library, operands: &'a [Expr]) -> Result<Value<'a>, Stop> {
+        use OptionalFunction::{Or, OrValue};
+        self.budget.hold(2)?;
+        // The alternative to an optional value is evaluated only if it is needed.
+        if let (Library::Optional(choice @ (Or | OrValue)), [first, second]) = (function, operands) {
+            return match self.value(first)? {
+                Value::Optional(Some(value)) if choice == OrValue => Ok((*value).clone()),
+                Value::Optional(None) => self.value(second),
+                present @ Value::Optional(_) => Ok(present),
+                _ => Err(Stop::Error),
+            };
+        }
+        let mut values = Vec::with_capacity(operands.len());
+        for operand in operands {
+            match self.value(operand) {
+                Ok(value) => values.push(value),
+                Err(Stop::Error) => return Err(Stop::Error),
+                Err(Stop::Unknown) => {}
             }
         }
+        if values.len() < operands.len() {
+            return Err(Stop::Unknown);
+        }
+        library::call(function, &values, self.budget)
     }
 
     fn call(&mut self, function: Function, operands: &'a [Expr]) -> Result<Value<'a>, Stop> {

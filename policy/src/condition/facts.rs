@@ -2,7 +2,8 @@
 
 use std::cell::{Cell, OnceCell};
 
-use super::stop::Stop;
+use super::stop::{Departure, Stop};
+use super::time::Time;
 use super::value::{Text, Value};
 use super::{Budget, Variable};
 use crate::json::Reader;
@@ -73,7 +74,7 @@ impl<'a> Facts<'a> {
             }
             Variable::Caller => self.built_caller.get_or_init(|| self.caller(budget)).clone(),
             Variable::Tool => Ok(Value::text(self.name)),
-            Variable::Now => Ok(Value::Time(self.circumstances.now)),
+            Variable::Now => Time::from_millis(self.circumstances.now).map(Value::Time).ok_or(Stop::Error),
             Variable::Source => {
                 budget.hold(4)?;
                 let ip = match self.circumstances.source {
@@ -92,7 +93,7 @@ impl<'a> Facts<'a> {
             Fact::Absent | Fact::Known("null") => Ok(record([], [])),
             Fact::Known(json) => {
                 let mut reader = Reader::new(json);
-                reader.skip_unambiguous()?;
+                reader.skip_unambiguous().map_err(|_| budget.refuse(Departure::AmbiguousKey))?;
                 reader.end()?;
                 let arguments = Value::Unread(json).open(budget)?;
                 if matches!(arguments, Value::Map(_)) { Ok(arguments) } else { Err(Stop::Error) }

@@ -1,12 +1,9 @@
 //! CEL's operators and functions, on values that are already evaluated.
 
-use jiff::tz::Offset;
-use jiff::{SignedDuration, Timestamp};
-
-use super::stop::Stop;
-use super::value::{Value, finite};
+use super::stop::{Departure, Stop};
+use super::time::{self, Time};
+use super::value::Value;
 use super::{Budget, Function, Part, Zone};
-use crate::Millis;
 
 pub(super) fn unary<'a>(function: Function, value: &Value<'a>, budget: &Budget) -> Result<Value<'a>, Stop> {
     use {Function as F, Value as V};
@@ -18,6 +15,7 @@ pub(super) fn unary<'a>(function: Function, value: &Value<'a>, budget: &Budget) 
     let result = match (function, value) {
         (F::Not, V::Bool(value)) => Some(V::Bool(!value)),
         (F::Negate, V::Int(value)) => value.checked_neg().map(V::Int),
+        (F::Negate, V::Duration(nanos)) => nanos.checked_neg().map(V::Duration),
         (F::Negate, V::Double(value)) => Some(V::Double(-value)),
         (F::Size, V::Text(text)) => Some(V::Int(text.chars().count() as i64)),
         (F::Size, V::List(list)) => Some(V::Int(list.len() as i64)),
@@ -26,20 +24,46 @@ pub(super) fn unary<'a>(function: Function, value: &Value<'a>, budget: &Budget) 
         (F::UpperAscii, V::Text(text)) => Some(budget.text(text.to_ascii_uppercase())?),
         (F::Int, V::Double(value)) => (value.abs() < i64::MAX as f64).then_some(V::Int(*value as i64)),
         (F::Int, V::Text(text)) => text.parse().ok().map(V::Int),
-        (F::Int, V::Time(time)) => Some(V::Int(time.div_euclid(1000))),
+        (F::Int, V::Time(time)) => Some(V::Int(time.instant().0)),
+        (F::Int, V::Duration(nanos)) => Some(V::Int(*nanos)),
         (F::Double, V::Int(value)) => Some(V::Double(*value as f64)),
-        (F::Double, V::Text(text)) => text.parse().ok().map(finite).transpose()?,
-        (F::String, V::Int(value)) => Some(budget.hold(1).and_then(|()| budget.text(value.to_string()))?),
-        (F::String, V::Bool(value)) => Some(V::text(if *value { "true" } else { "false" })),
-        (F::Timestamp, V::Text(text)) => {
-            text.parse().ok().map(|time: Timestamp| V::Time(time.as_millisecond()))
-        }
-        (F::Timestamp, V::Int(seconds)) => seconds.checked_mul(1000).map(V::Time),
-        (F::Duration, V::Text(text)) => parse_duration(text).map(V::Duration),
-        (F::Int, V::Int(_)) | (F::Double, V::Double(_)) | (F::String, V::Text(_)) => Some(value.clone()),
+        (F::Double, V::Text(text)) => match text.parse() {
+            Ok(number) => Some(budget.finite(number)?),
+            // Go also reads hexadecimal, and digits with underscores between them.
+            Err(_) if text.contains(['x', 'X', '_']) => return Err(budget.refuse(Departure::AmbiguousNumber)),
+            Err(_) => None,
+        },
+        (F::String, _) => Some(string(value, budget)?),
+        (F::Timestamp, V::Text(text)) => Time::parse(text).map(V::Time),
+        (F::Timestamp, V::Int(seconds)) => Time::from_seconds(*seconds).map(V::Time),
+        (F::Duration, V::Text(text)) => time::parse_nanos(text).map(V::Duration),
+        (F::Int, V::Int(_))
+        | (F::Double, V::Double(_))
+        | (F::Timestamp, V::Time(_))
+        | (F::Duration, V::Duration(_)) => Some(value.clone()),
         _ => None,
     };
     result.ok_or(Stop::Error)
+}
+
+/// Writing a time, an address or a double costs this many steps.
+pub(super) const FORMATTING: usize = 256;
+
+pub(super) fn string<'a>(value: &Value<'a>, budget: &Budget) -> Result<Value<'a>, Stop> {
+    let text = match value {
+        Value::Text(_) => return Ok(value.clone()),
+        Value::Bool(value) => return Ok(Value::text(if *value { "true" } else { "false" })),
+        Value::Int(value) => return budget.hold(1).and_then(|()| budget.text(value.to_string())),
+        // An argument of `5.0` or `1e21` may not be the text that the server sees.
+        Value::Double(_) => return Err(budget.refuse(Departure::UnexpectedType)),
+        Value::Time(time) => time.format().ok_or(Stop::Error)?,
+        Value::Duration(nanos) => format!("{}s", time::in_units(*nanos, time::SECOND)),
+        Value::Ip(address) => address.to_string(),
+        Value::Cidr(network) => network.to_string(),
+        _ => return Err(Stop::Error),
+    };
+    budget.spend(FORMATTING)?;
+    budget.text(text)
 }
 
 pub(super) fn binary<'a>(
@@ -60,10 +84,10 @@ pub(super) fn binary<'a>(
             budget.spend(list.len())?;
             return settle(true, list.iter().map(|item| left.equals(&item.open(budget)?, budget)));
         }
-        (F::In, V::Text(key), map) | (F::Has, map, V::Text(key)) => map.member(key, budget)?.is_some(),
-        (F::Index, map, V::Text(key)) => return map.member(key, budget)?.ok_or(Stop::Error)?.open(budget),
-        (F::Index, V::List(list), V::Int(at)) => {
-            return usize::try_from(*at).ok().and_then(|at| list.get(at)).ok_or(Stop::Error)?.open(budget);
+        (F::In, key, map @ V::Map(_)) | (F::Has, map, key) => map.has(key, budget)?,
+        (F::Index, V::Optional(_), key) => return left.optional_element(key, budget),
+        (F::Index, container, key) => {
+            return container.element(key, budget)?.ok_or(Stop::Error)?.open(budget);
         }
         (F::Contains, V::Text(text), V::Text(part)) => {
             budget.spend(4 + (text.len() + part.len()) / 8)?;
@@ -83,50 +107,72 @@ pub(super) fn binary<'a>(
             budget.hold(a.len() + b.len())?;
             return Ok(V::List([a.as_slice(), b].concat().into()));
         }
-        _ => return arithmetic(function, left, right).ok_or(Stop::Error),
+        _ => return arithmetic(function, left, right, budget),
     };
     Ok(V::Bool(truth))
 }
 
-fn arithmetic<'a>(function: Function, left: &Value<'a>, right: &Value<'a>) -> Option<Value<'a>> {
+pub(super) fn arithmetic<'a>(
+    function: Function,
+    left: &Value<'a>,
+    right: &Value<'a>,
+    budget: &Budget,
+) -> Result<Value<'a>, Stop> {
     use {Function as F, Value as V};
     // JSON has one kind of number, so an integer may meet a double.
-    let double = |value: &Value<'_>| match value {
-        V::Int(value) => Some(*value as f64),
-        V::Double(value) => Some(*value),
-        _ => None,
+    let mixed = |a, b| {
+        budget.record(Departure::MixedArithmetic);
+        with_doubles(function, a, b, budget)
     };
-    match (function, left, right) {
+    let result = match (function, left, right) {
         (F::Add, V::Int(a), V::Int(b)) => a.checked_add(*b).map(V::Int),
         (F::Subtract, V::Int(a), V::Int(b)) => a.checked_sub(*b).map(V::Int),
         (F::Multiply, V::Int(a), V::Int(b)) => a.checked_mul(*b).map(V::Int),
         (F::Divide, V::Int(a), V::Int(b)) => a.checked_div(*b).map(V::Int),
         (F::Remainder, V::Int(a), V::Int(b)) => a.checked_rem(*b).map(V::Int),
-        (F::Add, V::Time(a), V::Duration(b)) | (F::Add, V::Duration(a), V::Time(b)) => {
-            a.checked_add(*b).map(V::Time)
+        (F::Add, V::Time(time), V::Duration(nanos)) | (F::Add, V::Duration(nanos), V::Time(time)) => {
+            time.plus(*nanos).map(V::Time)
         }
         (F::Add, V::Duration(a), V::Duration(b)) => a.checked_add(*b).map(V::Duration),
-        (F::Subtract, V::Time(a), V::Duration(b)) => a.checked_sub(*b).map(V::Time),
-        (F::Subtract, V::Time(a), V::Time(b)) | (F::Subtract, V::Duration(a), V::Duration(b)) => {
-            a.checked_sub(*b).map(V::Duration)
+        (F::Subtract, V::Time(time), V::Duration(nanos)) => {
+            nanos.checked_neg().and_then(|nanos| time.plus(nanos)).map(V::Time)
         }
-        (F::Add, ..) => finite(double(left)? + double(right)?).ok(),
-        (F::Subtract, ..) => finite(double(left)? - double(right)?).ok(),
-        (F::Multiply, ..) => finite(double(left)? * double(right)?).ok(),
-        (F::Divide, ..) => finite(double(left)? / double(right)?).ok(),
+        (F::Subtract, V::Time(a), V::Time(b)) => a.since(*b).map(V::Duration),
+        (F::Subtract, V::Duration(a), V::Duration(b)) => a.checked_sub(*b).map(V::Duration),
+        (_, V::Double(a), V::Double(b)) => return with_doubles(function, *a, *b, budget),
+        (_, V::Int(a), V::Double(b)) => return mixed(*a as f64, *b),
+        (_, V::Double(a), V::Int(b)) => return mixed(*a, *b as f64),
         _ => None,
-    }
+    };
+    result.ok_or(Stop::Error)
+}
+
+fn with_doubles<'a>(function: Function, a: f64, b: f64, budget: &Budget) -> Result<Value<'a>, Stop> {
+    budget.finite(match function {
+        Function::Add => a + b,
+        Function::Subtract => a - b,
+        Function::Multiply => a * b,
+        Function::Divide => a / b,
+        _ => return Err(Stop::Error),
+    })
 }
 
 /// Counted as in CEL: months, days of the month and of the year from 0, dates from 1, Sunday as 0.
-pub(super) fn calendar(time: &Value<'_>, part: Part, zone: &Zone) -> Option<i64> {
-    let Value::Time(millis) = time else { return None };
-    let second = millis.div_euclid(1000);
+pub(super) fn calendar(value: &Value<'_>, part: Part, zone: &Zone, budget: &Budget) -> Result<i64, Stop> {
+    let (second, nanos) = match (value, part) {
+        (Value::Time(time), _) => time.instant(),
+        (Value::Duration(nanos), Part::Hours) => return Ok(time::in_units(*nanos, time::HOUR) as i64),
+        (Value::Duration(nanos), Part::Minutes) => return Ok(time::in_units(*nanos, time::MINUTE) as i64),
+        (Value::Duration(nanos), Part::Seconds) => return Ok(time::in_units(*nanos, time::SECOND) as i64),
+        (Value::Duration(nanos), Part::Milliseconds) => return Ok(nanos / time::MILLISECOND),
+        _ => return Err(Stop::Error),
+    };
     let begun = zone.offsets.partition_point(|(from, _)| *from <= second);
-    let (_, offset) = zone.offsets.get(begun.checked_sub(1)?).filter(|_| second < zone.until)?;
-    let local = Offset::from_seconds(*offset).ok()?.to_datetime(Timestamp::from_second(second).ok()?);
-    Some(match part {
-        Part::FullYear => local.year().into(),
+    let change = begun.checked_sub(1).and_then(|at| zone.offsets.get(at)).filter(|_| second < zone.until);
+    let (_, offset) = change.ok_or_else(|| budget.refuse(Departure::OutsideTimeZone))?;
+    let (year, local) = time::civil(second + i64::from(*offset)).ok_or(Stop::Error)?;
+    Ok(match part {
+        Part::FullYear => year,
         Part::Month => i64::from(local.month()) - 1,
         Part::Date => local.day().into(),
         Part::DayOfMonth => i64::from(local.day()) - 1,
@@ -135,15 +181,8 @@ pub(super) fn calendar(time: &Value<'_>, part: Part, zone: &Zone) -> Option<i64>
         Part::Hours => local.hour().into(),
         Part::Minutes => local.minute().into(),
         Part::Seconds => local.second().into(),
+        Part::Milliseconds => nanos / time::MILLISECOND,
     })
-}
-
-/// Reads a duration as Go and CEL write it, such as `90s` or `1h30m`.
-pub fn parse_duration(text: &str) -> Option<Millis> {
-    if text == "0" {
-        return Some(0);
-    }
-    text.parse::<SignedDuration>().ok()?.as_millis().try_into().ok()
 }
 
 /// Evaluates `||` if `decisive` is true, and `&&` if it is false. An operand that equals `decisive` gives the

@@ -7,8 +7,12 @@ mod budget;
 mod eval;
 mod facts;
 mod functions;
+mod inspect;
+mod library;
 mod pattern;
 mod stop;
+mod time;
+mod url;
 mod value;
 
 use std::sync::Arc;
@@ -18,9 +22,12 @@ use serde::{Deserialize, Serialize};
 pub(crate) use budget::Budget;
 pub(crate) use facts::Facts;
 pub use facts::{CALLER_FIELDS, SOURCE_FIELDS};
-pub use functions::parse_duration;
+pub use inspect::Inspection;
+pub use library::{Library, ListFunction, NetworkFunction, OptionalFunction, TextFunction, UrlFunction};
 pub use pattern::Pattern;
+pub use stop::Departure;
 use stop::Stop;
+pub use time::parse_duration;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -52,8 +59,10 @@ pub enum Expr {
     Matches(Box<Expr>, Box<Pattern>),
     /// Whether an address lies in the network.
     Within(Box<Expr>, ipnet::IpNet),
-    /// A part of a timestamp, read in a time zone.
+    /// A part of a timestamp, read in a time zone, or the length of a duration in that unit.
     Calendar(Box<Expr>, Part, Zone),
+    /// The receiver, if there is one, is the first operand. Version 0.1.0 of the filter cannot read this.
+    Library(Library, Box<[Expr]>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -123,6 +132,7 @@ pub enum Part {
     Hours,
     Minutes,
     Seconds,
+    Milliseconds,
 }
 
 /// A time zone as its offsets from UTC, so that the filter needs no time zone database.

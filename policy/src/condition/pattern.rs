@@ -4,10 +4,12 @@ use regex_lite::{Regex, RegexBuilder};
 use serde::{Deserialize, Serialize};
 
 use super::Budget;
-use super::stop::Stop;
+use super::stop::{Departure, Stop};
 
 /// Bytes of compiled program.
 const SIZES: [usize; 6] = [512, 1024, 2048, 4096, 8192, 16384];
+/// Version 0.1.0 knew only the sizes above. A counted repetition such as `.{1,255}` needs these.
+const LARGE_SIZES: [usize; 3] = [32 << 10, 64 << 10, 128 << 10];
 /// Each group multiplies the matcher's working memory.
 const MAX_GROUPS: usize = 16;
 const MAX_KEPT: usize = 8;
@@ -16,19 +18,35 @@ const MAX_KEPT: usize = 8;
 #[serde(deny_unknown_fields)]
 pub struct Pattern {
     text: Box<str>,
-    /// The smallest of [`SIZES`] that holds the program. Compiling and searching cost more as it grows.
+    /// The smallest size that holds the program. Compiling and searching cost more as it grows.
     size: usize,
+    /// If a search can be in only a small part of the program at any one time, the size of that part.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    active: Option<usize>,
 }
 
 impl Pattern {
     pub fn new(text: &str) -> Result<Self, String> {
+        Self::within(text, &SIZES)
+    }
+
+    /// Like [`Self::new`], with a higher limit on the size. `as_costly` is a pattern that takes as much work
+    /// as this one for each byte searched, and may be smaller.
+    pub fn large(text: &str, as_costly: &str) -> Result<Self, String> {
+        Self::new(text).or_else(|_| {
+            let active = Self::new(as_costly).ok().map(|small| small.size);
+            Self::within(text, &LARGE_SIZES).map(|pattern| Self { active, ..pattern })
+        })
+    }
+
+    fn within(text: &str, sizes: &[usize]) -> Result<Self, String> {
         let mut failure = String::new();
-        for size in SIZES {
+        for &size in sizes {
             match compile(text, size) {
                 Ok(regex) if regex.captures_len() > MAX_GROUPS + 1 => {
                     return Err(format!("it has more than {MAX_GROUPS} groups"));
                 }
-                Ok(_) => return Ok(Self { text: text.into(), size }),
+                Ok(_) => return Ok(Self { text: text.into(), size, active: None }),
                 Err(error) => failure = error.to_string(),
             }
         }
@@ -36,7 +54,10 @@ impl Pattern {
     }
 
     pub(super) fn is_found_in(&self, text: &str, budget: &Budget) -> Result<bool, Stop> {
-        budget.spend(text.len().saturating_add(2).saturating_mul(self.size / 64))?;
+        budget.spend(text.len().saturating_add(2).saturating_mul(self.active.unwrap_or(self.size) / 64))?;
+        if self.reads_differently(text, budget)? {
+            return Err(budget.refuse(Departure::AmbiguousCharacter));
+        }
         let mut kept = budget.patterns.borrow_mut();
         if !kept.iter().any(|(source, _)| *source == self.text) {
             budget.spend(self.size.max(self.text.len()))?;
@@ -47,6 +68,22 @@ impl Pattern {
             .find(|(source, _)| *source == self.text)
             .map(|(_, regex)| regex.is_match(text))
             .ok_or(Stop::Error)
+    }
+
+    /// Our matcher and RE2 disagree on three characters. Only ours takes a vertical tab for `\s`, and only RE2
+    /// takes the Kelvin sign and the long s for `k` and `s` when it ignores case. Either answer could let
+    /// through what some stored deny rule means to stop, so neither is given.
+    fn reads_differently(&self, text: &str, budget: &Budget) -> Result<bool, Stop> {
+        let has_tab = memchr::memchr(0x0b, text.as_bytes()).is_some();
+        let has_letter = !text.is_ascii() && text.contains(['\u{212a}', '\u{17f}']);
+        if !has_tab && !has_letter {
+            return Ok(false);
+        }
+        budget.spend(4 * self.text.len())?;
+        let sets_i =
+            |group: &str| group.chars().take_while(|flag| "imsU".contains(*flag)).any(|flag| flag == 'i');
+        Ok(has_tab && (self.text.contains(r"\s") || self.text.contains(r"\S"))
+            || has_letter && self.text.split("(?").skip(1).any(sets_i))
     }
 }
 

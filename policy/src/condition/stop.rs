@@ -1,4 +1,4 @@
-//! The two ways in which evaluating a condition can end without a value.
+//! The two ways in which evaluating a condition can end without a value, and where that departs from CEL.
 
 use crate::json;
 
@@ -8,6 +8,32 @@ pub(super) enum Stop {
     Error,
     /// The answer depends on a fact that is not known.
     Unknown,
+}
+
+/// A place where conditions depart from Kubernetes' CEL on purpose. `docs/reference/conditions.md` lists
+/// them. All but the last make the evaluation fail where CEL may give a value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Departure {
+    UnexpectedType,
+    AmbiguousKey,
+    AmbiguousNumber,
+    AmbiguousCharacter,
+    OutsideTimeZone,
+    OverBudget,
+    /// Arithmetic on an integer and a double gives a double, where CEL fails.
+    MixedArithmetic,
+}
+
+impl Departure {
+    pub const ALL: [Self; 7] = [
+        Self::UnexpectedType,
+        Self::AmbiguousKey,
+        Self::AmbiguousNumber,
+        Self::AmbiguousCharacter,
+        Self::OutsideTimeZone,
+        Self::OverBudget,
+        Self::MixedArithmetic,
+    ];
 }
 
 impl From<json::Error> for Stop {

@@ -2,11 +2,15 @@
 
 use std::borrow::Cow;
 use std::cmp::Ordering;
+use std::net::IpAddr;
 use std::rc::Rc;
 
+use ipnet::IpNet;
+
 use super::Budget;
-use super::stop::Stop;
-use crate::Millis;
+use super::stop::{Departure, Stop};
+use super::time::Time;
+use super::url::Url;
 use crate::json::{self, Reader};
 
 #[derive(Clone, Debug)]
@@ -43,8 +47,13 @@ pub(super) enum Value<'a> {
     Int(i64),
     Double(f64),
     Text(Text<'a>),
-    Time(Millis),
-    Duration(Millis),
+    Time(Time),
+    /// Nanoseconds.
+    Duration(i64),
+    Ip(IpAddr),
+    Cidr(IpNet),
+    Url(Rc<Url>),
+    Optional(Option<Rc<Value<'a>>>),
     List(Rc<Vec<Value<'a>>>),
     Map(Rc<Vec<(Text<'a>, Value<'a>)>>),
     /// JSON that has not been parsed yet. This and `Unknown` occur only inside lists and maps.
@@ -91,14 +100,17 @@ impl<'a> Value<'a> {
                 reader.object(|reader, key| element(reader).map(|value| map.push((key.into(), value))))?;
                 Self::Map(map.into())
             }
-            _ => json.parse().map(Self::Int).or_else(|_| finite(json.parse().map_err(|_| Stop::Error)?))?,
+            _ => json
+                .parse()
+                .map(Self::Int)
+                .or_else(|_| budget.finite(json.parse().map_err(|_| Stop::Error)?))?,
         })
     }
 
     /// A map's value for a key, not yet parsed. It is an error if the map has the key in another case,
     /// because the server may ignore case and read a value that the condition took for absent.
     pub(super) fn member(&self, key: &str, budget: &Budget) -> Result<Option<&Self>, Stop> {
-        let Self::Map(map) = self else { return Err(Stop::Error) };
+        let Self::Map(map) = self else { return Err(budget.refuse(Departure::UnexpectedType)) };
         budget.spend(map.len().saturating_mul(1 + key.len() / 16))?;
         if let Some((_, value)) = map.iter().find(|(name, _)| **name == *key) {
             return Ok(Some(value));
@@ -111,10 +123,42 @@ impl<'a> Value<'a> {
                 4 * name.len().min(4 * key.len()) + name.len() / 16
             })?;
             if json::folds_equal(name, key) {
-                return Err(Stop::Error);
+                return Err(budget.refuse(Departure::AmbiguousKey));
             }
         }
         Ok(None)
+    }
+
+    /// The element of a map or a list, not yet parsed.
+    pub(super) fn element(&self, key: &Value<'_>, budget: &Budget) -> Result<Option<&Self>, Stop> {
+        match (self, key) {
+            (_, Value::Text(key)) => self.member(key, budget),
+            (Self::List(list), Value::Int(at)) => Ok(usize::try_from(*at).ok().and_then(|at| list.get(at))),
+            _ => Err(budget.refuse(Departure::UnexpectedType)),
+        }
+    }
+
+    /// The element as an optional value. One that is unknown is never taken for absent.
+    pub(super) fn optional_element(&self, key: &Value<'_>, budget: &Budget) -> Result<Self, Stop> {
+        let container = match self {
+            Self::Optional(None) => return Ok(Self::Optional(None)),
+            Self::Optional(Some(inner)) => inner,
+            other => other,
+        };
+        budget.hold(1)?;
+        let element = container.element(key, budget)?.map(|element| element.open(budget)).transpose()?;
+        Ok(Self::Optional(element.map(Rc::new)))
+    }
+
+    pub(super) fn has(&self, key: &Value<'_>, budget: &Budget) -> Result<bool, Stop> {
+        match self {
+            Self::Optional(None) => Ok(false),
+            Self::Optional(Some(inner)) => inner.has(key, budget),
+            _ => match self.element(key, budget)? {
+                Some(Self::Unknown) => Err(Stop::Unknown),
+                element => Ok(element.is_some()),
+            },
+        }
     }
 
     /// Unlike CEL's, this is an error across types: `arguments.folder != "hr"` must not hold for `["hr"]`.
@@ -130,39 +174,58 @@ impl<'a> Value<'a> {
                 Ok(all && other.member(key, budget)?.map_or(Ok(false), |b| same(a, b))?)
             }),
             (Self::List(_), Self::List(_)) | (Self::Map(_), Self::Map(_)) => Ok(false),
-            _ => self.compare(other, budget).map(Ordering::is_eq),
+            (Self::Optional(Some(a)), Self::Optional(Some(b))) => a.equals(b, budget),
+            (Self::Optional(a), Self::Optional(b)) => Ok(a.is_none() && b.is_none()),
+            (Self::Ip(a), Self::Ip(b)) => Ok(a == b),
+            (Self::Cidr(a), Self::Cidr(b)) => Ok(a == b),
+            _ => match self.order(other, budget)? {
+                Some(order) => Ok(order.is_eq()),
+                None => Err(budget.refuse(Departure::UnexpectedType)),
+            },
         }
     }
 
     pub(super) fn compare(&self, other: &Self, budget: &Budget) -> Result<Ordering, Stop> {
-        let order = match (self, other) {
+        self.order(other, budget)?.ok_or(Stop::Error)
+    }
+
+    /// `None` if the types have no order between them.
+    pub(super) fn order(&self, other: &Self, budget: &Budget) -> Result<Option<Ordering>, Stop> {
+        Ok(match (self, other) {
             (Self::Bool(a), Self::Bool(b)) => Some(a.cmp(b)),
-            (Self::Int(a), Self::Int(b))
-            | (Self::Time(a), Self::Time(b))
-            | (Self::Duration(a), Self::Duration(b)) => Some(a.cmp(b)),
+            (Self::Int(a), Self::Int(b)) | (Self::Duration(a), Self::Duration(b)) => Some(a.cmp(b)),
+            (Self::Time(a), Self::Time(b)) => Some(a.instant().cmp(&b.instant())),
             (Self::Double(a), Self::Double(b)) => a.partial_cmp(b),
-            (Self::Int(a), Self::Double(b)) => compare_mixed(*a, *b),
-            (Self::Double(a), Self::Int(b)) => compare_mixed(*b, *a).map(Ordering::reverse),
+            (Self::Int(a), Self::Double(b)) => order_mixed(*a, *b, budget)?,
+            (Self::Double(a), Self::Int(b)) => order_mixed(*b, *a, budget)?.map(Ordering::reverse),
             (Self::Text(a), Self::Text(b)) => {
                 budget.scan(a.len().min(b.len()))?;
                 Some(str::cmp(a, b))
             }
             _ => None,
-        };
-        order.ok_or(Stop::Error)
+        })
     }
 }
 
-/// Exact, even where the integer has no `f64` of its own.
-fn compare_mixed(int: i64, double: f64) -> Option<Ordering> {
-    Some((int as f64).partial_cmp(&double)?.then(i128::from(int).cmp(&(double as i128))))
-}
-
-pub(super) fn finite<'a>(number: f64) -> Result<Value<'a>, Stop> {
-    if number.is_finite() { Ok(Value::Double(number)) } else { Err(Stop::Error) }
+/// CEL rounds the integer to a double first, and a server may not. It is an error if that changes the answer.
+fn order_mixed(int: i64, double: f64, budget: &Budget) -> Result<Option<Ordering>, Stop> {
+    match (int as f64).partial_cmp(&double) {
+        Some(Ordering::Equal) if i128::from(int) != double as i128 => {
+            Err(budget.refuse(Departure::AmbiguousNumber))
+        }
+        order => Ok(order),
+    }
 }
 
 impl Budget {
+    pub(super) fn finite<'a>(&self, number: f64) -> Result<Value<'a>, Stop> {
+        if number.is_finite() {
+            Ok(Value::Double(number))
+        } else {
+            Err(self.refuse(Departure::AmbiguousNumber))
+        }
+    }
+
     /// Charges for a new string, and makes it a value.
     pub(super) fn text<'a>(&self, text: String) -> Result<Value<'a>, Stop> {
         self.scan(text.len())?;

@@ -2,16 +2,18 @@
 
 use std::collections::BTreeSet;
 
-use toolgate_policy::condition::{Condition, Expr, Function, Variable};
+use toolgate_policy::condition::{Condition, Expr, Function, Library, OptionalFunction, Variable};
 
 /// The top-level arguments that a condition names literally, as in `arguments.x`, `arguments["x"]`,
-/// `has(arguments.x)` and `"x" in arguments`.
+/// `arguments.?x`, `has(arguments.x)` and `"x" in arguments`.
 pub fn argument_names(condition: &Condition) -> BTreeSet<String> {
     let (mut names, mut pending) = (BTreeSet::new(), vec![&condition.expr]);
     while let Some(expr) = pending.pop() {
         names.extend(named_by(expr).map(str::to_owned));
         match expr {
-            Expr::List(operands) | Expr::Call(_, operands) => pending.extend(operands),
+            Expr::List(operands) | Expr::Call(_, operands) | Expr::Library(_, operands) => {
+                pending.extend(operands)
+            }
             Expr::Map(entries) => pending.extend(entries.iter().map(|(_, value)| value)),
             Expr::Loop(_, range, body) => pending.extend([&**range, &**body]),
             Expr::Matches(operand, _) | Expr::Within(operand, _) | Expr::Calendar(operand, ..) => {
@@ -31,7 +33,11 @@ pub fn argument_names(condition: &Condition) -> BTreeSet<String> {
 }
 
 fn named_by(expr: &Expr) -> Option<&str> {
-    let Expr::Call(function, operands) = expr else { return None };
+    let (function, operands) = match expr {
+        Expr::Call(function, operands) => (*function, operands),
+        Expr::Library(Library::Optional(OptionalFunction::Index), operands) => (Function::Index, operands),
+        _ => return None,
+    };
     match (function, &**operands) {
         (Function::Index | Function::Has, [Expr::Variable(Variable::Arguments), Expr::Text(name)])
         | (Function::In, [Expr::Text(name), Expr::Variable(Variable::Arguments)]) => Some(name),
@@ -49,6 +55,7 @@ mod tests {
             ("arguments.a.inner == arguments['b'] && has(arguments.c) && 'd' in arguments", "a b c d"),
             ("arguments.a.all(x, x in [arguments.b]) || {'k': arguments.c}.k.matches('x')", "a b c"),
             ("timestamp(arguments.a).getHours() == 1 && cidr('::/0').containsIP(arguments.b)", "a b"),
+            ("arguments.?a.?inner.orValue(arguments[?'b'].value()) == arguments.c.trim()", "a b c"),
             ("arguments[tool] == 1 && 'x' in arguments.a && caller.claims.y == 1", "a"),
             ("arguments.a.all(arguments, arguments.hidden == 1)", "a"),
         ] {

@@ -15,6 +15,17 @@ type Offsets = Arc<[(i64, i32)]>;
 /// Each table is kept once. The time zone database bounds how many there are.
 static KNOWN: Mutex<BTreeMap<String, Offsets>> = Mutex::new(BTreeMap::new());
 
+/// Like [`named`], but only for the spellings that Kubernetes takes.
+pub(super) fn checked(name: &str) -> Result<Zone, String> {
+    if let Some(exact) =
+        TimeZone::get(name).ok().as_ref().and_then(TimeZone::iana_name).filter(|exact| *exact != name)
+    {
+        return Err(format!("`{name}` is not a time zone; write `{exact}`"));
+    }
+    let zone = named(name).filter(|_| !name.starts_with("-+") && !name.starts_with("++"));
+    zone.ok_or_else(|| format!("`{name}` is not a time zone such as Europe/Paris or +05:30"))
+}
+
 /// An IANA name, or an offset such as `+05:30`.
 pub(super) fn named(name: &str) -> Option<Zone> {
     if let Some(seconds) = offset(name) {

@@ -13,7 +13,7 @@ use toolgate_policy::sync::Hash;
 use toolgate_policy::{Millis, ServerId, Session};
 
 use crate::digest::digest;
-use crate::problem::{ProblemKind, Problems};
+use crate::problem::{Problem, ProblemKind, Problems};
 use crate::types::{
     BindingSpec, ClusterBindingSpec, ClusterHolding, GrantSpec, Kind, PolicySpec, RoleSpec, ServerRef,
     ServerSpec, SessionSpec, Time, set,
@@ -170,7 +170,7 @@ impl Object {
     }
 
     pub fn is_sound(&self) -> bool {
-        !self.problems.has_errors()
+        !self.problems.0.iter().any(Problem::disables_object)
     }
 }
 

@@ -1,5 +1,8 @@
 //! Renders a grant as one permit, and a forbid for its deny rules.
 
+use std::sync::Arc;
+
+use toolgate_policy::condition::{Condition, Expr};
 use toolgate_policy::rules::{Cover, Forbid, Origin, Permit, Principal, Rule};
 use toolgate_policy::{ItemKind, Trust};
 
@@ -57,7 +60,31 @@ pub(super) fn render(
         max_trust: grant.max_trust,
         ignore_visibility: false,
     };
-    builder.permit(permit, object.is_sound())
+    let requirements = trust_requirements(&permit).filter(|_| object.is_sound());
+    builder.permit(permit, object.is_sound())?;
+    requirements.map_or(Ok(()), |requirements| builder.permit(requirements, true))
+}
+
+/// A rule that applies also raises the trust that its tool requires, whichever permit allows the call. A rule under
+/// a condition that no longer compiles never applies, so this permit keeps its requirement in force. It gives only
+/// the lowest trust, which is too little for each of its rules, so it allows nothing itself.
+fn trust_requirements(permit: &Permit) -> Option<Permit> {
+    let is_broken =
+        |when: &Option<Arc<Condition>>| when.as_ref().is_some_and(|when| when.expr == Expr::Broken);
+    let working = |when: &Option<Arc<Condition>>| when.clone().filter(|_| !is_broken(when));
+    let tools = permit.tools.as_ref()?;
+    let rules = tools.only.iter().flatten();
+    let lost =
+        rules.filter(|rule| rule.trust > Trust::Low && (is_broken(&permit.when) || is_broken(&rule.when)));
+    let only: Box<[_]> = lost.map(|rule| Rule { when: working(&rule.when), ..rule.clone() }).collect();
+    (!only.is_empty()).then(|| Permit {
+        when: working(&permit.when),
+        max_trust: Trust::Low,
+        tools: Some(Cover { only: Some(only), ..tools.clone() }),
+        prompts: None,
+        resources: None,
+        ..permit.clone()
+    })
 }
 
 /// `None` for a subject that matches nobody.

@@ -151,14 +151,15 @@ impl JsonSchema for Time {
 pub struct When {
     pub condition: Arc<Condition>,
     pub error: Option<String>,
+    pub change: Option<condition::Change>,
 }
 
 impl<'de> Deserialize<'de> for When {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let source = String::deserialize(deserializer)?;
-        Ok(match condition::compile(&source) {
-            Ok(condition) => Self { condition: Arc::new(condition), error: None },
-            Err(error) => Self { condition: condition::broken(), error: Some(error) },
+        Ok(match condition::compile_with_change(&source) {
+            (Ok(condition), change) => Self { condition: Arc::new(condition), error: None, change },
+            (Err(error), change) => Self { condition: condition::broken(), error: Some(error), change },
         })
     }
 }

@@ -7,6 +7,7 @@ use std::fmt::Display;
 
 use toolgate_policy::ItemKind;
 
+use crate::condition::Change;
 use crate::problem::{ProblemKind, Problems, nearest, suggestion};
 use crate::types::{
     ClusterHolding, GrantSpec, Holders, IGNORE_VISIBILITY, MCP_RUNTIME_GROUP, Names, PolicySpec, RoleAction,
@@ -150,8 +151,17 @@ fn holders(from: &[Holders], field: impl Display, problems: &mut Problems) {
 }
 
 fn condition(when: &Option<When>, owner: impl Display, problems: &mut Problems) {
-    if let Some(error) = when.as_ref().and_then(|when| when.error.as_ref()) {
-        problems.add(ProblemKind::InvalidCondition, format_args!("{owner}.when"), error);
+    let Some(When { error, change, .. }) = when else { return };
+    let field = format_args!("{owner}.when");
+    match (error, change) {
+        (Some(error), Some(change @ Change::Refused)) => problems.add(
+            ProblemKind::RetiredCondition,
+            field,
+            format_args!("{error}. {}", change.explanation()),
+        ),
+        (Some(error), _) => problems.add(ProblemKind::InvalidCondition, field, error),
+        (None, Some(change)) => problems.note(field, change.explanation()),
+        (None, None) => {}
     }
 }
 

@@ -1,6 +1,11 @@
-//! Conditions from text to truth: a table, the limits, and agreement with the cel crate's own interpreter.
+//! Conditions from text to truth: tables, the limits, and agreement with cel-go and with the cel crate.
 
 #![cfg(test)]
+
+mod conformance;
+mod generate;
+mod library;
+mod upgrade;
 
 use proptest::prelude::*;
 use proptest::sample::select;
@@ -60,7 +65,7 @@ fn conditions_hold_fail_or_fail_to_evaluate() {
         ("arguments.amount <= 100", r#"{"amount":"5"}"#, error),
         ("arguments.amount <= 100", "{}", error),
         ("arguments.amount <= 100", "[1]", error),
-        ("arguments.amount <= 9007199254740992.0", r#"{"amount":9007199254740993}"#, fails),
+        ("arguments.amount <= 9007199254740992.0", r#"{"amount":9007199254740993}"#, error),
         // The server might read another value than we did.
         ("arguments.amount <= 100", r#"{"amount":1,"amount":500}"#, error),
         ("arguments.amount <= 100", r#"{"amount":1,"Amount":500}"#, error),
