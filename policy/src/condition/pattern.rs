@@ -82,8 +82,10 @@ impl Pattern {
         budget.spend(4 * self.text.len())?;
         let sets_i =
             |group: &str| group.chars().take_while(|flag| "imsU".contains(*flag)).any(|flag| flag == 'i');
+        // A class or an escape may stand for either letter.
+        let may_name_them = self.text.contains(['k', 'K', 's', 'S', '[', '\\']);
         Ok(has_tab && (self.text.contains(r"\s") || self.text.contains(r"\S"))
-            || has_letter && self.text.split("(?").skip(1).any(sets_i))
+            || has_letter && may_name_them && self.text.split("(?").skip(1).any(sets_i))
     }
 }
 

@@ -46,7 +46,12 @@ pub(super) fn bad_call(name: &str, nodes: &[&IdedExpr], kinds: &[Type]) -> Strin
     let hint = for_types(name, &texts, kinds).unwrap_or_else(|| match name {
         op::EQUALS | op::NOT_EQUALS | op::IN => "compare values of the same type".to_owned(),
         op::INDEX | op::OPT_INDEX => "index a list with an int, and a map with a string".to_owned(),
-        _ => format!("write {}", Vec::from_iter(namesakes.into_iter().map(signature)).join(" or ")),
+        _ => {
+            let is_mixed =
+                |one: &&Overload| one.operands.contains(&Type::Int) && one.operands.contains(&Type::Double);
+            let plain = namesakes.into_iter().filter(|one| !is_mixed(one));
+            format!("write {}", Vec::from_iter(plain.map(signature)).join(" or "))
+        }
     });
     format!("`{}` does not take ({}); {hint}", spelling(name), listed(kinds))
 }
@@ -81,6 +86,7 @@ fn for_types(name: &str, texts: &[String], kinds: &[Type]) -> Option<String> {
             let overload = OVERLOADS.iter().find(|one| one.name == name)?;
             format!("write {}({first}){name}()", converter(overload.operands.first()?)?)
         }
+        (op::MULTIPLY | op::DIVIDE | op::MODULO, _) if !kinds.contains(&Double) => return None,
         _ if !name.starts_with(['_', '@']) => return None,
         (op::EQUALS | op::NOT_EQUALS, [List(_), Text]) => format!("write {second} in {first}"),
         (_, [Url, _] | [_, Url]) => "compare a part of the URL, such as getHostname()".to_owned(),
@@ -91,6 +97,7 @@ fn for_types(name: &str, texts: &[String], kinds: &[Type]) -> Option<String> {
             format!("write double({})", side(*left == Int))
         }
         (op::ADD, [Timestamp, Json | Text]) => format!("write duration({second})"),
+        (op::ADD | op::SUBSTRACT, [Json | Text, Duration]) => format!("write timestamp({first})"),
         (_, [Json | Text, wanted @ (Timestamp | Duration | Ip | Cidr)]) => {
             format!("write {}({first})", converter(wanted)?)
         }
@@ -135,10 +142,10 @@ fn instead_of(name: &str) -> String {
         _ => {
             let known = OVERLOADS.iter().map(|one| one.name.trim_start_matches('.')).chain(MACROS);
             let nearest = suggestion(name, known.filter(|known| known.starts_with(char::is_alphabetic)));
-            return format!(
-                "{nearest}{} The manual's page on conditions lists the functions",
-                if nearest.is_empty() { "." } else { "" }
-            );
+            if !nearest.is_empty() {
+                return nearest;
+            }
+            "write one of those in the manual's page on conditions"
         }
     };
     format!("; {hint}")

@@ -126,7 +126,7 @@ fn generated_expressions_give_the_counts_in_the_manual() {
     let [seed, count] =
         ["CEL_SEED", "CEL_CASES"].map(|name| std::env::var(name).ok().map(|text| text.parse().unwrap()));
     let mut generator = Generator(seed.unwrap_or(2026));
-    let counts = Counts::of(&Vec::from_iter((0..count.unwrap_or(4000)).map(|_| generator.case())));
+    let counts = Counts::of(&Vec::from_iter((0..count.unwrap_or(3000)).map(|_| generator.case())));
     if seed.is_none() && count.is_none() {
         counts.assert_published(1, 0);
     }

@@ -112,7 +112,7 @@ const SAMPLES: [(&str, &str); 8] = [
 ];
 
 /// Arguments that are text in some syntax. Each is one choice from each list in turn, and `_` is the empty choice.
-const SYNTAXES: [(&str, &[&str]); 7] = [
+const SYNTAXES: [(&str, &[&str]); 8] = [
     ("n", &["_ _ _ - +", "0 7 012 1.5 .5 5. 1e3 1E+400 9223372036854775808 0x1p4 1_0 inf NaN ٣ _"]),
     (
         "t",
@@ -155,7 +155,8 @@ const SYNTAXES: [(&str, &[&str]); 7] = [
             "_ _ _ # #f #%",
         ],
     ),
-    ("p", &["_ a a b k K \u{212a} S ſ é É - ] 7 Z x \n \u{b}", "_ _ a b ab A . & < _a", "_ _ _ a \n \t é"]),
+    ("q", &["\u{212a} ſ \u{b}", "_ a"]),
+    ("p", &["_ a a b k K s S é É - ] 7 Z x z F f \n", "_ _ a b ab A . & < _a", "_ _ _ a \n \t é"]),
 ];
 
 /// SplitMix64. It is written out so that the counts in the manual do not depend on a library's version.
@@ -178,6 +179,8 @@ impl Generator {
     pub fn case(&mut self) -> (String, String) {
         let depth = 1 + self.below(2);
         let source = match self.below(20) {
+            // A text with one of the three characters that make a pattern fail would hide the other seven texts.
+            0..3 if self.below(5) == 0 => format!("arguments.q.matches(r'{}')", self.expand('p', depth)),
             0..3 => format!("arguments.p.map(x, x.matches(r'{}'))", self.expand('p', depth + 1)),
             3 => self
                 .fill("[isURL(arguments.u), isURL(arguments.u) ? [§u.getHost(), §u.getQuery(), §u] : []]", 0),

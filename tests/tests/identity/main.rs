@@ -5,6 +5,7 @@
 mod access_tokens;
 mod bearer;
 mod cache;
+mod cel;
 mod certificates;
 mod challenges;
 mod claims;
