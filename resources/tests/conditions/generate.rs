@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 /// first list has the forms that end the recursion. `arguments.x` is a value drawn from `SAMPLES` for the same kind.
 const GRAMMAR: [(char, &str, &str); 14] = [
     (
+        // As a whole branch of `?:`, `has(a.?b.c)` gives an optional in cel-go, against its own type checker.
         'b',
         "true ¦ false ¦ arguments.b ¦ has(arguments.s) ¦ has(arguments.gone) ¦ has(arguments.m.k) ¦ 'k' in arguments.m",
         "(§b && §b) ¦ (§b || §b) ¦ !(§b) ¦ (§b ? §b : §b) ¦ (§i §< §i) ¦ (§d §< §d) ¦ (§i §< §d) ¦ (§s §< §s) ¦ (§t §< §t) \
@@ -13,7 +14,7 @@ const GRAMMAR: [(char, &str, &str); 14] = [
          ¦ (arguments.any == §s) ¦ (arguments.any != null) ¦ (arguments.any §< 3u) ¦ (§i in §l) ¦ (§s in §w) ¦ (§s in §m) \
          ¦ §s.contains(§s) ¦ §s.startsWith(§s) ¦ §s.endsWith(§s) ¦ bool(§s) ¦ §l.all(x, x §< §i) ¦ §l.exists(x, 6 / x §< §i) \
          ¦ §w.exists_one(x, x §< §s) ¦ §m.all(k, k §< §s) ¦ §l.isSorted() ¦ §w.isSorted() ¦ sets.contains(§l, §l) \
-         ¦ sets.intersects(§w, §w) ¦ sets.equivalent(§l, §l) ¦ §o.hasValue() ¦ has(arguments.?m.k) ¦ isURL(arguments.u) \
+         ¦ sets.intersects(§w, §w) ¦ sets.equivalent(§l, §l) ¦ §o.hasValue() ¦ (has(arguments.?m.k) == true) ¦ isURL(arguments.u) \
          ¦ isIP(arguments.a) ¦ isCIDR(arguments.c) ¦ ip.isCanonical(arguments.a) ¦ §a.isLoopback() ¦ §a.isUnspecified() \
          ¦ §a.isGlobalUnicast() ¦ §a.isLinkLocalUnicast() ¦ §a.isLinkLocalMulticast() ¦ §c.containsIP(§a) \
          ¦ §c.containsIP(arguments.a) ¦ §c.containsCIDR(§c) ¦ §c.containsCIDR(arguments.c)",
