@@ -47,6 +47,10 @@ impl Process {
         self.child.stdin.as_mut().unwrap()
     }
 
+    pub fn close_stdin(&mut self) {
+        self.child.stdin = None;
+    }
+
     pub fn stdout(&self) -> String {
         self.read("stdout")
     }

@@ -6,8 +6,10 @@ mod envoy;
 mod routes;
 pub mod upstream;
 
+use std::fs::File;
+use std::io::Read;
 use std::net::{SocketAddr, ToSocketAddrs};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -18,7 +20,7 @@ use policy_sync::source::files::Files;
 use policy_sync::store::{Feed, Store};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
-use toolgate_resources::Options;
+use toolgate_resources::{Options, is_dns_name};
 
 use bootstrap::Bootstrap;
 use decisions::Decisions;
@@ -28,7 +30,7 @@ use upstream::Upstream;
 
 const EXAMPLES: &str = "Examples:
   toolgate up --policy policy.yaml --upstream http://127.0.0.1:8000/mcp
-  toolgate up --policy ./policy --upstream team-a/notes=http://127.0.0.1:8001/mcp --audit audit.log
+  toolgate up -f ./policy --upstream notes=http://127.0.0.1:8001/mcp --audit audit.log
 
 Envoy is taken from TOOLGATE_ENVOY, or else from PATH.";
 
@@ -36,12 +38,15 @@ Envoy is taken from TOOLGATE_ENVOY, or else from PATH.";
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Up {
-    /// A manifest file or a folder of them; edits take effect at once (repeatable)
-    #[arg(long, value_name = "PATH", required = true)]
+    /// A manifest file, a folder of them, or - for standard input. Edits take effect at once (repeatable)
+    #[arg(short = 'f', long, value_name = "PATH", required = true)]
     policy: Vec<PathBuf>,
-    /// Where a server's requests go. Without NS/NAME= it serves every server that has no URL of its own (repeatable)
-    #[arg(long, value_name = "[NS/NAME=]URL", required = true)]
+    /// Where a server's requests go. Without NAME= it serves every server that has no URL of its own (repeatable)
+    #[arg(long, value_name = "[[NS/]NAME=]URL", required = true)]
     upstream: Vec<Upstream>,
+    /// The namespace of manifests that name none, and of servers that flags name without one
+    #[arg(short, long, value_parser = namespace)]
+    namespace: Option<String>,
     /// Where clients connect. Port 0 picks a free one
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080", value_parser = address)]
     listen: SocketAddr,
@@ -72,12 +77,37 @@ fn address(text: &str) -> Result<SocketAddr, String> {
         .ok_or_else(|| "expected HOST:PORT, such as 127.0.0.1:8080".to_owned())
 }
 
+fn namespace(text: &str) -> Result<String, &'static str> {
+    is_dns_name(text, 63)
+        .then(|| text.to_owned())
+        .ok_or("expected at most 63 lower-case letters, digits and dashes")
+}
+
+/// The file source reads only files, so standard input is copied to one in `folder`.
+fn with_stdin_saved(paths: &[PathBuf], folder: &Path) -> anyhow::Result<Vec<PathBuf>> {
+    let (piped, mut paths): (Vec<_>, Vec<_>) = paths.iter().cloned().partition(|path| path == Path::new("-"));
+    if !piped.is_empty() {
+        let copy = folder.join("standard-input.yaml");
+        // This is more than a manifest file may hold, so an input that was cut short is refused.
+        let mut input = std::io::stdin().lock().take(256 << 20);
+        std::io::copy(&mut input, &mut File::create(&copy)?).context("cannot read standard input")?;
+        paths.push(copy);
+    }
+    Ok(paths)
+}
+
 impl Up {
-    pub async fn run(self) -> anyhow::Result<ExitCode> {
+    pub async fn run(mut self) -> anyhow::Result<ExitCode> {
         // Reporting a failed write to a closed standard error would panic.
         let log = tracing_subscriber::fmt().log_internal_errors(false);
         log.with_writer(std::io::stderr).with_target(false).without_time().init();
+        let folder = tempfile::Builder::new().prefix("toolgate-up-").tempdir()?;
+        // This comes before signals are caught, so that Ctrl-C ends a wait for input.
+        let policy = with_stdin_saved(&self.policy, folder.path())?;
         let termination = policy_sync::termination()?;
+        for server in self.upstream.iter_mut().filter_map(|upstream| upstream.server.as_mut()) {
+            server.namespace = server.namespace.take().or(self.namespace.clone());
+        }
         upstream::check_distinct(&self.upstream)?;
         // Held until Envoy starts, so that no other port chosen here can be this one.
         let reserved = std::net::TcpListener::bind(self.listen)
@@ -92,7 +122,7 @@ impl Up {
 
         let store =
             Store::new(Options { allowed_issuers: None, base_url: Some(base_url.clone()) }, 0, [Feed::Files]);
-        let files = Files::open(self.policy.clone(), "default", &store)?;
+        let files = Files::open(policy, self.namespace.as_deref().unwrap_or("default"), &store)?;
         let ca = self.issuer_ca.as_ref().map(std::fs::read).transpose().context("--issuer-ca")?;
         let fetcher = Fetcher::new(
             if self.allow_http_issuers { PlainHttp::Anywhere } else { PlainHttp::Loopback },
@@ -103,7 +133,6 @@ impl Up {
         let token = format!("{:016x}{:016x}", getrandom::u64()?, getrandom::u64()?);
         let listener = TcpListener::bind("127.0.0.1:0").await?;
 
-        let folder = tempfile::Builder::new().prefix("toolgate-up-").tempdir()?;
         let mut routes =
             Routes::new(folder.path().join("routes.json"), &self.upstream, &self.allow_origin, &base_url);
         routes.refresh(&store)?;

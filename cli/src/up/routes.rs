@@ -13,7 +13,7 @@ use toolgate_resources::report::server_spec;
 use toolgate_resources::types::{AuthMode, Kind, ServerSpec, set};
 use url::Position;
 
-use super::upstream::{Upstream, is_loopback};
+use super::upstream::{Upstream, choose, is_loopback};
 
 pub const NAME: &str = "servers";
 
@@ -113,26 +113,24 @@ impl<'a> Routes<'a> {
     }
 
     fn served<'c>(&'c self, catalog: &'c Catalog, remarks: &mut BTreeSet<String>) -> Vec<Served<'c>> {
-        let upstream_for = |server: Option<&ServerId>| {
-            self.upstreams.iter().find(|upstream| upstream.server.as_ref() == server)
-        };
+        let ids: Vec<_> = catalog.server_ids().collect();
         let mut all = Vec::new();
-        for (id, spec) in catalog.server_ids().filter_map(|id| Some((id, server_spec(catalog, id)?))) {
-            match upstream_for(Some(id)).or(upstream_for(None)) {
-                Some(upstream) => all.push(Served {
+        for (id, spec) in ids.iter().filter_map(|id| Some((*id, server_spec(catalog, id)?))) {
+            match choose(self.upstreams, id, &ids) {
+                Ok(upstream) => all.push(Served {
                     id,
                     spec,
                     path: spec.path(id.name()).trim_end_matches('/').to_owned(),
                     upstream,
                 }),
-                None => _ = remarks.insert(format!("{id} is not served: give --upstream {id}=URL")),
+                Err(cause) => _ = remarks.insert(format!("{id} is not served: {cause}")),
             }
         }
         let unused = self
             .upstreams
             .iter()
             .filter_map(|upstream| upstream.server.as_ref())
-            .filter(|id| server_spec(catalog, id).is_none());
+            .filter(|name| !ids.iter().any(|id| name.matches(id)));
         remarks
             .extend(unused.map(|id| format!("--upstream names {id}, but the policy has no such MCPServer")));
         if catalog.server_ids().next().is_none() {

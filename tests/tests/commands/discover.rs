@@ -2,6 +2,8 @@
 
 use serde_json::{Value, json};
 use toolgate_tests::apiserver::documents;
+use toolgate_tests::process::Process;
+use toolgate_tests::repo;
 use toolgate_tests::upstream::{Upstream, streamed, whole};
 
 use crate::events::{ODD_NAMES, assert_inert};
@@ -94,4 +96,33 @@ async fn a_server_that_cannot_be_listed_gives_no_manifest() {
         response
     });
     run(&format!("{line} --timeout 1")).fails_with("no answer within 1 s");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_server_gives_the_same_manifest_over_either_transport() {
+    let manifest = async |transport| {
+        let mut node = std::process::Command::new(toolgate_tests::tool("bin/node"));
+        node.arg(repo("tests/peers/everything-server.mjs")).args(["--transport", transport]);
+        let mut server = Process::spawn(&mut node);
+        run(&format!("discover {}", server.url_after("listening").await)).exits(0).stdout
+    };
+    let (streamable, sse) = tokio::join!(manifest("http"), manifest("sse"));
+    assert!(["echo", "simple-prompt", "architecture.md"].iter().all(|name| sse.contains(name)), "{sse}");
+    assert_eq!(sse, streamable);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn headers_do_not_follow_an_sse_endpoint_to_another_host() {
+    let (server, other) = (Upstream::start().await, Upstream::start().await);
+    let event = format!("event: endpoint\ndata: {}\n\n", other.url("/message"));
+    server.answer(move |seen| {
+        let mut reply = whole("text/event-stream", event.clone());
+        if seen.method == "POST" {
+            *reply.status_mut() = http::StatusCode::METHOD_NOT_ALLOWED;
+        }
+        reply
+    });
+    run(&format!("discover {} -H Authorization:Key-1", server.url("/sse")))
+        .fails_with("not the host that you named");
+    assert!(other.take().is_empty());
 }

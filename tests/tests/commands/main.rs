@@ -3,6 +3,7 @@
 mod adoption;
 mod check;
 mod discover;
+mod discover_failures;
 mod doctor;
 mod events;
 mod explain;

@@ -1,5 +1,6 @@
 //! `toolgate up`.
 
+use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 
 use insta::assert_snapshot;
@@ -7,6 +8,7 @@ use serde_json::{Value, json};
 use tokio::net::TcpStream;
 use toolgate_tests::client::{call, send};
 use toolgate_tests::manifests::{AS_USER, grant, server, text};
+use toolgate_tests::process::Process;
 use toolgate_tests::upstream::Upstream;
 use toolgate_tests::{envoy, program, replace_file, repo, tool, until};
 
@@ -112,6 +114,39 @@ async fn each_decision_is_one_readable_line() {
     assert_snapshot!("up", lines.join("\n"));
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn its_flags_mean_what_they_do_in_other_commands() {
+    let (own, shared) = (Upstream::start().await, Upstream::start().await);
+    let servers = [("a/notes", "/notes"), ("a/wiki", "/a"), ("b/wiki", "/b"), ("a/blog", "/blog")];
+    let policy = servers.map(|(id, path)| open_server(id, json!({"ingressPath": path}))).concat();
+    let upstreams =
+        format!("--upstream notes={0} --upstream wiki={0} --upstream {1}", own.url("/"), shared.url("/"));
+    // For each server, whether the named upstream and the shared one got its call.
+    let reached = async |base: &str| {
+        let mut counts = Vec::new();
+        for (_, path) in servers {
+            outcome(&format!("{base}{path}"), "read_note").await;
+            counts.push((own.take().len(), shared.take().len()));
+        }
+        counts
+    };
+
+    let file = saved(&policy);
+    let (mut process, base) = up(&format!("-f {file} {upstreams}")).await;
+    assert_eq!(reached(&base).await, [(1, 0), (0, 0), (0, 0), (0, 1)]);
+    process.line_with("b/wiki is not served: several namespaces have a server `wiki`").await;
+
+    let unnamed = policy.replace(r#""namespace":"a","#, "").replace(r#","namespace":"a""#, "");
+    assert!(!unnamed.contains(r#""a""#));
+    let mut command = command(&format!("up --listen 0 -f - -n a {upstreams}"));
+    let mut process = Process::spawn(command.env("TOOLGATE_ENVOY", envoy::binary()));
+    process.stdin().write_all(unnamed.as_bytes()).unwrap();
+    process.close_stdin();
+    assert_eq!(reached(&process.url_after("ready").await).await, [(1, 0), (1, 0), (0, 1), (0, 1)]);
+    process.line_with("a/notes tools/call read_note").await;
+    process.terminate().await;
+}
+
 #[test]
 fn the_demo_tells_its_story() {
     let mut demo = std::process::Command::new(tool("venv/bin/python"));
@@ -128,7 +163,7 @@ async fn envoy_ends_when_it_is_killed() {
         command(&format!("up --listen 0 --policy {PAYMENTS} --upstream {}", upstream.url("/mcp")));
     // A killed process cannot remove its own folder.
     command.env("TOOLGATE_ENVOY", envoy::binary()).env("TMPDIR", scratch.path());
-    let mut process = toolgate_tests::process::Process::spawn(&mut command);
+    let mut process = Process::spawn(&mut command);
     let base = process.url_after("ready").await;
     let listens = async || TcpStream::connect(base.trim_start_matches("http://")).await.is_ok();
     assert!(listens().await);

@@ -1,15 +1,16 @@
 //! `toolgate discover`: an MCPServer manifest from a live server's lists.
 
+mod ask;
+mod cause;
+mod sse;
+
 use std::collections::{BTreeMap, HashMap};
 use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use http::{HeaderName, HeaderValue};
-use rmcp::model::{Prompt, ProtocolVersion, Resource, Tool};
-use rmcp::service::{ClientLifecycleMode, ClientServiceExt};
-use rmcp::transport::StreamableHttpClientTransport;
-use rmcp::transport::streamable_http_client::StreamableHttpClientTransportConfig;
+use rmcp::model::Tool;
 use serde_json::{Value, json};
 use toolgate_policy::SideEffect;
 use toolgate_resources::problem::plain;
@@ -18,14 +19,13 @@ use url::Url;
 
 use crate::cluster;
 use crate::output::Output;
-use crate::up::upstream::is_loopback;
 use crate::yaml::{self, Document};
+use ask::{Offer, ask};
 
 const EXAMPLES: &str = "Examples:
   toolgate discover http://127.0.0.1:8000/mcp --observe > server.yaml
   toolgate discover https://notes.example.test/mcp -n team-a --name notes -H \"Authorization: Bearer $TOKEN\"";
 
-const MAX_PAGES: usize = 100;
 const MAX_DESCRIPTION: usize = 200;
 const REVIEW_LABEL: &str = "toolgate/review";
 
@@ -33,7 +33,7 @@ const REVIEW_LABEL: &str = "toolgate/review";
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Discover {
-    /// The server's Streamable HTTP endpoint
+    /// The server's endpoint, for Streamable HTTP or HTTP+SSE
     #[arg(value_parser = http_url)]
     url: Url,
     /// The MCPServer's name. Default: from the name that the server gives
@@ -63,63 +63,24 @@ fn http_url(text: &str) -> Result<Url, &'static str> {
     url.ok_or("expected an http or https URL, such as http://127.0.0.1:8000/mcp")
 }
 
-#[derive(Default)]
-struct Offer {
-    name: String,
-    tools: Vec<Tool>,
-    prompts: Vec<Prompt>,
-    resources: Vec<Resource>,
+fn header(text: &str) -> Option<(HeaderName, HeaderValue)> {
+    let (name, value) = text.split_once(':')?;
+    Some((HeaderName::try_from(name.trim()).ok()?, HeaderValue::try_from(value.trim()).ok()?))
 }
 
 impl Discover {
     pub async fn run(self) -> anyhow::Result<ExitCode> {
-        // Without its credentials and query, which may be secrets.
-        let shown = format!("{}{}", self.url.origin().ascii_serialization(), self.url.path());
-        let asked = tokio::time::timeout(Duration::from_secs(self.timeout.into()), self.ask()).await;
-        let offer = asked.unwrap_or_else(|_| Err(anyhow!("no answer within {} s", self.timeout))).map_err(
-            |error| {
-                let cause = plain(&format!("{error:#}").replace(self.url.as_str(), &shown));
-                anyhow!("cannot list what {shown} offers over Streamable HTTP: {cause}")
-            },
-        )?;
+        let headers: Option<HashMap<_, _>> = self.header.iter().map(|text| header(text)).collect();
+        let headers = headers.context("a --header is not of the form `Name: value`")?;
+        let asked =
+            tokio::time::timeout(Duration::from_secs(self.timeout.into()), ask(&self.url, headers)).await;
+        let late = |_| Err(anyhow!("there was no answer within {} s; --timeout allows longer", self.timeout));
+        let offer = asked.unwrap_or_else(late).map_err(|error| {
+            let url = cause::without_secrets(&self.url);
+            anyhow!("cannot list what {url} offers: {}", plain(&error.to_string()))
+        })?;
         yaml::show(self.output, &[self.manifest(&offer)?])?;
         Ok(ExitCode::SUCCESS)
-    }
-
-    async fn ask(&self) -> anyhow::Result<Offer> {
-        let header = |text: &String| {
-            let (name, value) = text.split_once(':')?;
-            Some((HeaderName::try_from(name.trim()).ok()?, HeaderValue::try_from(value.trim()).ok()?))
-        };
-        let headers: Option<HashMap<_, _>> = self.header.iter().map(header).collect();
-        let config = StreamableHttpClientTransportConfig::with_uri(self.url.as_str())
-            .custom_headers(headers.context("a --header is not of the form `Name: value`")?);
-        // A redirect would take the headers to a host that nobody named.
-        let client = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none());
-        let client = if is_loopback(&self.url) { client.no_proxy() } else { client }.build()?;
-        let lifecycle = ClientLifecycleMode::Auto {
-            preferred_versions: vec![ProtocolVersion::LATEST],
-            legacy_version: Some(ProtocolVersion::LATEST_WITH_INITIALIZE),
-        };
-        let server =
-            ().serve_with_lifecycle(StreamableHttpClientTransport::with_client(client, config), lifecycle)
-                .await?;
-        let about = server.peer_info().context("the server did not describe itself")?;
-        let mut offer =
-            Offer { name: about.server_info.iter().map(|info| &*info.name).collect(), ..Offer::default() };
-        if about.capabilities.tools.is_some() {
-            offer.tools = server.list_all_tools_with_max_pages(MAX_PAGES).await.context("tools/list")?.items;
-        }
-        if about.capabilities.prompts.is_some() {
-            offer.prompts =
-                server.list_all_prompts_with_max_pages(MAX_PAGES).await.context("prompts/list")?.items;
-        }
-        if about.capabilities.resources.is_some() {
-            offer.resources =
-                server.list_all_resources_with_max_pages(MAX_PAGES).await.context("resources/list")?.items;
-        }
-        _ = server.cancel().await;
-        Ok(offer)
     }
 
     fn manifest(&self, offer: &Offer) -> anyhow::Result<Document> {
