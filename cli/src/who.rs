@@ -60,6 +60,7 @@ pub fn keep_what_arrives(caller: &mut Caller, auth: &Auth) -> Vec<String> {
         (drain(&mut caller.scopes), "scopes need a token"),
         (caller.teams.drain(caller.teams.len().min(1)..).count() > 0, "a second team needs a token"),
         (caller.teams.first_mut().and_then(|team| team.role.take()).is_some(), "a team role needs a token"),
+        (!std::mem::take(&mut caller.unknown).is_empty(), "only a token can leave a fact unknown"),
         (caller.token_team.take().is_some(), "a team scope needs a token"),
         (matches!(std::mem::take(&mut caller.claims), Fact::Known(_)), "claims need a token"),
     ];
@@ -81,7 +82,8 @@ pub fn describe(caller: &Caller) -> String {
     let part = |(key, value): (&str, &String)| {
         if value.contains([' ', '"']) { format!("{key}={value:?}") } else { format!("{key}={value}") }
     };
-    parts.into_iter().map(part).collect::<Vec<_>>().join(" ")
+    let unknown = caller.unknown.iter().map(|claim| format!("unknown={}", claim.as_str()));
+    parts.into_iter().map(part).chain(unknown).collect::<Vec<_>>().join(" ")
 }
 
 /// The object that a permit or a forbid came from, as `KIND/NAME`.

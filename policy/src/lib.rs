@@ -7,6 +7,7 @@ mod caller;
 pub mod condition;
 mod decide;
 mod decision;
+mod glob;
 mod index;
 pub mod json;
 mod levels;

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use crate::auth::{Key, KeySetId};
+pub use crate::glob::glob_matches;
 use crate::{Millis, ServerId, is_default};
 
 /// The version of everything in this crate that is serialized.
@@ -63,15 +64,6 @@ impl Scope {
     }
 }
 
-/// Whether the whole of `text` fits `glob`, in which `*` stands for any run of characters.
-pub fn glob_matches(glob: &str, text: &str) -> bool {
-    let mut parts = glob.split('*');
-    let Some(rest) = parts.next().and_then(|first| text.strip_prefix(first)) else { return false };
-    let Some(last) = parts.next_back() else { return rest.is_empty() };
-    let middle = rest.strip_suffix(last);
-    middle.and_then(|middle| parts.try_fold(middle, |rest, part| Some(rest.split_once(part)?.1))).is_some()
-}
-
 /// policy-sync's answer.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -122,21 +114,4 @@ pub struct KeySet {
 pub struct KeyStamp {
     pub hash: Hash,
     pub fetched: Millis,
-}
-
-#[cfg(test)]
-mod tests {
-    use super::glob_matches;
-
-    #[test]
-    fn a_glob_matches_the_whole_namespace() {
-        for (glob, text) in
-            [("*", "a"), ("a", "a"), ("team-*", "team-"), ("*-mcp", "a-mcp"), ("a*b*c", "abxbc")]
-        {
-            assert!(glob_matches(glob, text), "{glob}");
-        }
-        for (glob, text) in [("a", "ab"), ("team-*", "my-team-a"), ("a*a", "a"), ("a*b*c", "ac"), ("", "a")] {
-            assert!(!glob_matches(glob, text), "{glob}");
-        }
-    }
 }

@@ -51,11 +51,17 @@ pub struct Discover {
     /// A header to send (repeatable)
     #[arg(short = 'H', long, value_name = "NAME: VALUE")]
     header: Vec<String>,
-    /// How long to wait for all the lists
-    #[arg(long, value_name = "SECONDS", default_value_t = 60)]
+    /// How long to wait for all the lists, in seconds or as a duration such as 2m
+    #[arg(long, value_name = "TIME", default_value_t = 60, value_parser = seconds)]
     timeout: u32,
     #[command(flatten)]
     output: Output,
+}
+
+fn seconds(text: &str) -> Result<u32, &'static str> {
+    text.parse().or_else(|_| {
+        crate::duration::parse(text).map(|millis| (millis / 1000).try_into().unwrap_or(u32::MAX))
+    })
 }
 
 fn http_url(text: &str) -> Result<Url, &'static str> {
@@ -96,7 +102,7 @@ impl Discover {
             comments
                 .extend(doubt.map(|doubt| format!("REVIEW: `{name}` is taken to be destructive: {doubt}")));
             let labels = doubt.map(|doubt| json!({REVIEW_LABEL: doubt}));
-            tools.push(json!({"name": name, "sideEffect": effect, "description": summary(tool.description.as_deref()), "labels": labels}));
+            tools.push(json!({"name": name, "sideEffect": effect, "description": summary(tool.description.as_deref()), "arguments": arguments(tool), "labels": labels}));
         }
         let prompts = offer.prompts.iter().map(|prompt| {
             (
@@ -140,6 +146,24 @@ fn side_effect(tool: &Tool) -> (SideEffect, Option<&'static str>) {
         (Some(false), None) => (SideEffect::Destructive, Some("it has no destructiveHint")),
         (None, None) => (SideEffect::Destructive, Some("it has no annotations")),
     }
+}
+
+/// The names of all the tool's arguments, if its schema lists them and says nothing of any others.
+fn arguments(tool: &Tool) -> Option<Vec<&String>> {
+    const MORE: [&str; 8] = [
+        "$ref",
+        "allOf",
+        "anyOf",
+        "oneOf",
+        "if",
+        "dependentSchemas",
+        "patternProperties",
+        "unevaluatedProperties",
+    ];
+    let schema = &tool.input_schema;
+    let is_whole = schema.get("additionalProperties").is_none_or(|more| *more == false)
+        && !MORE.iter().any(|keyword| schema.contains_key(*keyword));
+    Some(schema.get("properties")?.as_object().filter(|_| is_whole)?.keys().collect())
 }
 
 fn distinct<'a>(items: impl Iterator<Item = (&'a String, Value)>) -> Vec<Value> {

@@ -6,9 +6,10 @@ mod remedy;
 use std::net::IpAddr;
 use std::process::ExitCode;
 
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde::Serialize;
 use toolgate_policy::trace::Trace;
-use toolgate_policy::{Assume, Caller, Circumstances, Decision, Fact, Item, Reason, Server, ServerId};
+use toolgate_policy::{Assume, Caller, Circumstances, Claim, Decision, Fact, Item, Reason, Server, ServerId};
 use toolgate_resources::problem::{nearest, plain};
 
 use crate::call::{Call, item_named};
@@ -52,6 +53,9 @@ pub struct Explain {
     /// The one team that the token is scoped to
     #[arg(long, value_name = "ID")]
     token_team: Option<String>,
+    /// A fact that the token leaves unknown, as when a user has too many groups (repeatable)
+    #[arg(long, value_name = "FACT", value_parser = claim())]
+    unknown: Vec<Claim>,
     /// The token's claims, for conditions. Default: unknown
     #[arg(long, value_name = "JSON", value_parser = json_object)]
     claims: Option<String>,
@@ -75,6 +79,11 @@ struct Action {
     /// Send a message that names no item, such as initialize or tools/list
     #[arg(long, value_name = "NAME")]
     method: Option<String>,
+}
+
+fn claim() -> impl TypedValueParser<Value = Claim> {
+    PossibleValuesParser::new(Claim::ALL.map(Claim::as_str))
+        .try_map(|name| Claim::named(&name).ok_or("no such fact"))
 }
 
 /// Keeps the text as it is, since a repeated key bears on the decision.
@@ -123,6 +132,7 @@ impl Explain {
         let mut caller = Caller {
             scopes: self.scope.clone(),
             token_team: self.token_team.clone(),
+            unknown: self.unknown.clone(),
             claims: self.claims.clone().map_or(Fact::Unknown, Fact::Known),
             ..self.who.caller()
         };

@@ -172,6 +172,7 @@ fn caller(written: &cases::Caller) -> Caller {
         roles: written.roles.clone(),
         scopes: written.scopes.clone(),
         claims: json_text(&written.claims).map_or(Fact::Unknown, Fact::Known),
+        unknown: written.unknown.clone(),
         ..Caller::default()
     }
 }

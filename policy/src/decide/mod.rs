@@ -10,8 +10,8 @@ use std::cell::OnceCell;
 use std::sync::Arc;
 
 use crate::condition::{Budget, Condition, Facts, Truth};
+use crate::glob::glob_matches;
 use crate::rules::{Cover, Forbid, Permit, Rule, Tool};
-use crate::sync::glob_matches;
 use crate::trace::{Check, Trace, Tracer};
 use crate::{
     Action, Assume, Caller, Circumstances, Decision, Effects, Fact, Item, ItemKind, Reason, Server, Session,

@@ -9,7 +9,7 @@ mod resolve;
 use std::cell::OnceCell;
 
 use crate::Item;
-use crate::sync::glob_matches;
+use crate::glob::glob_matches;
 use resolve::Resolved;
 
 pub struct Target<'a> {

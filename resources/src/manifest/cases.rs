@@ -6,8 +6,8 @@ use std::sync::{Arc, LazyLock};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Map, Value};
-use toolgate_policy::Reason;
 use toolgate_policy::auth::fits_a_header;
+use toolgate_policy::{Claim, Reason};
 
 use super::Diagnostic;
 use super::decode::Fault;
@@ -50,6 +50,7 @@ pub struct Caller {
     pub roles: Vec<String>,
     pub scopes: Vec<String>,
     pub token_team: Option<String>,
+    pub unknown: Vec<Claim>,
     pub session: Option<String>,
     pub claims: Option<Map<String, Value>>,
     #[serde(rename = "sourceIP")]

@@ -112,6 +112,28 @@ fn conditions_hold_fail_or_fail_to_evaluate() {
 }
 
 #[test]
+fn an_unknown_claim_is_neither_empty_nor_present() {
+    let caller = Caller {
+        human: Some("user-1".into()),
+        claims: Fact::Known(r#"{"level":3}"#.into()),
+        unknown: vec![toolgate_policy::Claim::Agent, toolgate_policy::Claim::Groups],
+        withheld_claims: vec!["groups".into()],
+        ..Caller::default()
+    };
+    for source in [
+        "has(caller.agentID)",
+        "'agentID' in caller",
+        "caller.?agentID.hasValue()",
+        "size(caller.groups) == 0",
+        "has(caller.claims.groups)",
+        "'x' in caller.claims.?groups.orValue([])",
+    ] {
+        assert_eq!(truth_for(&caller, source, "{}"), None, "{source}");
+    }
+    assert_eq!(truth_for(&caller, "caller.claims.level == 3 && has(caller.humanID)", "{}"), Some(true));
+}
+
+#[test]
 fn scoping_a_token_neither_sheds_a_forbid_nor_gains_a_permit() {
     let teams = ["alpha", "contractors"].map(Membership::of).into();
     let scoped = Caller { teams, token_team: Some("alpha".into()), ..Caller::default() };

@@ -95,7 +95,9 @@ async fn a_server_that_cannot_be_listed_gives_no_manifest() {
         open.lock().unwrap().push(sender);
         response
     });
-    run(&format!("{line} --timeout 1")).fails_with("no answer within 1 s");
+    for timeout in ["1", "1s"] {
+        run(&format!("{line} --timeout {timeout}")).fails_with("no answer within 1 s");
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -137,3 +137,16 @@ fn a_question_that_cannot_be_answered_names_the_cause() {
     }
     run("explain --team docs --tool x").fails_with("no cluster is configured");
 }
+
+#[test]
+fn an_unknown_fact_makes_a_deny_apply() {
+    let line = format!(
+        "explain -f {NOTES} --human user-1@example.test --team docs --tool write_note --scope notes.write"
+    );
+    run(&format!("{line} --unknown groups")).exits(0);
+    let refused = run(&format!("{line} --unknown human")).exits(1).stdout;
+    assert!(
+        refused.contains("unknown=human") && refused.contains("MCPAccessGrant/no-writing denies it"),
+        "{refused}"
+    );
+}
