@@ -318,6 +318,13 @@ fn each_restriction_that_has_become_wider_is_noted() {
         ),
         (denied("postgres://db/t"), "spec.resourceRules[0].uri: wider"),
         (denied("urn:x"), ""),
+        (
+            grant(
+                "g",
+                json!({"toolRules": [{"name": "read_note", "decision": "allow", "requiredTrust": "high", "when": "arguments.id > 1"}]}),
+            ),
+            "spec.toolRules[0].requiredTrust: wider",
+        ),
         (grant("g", json!({"resourceRules": [{"uri": "file:///hr/*", "decision": "allow"}]})), ""),
     ] {
         assert_told("note", &[server(json!({})), object], expected);

@@ -29,9 +29,9 @@ spec:
   subject: {humanID: user-1@example.test}
   allowedSideEffects: [read]
   expiresAt: "2099-01-31T17:00:00Z"
+  covers: [tools]
   toolRules:
     - {name: read_note, decision: allow}
-  covers: [tools]
 "#;
 
 const POLICY: &str = "apiVersion: toolhive.enterprise.stacklok.com/v1alpha1
@@ -156,19 +156,19 @@ fn an_error_has_its_line_its_field_and_its_cause() {
             (
                 "toolRules",
                 "toolRule",
-                "error f:11:",
+                "error f:12:",
                 "spec.toolRule: unknown field; did you mean `toolRules`?",
             ),
             (
                 "  toolRules",
                 "toolRules",
-                "error f:11:",
+                "error f:12:",
                 "toolRules: unknown field; should it be indented under spec?",
             ),
             (
                 "decision: allow",
                 "decision: Allow",
-                "error f:12:",
+                "error f:13:",
                 "spec.toolRules[0].decision: `Allow` is not one of allow, deny",
             ),
             (
@@ -193,7 +193,7 @@ fn an_error_has_its_line_its_field_and_its_cause() {
             (
                 "decision: allow",
                 "decision: allow, when: 'argument.x'",
-                "error f:12:",
+                "error f:13:",
                 "spec.toolRules[0].when",
             ),
             (
@@ -225,14 +225,14 @@ fn a_likely_mistake_is_a_warning() {
             (
                 "read_note",
                 "read_notes",
-                "warning f:12:",
+                "warning f:13:",
                 "declares no tool `read_notes`; did you mean `read_note`?",
             ),
             ("[read]", "[]", "warning f:9:", "can never allow anything"),
             (
                 "[read]",
                 "[write]",
-                "warning f:12:",
+                "warning f:13:",
                 "can never allow `read_note`: allowedSideEffects lacks read",
             ),
             ("user-1@example.test", "' user-1'", "warning f:8:", "white space"),
@@ -241,7 +241,7 @@ fn a_likely_mistake_is_a_warning() {
             (
                 "    - {name: read_note, d",
                 "    # - {name: read_note, d",
-                "warning f:11:",
+                "warning f:12:",
                 "spec.toolRules: has no value, so it restricts nothing",
             ),
         ],

@@ -156,6 +156,13 @@ pub(crate) enum Truth {
     InDoubt,
 }
 
+impl Truth {
+    /// Whether the condition holds, or could once the facts that were not given are known.
+    pub(crate) fn may_hold(self) -> bool {
+        matches!(self, Self::Holds | Self::Unknown)
+    }
+}
+
 impl Condition {
     pub(crate) fn test(&self, facts: &Facts<'_>, budget: &Budget) -> Truth {
         let outcome = facts.in_every_view(|| eval::evaluate(&self.expr, facts, budget));

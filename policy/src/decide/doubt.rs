@@ -50,9 +50,7 @@ impl<'a> Evaluator<'a> {
         let fails = |case: &[Path<'a>]| {
             self.within_limits(case.to_vec(), question, &mut { *decision }, &mut ()).is_err()
         };
-        let mut cases = usable
-            .flat_map(|path| [false, true].map(|doubts_hold| Path { doubts_hold, ..path }))
-            .map(|path| [paths, &[path]].concat());
+        let mut cases = usable.map(|path| [paths, &[path]].concat());
         // Where the certain paths fail by themselves, they give the truer reason.
         if !paths.is_empty() && fails(paths) { None } else { cases.find(|case| fails(case)) }
     }

@@ -50,8 +50,6 @@ struct Path<'a> {
     rule: Option<&'a Rule>,
     /// False if one of its conditions depends on an unknown fact.
     certain: bool,
-    /// Suppose that its conditions hold where they depend on an unknown fact about the caller.
-    doubts_hold: bool,
 }
 
 impl<'a> Evaluator<'a> {
@@ -165,7 +163,16 @@ impl<'a> Evaluator<'a> {
         let paths = narrow(paths, decision, Reason::SideEffectNotAllowed, allows_effect);
         let paths = tracer.check(Check::EffectAllowed, paths)?;
 
-        let holds = |path: &mut Path<'_>| self.conditions_hold(path, question);
+        // A rule's required trust is a restriction, so it counts unless its condition is known to be false.
+        let mut required_in_doubt = Trust::default();
+        let holds = |path: &mut Path<'_>| {
+            let truth = self.test_path(path, question);
+            if truth != Truth::Fails && (truth != Truth::Unknown || question.assume == Assume::Worst) {
+                required_in_doubt = required_in_doubt.max(path.required_trust());
+            }
+            path.certain = truth == Truth::Holds;
+            truth.may_hold()
+        };
         let paths = narrow(paths, decision, Reason::ConditionFailed, holds).and_then(|paths| {
             let is_enough = question.assume == Assume::Best || paths.iter().any(|path| path.certain);
             require(is_enough, Reason::ConditionFailed).map(|()| paths)
@@ -173,7 +180,8 @@ impl<'a> Evaluator<'a> {
         let paths = tracer.check(Check::ConditionsHold, paths)?;
 
         let Some(tool) = decision.tool else { return Ok(()) };
-        tracer.check(Check::TrustSuffices, trust::suffices(&paths, tool, question.assume, decision))
+        let least = tool.trust.max(required_in_doubt);
+        tracer.check(Check::TrustSuffices, trust::suffices(&paths, least, question.assume, decision))
     }
 
     fn may_connect(&self, decision: &mut Decision<'a>, tracer: &mut impl Tracer<'a>) -> Result<(), Reason> {
@@ -206,7 +214,7 @@ impl<'a> Evaluator<'a> {
             let effects = path.cover.effects;
             path.cover.list_only
                 && effect.map_or(effects == Effects::ALL, |effect| effects.contains(effect))
-                && self.conditions_hold(path, question)
+                && self.test_path(path, question).may_hold()
         };
         narrow(self.paths(question), decision, reason, lists)?;
         waive(tracer);
@@ -288,7 +296,7 @@ impl<'a> Evaluator<'a> {
         let mut paths = Vec::new();
         for permit in permits {
             let Some(cover) = permit.cover(item.kind()) else { continue };
-            let path = |rule| Path { permit, cover, rule, certain: true, doubts_hold: false };
+            let path = |rule| Path { permit, cover, rule, certain: true };
             match (cover.only.as_deref(), *item) {
                 (None, _) => paths.push(path(None)),
                 (Some(rules), Item::Tool(name) | Item::Prompt(name)) => {
@@ -305,15 +313,15 @@ impl<'a> Evaluator<'a> {
         paths
     }
 
-    fn conditions_hold(&self, path: &mut Path<'_>, question: &Question<'_>) -> bool {
-        [Some(&path.permit.when), path.rule.map(|rule| &rule.when)].into_iter().flatten().all(|when| {
-            let truth = match self.test(when, question) {
-                Truth::InDoubt if path.doubts_hold => Truth::Holds,
-                truth => truth,
-            };
-            path.certain &= truth == Truth::Holds;
-            matches!(truth, Truth::Holds | Truth::Unknown)
-        })
+    /// Tests the permit's condition and the rule's together, as `&&` would.
+    fn test_path(&self, path: &Path<'_>, question: &Question<'_>) -> Truth {
+        let of_permit = self.test(&path.permit.when, question);
+        let Some(rule) = path.rule.filter(|_| of_permit != Truth::Fails) else { return of_permit };
+        match (of_permit, self.test(&rule.when, question)) {
+            (_, Truth::Fails) => Truth::Fails,
+            (Truth::Holds, of_rule) | (Truth::Unknown, of_rule @ (Truth::Error | Truth::InDoubt)) => of_rule,
+            _ => of_permit,
+        }
     }
 
     fn has_scopes(&self, tool: Option<&'a Tool>) -> Result<(), Reason> {

@@ -1,7 +1,6 @@
 //! Check 11: the trust that the permits and the session give, against the trust that is required.
 
 use super::{Path, require};
-use crate::rules::Tool;
 use crate::{Assume, Decision, Reason, Trust};
 
 /// The most trust that a set of paths gives, and the most that its rules require.
@@ -21,9 +20,10 @@ impl<'p, 'a> Levels<'p, 'a> {
     }
 }
 
+/// `least` is the trust that is required whichever of the paths apply.
 pub(super) fn suffices<'a>(
     paths: &[Path<'a>],
-    tool: &Tool,
+    least: Trust,
     assume: Assume,
     decision: &mut Decision<'a>,
 ) -> Result<(), Reason> {
@@ -32,7 +32,7 @@ pub(super) fn suffices<'a>(
 
     let consent = decision.session.map_or(Trust::High, |session| session.trust);
     let effective = |levels: &Levels<'_, '_>| levels.most_trusted.permit.max_trust.min(consent);
-    let passes = |levels: &Levels<'_, '_>| effective(levels) >= levels.required.max(tool.trust);
+    let passes = |levels: &Levels<'_, '_>| effective(levels) >= levels.required.max(least);
     // A path whose condition is unknown can raise both the trust that is given and the trust that is
     // required. Adding such paths one at a time finds both the best case and the worst.
     let with_one_more = paths.iter().filter(|path| !path.certain).map(|path| Levels::with(certain, path));
@@ -43,6 +43,6 @@ pub(super) fn suffices<'a>(
     decision.by = Some(&levels.most_trusted.permit.origin);
     decision.admin_trust = Some(levels.most_trusted.permit.max_trust);
     decision.effective_trust = Some(effective(&levels));
-    decision.required_trust = Some(levels.required.max(tool.trust));
+    decision.required_trust = Some(levels.required.max(least));
     require(passes(&levels), Reason::TrustTooLow)
 }

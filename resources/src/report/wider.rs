@@ -1,6 +1,6 @@
 //! Notes each restriction that covers more than it did in version 0.1.0. `docs/reference/changes.md` lists them.
 
-use toolgate_policy::{ItemKind, Visibility, uri};
+use toolgate_policy::{ItemKind, Trust, Visibility, uri};
 
 use super::rules::NamedRule;
 use crate::object::Spec;
@@ -17,6 +17,15 @@ pub(super) fn of_rules(spec: &Spec, rules: &[NamedRule<'_>], server: &ServerSpec
             _ => name.contains('*').then(|| format!("the * in `{name}` is a wildcard")),
         };
         change.into_iter().for_each(|change| problems.note(name_field, format_args!("{SINCE}: {change}")));
+    }
+    let tool_rules = if let Spec::Grant(grant) = spec { grant.tool_rules.as_slice() } else { &[] };
+    for (at, rule) in tool_rules.iter().enumerate().filter(|(_, rule)| rule.decision == Verdict::Allow) {
+        if rule.when.is_some() && rule.required_trust > Some(Trust::Low) {
+            problems.note(
+                format_args!("spec.toolRules[{at}].requiredTrust"),
+                format_args!("{SINCE}: it also counts when the condition cannot be evaluated"),
+            );
+        }
     }
     let mut conditions: Vec<(String, &When)> =
         denies().filter_map(|rule| Some((rule.field.clone(), rule.when?))).collect();

@@ -88,6 +88,8 @@ impl<'a> Model<'a> {
             check(noun != "tool" || tool.is_some(), "tool_side_effect_unknown")?;
             offers.retain(|offer| offer.allows_effect);
             check(!offers.is_empty(), "side_effect_not_allowed")?;
+            offers.retain(|offer| offer.conditions.iter().all(|when| self.evaluate(when) != Some(false)));
+            let by_rules = offers.iter().map(|offer| offer.required_trust).max().unwrap_or_default();
             offers.retain(|offer| offer.conditions.iter().all(|when| self.evaluate(when) == Some(true)));
             check(!offers.is_empty(), "condition_failed")?;
             if let Some(tool) = tool {
@@ -97,12 +99,7 @@ impl<'a> Model<'a> {
                     .max()
                     .unwrap()
                     .min(session.map_or(2, |session| trust(&session["consentedTrust"], 0)));
-                let required = offers
-                    .iter()
-                    .map(|offer| offer.required_trust)
-                    .max()
-                    .unwrap()
-                    .max(trust(&tool["requiredTrust"], 0));
+                let required = by_rules.max(trust(&tool["requiredTrust"], 0));
                 check(given >= required, "trust_too_low")?;
             }
             "allowed".to_owned()

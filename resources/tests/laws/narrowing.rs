@@ -126,6 +126,26 @@ fn with_unknown(caller: &Caller, claims: &[Claim], kept: usize) -> Caller {
 }
 
 #[test]
+fn an_argument_that_cannot_be_evaluated_does_not_avoid_a_rules_required_trust() {
+    let rules = json!([
+        {"name": "get", "decision": "allow"},
+        {"name": "get", "decision": "allow", "requiredTrust": "high", "when": "arguments.n > 10"},
+    ]);
+    let grant = json!({"serverRef": {"name": "notes"}, "subject": {"humanID": "h1"}, "allowedSideEffects": ["read"], "toolRules": rules});
+    let notes = json!({"tools": [{"name": "get", "sideEffect": "read"}]});
+    let server =
+        home(&[object(Kind::Server, "home", "notes", notes), object(Kind::Grant, "home", "g", grant)]);
+    let asker =
+        Asker { caller: Caller { human: Some("h1".into()), ..Caller::default() }, session: None, n: None };
+    let is_allowed =
+        |arguments| ask(&server, &asker, Action::Use(Item::Tool("get"), Fact::Known(arguments))).0;
+    assert!(is_allowed(r#"{"n":1}"#));
+    for arguments in [r#"{"n":100}"#, r#"{"n":"100"}"#, r#"{"n":100,"k":1,"K":1}"#] {
+        assert!(!is_allowed(arguments), "{arguments}");
+    }
+}
+
+#[test]
 fn making_a_claim_unknown_never_allows_more() {
     let conditions = [select(&ON_THE_CALLER[..]), select(&ON_THE_CALLER[..])];
     let claims = subsequence(Claim::ALL.to_vec(), 1..=2);
