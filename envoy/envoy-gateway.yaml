@@ -26,6 +26,7 @@ spec:
         hostKeys: [TOOLGATE_SYNC_TOKEN]
       # docs/reference/filter.md describes these settings.
       config:
+        bindMcpSessions: true
         buffered: true
         namespaces:
         - mcp-*

@@ -318,6 +318,7 @@ spec:
       - {name: TOOLGATE_SYNC_TOKEN, valueFrom: HOST}
   # docs/reference/filter.md describes these settings.
   pluginConfig:
+    bindMcpSessions: true
     buffered: true
     namespaces:
     - mcp-*

@@ -214,6 +214,7 @@ spec:
       - {name: TOOLGATE_SYNC_TOKEN, valueFrom: HOST}
   # docs/reference/filter.md describes these settings.
   pluginConfig:
+    bindMcpSessions: true
     buffered: true
     peerIdentity: listener
     policySync:

@@ -73,7 +73,7 @@ spec:
           image: registry.invalid/toolgate/policy-sync:0.1.0
           restartPolicy: Always
           # The policy stays on 127.0.0.1:9710. The second listener is for probes and metrics.
-          args: ["--health-listen=0.0.0.0:9711"]
+          args: ["--health-listen=0.0.0.0:9711", "--binding-key-file=/etc/toolgate-binding/keys"]
           ports:
             - {name: health, containerPort: 9711}
           # No readiness probe: when the API server is away, Envoy should go on with the last policy.
@@ -93,6 +93,7 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: api-access, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
+            - {name: binding, mountPath: /etc/toolgate-binding, readOnly: true}
       containers:
         - name: envoy
           image: envoyproxy/envoy:distroless-v1.40.2
@@ -118,6 +119,9 @@ spec:
           configMap: {name: toolgate-envoy}
         - name: module
           emptyDir: {}
+        # Every pod must have the same secret, or an MCP session would work only on the pod where it began.
+        - name: binding
+          secret: {secretName: toolgate-binding}
         - name: api-access
           projected:
             sources:

@@ -66,6 +66,7 @@ static_resources:
                             {
                               "policySync": {"cluster": "policy-sync"},
                               "trustedPeers": ["127.0.0.0/8", "::1"],
+                              "bindMcpSessions": true,
                               "buffered": true
                             }
 

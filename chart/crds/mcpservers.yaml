@@ -50,6 +50,14 @@ spec:
           spec:
             description: "An MCP server: what it offers, how its callers are identified, and how policy applies to it."
             properties:
+              allowedOrigins:
+                description: >-
+                  The origins of the web pages that may call, such as https://app.example.com. A
+                  request with any other Origin header is refused. Unset admits all.
+                items:
+                  type: string
+                maxItems: 64
+                type: array
               analytics:
                 description: Kept for MCP Runtime. toolgate ignores it.
                 properties:

@@ -43,7 +43,7 @@ The entries of `proxies` as a JSON list, each with these filled in:
   {{- end }}
   {{- $_ := set $seen $id true }}
 
-  {{- $settings := dict "buffered" true }}
+  {{- $settings := dict "buffered" true "bindMcpSessions" true }}
   {{- $cluster := printf "outbound|9710||%s" $host }}
   {{- if $isSidecar }}
     {{- $settings = merge $settings (dict "server" $id "peerIdentity" "listener") }}

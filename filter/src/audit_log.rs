@@ -94,6 +94,8 @@ impl Log {
             policy_version: version.or_else(|| rules?.version.as_deref()).unwrap_or_default(),
             refused_with_batch: judged.with_batch,
             truncated: false,
+            upstream_status: None,
+            duration_ms: None,
         };
         if !self.text.is_empty() {
             self.text.push('\n');

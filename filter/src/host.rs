@@ -46,6 +46,8 @@ pub enum Attribute {
     DestinationPort,
     /// Who made the reply: the upstream, or which of Envoy's filters.
     ResponseDetails,
+    /// From the route's metadata: what to put before the path in an HTTP+SSE server's `endpoint` event.
+    EndpointPrefix,
 }
 
 /// What the filter tells the other filters of the shipped set-ups.
@@ -72,6 +74,7 @@ impl Attribute {
     pub fn path(self) -> &'static str {
         match self {
             Self::RouteServer => "xds\0route_metadata\0filter_metadata\0toolgate\0server",
+            Self::EndpointPrefix => "xds\0route_metadata\0filter_metadata\0toolgate\0endpointPrefix",
             Self::RouteName => "xds\0route_name",
             Self::ClusterName => "xds\0cluster_name",
             Self::SourceAddress => "source\0address",

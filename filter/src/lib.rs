@@ -3,7 +3,7 @@
 //! `exchange` takes each request through these modules, in order:
 //!
 //! 1. `route` finds the server that the request is for.
-//! 2. `identity` finds out who is calling.
+//! 2. `identity` finds out who is calling, and `binding` checks that the MCP session is that caller's.
 //! 3. [`request`] reads the headers and the JSON-RPC body.
 //! 4. [`decision`] asks the evaluator and writes the audit events. It may answer with a [`refusal`].
 //! 5. [`reply`] removes from lists the items that the caller may not see.
@@ -14,6 +14,7 @@
 #[cfg(target_os = "wasi")]
 mod adapter;
 mod audit_log;
+mod binding;
 mod compat;
 pub mod decision;
 #[doc(hidden)]

@@ -33,6 +33,16 @@ pub struct Response {
     pub detail: &'static str,
 }
 
+impl Response {
+    /// For a notification or a client's reply, MCP wants an error with no ID. A null ID means that it is unknown.
+    pub(crate) fn without_id(mut self) -> Self {
+        if let Some(error) = self.body.strip_prefix(r#"{"jsonrpc":"2.0","id":null,"#) {
+            self.body = format!(r#"{{"jsonrpc":"2.0",{error}"#);
+        }
+        self
+    }
+}
+
 /// The requests that an error must answer. Each `id` is kept as the JSON that the client sent.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct RequestIds {
@@ -70,6 +80,10 @@ impl Refusal {
 
     pub fn transport(sentence: &'static str) -> Self {
         Self::new(Reason::MethodNotAllowed, sentence)
+    }
+
+    pub(crate) fn http_method() -> Self {
+        Self { status: 405, code: 405, ..Self::transport("MCP uses the HTTP methods POST, GET and DELETE.") }
     }
 
     pub(crate) fn route_changed() -> Self {
@@ -115,6 +129,7 @@ impl Refusal {
         ];
         headers
             .extend(rules.and_then(|rules| self.challenge(rules)).map(|value| ("www-authenticate", value)));
+        headers.extend((self.status == 405).then(|| ("allow", "GET, POST, DELETE".to_owned())));
         if from_browser {
             headers.push(("access-control-expose-headers", "WWW-Authenticate, X-Toolgate-Reason".to_owned()));
         }

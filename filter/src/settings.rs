@@ -69,6 +69,10 @@ pub struct Settings {
     /// until its body has been judged. Set it if, and only if, that is so.
     #[serde(default)]
     pub buffered: bool,
+    /// Lets only the caller who began an MCP session use it. Sessions that began without this setting get 404,
+    /// and their clients have to start new ones.
+    #[serde(default)]
+    pub bind_mcp_sessions: bool,
 }
 
 #[derive(Debug, Deserialize)]

@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
+use toolgate_policy::binding::Keys;
 use toolgate_policy::{Millis, Reason, Server, ServerId};
 
 use crate::audit_log::Log;
@@ -17,11 +18,15 @@ pub struct Worker {
     pub store: Rc<RefCell<Store>>,
     pub(crate) tokens: RefCell<TokenCache>,
     pub(crate) log: RefCell<Log>,
+    /// The binding keys that follow from the filter's own token. They serve while policy-sync is too old to send
+    /// any, and a newer one makes the same key from that token.
+    pub(crate) own_keys: Keys,
 }
 
 impl Worker {
     pub fn new(settings: Settings, store: Rc<RefCell<Store>>) -> Self {
-        Self { settings, store, tokens: RefCell::default(), log: RefCell::default() }
+        let own_keys = Keys::from_secrets(settings.policy_sync.token.as_deref().unwrap_or_default());
+        Self { settings, store, tokens: RefCell::default(), log: RefCell::default(), own_keys }
     }
 
     /// Finds a server's policy, which is check 1. A policy that does not change is confirmed only when a held

@@ -4,7 +4,7 @@
 //! `ns.NAMESPACE.` followed by the hexadecimal SHA-256 of `NAMESPACE:TOKEN`. The chart gives those to proxies
 //! that run in a team's namespace, where the team can read them.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -54,19 +54,30 @@ impl Access {
             .get(header::AUTHORIZATION)
             .and_then(|value| value.as_bytes().strip_prefix(b"Bearer "))
             .unwrap_or_default();
-        match self {
+        match self.tokens() {
             // A web page can reach loopback too, and its POST has an origin.
-            Self::Open => (!headers.contains_key(header::ORIGIN)).then_some(Reach::Everything),
-            Self::Token(token) => reach_of(given, token),
-            Self::TokenFile { path, cache } => {
-                let mut cache = cache.lock().unwrap_or_else(PoisonError::into_inner);
-                if cache.0.elapsed() > Duration::from_secs(1) {
-                    *cache = (Instant::now(), std::fs::read_to_string(path).unwrap_or_default());
-                }
-                reach_of(given, &cache.1)
-            }
+            None => (!headers.contains_key(header::ORIGIN)).then_some(Reach::Everything),
+            Some(tokens) => reach_of(given, &tokens),
         }
     }
+
+    /// The current tokens, one a line. `None` if no token is asked for.
+    pub(crate) fn tokens(&self) -> Option<String> {
+        match self {
+            Self::Open => None,
+            Self::Token(token) => Some(token.clone()),
+            Self::TokenFile { path, cache } => Some(reread(path, cache)),
+        }
+    }
+}
+
+/// A file's text as of a second ago at most. It is empty while the file cannot be read.
+pub(crate) fn reread(path: &Path, cache: &Mutex<(Instant, String)>) -> String {
+    let mut cache = cache.lock().unwrap_or_else(PoisonError::into_inner);
+    if cache.0.elapsed() > Duration::from_secs(1) {
+        *cache = (Instant::now(), std::fs::read_to_string(path).unwrap_or_default());
+    }
+    cache.1.clone()
 }
 
 fn reach_of<'a>(given: &'a [u8], tokens: &str) -> Option<Reach<'a>> {

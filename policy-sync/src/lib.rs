@@ -7,6 +7,7 @@
 mod access;
 #[cfg(feature = "cluster")]
 pub mod api_server;
+mod binding_keys;
 mod compat;
 #[cfg(feature = "cluster")]
 #[doc(hidden)]

@@ -11,7 +11,7 @@ use anyhow::{Context, bail};
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use policy_sync::keys::{self, Fetcher, PlainHttp};
-use policy_sync::serve::{Access, serve};
+use policy_sync::serve::{Access, BindingKeys, serve_with};
 use policy_sync::source::cluster;
 use policy_sync::source::files::Files;
 use policy_sync::status::{self, StatusCache};
@@ -96,6 +96,9 @@ struct Service {
     /// Tokens that may read the policy, one a line. Required off loopback
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
+    /// Secrets for binding MCP sessions to their callers, one a line [default: the tokens]
+    #[arg(long, value_name = "FILE")]
+    binding_key_file: Option<PathBuf>,
     /// Trust no OAuth issuer but these
     #[arg(long, value_name = "URL,URL", value_delimiter = ',')]
     allowed_issuers: Option<Vec<String>>,
@@ -202,6 +205,10 @@ impl Service {
                 self.listen
             ),
         };
+        let binding_keys = Arc::new(match self.binding_key_file.clone() {
+            Some(path) => BindingKeys::from_file(path)?,
+            None => BindingKeys::from_tokens()?,
+        });
         let ca = self.issuer_ca.as_ref().map(std::fs::read).transpose().context("--issuer-ca")?;
         let plain = if self.allow_http_issuers { PlainHttp::Anywhere } else { PlainHttp::Nowhere };
         let fetcher = Fetcher::new(plain, ca.as_deref()).context("--issuer-ca")?;
@@ -215,7 +222,7 @@ impl Service {
             let listener =
                 TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
             tracing::info!(address = %listener.local_addr()?, policy = access.is_some(), "listening");
-            let serving = serve(listener, store.clone(), access);
+            let serving = serve_with(listener, store.clone(), access, binding_keys.clone());
             tasks.spawn(async { _ = serving.await });
         }
         // Held polls are simply cut: a filter keeps its policy and asks again.

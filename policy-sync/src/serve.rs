@@ -13,10 +13,12 @@ use axum::serve::ListenerExt;
 use prometheus_client::metrics::gauge::Gauge;
 use tokio::net::TcpListener;
 use tokio::time::timeout_at;
+use toolgate_policy::binding;
 use toolgate_policy::sync::{MAX_HOLD, PATH, Poll, SCHEMA};
 
 use crate::MODULE;
 pub use crate::access::Access;
+pub use crate::binding_keys::BindingKeys;
 use crate::store::{Answer, Store};
 
 /// Enough for the inventory of the largest policy that a filter takes.
@@ -27,6 +29,16 @@ const SHORT_HOLD: Duration = Duration::from_millis(100);
 
 /// Serves until it is dropped. With no `access`, the policy's route is left out.
 pub async fn serve(listener: TcpListener, store: Arc<Store>, access: Option<Access>) -> std::io::Result<()> {
+    serve_with(listener, store, access, Arc::new(BindingKeys::from_tokens()?)).await
+}
+
+/// The same as [`serve`], with the keys that bind MCP sessions taken from `keys`.
+pub async fn serve_with(
+    listener: TcpListener,
+    store: Arc<Store>,
+    access: Option<Access>,
+    keys: Arc<BindingKeys>,
+) -> std::io::Result<()> {
     let mut routes = Router::new()
         .route("/filter.wasm", get(async || ([(header::CONTENT_TYPE, "application/wasm")], MODULE)))
         .route("/healthz", get(async || "ok\n"))
@@ -34,7 +46,7 @@ pub async fn serve(listener: TcpListener, store: Arc<Store>, access: Option<Acce
         .route("/metrics", get(metrics))
         .with_state(store.clone());
     if let Some(access) = access {
-        routes = routes.route(PATH, post(policy).with_state((store, Arc::new(access))));
+        routes = routes.route(PATH, post(policy).with_state((store, Arc::new(access), keys)));
     }
     axum::serve(listener.tap_io(|stream| _ = stream.set_nodelay(true)), routes).await
 }
@@ -54,7 +66,7 @@ async fn metrics(State(store): State<Arc<Store>>) -> impl IntoResponse {
 }
 
 async fn policy(
-    State((store, access)): State<(Arc<Store>, Arc<Access>)>,
+    State((store, access, keys)): State<(Arc<Store>, Arc<Access>, Arc<BindingKeys>)>,
     headers: HeaderMap,
     body: Body,
 ) -> Response {
@@ -86,7 +98,9 @@ async fn policy(
     };
     store.metrics.count_poll(result);
     store.metrics.sent_bytes.inc_by(body.len() as u64);
-    ([(header::CONTENT_TYPE, "application/json")], body).into_response()
+    // The token may have been withdrawn while the poll was held, and must not get the keys that replace it.
+    let keys = access.reach(&headers).map(|reach| [(binding::HEADER, keys.header(&access, &reach))]);
+    ([(header::CONTENT_TYPE, "application/json")], keys, body).into_response()
 }
 
 /// Answers as soon as the filter's policy is out of date, or else when the poll's hold time is over.

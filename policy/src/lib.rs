@@ -3,6 +3,7 @@
 mod action;
 pub mod audit;
 pub mod auth;
+pub mod binding;
 mod caller;
 pub mod condition;
 mod decide;

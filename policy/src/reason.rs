@@ -62,6 +62,8 @@ reasons! {
     ConditionFailed = "condition_failed", 403, "A condition on your access does not hold. Check the arguments, the time and where you call from.";
     TrustTooLow = "trust_too_low", 403, "This tool needs more trust than your access and session give. Ask for higher consent or a higher grant.";
     InsufficientScope = "insufficient_scope", 403, "The token lacks a scope. Authorize again with the scopes named.";
+    McpSessionNotFound = "mcp_session_not_found", 404, "You have no MCP session with this ID. Start a new one.";
+    OriginNotAllowed = "origin_not_allowed", 403, "Web pages of this origin may not call this server. Its owner can list the origin in allowedOrigins.";
 }
 
 impl std::fmt::Display for Reason {

@@ -21,6 +21,9 @@ pub struct Rules {
     /// Other Services of the server's namespace that lead to it. Sorted, each once.
     #[serde(skip_serializing_if = "is_default")]
     pub services: Vec<String>,
+    /// The only values of `Origin` that are accepted, in lower case. `None` accepts any.
+    #[serde(skip_serializing_if = "is_default")]
+    pub origins: Option<Vec<String>>,
     pub auth: Auth,
     /// Judge and audit, but forward.
     #[serde(skip_serializing_if = "is_default")]

@@ -9,3 +9,13 @@ pub fn is_dns_name(name: &str, longest: usize) -> bool {
     };
     name.len() <= longest && if longest > 63 { name.split('.').all(is_label) } else { is_label(name) }
 }
+
+/// A web origin as a browser writes it in `Origin`. `None` if the text is more or less than a scheme, a host and
+/// an optional port.
+pub(crate) fn origin(text: &str) -> Option<String> {
+    let url = url::Url::parse(text).ok()?;
+    let host = url.host_str().filter(|host| !host.contains(['*', ',']))?.to_ascii_lowercase();
+    let port = url.port().map(|port| format!(":{port}")).unwrap_or_default();
+    let is_bare = matches!(&url[url::Position::BeforePath..], "" | "/") && !text.contains('@');
+    is_bare.then(|| format!("{}://{host}{port}", url.scheme()))
+}

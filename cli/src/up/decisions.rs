@@ -78,9 +78,14 @@ fn readable(event: &Event) -> String {
     } else {
         format!(" ({})", plain(&event.matched_grant))
     };
+    let outcome = match event.upstream_status.zip(event.duration_ms) {
+        Some((status, duration)) => format!("  {status} in {duration} ms"),
+        None if event.decision == Verdict::Allow => "  no reply".to_owned(),
+        None => String::new(),
+    };
     let clock = event.time.get(11..19).unwrap_or_default();
     format!(
-        "{quiet}{clock}{quiet:#} {loud}{verdict:<5}{loud:#} {what}  {loud}{}{loud:#}{by} {quiet}{who}{quiet:#}",
+        "{quiet}{clock}{quiet:#} {loud}{verdict:<5}{loud:#} {what}  {loud}{}{loud:#}{by}{outcome} {quiet}{who}{quiet:#}",
         event.reason
     )
 }

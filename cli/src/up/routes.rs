@@ -81,7 +81,7 @@ impl<'a> Routes<'a> {
             by_path.entry(served.path.clone()).or_default().push(served);
         }
         // In reverse order a path comes before every path that it lies under.
-        let (mut routes, mut endpoints) = (Vec::new(), Vec::new());
+        let (mut routes, mut root_metadata) = (Vec::new(), Vec::new());
         for sharing in by_path.values_mut().rev() {
             sharing.sort_by_key(|served| set(&served.spec.ingress_host).is_none());
             let mut hosts = BTreeSet::new();
@@ -101,14 +101,15 @@ impl<'a> Routes<'a> {
                     served.upstream.url
                 ));
                 routes.extend(self.routes_of(served, host));
-                endpoints.extend(message_endpoints(served));
+                if served.spec.auth.mode == AuthMode::OAuth {
+                    root_metadata.push(route(served, host, "path", METADATA_PREFIX, METADATA_PREFIX));
+                }
             }
         }
-        // An endpoint that two servers would share cannot be judged by either's policy.
-        let alone = |route: &&Value| {
-            endpoints.iter().filter(|other| other.get("match") == route.get("match")).count() == 1
-        };
-        routes.extend(endpoints.iter().filter(alone).cloned());
+        // With several servers, the filter answers for the metadata at the root where the host singles one out.
+        if root_metadata.len() == 1 {
+            routes.splice(..0, root_metadata);
+        }
         routes
     }
 
@@ -155,16 +156,18 @@ impl<'a> Routes<'a> {
             let metadata = format!("{METADATA_PREFIX}{path}");
             routes.insert(0, route(served, host, "path", &metadata, &metadata));
         }
+        routes.splice(..0, message_endpoints(served, host));
         routes
     }
 }
 
-/// An HTTP+SSE server tells its clients to post to a path of its own, which the SDKs put beside `/sse`.
-fn message_endpoints(served: &Served<'_>) -> Vec<Value> {
+/// An HTTP+SSE server tells its clients to post to a path of its own, which the SDKs put at or beside `/sse`. The
+/// filter puts that path under the server's, so that two servers never share one.
+fn message_endpoints(served: &Served<'_>, host: Option<&str>) -> Vec<Value> {
     let Some(parent) = served.upstream.url.path().strip_suffix("/sse") else { return Vec::new() };
-    ["/message", "/messages", "/messages/"]
+    ["/sse", "/message", "/messages", "/messages/"]
         .map(|name| format!("{parent}{name}"))
-        .map(|path| route(served, None, "path", &path, &path))
+        .map(|path| route(served, host, "path", &format!("{}{path}", served.path), &path))
         .into()
 }
 
@@ -180,6 +183,6 @@ fn route(served: &Served<'_>, host: Option<&str>, how: &str, path: &str, rewritt
     json!({
         "match": {how: path, "headers": host.map(for_host).as_slice()},
         "route": {"cluster": upstream.cluster_name(), "prefix_rewrite": rewritten, "timeout": "0s", "host_rewrite_literal": authority},
-        "metadata": {"filter_metadata": {"toolgate": {"server": served.id}}},
+        "metadata": {"filter_metadata": {"toolgate": {"server": served.id, "endpointPrefix": served.path}}},
     })
 }

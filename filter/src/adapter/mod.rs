@@ -13,8 +13,8 @@ use foldhash::HashMap;
 use proxy_wasm::hostcalls;
 use proxy_wasm::traits::{Context, HttpContext, RootContext};
 use proxy_wasm::types::{BufferType, ContextType, LogLevel, MapType};
-use toolgate_policy::Millis;
 use toolgate_policy::sync::{Hash, PATH};
+use toolgate_policy::{Millis, binding};
 
 use crate::exchange::GuardedReply;
 use crate::host::Host;
@@ -112,6 +112,7 @@ impl Context for Root {
         let status = (header_count > 0)
             .then(|| {
                 envoy::with_headers(MapType::HttpCallResponseHeaders, |headers| {
+                    worker.store.borrow_mut().receive_binding_keys(headers.first(binding::HEADER), now);
                     headers.first(":status").parse().ok()
                 })
             })

@@ -42,6 +42,9 @@ impl Stream {
 
     fn body(&mut self, complete: bool) -> Action {
         let held = self.held;
+        if held > 0 && !complete && self.exchange.borrow().discards_body() {
+            _ = hostcalls::set_buffer(BufferType::HttpRequestBody, 0, held, &[]);
+        }
         match self.exchange.borrow_mut().request_body(
             held,
             complete,
@@ -104,13 +107,16 @@ impl HttpContext for Stream {
 
     fn on_http_response_headers(&mut self, _: usize, complete: bool) -> Action {
         let mut exchange = self.exchange.borrow_mut();
-        if !exchange.guards_reply() {
+        if !exchange.was_forwarded() {
             return exchange
                 .reply_route(&Envoy)
                 .map_or_else(|response| respond(&response), |()| Action::Continue);
         }
         match envoy::with_headers(MapType::HttpResponseHeaders, |headers| {
-            exchange.reply_headers(headers, complete, &Envoy)
+            let reply = exchange.reply_headers(headers, complete, &Envoy);
+            let tagging = exchange.reply_began(headers, complete, &Envoy);
+            envoy::edit(MapType::HttpResponseHeaders, Vec::from_iter(tagging));
+            reply
         }) {
             Err(response) => return respond(&response),
             Ok(None) => {}
@@ -130,6 +136,7 @@ impl HttpContext for Stream {
     }
 
     fn on_http_response_body(&mut self, size: usize, last: bool) -> Action {
+        self.exchange.borrow_mut().reply_went_on(last, &Envoy);
         self.go_on_if(|reply| {
             if !reply.filters() {
                 return !reply.is_over(Envoy.now());

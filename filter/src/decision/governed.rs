@@ -2,6 +2,7 @@
 //!
 //! The policy may change while a body arrives or a stream is open, so every decision reads it afresh.
 
+use std::cell::Cell;
 use std::net::IpAddr;
 use std::rc::Rc;
 
@@ -9,6 +10,7 @@ use toolgate_policy::auth::Mode;
 use toolgate_policy::{Action, Caller, Circumstances, Decision, Evaluator, Item, Millis, Reason, Server};
 
 use crate::audit_log::{Judged, Subject};
+use crate::binding::Tagger;
 use crate::decision::judge::{Judge, is_call};
 use crate::host::Host;
 use crate::identity::{self, Identity, Source};
@@ -27,6 +29,10 @@ pub struct GovernedRequest {
     identity: Result<Rc<Identity>, Refusal>,
     /// The session ID that the caller sent. It may name no session.
     session: Option<String>,
+    /// Set if the request names an MCP session that is not the caller's.
+    pub foreign_session: Option<Refusal>,
+    /// The audit events of a request that was forwarded, and their time. They still lack its outcome.
+    pub forwarded: Cell<Option<(String, Millis)>>,
     source: Option<IpAddr>,
     request_id: String,
     from_browser: bool,
@@ -48,6 +54,8 @@ impl GovernedRequest {
             unnamed_because: None,
             identity: Err(because),
             session: None,
+            foreign_session: None,
+            forwarded: Cell::new(None),
             source: None,
             request_id,
             from_browser: false,
@@ -115,6 +123,12 @@ impl GovernedRequest {
         drop(store);
         refresh.into_iter().for_each(|keys| worker.store.borrow_mut().request_keys(keys, now));
         (governed, edits)
+    }
+
+    /// `None` unless MCP sessions are bound to their callers.
+    pub fn tagger<'a>(&'a self, worker: &'a Worker) -> Option<Tagger<'a>> {
+        let identity = self.identity.as_deref().ok();
+        worker.settings.bind_mcp_sessions.then_some(Tagger { worker, server: &self.destination, identity })
     }
 
     fn caller(&self) -> Option<&Caller> {
@@ -304,6 +318,11 @@ impl GovernedRequest {
         to: impl FnOnce() -> RequestIds,
         now: Millis,
     ) -> Result<(), Response> {
+        // Any other refusal comes first. A caller who must sign in may then prove to own the session.
+        let foreign =
+            self.foreign_session.as_ref().filter(|_| findings.iter().all(|one| one.refusal.is_none()));
+        let overruled = foreign.map(|refusal| Finding::all_refused(findings, refusal));
+        let findings = overruled.as_deref().unwrap_or(findings);
         if findings.is_empty() {
             return Ok(());
         }
@@ -337,6 +356,7 @@ impl GovernedRequest {
             host.count(server.map(|(id, _)| id), decision.allowed, decision.reason);
         }
         host.audit(log.text());
+        self.forwarded.set(refusal.is_none().then(|| (log.text().to_owned(), now)));
         refusal.map_or(Ok(()), |refusal| Err(self.response(worker, &refusal, &to())))
     }
 }
@@ -344,6 +364,15 @@ impl GovernedRequest {
 impl<'a> Finding<'a> {
     fn of(method: &'a str, item: Option<Item<'a>>, decision: Decision<'a>, judge: &Judge<'_>) -> Self {
         Self { method, item, decision, refusal: judge.refusal(&decision) }
+    }
+
+    /// There is one even if no message was judged.
+    fn all_refused(findings: &[Self], refusal: &Refusal) -> Vec<Self> {
+        let about = findings
+            .iter()
+            .map(|one| (one.method, one.item))
+            .chain(findings.is_empty().then_some(("", None)));
+        about.map(|(method, item)| Self::refused(method, item, refusal.clone())).collect()
     }
 
     fn refused(method: &'a str, item: Option<Item<'a>>, refusal: Refusal) -> Self {

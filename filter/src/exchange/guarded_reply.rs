@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use toolgate_policy::{Action, Evaluator, Fact, Item, Millis, Reason};
 
+use super::additions::Additions;
 use crate::decision::governed::GovernedRequest;
 use crate::refusal::{RequestIds, Response};
 use crate::reply::{Part, ReplyFilter};
@@ -34,6 +35,9 @@ pub struct GuardedReply {
     governed: Rc<GovernedRequest>,
     /// Absent where the server filtered no lists when the reply began.
     filter: Option<ReplyFilter>,
+    additions: Option<Additions>,
+    /// False for a reply that can hold no list, and is here only for its additions.
+    is_guarded: bool,
 }
 
 impl GuardedReply {
@@ -45,16 +49,29 @@ impl GuardedReply {
         awaited: Awaited,
     ) -> Result<Option<Self>, Response> {
         if !governed.guards_replies(&worker) {
-            return Ok(Some(Self { worker, governed, filter: None }));
+            return Ok(Some(Self { is_guarded: true, ..Self::unguarded(worker, governed) }));
         }
         let lists = if let Awaited::Lists(to) = awaited { Some(to) } else { None };
         let filter = ReplyFilter::for_reply(headers, lists.clone())
             .map_err(|refusal| governed.response(&worker, &refusal, &lists.unwrap_or_default()))?;
-        Ok(filter.map(|filter| Self { worker, governed, filter: Some(filter) }))
+        Ok(filter.map(|filter| Self {
+            filter: Some(filter),
+            is_guarded: true,
+            ..Self::unguarded(worker, governed)
+        }))
     }
 
+    pub(crate) fn unguarded(worker: Rc<Worker>, governed: Rc<GovernedRequest>) -> Self {
+        Self { worker, governed, filter: None, additions: None, is_guarded: false }
+    }
+
+    pub(crate) fn with(self, additions: Additions) -> Self {
+        Self { additions: Some(additions), ..self }
+    }
+
+    /// Whether the next chunk must go through [`Self::filter`].
     pub fn filters(&self) -> bool {
-        self.filter.is_some()
+        self.filter.is_some() || self.additions.as_ref().is_some_and(Additions::amends)
     }
 
     /// Whether the reply must be ended, because the caller may no longer connect. It is also ended if the
@@ -63,12 +80,27 @@ impl GuardedReply {
     pub fn is_over(&self, now: Millis) -> bool {
         match self.filter {
             Some(_) => self.governed.connected(&self.worker, now, |_| ()).is_none(),
-            None => self.governed.guards_replies(&self.worker),
+            None => self.is_guarded && self.governed.guards_replies(&self.worker),
         }
     }
 
     /// What to deliver in the chunk's place. `None` if the reply is over.
     pub fn filter(&mut self, chunk: &[u8], last: bool, now: Millis) -> Option<Vec<u8>> {
+        let output = match self.filter {
+            Some(_) => self.filter_lists(chunk, last, now)?,
+            None if self.is_over(now) => return None,
+            None => chunk.to_vec(),
+        };
+        let Some(additions) = &mut self.additions else { return Some(output) };
+        let mut output = additions.amend(&self.worker, &self.governed, output, last);
+        // Only the list filter is sure to deliver whole events, so that another can follow them.
+        if !last && self.filter.as_ref().is_some_and(ReplyFilter::is_event_stream) {
+            output.extend(additions.notifications(&self.worker, &self.governed, now).into_bytes());
+        }
+        Some(output)
+    }
+
+    fn filter_lists(&mut self, chunk: &[u8], last: bool, now: Millis) -> Option<Vec<u8>> {
         let filter = self.filter.as_mut()?;
         self.governed.connected(&self.worker, now, |evaluator| {
             let output = filter.feed_parts(chunk, last, &|part| {
@@ -88,6 +120,7 @@ impl GuardedReply {
 
     pub fn holds_anything(&self) -> bool {
         self.filter.as_ref().is_some_and(ReplyFilter::holds_anything)
+            || self.additions.as_ref().is_some_and(Additions::holds_anything)
     }
 }
 

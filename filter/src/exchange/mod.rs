@@ -1,10 +1,13 @@
-//! One HTTP exchange, step by step, up to the reply's headers.
+//! One HTTP exchange, step by step. The steps of its reply are in `reply`.
 //!
 //! Envoy cannot pause a Wasm filter on headers and still deliver the body. So the headers go on, and the
 //! body is held back until all of it has been judged.
 
+mod additions;
 mod guarded_reply;
 mod metadata;
+mod outcome;
+mod reply;
 mod ungoverned;
 
 use std::rc::Rc;
@@ -12,6 +15,7 @@ use std::rc::Rc;
 use toolgate_policy::auth::METADATA_PREFIX;
 use toolgate_policy::{Millis, Reason};
 
+use crate::binding::{self, SentId};
 use crate::decision::governed::GovernedRequest;
 use crate::host::{Host, State};
 use crate::identity::{Edit, is_identity_header};
@@ -21,13 +25,18 @@ use crate::request::mcp_headers::McpHeaders;
 use crate::request::rpc::Body;
 use crate::route::destination::{Destination, Route};
 use crate::worker::Worker;
+use additions::Asked;
 use guarded_reply::Awaited;
+use outcome::Outcome;
 use ungoverned::Ungoverned;
 
 pub use guarded_reply::GuardedReply;
 
 #[doc(hidden)]
 pub use crate::worker::Worker as Gate;
+
+/// How much longer than `maxBodyBytes` a refused body may be, for the filter to wait until it has been sent.
+const MAX_DISCARDED: u64 = 64 << 20;
 
 pub struct Exchange {
     worker: Rc<Worker>,
@@ -40,6 +49,11 @@ pub struct Exchange {
     /// The route by which a governed request was judged.
     route: Route,
     declared_length: u64,
+    /// Set if the reply gets additions.
+    asked: Option<Asked>,
+    sent_id: SentId,
+    /// Present while a reply of unknown length passes.
+    outcome: Option<Outcome>,
 }
 
 enum Request {
@@ -54,6 +68,9 @@ enum Request {
     /// The request will be refused when its body ends. If it were answered sooner, Envoy would close the
     /// connection.
     RefuseAtEnd(Response),
+    /// Refused for its headers. The body is dropped as it comes, and the answer waits for its end: a client that
+    /// is still sending would see only that Envoy has closed the connection.
+    Discarding(Response),
     /// The filter has answered the request, and no more of it may be forwarded.
     Refused,
 }
@@ -73,6 +90,9 @@ impl Exchange {
             awaited: None,
             route: Route::Fixed,
             declared_length: 0,
+            asked: None,
+            sent_id: SentId::default(),
+            outcome: None,
         }
     }
 
@@ -95,7 +115,7 @@ impl Exchange {
         if headers.first(":path").starts_with(METADATA_PREFIX) {
             self.metadata(headers, &destination, now).map_or(Ok(()), Err)?;
         }
-        let (governed, mut edits) = match destination {
+        let (mut governed, mut edits) = match destination {
             Destination::Server(name) => GovernedRequest::open(&worker, name, headers, host, now),
             Destination::Unnamed(because) => (GovernedRequest::unnamed(headers, because), Vec::new()),
             Destination::Ungoverned | Destination::NoCluster => {
@@ -105,10 +125,17 @@ impl Exchange {
                 return Ok(Vec::new());
             }
         };
+        // An edit makes Envoy choose the route again, and a request for no server would then seem to have moved.
+        let is_known = worker.store.borrow().server(&governed.destination).is_some();
+        if let Some(tagger) = governed.tagger(&worker).filter(|_| is_known) {
+            (self.sent_id, governed.foreign_session) = SentId::read(headers, tagger, &mut edits);
+        }
         let governed = self.governed.insert(Rc::new(governed)).clone();
-        self.request = self.admit(&governed, headers, complete, host, now)?;
-
         self.declared_length = headers.declared_length();
+        self.request = match self.admit(&governed, headers, complete, host, now) {
+            Err(response) if !complete && self.can_discard(headers) => Request::Discarding(response),
+            admitted => admitted?,
+        };
 
         let may_bring_a_list = match &self.request {
             Request::Reading(mcp_headers) => !mcp_headers.rule_out_a_list(),
@@ -116,13 +143,29 @@ impl Exchange {
         };
         if may_bring_a_list
             && headers.all("accept-encoding").any(|codings| codings != b"identity")
-            && governed.guards_replies(&worker)
+            && is_known
+            && (governed.guards_replies(&worker) || self.asked.is_some() && worker.settings.bind_mcp_sessions)
         {
             edits.push(Edit::Set("accept-encoding".to_owned(), "identity".to_owned()));
         }
         route.record(host);
         self.route = route;
         Ok(edits)
+    }
+
+    /// Only the buffer filter keeps the headers from the server meanwhile, and only a declared length bounds the
+    /// wait.
+    fn can_discard(&self, headers: Headers<'_>) -> bool {
+        let settings = &self.worker.settings;
+        settings.buffered
+            && (1..=settings.max_body_bytes as u64 + MAX_DISCARDED).contains(&self.declared_length)
+            && headers.first(":method") == "POST"
+            && !headers.has("upgrade")
+    }
+
+    /// Whether the body that Envoy holds is to be dropped.
+    pub fn discards_body(&self) -> bool {
+        matches!(self.request, Request::Discarding(_))
     }
 
     fn admit(
@@ -136,6 +179,9 @@ impl Exchange {
         let (worker, method) = (&*self.worker, headers.first(":method"));
         let refuse =
             |refusal| governed.refuse(worker, host, method, refusal, now).map(|()| Request::Released);
+        if !admits_origin(worker, &governed.destination, headers) {
+            return refuse(Reason::OriginNotAllowed.into());
+        }
         let (kind, mcp_headers) = match headers
             .kind(worker.settings.max_body_bytes)
             .and_then(|kind| Ok((kind, McpHeaders::read(headers)?)))
@@ -151,6 +197,7 @@ impl Exchange {
             Kind::Get | Kind::Delete => {
                 governed.judge_bodiless(worker, host, method, now)?;
                 self.awaited = (kind == Kind::Get).then_some(Awaited::Stream);
+                self.asked = (kind == Kind::Get).then_some(Asked::Get);
                 Ok(Request::Ended)
             }
             Kind::Post if complete => governed
@@ -160,6 +207,7 @@ impl Exchange {
             Kind::Post if worker.settings.buffered => Ok(Request::Reading(mcp_headers)),
             Kind::Post => match governed
                 .refusal_from_headers(worker, now)
+                .or_else(|| governed.foreign_session.clone())
                 .filter(|refusal| !governed.only_observes(worker, refusal, now))
             {
                 Some(refusal) => refuse(refusal),
@@ -173,7 +221,10 @@ impl Exchange {
         let routed = if let Destination::Server(name) = destination { name } else { "" };
         match self.worker.server(&store, routed, now) {
             Err(refusal) if refusal.reason == Reason::PolicyUnavailable => None,
-            routed => metadata::respond(headers, &store, routed.ok().map(|(_, server)| server)),
+            routed => {
+                let is_ours = *destination != Destination::Ungoverned;
+                metadata::respond(headers, &store, routed.ok().map(|(_, server)| server), is_ours)
+            }
         }
     }
 
@@ -193,8 +244,12 @@ impl Exchange {
             }
             return step;
         }
-        if matches!(self.request, Request::RefuseAtEnd(_))
-            && let Request::RefuseAtEnd(response) = std::mem::replace(&mut self.request, Request::Refused)
+        if self.discards_body() && !complete {
+            return Step::Hold;
+        }
+        if matches!(self.request, Request::RefuseAtEnd(_) | Request::Discarding(_))
+            && let Request::RefuseAtEnd(response) | Request::Discarding(response) =
+                std::mem::replace(&mut self.request, Request::Refused)
         {
             return Step::Respond(response);
         }
@@ -214,10 +269,15 @@ impl Exchange {
             Request::Reading(mcp_headers) if held <= limit => {
                 let bytes = read();
                 let body = Body::read(&bytes);
-                self.check_route(&governed, Some(&body), host).and_then(|()| {
+                let outcome = self.check_route(&governed, Some(&body), host).and_then(|()| {
                     governed.judge_body(&worker, host, &body, &mcp_headers, now)?;
                     self.awaited = Awaited::after(&body);
+                    self.asked = Asked::by(&body, &bytes);
                     Ok(())
+                });
+                outcome.map_err(|response| {
+                    let has_no_request = body.fault.is_none() && body.request_ids().ids.is_empty();
+                    if has_no_request { response.without_id() } else { response }
                 })
             }
             request => {
@@ -248,7 +308,7 @@ impl Exchange {
         }
     }
 
-    /// The edits that remove any trailer with the name of an identity header.
+    /// The edits that remove any trailer with the name of an identity header, or of a bound session's.
     pub fn forged_trailers(&self, trailers: Headers<'_>) -> Vec<Edit> {
         let store = self.worker.store.borrow();
         let Some((_, server)) =
@@ -256,11 +316,10 @@ impl Exchange {
         else {
             return Vec::new();
         };
-        let names = trailers
-            .0
-            .iter()
-            .map(|(name, _)| *name)
-            .filter(|name| is_identity_header(&server.rules().auth, name));
+        let names = trailers.0.iter().map(|(name, _)| *name).filter(|name| {
+            is_identity_header(&server.rules().auth, name)
+                || self.worker.settings.bind_mcp_sessions && binding::is_the_header(name)
+        });
         names.map(|name| Edit::Remove(name.to_vec())).collect()
     }
 
@@ -283,40 +342,14 @@ impl Exchange {
         }
         Err(governed.refuse_for_its_route(worker, host, Refusal::route_changed(), body))
     }
+}
 
-    /// Replaces the reply, whether the server's or the route guard's, if the request's route had changed.
-    pub fn reply_route(&mut self, host: &impl Host) -> Result<(), Response> {
-        let outcome = match (&self.request, &self.governed) {
-            (Request::Ungoverned(request), _) => request.reply(&self.worker, host),
-            (Request::RefuseAtEnd(_) | Request::Refused, _) | (_, None) => Ok(()),
-            (_, Some(governed)) => self.check_route(governed, None, host),
-        };
-        outcome.inspect_err(|_| self.request = Request::Refused)
-    }
-
-    /// Whether [`Self::reply_headers`] has anything to do. For a call's reply it has not.
-    pub fn guards_reply(&self) -> bool {
-        match self.request {
-            Request::Ungoverned(_) | Request::RefuseAtEnd(_) | Request::Refused => false,
-            Request::Reading(_) => true,
-            Request::Released | Request::Ended => self.awaited.is_some(),
-        }
-    }
-
-    /// Handles the reply's headers. Returns the guard for its body, if it needs one.
-    pub fn reply_headers(
-        &mut self,
-        headers: Headers<'_>,
-        complete: bool,
-        host: &impl Host,
-    ) -> Result<Option<GuardedReply>, Response> {
-        self.reply_route(host)?;
-        let Some(governed) = self.governed.clone() else { return Ok(None) };
-        // A server that answers before it has the body could still go on to send a list.
-        let early = matches!(self.request, Request::Reading(_)) && headers.first(":status").starts_with('2');
-        let awaited = self.awaited.take().or(early.then_some(Awaited::Stream)).filter(|_| !complete);
-        let reply = awaited
-            .map_or(Ok(None), |awaited| GuardedReply::begin(self.worker.clone(), governed, headers, awaited));
-        reply.inspect_err(|_| self.request = Request::Refused)
-    }
+/// A request with no `Origin` does not come from a web page of another site, and is always admitted.
+fn admits_origin(worker: &Worker, server: &str, headers: Headers<'_>) -> bool {
+    headers.all("origin").all(|origin| {
+        let store = worker.store.borrow();
+        let listed = store.server(server).and_then(|(_, server)| server.rules().origins.as_ref());
+        listed
+            .is_none_or(|listed| listed.iter().any(|allowed| allowed.as_bytes().eq_ignore_ascii_case(origin)))
+    })
 }

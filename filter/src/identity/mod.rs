@@ -40,6 +40,17 @@ enum Proof {
 }
 
 impl Identity {
+    /// Who vouches for the caller's IDs: the kind of proof, and the token's issuer or the trust domain.
+    pub(crate) fn authority(&self) -> (&'static str, &str) {
+        match &self.proof {
+            Proof::Headers => ("headers", ""),
+            Proof::Token { settings, issuer, .. } => {
+                ("token", settings.issuers.get(*issuer).map_or("", |issuer| &issuer.id))
+            }
+            Proof::Certificate { trust_domain } => ("certificate", trust_domain),
+        }
+    }
+
     /// Whether the identity would be accepted now as it was at first.
     pub fn holds(&self, server: &Server, store: &Store, now: Millis) -> Result<(), Refusal> {
         match (&self.proof, &server.rules().auth.mode) {

@@ -3,10 +3,12 @@
 //! The first byte says which it is, not the label. Only an incomplete document or event is held back,
 //! and the output is the same however the input is cut into chunks.
 
+pub(crate) mod capabilities;
 mod document;
 mod id;
 mod large_read;
 mod list;
+pub(crate) mod opening;
 mod sse;
 
 use std::cell::Cell;
@@ -111,6 +113,11 @@ impl ReplyFilter {
         self.expected.report(cause, self.expected.labelled_sse, None, &mut out);
         self.form = Form::Abandoned;
         out
+    }
+
+    /// Whether the reply has proved to be an event stream, and is still being delivered.
+    pub(crate) fn is_event_stream(&self) -> bool {
+        matches!(self.form, Form::Sse(_))
     }
 
     pub fn holds_anything(&self) -> bool {

@@ -189,7 +189,15 @@ fn before_first_data(event: &[u8]) -> Option<(&[u8], &[u8])> {
     (is_plain && last.starts_with(b"data:")).then(|| event.split_at(line + "data:".len()))
 }
 
-fn data(event: &[u8]) -> Cow<'_, [u8]> {
+/// Whether the event's type is `endpoint`.
+pub(super) fn is_endpoint(event: &[u8]) -> bool {
+    lines(event)
+        .filter(|line| line.field().0 == b"event")
+        .last()
+        .is_some_and(|line| line.field().1 == b"endpoint")
+}
+
+pub(super) fn data(event: &[u8]) -> Cow<'_, [u8]> {
     let mut values =
         lines(event).map(|line| line.field()).filter(|(name, _)| *name == b"data").map(|(_, value)| value);
     let mut data = Cow::Borrowed(values.next().unwrap_or_default());
@@ -201,7 +209,7 @@ fn data(event: &[u8]) -> Cow<'_, [u8]> {
 }
 
 /// The new data takes the place, and the ending, of the last data line.
-fn rewrite(event: &[u8], data: &[u8], out: &mut Vec<u8>) {
+pub(super) fn rewrite(event: &[u8], data: &[u8], out: &mut Vec<u8>) {
     let is_data = |line: &Line<'_>| line.field().0 == b"data";
     let mut data_lines = lines(event).filter(is_data).count();
     for line in lines(event) {

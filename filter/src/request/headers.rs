@@ -74,7 +74,7 @@ impl<'a> Headers<'a> {
             "GET" => Kind::Get,
             "DELETE" => Kind::Delete,
             "OPTIONS" if self.has("origin") && self.has("access-control-request-method") => Kind::Preflight,
-            _ => return Err(Refusal::transport("MCP uses the HTTP methods POST, GET and DELETE.")),
+            _ => return Err(Refusal::http_method()),
         };
         if self.declared_length() > 0 { Err(Refusal::body_without_post()) } else { Ok(kind) }
     }

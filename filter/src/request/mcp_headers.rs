@@ -7,6 +7,9 @@ use crate::refusal::{HEADER_MISMATCH, Refusal};
 use crate::request::headers::Headers;
 use crate::request::rpc::Message;
 
+/// The methods, besides those that ask for a list, whose replies the filter reads.
+const READ_REPLIES: &[&str] = &["subscriptions/listen", "resources/read", "initialize", "server/discover"];
+
 /// The values of the two headers. A request is refused if they disagree with its body. They never allow
 /// anything.
 #[derive(Default)]
@@ -36,9 +39,9 @@ impl McpHeaders {
 
     /// Whether the request, if it is allowed, is sure to get a reply that the filter need not read.
     pub fn rule_out_a_list(&self) -> bool {
-        self.method.as_ref().is_some_and(|method| {
-            !method.ends_with("/list") && !matches!(&**method, "subscriptions/listen" | "resources/read")
-        })
+        self.method
+            .as_ref()
+            .is_some_and(|method| !method.ends_with("/list") && !READ_REPLIES.contains(&method.as_str()))
     }
 
     pub fn check(&self, message: &Message<'_>) -> Result<(), Refusal> {

@@ -1,4 +1,5 @@
 //! Keeping a worker's copy of the policy current, by polling policy-sync.
 
+pub(crate) mod key_ring;
 pub mod poller;
 pub mod store;

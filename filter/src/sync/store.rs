@@ -10,6 +10,8 @@ use toolgate_policy::rules::Rules;
 use toolgate_policy::sync::{Hash, KeySet, Poll, SCHEMA, Seal, ServerUpdate, Update};
 use toolgate_policy::{Millis, Server, ServerId, Session};
 
+use super::key_ring::KeyRing;
+
 /// The largest policy that is accepted, in bytes of JSON. An update that is being staged may take as much
 /// again.
 pub const MAX_POLICY_BYTES: usize = 256 << 20;
@@ -55,6 +57,7 @@ pub struct Store {
     key_requests: BTreeMap<KeySetId, Millis>,
     /// Counts the updates, so that the answer to a poll that was sent before the last one can be ignored.
     revision: u64,
+    pub(crate) key_ring: KeyRing,
 }
 
 #[derive(Default)]
@@ -122,7 +125,12 @@ impl Store {
 
     /// The server with the oldest claim on a metadata URL.
     pub fn claimant(&self, host: &str, path: &str) -> Option<&Server> {
-        let claims = self.claims.get_or_init(|| {
+        self.server(self.claims().get(&(host.to_owned(), path.to_owned()))?.as_str())
+            .map(|(_, server)| server)
+    }
+
+    fn claims(&self) -> &HashMap<(String, String), ServerId> {
+        self.claims.get_or_init(|| {
             let resources = self
                 .servers
                 .iter()
@@ -133,8 +141,18 @@ impl Store {
                 .into_iter()
                 .map(|(resource, id)| ((resource.host.clone(), resource.metadata_path.clone()), id.clone()))
                 .collect()
-        });
-        self.server(claims.get(&(host.to_owned(), path.to_owned()))?.as_str()).map(|(_, server)| server)
+        })
+    }
+
+    /// The servers that claim a metadata URL on a host.
+    pub(crate) fn claimants(&self, host: &str) -> impl Iterator<Item = &Server> {
+        let claims = self.claims().iter().filter(move |((claimed, _), _)| claimed == host);
+        claims.filter_map(|(_, id)| self.server(id.as_str())).map(|(_, server)| server)
+    }
+
+    /// Takes the header in which policy-sync delivers the keys that bind MCP sessions.
+    pub fn receive_binding_keys(&mut self, header: &str, now: Millis) {
+        self.key_ring.receive(header, now);
     }
 
     pub fn request_keys(&mut self, id: KeySetId, now: Millis) {

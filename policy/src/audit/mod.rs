@@ -6,7 +6,7 @@ mod write;
 
 use serde::Deserialize;
 
-pub use write::{List, MAX_ENTRIES, MAX_TEXT, push_json_string};
+pub use write::{List, MAX_ENTRIES, MAX_TEXT, push_json_string, push_with_outcome};
 
 use crate::{Caller, Claim, Fact, Item, Membership, Millis, Reason};
 
@@ -88,6 +88,10 @@ pub struct Event<T = String, L = Vec<String>> {
     /// Some text or list was too long, and was cut.
     #[serde(default)]
     pub truncated: bool,
+    /// The HTTP status of the reply to a request that was forwarded.
+    pub upstream_status: Option<u16>,
+    /// The time from the decision to that reply.
+    pub duration_ms: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
@@ -138,6 +142,8 @@ impl Event {
                     | Reason::UnknownServer
                     | Reason::RpcInspectionFailed
                     | Reason::InvalidToken
+                    | Reason::McpSessionNotFound
+                    | Reason::OriginNotAllowed
             ),
         }
     }

@@ -66,6 +66,8 @@ impl Event<&str, List<'_>> {
             policy_version,
             refused_with_batch,
             truncated,
+            upstream_status,
+            duration_ms,
         } = *self;
         out.push_str(r#"{"time":"#);
         let mut line = Line { out, truncated };
@@ -121,7 +123,24 @@ impl Event<&str, List<'_>> {
         if refused_with_batch {
             line.out.push_str(r#","refused_with_batch":true"#);
         }
+        push_number(line.out, key!("upstream_status"), upstream_status.map(u64::from));
+        push_number(line.out, key!("duration_ms"), duration_ms);
         line.out.push_str(if line.truncated { r#","truncated":true}"# } else { "}" });
+    }
+}
+
+/// Appends an event that was written without an outcome, with this one added.
+pub fn push_with_outcome(out: &mut String, event: &str, upstream_status: u16, duration_ms: u64) {
+    out.push_str(event.strip_suffix('}').unwrap_or(event));
+    push_number(out, key!("upstream_status"), Some(upstream_status.into()));
+    push_number(out, key!("duration_ms"), Some(duration_ms));
+    out.push('}');
+}
+
+fn push_number(out: &mut String, key: &'static str, number: Option<u64>) {
+    if let Some(number) = number {
+        out.push_str(key);
+        _ = write!(out, "{number}");
     }
 }
 
@@ -248,6 +267,8 @@ mod tests {
             policy_version: text("policy_version"),
             refused_with_batch: true,
             truncated: false,
+            upstream_status: Some(502),
+            duration_ms: Some(7),
         }
     }
 

@@ -2,6 +2,7 @@
 
 mod doubt;
 mod evidence;
+mod listing;
 mod naming;
 mod trust;
 mod visibility;

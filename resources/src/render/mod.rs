@@ -12,6 +12,7 @@ use toolgate_policy::rules::{Exposure, Rule, Rules, Tool};
 use toolgate_policy::{Server, ServerId};
 
 use crate::catalog::Catalog;
+use crate::names::origin;
 use crate::object::{Key, Spec};
 use crate::types::{DenyAs, Details, PolicyMode, ServerSpec, Verdict, set};
 pub use builder::MAX_RULES_BYTES;
@@ -64,6 +65,10 @@ fn declared(spec: &ServerSpec) -> Rules {
         team: set(&spec.team_id).map(str::to_owned),
         version: set(&spec.policy.policy_version).map(str::to_owned),
         services: spec.services.iter().cloned().collect::<BTreeSet<_>>().into_iter().collect(),
+        origins: spec
+            .allowed_origins
+            .as_ref()
+            .map(|all| all.iter().filter_map(|text| origin(text)).collect()),
         observe: spec.policy.mode == PolicyMode::Observe,
         default_allow: spec.policy.default_decision == Verdict::Allow,
         calls_only: set(&spec.policy.enforce_on) == Some("call_tool"),

@@ -27,6 +27,9 @@ pub struct ServerSpec {
     /// Further Services in this namespace that lead to this server, such as a canary's. The Service with the server's own name needs no entry.
     #[schemars(length(max = 32))]
     pub services: Vec<String>,
+    /// The origins of the web pages that may call, such as https://app.example.com. A request with any other Origin header is refused. Unset admits all.
+    #[schemars(length(max = 64))]
+    pub allowed_origins: Option<Vec<String>>,
     /// Who may see the server's items, unless an item says otherwise. Unset admits all.
     pub visibility: Option<Visibility>,
     /// The human ID that private items belong to.

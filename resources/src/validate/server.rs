@@ -10,7 +10,7 @@ use toolgate_policy::condition::parse_duration;
 use super::{human, id};
 use crate::auth;
 use crate::jwks;
-use crate::names::is_dns_name;
+use crate::names::{is_dns_name, origin};
 use crate::problem::{Problems, suggestion};
 use crate::types::{AuthMode, ServerSpec, set};
 
@@ -51,6 +51,14 @@ pub fn server(spec: &ServerSpec, problems: &mut Problems) {
                 "must be the bare name of a Service in the server's own namespace",
             );
         }
+    }
+    for (at, _) in
+        spec.allowed_origins.iter().flatten().enumerate().filter(|(_, text)| origin(text).is_none())
+    {
+        problems.error(
+            format_args!("spec.allowedOrigins[{at}]"),
+            "must be an origin such as https://app.example.com, with no path and no wildcard",
+        );
     }
     id(&spec.team_id, "spec.teamID", problems);
 }

@@ -57,8 +57,8 @@ fn the_evaluator_agrees_with_the_naive_model_on_every_reason() {
             met.borrow_mut().insert(reason);
         }
     });
-    // All that the evaluator can give. The other nine are the filter's own.
-    assert_eq!(met.borrow().len(), Reason::ALL.len() - 9, "{met:?}");
+    // All that the evaluator can give. The other eleven are the filter's own.
+    assert_eq!(met.borrow().len(), Reason::ALL.len() - 11, "{met:?}");
 }
 
 #[test]

@@ -20,4 +20,5 @@ mod terminal;
 mod test;
 mod up;
 mod up_routes;
+mod up_sse;
 mod who_can;

@@ -111,6 +111,11 @@ async fn each_decision_is_one_readable_line() {
     // Without the first word, which is `ready` or the time.
     let shown = process.stdout().replace(&base, "URL");
     let lines: Vec<_> = shown.lines().map(|line| line.split_once(' ').unwrap().1).collect();
+    let without_duration = |line: &&str| match line.split_once(" in ").zip(line.split_once(" ms ")) {
+        Some(((before, _), (_, after))) => format!("{before} in N ms {after}"),
+        None => (*line).to_owned(),
+    };
+    let lines: Vec<_> = lines.iter().map(without_duration).collect();
     assert_snapshot!("up", lines.join("\n"));
 }
 

@@ -40,6 +40,8 @@ async fn a_web_page_finds_the_issuer_and_calls_with_its_token() {
 
     let metadata = Reply::to(client::http1().get(metadata_url)).await.json();
     assert_eq!(metadata["resource"], url);
+    let at_the_root = client::http1().get(format!("{base}/.well-known/oauth-protected-resource"));
+    assert_eq!(Reply::to(at_the_root).await.json(), metadata);
     assert_eq!(metadata["authorization_servers"], json!([issuer.url("")]));
     for (audience, expected) in [(&url, "200"), (&format!("{base}/notes/mcp"), "401 invalid_token")] {
         let token = key.sign(&json!({"iss": issuer.url(""), "aud": audience, "sub": USER, "exp": u32::MAX}));
@@ -53,8 +55,15 @@ async fn the_message_endpoint_of_an_sse_server_is_judged_by_its_policy() {
     let upstream = Upstream::start().await;
     let policy = saved(text(&[server("a/notes", json!({})), grant("a/notes", "g", json!({}))]));
     let (_process, base) = up(&format!("--policy {policy} --upstream {}", upstream.url("/v1/sse"))).await;
-    for path in ["/v1/message?sessionId=1", "/v1/messages/?session_id=1"] {
-        let outcome = async |tool| send(&format!("{base}{path}"), &[AS_USER], call(tool)).await.outcome();
+    for path in ["/v1/message?sessionId=1", "/v1/messages/?session_id=1", "/v1/sse?sessionid=1"] {
+        let event = format!("event: endpoint\ndata: {}\n\n", upstream.url(path));
+        upstream.answer(move |_| whole("text/event-stream", event.clone()));
+        let stream =
+            Reply::to(client::http1().get(format!("{base}/notes/mcp")).header(AS_USER.0, USER)).await;
+        let endpoint = stream.body.lines().find_map(|line| line.strip_prefix("data: ")).unwrap();
+        assert!(endpoint.starts_with(&format!("/notes/mcp{path}&")), "{endpoint}");
+        upstream.take();
+        let outcome = async |tool| send(&format!("{base}{endpoint}"), &[AS_USER], call(tool)).await.outcome();
         assert_eq!(outcome("drop_notes").await, "403 side_effect_not_allowed");
         assert_eq!(outcome("read_note").await, "200");
         assert_eq!(upstream.take().into_iter().map(|seen| seen.path).collect::<Vec<_>>(), [path]);

@@ -14,10 +14,13 @@ macro_rules! cases {
     }};
 }
 
+mod changes;
 mod denies;
 mod lists;
 mod methods;
 mod notes;
 mod peers;
 mod reading;
+mod sessions;
 mod streams;
+mod transport;

@@ -86,7 +86,7 @@ async fn the_sdk_clients_work_through_envoy() {
         config.route("", "team-sse", Some("team/sse"));
     })
     .await;
-    cases!(&stack => over_streamable_http, over_http_and_sse, on_2026_07_28);
+    cases!(&stack => over_streamable_http, over_http_and_sse, on_2026_07_28, a_large_call_is_refused_and_the_client_goes_on, the_client_is_told_that_its_tools_have_changed);
 }
 
 async fn over_streamable_http(stack: &Stack) {
@@ -125,6 +125,29 @@ async fn on_2026_07_28(stack: &Stack) {
         assert_steps(&seen, ["customer-1", "customer-3", "5000", "polite reminder", "1,customer-1,120"]);
         assert_refused_and_usable(&seen);
     }
+}
+
+fn scenario(stack: &Stack, name: &str) -> Process {
+    let arguments = [&stack.url("team/payments"), name, "--human", AS_USER.1];
+    Process::spawn(script("tests/peers/payments-client.py").args(arguments))
+}
+
+async fn saw(mut client: Process) -> Value {
+    serde_json::from_str::<Value>(&client.line_with(r#"{"saw":"#).await).unwrap()["saw"].take()
+}
+
+async fn a_large_call_is_refused_and_the_client_goes_on(stack: &Stack) {
+    let seen = saw(scenario(stack, "large-call")).await;
+    assert!(seen["error"].as_str().is_some_and(|error| error.contains("maxBodyBytes")), "{seen}");
+    assert_eq!(seen["next_failed"], false);
+}
+
+async fn the_client_is_told_that_its_tools_have_changed(stack: &Stack) {
+    let mut client = scenario(stack, "tools-change");
+    client.line_with("subscribed").await;
+    let tools = ["create_invoice", "list_invoices"];
+    stack.set_policy(&restricted("team/payments", &tools, "payment_reminder", &["payments://ledger"])).await;
+    assert_eq!(saw(client).await, json!(["create_invoice"]));
 }
 
 fn assert_everything(seen: &Value) {

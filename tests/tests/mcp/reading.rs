@@ -165,7 +165,7 @@ async fn other_http_methods_and_bodies_without_post_are_refused(stack: &Stack) {
         for method in [Method::PUT, Method::PATCH, Method::HEAD, Method::OPTIONS] {
             assert_eq!(
                 Reply::to(request(method.clone())).await.outcome(),
-                "403 method_not_allowed",
+                "405 method_not_allowed",
                 "{method}"
             );
         }

@@ -97,6 +97,10 @@ impl Stream {
     }
 }
 
+fn changed(list: &str) -> String {
+    event(&format!(r#"{{"jsonrpc":"2.0","method":"notifications/{list}/list_changed"}}"#))
+}
+
 /// What still arrives before the stream ends.
 async fn rest(mut client: reqwest::Response) -> String {
     let mut got = Vec::new();
@@ -111,7 +115,7 @@ async fn rest(mut client: reqwest::Response) -> String {
 
 async fn a_list_that_comes_on_the_get_stream_is_filtered_there(stack: &Stack) {
     let mut stream = Stream::get(stack).await;
-    for kept in ["event: endpoint\ndata: /message?sessionId=1\n\n", ": still here\n"] {
+    for kept in ["event: endpoint\ndata: /message\n\n", ": still here\n"] {
         stream.delivers(kept, kept).await;
     }
     stack.upstream.answer(|_| {
@@ -209,7 +213,7 @@ async fn a_stream_follows_its_grant_and_ends_with_it(stack: &Stack) {
     let mut objects = policy(json!({}), json!({}));
     objects[1]["spec"]["allowedSideEffects"] = json!(["read", "destructive"]);
     stack.set_policy(&objects).await;
-    stream.delivers(&event(TOOLS), &event(TOOLS)).await;
+    stream.delivers(&event(TOOLS), &(event(TOOLS) + &changed("tools"))).await;
     objects.remove(1);
     stack.set_policy(&objects).await;
     assert_eq!(rest(stream.client).await, "");
@@ -219,7 +223,8 @@ async fn an_open_stream_follows_a_change_of_mode(stack: &Stack) {
     stack.set_policy(&policy(json!({}), json!({}))).await;
     let mut enforced = Stream::get(stack).await;
     stack.set_policy(&policy(json!({"policy": {"mode": "observe"}}), json!({}))).await;
-    enforced.delivers(&event(TOOLS), &event(TOOLS)).await;
+    let all_changed = ["tools", "prompts", "resources"].map(changed).concat();
+    enforced.delivers(&event(TOOLS), &(event(TOOLS) + &all_changed)).await;
 
     let Stream { mut server, client } = Stream::get(stack).await;
     stack.set_policy(&policy(json!({}), json!({}))).await;

@@ -23,7 +23,7 @@ pub fn bare(mut config: Config) -> Config {
         "rpc_method": format!("%DYNAMIC_METADATA({MCP}:method)%"), "tool_name": format!("%DYNAMIC_METADATA({MCP}:params:name)%"),
         "decision": "%RESPONSE_CODE%", "reason": "%RESPONSE_CODE_DETAILS%", "enforced": true, "matched_grant": "grant-0", "matched_session": session_name(0),
         "required_side_effect": "read", "risk_level": "", "required_trust": "low", "admin_trust": "medium", "consented_trust": "medium",
-        "effective_trust": "medium", "policy_version": "",
+        "effective_trust": "medium", "policy_version": "", "upstream_status": "%RESPONSE_CODE%", "duration_ms": "%DURATION%",
     });
     config.manager()["access_log"][0]["typed_config"]["log_format"]["text_format_source"]["inline_string"] =
         format!("{line}\n").into();

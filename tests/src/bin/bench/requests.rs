@@ -14,7 +14,7 @@ use crate::contenders::{self, AUDIENCE, ISSUER};
 use crate::growth::largest_vm;
 use crate::load::{self, Load};
 use crate::policy::{ONE_SERVER, SCALE, SMALL, Size, Source, call_body, server_id, user};
-use crate::rig::{Rig, calls_forbidden_tool};
+use crate::rig::{self, Rig, calls_forbidden_tool};
 use crate::samples::{Samples, table};
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -34,6 +34,8 @@ const LEAN: &str = "toolgate, leanest settings";
 const SPREAD: &str = "toolgate at scale";
 const PACKED: &str = "toolgate at scale, one server";
 const OTHER: &str = "toolgate, other module";
+const BOUND: &str = "toolgate, bound MCP session";
+const UNBOUND: &str = "toolgate, unbound MCP session";
 
 struct Entry {
     name: &'static str,
@@ -64,7 +66,7 @@ pub async fn run(
     });
 
     let mut contenders = BTreeMap::new();
-    let names = [BARE, TOOLGATE, NATIVE, EXT_AUTHZ, LEAN, OAUTH, JWT, SPREAD, PACKED, OTHER];
+    let names = [BARE, TOOLGATE, NATIVE, EXT_AUTHZ, LEAN, OAUTH, JWT, SPREAD, PACKED, OTHER, BOUND, UNBOUND];
     for name in
         names.into_iter().filter(|name| only.is_none_or(|only| only.split(';').any(|wanted| wanted == *name)))
     {
@@ -110,6 +112,12 @@ pub async fn run(
         for (name, contender) in &contenders {
             envoys.insert(*name, contender.start(name, rig).await);
         }
+        for entry in entries.iter_mut().filter(|entry| [BOUND, UNBOUND].contains(&entry.name)) {
+            let calls = SMALL.calls(&call_body("read_note", 300), None);
+            let envoy = &envoys[entry.name];
+            entry.allowed =
+                calls.iter().map(|call| rig::in_a_session(envoy, call, entry.name == BOUND)).collect();
+        }
         measure(rig, &mut entries, &envoys);
     }
     report(&entries, chart_file);
@@ -135,6 +143,10 @@ impl Contender {
                     _ = config.without_buffer().set("server", server_id(0).into())
                 })
                 .await
+            }
+            Self::Toolgate(source) if name == UNBOUND => {
+                rig.start_toolgate_with(source, |config| _ = config.set("bindMcpSessions", false.into()))
+                    .await
             }
             Self::Toolgate(source) => rig.start_toolgate(source).await,
             Self::OtherModule(source, module) => {
@@ -197,9 +209,10 @@ fn report(entries: &[Entry], chart_file: Option<&str>) {
         (SMALL_CALL, SPREAD, TOOLGATE),
         (SMALL_CALL, PACKED, TOOLGATE),
         (SMALL_CALL, OTHER, TOOLGATE),
+        (SMALL_CALL, BOUND, UNBOUND),
     ] {
         if let Some((our_cpu, their_cpu)) = cpu(call, ours).zip(cpu(call, theirs)) {
-            println!("| {call} | {ours} | {theirs} | {} |", our_cpu.over(their_cpu).show(2));
+            println!("| {call} | {ours} | {theirs} | {} |", our_cpu.over(their_cpu).show(3));
         }
     }
     if let Some(file) = chart_file {

@@ -30,6 +30,23 @@ pub fn calls_forbidden_tool(body: &[u8]) -> bool {
     body[..body.len().min(100)].windows(10).any(|word| word == b"drop_notes")
 }
 
+const SESSION_HEADER: &str = "mcp-session-id";
+const SESSION: &str = "00000000-1111-4222-8333-444444444444";
+/// A header that makes the upstream begin a session.
+const BEGIN: &str = "x-begin-session";
+
+/// Begins an MCP session as the call's caller, and returns the same call in that session.
+pub fn in_a_session(envoy: &Envoy, call: &[u8], is_bound: bool) -> Vec<u8> {
+    let with = |name: &str, value: &str| {
+        String::from_utf8_lossy(call).replacen("\r\n", &format!("\r\n{name}: {value}\r\n"), 1).into_bytes()
+    };
+    let mut connection = Connection::open(envoy.address).unwrap();
+    assert_eq!(connection.ask(&with(BEGIN, "1")).unwrap(), 200);
+    let id = connection.header(SESSION_HEADER).unwrap();
+    assert_eq!(id != SESSION, is_bound, "{id}");
+    with(SESSION_HEADER, id)
+}
+
 impl Rig {
     pub fn new() -> Self {
         let all_cores = sched_getaffinity(None).unwrap();
@@ -41,9 +58,17 @@ impl Rig {
 
         let (reply, leaks) = (Arc::new(RwLock::new(wire::reply(200, RESULT))), Arc::new(AtomicUsize::new(0)));
         let (answer, counter) = (reply.clone(), leaks.clone());
+        let named = String::from_utf8_lossy(&wire::reply(200, RESULT)).replacen(
+            "\r\n",
+            &format!("\r\n{SESSION_HEADER}: {SESSION}\r\n"),
+            1,
+        );
+        let named: Arc<[u8]> = named.into_bytes().into();
         let upstream = Server::start("127.0.0.1:0".parse().unwrap(), move |request| {
             counter.fetch_add(calls_forbidden_tool(&request.body).into(), Ordering::Relaxed);
-            answer.read().unwrap().clone()
+            // The SDKs' servers name the session in every reply.
+            let has_a_session = request.head.contains(SESSION) || request.head.contains(BEGIN);
+            if has_a_session { named.clone() } else { answer.read().unwrap().clone() }
         });
         Self { envoy_core: cores[0], all_cores, upstream, reply, leaks }
     }

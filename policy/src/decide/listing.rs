@@ -1,0 +1,41 @@
+//! A digest of what a caller's lists would show, by which the filter notices that they have changed.
+
+use std::collections::BTreeSet;
+use std::hash::BuildHasher;
+
+use super::{Evaluator, naming};
+use crate::{Action, Item, ItemKind};
+
+/// Stands for every item that the policy does not name.
+const ANY_OTHER: &str = "toolgate:any-other-item";
+
+impl Evaluator<'_> {
+    /// The policy does not know all of a server's items. So this asks about each name in the server's declarations
+    /// and in the caller's own rules, and about one name that stands for the rest.
+    pub fn list_digest(&self, kind: ItemKind) -> u64 {
+        let rules = self.server.rules();
+        let mut names: BTreeSet<&str> = match kind {
+            ItemKind::Tool => rules.tools.keys().map(String::as_str).collect(),
+            ItemKind::Prompt => rules.prompts.keys().map(String::as_str).collect(),
+            ItemKind::Resource => rules.resources.keys().map(String::as_str).collect(),
+        };
+        let covered = self.live_permits().filter_map(|permit| permit.cover(kind)?.only.as_deref());
+        names.extend(covered.flatten().map(|rule| &*rule.name));
+        let forbids = naming::forbids(self.server, self.caller, self.circumstances.now);
+        let forbidden = forbids.iter().filter(|forbid| forbid.kind == kind);
+        names.extend(forbidden.filter_map(|forbid| forbid.only.as_deref()).flatten().map(|name| &**name));
+
+        let is_shown = |name| self.decide(Action::List(Item::new(kind, name))).allowed;
+        let shows_the_rest = is_shown(ANY_OTHER);
+        let shown: Vec<_> = match kind {
+            // A resource can be an exception to a prefix, which is itself an exception to the rest.
+            ItemKind::Resource => names.iter().map(|name| (*name, is_shown(name))).collect(),
+            _ => names
+                .iter()
+                .map(|name| (*name, is_shown(name)))
+                .filter(|(_, is)| *is != shows_the_rest)
+                .collect(),
+        };
+        foldhash::quality::FixedState::default().hash_one((shows_the_rest, shown))
+    }
+}
