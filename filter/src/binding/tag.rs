@@ -2,9 +2,10 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use toolgate_policy::Reason;
 use toolgate_policy::binding::Key;
+use toolgate_policy::json::{self, Reader};
 use toolgate_policy::rules::Rules;
+use toolgate_policy::{Caller, Fact, Reason};
 
 use crate::identity::Identity;
 use crate::refusal::Refusal;
@@ -79,7 +80,7 @@ impl Tagger<'_> {
             // An issuer's IDs for people are unique. Any other ID may be in use in two teams.
             let names_a_person = proof == "token" && caller.human.is_some();
             let team = if names_a_person { caller.token_team.as_deref() } else { caller.team() };
-            [caller.human.as_deref(), caller.agent.as_deref(), team]
+            [caller.human.as_deref().or_else(|| subject(caller)), caller.agent.as_deref(), team]
         });
         let [human, agent, team] = ids.map(|id| id.unwrap_or_default().as_bytes());
         key.tag(&[
@@ -93,4 +94,16 @@ impl Tagger<'_> {
             id,
         ])
     }
+}
+
+/// The token's `sub`, as JSON. It tells apart callers whose tokens lack the claim that names the human.
+fn subject(caller: &Caller) -> Option<&str> {
+    let Fact::Known(claims) = &caller.claims else { return None };
+    let mut subject = None;
+    _ = Reader::new(claims).object(|reader, name| {
+        let value = reader.skip()?;
+        subject = subject.or((name == "sub").then_some(value));
+        Ok::<(), json::Error>(())
+    });
+    subject
 }

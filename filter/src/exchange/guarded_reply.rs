@@ -93,8 +93,7 @@ impl GuardedReply {
         };
         let Some(additions) = &mut self.additions else { return Some(output) };
         let mut output = additions.amend(&self.worker, &self.governed, output, last);
-        // Only the list filter is sure to deliver whole events, so that another can follow them.
-        if !last && self.filter.as_ref().is_some_and(ReplyFilter::is_event_stream) {
+        if !last && self.filter.as_ref().is_some_and(ReplyFilter::is_between_events) {
             output.extend(additions.notifications(&self.worker, &self.governed, now).into_bytes());
         }
         Some(output)

@@ -115,9 +115,9 @@ impl ReplyFilter {
         out
     }
 
-    /// Whether the reply has proved to be an event stream, and is still being delivered.
-    pub(crate) fn is_event_stream(&self) -> bool {
-        matches!(self.form, Form::Sse(_))
+    /// Whether the reply is an event stream, and what has been delivered of it ends with a whole event.
+    pub(crate) fn is_between_events(&self) -> bool {
+        matches!(&self.form, Form::Sse(events) if !events.is_mid_event)
     }
 
     pub fn holds_anything(&self) -> bool {

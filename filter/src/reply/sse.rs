@@ -14,6 +14,8 @@ pub(super) struct Events {
     tail: Option<Vec<u8>>,
     /// Filters the rest of a data line that has passed the limit.
     large: Option<LargeRead>,
+    /// The start of a large event has been delivered, and its blank line has not.
+    pub(super) is_mid_event: bool,
     mid_line: bool,
     /// The last byte was a CR, so an LF now belongs to the same line ending.
     after_cr: bool,
@@ -45,6 +47,7 @@ impl Events {
             self.after_cr = piece.ends_with(b"\r");
             let blank = ending == Some(0) && !self.mid_line && !completes_crlf;
             self.mid_line = ending.is_none();
+            self.is_mid_event &= !blank;
             // Some servers keep a stream alive with comments and no blank line.
             if blank || ending.is_some() && self.held.starts_with(b":") {
                 self.dispatch(expected, may_get, out)?;
@@ -69,7 +72,7 @@ impl Events {
         {
             out.extend_from_slice(fields);
             out.extend(start);
-            self.held = Vec::new();
+            (self.held, self.is_mid_event) = (Vec::new(), true);
             return self.go_on_with(Ok(large), piece, expected, out);
         }
         let room = if self.dropping { 0 } else { MAX_MESSAGE - self.held.len() };

@@ -62,6 +62,8 @@ async fn it_serves_each_server_follows_edits_and_takes_envoy_with_it() {
     assert_eq!(outcome(&notes, "drop_notes").await, "403 side_effect_not_allowed");
     assert_eq!(outcome(&wiki, "read_note").await, "200");
     assert_eq!(outcome(&new, "read_note").await, "404 unknown_server");
+    let unknown = send(&new, &[AS_USER, ("accept-encoding", "gzip")], call("read_note")).await;
+    assert!(unknown.json()["id"] == 1 && unknown.body.contains("Check the URL"), "{unknown:?}");
     let paths = |upstream: &Upstream| upstream.take().into_iter().map(|seen| seen.path).collect::<Vec<_>>();
     assert_eq!([paths(&own), paths(&shared)], [["/v1/rpc?x=1"], ["/mcp"]]);
     process.line_with("a/notes tools/call drop_notes  side_effect_not_allowed").await;

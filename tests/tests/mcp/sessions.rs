@@ -55,6 +55,10 @@ async fn a_session_belongs_to_its_caller() {
         open(NOTES, json!({})),
         open("team/wiki", json!({})),
         open("team/oauth", json!({"auth": auth})),
+        open(
+            "team/by-email",
+            json!({"auth": manifests::merged(auth, json!({"claims": {"human": "email"}}))}),
+        ),
         open("team/calls", json!({"policy": {"enforceOn": "call_tool"}})),
         open("team/watched", json!({"policy": {"mode": "observe"}})),
     ])
@@ -138,6 +142,13 @@ async fn a_refreshed_token_keeps_the_session_and_another_issuers_does_not(stack:
             "{claims}"
         );
     }
+
+    // Neither token has the claim that names the human on this server.
+    let url = stack.url("team/by-email");
+    let [own, others] = [USER, AS_OTHER.1].map(|sub| bearer(json!({"sub": sub, "azp": "client"})));
+    let id = begin(&url, &[("authorization", &own)]).await;
+    assert_eq!(call_in(&url, ("authorization", &own), &id).await, "200");
+    assert_eq!(call_in(&url, ("authorization", &others), &id).await, NOT_FOUND);
 }
 
 async fn a_server_that_judges_only_calls_binds_every_message(stack: &Stack) {
