@@ -59,7 +59,7 @@ impl<'a> Headers<'a> {
 
     /// What kind of request this is, or why it cannot be judged.
     pub fn kind(self, max_body: usize) -> Result<Kind, Refusal> {
-        if self.has("upgrade") || self.has(":protocol") {
+        if self.has("upgrade") || self.has(":protocol") || self.first(":method") == "CONNECT" {
             return Err(Refusal::transport(
                 "A protocol upgrade would carry messages past the policy. Use Streamable HTTP.",
             ));

@@ -25,9 +25,9 @@ async fn two_servers_behind_one_listener_both_work_each_under_its_own_policy() {
         let tools = Value::from_iter(tools.iter().map(|name| json!({"name": name, "sideEffect": "read"})));
         [server(id, json!({"tools": tools})), grant(id, &id.replace('/', "-"), json!({}))]
     });
+    let policy = saved(text(&objects.concat()));
     let (_process, base) = up(&format!(
-        "--policy {} --upstream a/first={} --upstream a/second={}",
-        saved(text(&objects.concat())),
+        "--policy {policy} --upstream a/first={} --upstream a/second={}",
         first.url_after("listening").await,
         second.url_after("listening").await,
     ))
