@@ -1,4 +1,4 @@
-"""Takes the official Python SDK through one scenario on the payments server, and prints what it saw."""
+"""Takes the official Python SDK through one scenario on the payments server."""
 
 import argparse
 import asyncio
@@ -22,7 +22,7 @@ async def large_call(client: Client) -> object:
 
 
 async def tools_change(client: Client) -> object:
-    """Lists the tools once it is told that they have changed. It keeps the stream busy till then."""
+    """Lists the tools when told that they have changed. Its calls keep the stream busy."""
     ledger = ["payments://ledger"]
     async with client.listen(tools_list_changed=True, resource_subscriptions=ledger) as events:
         print("subscribed", flush=True)
