@@ -1,7 +1,7 @@
 # An index over cargo and scripts/. Each task installs what it lacks, under .tools/ where it can.
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
-.PHONY: help demo quick build test test-platforms test-wasm test-oldest-envoy test-install lint advisories crds set-ups fixtures images bench soak fuzz dist wasm-target peers
+.PHONY: help demo quick build test test-platforms test-interop test-wasm test-oldest-envoy test-install lint advisories crds set-ups fixtures images bench soak fuzz dist wasm-target peers
 
 help: ## List the tasks
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-18s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -25,6 +25,11 @@ test-platforms: wasm-target peers ## Run toolgate under real Istio and Envoy Gat
 	@scripts/setup/control-planes.sh
 	@scripts/setup/released.sh 9cd9f87
 	scripts/test-platforms.sh $(ONLY)
+
+test-interop: wasm-target peers ## Run six real MCP clients against four real servers, and check the manual's table
+	@scripts/setup/interop.sh
+	cargo build --locked --workspace
+	cargo test --locked --workspace --test interop -- --ignored
 
 test-wasm: ## Run only the evaluator's tests on wasm32
 	scripts/test-wasm.sh

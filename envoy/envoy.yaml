@@ -46,13 +46,63 @@ static_resources:
                       routes:
                         # Never match on identity headers: the filter rewrites them after the route is chosen.
                         - match: {path: /payments/mcp}
-                          route: {cluster: payments, prefix_rewrite: /mcp, timeout: 0s}
+                          # Many servers refuse any Host but their own, and any Origin. Origins are checked below.
+                          route: {cluster: payments, prefix_rewrite: /mcp, host_rewrite_literal: "127.0.0.1:8000", timeout: 0s}
+                          request_headers_to_remove: [origin]
                           # The MCPServer whose policy applies, as NAMESPACE/NAME.
                           metadata:
                             filter_metadata:
                               toolgate: {server: payments/payments}
+                          # An MCP route turns these two filters on by giving them settings.
+                          typed_per_filter_config:
+                            toolgate.origins:
+                              "@type": type.googleapis.com/envoy.extensions.filters.http.rbac.v3.RBACPerRoute
+                              rbac:
+                                rules:
+                                  policies:
+                                    programs-and-listed-pages:
+                                      principals: [{any: true}]
+                                      permissions:
+                                        - header: {name: origin, present_match: false}
+                                        - header: {name: origin, string_match: {exact: "https://app.example.test"}}
+                            toolgate.redirects:
+                              "@type": type.googleapis.com/envoy.extensions.filters.http.custom_response.v3.CustomResponse
+                              custom_response_matcher:
+                                matcher_tree:
+                                  input:
+                                    name: status
+                                    typed_config:
+                                      "@type": type.googleapis.com/envoy.type.matcher.v3.HttpResponseStatusCodeClassMatchInput
+                                  exact_match_map:
+                                    map:
+                                      3xx:
+                                        action:
+                                          name: error
+                                          typed_config:
+                                            "@type": type.googleapis.com/envoy.extensions.http.custom_response.local_response_policy.v3.LocalResponsePolicy
+                                            status_code: 502
+                                            response_headers_to_add:
+                                              - header: {key: content-type, value: application/json}
+                                                append_action: OVERWRITE_IF_EXISTS_OR_ADD
+                                            body_format:
+                                              json_format:
+                                                jsonrpc: "2.0"
+                                                id: null
+                                                error:
+                                                  code: 502
+                                                  # The URL's query is left out, since it may hold a key.
+                                                  message: >-
+                                                    The upstream redirects to
+                                                    %CEL(re.extract(response.headers['location'], '^([^?#]*)', r'\1'))%
+                                                    instead of answering. Correct the route.
 
                 http_filters:
+                  # Refuses web pages that the route does not list.
+                  - name: toolgate.origins
+                    disabled: true
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.rbac.v3.RBAC
+
                   # Keep this just before toolgate. It makes Envoy work out the route, so that toolgate sees
                   # the current one even if an earlier filter has changed it.
                   - name: envoy.filters.http.cors
@@ -109,6 +159,12 @@ static_resources:
                                   name: skip
                                   typed_config:
                                     "@type": type.googleapis.com/envoy.extensions.filters.common.matcher.action.v3.SkipFilter
+
+                  # Turns a server's redirect into an error. A client that followed it would go round toolgate.
+                  - name: toolgate.redirects
+                    disabled: true
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.custom_response.v3.CustomResponse
 
                   # The route guard. Envoy chooses the route again after a filter changes a header, so this
                   # refuses a request that is no longer going where toolgate saw it going. Keep it last.
@@ -203,6 +259,12 @@ static_resources:
 
     - name: payments
       connect_timeout: 5s
+      typed_extension_protocol_options:
+        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+          explicit_http_config: {http_protocol_options: {}}
+          # Envoy must close an idle connection before the server does, or a call can be lost with it.
+          common_http_protocol_options: {idle_timeout: 1s}
       load_assignment:
         cluster_name: payments
         endpoints:

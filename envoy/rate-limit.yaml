@@ -217,6 +217,12 @@ static_resources:
 
     - name: payments
       connect_timeout: 5s
+      typed_extension_protocol_options:
+        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+          explicit_http_config: {http_protocol_options: {}}
+          # Envoy must close an idle connection before the server does, or a call can be lost with it.
+          common_http_protocol_options: {idle_timeout: 1s}
       load_assignment:
         cluster_name: payments
         endpoints:

@@ -5,6 +5,7 @@ use std::fmt::Write;
 
 use toolgate_policy::Reason;
 use toolgate_policy::audit::push_json_string;
+use toolgate_policy::auth::OAuth;
 use toolgate_policy::rules::Rules;
 
 pub const PARSE_ERROR: i32 = -32700;
@@ -56,6 +57,18 @@ pub use RequestIds as Addressees;
 impl From<Reason> for Refusal {
     fn from(reason: Reason) -> Self {
         Self::new(reason, reason.advice())
+    }
+}
+
+impl Response {
+    /// Makes a challenge point to the metadata for a client that calls this machine `localhost`.
+    pub fn point_to_localhost(&mut self, oauth: &OAuth) {
+        let Some((resource, (_, alias))) = oauth.resource.as_ref().zip(oauth.localhost_urls()) else {
+            return;
+        };
+        for (_, challenge) in self.headers.iter_mut().filter(|(name, _)| *name == "www-authenticate") {
+            *challenge = challenge.replace(&resource.metadata_url, &alias);
+        }
     }
 }
 

@@ -152,10 +152,25 @@ pub struct Resource {
 /// Where RFC 9728 metadata lives, between a resource's host and its path.
 pub const METADATA_PREFIX: &str = "/.well-known/oauth-protected-resource";
 
+/// The same URL with the host `localhost`, if its host is a loopback address.
+pub fn on_localhost(url: &str) -> Option<String> {
+    let rest = url.strip_prefix("http://127.0.0.1:").or_else(|| url.strip_prefix("http://[::1]:"))?;
+    Some(format!("http://localhost:{rest}"))
+}
+
 impl OAuth {
     /// The names by which a client must ask for these scopes.
     pub fn advertise<'a>(&'a self, scopes: &'a [String]) -> Vec<&'a str> {
         scopes.iter().map(|scope| self.advertised.get(scope).unwrap_or(scope).as_str()).collect()
+    }
+
+    /// The resource URL and the metadata URL for a client that calls this machine `localhost`. There are none
+    /// if a token for that resource URL would be refused where one for the usual URL is not.
+    pub fn localhost_urls(&self) -> Option<(String, String)> {
+        let resource = self.resource.as_ref()?;
+        let url = on_localhost(&resource.url)
+            .filter(|url| self.audiences.contains(url) || !self.audiences.contains(&resource.url))?;
+        Some((url, on_localhost(&resource.metadata_url)?))
     }
 
     pub fn fetched_key_sets(&self) -> impl Iterator<Item = KeySetId> {

@@ -19,7 +19,7 @@ const plan = JSON.parse(readFileSync(new URL("servers.json", import.meta.url), "
 const Transport = { http: StreamableHTTPClientTransport, sse: SSEClientTransport }[options.transport];
 requireUsage(
   positionals.length === 1 && plan?.call && Transport && ["auto", "legacy"].includes(options.protocol),
-  "client.mjs URL --server everything|payments [--transport http|sse] [--protocol auto|legacy] " +
+  "client.mjs URL --server everything|filesystem|payments [--transport http|sse] [--protocol auto|legacy] " +
     "[--header 'Name: value']... [--skip STEP]... [--timeout SECONDS]",
 );
 

@@ -173,7 +173,7 @@ def header(text: str) -> tuple[str, str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("url")
-    parser.add_argument("--server", choices=["everything", "payments"], required=True)
+    parser.add_argument("--server", choices=["everything", "filesystem", "payments"], required=True)
     parser.add_argument("--transport", choices=["http", "sse"], default="http")
     parser.add_argument("--protocol", choices=["auto", "legacy"], default="auto")
     parser.add_argument("--header", type=header, action="append", default=[])

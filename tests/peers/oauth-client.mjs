@@ -24,8 +24,8 @@ const exchanges = [];
 
 async function recordingFetch(url, init) {
   // The client goes wherever metadata sends it, and a wrong default must not take it off this machine.
-  if (new URL(url).hostname !== "127.0.0.1") {
-    throw new Error(`the client was sent to ${url}, which is not on 127.0.0.1`);
+  if (!["127.0.0.1", "localhost"].includes(new URL(url).hostname)) {
+    throw new Error(`the client was sent to ${url}, which is not on this machine`);
   }
   const response = await fetch(url, init);
   exchanges.push({

@@ -6,33 +6,54 @@ use std::path::{Path, PathBuf};
 use anyhow::Context;
 use serde_json::{Value, json};
 
+use super::admission::REFUSALS;
+use super::cluster::cluster;
+use super::credentials::{Credential, Credentials};
+use super::routes::REDIRECTS;
 use super::upstream::Upstream;
 
 const SHIPPED: &str = include_str!("../../../envoy/envoy.yaml");
 const LISTENER: &str = "/static_resources/listeners/0";
 const MANAGER: &str = "/static_resources/listeners/0/filter_chains/0/filters/0/typed_config";
 
+/// The settings that the shipped route has for [`REDIRECTS`], with advice that fits `up`.
+pub fn redirect_settings() -> anyhow::Result<Value> {
+    let config: Value =
+        serde_saphyr::from_str(&SHIPPED.replace("Correct the route.", "Put that URL in --upstream."))?;
+    let place =
+        format!("{MANAGER}/route_config/virtual_hosts/0/routes/0/typed_per_filter_config/{REDIRECTS}");
+    config.pointer(&place).cloned().with_context(|| format!("envoy.yaml has no {place}"))
+}
+
 pub struct Bootstrap<'a> {
     pub listen: SocketAddr,
     pub policy_sync: SocketAddr,
     pub routes: &'a Path,
     pub upstreams: &'a [Upstream],
+    pub credentials: &'a Credentials,
+    /// The Unix socket for Envoy's admin interface, if it is to have one.
+    pub admin: Option<&'a Path>,
 }
 
 impl Bootstrap<'_> {
-    /// Writes the bootstrap and the module into `folder`, and returns the bootstrap's path.
+    /// Writes the bootstrap, the clusters and the module into `folder`, and returns the bootstrap's path.
     pub fn write(&self, folder: &Path) -> anyhow::Result<PathBuf> {
-        let (module, path) = (folder.join("filter.wasm"), folder.join("bootstrap.json"));
+        let [module, path, clusters] =
+            ["filter.wasm", "bootstrap.json", "clusters.json"].map(|name| folder.join(name));
         let mut config: Value = serde_saphyr::from_str(SHIPPED)?;
         let address = |address: SocketAddr| json!({"socket_address": {"address": address.ip(), "port_value": address.port()}});
-        let mut clusters = vec![config.pointer("/static_resources/clusters/0").cloned().unwrap_or_default()];
-        for upstream in self.upstreams {
-            clusters.push(upstream.cluster()?);
-        }
+        let policy_sync = config.pointer("/static_resources/clusters/0").cloned();
         let changes = [
-            ("", "admin", Value::Null),
+            ("", "admin", self.admin.map(|path| json!({"address": {"pipe": {"path": path}}})).into()),
             ("", "node", json!({"id": "toolgate-up", "cluster": "toolgate-up"})),
-            ("/static_resources", "clusters", clusters.into()),
+            // Envoy crashes on starting if a static cluster fetches OAuth tokens.
+            ("", "dynamic_resources", json!({"cds_config": {"path_config_source": {"path": clusters}}})),
+            ("/static_resources", "clusters", json!([policy_sync])),
+            (
+                "/static_resources",
+                "secrets",
+                self.credentials.values().map(Credential::envoy_secret).collect(),
+            ),
             (
                 "/static_resources/clusters/0/load_assignment/endpoints/0/lb_endpoints/0/endpoint",
                 "address",
@@ -42,13 +63,14 @@ impl Bootstrap<'_> {
             // Or a second `up` would share the port, and each would get some of the requests.
             (LISTENER, "enable_reuse_port", false.into()),
             (MANAGER, "route_config", Value::Null),
+            (MANAGER, "local_reply_config", local_replies()),
             (
                 MANAGER,
                 "rds",
                 json!({"route_config_name": super::routes::NAME, "config_source": {"path_config_source": {"path": self.routes}}}),
             ),
             (
-                &format!("{MANAGER}/http_filters/1/typed_config/config/vm_config/code/local"),
+                &format!("{MANAGER}/http_filters/2/typed_config/config/vm_config/code/local"),
                 "filename",
                 json!(module),
             ),
@@ -60,8 +82,41 @@ impl Bootstrap<'_> {
                 .with_context(|| format!("envoy.yaml has no {place}"))?;
             _ = if value.is_null() { members.remove(field) } else { members.insert(field.to_owned(), value) };
         }
+        std::fs::write(clusters, json!({"resources": self.clusters()?}).to_string())?;
         std::fs::write(module, policy_sync::MODULE)?;
         std::fs::write(&path, config.to_string())?;
         Ok(path)
     }
+
+    fn clusters(&self) -> anyhow::Result<Vec<Value>> {
+        let mut clusters = Vec::new();
+        for upstream in self.upstreams {
+            let name = upstream.cluster_name();
+            let credential = self.credentials.get(&name);
+            clusters.extend(credential.map(Credential::token_cluster).transpose()?.flatten());
+            clusters.push(cluster(&name, &upstream.url, credential.map(Credential::injector))?);
+        }
+        Ok(clusters)
+    }
+}
+
+/// Turns Envoy's own refusals into JSON-RPC errors that name the cause.
+fn local_replies() -> Value {
+    let denials = REFUSALS.map(|(rule, status, message)| {
+        (format!("rbac_access_denied_matched_policy[{rule}]"), status, message)
+    });
+    // Envoy's own answer is 401, which a client would take for a fault in its own token.
+    let no_token = "There is no OAuth token for the upstream. Check --upstream-token-url and the client's ID and secret.";
+    let causes = denials.into_iter().chain([("failed_to_inject_credential".to_owned(), 503, no_token)]);
+    let mappers = causes.map(|(details, status, message)| {
+        json!({
+            "filter": {"extension_filter": {"name": "envoy.access_loggers.extension_filters.cel", "typed_config": {
+                "@type": "type.googleapis.com/envoy.extensions.access_loggers.filters.cel.v3.ExpressionFilter",
+                "expression": format!("response.code_details == '{details}'"),
+            }}},
+            "status_code": status,
+            "body_format_override": {"json_format": {"jsonrpc": "2.0", "id": null, "error": {"code": status, "message": message}}},
+        })
+    });
+    json!({"mappers": mappers.collect::<Vec<_>>()})
 }

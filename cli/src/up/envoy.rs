@@ -9,6 +9,8 @@ use anyhow::{Context, anyhow};
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::process::{Child, ChildStdout, Command};
 
+use super::credentials::Credentials;
+
 const WORKERS: i64 = 2;
 /// Each worker runs the filter, and so does the main thread.
 pub const VMS: i64 = WORKERS + 1;
@@ -21,7 +23,11 @@ pub struct Envoy(Child);
 impl Envoy {
     /// Also returns Envoy's standard output, which is the audit log. Call this on the main thread: the
     /// signal for a parent's death comes when the thread that started the child ends.
-    pub fn start(bootstrap: &Path, token: &str) -> anyhow::Result<(Self, ChildStdout)> {
+    pub fn start(
+        bootstrap: &Path,
+        token: &str,
+        credentials: &Credentials,
+    ) -> anyhow::Result<(Self, ChildStdout)> {
         let program = std::env::var_os("TOOLGATE_ENVOY")
             .filter(|program| !program.is_empty())
             .unwrap_or("envoy".into());
@@ -39,11 +45,13 @@ impl Envoy {
             "--log-level",
             "error",
             "--component-log-level",
-            "wasm:warn,config:warn",
+            // The credential injector logs an issuer's replies whole, and they may hold a secret.
+            "wasm:warn,config:warn,credential_injector:off",
         ]);
         // In a group of its own, Ctrl-C reaches only us, and we stop it in good order.
         command
             .env("TOOLGATE_SYNC_TOKEN", token)
+            .envs(credentials.values().map(|credential| (&credential.variable, credential.secret.expose())))
             .stdin(Stdio::null())
             .stdout(Stdio::piped())
             .process_group(0)

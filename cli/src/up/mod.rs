@@ -1,14 +1,20 @@
 //! `toolgate up`: real Envoy with the filter, and policy-sync's file source in this process.
 
+mod admission;
 mod bootstrap;
+mod cluster;
+mod credentials;
 mod decisions;
 mod envoy;
 mod routes;
+mod secret;
+mod tokens;
 pub mod upstream;
 
-use std::fs::File;
+use std::fs::{File, Permissions};
 use std::io::Read;
 use std::net::{SocketAddr, ToSocketAddrs};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
@@ -22,6 +28,7 @@ use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use toolgate_resources::{Options, is_dns_name};
 
+use admission::Admission;
 use bootstrap::Bootstrap;
 use decisions::Decisions;
 use envoy::Envoy;
@@ -31,6 +38,7 @@ use upstream::Upstream;
 const EXAMPLES: &str = "Examples:
   toolgate up --policy policy.yaml --upstream http://127.0.0.1:8000/mcp
   toolgate up -f ./policy --upstream notes=http://127.0.0.1:8001/mcp --audit audit.log
+  toolgate up -f policy.yaml --upstream https://notes.example.test/mcp --upstream-secret env:NOTES_KEY
 
 Envoy is taken from TOOLGATE_ENVOY, or else from PATH.";
 
@@ -54,14 +62,19 @@ pub struct Up {
     #[arg(long, value_name = "FILE")]
     audit: Option<PathBuf>,
     /// Let web pages of this origin call, such as http://localhost:6274 (repeatable)
-    #[arg(long, value_name = "ORIGIN")]
+    #[arg(long, value_name = "ORIGIN", value_parser = admission::origin)]
     allow_origin: Vec<String>,
+    /// Accept this name in Host, beside localhost and the hosts in the manifests (repeatable)
+    #[arg(long, value_name = "HOST", value_parser = admission::host)]
+    allow_host: Vec<String>,
     /// Fetch issuers' keys over plain HTTP off loopback too
     #[arg(long)]
     allow_http_issuers: bool,
     /// CAs to trust for issuers, beside the system's (PEM)
     #[arg(long, value_name = "FILE")]
     issuer_ca: Option<PathBuf>,
+    #[command(flatten)]
+    credentials: credentials::Flags,
 }
 
 fn address(text: &str) -> Result<SocketAddr, String> {
@@ -101,14 +114,19 @@ impl Up {
         // Reporting a failed write to a closed standard error would panic.
         let log = tracing_subscriber::fmt().log_internal_errors(false);
         log.with_writer(std::io::stderr).with_target(false).without_time().init();
-        let folder = tempfile::Builder::new().prefix("toolgate-up-").tempdir()?;
+        let folder = tempfile::Builder::new()
+            .prefix("toolgate-up-")
+            .permissions(Permissions::from_mode(0o700))
+            .tempdir()?;
         // This comes before signals are caught, so that Ctrl-C ends a wait for input.
         let policy = with_stdin_saved(&self.policy, folder.path())?;
         let termination = policy_sync::termination()?;
-        for server in self.upstream.iter_mut().filter_map(|upstream| upstream.server.as_mut()) {
-            server.namespace = server.namespace.take().or(self.namespace.clone());
+        let namespace = self.namespace.as_deref();
+        for upstream in &mut self.upstream {
+            upstream.server = upstream.server.take().map(|server| server.or_in(namespace));
         }
         upstream::check_distinct(&self.upstream)?;
+        let credentials = self.credentials.read(&self.upstream, namespace)?;
         // Held until Envoy starts, so that no other port chosen here can be this one.
         let reserved = std::net::TcpListener::bind(self.listen)
             .with_context(|| format!("cannot listen on {}", self.listen))?;
@@ -122,7 +140,7 @@ impl Up {
 
         let store =
             Store::new(Options { allowed_issuers: None, base_url: Some(base_url.clone()) }, 0, [Feed::Files]);
-        let files = Files::open(policy, self.namespace.as_deref().unwrap_or("default"), &store)?;
+        let files = Files::open(policy, namespace.unwrap_or("default"), &store)?;
         let ca = self.issuer_ca.as_ref().map(std::fs::read).transpose().context("--issuer-ca")?;
         let fetcher = Fetcher::new(
             if self.allow_http_issuers { PlainHttp::Anywhere } else { PlainHttp::Loopback },
@@ -133,14 +151,25 @@ impl Up {
         let token = format!("{:016x}{:016x}", getrandom::u64()?, getrandom::u64()?);
         let listener = TcpListener::bind("127.0.0.1:0").await?;
 
-        let mut routes =
-            Routes::new(folder.path().join("routes.json"), &self.upstream, &self.allow_origin, &base_url);
+        let admin = folder.path().join("admin");
+        let oauth_clients = credentials.values().filter(|credential| credential.is_oauth()).count();
+        let admission = Admission { listen, origins: &self.allow_origin, hosts: &self.allow_host };
+        let mut routes = Routes::new(
+            folder.path().join("routes.json"),
+            &self.upstream,
+            &credentials,
+            admission,
+            &base_url,
+            bootstrap::redirect_settings()?,
+        );
         routes.refresh(&store)?;
         let bootstrap = Bootstrap {
             listen,
             policy_sync: listener.local_addr()?,
             routes: routes.path(),
             upstreams: &self.upstream,
+            credentials: &credentials,
+            admin: (oauth_clients > 0).then_some(&admin),
         };
         let bootstrap = bootstrap.write(folder.path())?;
 
@@ -150,11 +179,12 @@ impl Up {
         let serving = serve(listener, store.clone(), Some(Access::Token(token.clone())));
         tasks.spawn(async { _ = serving.await });
         drop(reserved);
-        let (mut envoy, events) = Envoy::start(&bootstrap, &token)?;
+        let (mut envoy, events) = Envoy::start(&bootstrap, &token, &credentials)?;
         let mut recording = tokio::spawn(decisions.record(events));
 
         let enforcing = async {
             wait_until_enforcing(&store).await?;
+            tokens::wait_for(oauth_clients, &admin).await;
             crate::output::print(&format!("ready {base_url}\n"))?;
             loop {
                 tokio::time::sleep(Duration::from_millis(50)).await;

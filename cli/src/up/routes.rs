@@ -11,17 +11,24 @@ use toolgate_resources::catalog::Catalog;
 use toolgate_resources::problem::plain;
 use toolgate_resources::report::server_spec;
 use toolgate_resources::types::{AuthMode, Kind, ServerSpec, set};
-use url::Position;
+use url::{Position, Url};
 
-use super::upstream::{Upstream, choose, is_loopback};
+use super::admission::{self, Admission, is_for_host};
+use super::credentials::Credentials;
+use super::upstream::{Upstream, choose};
 
 pub const NAME: &str = "servers";
+/// The name of the filter in `envoy/envoy.yaml` that turns an upstream's redirect into an error.
+pub const REDIRECTS: &str = "toolgate.redirects";
 
 pub struct Routes<'a> {
     path: PathBuf,
     upstreams: &'a [Upstream],
-    origins: &'a [String],
+    credentials: &'a Credentials,
+    admission: Admission<'a>,
     base_url: &'a str,
+    /// The settings of [`REDIRECTS`].
+    redirects: Value,
     /// Of the servers that the file was written for.
     digest: Option<u64>,
     /// What has been said and still holds.
@@ -37,8 +44,24 @@ struct Served<'a> {
 }
 
 impl<'a> Routes<'a> {
-    pub fn new(path: PathBuf, upstreams: &'a [Upstream], origins: &'a [String], base_url: &'a str) -> Self {
-        Self { path, upstreams, origins, base_url, digest: None, told: BTreeSet::new() }
+    pub fn new(
+        path: PathBuf,
+        upstreams: &'a [Upstream],
+        credentials: &'a Credentials,
+        admission: Admission<'a>,
+        base_url: &'a str,
+        redirects: Value,
+    ) -> Self {
+        Self {
+            path,
+            upstreams,
+            credentials,
+            admission,
+            base_url,
+            redirects,
+            digest: None,
+            told: BTreeSet::new(),
+        }
     }
 
     pub fn path(&self) -> &Path {
@@ -53,21 +76,23 @@ impl<'a> Routes<'a> {
             return Ok(());
         }
         let mut remarks = BTreeSet::new();
-        let routes = self.routes(&state.catalog, &mut remarks);
+        let hosts = declared_hosts(&state.catalog);
+        let routes = self.routes(&state.catalog, &hosts, &mut remarks);
         drop(state);
         remarks.difference(&self.told).for_each(|remark| tracing::info!("{}", plain(remark)));
         self.told = remarks;
         let cors = json!({
             "@type": "type.googleapis.com/envoy.extensions.filters.http.cors.v3.CorsPolicy",
-            "allow_origin_string_match": self.origins.iter().map(|origin| json!({"exact": origin})).collect::<Vec<_>>(),
+            "allow_origin_string_match": self.admission.origins.iter().map(|origin| json!({"exact": origin})).collect::<Vec<_>>(),
             "allow_methods": "GET, POST, DELETE",
             "allow_headers": "*",
             "expose_headers": "WWW-Authenticate, X-Toolgate-Reason, Mcp-Session-Id",
         });
+        let filters = json!({"envoy.filters.http.cors": cors, admission::FILTER: self.admission.rules(&hosts, false), REDIRECTS: self.redirects});
         let file = json!({"resources": [{
             "@type": "type.googleapis.com/envoy.config.route.v3.RouteConfiguration",
             "name": NAME,
-            "virtual_hosts": [{"name": NAME, "domains": ["*"], "routes": routes, "typed_per_filter_config": {"envoy.filters.http.cors": cors}}],
+            "virtual_hosts": [{"name": NAME, "domains": ["*"], "routes": routes, "typed_per_filter_config": filters}],
         }]});
         // Envoy notices a file that is moved into place, and no other change.
         let draft = self.path.with_extension("draft");
@@ -75,7 +100,7 @@ impl<'a> Routes<'a> {
         Ok(std::fs::rename(draft, &self.path)?)
     }
 
-    fn routes(&self, catalog: &Catalog, remarks: &mut BTreeSet<String>) -> Vec<Value> {
+    fn routes(&self, catalog: &Catalog, declared: &[String], remarks: &mut BTreeSet<String>) -> Vec<Value> {
         let mut by_path = BTreeMap::<_, Vec<_>>::new();
         for served in self.served(catalog, remarks) {
             by_path.entry(served.path.clone()).or_default().push(served);
@@ -98,9 +123,9 @@ impl<'a> Routes<'a> {
                     served.id,
                     self.base_url,
                     served.spec.path(served.id.name()),
-                    served.upstream.url
+                    served.upstream.shown()
                 ));
-                routes.extend(self.routes_of(served, host));
+                routes.extend(self.routes_of(served, host, declared));
                 if served.spec.auth.mode == AuthMode::OAuth {
                     root_metadata.push(route(served, host, "path", METADATA_PREFIX, METADATA_PREFIX));
                 }
@@ -140,17 +165,25 @@ impl<'a> Routes<'a> {
         all
     }
 
-    fn routes_of(&self, served: &Served<'_>, host: Option<&str>) -> Vec<Value> {
+    fn routes_of(&self, served: &Served<'_>, host: Option<&str>, declared: &[String]) -> Vec<Value> {
         let (path, url) = (&served.path, &served.upstream.url);
         let under = format!("{}/", url.path().trim_end_matches('/'));
-        let mut routes =
-            vec![route(served, host, "path", if path.is_empty() { "/" } else { path }, url.path())];
+        let target = &url[Position::BeforePath..Position::AfterQuery];
+        let mut routes = vec![route(served, host, "path", if path.is_empty() { "/" } else { path }, target)];
         // Paths under the server's go on too, unless they could reach another server by this one's policy.
         let shields_another = |other: &Upstream| {
             other.url != *url && other.url.origin() == url.origin() && other.url.path().starts_with(&under)
         };
-        if !self.upstreams.iter().any(shields_another) {
+        // A credential, or a key in the query, is for the MCP endpoint and for nothing else on its host.
+        if url.query().is_some() || self.credentials.contains_key(&served.upstream.cluster_name()) {
+            routes.push(route(served, host, "path", &format!("{path}/"), target));
+        } else if !self.upstreams.iter().any(shields_another) {
             routes.push(route(served, host, "prefix", &format!("{path}/"), &under));
+        }
+        // A client's query could override the upstream's, as with `?read_only=true`.
+        for members in routes.iter_mut().filter_map(Value::as_object_mut).filter(|_| url.query().is_some()) {
+            let filters = json!({admission::FILTER: self.admission.rules(declared, true)});
+            members.insert("typed_per_filter_config".to_owned(), filters);
         }
         if served.spec.auth.mode == AuthMode::OAuth {
             let metadata = format!("{METADATA_PREFIX}{path}");
@@ -159,6 +192,16 @@ impl<'a> Routes<'a> {
         routes.splice(..0, message_endpoints(served, host));
         routes
     }
+}
+
+/// The hosts at which the servers' manifests say that they are found.
+fn declared_hosts(catalog: &Catalog) -> Vec<String> {
+    let hosts = catalog.server_ids().filter_map(|id| server_spec(catalog, id)).flat_map(|spec| {
+        let resource = set(&spec.auth.resource_url).and_then(|url| Url::parse(url).ok());
+        [set(&spec.ingress_host), resource.as_ref().and_then(Url::host_str)]
+            .map(|host| admission::host(host?).ok())
+    });
+    hosts.flatten().collect::<BTreeSet<_>>().into_iter().collect()
 }
 
 /// An HTTP+SSE server tells its clients to post to a path of its own, which the SDKs put at or beside `/sse`. The
@@ -173,16 +216,12 @@ fn message_endpoints(served: &Served<'_>, host: Option<&str>) -> Vec<Value> {
 
 fn route(served: &Served<'_>, host: Option<&str>, how: &str, path: &str, rewritten: &str) -> Value {
     let upstream = served.upstream;
-    let for_host = |host: &str| {
-        let pattern = format!(r"(?i)\Q{}\E(:\d+)?", host.replace('\\', ""));
-        json!({"name": ":authority", "string_match": {"safe_regex": {"regex": pattern}}})
-    };
-    // A local server checks the client's own Host against DNS rebinding. A remote one needs its name.
-    let authority =
-        (!is_loopback(&upstream.url)).then(|| &upstream.url[Position::BeforeHost..Position::AfterPort]);
+    // Many servers refuse any Host or Origin but their own. Ours have been checked by now.
+    let authority = &upstream.url[Position::BeforeHost..Position::AfterPort];
     json!({
-        "match": {how: path, "headers": host.map(for_host).as_slice()},
+        "match": {how: path, "headers": host.map(is_for_host).as_slice()},
         "route": {"cluster": upstream.cluster_name(), "prefix_rewrite": rewritten, "timeout": "0s", "host_rewrite_literal": authority},
+        "request_headers_to_remove": ["origin"],
         "metadata": {"filter_metadata": {"toolgate": {"server": served.id, "endpointPrefix": served.path}}},
     })
 }

@@ -1,16 +1,11 @@
-//! The `--upstream` argument, and the Envoy cluster for it.
+//! The `--upstream` argument, and which server it is for.
 
 use std::collections::BTreeSet;
-use std::path::Path;
 
-use anyhow::{Context, bail};
-use serde_json::{Value, json};
+use anyhow::bail;
 use toolgate_policy::ServerId;
 use toolgate_resources::is_dns_name;
-use url::{Host, Url};
-
-const CA_BUNDLES: [&str; 3] =
-    ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/ssl/cert.pem"];
+use url::{Host, Position, Url};
 
 /// `[NAMESPACE/]NAME`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -40,6 +35,11 @@ impl std::fmt::Display for ServerName {
 }
 
 impl ServerName {
+    /// In this namespace, unless it names its own.
+    pub fn or_in(self, namespace: Option<&str>) -> Self {
+        Self { namespace: self.namespace.or(namespace.map(str::to_owned)), ..self }
+    }
+
     pub fn matches(&self, id: &ServerId) -> bool {
         self.name == id.name() && self.namespace.as_ref().is_none_or(|namespace| namespace == id.namespace())
     }
@@ -60,13 +60,8 @@ impl std::str::FromStr for Upstream {
             Some((server, url)) if !server.contains("://") => (Some(server.parse()?), url),
             _ => (None, text),
         };
-        match Url::parse(url).ok().filter(|url| matches!(url.scheme(), "http" | "https")) {
-            Some(url) if url.query().is_some() || !url.username().is_empty() || url.password().is_some() => {
-                Err("the URL may have a path, but no query or credentials".to_owned())
-            }
-            Some(url) => Ok(Self { server, url }),
-            None => Err("expected an http or https URL, such as http://127.0.0.1:8000/mcp".to_owned()),
-        }
+        let expected = "expected an http or https URL with no password, such as http://127.0.0.1:8000/mcp";
+        Ok(Self { server, url: http_url(url).ok_or(expected)? })
     }
 }
 
@@ -106,21 +101,16 @@ impl Upstream {
         })
     }
 
-    pub fn cluster(&self) -> anyhow::Result<Value> {
-        let host = self.url.host_str().unwrap_or_default().trim_matches(['[', ']']);
-        let is_name = self.url.domain().is_some();
-        let address =
-            json!({"socket_address": {"address": host, "port_value": self.url.port_or_known_default()}});
-        let tls = (self.url.scheme() == "https").then(|| tls(host, is_name)).transpose()?;
-        Ok(json!({
-            "name": self.cluster_name(),
-            "type": if is_name { "LOGICAL_DNS" } else { "STATIC" },
-            "dns_lookup_family": "ALL",
-            "connect_timeout": "5s",
-            "load_assignment": {"cluster_name": self.cluster_name(), "endpoints": [{"lb_endpoints": [{"endpoint": {"address": address}}]}]},
-            "transport_socket": tls,
-        }))
+    /// The URL without its query, which may hold a key.
+    pub fn shown(&self) -> String {
+        format!("{}{}", &self.url[..Position::AfterPath], if self.url.query().is_some() { "?…" } else { "" })
     }
+}
+
+/// An http or https URL with no user or password in it.
+pub fn http_url(text: &str) -> Option<Url> {
+    let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    url.filter(|url| url.username().is_empty() && url.password().is_none())
 }
 
 pub fn is_loopback(url: &Url) -> bool {
@@ -129,25 +119,4 @@ pub fn is_loopback(url: &Url) -> bool {
         Some(Host::Ipv6(address)) => address.is_loopback(),
         host => host == Some(Host::Domain("localhost")),
     }
-}
-
-fn tls(host: &str, is_name: bool) -> anyhow::Result<Value> {
-    let bundle = std::env::var("SSL_CERT_FILE")
-        .ok()
-        .or(CA_BUNDLES.into_iter().find(|path| Path::new(path).exists()).map(str::to_owned));
-    let bundle = bundle.context("an https upstream needs a CA bundle; name one in SSL_CERT_FILE")?;
-    Ok(json!({
-        "name": "envoy.transport_sockets.tls",
-        "typed_config": {
-            "@type": "type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.UpstreamTlsContext",
-            "sni": is_name.then_some(host),
-            "common_tls_context": {
-                "tls_params": {"tls_maximum_protocol_version": "TLSv1_3"},
-                "validation_context": {
-                    "trusted_ca": {"filename": bundle},
-                    "match_typed_subject_alt_names": [{"san_type": if is_name { "DNS" } else { "IP_ADDRESS" }, "matcher": {"exact": host}}],
-                },
-            },
-        },
-    }))
 }

@@ -36,6 +36,7 @@ pub struct GovernedRequest {
     source: Option<IpAddr>,
     request_id: String,
     from_browser: bool,
+    for_localhost: bool,
 }
 
 /// One message's outcome. `refusal` is there exactly if the decision is a refusal.
@@ -59,6 +60,7 @@ impl GovernedRequest {
             source: None,
             request_id,
             from_browser: false,
+            for_localhost: false,
         }
     }
 
@@ -80,6 +82,7 @@ impl GovernedRequest {
         let request_id = headers.first("x-request-id").to_owned();
         let mut governed = Self::anonymous(destination, request_id, Reason::MissingIdentity.into());
         governed.from_browser = headers.has("origin");
+        governed.for_localhost = headers.is_for_localhost();
         let store = worker.store.borrow();
         let server = match worker.server(&store, &governed.destination, now) {
             Ok(server) => server,
@@ -302,11 +305,12 @@ impl GovernedRequest {
 
     pub fn response(&self, worker: &Worker, refusal: &Refusal, to: &RequestIds) -> Response {
         let store = worker.store.borrow();
-        refusal.to_response(
-            to,
-            store.server(&self.destination).map(|(_, server)| server.rules()),
-            self.from_browser,
-        )
+        let rules = store.server(&self.destination).map(|(_, server)| server.rules());
+        let mut response = refusal.to_response(to, rules, self.from_browser);
+        if let Some(oauth) = rules.and_then(|rules| rules.auth.oauth()).filter(|_| self.for_localhost) {
+            response.point_to_localhost(oauth);
+        }
+        response
     }
 
     /// Audits and counts each finding. One refusal refuses the whole request.

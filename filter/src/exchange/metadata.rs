@@ -31,8 +31,9 @@ pub fn respond(
     let mut reply_headers = vec![("access-control-allow-origin", "*".to_owned())];
     let (status, body) = match headers.first(":method") {
         "GET" | "HEAD" => {
+            let alias = oauth.localhost_urls().filter(|_| headers.is_for_localhost());
             let mut document = json!({
-                "resource": resource.url,
+                "resource": alias.as_ref().map_or(&resource.url, |(url, _)| url),
                 "authorization_servers": oauth.issuers.iter().map(|issuer| issuer.id.as_str()).collect::<Vec<_>>(),
                 "bearer_methods_supported": ["header"],
             });

@@ -52,6 +52,10 @@ impl<'a> Headers<'a> {
             .any(|value| !String::from_utf8_lossy(value).split(';').skip(1).all(keeps_utf8))
     }
 
+    pub fn is_for_localhost(self) -> bool {
+        self.first(":authority").get(..10).is_some_and(|start| start.eq_ignore_ascii_case("localhost:"))
+    }
+
     /// Zero where none is declared.
     pub fn declared_length(self) -> u64 {
         self.first("content-length").parse().unwrap_or(0)

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use toolgate_policy::Millis;
 use toolgate_policy::auth::{
-    Auth, CLIENT_ID_CLAIMS, ClaimNames, Issuer, Keys, METADATA_PREFIX, Mode, OAuth, Resource,
+    Auth, CLIENT_ID_CLAIMS, ClaimNames, Issuer, Keys, METADATA_PREFIX, Mode, OAuth, Resource, on_localhost,
 };
 
 pub use crate::auth::key_sources;
@@ -41,6 +41,11 @@ fn oauth(spec: &ServerSpec, server: &Object, options: &Options) -> OAuth {
             audiences.push(
                 resource.url.strip_suffix('/').map_or_else(|| format!("{}/", resource.url), str::to_owned),
             );
+        }
+        // Under `toolgate up`, a client may know the same listener as `localhost`.
+        if options.base_url.is_some() && set(&auth.resource_url).is_none() {
+            let aliases: Vec<_> = audiences.iter().filter_map(|url| on_localhost(url)).collect();
+            audiences.extend(aliases);
         }
     }
     let claim = |name: &Option<String>, usual: &[&str]| {

@@ -115,7 +115,7 @@ impl Mesh {
             plugin["configuration"]["value"] = settings.to_string().into();
             plugin["vm_config"]["environment_variables"]["host_env_keys"] = variables;
             if platform == "envoy-gateway" {
-                own.filters().insert(1, backends());
+                own.filters().insert(2, backends());
             }
             if platform == "istio-waypoint" {
                 own.filters().insert(0, peer_principal());

@@ -19,6 +19,8 @@ mod team;
 mod terminal;
 mod test;
 mod up;
+mod up_credentials;
 mod up_routes;
 mod up_sse;
+mod upstreams;
 mod who_can;

@@ -1,12 +1,16 @@
 //! What `toolgate up` routes beside a server's own path: OAuth metadata, preflights and HTTP+SSE messages.
 
+use std::process::Command;
+
 use serde_json::json;
 use toolgate_tests::client::{self, Reply, call, send};
 use toolgate_tests::manifests::{AS_USER, USER, grant, server, text};
+use toolgate_tests::process::Process;
 use toolgate_tests::tokens::{Signer, jwks};
 use toolgate_tests::upstream::{Upstream, whole};
+use toolgate_tests::{repo, tool};
 
-use crate::run::{saved, up};
+use crate::run::{Ran, saved, up};
 
 const ORIGIN: &str = "http://localhost:6274";
 
@@ -36,9 +40,12 @@ async fn a_web_page_finds_the_issuer_and_calls_with_its_token() {
     assert_eq!(refused.header("access-control-allow-origin"), ORIGIN);
     assert!(refused.header("access-control-expose-headers").contains("WWW-Authenticate"));
     let foreign = send(&url, &[("origin", "https://other.example.test")], call("read_note")).await;
-    assert_eq!(foreign.header("access-control-allow-origin"), "");
+    assert_eq!((foreign.status, foreign.header("access-control-allow-origin")), (403, ""));
 
-    let metadata = Reply::to(client::http1().get(metadata_url)).await.json();
+    let metadata =
+        Reply::to(client::http1().get(metadata_url).header("origin", "https://other.example.test"))
+            .await
+            .json();
     assert_eq!(metadata["resource"], url);
     let at_the_root = client::http1().get(format!("{base}/.well-known/oauth-protected-resource"));
     assert_eq!(Reply::to(at_the_root).await.json(), metadata);
@@ -67,5 +74,35 @@ async fn the_message_endpoint_of_an_sse_server_is_judged_by_its_policy() {
         assert_eq!(outcome("drop_notes").await, "403 side_effect_not_allowed");
         assert_eq!(outcome("read_note").await, "200");
         assert_eq!(upstream.take().into_iter().map(|seen| seen.path).collect::<Vec<_>>(), [path]);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_sdk_signs_in_under_either_name_of_this_machine() {
+    let node = |script: &str| {
+        let mut command = Command::new(tool("bin/node"));
+        command.arg(repo(script));
+        command
+    };
+    let client = ["--client-id", "agent-1", "--client-secret", "made-up"];
+    let mut issuer = Process::spawn(node("tests/peers/oidc-server.mjs").args(client));
+    let mut everything = Process::spawn(&mut node("tests/peers/everything-server.mjs"));
+    let auth = json!({"mode": "oauth", "issuerURL": issuer.url_after("listening").await});
+    let spec = json!({"auth": auth, "tools": [{"name": "echo", "sideEffect": "read"}]});
+    let policy = saved(text(&[
+        server("a/notes", spec),
+        grant("a/notes", "g", json!({"subject": {"agentID": "agent-1"}})),
+    ]));
+    let (_process, base) =
+        up(&format!("-f {policy} --upstream {}", everything.url_after("listening").await)).await;
+    for host in ["127.0.0.1", "localhost"] {
+        let url = format!("{}/notes/mcp", base.replace("127.0.0.1", host));
+        let call = [&url, "--tool", "echo", "--arguments", r#"{"message": "hello"}"#];
+        let seen = Ran::of(node("tests/peers/oauth-client.mjs").args(client).args(call)).exits(0).json();
+        assert_eq!(
+            (&seen["call"]["text"], &seen["claims"]["aud"]),
+            (&json!("Echo: hello"), &json!(url)),
+            "{seen:#}"
+        );
     }
 }

@@ -4,13 +4,14 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 use toolgate_tests::envoy::Config;
-use toolgate_tests::manifests::{AS_USER, grant, server};
+use toolgate_tests::manifests::{AS_USER, grant, server, text};
 use toolgate_tests::process::Process;
 use toolgate_tests::stack::Stack;
-use toolgate_tests::{repo, tool};
+use toolgate_tests::{envoy, program, repo, tool};
 use url::Url;
 
 const ARCHITECTURE: &str = "demo://resource/static/document/architecture.md";
+const REBINDING: &str = "dns-rebinding-protection";
 
 fn script(path: &str) -> Command {
     let mut command = Command::new(tool(if path.ends_with(".py") { "venv/bin/python" } else { "bin/node" }));
@@ -179,27 +180,33 @@ fn assert_refused_and_usable(seen: &Value) {
 }
 
 #[tokio::test]
-async fn conformance_scenarios_that_pass_directly_pass_through_envoy() {
+async fn the_conformance_suite_gives_the_same_results_through_toolgate_up() {
     let (own, everything) = tokio::join!(
         Peer::start("tests/peers/conformance-server.mjs", &[]),
         Peer::start("tests/peers/everything-server.mjs", &[]),
     );
-    let peers = [("team/own", own, 31), ("team/everything", everything, 11)];
-    let objects =
-        peers.each_ref().map(|(id, ..)| server(id, json!({"policy": {"defaultDecision": "allow"}})));
-    let stack = Stack::start_with(&objects, &[], |config| {
-        peers.iter().for_each(|(id, peer, _)| peer.serve(config, id))
-    })
-    .await;
-    for (id, peer, at_least) in &peers {
+    let peers = [("own", own, 31), ("everything", everything, 11)];
+    let open = json!({"policy": {"defaultDecision": "allow"}});
+    let objects = peers.each_ref().map(|(name, ..)| server(&format!("team/{name}"), open.clone()));
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("policy.yaml"), text(&objects)).unwrap();
+    let mut up = Command::new(program("toolgate"));
+    up.args(["up", "--listen", "0", "-f"]).arg(folder.path().join("policy.yaml"));
+    up.args(peers.iter().map(|(name, peer, _)| format!("--upstream={name}={}", peer.url)));
+    let mut up = Process::spawn(up.env("TOOLGATE_ENVOY", envoy::binary()).env("TMPDIR", folder.path()));
+    let base = up.url_after("ready").await;
+
+    for (name, peer, passing) in &peers {
         let run = async |url: &str| report("tests/peers/conformance.mjs", &[url, "--timeout", "300"]).await;
-        let url = stack.url(id);
-        let (direct, governed) = tokio::join!(run(peer.url.as_str()), run(&url));
-        let passing: Vec<_> =
-            direct.as_object().unwrap().iter().filter(|(_, run)| run["passed"] == true).collect();
-        assert!(passing.len() >= *at_least, "{direct:#}");
-        for (scenario, directly) in passing {
-            assert_eq!(governed[scenario], *directly, "{id}: {scenario}");
+        let url = format!("{base}/{name}/mcp");
+        let (mut direct, governed) = tokio::join!(run(peer.url.as_str()), run(&url));
+        let passed = direct.as_object().unwrap().values().filter(|run| run["passed"] == true);
+        assert_eq!(passed.count(), *passing, "{direct:#}");
+        // `up` refuses a foreign host even for a server that would not.
+        assert_eq!(governed[REBINDING]["passed"], true, "{name}: {}", governed[REBINDING]);
+        direct[REBINDING] = governed[REBINDING].clone();
+        for (scenario, directly) in direct.as_object().unwrap() {
+            assert_eq!(governed[scenario], *directly, "{name}: {scenario}");
         }
     }
 }

@@ -7,6 +7,7 @@ mod admission;
 mod cases;
 mod cluster;
 mod control_planes;
+mod credentials;
 mod doctor;
 mod gateways;
 mod mesh;

@@ -9,7 +9,7 @@ use crate::mesh::Mesh;
 use crate::servers::PAYMENTS;
 
 /// The code blocks of one language under one heading of a page in `docs/tasks/`.
-fn blocks(page: &str, heading: &str, language: &str) -> Vec<String> {
+pub fn blocks(page: &str, heading: &str, language: &str) -> Vec<String> {
     let text = std::fs::read_to_string(repo("docs/tasks").join(page)).unwrap();
     let section = text.split("\n## ").find(|section| section.starts_with(&format!("{heading}\n"))).unwrap();
     let (mut found, mut lines) = (Vec::new(), section.lines());
