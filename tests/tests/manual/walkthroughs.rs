@@ -80,13 +80,19 @@ fn steps(markdown: &str) -> Vec<Step> {
     steps
 }
 
-/// Hides the time of day with which `toolgate up` starts a line.
+/// Hides the time of day with which `toolgate up` starts a line, and how long the call took.
 fn without_clock(output: &str) -> String {
     let lines = output.lines().map(|line| match line.split_once(' ') {
         Some((first, rest)) if first.parse::<jiff::civil::Time>().is_ok() && first.contains(':') => rest,
         _ => line,
     });
-    lines.collect::<Vec<_>>().join("\n")
+    let without_duration = |line: &str| match line.split_once(" ms  ") {
+        Some((before, after)) => {
+            format!("{}N ms  {after}", before.trim_end_matches(|c: char| c.is_ascii_digit()))
+        }
+        None => line.to_owned(),
+    };
+    lines.map(without_duration).collect::<Vec<_>>().join("\n")
 }
 
 /// Bash at the root of the repository, in a process group that ends when this is dropped.
