@@ -1,7 +1,7 @@
 # An index over cargo and scripts/. Each task installs what it lacks, under .tools/ where it can.
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
-.PHONY: help demo quick build test test-platforms test-interop test-wasm test-oldest-envoy test-install lint advisories crds set-ups fixtures images bench soak fuzz dist wasm-target peers
+.PHONY: help demo quick build test test-platforms test-versions test-interop test-wasm test-oldest-envoy test-install lint advisories crds set-ups fixtures images bench soak fuzz dist wasm-target peers
 
 help: ## List the tasks
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-18s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -25,6 +25,11 @@ test-platforms: wasm-target peers ## Run toolgate under real Istio and Envoy Gat
 	@scripts/setup/control-planes.sh
 	@scripts/setup/released.sh 9cd9f87
 	scripts/test-platforms.sh $(ONLY)
+
+test-versions: wasm-target peers ## Run the released filter and policy-sync beside today's, in each pairing
+	@scripts/setup/released.sh 9cd9f87
+	cargo build --locked --workspace
+	cargo test --locked --workspace --test delivery versions:: -- --ignored
 
 test-interop: wasm-target peers ## Run six real MCP clients against four real servers, and check the manual's table
 	@scripts/setup/interop.sh
@@ -80,12 +85,13 @@ bench: wasm-target peers ## Measure toolgate against Envoy's own filters (Linux;
 	cargo build --locked --release --workspace
 	target/release/bench $(BENCH)
 
-soak: wasm-target ## Send a million requests while everything around the filter fails
+soak: wasm-target ## Send a million requests while everything around the filter fails (REQUESTS=N)
 	@scripts/setup/envoy.sh
-	cargo build --locked --workspace
-	target/debug/soak
+	@scripts/setup/cluster.sh
+	cargo build --locked --release --workspace
+	target/release/soak $(REQUESTS)
 
-fuzz: ## Fuzz the readers of requests, replies, tokens and policy (SECONDS=180 for each)
+fuzz: ## Fuzz the readers of requests, replies, tokens, policy, conditions, manifests and names (SECONDS=180 for each)
 	scripts/fuzz.sh $(SECONDS)
 
 dist: wasm-target ## Pack both programs, the module and the chart under dist/

@@ -55,6 +55,17 @@ writeStatus: true
 # Raise by one after restoring etcd from a backup, so that filters take the older policy.
 epoch: 0
 logFormat: json  # Or text.
+# The most connections that a replica takes from filters. docs/reference/sizing.md has the memory for each.
+maxConnections: 10000
+# The largest policy, in MiB. Past it, the largest namespaces lose their largest servers.
+maxPolicyMiB: 224
+
+# TLS from the proxies to policy-sync, on port 9712. Istio's gateways and waypoints use the mesh's TLS instead.
+tls:
+  # A Secret of the type kubernetes.io/tls, for the name RELEASE-policy-sync.NAMESPACE.svc.CLUSTER_DOMAIN.
+  secretName: ""
+  ca: ""  # The CAs that the proxies trust (PEM). Default: the Secret's `ca.crt`.
+  only: false  # Close port 9710, which is plain HTTP. Set it once every proxy uses TLS.
 
 token:
   # By default the chart makes a token, keeps it across upgrades, and puts it in each proxy's plugin.

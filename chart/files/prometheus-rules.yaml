@@ -51,6 +51,14 @@ groups:
           summary: The proxy {{ $labels.instance }} refuses calls because it has no current policy.
           description: It has never received a policy, or its policy is older than maxStaleness. Run `toolgate doctor`.
 
+      - alert: ToolgateFiltersLagging
+        expr: sum by (job) (toolgate_sync_filters{state="lagging"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} filters keep asking policy-sync, and do not take its policy."
+          description: They enforce an older policy. `toolgate status` names their proxies, whose logs have the cause.
+
       - alert: ToolgatePolicySyncDown
         expr: absent(toolgate_sync_ready == 1)
         for: 3m

@@ -2,6 +2,8 @@
 
 {{/* A cluster that leads to policy-sync by its DNS name. Takes the root and the proxy. */}}
 {{- define "toolgate.syncCluster" -}}
+{{- $root := index . 0 }}
+{{- $tls := $root.Values.tls | default dict }}
 {{- $name := (index . 1).settings.policySync.cluster -}}
 name: {{ $name | quote }}
 type: STRICT_DNS
@@ -13,7 +15,20 @@ load_assignment:
     - lb_endpoints:
         - endpoint:
             address:
-              socket_address: {address: {{ include "toolgate.host" (index . 0) }}, port_value: 9710}
+              socket_address: {address: {{ include "toolgate.host" $root }}, port_value: {{ ternary 9710 9712 (empty $tls.secretName) }}}
+{{- if $tls.secretName }}
+{{- $ca := $tls.ca | default (lookup "v1" "Secret" $root.Release.Namespace $tls.secretName | dig "data" "ca.crt" "" | b64dec) }}
+transport_socket:
+  name: envoy.transport_sockets.tls
+  typed_config:
+    "@type": type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.UpstreamTlsContext
+    sni: {{ include "toolgate.host" $root }}
+    common_tls_context:
+      tls_params: {tls_maximum_protocol_version: TLSv1_3}
+      validation_context:
+        trusted_ca: {inline_string: {{ required "tls.ca: give the CA, since Helm finds no ca.crt in the Secret tls.secretName" $ca | quote }}}
+        match_typed_subject_alt_names: [{san_type: DNS, matcher: {exact: {{ include "toolgate.host" $root }}}}]
+{{- end }}
 {{- end }}
 
 {{/* Puts the name of the request's cluster into the filter state. Takes the filter's name and the format. */}}

@@ -37,3 +37,13 @@
     {{- fail (printf "%s: the Gateway %s/%s shares its proxy with others (mergeGateways), which toolgate does not support. Give it a GatewayClass without that setting." $field .namespace .name) }}
   {{- end }}
 {{- end }}
+{{- if (.Values.tls).only }}
+{{- if not .Values.tls.secretName }}
+{{- fail "tls.only needs tls.secretName" }}
+{{- end }}
+{{- range include "toolgate.proxies" . | fromJsonArray }}
+{{- if hasPrefix "outbound|9710|" .settings.policySync.cluster }}
+{{- fail (printf "tls.only would cut off proxies[%v], which reaches policy-sync through the mesh on port 9710" .index) }}
+{{- end }}
+{{- end }}
+{{- end }}

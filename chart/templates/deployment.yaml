@@ -1,4 +1,5 @@
 {{- /* policy-sync. Every replica watches and answers on its own: there is no leader. */ -}}
+{{- $tls := .Values.tls | default dict -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -30,11 +31,23 @@ spec:
           image: {{ include "toolgate.image" . | quote }}
           imagePullPolicy: {{ .Values.image.pullPolicy }}
           args:
-            - --listen=0.0.0.0:9710
+            - --listen={{ ternary "127.0.0.1" "0.0.0.0" (not (empty $tls.only)) }}:9710
             - --health-listen=0.0.0.0:9711
             - --token-file=/etc/toolgate/token/token
             - --log-format={{ .Values.logFormat }}
             - --epoch={{ int64 .Values.epoch }}
+            {{- /* These two are left out at their defaults, so that an older image still starts. */}}
+            {{- if ne 10000 (int .Values.maxConnections | default 10000) }}
+            - --max-connections={{ int .Values.maxConnections }}
+            {{- end }}
+            {{- if ne 224 (int .Values.maxPolicyMiB | default 224) }}
+            - --max-policy-mib={{ int .Values.maxPolicyMiB }}
+            {{- end }}
+            {{- if $tls.secretName }}
+            - --tls-listen=0.0.0.0:9712
+            - --tls-cert=/etc/toolgate/tls/tls.crt
+            - --tls-key=/etc/toolgate/tls/tls.key
+            {{- end }}
             {{- with .Values.namespaces }}
             - --namespaces={{ join "," . }}
             {{- if $.Values.clusterRoles }}
@@ -56,6 +69,9 @@ spec:
           ports:
             - {name: policy, containerPort: 9710}
             - {name: health, containerPort: 9711}
+            {{- if $tls.secretName }}
+            - {name: policy-tls, containerPort: 9712}
+            {{- end }}
           readinessProbe:
             httpGet: {path: /readyz, port: health}
             periodSeconds: 5
@@ -71,6 +87,9 @@ spec:
           volumeMounts:
             # The whole folder: with subPath a changed token would never arrive.
             - {name: token, mountPath: /etc/toolgate/token, readOnly: true}
+            {{- if $tls.secretName }}
+            - {name: tls, mountPath: /etc/toolgate/tls, readOnly: true}
+            {{- end }}
             {{- if .Values.issuers.caConfigMap }}
             - {name: issuer-ca, mountPath: /etc/toolgate/issuer-ca, readOnly: true}
             {{- end }}
@@ -78,6 +97,11 @@ spec:
         - name: token
           secret:
             secretName: {{ include "toolgate.tokenSecret" . }}
+        {{- with $tls.secretName }}
+        - name: tls
+          secret:
+            secretName: {{ quote . }}
+        {{- end }}
         {{- with .Values.issuers.caConfigMap }}
         - name: issuer-ca
           configMap:

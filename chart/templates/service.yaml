@@ -9,3 +9,6 @@ spec:
   ports:
     - {name: http-policy, port: 9710, targetPort: policy, appProtocol: http}
     - {name: http-health, port: 9711, targetPort: health, appProtocol: http}
+    {{- if (.Values.tls).secretName }}
+    - {name: tls-policy, port: 9712, targetPort: policy-tls, appProtocol: tls}
+    {{- end }}

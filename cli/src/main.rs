@@ -8,9 +8,12 @@ mod discover;
 mod doctor;
 mod duration;
 mod explain;
+mod fetch;
 mod replay;
+mod replicas;
 mod session;
 mod source;
+mod status;
 mod suggest;
 mod team;
 mod test;
@@ -46,6 +49,7 @@ enum Command {
     Check(check::Check),
     Test(test::Test),
     Doctor(Box<doctor::Doctor>),
+    Status(status::Status),
     Explain(Box<explain::Explain>),
     WhoCan(who_can::WhoCan),
     Replay(replay::Replay),
@@ -70,6 +74,7 @@ async fn main() -> ExitCode {
         Command::Check(check) => check.run().await,
         Command::Test(test) => test.run().await,
         Command::Doctor(doctor) => doctor.run().await,
+        Command::Status(status) => status.run().await,
         Command::Explain(explain) => explain.run().await,
         Command::WhoCan(who_can) => who_can.run().await,
         Command::Replay(replay) => replay.run().await,

@@ -1,17 +1,22 @@
 //! Who may read the policy, and how much of it.
 //!
-//! A token in the token file reads everything. From each such token, one for a single namespace can be derived:
-//! `ns.NAMESPACE.` followed by the hexadecimal SHA-256 of `NAMESPACE:TOKEN`. The chart gives those to proxies
-//! that run in a team's namespace, where the team can read them.
+//! A token in the token file reads everything. From each such token, one for some namespaces can be derived:
+//! `ns.NAMESPACES.` followed by the hexadecimal SHA-256 of `NAMESPACES:TOKEN`, where the names are separated by
+//! commas. The chart gives those to proxies that run in a team's namespace, where the team can read them.
 
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use axum::http::{HeaderMap, header};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
+use toolgate_policy::binding::MAX_NAMESPACES;
 use toolgate_policy::sync::Scope;
+use toolgate_resources::is_dns_name;
+
+use crate::filters::TOKEN_HEADER;
+use crate::locked;
 
 /// Who may read the policy.
 pub enum Access {
@@ -29,14 +34,25 @@ pub enum Access {
 #[derive(Debug, PartialEq)]
 pub(crate) enum Reach<'a> {
     Everything,
-    Namespace(&'a str),
+    /// Their names, separated by commas.
+    Namespaces(&'a str),
 }
 
-impl Reach<'_> {
+impl<'a> Reach<'a> {
+    pub(crate) fn namespaces(&self) -> Option<&'a str> {
+        if let Self::Namespaces(names) = self { Some(names) } else { None }
+    }
+
+    pub(crate) fn reads(&self, namespace: &str) -> bool {
+        self.namespaces().is_none_or(|names| names.split(',').any(|name| name == namespace))
+    }
+
     pub(crate) fn covers(&self, scope: &Scope) -> bool {
-        let Self::Namespace(own) = self else { return true };
-        scope.server.as_ref().is_some_and(|server| server.namespace() == *own)
-            || scope.namespaces.as_ref().is_some_and(|globs| globs.iter().all(|glob| glob == own))
+        match (&scope.server, &scope.namespaces) {
+            (Some(server), _) => self.reads(server.namespace()),
+            (None, Some(globs)) => globs.iter().all(|glob| self.reads(glob)),
+            (None, None) => *self == Self::Everything,
+        }
     }
 }
 
@@ -50,10 +66,9 @@ impl Access {
 
     /// `None` if the request may read nothing.
     pub(crate) fn reach<'a>(&self, headers: &'a HeaderMap) -> Option<Reach<'a>> {
-        let given = headers
-            .get(header::AUTHORIZATION)
-            .and_then(|value| value.as_bytes().strip_prefix(b"Bearer "))
-            .unwrap_or_default();
+        let bearer = || headers.get(header::AUTHORIZATION)?.as_bytes().strip_prefix(b"Bearer ");
+        let given =
+            headers.get(TOKEN_HEADER).map(|value| value.as_bytes()).or_else(bearer).unwrap_or_default();
         match self.tokens() {
             // A web page can reach loopback too, and its POST has an origin.
             None => (!headers.contains_key(header::ORIGIN)).then_some(Reach::Everything),
@@ -73,7 +88,7 @@ impl Access {
 
 /// A file's text as of a second ago at most. It is empty while the file cannot be read.
 pub(crate) fn reread(path: &Path, cache: &Mutex<(Instant, String)>) -> String {
-    let mut cache = cache.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut cache = locked(cache);
     if cache.0.elapsed() > Duration::from_secs(1) {
         *cache = (Instant::now(), std::fs::read_to_string(path).unwrap_or_default());
     }
@@ -85,15 +100,17 @@ fn reach_of<'a>(given: &'a [u8], tokens: &str) -> Option<Reach<'a>> {
     if tokens.split_ascii_whitespace().any(is_given) {
         return Some(Reach::Everything);
     }
-    let (namespace, _) = std::str::from_utf8(given).ok()?.strip_prefix("ns.")?.split_once('.')?;
-    let is_one_name = namespace.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'));
-    let is_derived = tokens.split_ascii_whitespace().any(|token| is_given(&for_namespace(token, namespace)));
-    (is_one_name && is_derived).then_some(Reach::Namespace(namespace))
+    let (names, _) = std::str::from_utf8(given).ok()?.strip_prefix("ns.")?.split_once('.')?;
+    let are_names =
+        names.split(',').all(|name| is_dns_name(name, 63)) && names.split(',').count() <= MAX_NAMESPACES;
+    let is_derived = tokens.split_ascii_whitespace().any(|token| is_given(&for_namespace(token, names)));
+    (are_names && is_derived).then_some(Reach::Namespaces(names))
 }
 
-fn for_namespace(token: &str, namespace: &str) -> String {
-    let digest = Sha256::digest(format!("{namespace}:{token}"));
-    digest.iter().fold(format!("ns.{namespace}."), |text, byte| text + &format!("{byte:02x}"))
+fn for_namespace(token: &str, names: &str) -> String {
+    let digest = Sha256::digest(format!("{names}:{token}"));
+    let halves = digest.as_chunks().0.iter().map(|half| format!("{:032x}", u128::from_be_bytes(*half)));
+    format!("ns.{names}.{}", halves.collect::<String>())
 }
 
 #[cfg(test)]

@@ -40,7 +40,7 @@ impl BindingKeys {
         };
         match reach {
             Reach::Everything => keys.to_header(),
-            Reach::Namespace(namespace) => keys.for_namespace(namespace).to_header(),
+            Reach::Namespaces(names) => keys.for_namespaces(names.split(',')).to_header(),
         }
     }
 }

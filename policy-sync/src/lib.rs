@@ -1,7 +1,7 @@
 //! Watches toolgate's resources, in Kubernetes or in files, and delivers the rendered policy to the filter.
 //!
 //! Data goes one way. A [`source`] puts objects into the [`store`], which has `toolgate_resources` render the
-//! servers that they affect, and [`serve`] delivers the result. Two tasks work beside that path: [`keys`] fetches
+//! servers that they affect. `delivery` works out what each filter lacks, and [`serve`] sends it. Two tasks work beside that path: [`keys`] fetches
 //! the issuers' signing keys, and [`status`] writes each object's status back to the cluster.
 
 mod access;
@@ -12,6 +12,8 @@ mod compat;
 #[cfg(feature = "cluster")]
 #[doc(hidden)]
 pub mod crd_upgrade;
+mod delivery;
+pub mod filters;
 pub mod keys;
 mod metrics;
 #[doc(hidden)]
@@ -21,6 +23,8 @@ pub mod source;
 #[cfg(feature = "cluster")]
 pub mod status;
 pub mod store;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use sha2::{Digest, Sha256};
 use toolgate_policy::Millis;
@@ -37,6 +41,11 @@ pub fn module_sha256() -> String {
 
 pub fn now() -> Millis {
     jiff::Timestamp::now().as_millisecond()
+}
+
+/// Takes a lock even if a thread has panicked while holding it.
+fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Chooses the TLS provider for this process. Call it before making any HTTPS client.

@@ -1,27 +1,27 @@
 //! policy-sync's Prometheus metrics. No label comes from an object or a request.
 
+use std::time::Duration;
+
 use prometheus_client::encoding::text::encode;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
-use toolgate_policy::Millis;
 
-/// The state of the store at the moment when the metrics are read.
-pub struct Snapshot {
-    pub ready: bool,
-    /// For how long the source has been unreachable, if it is.
-    pub age: Option<Millis>,
-    pub objects: usize,
-    pub servers: usize,
-    pub missing_key_sets: usize,
-}
+use crate::delivery::Delivery;
+use crate::delivery::snapshot::Snapshot;
+use crate::filters::State;
+
+/// A filter that has not polled for this long counts as silent, whatever it had then.
+const LONGEST_SILENCE: Duration = Duration::from_secs(10);
 
 type ByResult = Family<[(&'static str, &'static str); 1], Counter>;
 
 #[derive(Default)]
 pub struct Metrics {
     pub waiting: Gauge,
+    pub connections: Gauge,
+    pub refused_connections: Counter,
     pub renders: Counter,
     pub sent_bytes: Counter,
     pub source_errors: Counter,
@@ -43,14 +43,17 @@ impl Metrics {
         self.status_writes.get_or_create(&[("result", result)]).inc();
     }
 
-    pub fn text(&self, state: &Snapshot) -> String {
-        let mut registry = Registry::with_prefix("toolgate_sync");
+    pub fn text(&self, delivery: &Delivery) -> String {
+        let (mut registry, state) = (Registry::with_prefix("toolgate_sync"), delivery.snapshot());
+        let age = state.outage.map(|outage| outage.age());
         let gauges = [
-            ("ready", "1 once every kind has been listed", i64::from(state.ready)),
-            ("source_connected", "0 while some watch is cut off", i64::from(state.age.is_none())),
-            ("source_age_seconds", "For how long some watch has been cut off", state.age.unwrap_or(0) / 1000),
+            ("ready", "1 once every kind has been listed", i64::from(state.progress.is_some())),
+            ("source_connected", "0 while some watch is cut off", i64::from(age.is_none())),
+            ("source_age_seconds", "For how long some watch has been cut off", age.unwrap_or(0) / 1000),
             ("objects", "Objects held", state.objects as i64),
-            ("servers", "Servers in the policy", state.servers as i64),
+            ("servers", "Servers in the policy", state.policy.servers.len() as i64),
+            ("servers_waiting", "Servers with changes that wait for a source", state.waiting_servers as i64),
+            ("policy_bytes", "The size of the rendered policy", state.policy.bytes as i64),
             ("key_sets_missing", "Issuers' key sets with no usable key", state.missing_key_sets as i64),
         ];
         gauges
@@ -60,6 +63,18 @@ impl Metrics {
             "filters_waiting",
             "Filters that are up to date and hold a poll open",
             self.waiting.clone(),
+        );
+        registry.register("filters", "Filters, by the policy that they have", filters(delivery, &state));
+        registry.register("connections", "Open connections from filters", self.connections.clone());
+        registry.register(
+            "refused_connections",
+            "Connections past the limit",
+            self.refused_connections.clone(),
+        );
+        registry.register(
+            "pages_built",
+            "Answers built, each for any number of filters",
+            delivery.pages.built.clone(),
         );
         registry.register("renders", "Times that one server's rules were rendered", self.renders.clone());
         registry.register("sent_bytes", "Bytes of answers sent to filters", self.sent_bytes.clone());
@@ -74,5 +89,39 @@ impl Metrics {
         let mut text = String::new();
         _ = encode(&mut text, &registry);
         text
+    }
+}
+
+/// A filter counts as current only at the replica that holds its poll, so that the replicas' counts add up.
+fn filters(delivery: &Delivery, snapshot: &Snapshot) -> Family<[(&'static str, &'static str); 1], Gauge> {
+    let counts = Family::<_, Gauge>::default();
+    let add = |state: State, count| _ = counts.get_or_create(&[("state", state.as_str())]).inc_by(count);
+    [State::Current, State::Loading, State::Lagging, State::Silent]
+        .into_iter()
+        .for_each(|state| add(state, 0));
+    for record in delivery.fleet.records().0 {
+        match record.state(snapshot) {
+            State::Disconnected => {}
+            State::Current => add(State::Current, record.silence().is_zero().into()),
+            _ if record.silence() > LONGEST_SILENCE => add(State::Silent, 1),
+            state => add(state, 1),
+        }
+    }
+    counts
+}
+
+/// Adds one to a gauge until it is dropped.
+pub struct Counted(Gauge);
+
+impl Counted {
+    pub fn in_gauge(gauge: &Gauge) -> Self {
+        gauge.inc();
+        Self(gauge.clone())
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.dec();
     }
 }

@@ -1,7 +1,7 @@
 //! The keys that bind MCP sessions to their callers, and the header in which policy-sync delivers them.
 //!
 //! A secret gives one key for every namespace, and from that key follows one for each single namespace. A filter
-//! whose token is held to a namespace gets only the latter, and so can make no tag for another namespace.
+//! whose token is held to some namespaces gets only the latter, and so can make no tag for another namespace.
 
 use std::hash::Hasher;
 
@@ -11,6 +11,8 @@ use siphasher::sip128::{Hasher128, SipHasher24};
 /// A header of the answer to a poll. The keys are not in the body, where an older filter would refuse them.
 pub const HEADER: &str = "x-toolgate-binding-keys";
 pub const MAX_KEYS: usize = 8;
+/// The most namespaces that a token can be held to. Their keys must fit into one header.
+pub const MAX_NAMESPACES: usize = 16;
 
 #[derive(Clone, Copy, PartialEq)]
 pub struct Key(u128);
@@ -41,8 +43,8 @@ impl Key {
 #[derive(Clone, Default, PartialEq)]
 pub struct Keys {
     pub keys: Vec<Key>,
-    /// The keys are those of one namespace, and not of all.
-    pub for_one_namespace: bool,
+    /// Keys that each serve one namespace. A filter has either these or `keys`, which serve all.
+    pub of_namespaces: Vec<(String, Key)>,
     /// policy-sync has no secret, and has made a key up. It will have another after a restart.
     pub temporary: bool,
 }
@@ -54,33 +56,37 @@ impl Keys {
         Self { keys, ..Self::default() }
     }
 
-    pub fn for_namespace(&self, namespace: &str) -> Self {
-        Self { keys: self.of(namespace).collect(), for_one_namespace: true, temporary: self.temporary }
+    pub fn for_namespaces<'a>(&self, namespaces: impl IntoIterator<Item = &'a str>) -> Self {
+        let of_one = |namespace: &'a str| self.of(namespace).map(|key| (namespace.to_owned(), key));
+        let of_namespaces = namespaces.into_iter().flat_map(of_one).collect();
+        Self { keys: Vec::new(), of_namespaces, temporary: self.temporary }
     }
 
     /// The keys for the servers of a namespace.
     pub fn of(&self, namespace: &str) -> impl Iterator<Item = Key> {
-        self.keys.iter().map(|key| if self.for_one_namespace { *key } else { key.for_namespace(namespace) })
+        let own = self.of_namespaces.iter().filter(move |(name, _)| name == namespace).map(|(_, key)| *key);
+        self.keys.iter().map(|key| key.for_namespace(namespace)).chain(own)
     }
 
     pub fn to_header(&self) -> String {
-        let flags = [(self.for_one_namespace, "namespace"), (self.temporary, "temporary")];
-        let flags = flags.into_iter().filter(|(is_set, _)| *is_set).map(|(_, name)| name.to_owned());
-        flags.chain(self.keys.iter().map(|key| format!("{:032x}", key.0))).collect::<Vec<_>>().join(" ")
+        let for_all = self.keys.iter().map(|key| format!("{:032x}", key.0));
+        let for_one = self.of_namespaces.iter().map(|(name, key)| format!("{name}:{:032x}", key.0));
+        let words = self.temporary.then(|| "temporary".to_owned()).into_iter().chain(for_all).chain(for_one);
+        words.collect::<Vec<_>>().join(" ")
     }
 
     /// `None` if the header holds no key.
     pub fn from_header(header: &str) -> Option<Self> {
-        let words = header.split(' ');
-        let keys = words.clone().filter(|word| word.len() == 32);
-        let keys: Vec<_> =
-            keys.filter_map(|word| u128::from_str_radix(word, 16).ok()).map(Key).take(MAX_KEYS).collect();
-        let has = |flag| words.clone().any(|word| word == flag);
-        (!keys.is_empty()).then(|| Self {
-            keys,
-            for_one_namespace: has("namespace"),
-            temporary: has("temporary"),
-        })
+        let key = |word: &str| u128::from_str_radix(word, 16).ok().filter(|_| word.len() == 32).map(Key);
+        let named =
+            |word: &str| word.split_once(':').and_then(|(name, hex)| Some((name.to_owned(), key(hex)?)));
+        let words = || header.split(' ');
+        let keys = Self {
+            keys: words().filter_map(key).take(MAX_KEYS).collect(),
+            of_namespaces: words().filter_map(named).take(MAX_KEYS * MAX_NAMESPACES).collect(),
+            temporary: words().any(|word| word == "temporary"),
+        };
+        (!keys.keys.is_empty() || !keys.of_namespaces.is_empty()).then_some(keys)
     }
 }
 
@@ -91,10 +97,10 @@ mod tests {
     #[test]
     fn a_namespaces_keys_serve_that_namespace_alone() {
         let all = Keys::from_secrets("first\nsecond\n");
-        let own = Keys::from_header(&all.for_namespace("team-a").to_header()).unwrap();
-        assert!(own.of("team-a").eq(all.of("team-a")));
-        assert!(own.of("team-b").all(|key| all.of("team-b").all(|theirs| key != theirs)));
-        assert!(own.keys.iter().all(|key| !all.keys.contains(key)));
+        let own = Keys::from_header(&all.for_namespaces(["team-a", "team-c"]).to_header()).unwrap();
+        assert!(own.of("team-a").eq(all.of("team-a")) && own.of("team-c").eq(all.of("team-c")));
+        assert_eq!(own.of("team-b").count(), 0);
+        assert!(own.keys.is_empty() && own.of_namespaces.iter().all(|(_, key)| !all.keys.contains(key)));
     }
 
     #[test]

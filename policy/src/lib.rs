@@ -8,6 +8,7 @@ mod caller;
 pub mod condition;
 mod decide;
 mod decision;
+pub mod format;
 mod glob;
 mod index;
 pub mod json;

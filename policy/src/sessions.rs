@@ -62,6 +62,23 @@ impl Session {
     pub fn end(&self, lifetime: Option<Millis>) -> Option<Millis> {
         known(self.expires.min(lifetime.map_or(Millis::MAX, |life| self.created.saturating_add(life))))
     }
+
+    /// The session that allows only what both of these do. `None` if they are for different subjects.
+    pub fn narrowest(&self, other: &Self) -> Option<Self> {
+        (self.subject() == other.subject()).then(|| Self {
+            trust: self.trust.min(other.trust),
+            revoked: self.revoked || other.revoked,
+            expires: self.expires.min(other.expires),
+            created: self.created.min(other.created),
+            ..self.clone()
+        })
+    }
+
+    /// The most bytes that its name and IDs take in JSON.
+    fn text_bytes(&self) -> usize {
+        let escapes = self.text.bytes().filter(|byte| matches!(byte, ..0x20 | b'"' | b'\\')).count();
+        self.text.len() + 5 * escapes
+    }
 }
 
 fn known(time: Millis) -> Option<Millis> {
@@ -139,10 +156,10 @@ impl Sessions {
     /// Adds or replaces a session, and tells `touched` each bucket that changed.
     pub fn insert(&mut self, session: Session, mut touched: impl FnMut(usize)) {
         match self.get(session.name()) {
-            Some(old) => self.text_bytes -= old.text.len(),
+            Some(old) => self.text_bytes -= old.text_bytes(),
             None => self.resize(self.len + 1, &mut touched),
         }
-        self.text_bytes += session.text.len();
+        self.text_bytes += session.text_bytes();
         self.place(session, &mut touched);
     }
 
@@ -152,7 +169,7 @@ impl Sessions {
         if let Some(bucket) = self.buckets.get_mut(index)
             && let Ok(at) = position(bucket, name)
         {
-            self.text_bytes -= bucket.remove(at).text.len();
+            self.text_bytes -= bucket.remove(at).text_bytes();
             touched(index);
             self.resize(self.len - 1, &mut touched);
         }
@@ -160,7 +177,7 @@ impl Sessions {
 
     /// Takes delivered buckets: the table then has `count` of them, with those given replaced.
     pub fn patch(&mut self, count: usize, delivered: impl IntoIterator<Item = (usize, Vec<Session>)>) {
-        let text_bytes = |bucket: &[Session]| bucket.iter().map(|session| session.text.len()).sum::<usize>();
+        let text_bytes = |bucket: &[Session]| bucket.iter().map(Session::text_bytes).sum::<usize>();
         for dropped in self.buckets.iter().skip(count) {
             (self.len, self.text_bytes) = (self.len - dropped.len(), self.text_bytes - text_bytes(dropped));
         }

@@ -18,6 +18,8 @@ pub const SCHEMA: u32 = 1;
 pub const PATH: &str = "/v1/policy";
 /// The longest that policy-sync holds a poll.
 pub const MAX_HOLD: Millis = 5000;
+/// The most characters of a node ID that are sent.
+pub const MAX_NODE: usize = 160;
 
 pub type Hash = u64;
 
@@ -42,7 +44,21 @@ pub struct Poll {
     /// The key sets that policy-sync should fetch again, because a token named a key that they lack.
     #[serde(skip_serializing_if = "is_default")]
     pub refresh: Vec<KeySetId>,
+    /// The highest [format level](crate::format) that the filter reads.
+    pub level: u32,
+    /// Where to go on loading a first policy. It is the last answer's `next`, and takes the place of an inventory.
+    #[serde(skip_serializing_if = "is_default")]
+    pub from: Option<ShardId>,
+    /// A random number that tells this filter from all others.
+    #[serde(skip_serializing_if = "is_default")]
+    pub id: Option<u64>,
+    /// Envoy's node ID, for the admin who asks which proxies lag.
+    #[serde(skip_serializing_if = "is_default")]
+    pub node: String,
 }
+
+/// A server, and a position among its shards.
+pub type ShardId = (ServerId, usize);
 
 /// The servers that a filter governs, which are all that it is sent.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -69,13 +85,16 @@ impl Scope {
 #[serde(deny_unknown_fields)]
 pub struct Update<'a> {
     pub schema: u32,
-    /// Present on the answer that completes a policy. Without it, poll again with an inventory.
+    /// Present on the answer that completes a policy. Without it, poll again from `next` or with an inventory.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub seal: Option<Seal>,
     #[serde(borrow, default, skip_serializing_if = "BTreeMap::is_empty")]
     pub servers: BTreeMap<ServerId, ServerUpdate<'a>>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub keys: BTreeMap<KeySetId, KeySet>,
+    /// The first shard that did not fit into this page of a first policy. A filter of level 0 is never sent it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub next: Option<ShardId>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

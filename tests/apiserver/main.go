@@ -21,6 +21,7 @@
 //	permit FRONT         undo forbid
 //	stats FRONT          add to the answer "watches" (open now), and "reads" and "writes" (so far)
 //	restart              stop the API server and start another on the same etcd; cuts every front
+//	restart-etcd         stop etcd and start it again, while the API server keeps running
 //	compact              restart with all history dropped: a watch from any earlier version gets
 //	                     410 Gone
 //	clone GROUP/PLURAL/NAMESPACE/NAME COUNT
@@ -115,6 +116,8 @@ func (f *fixture) obey(words []string, reply answer) error {
 	switch {
 	case len(words) == 1 && words[0] == "restart":
 		return f.restart(func() error { return nil })
+	case len(words) == 1 && words[0] == "restart-etcd":
+		return f.store.restart()
 	case len(words) == 1 && words[0] == "compact":
 		// The watch cache has a history of its own, which only a restart drops.
 		return f.restart(f.store.compact)

@@ -25,13 +25,31 @@ const keyPrefix = "/registry"
 type store struct {
 	url    string
 	client *clientv3.Client
+	etcd   *embed.Etcd
 }
 
 func startStore(dir string) (*store, error) {
+	return startStoreAt(dir, "127.0.0.1:0")
+}
+
+// restart stops etcd under the running API server, and starts it on the same port and data.
+func (s *store) restart() error {
+	dir, address := filepath.Dir(s.etcd.Config().Dir), s.etcd.Clients[0].Addr().String()
+	s.etcd.Server.Stop()
+	s.etcd.Close()
+	started, err := startStoreAt(dir, address)
+	if err == nil {
+		*s = *started
+	}
+	return err
+}
+
+func startStoreAt(dir, address string) (*store, error) {
 	anyPort := []url.URL{{Scheme: "http", Host: "127.0.0.1:0"}}
+	clients := []url.URL{{Scheme: "http", Host: address}}
 	config := embed.NewConfig()
 	config.Dir = filepath.Join(dir, "etcd")
-	config.ListenClientUrls, config.AdvertiseClientUrls = anyPort, anyPort
+	config.ListenClientUrls, config.AdvertiseClientUrls = clients, clients
 	config.ListenPeerUrls, config.AdvertisePeerUrls = anyPort, anyPort
 	config.InitialCluster = config.InitialClusterFromName(config.Name)
 	config.EnableGRPCGateway = false
@@ -47,7 +65,7 @@ func startStore(dir string) (*store, error) {
 	}
 	select {
 	case <-etcd.Server.ReadyNotify():
-		return &store{"http://" + etcd.Clients[0].Addr().String(), v3client.New(etcd.Server)}, nil
+		return &store{"http://" + etcd.Clients[0].Addr().String(), v3client.New(etcd.Server), etcd}, nil
 	case <-time.After(time.Minute):
 		return nil, errors.New("not ready after a minute")
 	}

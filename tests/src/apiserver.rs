@@ -149,7 +149,14 @@ impl ApiServer {
     }
 
     pub async fn delete(&self, object: &Value) {
-        self.send(Method::DELETE, &path_of(object), "application/json", &Value::Null).await.unwrap();
+        assert!(self.delete_if_there(object).await, "there is no {}", path_of(object));
+    }
+
+    pub async fn delete_if_there(&self, object: &Value) -> bool {
+        match self.send(Method::DELETE, &path_of(object), "application/json", &Value::Null).await {
+            Err(kube::Error::Api(status)) if status.code == 404 => false,
+            answer => answer.map(|_| true).unwrap(),
+        }
     }
 
     pub async fn get(&self, object: &Value) -> Value {
@@ -172,6 +179,11 @@ impl ApiServer {
             let request = Request::builder().method(&method).uri(path).header("content-type", media_type);
             match self.client.request(request.body(body.clone()).unwrap()).await {
                 Err(kube::Error::Api(status)) if matches!(status.code, 429 | 503) => None,
+                Err(kube::Error::Api(status))
+                    if status.code >= 500 && status.message.contains("rpc error") =>
+                {
+                    None
+                }
                 Err(kube::Error::Service(_) | kube::Error::HyperError(_)) => None,
                 answer => Some(answer),
             }

@@ -2,9 +2,12 @@
 //! bootstrap, the real policy-sync, and an upstream that records what reaches it.
 
 pub mod apiserver;
+pub mod balancer;
 pub mod client;
 pub mod envoy;
+pub mod fleet;
 pub mod manifests;
+pub mod pki;
 pub mod process;
 pub mod stack;
 pub mod sync;

@@ -91,8 +91,12 @@ impl Process {
         eventually(&format!("{} ends", self.name), async || self.exit_status()).await
     }
 
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
     pub async fn terminate(&mut self) -> ExitStatus {
-        kill_process(Pid::from_child(&self.child), Signal::TERM).unwrap();
+        self.signal(Signal::TERM);
         self.wait().await
     }
 

@@ -2,6 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::process::Command;
 
 use serde_json::Value;
@@ -13,6 +14,7 @@ use crate::{client, program, until, value_in};
 pub struct PolicySync {
     pub process: Process,
     pub address: SocketAddr,
+    program: PathBuf,
     arguments: Vec<OsString>,
 }
 
@@ -25,17 +27,26 @@ impl PolicySync {
         address: SocketAddr,
         arguments: impl IntoIterator<Item = impl AsRef<OsStr>>,
     ) -> Self {
+        Self::run(program("policy-sync"), address, arguments).await
+    }
+
+    /// `program` may be that of another release.
+    pub async fn run(
+        program: PathBuf,
+        address: SocketAddr,
+        arguments: impl IntoIterator<Item = impl AsRef<OsStr>>,
+    ) -> Self {
         let arguments: Vec<_> = arguments.into_iter().map(|argument| argument.as_ref().to_owned()).collect();
-        let mut command = Command::new(program("policy-sync"));
+        let mut command = Command::new(&program);
         let mut process = Process::spawn(command.args(&arguments).args(["--listen", &address.to_string()]));
         let line: Value = serde_json::from_str(&process.line_with(r#""message":"listening""#).await).unwrap();
-        Self { process, address: line["address"].as_str().unwrap().parse().unwrap(), arguments }
+        Self { process, address: line["address"].as_str().unwrap().parse().unwrap(), program, arguments }
     }
 
     /// Kills it if it still runs, and starts it again on the same port.
     pub async fn restart(&mut self) {
         self.process.kill();
-        *self = Self::start_at(self.address, &self.arguments).await;
+        *self = Self::run(self.program.clone(), self.address, &self.arguments).await;
     }
 
     pub async fn get(&self, path: &str) -> reqwest::Response {

@@ -5,9 +5,9 @@ use serde::Serialize;
 use serde_json::Value;
 use url::Url;
 
-use super::fetch;
 use super::json::Json;
 use super::report::{Findings, Outcome, Status};
+use crate::fetch;
 
 const PING: &str = r#"{"jsonrpc":"2.0","id":"toolgate-doctor","method":"ping"}"#;
 const MOST_READ: usize = 64 << 10;

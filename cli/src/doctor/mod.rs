@@ -5,7 +5,6 @@
 mod admin;
 mod call;
 mod checks;
-mod fetch;
 mod json;
 mod model;
 mod read;
@@ -21,10 +20,10 @@ use sha2::{Digest, Sha256};
 use url::Url;
 
 use crate::cluster::Cluster;
+use crate::fetch::{self, Origin, http_url};
 use crate::output::Output;
 use admin::snapshot::Snapshot;
 use admin::{Envoy, Unread};
-use fetch::{Origin, http_url};
 use model::site::Site;
 use report::Report;
 

@@ -164,7 +164,7 @@ fn cause(error: &kube::Error, action: &str) -> String {
         kube::Error::Api(status) => {
             format!("the API server answered {} when asked to {action}: {}", status.code, status.message)
         }
-        other => format!("cannot reach the API server: {}", super::fetch::root_cause(other)),
+        other => format!("cannot reach the API server: {}", crate::fetch::root_cause(other)),
     }
 }
 

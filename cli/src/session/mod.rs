@@ -1,38 +1,31 @@
 //! `toolgate session`: create, list and revoke consented sessions.
 
 mod create;
+mod revoke;
+mod wait;
 
 use std::process::ExitCode;
 
-use anyhow::bail;
-use kube::api::{GetParams, Patch, PatchParams};
-use kube::core::Request;
-use policy_sync::api_server;
 use serde::Serialize;
-use serde_json::{Value, json};
 use toolgate_policy::condition::parse_duration;
 use toolgate_policy::{ServerId, Trust};
 use toolgate_resources::object::Spec;
 use toolgate_resources::report::server_spec;
 use toolgate_resources::types::{Kind, set};
 
-use crate::cluster::{self, Cluster};
-use crate::output::{self, BAD, Cell, GOOD, Output, table, time};
+use crate::output::{BAD, Cell, GOOD, Output, table, time};
 use crate::source::{Scope, ServerName, Source};
 
 const LIST_EXAMPLES: &str = "Examples:
   toolgate session list -n payments
   toolgate session list -A --human user-1@example.test -o json";
 
-const REVOKE_EXAMPLES: &str = "Examples:
-  toolgate session revoke -n payments session-1 session-2";
-
 /// Create, list and revoke sessions
 #[derive(clap::Subcommand)]
 pub enum Command {
     Create(create::Create),
     List(List),
-    Revoke(Revoke),
+    Revoke(revoke::Revoke),
 }
 
 impl Command {
@@ -144,74 +137,5 @@ impl ListedSession {
             .into_iter()
             .chain([state, ends])
             .collect()
-    }
-}
-
-/// Revoke sessions in the cluster, which also closes their open streams
-#[derive(clap::Args)]
-#[command(after_help = REVOKE_EXAMPLES)]
-pub struct Revoke {
-    /// The sessions' IDs
-    #[arg(value_name = "NAME", required = true, value_parser = cluster::name)]
-    names: Vec<String>,
-    /// Revoke them only if they are this server's
-    #[arg(short, long, value_name = "[NS/]NAME")]
-    server: Option<ServerName>,
-    #[command(flatten)]
-    output: Output,
-    #[command(flatten)]
-    cluster: Cluster,
-}
-
-#[derive(Default, Serialize)]
-struct Revocations {
-    revoked: Vec<String>,
-    not_found: Vec<String>,
-}
-
-impl Revoke {
-    async fn run(self) -> anyhow::Result<ExitCode> {
-        let mut connection = self.cluster.connect().await?;
-        if let Some(namespace) = self.server.as_ref().and_then(|server| server.namespace.clone()) {
-            connection.namespace = namespace;
-        }
-        let (namespace, mut done) = (Some(&*connection.namespace), Revocations::default());
-        let (patch, mut failure) = (Patch::Merge(json!({"spec": {"revoked": true}})), None);
-        for name in &self.names {
-            let (path, id) =
-                (Request::new(Kind::Session.path(namespace)), format!("{}/{name}", connection.namespace));
-            let (read, write) =
-                (path.get(name, &GetParams::default())?, path.patch(name, &PatchParams::default(), &patch)?);
-            let revoke = async {
-                if let Some(server) = &self.server {
-                    let session = connection.client.request::<Value>(read).await?;
-                    let owner = session.pointer("/spec/serverRef/name").and_then(Value::as_str);
-                    if !server.matches(&connection.namespace, owner.unwrap_or_default()) {
-                        return Ok(false);
-                    }
-                }
-                connection.client.request::<Value>(write).await.map(|_| true)
-            };
-            match api_server::within_time(revoke).await {
-                Ok(true) => done.revoked.push(id),
-                Ok(false) => done.not_found.push(id),
-                Err(error) if api_server::status_code(&error) == Some(404) => done.not_found.push(id),
-                Err(error) => {
-                    failure = Some(format!(
-                        "{id}: {}",
-                        api_server::explain(&error, Kind::Session, namespace, "patch")
-                    ));
-                    break;
-                }
-            }
-        }
-        self.output.show(&done, |done| {
-            let revoked = done.revoked.iter().map(|id| format!("revoked {id}\n"));
-            revoked.chain(done.not_found.iter().map(|id| format!("there is no session {id}\n"))).collect()
-        })?;
-        if let Some(failure) = failure {
-            bail!("stopped at {failure}");
-        }
-        Ok(output::exit_code(done.not_found.is_empty()))
     }
 }

@@ -66,6 +66,13 @@ fn received(call: impl FnOnce(*mut *mut u8, *mut usize) -> u32) -> Option<Vec<u8
     Some(unsafe { Vec::from_raw_parts(data, size, size) })
 }
 
+pub fn node_id() -> String {
+    let path = "xds\0node\0id";
+    // SAFETY: the pointer and length are those of `path`, and the others are those of `received`.
+    let id = received(|data, size| unsafe { proxy_get_property(path.as_ptr(), path.len(), data, size) });
+    String::from_utf8_lossy(&id.unwrap_or_default()).into_owned()
+}
+
 pub fn buffer(buffer: BufferType, size: usize) -> Vec<u8> {
     // SAFETY: the pointers are those of `received`.
     received(|data, len| unsafe { proxy_get_buffer_bytes(buffer, 0, size, data, len) }).unwrap_or_default()

@@ -70,6 +70,7 @@ impl RootContext for Root {
                 if store.borrow().root().is_none() {
                     self.startup.begin(Envoy.now());
                 }
+                self.poller = Poller::on_node(&envoy::node_id());
                 self.worker = Some(Rc::new(Worker::new(settings, store)));
                 // Polling starts on a tick, because Envoy also configures a VM that it throws away.
                 self.set_tick_period(TICK);

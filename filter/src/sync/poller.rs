@@ -1,23 +1,30 @@
 //! Decides when to poll policy-sync and handles its answers. The adapter does the sending.
 
 use toolgate_policy::Millis;
-use toolgate_policy::sync::{Hash, MAX_HOLD, Poll};
+use toolgate_policy::sync::{Hash, MAX_HOLD, MAX_NODE, Poll};
 
 use crate::settings::Settings;
 use crate::sync::store::{Progress, Store};
 
 /// How much longer than its hold a poll may take.
 const GRACE: Millis = 5000;
-const LONGEST_PAUSE: Millis = 500;
+/// The pause after a failure doubles from the first of these to the second. Up to half as much again is added at
+/// random, so that a fleet does not ask in step.
+const PAUSES: std::ops::RangeInclusive<Millis> = 20..=1000;
+const LONGEST_PAUSE: Millis = *PAUSES.end() * 3 / 2;
 /// A held poll is abandoned to ask for fresh keys at most this often.
 const INTERRUPT_EVERY: Millis = 1000;
 const CATCH_UP_FOR: Millis = 2000;
 
 #[derive(Default)]
 pub struct Poller {
+    /// Envoy's node ID.
+    node: String,
     waiting: Option<Sent>,
     not_before: Millis,
     failures: u32,
+    /// How many answers in a row came from a replica that is behind this worker.
+    conflicts: u32,
     /// The last error that was logged, so that a long outage is logged only once.
     last_error: Option<String>,
     /// The root that some worker received last, and when we first saw it.
@@ -55,7 +62,18 @@ pub fn hold(settings: &Settings) -> Millis {
     settings.max_staleness.0.map_or(MAX_HOLD, |limit| (limit / 10).min(MAX_HOLD))
 }
 
+/// How long to wait after a failure that follows `earlier` others.
+fn pause(earlier: u32, store: &Store, now: Millis) -> Millis {
+    let least = (PAUSES.start() << earlier.min(16)).min(*PAUSES.end());
+    least + fastrand::Rng::with_seed(store.id() ^ now.unsigned_abs()).i64(0..=least / 2)
+}
+
 impl Poller {
+    /// `node` is Envoy's node ID, by which `toolgate status` names this proxy.
+    pub fn on_node(node: &str) -> Self {
+        Self { node: node.chars().take(MAX_NODE).collect(), ..Self::default() }
+    }
+
     /// Compares this worker's root with the one that any worker received last. If they differ twice in a row,
     /// this worker may be polling a replica that lags. For a while it then asks for an answer at once,
     /// instead of waiting for a change.
@@ -91,14 +109,16 @@ impl Poller {
         }
         // After a failure the poll is not held, because requests may be getting 503 until an answer arrives.
         let hold = if self.failures == 0 && !catching_up { hold(settings) } else { 0 };
-        let poll = Poll { scope: settings.scope.clone(), hold, ..store.poll(now) };
+        let poll = Poll { scope: settings.scope.clone(), hold, node: self.node.clone(), ..store.poll(now) };
         let call = serde_json::to_vec(&poll).ok().and_then(|body| send(&body, hold + GRACE));
-        let (may_be_held, asked_for_keys) = (hold > 0 && poll.inventory.is_none(), !poll.refresh.is_empty());
+        let (may_be_held, asked_for_keys) =
+            (hold > 0 && poll.inventory.is_none() && poll.from.is_none(), !poll.refresh.is_empty());
         self.waiting =
             call.map(|call| Sent { call, at: now, revision: store.revision(), may_be_held, asked_for_keys });
         match call {
             Some(_) => None,
             None => self.fail(
+                store,
                 now,
                 format!(
                     "Envoy has no usable cluster `{}` (policySync.cluster)",
@@ -120,14 +140,15 @@ impl Poller {
                     let idle = progress == Progress::Unchanged;
                     // Answers that come at once and bring nothing must not make a busy loop.
                     self.not_before = if idle && self.failures == 0 { sent.at + 50 } else { now };
-                    self.failures = 0;
+                    (self.failures, self.conflicts) = (0, 0);
                     return self.last_error.take().map(|_| LogLine::Recovered);
                 }
                 Err(error) => format!("refused an update from policy-sync: {error}"),
             },
             // That replica lags behind us. The next poll may reach another.
             Some(409) => {
-                self.not_before = sent.at + 20;
+                self.not_before = sent.at + pause(self.conflicts, store, now);
+                self.conflicts = self.conflicts.saturating_add(1);
                 return self.report(
                     "a policy-sync replica is behind this filter; if etcd was restored, raise --epoch"
                         .to_owned(),
@@ -136,14 +157,15 @@ impl Poller {
             Some(401) => {
                 "policy-sync refused the token (policySync.token, or TOOLGATE_SYNC_TOKEN)".to_owned()
             }
+            Some(429) => "policy-sync is busy with other proxies that are starting".to_owned(),
             Some(status) => format!("policy-sync is unreachable or not ready (status {status})"),
             None => "policy-sync is unreachable".to_owned(),
         };
-        self.fail(now, cause)
+        self.fail(store, now, cause)
     }
 
-    fn fail(&mut self, now: Millis, cause: String) -> Option<LogLine> {
-        self.not_before = now + (Millis::from(self.failures) * 50).min(LONGEST_PAUSE);
+    fn fail(&mut self, store: &Store, now: Millis, cause: String) -> Option<LogLine> {
+        self.not_before = now + pause(self.failures, store, now);
         self.failures = self.failures.saturating_add(1);
         self.report(cause)
     }

@@ -2,13 +2,14 @@
 
 use std::cell::OnceCell;
 use std::collections::BTreeMap;
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use foldhash::HashMap;
 use toolgate_policy::auth::{Issuer, Key, KeySetId, Keys};
 use toolgate_policy::rules::Rules;
-use toolgate_policy::sync::{Hash, KeySet, Poll, SCHEMA, Seal, ServerUpdate, Update};
-use toolgate_policy::{Millis, Server, ServerId, Session};
+use toolgate_policy::sync::{Hash, KeySet, Poll, SCHEMA, Seal, ServerUpdate, ShardId, Update};
+use toolgate_policy::{Millis, Server, ServerId, Session, format};
 
 use super::key_ring::KeyRing;
 
@@ -53,6 +54,10 @@ pub struct Store {
     services: OnceCell<HashMap<String, Option<ServerId>>>,
     staged: Option<BTreeMap<ServerId, Staged>>,
     staged_bytes: usize,
+    /// Where the next page of a first policy begins.
+    next: Option<ShardId>,
+    /// It is chosen at the first poll, because Envoy makes each worker's VM by copying one that has started.
+    id: OnceCell<u64>,
     /// For each key set, when a token last named a key that the set lacks.
     key_requests: BTreeMap<KeySetId, Millis>,
     /// Counts the updates, so that the answer to a poll that was sent before the last one can be ignored.
@@ -166,13 +171,22 @@ impl Store {
             .map(|(id, _)| *id)
     }
 
+    /// A random number that tells this store from those of all other workers.
+    pub(crate) fn id(&self) -> u64 {
+        *self.id.get_or_init(|| RandomState::new().hash_one(()))
+    }
+
     /// A poll that says what this store has.
     pub fn poll(&self, now: Millis) -> Poll {
         Poll {
             schema: SCHEMA,
             root: self.root(),
             cursor: self.seal.as_ref().map(|seal| seal.cursor.clone()).unwrap_or_default(),
-            inventory: (self.staged.is_some() || self.seal.is_none()).then(|| self.inventory()),
+            level: format::LEVEL,
+            id: Some(self.id()),
+            from: self.next.clone(),
+            inventory: (self.next.is_none() && (self.staged.is_some() || self.seal.is_none()))
+                .then(|| self.inventory()),
             keys: self.keys.iter().map(|(id, set)| (*id, set.stamp)).collect(),
             refresh: self.key_requests(now).collect(),
             ..Poll::default()
@@ -191,12 +205,14 @@ impl Store {
     }
 
     fn try_apply(&mut self, answer: &[u8], now: Millis) -> Result<Progress, Error> {
+        let went_by_pages = self.next.take().is_some();
         let update: Update<'_> = serde_json::from_slice(answer)?;
         if update.schema != SCHEMA {
             return Err(Error::Schema(update.schema));
         }
-        // An answer to an inventory must bring something, or polling would never end.
-        if self.staged.is_some() && update.seal.is_none() && update.servers.is_empty() {
+        // An answer to an inventory must bring something, or polling would never end. An older policy-sync sends
+        // nothing when it is asked for the next page, and is then sent an inventory.
+        if self.staged.is_some() && !went_by_pages && update.seal.is_none() && update.servers.is_empty() {
             return Err(Error::Incomplete);
         }
         let mut staged = self.staged.take().unwrap_or_default();
@@ -209,10 +225,17 @@ impl Store {
             staged.entry(id).or_default().take(change)?;
         }
         let Some(seal) = update.seal else {
-            self.staged = Some(staged);
+            (self.staged, self.next) = (Some(staged), update.next);
             return Ok(Progress::Staged);
         };
-        let bytes = self.verify(&staged, seal.root)?;
+        let bytes = match self.verify(&staged, seal.root) {
+            // The policy changed between two pages. An inventory will bring what differs.
+            Err(Error::Incomplete) if went_by_pages => {
+                self.staged = Some(staged);
+                return Ok(Progress::Staged);
+            }
+            verified => verified?,
+        };
         let changed = !staged.is_empty() || !update.keys.is_empty();
         let rules_changed = staged.values().any(|change| change.rules.is_some() || change.len == 0);
         staged.into_iter().for_each(|(id, change)| self.commit(id, change));

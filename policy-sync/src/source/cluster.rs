@@ -12,7 +12,7 @@ use futures::StreamExt;
 use kube::Client;
 use kube::api::{WatchEvent, WatchParams};
 use kube::core::Request;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 use toolgate_resources::object::Object;
 use toolgate_resources::types::Kind;
 
@@ -20,12 +20,19 @@ use crate::api_server::{self, Item};
 use crate::status::{StatusCache, Stored};
 use crate::store::{Event, Feed, Store};
 
-/// The API server ends each watch after this long, so one that stays silent for longer is dead.
+/// The API server ends each watch after this many seconds.
 const WATCH_SECONDS: u32 = 25;
-const OVERDUE: Duration = Duration::from_secs(WATCH_SECONDS as u64 + 5);
-/// The API server accepts a watch from a version that is too old, and only then sends an error. A watch
-/// counts as connected once it has lasted this long.
-const SETTLE: Duration = Duration::from_millis(250);
+/// After a failure, a short watch comes first. Once the API server has ended it, we know that watches get
+/// through, and that we have what we missed.
+const SHORT_WATCH_SECONDS: u32 = 1;
+/// A short watch that brings this many events may have been ended before the last that we missed.
+const BACKLOG: usize = 1000;
+/// A watch that stays silent for this much longer than it should last is dead.
+const OVERDUE: Duration = Duration::from_secs(5);
+/// A watch that ends sooner than this has failed.
+const SHORTEST_WATCH: Duration = Duration::from_millis(250);
+/// A watch has stalled if it stays silent for this long after another replica is known to be further on.
+const LONGEST_LAG: Duration = Duration::from_millis(700);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
 /// The feeds for all namespaces, or for some. With some, the cluster-scoped kinds need `cluster_roles`.
@@ -53,6 +60,8 @@ pub async fn follow(client: Client, store: Arc<Store>, statuses: Option<Arc<Stat
         namespace,
         version: None,
         last_error: None,
+        is_behind: false,
+        rechecked: 0,
         pauses: backoff(),
     };
     loop {
@@ -91,6 +100,11 @@ struct Watcher {
     version: Option<String>,
     /// The last error that was logged, so that a long outage is logged only once.
     last_error: Option<String>,
+    /// Whether we may have missed something since a failure.
+    is_behind: bool,
+    /// The furthest position of another replica for which we have listed again. After a restore of etcd, filters
+    /// bring positions that no list will reach.
+    rechecked: u64,
     pauses: Pauses,
 }
 
@@ -104,6 +118,10 @@ impl Watcher {
             objects.push(object);
         });
         let version = version.await?;
+        // The log may have said that the CRD is missing.
+        if !self.is_behind {
+            self.caught_up();
+        }
         self.advance(version, vec![Event::Replace(objects)]);
         if let Some(statuses) = &self.statuses {
             statuses.replace(self.kind, self.namespace.as_deref(), stored);
@@ -112,26 +130,59 @@ impl Watcher {
     }
 
     async fn watch(&mut self, version: &str) -> kube::Result<()> {
+        let seconds = if self.is_behind { SHORT_WATCH_SECONDS } else { WATCH_SECONDS };
         let request = Request::new(self.kind.path(self.namespace.as_deref()))
-            .watch(&WatchParams::default().timeout(WATCH_SECONDS), version);
-        let mut heard = Instant::now();
-        let client = self.client.clone();
-        let events =
-            timeout(OVERDUE, client.request_events::<Item>(request.map_err(kube::Error::BuildRequest)?))
-                .await;
-        let mut batches = std::pin::pin!(events.map_err(|_| self.silent_since(heard))??.ready_chunks(256));
-        let mut settled = false;
-        loop {
-            match timeout(if settled { OVERDUE } else { SETTLE }, batches.next()).await {
-                Ok(Some(batch)) => self.take(batch)?,
-                Ok(None) if settled => return Ok(()),
-                Ok(None) => return Err(kube::Error::Service("the watch was closed at once".into())),
-                Err(_) if settled => return Err(self.silent_since(heard)),
-                Err(_) => {}
-            }
-            (settled, heard) = (true, Instant::now());
-            self.connected();
+            .watch(&WatchParams::default().timeout(seconds), version)
+            .map_err(kube::Error::BuildRequest)?;
+        let (client, started, mut events) = (self.client.clone(), Instant::now(), 0);
+        let longest = Duration::from_secs(seconds.into()) + OVERDUE;
+        let stream = self.unless_stalled(longest, client.request_events::<Item>(request)).await??;
+        let mut batches = std::pin::pin!(stream.ready_chunks(256));
+        while let Some(batch) = self.unless_stalled(longest, batches.next()).await? {
+            events += batch.len();
+            self.take(batch)?;
         }
+        if started.elapsed() < SHORTEST_WATCH {
+            return Err(kube::Error::Service("the watch was closed at once".into()));
+        }
+        if events < BACKLOG {
+            self.caught_up();
+        }
+        Ok(())
+    }
+
+    /// Waits for something from a watch. If the watch has stalled, the objects are listed again, because a new
+    /// watch may be blocked in the same way.
+    async fn unless_stalled<T>(
+        &mut self,
+        longest: Duration,
+        next: impl Future<Output = T>,
+    ) -> kube::Result<T> {
+        let (heard, feed, ours) = (Instant::now(), self.feed.to_string(), self.store.lock().mark(&self.feed));
+        let (mut others, rechecked) = (self.store.delivery.other_replicas.subscribe(), self.rechecked);
+        let overtaken = async {
+            loop {
+                let theirs = others.borrow_and_update().get(&feed).copied();
+                if let Some(theirs) = theirs.filter(|theirs| ours.is_behind(*theirs) && theirs.0 > rechecked)
+                {
+                    sleep(LONGEST_LAG).await;
+                    return theirs.0;
+                }
+                _ = others.changed().await;
+            }
+        };
+        let (since, cause) = tokio::select! {
+            biased;
+            value = next => return Ok(value),
+            () = sleep(longest) => (heard, "the watch has gone silent"),
+            position = overtaken => {
+                self.rechecked = position;
+                (Instant::now(), "the watch has gone silent, while another replica has newer objects")
+            }
+        };
+        self.version = None;
+        self.store.set_contact(&self.feed, Some(since));
+        Err(kube::Error::Service(cause.into()))
     }
 
     fn take(&mut self, batch: Vec<kube::Result<WatchEvent<Item>>>) -> kube::Result<()> {
@@ -178,20 +229,12 @@ impl Watcher {
         self.version = Some(version);
     }
 
-    fn connected(&mut self) {
+    fn caught_up(&mut self) {
         self.store.set_contact(&self.feed, None);
-        self.pauses = backoff();
+        (self.is_behind, self.pauses) = (false, backoff());
         if self.last_error.take().is_some() {
             tracing::info!(feed = %self.feed, "watching again");
         }
-    }
-
-    /// Handles a watch that has gone silent. The objects are listed again, because a new watch that is
-    /// blocked in the same way would look like one with no changes.
-    fn silent_since(&mut self, heard: Instant) -> kube::Error {
-        self.version = None;
-        self.store.set_contact(&self.feed, Some(heard));
-        kube::Error::Service("the watch has gone silent".into())
     }
 
     /// `known` is a position that the cluster had reached before the request that failed.
@@ -213,6 +256,7 @@ impl Watcher {
         } else {
             self.store.metrics.source_errors.inc();
         }
+        self.is_behind = !absent;
         self.store.set_contact(&self.feed, (!absent).then(Instant::now));
         let last_error =
             api_server::explain(error, self.kind, self.namespace.as_deref(), "get, list and watch");

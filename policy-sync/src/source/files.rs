@@ -1,23 +1,26 @@
 //! The file source. It polls, which works alike on bind mounts, network disks and ConfigMap links.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use toolgate_resources::manifest::{Diagnostic, Manifests, paths};
+use toolgate_resources::manifest::{Diagnostic, Manifests};
 use toolgate_resources::problem::ProblemKind;
 
+use super::layout::{Layout, Stamp};
 use crate::now;
 use crate::store::{Event, Feed, Store};
 
-/// How often the files are checked. A file is read only when two checks in a row find it the same, so that a
-/// half-written file is not taken for the policy.
+/// How often the files are checked. They are read only when two checks in a row find them the same, so that a
+/// half-written file is not taken for the policy. What was read counts only if a third check agrees too, so
+/// that it is all of one moment.
 const LOOK_EVERY: Duration = Duration::from_millis(100);
+/// Files that keep changing for this long count as unreachable.
+const LONGEST_UNREST: Duration = Duration::from_secs(5);
 
-/// Enough to tell that a file has changed: inode, size and change time.
-type Stamp = Option<(u64, u64, i64, i64)>;
+/// What the changed files hold.
+type Fresh = BTreeMap<PathBuf, (Stamp, Manifests)>;
 
 pub struct Files {
     roots: Vec<PathBuf>,
@@ -25,8 +28,12 @@ pub struct Files {
     /// The last good content of each file.
     good: BTreeMap<PathBuf, (Stamp, Manifests)>,
     /// The files as they were when last read, and when last looked at.
-    read: BTreeMap<PathBuf, Stamp>,
-    seen: BTreeMap<PathBuf, Stamp>,
+    read: Layout,
+    seen: Layout,
+    /// When the store last had the files as they are.
+    current: Instant,
+    /// The files that broke while others changed. The others' changes may rely on a deny rule in them.
+    broken_in_a_change: BTreeSet<PathBuf>,
     /// The problems that have been logged and are still there, so that they are not logged again.
     told: BTreeSet<String>,
     position: u64,
@@ -42,13 +49,22 @@ impl Files {
             roots,
             namespace: namespace.to_owned(),
             good: BTreeMap::new(),
-            read: BTreeMap::new(),
-            seen: BTreeMap::new(),
+            read: Layout::default(),
+            seen: Layout::default(),
+            current: Instant::now(),
+            broken_in_a_change: BTreeSet::new(),
             told: BTreeSet::new(),
             position: 0,
         };
-        files.seen = files.look()?;
-        let faults: Vec<_> = files.reload().iter().map(Diagnostic::to_string).collect();
+        let fresh = loop {
+            files.seen = Layout::of(&files.roots)?;
+            if let Some(fresh) = files.read_changed() {
+                break fresh;
+            }
+            anyhow::ensure!(files.current.elapsed() < 12 * LONGEST_UNREST, "the files do not stop changing");
+            std::thread::sleep(LOOK_EVERY / 10);
+        };
+        let faults: Vec<_> = files.take(fresh).iter().map(Diagnostic::to_string).collect();
         anyhow::ensure!(faults.is_empty(), "the policy does not parse:\n{}", faults.join("\n"));
         files.publish(store, &[]);
         Ok(files)
@@ -65,48 +81,51 @@ impl Files {
     }
 
     fn step(&mut self, store: &Store) {
-        let stamps = self.look();
-        store.set_contact(&Feed::Files, stamps.is_err().then(Instant::now));
-        match stamps {
-            Ok(stamps) if stamps != self.seen => self.seen = stamps,
-            Ok(stamps) if stamps != self.read => {
-                let faults = self.reload();
-                store.metrics.source_errors.inc_by(faults.len() as u64);
-                self.publish(store, &faults);
+        match Layout::of(&self.roots) {
+            Ok(layout) if layout != self.seen => self.seen = layout,
+            Ok(layout) if layout == self.read => self.confirm(store),
+            Ok(_) => {
+                if let Some(fresh) = self.read_changed() {
+                    self.confirm(store);
+                    let faults = self.take(fresh);
+                    store.metrics.source_errors.inc_by(faults.len() as u64);
+                    self.publish(store, &faults);
+                }
             }
-            Ok(_) => {}
-            Err(error) if self.told.insert(error.to_string()) => {
-                tracing::error!("cannot look for manifests: {error}")
+            Err(error) => {
+                store.set_contact(&Feed::Files, Some(self.current));
+                if self.told.insert(error.to_string()) {
+                    tracing::error!("cannot look for manifests: {error}");
+                }
             }
-            Err(_) => {}
+        }
+        if self.current.elapsed() > LONGEST_UNREST && self.seen != self.read {
+            store.set_contact(&Feed::Files, Some(self.current));
         }
     }
 
-    fn look(&self) -> std::io::Result<BTreeMap<PathBuf, Stamp>> {
-        let mut stamps = BTreeMap::new();
-        for root in self.roots.iter().filter(|root| root.try_exists().unwrap_or(true)) {
-            for file in paths::expand(root)? {
-                let stamp = file
-                    .metadata()
-                    .ok()
-                    .map(|about| (about.ino(), about.size(), about.ctime(), about.ctime_nsec()));
-                stamps.insert(file, stamp);
-            }
-        }
-        Ok(stamps)
+    fn confirm(&mut self, store: &Store) {
+        self.current = Instant::now();
+        store.set_contact(&Feed::Files, None);
+    }
+
+    /// Reads the files that have changed. `None` if any file changed again meanwhile.
+    fn read_changed(&self) -> Option<Fresh> {
+        let files = self.seen.files.iter();
+        let changed =
+            files.filter(|(path, stamp)| self.good.get(*path).is_none_or(|(good, _)| good != *stamp));
+        let read = |path: &PathBuf| Manifests::from_file(path, &self.namespace);
+        let fresh = changed.map(|(path, stamp)| (path.clone(), (*stamp, read(path)))).collect();
+        (!self.seen.is_being_updated && Layout::of(&self.roots).ok()? == self.seen).then_some(fresh)
     }
 
     /// Takes each changed file that parses and repeats no other's object, and returns the faults of the rest.
-    fn reload(&mut self) -> Vec<Diagnostic> {
-        self.read = self.seen.clone();
-        self.good.retain(|path, _| self.seen.contains_key(path));
-        let changed = self
-            .seen
-            .iter()
-            .filter(|(path, stamp)| self.good.get(*path).is_none_or(|(good, _)| good != *stamp));
-        let mut fresh: BTreeMap<_, _> = changed
-            .map(|(path, stamp)| (path.clone(), (*stamp, Manifests::from_file(path, &self.namespace))))
-            .collect();
+    fn take(&mut self, mut fresh: Fresh) -> Vec<Diagnostic> {
+        let before = std::mem::replace(&mut self.read, self.seen.clone()).files;
+        let paths = before.keys().chain(self.seen.files.keys());
+        let changed: BTreeSet<_> =
+            paths.filter(|path| before.get(*path) != self.seen.files.get(*path)).collect();
+        self.good.retain(|path, _| self.seen.files.contains_key(path));
         for (path, (_, manifests)) in &mut fresh {
             // A manifest that is overwritten with something else is damaged, and its deny rules must stay.
             let had_objects = self.good.get(path).is_some_and(|(_, good)| !good.objects.is_empty());
@@ -150,6 +169,15 @@ impl Files {
             }
         }
         self.good.append(&mut fresh);
+        if changed.len() > 1 {
+            self.broken_in_a_change.extend(changed.into_iter().cloned());
+        }
+        self.broken_in_a_change.retain(|path| {
+            self.seen
+                .files
+                .get(path)
+                .is_some_and(|stamp| self.good.get(path).is_none_or(|(good, _)| good != stamp))
+        });
         faults
     }
 
@@ -158,7 +186,15 @@ impl Files {
         let objects =
             all().flat_map(|manifests| &manifests.objects).map(|located| Box::new(located.object.clone()));
         self.position = (self.position + 1).max(now().unsigned_abs());
+        let is_incomplete = !self.broken_in_a_change.is_empty();
+        if is_incomplete {
+            store.set_incomplete(&Feed::Files, true);
+            tracing::error!(
+                "a file broke while others changed, so changes that allow more wait until it is mended"
+            );
+        }
         store.apply(&Feed::Files, self.position, [Event::Replace(objects.collect())]);
+        store.set_incomplete(&Feed::Files, is_incomplete);
 
         let findings: Vec<_> = all()
             .flat_map(|manifests| {

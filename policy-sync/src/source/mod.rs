@@ -3,6 +3,7 @@
 #[cfg(feature = "cluster")]
 pub mod cluster;
 pub mod files;
+mod layout;
 
 #[cfg(feature = "cluster")]
 #[doc(hidden)]

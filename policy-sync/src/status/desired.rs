@@ -35,8 +35,18 @@ pub fn of(state: &State, object: &Object, now: Millis) -> Option<Desired> {
     if let (Spec::Server(spec), Some(id), true) = (&object.spec, &object.server, object.is_sound()) {
         if state.is_oversized(id) {
             failure = Some("TooLarge");
+            let (rules, namespace) = (MAX_RULES_BYTES >> 20, MAX_NAMESPACE_BYTES >> 20);
+            notes.push(if state.is_crowded() {
+                format!("the server is closed: its rules pass {rules} MiB, or it is the largest in one of the largest namespaces, and all namespaces together pass policy-sync's --max-policy-mib")
+            } else {
+                format!("the server is closed: its rules pass {rules} MiB, or it is the largest in a namespace whose rules and sessions pass {namespace} MiB")
+            });
+        }
+        if let Some(feature) = state.unreadable_feature(id) {
+            failure = failure.or(Some("FilterTooOld"));
             notes.push(format!(
-                "the server is closed: its rules pass {} MiB, or it is the largest in a namespace whose rules and sessions pass {} MiB", MAX_RULES_BYTES >> 20, MAX_NAMESPACE_BYTES >> 20
+                "the server is closed on proxies whose filter is too old to read {}; `toolgate status` lists them",
+                feature.name
             ));
         }
         for keys in

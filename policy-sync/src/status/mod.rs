@@ -8,8 +8,8 @@
 mod desired;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::{Duration, Instant};
 
 use futures::StreamExt;
 use jiff::Timestamp;
@@ -24,14 +24,15 @@ use toolgate_resources::object::Key;
 use toolgate_resources::types::Kind;
 
 use crate::api_server::{self, Item};
-use crate::now;
 use crate::store::{State, Store};
+use crate::{locked, now};
 
 #[doc(hidden)]
 pub use StatusCache as Ledger;
 
 const MANAGER: &str = "toolgate-policy-sync";
 const ROUND_EVERY: Duration = Duration::from_millis(100);
+const LOOK_FOR_OLD_FILTERS_EVERY: Duration = Duration::from_secs(1);
 /// The most objects that are checked each time the store is locked.
 const ROUND_SIZE: usize = 128;
 const WRITES_AT_ONCE: usize = 4;
@@ -103,7 +104,7 @@ struct Write {
 
 impl StatusCache {
     fn lock(&self) -> MutexGuard<'_, Schedule> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        locked(&self.0)
     }
 
     /// Takes a whole list. What it lacks was deleted while there was no watch.
@@ -269,8 +270,12 @@ impl Schedule {
 
 /// Runs for ever.
 pub async fn write(client: Client, store: Arc<Store>, statuses: Arc<StatusCache>) {
-    let mut digests = BTreeMap::new();
+    let (mut digests, mut looked) = (BTreeMap::new(), Instant::now());
     loop {
+        if looked.elapsed() > LOOK_FOR_OLD_FILTERS_EVERY {
+            store.look_for_old_filters();
+            looked = Instant::now();
+        }
         let (writes, more) = round(&store, &statuses, &mut digests);
         let send = async |write: Write| {
             let outcome = apply(&client, &write).await;

@@ -1,34 +1,40 @@
-//! The store, which sources write to and polls are answered from. It holds the objects, their rendered
-//! shards, and the issuers' keys.
+//! The store, which sources write to. It holds the objects, their rendered shards and the issuers' keys, and
+//! publishes a snapshot after each change. Polls read that snapshot, and never take the store's lock.
 
-mod cursor;
+mod feed;
+mod keys;
 mod quota;
 mod shards;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
 use tokio::sync::{Notify, watch};
 use toolgate_policy::auth::KeySetId;
-use toolgate_policy::sync::{KeySet, Poll, SCHEMA, Scope, Seal, ServerUpdate, Update};
+use toolgate_policy::format::Feature;
+use toolgate_policy::sync::{KeySet, Poll};
 use toolgate_policy::{Millis, ServerId};
 use toolgate_resources::catalog::{Catalog, Touched};
-use toolgate_resources::object::{Key, Object};
-use toolgate_resources::types::Kind;
 use toolgate_resources::{KeySource, Options};
 
-use crate::metrics::{Metrics, Snapshot};
-use cursor::{Cursor, Mark};
-pub use quota::MAX_NAMESPACE_BYTES;
+use crate::delivery::cursor::{Mark, Progress};
+use crate::delivery::snapshot::{Outage, Snapshot};
+use crate::delivery::{Delivery, Unanswerable};
+use crate::locked;
+use crate::metrics::Metrics;
+use feed::FeedState;
+pub use feed::{Event, Feed};
+pub use keys::KeyState;
+use keys::KeyStates;
+pub use quota::{MAX_NAMESPACE_BYTES, MAX_POLICY_BYTES};
 use shards::ShardStore;
-
-const KEY_SETS_PER_ANSWER: usize = 32;
 
 pub struct Store {
     state: Mutex<State>,
-    /// Wakes the polls that are waiting, whenever their answer may have changed.
+    /// Tells whenever the answer to some poll may have changed.
     changed: watch::Sender<()>,
+    pub(crate) delivery: Delivery,
     pub(crate) key_sources_changed: Notify,
     pub(crate) metrics: Metrics,
 }
@@ -38,47 +44,15 @@ pub struct State {
     shards: ShardStore,
     epoch: u64,
     feeds: BTreeMap<Feed, FeedState>,
-    /// Changes that have not been rendered yet. Nothing is rendered until every feed has been listed once.
+    /// Whether there has been a moment at which every feed was listed and current. Until then nothing is rendered.
+    ready: bool,
+    /// Changes that have not been rendered yet.
     unpublished: Touched,
-    keys: BTreeMap<KeySetId, KeyState>,
-    /// The key sources for which no fetching task has been started yet.
-    new_keys: BTreeSet<KeySetId>,
-    /// Servers whose rules or keys have changed since the status writer last asked.
+    keys: KeyStates,
+    /// The servers that some filter is too old to read.
+    unreadable: BTreeMap<ServerId, Feature>,
+    /// Servers whose status may have changed since the status writer last asked.
     outdated_status: Option<BTreeSet<ServerId>>,
-}
-
-/// One input of the store: the files, or one watch of the API server. Each feed counts its position
-/// separately.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Feed {
-    Files,
-    Watch { kind: Kind, namespace: Option<String> },
-}
-
-impl std::fmt::Display for Feed {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            Self::Files => f.write_str("files"),
-            Self::Watch { kind, namespace } => {
-                f.write_str(kind.short_names().first().unwrap_or(&""))?;
-                namespace.iter().try_for_each(|namespace| write!(f, "/{namespace}"))
-            }
-        }
-    }
-}
-
-#[derive(Default)]
-struct FeedState {
-    /// Absent before the first list.
-    mark: Option<Mark>,
-    lost: Option<Instant>,
-}
-
-pub enum Event {
-    Put(Box<Object>),
-    Remove(Key),
-    /// All that the feed now has.
-    Replace(Vec<Box<Object>>),
 }
 
 pub enum Answer {
@@ -101,21 +75,28 @@ impl Store {
             shards: ShardStore::default(),
             epoch,
             feeds: feeds.into_iter().map(|feed| (feed, FeedState::default())).collect(),
+            ready: false,
             unpublished: Touched::default(),
-            keys: BTreeMap::new(),
-            new_keys: BTreeSet::new(),
+            keys: KeyStates::default(),
+            unreadable: BTreeMap::new(),
             outdated_status: None,
         };
         Arc::new(Self {
             state: Mutex::new(state),
             changed: watch::Sender::new(()),
+            delivery: Delivery::default(),
             key_sources_changed: Notify::new(),
             metrics: Metrics::default(),
         })
     }
 
+    /// Replaces [`MAX_POLICY_BYTES`]. Call it before any source starts.
+    pub fn limit_policy(&self, bytes: usize) {
+        self.lock().shards.quota.limit = bytes;
+    }
+
     pub fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        locked(&self.state)
     }
 
     pub fn changes(&self) -> watch::Receiver<()> {
@@ -128,96 +109,123 @@ impl Store {
     }
 
     pub fn is_fetching_first_keys(&self) -> bool {
-        self.lock().keys.values().any(|keys| keys.set.is_none() && keys.trouble.is_none())
+        self.lock().keys.all.values().any(|keys| keys.set.is_none() && keys.trouble.is_none())
     }
 
     /// Takes a feed's events, which bring it to `position`, as one change.
     pub fn apply(&self, feed: &Feed, position: u64, events: impl IntoIterator<Item = Event>) {
-        let mut state = self.lock();
-        let was_ready = state.is_ready();
-        state.take(feed, position, events);
-        if !state.is_ready() {
-            return;
+        let state = &mut *self.lock();
+        let Some(FeedState { mark, .. }) = state.feeds.get_mut(feed) else { return };
+        let Mark(at, digest) = mark.get_or_insert_default();
+        *at = position;
+        for event in events {
+            *digest ^= feed.take(event, &mut state.catalog, &mut state.unpublished);
         }
-        let State { catalog, shards, unpublished, outdated_status, .. } = &mut *state;
-        let (mut rendered, changed) = shards.publish(catalog, std::mem::take(unpublished));
-        let any_rendered = !rendered.is_empty();
-        self.metrics.renders.inc_by(rendered.len() as u64);
-        outdated_status.iter_mut().for_each(|outdated_status| outdated_status.append(&mut rendered));
-        if any_rendered && state.reconcile_keys() {
-            self.key_sources_changed.notify_one();
-        }
-        drop(state);
-        if changed || !was_ready {
-            self.changed.send_replace(());
-        }
+        self.publish(state, false);
     }
 
-    /// `lost` is when the feed was last known to be current, or `None` if it is now.
+    /// `lost` is when the feed was last known to be current, or `None` if it is now. While a feed is not current,
+    /// it may be missing a deny rule, so the changes of other feeds can only narrow the policy.
     pub fn set_contact(&self, feed: &Feed, lost: Option<Instant>) {
         let mut state = self.lock();
-        let Some(feed) = state.feeds.get_mut(feed).filter(|feed| feed.lost.is_some() != lost.is_some())
-        else {
-            return;
-        };
-        feed.lost = lost;
-        self.changed.send_replace(());
+        if let Some(feed) = state.feeds.get_mut(feed).filter(|feed| feed.outage.is_some() != lost.is_some()) {
+            feed.outage = lost.map(|since| Outage { since, noticed: Instant::now() });
+            self.publish(&mut state, true);
+        }
     }
 
+    /// While a feed has a change that could be read only in part, changes can only narrow the policy.
+    pub(crate) fn set_incomplete(&self, feed: &Feed, is_incomplete: bool) {
+        let mut state = self.lock();
+        if let Some(feed) = state.feeds.get_mut(feed).filter(|feed| feed.is_incomplete != is_incomplete) {
+            feed.is_incomplete = is_incomplete;
+            self.publish(&mut state, false);
+        }
+    }
+
+    /// The answer that a poll would get now. It is neither held nor counted.
     pub fn answer(&self, poll: &Poll) -> Answer {
-        self.lock().answer(poll)
+        let question = self.delivery.question(poll.clone(), Vec::new());
+        let draft = match self.delivery.draft(&question) {
+            Ok(draft) => draft,
+            Err(Unanswerable::NotReady) => return Answer::NotReady,
+            Err(Unanswerable::Behind) => return Answer::Behind,
+        };
+        let (shared, own) = self.delivery.write(&question, &draft);
+        let body = [&*shared, &own].concat();
+        if draft.is_confirmation {
+            Answer::Current { body, connected: self.delivery.snapshot().outage.is_none() }
+        } else {
+            Answer::News(body)
+        }
     }
 
     pub fn refresh_keys(&self, ids: &[KeySetId]) {
-        let state = self.lock();
-        ids.iter().filter_map(|id| state.keys.get(id)).for_each(|keys| keys.wanted.notify_one());
+        let snapshot = self.delivery.snapshot();
+        ids.iter().filter_map(|id| snapshot.keys.get(id)).for_each(|keys| keys.wanted.notify_one());
     }
 
     /// Each key source, with the handle that asks for an early fetch, and whether it is new since the last
     /// call.
     pub(crate) fn key_sources(&self) -> BTreeMap<KeySetId, (KeySource, Arc<Notify>, bool)> {
-        let mut state = self.lock();
-        let new = std::mem::take(&mut state.new_keys);
-        state
-            .keys
-            .iter()
-            .map(|(id, keys)| (*id, (keys.source.clone(), keys.wanted.clone(), new.contains(id))))
-            .collect()
+        self.lock().keys.take_sources()
     }
 
     /// Records the outcome of a fetch. If `set` is `None`, the last good keys stay in use.
     pub(crate) fn record_keys(&self, source: &KeySource, set: Option<KeySet>, trouble: Option<String>) {
         self.metrics.count_fetch(trouble.is_none());
-        let mut state = self.lock();
-        let State { keys, shards, outdated_status, .. } = &mut *state;
-        let Some(keys) = keys.get_mut(&source.id()) else { return };
-        if let Some(cause) = trouble.as_ref().filter(|_| keys.trouble != trouble) {
-            tracing::warn!(
-                issuer = toolgate_resources::problem::plain(&source.issuer),
-                "cannot fetch keys: {cause}"
-            );
-        }
-        (keys.set, keys.trouble) = (set.or(keys.set.take()), trouble);
-        let everything = Scope::default();
-        let users =
-            || shards.key_sources(&everything).filter(|(_, used)| *used == source).map(|(id, _)| id.clone());
-        outdated_status.iter_mut().for_each(|outdated_status| outdated_status.extend(users()));
+        let state = &mut *self.lock();
+        state.keys.record(source, set, trouble);
+        let servers = state.shards.policy.servers.iter();
+        let users = servers.filter(|(_, server)| server.key_sources.iter().any(|(_, used)| used == source));
+        let users: BTreeSet<_> = users.map(|(id, _)| id.clone()).collect();
+        self.delivery.publish(state.snapshot(), Some(&users));
+        state.outdated_status.iter_mut().for_each(|outdated| outdated.extend(users.clone()));
         self.changed.send_replace(());
+    }
+
+    /// Finds out which servers are closed on some filter that is too old for them, for their status.
+    pub(crate) fn look_for_old_filters(&self) {
+        let now = self.delivery.unreadable_servers();
+        let State { unreadable, outdated_status, .. } = &mut *self.lock();
+        let turned = unreadable.keys().chain(now.keys()).filter(|id| unreadable.get(*id) != now.get(*id));
+        outdated_status.iter_mut().for_each(|outdated| outdated.extend(turned.clone().cloned()));
+        *unreadable = now;
+    }
+
+    /// Renders what has changed, and hands the result to delivery.
+    fn publish(&self, state: &mut State, wake_all: bool) {
+        let is_current = state.feeds.values().all(|feed| feed.outage.is_none() && !feed.is_incomplete);
+        let becomes_ready =
+            !state.ready && is_current && state.feeds.values().all(|feed| feed.mark.is_some());
+        state.ready |= becomes_ready;
+        let mut changed = BTreeSet::new();
+        if state.ready {
+            let touched = std::mem::take(&mut state.unpublished);
+            let mut published = state.shards.publish(&state.catalog, touched, !is_current);
+            self.metrics.renders.inc_by(published.rendered.len() as u64);
+            if !published.rendered.is_empty() && state.keys.follow(&state.shards.policy) {
+                self.key_sources_changed.notify_one();
+            }
+            state.outdated_status.iter_mut().for_each(|outdated| outdated.append(&mut published.rendered));
+            changed = published.changed;
+        }
+        let wake_all = wake_all || becomes_ready;
+        self.delivery.publish(state.snapshot(), (!wake_all).then_some(&changed));
+        if wake_all || !changed.is_empty() {
+            self.changed.send_replace(());
+        }
     }
 }
 
 impl State {
     pub fn is_ready(&self) -> bool {
-        self.feeds.values().all(|feed| feed.mark.is_some())
+        self.ready
     }
 
     /// For how long some feed has been cut off. `None` while all are current.
     pub fn age(&self) -> Option<Millis> {
-        self.feeds
-            .values()
-            .filter_map(|feed| feed.lost)
-            .min()
-            .map(|lost| lost.elapsed().as_millis() as Millis)
+        self.outage().map(Outage::age)
     }
 
     /// The latest position of any feed.
@@ -225,150 +233,54 @@ impl State {
         self.feeds.values().filter_map(|feed| Some(feed.mark?.0)).max().unwrap_or(0)
     }
 
-    pub(crate) fn snapshot(&self) -> Snapshot {
-        Snapshot {
-            ready: self.is_ready(),
-            age: self.age(),
-            objects: self.catalog.len(),
-            servers: self.servers(),
-            missing_key_sets: self.missing_key_sets(),
-        }
-    }
-
     pub fn servers(&self) -> usize {
-        self.shards.len()
+        self.shards.policy.servers.len()
     }
 
     pub fn is_oversized(&self, id: &ServerId) -> bool {
-        self.shards.is_oversized(id)
+        self.shards.quota.is_over(id)
     }
 
     pub fn keys(&self, source: &KeySource) -> Option<&KeyState> {
-        self.keys.get(&source.id())
+        self.keys.all.get(&source.id())
     }
 
-    /// How many key sets have been asked for without success, and have no earlier keys to fall back on.
-    fn missing_key_sets(&self) -> usize {
-        let has_none = |keys: &KeyState| keys.set.as_ref().is_none_or(|set| set.keys.is_empty());
-        self.keys.values().filter(|keys| keys.trouble.is_some() && has_none(keys)).count()
+    /// Whether namespaces may take less than usual, because together they would pass the policy's limit.
+    pub(crate) fn is_crowded(&self) -> bool {
+        self.shards.quota.share() < MAX_NAMESPACE_BYTES
+    }
+
+    /// The feature of a server that some filter is too old to read.
+    pub(crate) fn unreadable_feature(&self, id: &ServerId) -> Option<Feature> {
+        self.unreadable.get(id).copied()
     }
 
     pub(crate) fn take_outdated_status(&mut self) -> BTreeSet<ServerId> {
         self.outdated_status.replace(BTreeSet::new()).unwrap_or_default()
     }
 
-    fn take(&mut self, feed: &Feed, position: u64, events: impl IntoIterator<Item = Event>) {
-        let Some(FeedState { mark, .. }) = self.feeds.get_mut(feed) else { return };
-        let Mark(at, digest) = mark.get_or_insert_default();
-        *at = position;
-        let (catalog, touched) = (&mut self.catalog, &mut self.unpublished);
-        for event in events {
-            let (gone, come) = match event {
-                Event::Put(object) => (Vec::new(), vec![object]),
-                Event::Remove(key) => (vec![key], Vec::new()),
-                Event::Replace(objects) => {
-                    let (kinds, namespace) = match feed {
-                        Feed::Files => (&Kind::ALL[..], None),
-                        Feed::Watch { kind, namespace } => (std::slice::from_ref(kind), namespace.as_deref()),
-                    };
-                    let kept: BTreeSet<_> = objects.iter().map(|object| &object.key).collect();
-                    let held =
-                        kinds.iter().flat_map(|kind| catalog.all(*kind, namespace)).map(|object| &object.key);
-                    (held.filter(|key| !kept.contains(key)).cloned().collect(), objects)
-                }
-            };
-            for key in gone {
-                *digest ^= catalog.remove(&key, touched).map_or(0, |object| object.digest);
-            }
-            for object in come {
-                *digest ^= object.digest ^ catalog.get(&object.key).map_or(0, |old| old.digest);
-                catalog.put(object, touched);
-            }
-        }
+    pub(crate) fn mark(&self, feed: &Feed) -> Mark {
+        self.feeds.get(feed).and_then(|feed| feed.mark).unwrap_or_default()
     }
 
-    /// Makes `keys` hold the sources that servers name. Returns whether that changed it.
-    fn reconcile_keys(&mut self) -> bool {
-        let everything = Scope::default();
-        let named: BTreeMap<_, _> =
-            self.shards.key_sources(&everything).map(|(_, source)| (source.id(), source)).collect();
-        let changed = !named.keys().eq(self.keys.keys());
-        self.keys.retain(|id, _| named.contains_key(id));
-        for (id, source) in named {
-            self.keys.entry(id).or_insert_with(|| {
-                self.new_keys.insert(id);
-                KeyState { source: source.clone(), set: None, trouble: None, wanted: Arc::default() }
-            });
-        }
-        changed
+    fn outage(&self) -> Option<Outage> {
+        self.feeds.values().filter_map(|feed| feed.outage).min_by_key(|outage| outage.since)
     }
 
-    fn answer(&self, poll: &Poll) -> Answer {
-        let marks: Option<_> =
-            self.feeds.iter().map(|(feed, state)| Some((feed.to_string(), state.mark?))).collect();
-        let Some(marks) = marks else { return Answer::NotReady };
-        let Some(cursor) = Cursor { epoch: self.epoch, marks }.succeed(&poll.cursor) else {
-            return Answer::Behind;
+    fn snapshot(&self) -> Snapshot {
+        let progress = || Progress {
+            epoch: self.epoch,
+            marks: self.feeds.keys().map(|feed| (feed.to_string(), self.mark(feed))).collect(),
+            partial: !self.shards.waiting.is_empty(),
         };
-        let root = self.shards.root(&poll.scope);
-        let difference = self.shards.difference(&self.catalog, poll, root);
-        let mut update =
-            Update { schema: SCHEMA, seal: None, servers: BTreeMap::new(), keys: BTreeMap::new() };
-        if let Some(difference) = &difference {
-            for (id, (len, shards)) in &difference.shards {
-                update.servers.insert(
-                    id.clone(),
-                    ServerUpdate {
-                        len: *len,
-                        shards: shards.iter().map(|(at, hash, json)| (*at, *hash, &**json)).collect(),
-                    },
-                );
-            }
-            if difference.complete {
-                update.seal = Some(Seal { root, cursor, age: self.age().unwrap_or(0) });
-                update.keys = self.newer_keys(poll);
-            }
-        }
-        let body = serde_json::to_vec(&update).unwrap_or_default();
-        // A filter that sends an inventory may have staged shards that it cannot use until it gets the seal,
-        // so it is answered at once.
-        let is_current = update.seal.is_some()
-            && update.servers.is_empty()
-            && update.keys.is_empty()
-            && poll.inventory.is_none();
-        if is_current {
-            Answer::Current { body, connected: self.age().is_none() }
-        } else {
-            Answer::News(body)
+        Snapshot {
+            policy: self.shards.policy.clone(),
+            progress: self.ready.then(|| Arc::new(progress())),
+            outage: self.outage(),
+            keys: self.keys.published.clone(),
+            objects: self.catalog.len(),
+            missing_key_sets: self.keys.missing,
+            waiting_servers: self.shards.waiting.len(),
         }
     }
-
-    fn newer_keys(&self, poll: &Poll) -> BTreeMap<KeySetId, KeySet> {
-        let is_newer = |id, set: &KeySet| {
-            poll.keys
-                .get(id)
-                .is_none_or(|theirs| theirs.hash != set.stamp.hash && theirs.fetched < set.stamp.fetched)
-        };
-        let newer = self.keys.iter().filter_map(|(id, keys)| {
-            Some((id, &keys.source, keys.set.as_ref().filter(|set| is_newer(id, set))?))
-        });
-        let mut in_scope = None::<BTreeSet<_>>;
-        let needed = newer.filter(|(_, source, _)| {
-            in_scope
-                .get_or_insert_with(|| self.shards.key_sources(&poll.scope).map(|(_, used)| used).collect())
-                .contains(source)
-        });
-        needed.take(KEY_SETS_PER_ANSWER).map(|(id, _, set)| (*id, set.clone())).collect()
-    }
-}
-
-/// What is known of one issuer's keys.
-pub struct KeyState {
-    pub source: KeySource,
-    /// The last good keys.
-    pub set: Option<KeySet>,
-    /// What went wrong with the last fetch.
-    pub trouble: Option<String>,
-    /// Asks for a fetch ahead of time.
-    pub wanted: Arc<Notify>,
 }

@@ -1,208 +1,166 @@
-//! The rendered policy as hashed shards, and the difference between it and what a filter has.
+//! Renders the servers that a change affects, and keeps them as hashed shards.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use serde_json::value::{RawValue, to_raw_value};
-use toolgate_policy::ServerId;
-use toolgate_policy::sync::{Hash, Poll, Scope};
+use toolgate_policy::rules::Rules;
+use toolgate_policy::{ServerId, Sessions, format};
 use toolgate_resources::catalog::{Catalog, Touched};
-use toolgate_resources::render::Closed;
-use toolgate_resources::{KeySource, digest, render, report};
+use toolgate_resources::render::{Closed, narrowest};
+use toolgate_resources::{digest, render, report};
 
 use super::quota::{Quota, TOO_MUCH};
+use crate::delivery::snapshot::{Change, Policy, Shard};
 
-/// The size at which an answer is cut and the rest is left for the next poll. Pages start small, because Wasm
-/// memory never shrinks. They grow with the policy, because each poll for one carries all the filter's
-/// hashes, and small pages would make loading take quadratic time.
-const PAGE_BYTES: std::ops::RangeInclusive<usize> = 512 << 10..=6 << 20;
-const PAGE_BYTES_FOR_A_SHARD: usize = 56;
 const JOURNAL_LENGTH: usize = 4096;
 
 #[derive(Default)]
 pub struct ShardStore {
-    servers: BTreeMap<ServerId, RenderedServer>,
-    /// The latest changes, oldest first. Undoing them one by one gives the roots that we had before.
-    journal: VecDeque<Change>,
-    quota: Quota,
+    pub policy: Arc<Policy>,
+    pub quota: Quota,
+    /// The servers that have changed while only narrowing was allowed.
+    pub waiting: BTreeSet<ServerId>,
+    /// The servers of which a shard has changed during this call of `publish`.
+    changed: BTreeSet<ServerId>,
 }
 
-#[derive(Default)]
-struct RenderedServer {
-    rules: Option<Box<RawValue>>,
-    key_sources: Vec<KeySource>,
-    hashes: Vec<Hash>,
-    sum: Hash,
-}
-
-struct Change {
-    server: ServerId,
-    shard: usize,
-    /// The old hash XOR the new, with 0 for a shard that is not there.
-    delta: Hash,
-}
-
-/// For each server that differs: how many shards it has, and the shards to send.
-pub type Shards = BTreeMap<ServerId, (usize, Vec<(usize, Hash, Box<RawValue>)>)>;
-
-pub struct Difference {
-    pub shards: Shards,
-    /// False if more shards differ than fit in one answer.
-    pub complete: bool,
+pub struct Published {
+    /// The servers whose rules were rendered.
+    pub rendered: BTreeSet<ServerId>,
+    pub changed: BTreeSet<ServerId>,
 }
 
 impl ShardStore {
-    /// Returns the servers whose rules were rendered, and whether any shard changed.
-    pub fn publish(&mut self, catalog: &Catalog, mut touched: Touched) -> (BTreeSet<ServerId>, bool) {
-        let (mut rendered, mut changed) = (BTreeSet::new(), false);
+    /// With `narrow_only`, no server comes to allow what it did not allow before. The rest of each change is
+    /// published by the first call without it.
+    pub fn publish(&mut self, catalog: &Catalog, mut touched: Touched, narrow_only: bool) -> Published {
+        if !narrow_only {
+            for id in std::mem::take(&mut self.waiting) {
+                touched.buckets.insert(id.clone(), all_buckets(catalog.sessions(&id)));
+                touched.rules.insert(id);
+            }
+        }
         for id in touched.buckets.keys() {
             touched.rules.extend(self.quota.update(id, self.quota.rules_bytes(id), catalog.sessions(id)));
         }
+        let mut rendered = BTreeSet::new();
         while let Some(id) = touched.rules.pop_first() {
-            let rules = render::rules(catalog, &id)
-                .and_then(|rules| to_raw_value(&rules).map_err(|_| Closed::Absent));
-            let bytes = rules.as_ref().map_or_else(
-                |closed| (*closed == Closed::TooLarge).then_some(TOO_MUCH),
-                |rules| Some(rules.get().len()),
-            );
-            touched.rules.extend(
-                self.quota.update(&id, bytes, catalog.sessions(&id)).into_iter().filter(|other| *other != id),
-            );
-            rendered.insert(id.clone());
-            let Some(rules) = rules.ok().filter(|_| !self.quota.is_over(&id)) else {
-                changed |= self.truncate(&id, 0);
-                self.servers.remove(&id);
-                continue;
-            };
-            let (hash, server) = (digest(&(&id, 0, &rules)), self.servers.entry(id.clone()).or_default());
-            if server.rules.replace(rules).is_none() {
-                touched.buckets.insert(id.clone(), (0..buckets(catalog, &id).len()).collect());
-            }
-            server.key_sources = report::server_spec(catalog, &id)
-                .map(|spec| render::auth::fetched_sources(&spec.auth, &catalog.options))
-                .unwrap_or_default();
-            changed |= self.set(&id, 0, hash);
+            self.render(catalog, &id, &mut touched, narrow_only);
+            rendered.insert(id);
         }
-        for (id, touched) in touched.buckets {
-            let buckets = buckets(catalog, &id);
-            changed |= self.truncate(&id, 1 + buckets.len());
-            for (at, bucket) in touched.into_iter().filter_map(|at| Some((at + 1, buckets.get(at)?))) {
-                changed |= self.servers.contains_key(&id) && self.set(&id, at, digest(&(&id, at, bucket)));
+        for (id, buckets) in touched.buckets {
+            let sessions = catalog.sessions(&id);
+            if narrow_only {
+                let narrowed = sessions.map(|new| narrowest::sessions(&self.published_sessions(&id), new));
+                self.set_buckets(&id, narrowed.as_ref(), all_buckets(narrowed.as_ref()));
+                self.waiting.insert(id);
+            } else {
+                self.set_buckets(&id, sessions, buckets);
             }
         }
-        (rendered, changed)
+        Published { rendered, changed: std::mem::take(&mut self.changed) }
     }
 
-    fn set(&mut self, id: &ServerId, shard: usize, hash: Hash) -> bool {
-        let Some(server) = self.servers.get_mut(id) else { return false };
-        server.hashes.resize(server.hashes.len().max(shard + 1), 0);
-        let delta = hash ^ server.hashes.get_mut(shard).map_or(0, |slot| std::mem::replace(slot, hash));
-        server.sum ^= delta;
-        if delta != 0 {
-            self.journal.push_back(Change { server: id.clone(), shard, delta });
-            self.journal.drain(..self.journal.len().saturating_sub(JOURNAL_LENGTH));
+    fn render(&mut self, catalog: &Catalog, id: &ServerId, touched: &mut Touched, narrow_only: bool) {
+        let mut rules = render::rules(catalog, id);
+        if narrow_only {
+            rules = rules
+                .and_then(|new| narrowest::rules(&self.published_rules(id).ok_or(Closed::Absent)?, &new));
+            self.waiting.insert(id.clone());
         }
-        delta != 0
-    }
-
-    fn truncate(&mut self, id: &ServerId, len: usize) -> bool {
-        let had = self.servers.get(id).map_or(0, |server| server.hashes.len());
-        (len..had).for_each(|shard| _ = self.set(id, shard, 0));
-        self.servers.get_mut(id).into_iter().for_each(|server| server.hashes.truncate(len));
-        had > len
-    }
-
-    pub fn len(&self) -> usize {
-        self.servers.len()
-    }
-
-    pub fn is_oversized(&self, id: &ServerId) -> bool {
-        self.quota.is_over(id)
-    }
-
-    pub fn root(&self, scope: &Scope) -> Hash {
-        self.within(scope).fold(0, |root, (_, server)| root ^ server.sum)
-    }
-
-    pub fn key_sources<'a>(
-        &'a self,
-        scope: &'a Scope,
-    ) -> impl Iterator<Item = (&'a ServerId, &'a KeySource)> {
-        self.within(scope).flat_map(|(id, server)| server.key_sources.iter().map(move |source| (id, source)))
-    }
-
-    fn within<'a>(&'a self, scope: &'a Scope) -> impl Iterator<Item = (&'a ServerId, &'a RenderedServer)> {
-        self.servers.iter().filter(|(id, _)| scope.includes(id))
-    }
-
-    /// `None` if the poll has no inventory, and its root is not one that we remember.
-    pub fn difference(&self, catalog: &Catalog, poll: &Poll, root: Hash) -> Option<Difference> {
-        let wanted = match &poll.inventory {
-            Some(inventory) => self.against_inventory(&poll.scope, inventory),
-            None => self.since(&poll.scope, root, poll.root?)?,
-        };
-        let held: usize = poll.inventory.iter().flat_map(BTreeMap::values).map(Vec::len).sum();
-        let page = (held * PAGE_BYTES_FOR_A_SHARD).clamp(*PAGE_BYTES.start(), *PAGE_BYTES.end());
-        let (mut shards, mut bytes) = (Shards::new(), 0);
-        for (id, positions) in wanted {
-            let server = self.servers.get(id);
-            let sent = &mut shards
-                .entry(id.clone())
-                .or_insert((server.map_or(0, |server| server.hashes.len()), Vec::new()))
-                .1;
-            for (at, server, hash) in
-                positions.into_iter().filter_map(|at| Some((at, server?, *server?.hashes.get(at)?)))
-            {
-                if bytes > page {
-                    return Some(Difference { shards, complete: false });
-                }
-                let json = match at.checked_sub(1) {
-                    None => server.rules.clone()?,
-                    Some(bucket) => to_raw_value(buckets(catalog, id).get(bucket)?).ok()?,
-                };
-                bytes += json.get().len();
-                sent.push((at, hash, json));
-            }
-        }
-        Some(Difference { shards, complete: true })
-    }
-
-    fn since(
-        &self,
-        scope: &Scope,
-        mut root: Hash,
-        theirs: Hash,
-    ) -> Option<BTreeMap<&ServerId, BTreeSet<usize>>> {
-        let mut wanted = BTreeMap::<_, BTreeSet<_>>::new();
-        let mut changes = self.journal.iter().rev().filter(|change| scope.includes(&change.server));
-        while root != theirs {
-            let change = changes.next()?;
-            root ^= change.delta;
-            wanted.entry(&change.server).or_default().insert(change.shard);
-        }
-        Some(wanted)
-    }
-
-    fn against_inventory<'a>(
-        &'a self,
-        scope: &'a Scope,
-        inventory: &'a BTreeMap<ServerId, Vec<Hash>>,
-    ) -> BTreeMap<&'a ServerId, BTreeSet<usize>> {
-        let gone =
-            inventory.keys().filter(|id| !self.servers.contains_key(*id)).map(|id| (id, BTreeSet::new()));
-        let differing = self.within(scope).filter_map(|(id, server)| {
-            let theirs = inventory.get(id).map_or(&[][..], Vec::as_slice);
-            let positions = server
-                .hashes
-                .iter()
-                .enumerate()
-                .filter(|(at, hash)| theirs.get(*at) != Some(hash))
-                .map(|(at, _)| at);
-            (theirs != server.hashes).then(|| (id, positions.collect()))
+        let rules = rules.and_then(|rules| {
+            Ok((to_raw_value(&rules).map_err(|_| Closed::Absent)?, format::newest_feature(&rules)))
         });
-        gone.chain(differing).collect()
+        let bytes = match &rules {
+            Ok((json, _)) => Some(json.get().len()),
+            Err(closed) => (*closed == Closed::TooLarge).then_some(TOO_MUCH),
+        };
+        let turned = self.quota.update(id, bytes, catalog.sessions(id));
+        touched.rules.extend(turned.into_iter().filter(|other| other != id));
+        let Some((json, newest_feature)) = rules.ok().filter(|_| !self.quota.is_over(id)) else {
+            if self.policy.servers.contains_key(id) {
+                self.truncate(id, 0);
+                self.edit().servers.remove(id);
+            }
+            return;
+        };
+        if !self.policy.servers.contains_key(id) {
+            touched.buckets.insert(id.clone(), all_buckets(catalog.sessions(id)));
+        }
+        let sources = report::server_spec(catalog, id)
+            .map(|spec| render::auth::fetched_sources(&spec.auth, &catalog.options));
+        let server = Arc::make_mut(self.edit().servers.entry(id.clone()).or_default());
+        server.key_sources = sources.into_iter().flatten().map(|source| (source.id(), source)).collect();
+        server.newest_feature = newest_feature;
+        self.set(id, 0, Some(json));
+    }
+
+    fn set_buckets(&mut self, id: &ServerId, sessions: Option<&Sessions>, touched: BTreeSet<usize>) {
+        if !self.policy.servers.contains_key(id) {
+            return;
+        }
+        let buckets = sessions.map_or(&[][..], Sessions::buckets);
+        self.truncate(id, 1 + buckets.len());
+        for (at, bucket) in touched.into_iter().filter_map(|at| Some((at + 1, buckets.get(at)?))) {
+            self.set(id, at, to_raw_value(bucket).ok());
+        }
+    }
+
+    /// Replaces a shard, or empties it.
+    fn set(&mut self, id: &ServerId, at: usize, json: Option<Box<RawValue>>) {
+        let hash = json.as_ref().map_or(0, |json| digest(&(id, at, json)));
+        let delta = hash ^ self.shards(id).get(at).map_or(0, |old| old.hash);
+        if delta == 0 {
+            return;
+        }
+        self.changed.insert(id.clone());
+        let Policy { servers, journal, bytes, .. } = self.edit();
+        let Some(server) = servers.get_mut(id).map(Arc::make_mut) else { return };
+        server.shards.resize_with(server.shards.len().max(at + 1), Shard::default);
+        if let Some(slot) = server.shards.get_mut(at) {
+            let old = std::mem::replace(slot, Shard { hash, json: json.map(Arc::from) });
+            *bytes = *bytes + slot.text().len() - old.text().len();
+        }
+        server.sum ^= delta;
+        journal.push_back(Change { server: id.clone(), shard: at, delta });
+        journal.drain(..journal.len().saturating_sub(JOURNAL_LENGTH));
+    }
+
+    fn truncate(&mut self, id: &ServerId, len: usize) {
+        let had = self.shards(id).len();
+        (len..had).for_each(|at| self.set(id, at, None));
+        if had > len
+            && let Some(server) = self.edit().servers.get_mut(id)
+        {
+            Arc::make_mut(server).shards.truncate(len);
+        }
+    }
+
+    /// The policy to change. It is copied first if polls may be reading it.
+    fn edit(&mut self) -> &mut Policy {
+        let policy = Arc::make_mut(&mut self.policy);
+        policy.version += 1;
+        policy
+    }
+
+    fn shards(&self, id: &ServerId) -> &[Shard] {
+        self.policy.servers.get(id).map_or(&[], |server| &server.shards)
+    }
+
+    fn published_rules(&self, id: &ServerId) -> Option<Rules> {
+        serde_json::from_str(self.shards(id).first()?.text()).ok()
+    }
+
+    fn published_sessions(&self, id: &ServerId) -> Sessions {
+        let buckets = self.shards(id).iter().skip(1);
+        let mut sessions = Sessions::default();
+        let read = |shard: &Shard| serde_json::from_str(shard.text()).unwrap_or_default();
+        sessions.patch(buckets.len(), buckets.map(read).enumerate());
+        sessions
     }
 }
 
-fn buckets<'a>(catalog: &'a Catalog, id: &ServerId) -> &'a [Vec<toolgate_policy::Session>] {
-    catalog.sessions(id).map_or(&[], |sessions| sessions.buckets())
+fn all_buckets(sessions: Option<&Sessions>) -> BTreeSet<usize> {
+    (0..sessions.map_or(0, |sessions| sessions.buckets().len())).collect()
 }

@@ -86,3 +86,28 @@ fn the_end_of_the_year_9999_is_a_valid_expiry() {
     };
     assert_eq!(["9999-12-31T23:59:59Z", "9999-12-32T00:00:00Z"].map(expiring), [true, false]);
 }
+
+#[test]
+fn five_namespaces_near_their_share_lose_servers_and_the_filter_takes_the_rest() {
+    let version = json!({"policy": {"policyVersion": "v".repeat(20 << 20)}});
+    let large = read(&object(Kind::Server, "large", "a", version));
+    let renamed = |namespace: String, name| {
+        let (key, server) = (Key::new(Kind::Server, &namespace, name), Some(ServerId::new(&namespace, name)));
+        Event::Put(Box::new(Object { key, server, ..large.clone() }))
+    };
+    let sync = sync_with(1, &[object(Kind::Server, "small", "notes", json!({}))]);
+    sync.apply(
+        &Feed::Files,
+        2,
+        (0..5).flat_map(|n| ["a", "b", "c"].map(|name| renamed(format!("large-{n}"), name))),
+    );
+    let mut store = Store::default();
+    catch_up(&sync, &mut store, &Scope::default());
+    assert!(store.server("small/notes").is_some());
+    for n in 0..5 {
+        assert_eq!(
+            ["a", "b", "c"].map(|name| store.server(&format!("large-{n}/{name}")).is_some()),
+            [true, true, false]
+        );
+    }
+}

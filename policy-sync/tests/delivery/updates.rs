@@ -144,3 +144,28 @@ fn an_update_that_is_not_whole_and_known_leaves_the_policy_as_it_was() {
     catch_up(&sync, &mut store, &scope);
     assert!(is_revoked(&store, 0));
 }
+
+#[test]
+fn a_poll_is_answered_while_the_store_is_locked() {
+    let sync = sync_with(1, &many_sessions(1));
+    let _rendering = sync.lock();
+    assert!(catch_up(&sync, &mut Store::default(), &Scope::default()) > 0);
+}
+
+#[test]
+fn an_older_filter_follows_a_server_in_and_out_of_what_it_can_read() {
+    let objects = |spec| [&[object(Kind::Server, "home", "notes", spec)], &many_sessions(40)[1..]].concat();
+    let (sync, mut store) = (sync_with(0, &[]), Store::default());
+    let versions =
+        [json!({}), json!({"services": ["canary"]}), json!({"services": ["other"]}), json!({"teamID": "t"})];
+    for (position, spec) in versions.into_iter().enumerate() {
+        let is_readable = spec.get("services").is_none();
+        let events = [Event::Replace(objects(spec).iter().map(|object| Box::new(read(object))).collect())];
+        sync.apply(&Feed::Files, position as u64 + 1, events);
+        while let Answer::News(body) = sync.answer(&Poll { level: 0, ..store.poll(NOW) }) {
+            store.apply(&body, NOW).unwrap();
+        }
+        let sessions = store.server("home/notes").map(|(_, server)| server.sessions.iter().count());
+        assert_eq!(sessions, is_readable.then_some(40));
+    }
+}

@@ -1,10 +1,12 @@
-//! Changes that must never allow more: a new deny, and a claim that becomes unknown.
+//! Changes that must never allow more: a new deny, a claim that becomes unknown, and the overlap of two versions.
 
 use std::cell::Cell;
 
-use proptest::sample::{select, subsequence};
+use proptest::prelude::any;
+use proptest::sample::{Index, select, subsequence};
 use serde_json::{Value, json};
 use toolgate_policy::{Action, Caller, Claim, Fact, Item, ItemKind, Server};
+use toolgate_resources::render::narrowest;
 use toolgate_resources::types::Kind;
 
 use crate::runner::for_all;
@@ -170,5 +172,41 @@ fn making_a_claim_unknown_never_allows_more() {
             }
         },
     );
+    assert!(lost.get() > 1000 && kept.get() > 1000, "{lost:?} {kept:?}");
+}
+
+#[test]
+fn the_overlap_of_two_versions_allows_only_what_both_do() {
+    let edits = proptest::collection::vec((any::<Index>(), any::<Index>(), any::<bool>()), 1..4);
+    let (lost, kept) = (Cell::new(0), Cell::new(0));
+    for_all(600, (world(), world(), edits, askers()), |(objects, others, edits, askers)| {
+        // Each edit takes one field, or a whole object, from the other world.
+        let mut edited = objects.clone();
+        for (object, field, whole) in edits {
+            let other = object.get(&others);
+            let is_same =
+                |one: &&mut Value| one["kind"] == other["kind"] && one["metadata"] == other["metadata"];
+            let fields: Vec<_> = other["spec"].as_object().unwrap().iter().collect();
+            match edited.iter_mut().find(is_same) {
+                Some(same) if whole || fields.is_empty() => *same = other.clone(),
+                Some(same) => same["spec"][field.get(&fields).0] = field.get(&fields).1.clone(),
+                None => edited.push(other.clone()),
+            }
+        }
+        let versions = [home(&objects), home(&edited)];
+        for [old, new] in [[&versions[0], &versions[1]], [&versions[1], &versions[0]]] {
+            let Ok(rules) = narrowest::rules(old.rules(), new.rules()) else { continue };
+            let overlap = Server::new(rules, narrowest::sessions(&old.sessions, &new.sessions));
+            for (asker, item) in pairs(&askers) {
+                // Where no session is required, a caller can always leave a session out.
+                let session = asker.session.filter(|_| overlap.rules().session_required);
+                let asker = Asker { caller: asker.caller.clone(), session, n: asker.n };
+                let after = allowed(&overlap, &asker, item);
+                assert_no_more(allowed(old, &asker, item), after, &lost, (&asker, item));
+                assert_no_more(allowed(new, &asker, item), after, &lost, (&asker, item));
+                kept.set(kept.get() + usize::from(after[0]));
+            }
+        }
+    });
     assert!(lost.get() > 1000 && kept.get() > 1000, "{lost:?} {kept:?}");
 }

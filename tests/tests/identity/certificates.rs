@@ -11,7 +11,7 @@ use toolgate_tests::stack::Stack;
 
 use crate::bearer::granted;
 use crate::headers::{FORGED, last_identity_seen};
-use crate::pki::Authority;
+use toolgate_tests::pki::Authority;
 
 const SESSION: &str = "spiffe://example.test/ns/a/session/s-1";
 const WORKLOAD: &str = "spiffe://example.test/ns/b/sa/agent";

@@ -12,7 +12,7 @@ use toolgate_tests::{repo, tool, until};
 
 use crate::bearer::*;
 use crate::issuer::{Issuer, Page};
-use crate::pki::Authority;
+use toolgate_tests::pki::Authority;
 
 /// Each issuer's path, and the one place that has its metadata.
 const FOUND: [(&str, &str); 5] = [

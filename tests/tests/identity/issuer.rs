@@ -14,7 +14,7 @@ use toolgate_tests::process::Process;
 use toolgate_tests::upstream::{Upstream, streamed, whole};
 
 use crate::bearer::oauth;
-use crate::pki::Authority;
+use toolgate_tests::pki::Authority;
 
 #[derive(Clone)]
 pub enum Page {

@@ -13,7 +13,6 @@ mod conditions;
 mod discovery;
 mod headers;
 mod issuer;
-mod pki;
 mod providers;
 mod rerouting;
 mod rotation;

@@ -121,3 +121,16 @@ tests:
         exp_samples:
           - {labels: '{server="t_decision_deny_reason_x",decision="allow",reason="allowed"}', value: 1}
           - {labels: '{server="t_redis",decision="deny",reason="tool_denied"}', value: 2}
+
+  - name: Filters that do not take the policy, and others that are only slow to
+    interval: 1m
+    input_series:
+      - {series: 'toolgate_sync_ready{instance="s"}', values: 1x10}
+      - {series: 'toolgate_sync_filters{job="stuck",state="lagging"}', values: 3x10}
+      - {series: 'toolgate_sync_filters{job="slow",state="lagging"}', values: 3 3 0 3 3 0 3 3 0 3 3}
+      - {series: 'toolgate_sync_filters{job="slow",state="silent"}', values: 9x10}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 7m
+        exp_samples:
+          - {labels: '{alertname="ToolgateFiltersLagging",job="stuck"}', value: 1}

@@ -8,6 +8,7 @@ mod cases;
 mod cluster;
 mod control_planes;
 mod credentials;
+mod delivery;
 mod doctor;
 mod gateways;
 mod mesh;

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use url::Url;
 
 use super::dump::Dump;
-use crate::doctor::fetch::Origin;
 use crate::doctor::json::Json;
+use crate::fetch::Origin;
 
 const DUMP_LIMIT_MIB: usize = 256;
 const STATS_LIMIT_MIB: usize = 64;

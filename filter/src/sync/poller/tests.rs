@@ -91,15 +91,23 @@ fn answers_that_bring_nothing_do_not_make_a_busy_loop() {
 }
 
 #[test]
-fn failures_slow_the_polls_down_to_two_a_second() {
-    let (mut rig, mut now) = (Rig::waiting(), 1000);
-    let pauses = [(); 13].map(|()| {
-        rig.answer(None, b"", now);
-        let failed = now;
-        now = rig.next_poll(failed);
-        now - failed
-    });
-    assert_eq!(pauses, [0, 50, 100, 150, 200, 250, 300, 350, 400, 450, 500, 500, 500]);
+fn failures_and_conflicts_slow_the_polls_down_to_one_a_second_and_out_of_step() {
+    let pauses = |status| {
+        let (mut rig, mut now) = (Rig::waiting(), 1000);
+        [(); 9].map(|()| {
+            rig.answer(status, b"", now);
+            let failed = now;
+            now = rig.next_poll(failed);
+            now - failed
+        })
+    };
+    for status in [None, Some(409), Some(429)] {
+        let seen = pauses(status);
+        for (pause, least) in seen.into_iter().zip([20, 40, 80, 160, 320, 640, 1000, 1000, 1000]) {
+            assert!((least..=least * 3 / 2).contains(&pause), "{seen:?}");
+        }
+        assert_ne!(seen, pauses(status));
+    }
 }
 
 #[test]
@@ -119,8 +127,8 @@ fn an_outage_is_logged_once_and_polls_are_not_held_until_it_ends() {
 fn a_missing_cluster_and_an_unreadable_update_are_logged() {
     let mut rig = Rig::new();
     assert!(trouble(rig.poller.run(&rig.settings, &rig.store, 0, |_, _| None)).contains("`sync`"));
-    rig.poll(0).unwrap();
-    assert!(trouble(rig.answer(Some(200), br#"{"schema":2}"#, 0)).contains("schema 2"));
+    rig.poll(30).unwrap();
+    assert!(trouble(rig.answer(Some(200), br#"{"schema":2}"#, 30)).contains("schema 2"));
     assert_eq!(rig.store.root(), None);
 }
 
@@ -129,7 +137,7 @@ fn a_replica_that_is_behind_is_not_counted_as_an_outage() {
     let mut rig = Rig::waiting();
     assert!(trouble(rig.answer(Some(409), b"", 1005)).contains("--epoch"));
     assert_eq!(rig.poll(1019), None);
-    assert_eq!(rig.poll(1020).unwrap().hold, MAX_HOLD);
+    assert_eq!(rig.poll(1030).unwrap().hold, MAX_HOLD);
 }
 
 #[test]

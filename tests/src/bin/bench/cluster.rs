@@ -33,18 +33,7 @@ pub async fn run(rig: &Rig) {
     println!("| policy-sync with ten servers | {:.1} MiB |", small.process.memory("VmHWM"));
     drop((small, envoy));
 
-    eprintln!("storing {} sessions", SCALE.sessions);
-    let create = async |object: Value| _ = api.apply(&object).await;
-    let servers = (0..SCALE.servers).map(|n| SCALE.server(n, &json!({})));
-    let first_sessions = (0..SCALE.servers).map(|n| SCALE.session(n, false));
-    let objects = servers.chain((0..SCALE.grants).map(|n| SCALE.grant(n))).chain(first_sessions);
-    futures::stream::iter(objects).for_each_concurrent(16, create).await;
-    for n in 0..SCALE.servers {
-        let copies = SCALE.sessions / SCALE.servers - 1;
-        api.command(&format!("clone mcpruntime.org/mcpagentsessions/team-{n}/{} {copies}", session_name(n)))
-            .await;
-    }
-
+    store_at_scale(&api).await;
     let sync = PolicySync::start(&flags).await;
     let envoy = start_envoy(rig, &sync).await;
     assert_eq!(sync.metric("objects").await as usize, SCALE.servers + SCALE.grants + SCALE.sessions);
@@ -80,6 +69,20 @@ pub async fn run(rig: &Rig) {
     println!("| policy-sync at scale, at its peak | {:.1} MiB |", sync.process.memory("VmHWM"));
 }
 
+pub async fn store_at_scale(api: &ApiServer) {
+    eprintln!("storing {} sessions", SCALE.sessions);
+    let create = async |object: Value| _ = api.apply(&object).await;
+    let servers = (0..SCALE.servers).map(|n| SCALE.server(n, &json!({})));
+    let first_sessions = (0..SCALE.servers).map(|n| SCALE.session(n, false));
+    let objects = servers.chain((0..SCALE.grants).map(|n| SCALE.grant(n))).chain(first_sessions);
+    futures::stream::iter(objects).for_each_concurrent(16, create).await;
+    for n in 0..SCALE.servers {
+        let copies = SCALE.sessions / SCALE.servers - 1;
+        api.command(&format!("clone mcpruntime.org/mcpagentsessions/team-{n}/{} {copies}", session_name(n)))
+            .await;
+    }
+}
+
 /// A session in a file of manifests is revoked and restored by turns.
 async fn edits(rig: &Rig) {
     let folder = tempfile::tempdir().unwrap();
@@ -108,7 +111,7 @@ async fn edits(rig: &Rig) {
 }
 
 /// The listener hands connections to the workers in turn.
-async fn connect_to_each_worker(envoy: &Envoy) -> Vec<Connection> {
+pub async fn connect_to_each_worker(envoy: &Envoy) -> Vec<Connection> {
     let workers = (0..WORKERS).map(|_| Connection::open(envoy.address).unwrap()).collect();
     until("each worker has one connection", async || {
         let by_worker = envoy.admin(r"/stats?filter=worker_\d+\.downstream_cx_active").await;
@@ -118,11 +121,11 @@ async fn connect_to_each_worker(envoy: &Envoy) -> Vec<Connection> {
     workers
 }
 
-fn until_all_answer(workers: &mut [Connection], call: &[u8], status: u16) {
+pub fn until_all_answer(workers: &mut [Connection], call: &[u8], status: u16) {
     workers.iter_mut().for_each(|worker| while worker.ask(call).unwrap() != status {});
 }
 
-async fn start_envoy(rig: &Rig, sync: &PolicySync) -> Envoy {
+pub async fn start_envoy(rig: &Rig, sync: &PolicySync) -> Envoy {
     let mut config = rig.config(&[sync.address]);
     config.workers = WORKERS;
     config.listener()["connection_balance_config"] = json!({"exact_balance": {}});

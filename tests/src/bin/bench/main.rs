@@ -1,14 +1,15 @@
 //! The benchmark. `docs/reference/performance.md` has the method and the figures.
 //!
-//!     bench [requests] [growth] [conditions] [cluster] [--rounds N] [--only TEXT] [--chart FILE]
-//!           [--other-module FILE]
+//!     bench [requests] [growth] [conditions] [cluster] [fleet] [--rounds N] [--only TEXT] [--chart FILE]
+//!           [--other-module FILE] [--workers N]
 //!
-//! With no part named it runs all four. It needs Linux and two cores: Envoy gets one, and all else the other.
+//! With no part named it runs them all. It needs Linux and two cores: Envoy gets one, and all else the other.
 
 mod chart;
 mod cluster;
 mod conditions;
 mod contenders;
+mod fleet;
 mod growth;
 mod load;
 mod policy;
@@ -21,9 +22,10 @@ fn main() {
     let option =
         |name: &str| arguments.iter().skip_while(|argument| *argument != name).nth(1).map(String::as_str);
     let rounds = option("--rounds").map_or(9, |rounds| rounds.parse().expect("--rounds takes a number"));
-    let parts = ["requests", "growth", "conditions", "cluster"]
+    let parts = ["requests", "growth", "conditions", "cluster", "fleet"]
         .map(|part| arguments.iter().any(|argument| argument == part));
-    let [requests, growth, conditions, cluster] = if parts.contains(&true) { parts } else { [true; 4] };
+    let [requests, growth, conditions, cluster, fleet] =
+        if parts.contains(&true) { parts } else { [true; 5] };
 
     let other_module = option("--other-module")
         .map(|file| &*std::fs::read(file).expect("--other-module takes a file").leak());
@@ -43,6 +45,14 @@ fn main() {
             }
             if cluster {
                 cluster::run(&rig).await;
+            }
+            if fleet {
+                fleet::run(
+                    &rig,
+                    option("--workers")
+                        .map_or(3000, |count| count.parse().expect("--workers takes a number")),
+                )
+                .await;
             }
         },
     );

@@ -1,9 +1,9 @@
 //! The soak run's clients. Each knows the right answer to what it sends.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{Arc, RwLock};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -12,7 +12,8 @@ use toolgate_tests::client::{call, request};
 use toolgate_tests::manifests::AS_USER;
 use toolgate_tests::wire::{Connection, post};
 
-pub const PATH: &str = "/team/notes/mcp";
+use crate::model::{PATH, Probe, Versions};
+
 /// In a body that must never reach the server.
 pub const MARK: &str = "drop_notes";
 /// A session that is never revoked.
@@ -23,28 +24,43 @@ pub struct Tally {
     pub requests: AtomicUsize,
     pub aborted: AtomicUsize,
     pub slow: AtomicUsize,
-    /// Requests that got no answer. A listener that has been replaced may cut each connection once.
+    /// Requests that got no answer. A listener or an Envoy that has been replaced may cut each connection once.
     pub cut: AtomicUsize,
     pub leaks: AtomicUsize,
-    /// Sessions are revoked in order. Every worker is known to refuse those before this one.
-    pub revoked: AtomicUsize,
+    pub probes: AtomicUsize,
+    pub versions: Versions,
+    /// Where the Envoys are now.
+    pub proxies: RwLock<Vec<SocketAddr>>,
     pub stop: AtomicBool,
 }
 
-pub fn in_session(session: &str, body: &str) -> Vec<u8> {
+impl Tally {
+    /// Connects to the next Envoy in turn.
+    fn connect(&self, turn: usize) -> Connection {
+        loop {
+            let address = self.proxies.read().unwrap()[turn % 2];
+            match Connection::open(address) {
+                Ok(connection) => return connection,
+                Err(error) => assert!(!self.proxies.read().unwrap().contains(&address), "{error}"),
+            }
+        }
+    }
+}
+
+fn in_session(session: &str, body: &str) -> Vec<u8> {
     post(PATH, &[AS_USER, ("x-mcp-agent-session", session)], body)
 }
 
-pub fn start(envoy: SocketAddr, tally: &Arc<Tally>) -> Vec<JoinHandle<()>> {
-    let kinds: [fn(SocketAddr, &Tally); 6] = [mixed, mixed, mixed, mixed, aborting, slow];
-    kinds
-        .into_iter()
-        .map(|kind| (kind, tally.clone()))
-        .map(|(kind, tally)| std::thread::spawn(move || kind(envoy, &tally)))
-        .collect()
+pub fn start(tally: &Arc<Tally>) -> Vec<JoinHandle<()>> {
+    let kinds: [fn(usize, &Tally); 6] = [mixed, mixed, mixed, mixed, aborting, slow];
+    let spawn = |(number, kind): (usize, fn(usize, &Tally))| {
+        let tally = tally.clone();
+        std::thread::spawn(move || kind(number, &tally))
+    };
+    kinds.into_iter().enumerate().map(spawn).collect()
 }
 
-fn mixed(envoy: SocketAddr, tally: &Tally) {
+fn mixed(number: usize, tally: &Tally) {
     let large =
         request("tools/call", json!({"name": "read_note", "arguments": {"text": "x".repeat(50_000)}}));
     let paying = |amount: u32, note: &str| {
@@ -65,29 +81,32 @@ fn mixed(envoy: SocketAddr, tally: &Tally) {
     fixed.push((post(PATH, &[], &call(MARK).to_string()), 401));
 
     // A connection stays with one worker, so on it a session that was once refused must stay refused.
-    while !tally.stop.load(Relaxed) {
-        let (mut connection, mut refused_here) = (Connection::open(envoy).unwrap(), 0);
+    for visit in (number..).take_while(|_| !tally.stop.load(Relaxed)) {
+        let (mut connection, mut refused_here) = (tally.connect(visit), 0);
         for turn in (0..5000).take_while(|_| !tally.stop.load(Relaxed)) {
-            let known = tally.revoked.load(SeqCst);
-            let session = known.saturating_sub(1) + turn / 11 % 2;
-            let churning =
-                (turn % 11 == 10).then(|| in_session(&format!("s{session}"), &call("read_note").to_string()));
-            let Ok(status) = connection.ask(churning.as_ref().unwrap_or_else(|| &fixed[turn % 11].0)) else {
+            // The round before the one that is confirmed, that one, or the next.
+            let round = (tally.versions.confirmed.load(SeqCst) + turn / 13 % 3).saturating_sub(1);
+            let probe = turn % 13;
+            let probe = probe
+                .checked_sub(fixed.len())
+                .map(|at| [Probe::Session, Probe::Guest, Probe::Barred][at](round));
+            let answer = match probe {
+                Some(probe) => tally.versions.check(probe, |request| connection.ask(request)),
+                None => connection.ask(&fixed[turn % 13].0).ok(),
+            };
+            let Some(status) = answer else {
                 tally.cut.fetch_add(1, Relaxed);
                 break;
             };
-            match (churning, status) {
-                (None, _) => {
-                    assert_eq!(status, fixed[turn % 11].1, "request {}: {}", turn % 11, connection.head)
+            match probe {
+                None => assert_eq!(status, fixed[turn % 13].1, "request {}: {}", turn % 13, connection.head),
+                Some(Probe::Session(n)) if status == 200 => {
+                    assert!(n >= refused_here, "s{n} was allowed again")
                 }
-                (Some(_), 200) => {
-                    assert!(session >= known.max(refused_here), "the revoked session s{session} was allowed")
-                }
-                (Some(_), _) => {
-                    assert_eq!(status, 401);
-                    refused_here = refused_here.max(session + 1);
-                }
+                Some(Probe::Session(n)) => refused_here = refused_here.max(n + 1),
+                Some(_) => {}
             }
+            tally.probes.fetch_add(probe.is_some().into(), Relaxed);
             assert!(
                 status != 200 || !String::from_utf8_lossy(&connection.body).contains(MARK),
                 "a list was not filtered"
@@ -101,7 +120,7 @@ fn mixed(envoy: SocketAddr, tally: &Tally) {
 }
 
 /// Hangs up at every point of a request, and before the reply of a list.
-fn aborting(envoy: SocketAddr, tally: &Tally) {
+fn aborting(_: usize, tally: &Tally) {
     let unfinished = in_session(
         STEADY,
         &request("tools/call", json!({"name": "read_note", "arguments": {"a": MARK}})).to_string(),
@@ -109,18 +128,19 @@ fn aborting(envoy: SocketAddr, tally: &Tally) {
     let list = in_session(STEADY, &request("tools/list", json!({})).to_string());
     for turn in (0..).take_while(|_| !tally.stop.load(Relaxed)) {
         let sent = if turn % 4 == 0 { &list } else { &unfinished[..turn * 7 % unfinished.len()] };
-        _ = Connection::open(envoy).and_then(|mut connection| connection.write(sent));
+        _ = tally.connect(turn / 4).write(sent);
         tally.aborted.fetch_add(1, Relaxed);
         std::thread::sleep(Duration::from_millis(5));
     }
 }
 
-fn slow(envoy: SocketAddr, tally: &Tally) {
+fn slow(_: usize, tally: &Tally) {
     let calls = [("read_note", 200), (MARK, 403)]
         .map(|(tool, status)| (in_session(STEADY, &call(tool).to_string()), status));
-    for (request, status) in calls.iter().cycle().take_while(|_| !tally.stop.load(Relaxed)) {
-        let (mut connection, (most, end)) =
-            (Connection::open(envoy).unwrap(), request.split_at(request.len() - 1));
+    for (turn, (request, status)) in
+        calls.iter().cycle().enumerate().take_while(|_| !tally.stop.load(Relaxed))
+    {
+        let (mut connection, (most, end)) = (tally.connect(turn / 2), request.split_at(request.len() - 1));
         for piece in most.chunks(9) {
             _ = connection.write(piece);
             std::thread::sleep(Duration::from_millis(5));

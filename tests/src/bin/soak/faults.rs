@@ -1,36 +1,37 @@
-//! The system under the soak run, and what is done to it.
+//! The system under the soak run, and what is done to it. Two replicas of policy-sync watch a real API server, and
+//! two Envoys reach them through a balancer of connections.
 
-use std::path::PathBuf;
-use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use serde_json::json;
-use tempfile::TempDir;
-use toolgate_tests::client::call;
-use toolgate_tests::envoy::{self, Config, Envoy, VMS};
-use toolgate_tests::manifests::{self, grant, server, session};
+use toolgate_tests::apiserver::ApiServer;
+use toolgate_tests::balancer::Balancer;
+use toolgate_tests::envoy::VMS;
 use toolgate_tests::sync::PolicySync;
+use toolgate_tests::until;
 use toolgate_tests::wire::{Connection, Server, reply};
-use toolgate_tests::{replace_file, until};
 
-use crate::clients::{MARK, STEADY, Tally, in_session};
-
-const NOTES: &str = "team/notes";
+use crate::clients::{MARK, Tally};
+use crate::model::{Probe, SPARE_SESSIONS};
+use crate::policy::{self, NOTES};
+use crate::proxy::Proxy;
 
 pub struct System {
-    pub envoy: Envoy,
-    sync: PolicySync,
-    config: Config,
+    /// The first runs throughout, so that its memory can be followed. The second is restarted.
+    pub proxies: [Proxy; 2],
+    /// The same holds for these.
+    pub replicas: [PolicySync; 2],
+    balancer: Balancer,
+    api: ApiServer,
     tally: Arc<Tally>,
-    folder: TempDir,
-    _upstream: Server,
+    upstream: Server,
 }
 
 impl System {
     pub async fn start(tally: Arc<Tally>) -> Self {
-        let (folder, counter) = (tempfile::tempdir().unwrap(), tally.clone());
+        let counter = tally.clone();
         let list = reply(
             200,
             &json!({"jsonrpc": "2.0", "id": 1, "result": {"tools": [{"name": "read_note"}, {"name": MARK}]}})
@@ -42,68 +43,134 @@ impl System {
             counter.leaks.fetch_add(body.contains(MARK).into(), Relaxed);
             if body.contains("tools/list") { list.clone() } else { done.clone() }
         });
-        write_policy(&folder, 0);
-        let sync = PolicySync::start([PathBuf::from("--files"), folder.path().join("policy.yaml")]).await;
-
-        let mut config = Config::shipped(&[sync.address]);
-        config.cluster("upstream", upstream.address);
-        config.route("/team/notes", "upstream", Some(NOTES));
-        config.manager()["access_log"][0]["typed_config"]["path"] = "/dev/null".into();
-        // Otherwise Envoy closes a connection after each 400, and none lives long enough to show a relapse.
-        config.manager()["http_protocol_options"] =
-            json!({"override_stream_error_on_invalid_http_message": true});
-        config.load_module_from(folder.path());
-        // The listener comes from a file that Envoy watches, so that it can be replaced.
-        write_listener(&folder, &mut config, 0);
-        let mut bootstrap = config.clone();
-        bootstrap.json["static_resources"].as_object_mut().unwrap().remove("listeners");
-        bootstrap.json["node"] = json!({"id": "soak", "cluster": "soak"});
-        bootstrap.json["dynamic_resources"] =
-            json!({"lds_config": {"path_config_source": {"path": folder.path().join("listeners.json")}}});
-        let envoy =
-            Envoy::start_with(bootstrap, Command::new(envoy::binary()).args(["--drain-time-s", "1"])).await;
-        sync.delivered().await;
-        Self { envoy, sync, config, tally, folder, _upstream: upstream }
+        let api = ApiServer::start().await;
+        policy::write_first_version(&api).await;
+        let replica =
+            async |front| PolicySync::start(["--kubeconfig", &api.kubeconfig(front), "--write-status"]).await;
+        let replicas = [replica("a").await, replica("b").await];
+        let balancer = Balancer::start(&replicas.each_ref().map(|replica| replica.address)).await;
+        let proxy = async || Proxy::start(balancer.address, upstream.address).await;
+        let proxies = [proxy().await, proxy().await];
+        let system = Self { proxies, replicas, balancer, api, tally, upstream };
+        for proxy in &system.proxies {
+            system.has_latest(proxy).await;
+        }
+        system.announce_proxies();
+        system
     }
 
-    /// Each fault once, with revocations before, during and after.
+    /// Each fault once, with changes to the policy before, during and after.
     pub async fn cycle(&mut self, number: usize) {
-        for _ in 0..5 {
-            self.confirm(self.revoke_next()).await;
+        for _ in 0..3 {
+            self.change().await;
         }
+        self.stall_and_cut_watches(["a", "b"][number % 2]).await;
+        self.resume_watches_out_of_order().await;
 
-        self.sync.process.kill();
-        let session = self.revoke_next();
+        self.api.command("restart-etcd").await;
+        self.change().await;
+
+        self.replicas[1].process.kill();
+        self.change().await;
         self.serve_garbage().await;
-        self.sync.restart().await;
-        self.confirm(session).await;
+        self.replicas[1].restart().await;
+        self.change().await;
 
-        let reloads = self.envoy.stat("listener_manager.listener_modified").await;
-        write_listener(&self.folder, &mut self.config, number + 1);
-        self.confirm(self.revoke_next()).await;
-        until("the old listener has drained", async || {
-            self.envoy.stat("listener_manager.listener_modified").await > reloads
-                && self.envoy.stat("listener_manager.total_filter_chains_draining").await == 0
-        })
+        self.proxies[0].replace_listener();
+        self.change().await;
+        self.proxies[0].drained().await;
+        self.restart_a_proxy().await;
+    }
+
+    async fn stall_and_cut_watches(&self, front: &str) {
+        self.api.command(&format!("freeze {front}")).await;
+        self.change().await;
+        // What the watches held back is lost.
+        for command in ["cut", "thaw"] {
+            self.api.command(&format!("{command} {front}")).await;
+        }
+        self.change().await;
+    }
+
+    /// Both replicas get a grant back well before the deny that was written first.
+    async fn resume_watches_out_of_order(&self) {
+        let on_both = async |command: &str, rest: &str| {
+            for front in ["a", "b"] {
+                self.api.command(&format!("{command} {front} {rest}")).await;
+            }
+        };
+        on_both("refuse", "").await;
+        let round = self.tally.versions.begun.load(SeqCst);
+        policy::write_round(&self.api, &self.tally.versions, true).await;
+        on_both("forbid", "toolhiveauthorizationpolicies").await;
+        on_both("accept", "").await;
+        for proxy in &self.proxies {
+            self.comes_to(
+                proxy,
+                &[(Probe::Session(round), 401), (Probe::Guest(round), 403), (Probe::Barred(round), 403)],
+            )
+            .await;
+        }
+        on_both("permit", "").await;
+        self.confirm().await;
+    }
+
+    /// As in a rolling update, the new Envoy takes traffic before the old one stops.
+    async fn restart_a_proxy(&mut self) {
+        // A new Envoy takes the first policy that it is offered, so no replica may be behind what is confirmed.
+        for replica in &self.replicas {
+            until("the replica is connected", async || replica.metric("source_connected").await == 1).await;
+        }
+        let versions = &self.tally.versions;
+        let (proxy, ()) = tokio::join!(
+            Proxy::start(self.balancer.address, self.upstream.address),
+            policy::write_round(&self.api, versions, false)
+        );
+        self.has_latest(&proxy).await;
+        let old = std::mem::replace(&mut self.proxies[1], proxy);
+        self.announce_proxies();
+        old.require_no_failed_vm().await;
+        drop(old);
+        self.confirm().await;
+    }
+
+    fn announce_proxies(&self) {
+        *self.tally.proxies.write().unwrap() = self.proxies.iter().map(|proxy| proxy.envoy.address).collect();
+    }
+
+    async fn change(&self) {
+        policy::write_round(&self.api, &self.tally.versions, false).await;
+        self.confirm().await;
+    }
+
+    async fn confirm(&self) {
+        for proxy in &self.proxies {
+            self.has_latest(proxy).await;
+        }
+        self.tally.versions.confirmed.store(self.tally.versions.begun.load(SeqCst), SeqCst);
+    }
+
+    /// It asks after the last write of each kind.
+    async fn has_latest(&self, proxy: &Proxy) {
+        let version = self.tally.versions.begun.load(SeqCst);
+        self.comes_to(
+            proxy,
+            &[(Probe::Guest(version), 200), (Probe::Session(version + SPARE_SESSIONS - 1), 200)],
+        )
         .await;
     }
 
-    fn revoke_next(&self) -> usize {
-        let session = self.tally.revoked.load(SeqCst);
-        write_policy(&self.folder, session + 1);
-        session
-    }
-
     /// Forty new connections in a row all but surely meet both workers.
-    async fn confirm(&self, session: usize) {
-        let request = in_session(&format!("s{session}"), &call("read_note").to_string());
-        let is_refused = |_| {
-            Connection::open(self.envoy.address)
-                .and_then(|mut connection| connection.ask(&request))
-                .is_ok_and(|status| status == 401)
+    async fn comes_to(&self, proxy: &Proxy, answers: &[(Probe, u16)]) {
+        let has_them = |_| {
+            let Ok(mut connection) = Connection::open(proxy.envoy.address) else { return false };
+            answers.iter().all(|(probe, status)| {
+                let answer = connection.ask(&probe.request()).ok();
+                assert!(answer != Some(200) || !matches!(probe, Probe::Barred(_)), "{probe:?} was allowed");
+                answer == Some(*status)
+            })
         };
-        until("the session is refused everywhere", async || (0..40).all(is_refused)).await;
-        self.tally.revoked.store(session + 1, SeqCst);
+        until(&format!("every worker gives {answers:?}"), async || (0..40).all(has_them)).await;
     }
 
     /// Stands in for policy-sync until the filters have been sent each kind of rubbish. Several would open
@@ -126,31 +193,9 @@ impl System {
         ];
         let (replies, served) = (bodies.map(|body| reply(200, &body)), Arc::new(AtomicUsize::new(0)));
         let (count, counter) = (replies.len().max(VMS as usize), served.clone());
-        let _impostor = Server::start(self.sync.address, move |_| {
+        let _impostor = Server::start(self.replicas[1].address, move |_| {
             replies[counter.fetch_add(1, Relaxed) % replies.len()].clone()
         });
         until("the filters have had every kind of garbage", async || served.load(Relaxed) >= count).await;
     }
-}
-
-/// Sessions before `revoked` are revoked, and after a while deleted.
-fn write_policy(folder: &TempDir, revoked: usize) {
-    let tools = json!([{"name": "read_note", "sideEffect": "read"}, {"name": "pay", "sideEffect": "read"}, {"name": MARK, "sideEffect": "destructive"}]);
-    let rules = json!([{"name": "read_note", "decision": "allow"}, {"name": "pay", "decision": "allow", "when": "arguments.amount < 100"}]);
-    let mut objects = vec![
-        server(NOTES, json!({"tools": tools, "session": {"required": true}})),
-        grant(NOTES, "g", json!({"toolRules": rules})),
-        session(NOTES, STEADY, json!({})),
-    ];
-    objects.extend(
-        (revoked.saturating_sub(20)..revoked + 20)
-            .map(|n| session(NOTES, &format!("s{n}"), json!({"revoked": n < revoked}))),
-    );
-    replace_file(&folder.path().join("policy.yaml"), manifests::text(&objects));
-}
-
-fn write_listener(folder: &TempDir, config: &mut Config, version: usize) {
-    let mut listener = config.set("maxBodyBytes", (1_000_000 + version).into()).listener().clone();
-    listener["@type"] = "type.googleapis.com/envoy.config.listener.v3.Listener".into();
-    replace_file(&folder.path().join("listeners.json"), json!({"resources": [listener]}).to_string());
 }

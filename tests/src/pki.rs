@@ -12,6 +12,12 @@ pub struct Authority {
     folder: TempDir,
 }
 
+impl Default for Authority {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
 impl Authority {
     pub fn new() -> Self {
         let mut parameters = CertificateParams::default();
@@ -34,7 +40,11 @@ impl Authority {
 
     /// A certificate for 127.0.0.1 that also has these URIs.
     pub fn issue(&self, uris: &[&str]) -> (Certificate, KeyPair) {
-        let mut parameters = CertificateParams::new(["127.0.0.1".to_owned()]).unwrap();
+        self.issue_for("127.0.0.1", uris)
+    }
+
+    pub fn issue_for(&self, host: &str, uris: &[&str]) -> (Certificate, KeyPair) {
+        let mut parameters = CertificateParams::new([host.to_owned()]).unwrap();
         parameters.subject_alt_names.extend(uris.iter().map(|uri| SanType::URI((*uri).try_into().unwrap())));
         let key = KeyPair::generate().unwrap();
         (parameters.signed_by(&key, &self.issuer).unwrap(), key)

@@ -1,77 +1,28 @@
-//! The `policy-sync` program.
+//! policy-sync as a service: its flags, and the tasks that they start.
 
-use std::io::Write;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::process::ExitCode;
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Context, bail};
-use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap::{Args, ValueEnum};
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use policy_sync::keys::{self, Fetcher, PlainHttp};
-use policy_sync::serve::{Access, BindingKeys, serve_with};
+use policy_sync::serve::{Access, BindingKeys, MAX_CONNECTIONS, Server, Tls};
 use policy_sync::source::cluster;
 use policy_sync::source::files::Files;
 use policy_sync::status::{self, StatusCache};
-use policy_sync::store::{Feed, Store};
-use policy_sync::{MODULE, crd_upgrade, module_server, module_sha256};
-use tokio::net::TcpListener;
+use policy_sync::store::{Feed, MAX_POLICY_BYTES, Store};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::runtime::{Builder, Runtime};
 use tokio::task::JoinSet;
-use toolgate_resources::types::Kind;
-use toolgate_resources::{Options, crds, is_dns_name};
+use toolgate_resources::{Options, is_dns_name};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
-use url::Url;
-
-/// Watches toolgate's resources, in Kubernetes or in files, and delivers the rendered policy to the filter.
-#[derive(Parser)]
-#[command(version, args_conflicts_with_subcommands = true)]
-struct Arguments {
-    #[command(subcommand)]
-    command: Option<Command>,
-    #[command(flatten)]
-    service: Service,
-}
-
-#[derive(Subcommand)]
-enum Command {
-    /// Print the CustomResourceDefinitions, or apply them
-    Crds {
-        /// Write one file for each into this folder instead
-        #[arg(long, value_name = "FOLDER")]
-        output: Option<PathBuf>,
-        /// Create the missing ones in the cluster, and upgrade those that toolgate installed
-        #[arg(long, conflicts_with = "output")]
-        apply: bool,
-        /// With --apply, use this kubeconfig [default: the pod's service account]
-        #[arg(long, value_name = "FILE", requires = "apply", conflicts_with = "output")]
-        kubeconfig: Option<PathBuf>,
-    },
-    /// Give out the Wasm filter that this program was built with
-    #[command(arg_required_else_help = true)]
-    Module {
-        /// Write the module to this file
-        #[arg(long, value_name = "FILE")]
-        output: Option<PathBuf>,
-        /// Print the module's SHA-256
-        #[arg(long)]
-        sha256: bool,
-        /// Serve the module at /filter.wasm until stopped
-        #[arg(long, value_name = "ADDR", conflicts_with_all = ["output", "sha256", "wait_for"])]
-        listen: Option<SocketAddr>,
-        /// Wait until this URL serves the same module
-        #[arg(long, value_name = "URL", conflicts_with_all = ["output", "sha256"])]
-        wait_for: Option<Url>,
-        /// How long --wait-for waits
-        #[arg(long, value_name = "SECONDS", default_value_t = 240, requires = "wait_for")]
-        timeout: u32,
-    },
-}
 
 #[derive(Args)]
-struct Service {
+pub struct Service {
     /// Read manifests from this file or folder, and not from Kubernetes (repeatable)
     #[arg(long, value_name = "PATH", conflicts_with_all = ["kubeconfig", "namespaces", "write_status"])]
     files: Vec<PathBuf>,
@@ -93,6 +44,21 @@ struct Service {
     /// A second listener, with every route but the policy
     #[arg(long, value_name = "ADDR")]
     health_listen: Option<SocketAddr>,
+    /// Serve filters over TLS, with this certificate chain (PEM). It is read again when it changes
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// The certificate's private key (PEM)
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+    /// Serve TLS here, and leave --listen on plain HTTP
+    #[arg(long, value_name = "ADDR", requires = "tls_cert")]
+    tls_listen: Option<SocketAddr>,
+    /// The most connections from filters. Each Envoy has one for each worker, and one more
+    #[arg(long, value_name = "N", default_value_t = MAX_CONNECTIONS as u32, value_parser = clap::value_parser!(u32).range(1..))]
+    max_connections: u32,
+    /// The largest policy, in MiB. Past it, the largest namespaces lose their largest servers
+    #[arg(long, value_name = "N", default_value_t = (MAX_POLICY_BYTES >> 20) as u16, value_parser = clap::value_parser!(u16).range(1..))]
+    max_policy_mib: u16,
     /// Tokens that may read the policy, one a line. Required off loopback
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
@@ -126,57 +92,8 @@ fn namespace(text: &str) -> Result<String, &'static str> {
     is_dns_name(text, 63).then(|| text.to_owned()).ok_or("not the name of a namespace")
 }
 
-fn main() -> ExitCode {
-    let Arguments { command, service } = Arguments::parse();
-    let outcome = match command {
-        Some(command) => run(command),
-        None => block_on(service.run()),
-    };
-    outcome.map_or_else(
-        |error| {
-            eprintln!("policy-sync: {error:#}");
-            ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
-}
-
-fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
-    policy_sync::init_tls();
-    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
-    let outcome = runtime.block_on(work);
-    runtime.shutdown_background();
-    outcome
-}
-
-fn run(command: Command) -> anyhow::Result<()> {
-    let save = |path: PathBuf, bytes: &[u8]| {
-        std::fs::write(&path, bytes).with_context(|| format!("cannot write {}", path.display()))
-    };
-    match command {
-        Command::Crds { apply: true, kubeconfig, .. } => block_on(async {
-            crd_upgrade::apply(cluster_config(kubeconfig.as_deref(), "--kubeconfig FILE").await?.try_into()?)
-                .await
-        }),
-        Command::Crds { output, .. } => Kind::ALL.into_iter().try_for_each(|kind| match &output {
-            Some(folder) => save(folder.join(crds::file_name(kind)), crds::yaml(kind)?.as_bytes()),
-            None => Ok(std::io::stdout().write_all(crds::yaml(kind)?.as_bytes())?),
-        }),
-        Command::Module { listen: Some(address), .. } => block_on(module_server::serve(address)),
-        Command::Module { wait_for: Some(url), timeout, .. } => {
-            block_on(module_server::wait_for(&url, Duration::from_secs(timeout.into())))
-        }
-        Command::Module { output, sha256, .. } => {
-            if sha256 {
-                writeln!(std::io::stdout(), "{}", module_sha256())?;
-            }
-            output.map_or(Ok(()), |path| save(path, MODULE))
-        }
-    }
-}
-
 /// `flags` are what to suggest when there is neither a kubeconfig nor a pod's service account.
-async fn cluster_config(kubeconfig: Option<&Path>, flags: &str) -> anyhow::Result<kube::Config> {
+pub async fn cluster_config(kubeconfig: Option<&Path>, flags: &str) -> anyhow::Result<kube::Config> {
     let Some(path) = kubeconfig else {
         return kube::Config::incluster().with_context(|| format!("not running in a pod: give {flags}"));
     };
@@ -187,7 +104,7 @@ async fn cluster_config(kubeconfig: Option<&Path>, flags: &str) -> anyhow::Resul
 }
 
 impl Service {
-    async fn run(self) -> anyhow::Result<()> {
+    pub async fn run(self) -> anyhow::Result<()> {
         let logs = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
         // kube logs every failed attempt, where the source logs an outage once and with its cause.
         let ours =
@@ -205,10 +122,12 @@ impl Service {
                 self.listen
             ),
         };
-        let binding_keys = Arc::new(match self.binding_key_file.clone() {
+        let binding_keys = match self.binding_key_file.clone() {
             Some(path) => BindingKeys::from_file(path)?,
             None => BindingKeys::from_tokens()?,
-        });
+        };
+        let tls = self.tls_cert.clone().zip(self.tls_key.clone());
+        let tls = tls.map(|(certificate, key)| Tls::from_files(certificate, key)).transpose()?;
         let ca = self.issuer_ca.as_ref().map(std::fs::read).transpose().context("--issuer-ca")?;
         let plain = if self.allow_http_issuers { PlainHttp::Anywhere } else { PlainHttp::Nowhere };
         let fetcher = Fetcher::new(plain, ca.as_deref()).context("--issuer-ca")?;
@@ -216,15 +135,11 @@ impl Service {
         let mut tasks = JoinSet::new();
         let store = self.start_source(&mut tasks).await?;
         tasks.spawn(keys::keep_fresh(store.clone(), fetcher));
-        for (address, access) in
-            [(self.listen, Some(access))].into_iter().chain(self.health_listen.map(|address| (address, None)))
-        {
-            let listener =
-                TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
-            tracing::info!(address = %listener.local_addr()?, policy = access.is_some(), "listening");
-            let serving = serve_with(listener, store.clone(), access, binding_keys.clone());
-            tasks.spawn(async { _ = serving.await });
-        }
+        self.start_listeners(
+            Server::new(store, access, binding_keys, self.max_connections as usize),
+            tls,
+            &mut tasks,
+        )?;
         // Held polls are simply cut: a filter keeps its policy and asks again.
         tokio::select! {
             () = termination => tracing::info!("stopping"),
@@ -234,10 +149,44 @@ impl Service {
         Ok(())
     }
 
-    async fn start_source(&self, tasks: &mut JoinSet<()>) -> anyhow::Result<Arc<Store>> {
+    /// Polls and probes get threads of their own, so that neither waits for rendering, nor probes for polls.
+    fn start_listeners(
+        &self,
+        server: Arc<Server>,
+        tls: Option<Tls>,
+        tasks: &mut JoinSet<()>,
+    ) -> anyhow::Result<()> {
+        let files = getrlimit(Resource::Nofile);
+        _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+        let listeners = match self.tls_listen {
+            Some(address) => vec![(self.listen, None), (address, tls)],
+            None => vec![(self.listen, tls)],
+        };
+        let polls = threads(2)?;
+        for (address, tls) in listeners {
+            let listener = listen(polls, address)?;
+            tracing::info!(address = %listener.local_addr()?, policy = true, tls = tls.is_some(), "listening");
+            tasks.spawn_on(server.clone().serve_policy(listener, tls), polls.handle());
+        }
+        if let Some(address) = self.health_listen {
+            let probes = threads(1)?;
+            let listener = listen(probes, address)?;
+            tracing::info!(address = %listener.local_addr()?, policy = false, "listening");
+            tasks.spawn_on(server.serve_health(listener), probes.handle());
+        }
+        Ok(())
+    }
+
+    fn new_store(&self, feeds: impl IntoIterator<Item = Feed>) -> Arc<Store> {
         let options = Options { allowed_issuers: self.allowed_issuers.clone(), base_url: None };
+        let store = Store::new(options, self.epoch, feeds);
+        store.limit_policy(usize::from(self.max_policy_mib) << 20);
+        store
+    }
+
+    async fn start_source(&self, tasks: &mut JoinSet<()>) -> anyhow::Result<Arc<Store>> {
         if !self.files.is_empty() {
-            let store = Store::new(options, self.epoch, [Feed::Files]);
+            let store = self.new_store([Feed::Files]);
             tasks.spawn(Files::open(self.files.clone(), "default", &store)?.follow(store.clone()));
             return Ok(store);
         }
@@ -247,10 +196,8 @@ impl Service {
         config.default_retry = false;
         let (client, feeds) =
             (kube::Client::try_from(config)?, cluster::feeds(&self.namespaces, self.cluster_roles));
-        let (store, statuses) = (
-            Store::new(options, self.epoch, feeds.clone()),
-            self.write_status.then(Arc::<StatusCache>::default),
-        );
+        let (store, statuses) =
+            (self.new_store(feeds.clone()), self.write_status.then(Arc::<StatusCache>::default));
         for feed in feeds {
             tasks.spawn(cluster::follow(client.clone(), store.clone(), statuses.clone(), feed));
         }
@@ -259,4 +206,20 @@ impl Service {
             .for_each(|statuses| _ = tasks.spawn(status::write(client.clone(), store.clone(), statuses)));
         Ok(store)
     }
+}
+
+/// A runtime that lasts until the process ends.
+fn threads(count: usize) -> std::io::Result<&'static Runtime> {
+    Ok(Box::leak(Box::new(Builder::new_multi_thread().worker_threads(count).enable_all().build()?)))
+}
+
+fn listen(runtime: &Runtime, address: SocketAddr) -> anyhow::Result<TcpListener> {
+    let _entered = runtime.enter();
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    // A whole fleet may connect at once, and a connection that overflows the queue is retried only after a second.
+    socket
+        .bind(address)
+        .and_then(|()| socket.listen(4096))
+        .with_context(|| format!("cannot listen on {address}"))
 }

@@ -1,0 +1,195 @@
+//! Asks each replica of policy-sync which filters it has heard from.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, ensure};
+use futures::{AsyncReadExt, future};
+use k8s_openapi::api::core::v1::{Pod, Secret};
+use kube::api::ListParams;
+use kube::{Api, Client};
+use policy_sync::api_server::{status_code, within_time};
+use policy_sync::filters::{Filter, PATH, Report, TOKEN_HEADER};
+use toolgate_filter::settings::TOKEN_VARIABLE;
+use url::Url;
+
+use crate::cluster::{self, Cluster};
+use crate::fetch::{self, http_url};
+
+const LABELS: &str = "app.kubernetes.io/part-of=toolgate,app.kubernetes.io/name=policy-sync";
+const HEALTH_PORT: u16 = 9711;
+const MAX_REPORT_BYTES: usize = 64 << 20;
+const TIMEOUT: Duration = Duration::from_secs(5);
+const WITHOUT_THE_API_SERVER: &str = "or forward each pod's port 9711 and give --policy-sync";
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "policy-sync")]
+pub struct Flags {
+    /// One replica's port 9711 (repeatable). Default: every replica, reached through the API server
+    #[arg(long, value_name = "URL", value_parser = http_url)]
+    policy_sync: Vec<Url>,
+    /// With --policy-sync, a file whose first line is a token for it. Default: the variable TOOLGATE_SYNC_TOKEN
+    #[arg(long, value_name = "FILE", requires = "policy_sync")]
+    token_file: Option<PathBuf>,
+    /// The namespace in which policy-sync runs
+    #[arg(long, value_name = "NAME", default_value = "toolgate-system", value_parser = cluster::label, conflicts_with = "policy_sync")]
+    sync_namespace: String,
+}
+
+pub struct Replica {
+    pub name: String,
+    token: String,
+    way: Way,
+}
+
+enum Way {
+    Direct(Url),
+    /// The path of the API server's proxy to the pod.
+    Proxied(Client, String),
+}
+
+impl Flags {
+    pub async fn find(&self, cluster: &Cluster) -> anyhow::Result<Vec<Replica>> {
+        if self.policy_sync.is_empty() {
+            return in_cluster(cluster.connect().await?.client, &self.sync_namespace).await;
+        }
+        let tokens = match &self.token_file {
+            Some(path) => {
+                std::fs::read_to_string(path).with_context(|| format!("--token-file {}", path.display()))?
+            }
+            None => std::env::var(TOKEN_VARIABLE).unwrap_or_default(),
+        };
+        let replica = |url: &Url| Replica {
+            name: fetch::shown(url),
+            token: first_of(&tokens),
+            way: Way::Direct(url.clone()),
+        };
+        Ok(self.policy_sync.iter().map(replica).collect())
+    }
+}
+
+fn first_of(tokens: &str) -> String {
+    tokens.split_ascii_whitespace().next().unwrap_or_default().to_owned()
+}
+
+/// Each pod is sent the token that it has mounted itself.
+async fn in_cluster(client: Client, namespace: &str) -> anyhow::Result<Vec<Replica>> {
+    let refused = |what: &str, error: kube::Error| match status_code(&error) {
+        Some(403) => anyhow!(
+            "no permission to {what} in the namespace {namespace}; ask for it, {WITHOUT_THE_API_SERVER}"
+        ),
+        _ => anyhow!("cannot {what} in the namespace {namespace}: {}", fetch::root_cause(&error)),
+    };
+    let (pods, secrets) = (
+        Api::<Pod>::namespaced(client.clone(), namespace),
+        Api::<Secret>::namespaced(client.clone(), namespace),
+    );
+    let pods = within_time(pods.list(&ListParams::default().labels(LABELS))).await;
+    let mut replicas = Vec::new();
+    for pod in pods.map_err(|error| refused("list pods", error))? {
+        let is_running = pod.status.and_then(|status| status.phase).is_some_and(|phase| phase == "Running");
+        let mut volumes = pod.spec.into_iter().flat_map(|spec| spec.volumes).flatten();
+        let secret =
+            volumes.find(|volume| volume.name == "token").and_then(|volume| volume.secret?.secret_name);
+        let (Some(name), Some(secret), true) = (pod.metadata.name, secret, is_running) else { continue };
+        let secret = within_time(secrets.get(&secret))
+            .await
+            .map_err(|error| refused("get the token's Secret", error))?;
+        let tokens = secret.data.and_then(|mut data| data.remove("token")).unwrap_or_default().0;
+        let path = format!("/api/v1/namespaces/{namespace}/pods/{name}:{HEALTH_PORT}/proxy");
+        replicas.push(Replica {
+            name,
+            token: first_of(&String::from_utf8_lossy(&tokens)),
+            way: Way::Proxied(client.clone(), path),
+        });
+    }
+    ensure!(
+        !replicas.is_empty(),
+        "no pod of policy-sync runs in the namespace {namespace}; name its own with --sync-namespace"
+    );
+    Ok(replicas)
+}
+
+impl Replica {
+    async fn ask(&self, query: &str) -> Result<Report, String> {
+        let answer = async {
+            match &self.way {
+                Way::Direct(url) => self.ask_directly(url, query).await,
+                Way::Proxied(client, path) => self.ask_through(client, path, query).await,
+            }
+        };
+        let late = || match self.way {
+            Way::Direct(_) => format!("no answer within {TIMEOUT:?}"),
+            Way::Proxied(..) => format!(
+                "no answer within {TIMEOUT:?}; admit the API server in its NetworkPolicy, {WITHOUT_THE_API_SERVER}"
+            ),
+        };
+        let body = tokio::time::timeout(TIMEOUT, answer).await.map_err(|_| late())??;
+        serde_json::from_slice(&body).map_err(|_| "its answer is not a list of filters".to_owned())
+    }
+
+    async fn ask_directly(&self, url: &Url, query: &str) -> Result<Vec<u8>, String> {
+        let mut address = url.clone();
+        address.set_path(&format!("{}{PATH}", url.path().trim_end_matches('/')));
+        address.set_query(Some(query));
+        let response = fetch::client(url)?.get(address).header(TOKEN_HEADER, &self.token).send().await;
+        let response = response.map_err(|error| fetch::root_cause(&error.without_url()))?;
+        match response.status().as_u16() {
+            200 => fetch::body(response, MAX_REPORT_BYTES).await,
+            status => Err(meaning_of(status)),
+        }
+    }
+
+    async fn ask_through(&self, client: &Client, path: &str, query: &str) -> Result<Vec<u8>, String> {
+        let request = http::Request::get(format!("{path}{PATH}?{query}")).header(TOKEN_HEADER, &self.token);
+        let request = request.body(Vec::new()).map_err(|_| "the token does not fit into a header")?;
+        let cause = |error| status_code(&error).map_or_else(|| fetch::root_cause(&error), meaning_of);
+        let mut stream = std::pin::pin!(
+            client.request_stream(request).await.map_err(cause)?.take(MAX_REPORT_BYTES as u64)
+        );
+        let mut body = Vec::new();
+        stream.read_to_end(&mut body).await.map_err(|error| error.to_string())?;
+        Ok(body)
+    }
+}
+
+fn meaning_of(status: u16) -> String {
+    match status {
+        401 => format!("it refused the token (--token-file, or {TOKEN_VARIABLE})"),
+        403 => format!("no permission to get pods/proxy; ask for it, {WITHOUT_THE_API_SERVER}"),
+        404 => "it does not list its filters; upgrade policy-sync".to_owned(),
+        status => format!("the answer is {status}"),
+    }
+}
+
+/// Each replica's name, with its answer or the reason why there is none.
+pub type Reports = Vec<(String, Result<Report, String>)>;
+
+pub async fn ask_all(replicas: &[Replica], query: &str) -> Reports {
+    future::join_all(replicas.iter().map(async |replica| (replica.name.clone(), replica.ask(query).await)))
+        .await
+}
+
+/// Each filter as the replica that heard from it last describes it, with that replica's report.
+pub fn latest(reports: &Reports) -> BTreeMap<&str, (&Filter, &Report)> {
+    let mut latest = BTreeMap::new();
+    for report in reports.iter().flat_map(|(_, report)| report) {
+        for filter in &report.filters {
+            let known = latest.entry(&*filter.id).or_insert((filter, report));
+            if filter.silent_ms < known.0.silent_ms {
+                *known = (filter, report);
+            }
+        }
+    }
+    latest
+}
+
+/// The name by which a filter's proxy is shown. A filter of version 0.1.0 is known only by its address.
+pub fn proxy_of(filter: &Filter) -> String {
+    if filter.node.is_empty() {
+        filter.address.clone()
+    } else {
+        format!("{} ({})", filter.node, filter.address)
+    }
+}

@@ -1,0 +1,112 @@
+//! The `policy-sync` program.
+
+mod service;
+
+use std::io::Write;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::Context;
+use clap::{Parser, Subcommand};
+use policy_sync::{MODULE, crd_upgrade, module_server, module_sha256};
+use toolgate_resources::crds;
+use toolgate_resources::types::Kind;
+use url::Url;
+
+use service::{Service, cluster_config};
+
+/// Watches toolgate's resources, in Kubernetes or in files, and delivers the rendered policy to the filter.
+#[derive(Parser)]
+#[command(version, args_conflicts_with_subcommands = true)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    service: Service,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Print the CustomResourceDefinitions, or apply them
+    Crds {
+        /// Write one file for each into this folder instead
+        #[arg(long, value_name = "FOLDER")]
+        output: Option<PathBuf>,
+        /// Create the missing ones in the cluster, and upgrade those that toolgate installed
+        #[arg(long, conflicts_with = "output")]
+        apply: bool,
+        /// With --apply, use this kubeconfig [default: the pod's service account]
+        #[arg(long, value_name = "FILE", requires = "apply", conflicts_with = "output")]
+        kubeconfig: Option<PathBuf>,
+    },
+    /// Give out the Wasm filter that this program was built with
+    #[command(arg_required_else_help = true)]
+    Module {
+        /// Write the module to this file
+        #[arg(long, value_name = "FILE")]
+        output: Option<PathBuf>,
+        /// Print the module's SHA-256
+        #[arg(long)]
+        sha256: bool,
+        /// Serve the module at /filter.wasm until stopped
+        #[arg(long, value_name = "ADDR", conflicts_with_all = ["output", "sha256", "wait_for"])]
+        listen: Option<SocketAddr>,
+        /// Wait until this URL serves the same module
+        #[arg(long, value_name = "URL", conflicts_with_all = ["output", "sha256"])]
+        wait_for: Option<Url>,
+        /// How long --wait-for waits
+        #[arg(long, value_name = "SECONDS", default_value_t = 240, requires = "wait_for")]
+        timeout: u32,
+    },
+}
+
+fn main() -> ExitCode {
+    let Arguments { command, service } = Arguments::parse();
+    let outcome = match command {
+        Some(command) => run(command),
+        None => block_on(service.run()),
+    };
+    outcome.map_or_else(
+        |error| {
+            eprintln!("policy-sync: {error:#}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    policy_sync::init_tls();
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
+    let outcome = runtime.block_on(work);
+    runtime.shutdown_background();
+    outcome
+}
+
+fn run(command: Command) -> anyhow::Result<()> {
+    let save = |path: PathBuf, bytes: &[u8]| {
+        std::fs::write(&path, bytes).with_context(|| format!("cannot write {}", path.display()))
+    };
+    match command {
+        Command::Crds { apply: true, kubeconfig, .. } => block_on(async {
+            crd_upgrade::apply(cluster_config(kubeconfig.as_deref(), "--kubeconfig FILE").await?.try_into()?)
+                .await
+        }),
+        Command::Crds { output, .. } => Kind::ALL.into_iter().try_for_each(|kind| match &output {
+            Some(folder) => save(folder.join(crds::file_name(kind)), crds::yaml(kind)?.as_bytes()),
+            None => Ok(std::io::stdout().write_all(crds::yaml(kind)?.as_bytes())?),
+        }),
+        Command::Module { listen: Some(address), .. } => block_on(module_server::serve(address)),
+        Command::Module { wait_for: Some(url), timeout, .. } => {
+            block_on(module_server::wait_for(&url, Duration::from_secs(timeout.into())))
+        }
+        Command::Module { output, sha256, .. } => {
+            if sha256 {
+                writeln!(std::io::stdout(), "{}", module_sha256())?;
+            }
+            output.map_or(Ok(()), |path| save(path, MODULE))
+        }
+    }
+}

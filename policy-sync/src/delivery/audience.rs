@@ -1,0 +1,111 @@
+//! An audience is all the filters that are sent the same policy, because they have the same scope and read the
+//! same format level. What they have in common is worked out once for them all.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::{Arc, Mutex, Weak};
+
+use tokio::sync::watch;
+use toolgate_policy::auth::KeySetId;
+use toolgate_policy::sync::{Hash, Poll, Scope};
+use toolgate_policy::{ServerId, format};
+
+use super::snapshot::{Policy, RenderedServer};
+use crate::locked;
+
+/// After a change to more servers than this, it is quicker to wake every audience than to ask each.
+const MOST_COMPARED: usize = 16;
+
+pub struct Audience {
+    pub scope: Scope,
+    pub level: u32,
+    changed: watch::Sender<()>,
+    view: Mutex<Option<Arc<View>>>,
+}
+
+/// What an audience sees of one version of the policy.
+#[derive(Default)]
+pub struct View {
+    version: u64,
+    pub root: Hash,
+    pub key_sets: BTreeSet<KeySetId>,
+    /// The servers in the scope that these filters are too old to read.
+    pub unreadable: Vec<ServerId>,
+}
+
+impl Audience {
+    pub fn reads(&self, server: &RenderedServer) -> bool {
+        server.newest_feature.is_none_or(|feature| feature.level <= self.level)
+    }
+
+    /// The server, if these filters are to have it.
+    pub fn server<'a>(&self, policy: &'a Policy, id: &ServerId) -> Option<&'a RenderedServer> {
+        policy.servers.get(id).map(Arc::as_ref).filter(|server| self.scope.includes(id) && self.reads(server))
+    }
+
+    /// Tells whenever the answer to this audience's polls may have changed.
+    pub fn changes(&self) -> watch::Receiver<()> {
+        self.changed.subscribe()
+    }
+
+    pub fn view(&self, policy: &Policy) -> Arc<View> {
+        let mut kept = locked(&self.view);
+        if let Some(view) = kept.as_ref().filter(|view| view.version == policy.version) {
+            return view.clone();
+        }
+        let mut view = View { version: policy.version, ..View::default() };
+        for (id, server) in policy.within(&self.scope, None) {
+            if self.reads(server) {
+                view.root ^= server.sum;
+                view.key_sets.extend(server.key_sources.iter().map(|(id, _)| id));
+            } else {
+                view.unreadable.push(id.clone());
+            }
+        }
+        kept.insert(Arc::new(view)).clone()
+    }
+}
+
+/// The audiences that have a filter.
+#[derive(Default)]
+pub struct Audiences(Mutex<HashMap<(Scope, u32), Weak<Audience>>>);
+
+impl Audiences {
+    pub fn of(&self, poll: &Poll) -> Arc<Audience> {
+        let (mut scope, level) = (poll.scope.clone(), poll.level.min(format::LEVEL));
+        if let Some(globs) = &mut scope.namespaces {
+            *globs = std::mem::take(globs).into_iter().collect::<BTreeSet<_>>().into_iter().collect();
+        }
+        let (key, mut all) = ((scope, level), locked(&self.0));
+        if let Some(audience) = all.get(&key).and_then(Weak::upgrade) {
+            return audience;
+        }
+        if all.len() == all.capacity() {
+            all.retain(|_, audience| audience.strong_count() > 0);
+        }
+        let audience = Arc::new(Audience {
+            scope: key.0.clone(),
+            level,
+            changed: watch::Sender::new(()),
+            view: None.into(),
+        });
+        all.insert(key, Arc::downgrade(&audience));
+        audience
+    }
+
+    pub fn all(&self) -> Vec<Arc<Audience>> {
+        locked(&self.0).values().filter_map(Weak::upgrade).collect()
+    }
+
+    /// Wakes the polls that a change to these servers concerns. `None` wakes them all.
+    pub fn wake(&self, servers: Option<&BTreeSet<ServerId>>) {
+        if servers.is_some_and(BTreeSet::is_empty) {
+            return;
+        }
+        let servers = servers.filter(|servers| servers.len() <= MOST_COMPARED);
+        for audience in self.all() {
+            if servers.is_none_or(|servers| servers.iter().any(|id| audience.scope.includes(id))) {
+                audience.changed.send_replace(());
+            }
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! How recent a policy is, so that a replica that lags never replaces a filter's policy with an older one.
+//!
+//! Each feed (a watch, or the files) has a position, and a digest of its objects at that position. A replica
+//! is behind a filter if, on some feed, it has different objects at an earlier position. The digest is needed
+//! because replicas list at different moments, and so hold the same objects at different positions.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use toolgate_policy::binding::Key;
+use toolgate_policy::sync::Hash;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Mark(pub u64, pub Hash);
+
+impl Mark {
+    pub fn is_behind(self, other: Self) -> bool {
+        self.0 < other.0 && self.1 != other.1
+    }
+}
+
+/// How far a replica has read.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Progress {
+    /// Raised by the admin when positions have gone back, as after a restore of etcd.
+    pub epoch: u64,
+    pub marks: BTreeMap<String, Mark>,
+    /// The policy leaves out changes that allow more, because some feed has not caught up.
+    #[serde(default)]
+    pub partial: bool,
+}
+
+/// What a filter is given with each policy, and sends back unread.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Cursor {
+    epoch: u64,
+    marks: BTreeMap<String, Mark>,
+    partial: bool,
+    /// The ID that we gave to a filter that is too old to have its own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub filter: Option<u64>,
+    /// Shows that a replica, and not a tenant, wrote the marks.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    proof: Option<u64>,
+}
+
+impl Cursor {
+    /// One that cannot be read counts as none.
+    pub fn read(text: &str) -> Self {
+        serde_json::from_str(text).unwrap_or_default()
+    }
+
+    /// The feeds on which this is ahead of a replica.
+    pub fn ahead_of<'a>(&'a self, ours: &'a Progress) -> impl Iterator<Item = (&'a String, Mark)> {
+        let marks = self.marks.iter().filter(|_| self.epoch == ours.epoch).map(|(feed, mark)| (feed, *mark));
+        marks.filter(|(feed, theirs)| ours.marks.get(*feed).is_some_and(|ours| ours.is_behind(*theirs)))
+    }
+
+    /// Whether the filter has a later policy than this replica, or the whole of one that the replica has in part.
+    pub fn is_newer_than(&self, ours: &Progress) -> bool {
+        let has_same_objects = || {
+            ours.marks
+                .iter()
+                .all(|(feed, ours)| self.marks.get(feed).is_some_and(|theirs| theirs.1 == ours.1))
+        };
+        self.epoch > ours.epoch
+            || self.ahead_of(ours).next().is_some()
+            || self.epoch == ours.epoch && ours.partial && !self.partial && has_same_objects()
+    }
+
+    pub fn is_proven(&self, keys: &[Key]) -> bool {
+        keys.iter().any(|key| self.proof == Some(self.proof_by(*key)))
+    }
+
+    /// The cursor to send with our policy. Its positions never go back.
+    pub fn next(&self, ours: &Progress, keys: &[Key]) -> Self {
+        let Progress { epoch, marks, partial } = ours.clone();
+        let mut next = Self { epoch, marks, partial, filter: self.filter, proof: None };
+        for (feed, theirs) in self.marks.iter().filter(|_| self.epoch == epoch) {
+            next.marks.get_mut(feed).into_iter().for_each(|mark| mark.0 = mark.0.max(theirs.0));
+        }
+        if next.marks == ours.marks || self.is_proven(keys) {
+            next.proof = keys.first().map(|key| next.proof_by(*key));
+        }
+        next
+    }
+
+    fn proof_by(&self, key: Key) -> u64 {
+        let mut bytes = self.epoch.to_le_bytes().to_vec();
+        for (feed, Mark(position, digest)) in &self.marks {
+            [feed.len() as u64, *position, *digest]
+                .iter()
+                .for_each(|number| bytes.extend(number.to_le_bytes()));
+            bytes.extend(feed.as_bytes());
+        }
+        key.tag(&[b"cursor", &bytes]) as u64
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(epoch: u64, position: u64, digest: Hash) -> Progress {
+        Progress { epoch, marks: [("sessions".to_owned(), Mark(position, digest))].into(), partial: false }
+    }
+
+    #[test]
+    fn a_replica_serves_a_filter_only_from_the_same_objects_or_later_ones() {
+        let filter = Cursor::read("").next(&at(1, 20, 7), &[]);
+        let after = |ours| (!filter.is_newer_than(&ours)).then(|| filter.next(&ours, &[]).marks);
+        assert_eq!(after(at(1, 19, 6)), None);
+        assert_eq!(after(at(0, 99, 8)), None);
+        assert_eq!(after(at(1, 10, 7)), Some(at(1, 20, 7).marks));
+        assert_eq!(after(at(1, 21, 8)), Some(at(1, 21, 8).marks));
+        assert_eq!(after(at(2, 1, 8)), Some(at(2, 1, 8).marks));
+    }
+
+    #[test]
+    fn a_partial_policy_replaces_a_whole_one_only_if_it_has_later_objects() {
+        let filter = Cursor::read("").next(&at(1, 20, 7), &[]);
+        assert!(filter.is_newer_than(&Progress { partial: true, ..at(1, 20, 7) }));
+        assert!(!filter.is_newer_than(&Progress { partial: true, ..at(1, 21, 8) }));
+    }
+
+    #[test]
+    fn a_position_that_a_filter_made_up_is_never_proven() {
+        let keys = [Key::from_secret("token")];
+        let honest = Cursor::read("").next(&at(1, 20, 7), &keys);
+        assert!(honest.is_proven(&keys) && honest.next(&at(1, 10, 7), &keys).is_proven(&keys));
+        assert!(!honest.is_proven(&[Key::from_secret("another")]));
+        let forged = Cursor::read(&serde_json::to_string(&honest).unwrap().replace("[20,", "[999,"));
+        assert!(!forged.is_proven(&keys) && !forged.next(&at(1, 20, 7), &keys).is_proven(&keys));
+    }
+}

@@ -1,0 +1,182 @@
+//! Answers polls from what the store has published. Nothing here waits for the store, or knows HTTP.
+
+pub mod audience;
+pub mod cursor;
+pub mod fleet;
+mod pages;
+mod plan;
+pub mod snapshot;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, Mutex};
+
+use bytes::Bytes;
+use serde::Serialize;
+use tokio::sync::watch;
+use toolgate_policy::ServerId;
+use toolgate_policy::auth::KeySetId;
+use toolgate_policy::binding::Key;
+use toolgate_policy::format::Feature;
+use toolgate_policy::sync::{KeySet, Poll, Seal};
+
+use crate::locked;
+use audience::{Audience, Audiences, View};
+use cursor::{Cursor, Mark, Progress};
+use fleet::Fleet;
+use pages::Pages;
+use plan::Plan;
+use snapshot::Snapshot;
+
+const KEY_SETS_PER_ANSWER: usize = 32;
+/// About the most that a key takes as JSON.
+const KEY_BYTES: usize = 1024;
+
+#[derive(Default)]
+pub struct Delivery {
+    snapshot: Mutex<Arc<Snapshot>>,
+    pub audiences: Audiences,
+    pub pages: Pages,
+    pub fleet: Fleet,
+    /// For each feed, the furthest that another replica is known to have read, where that was further than us.
+    pub other_replicas: watch::Sender<BTreeMap<String, Mark>>,
+}
+
+/// A poll, with what is read from it only once.
+pub struct Question {
+    pub poll: Poll,
+    pub audience: Arc<Audience>,
+    pub cursor: Cursor,
+    /// The keys with which replicas prove their cursors to each other.
+    pub proof_keys: Vec<Key>,
+}
+
+pub enum Unanswerable {
+    /// There has been no first full list.
+    NotReady,
+    /// The filter has a later policy than we have.
+    Behind,
+}
+
+/// An answer that has been worked out, and not yet written.
+pub struct Draft {
+    snapshot: Arc<Snapshot>,
+    pub progress: Arc<Progress>,
+    pub view: Arc<View>,
+    /// `None` asks the filter for an inventory.
+    plan: Option<Plan>,
+    keys: Vec<KeySetId>,
+    /// The filter is up to date, and the answer only confirms that.
+    pub is_confirmation: bool,
+}
+
+impl Draft {
+    /// Whether the filter has the whole policy after this answer.
+    pub fn is_sealed(&self) -> bool {
+        self.plan.as_ref().is_some_and(|plan| plan.rest.is_none())
+    }
+
+    /// About how large it is.
+    pub fn bytes(&self) -> usize {
+        let keys: usize = self.key_sets().map(|(_, set)| set.keys.len() * KEY_BYTES).sum();
+        keys + self.plan.as_ref().map_or(0, |plan| plan.bytes)
+    }
+
+    fn key_sets(&self) -> impl Iterator<Item = (&KeySetId, &KeySet)> {
+        self.keys.iter().filter_map(|id| Some((id, self.snapshot.keys.get(id)?.set.as_ref()?)))
+    }
+}
+
+impl Delivery {
+    pub fn snapshot(&self) -> Arc<Snapshot> {
+        locked(&self.snapshot).clone()
+    }
+
+    /// `changed` are the servers whose polls must be answered anew. `None` stands for all.
+    pub fn publish(&self, snapshot: Snapshot, changed: Option<&BTreeSet<ServerId>>) {
+        // The old snapshot is freed after the lock is released.
+        let _old = std::mem::replace(&mut *locked(&self.snapshot), Arc::new(snapshot));
+        self.audiences.wake(changed);
+    }
+
+    pub fn question(&self, mut poll: Poll, proof_keys: Vec<Key>) -> Question {
+        let cursor = Cursor::read(&std::mem::take(&mut poll.cursor));
+        Question { audience: self.audiences.of(&poll), cursor, proof_keys, poll }
+    }
+
+    pub fn draft(&self, question: &Question) -> Result<Draft, Unanswerable> {
+        let (Question { poll, audience, cursor, .. }, snapshot) = (question, self.snapshot());
+        let progress = snapshot.progress.clone().ok_or(Unanswerable::NotReady)?;
+        if cursor.is_newer_than(&progress) {
+            self.note_other_replica(question, &progress);
+            return Err(Unanswerable::Behind);
+        }
+        let view = audience.view(&snapshot.policy);
+        let plan = Plan::of(&snapshot.policy, audience, view.root, poll);
+        let last_page = plan.as_ref().filter(|plan| plan.rest.is_none());
+        let keys = last_page.map(|_| newer_keys(&snapshot, &view, poll)).unwrap_or_default();
+        // A filter that is loading has staged shards that it cannot use until it gets the seal, so it is
+        // answered at once.
+        let is_loading = poll.inventory.is_some() || poll.from.is_some();
+        let is_confirmation =
+            last_page.is_some_and(|plan| plan.contents.0.is_empty()) && keys.is_empty() && !is_loading;
+        Ok(Draft { snapshot, progress, view, plan, keys, is_confirmation })
+    }
+
+    /// The answer as JSON in two parts: one that other filters share, and this filter's own.
+    pub fn write(&self, question: &Question, draft: &Draft) -> (Bytes, Vec<u8>) {
+        let Question { poll, cursor, proof_keys, .. } = question;
+        let mut own = Vec::with_capacity(1024);
+        if draft.is_sealed() {
+            let cursor = serde_json::to_string(&cursor.next(&draft.progress, proof_keys)).unwrap_or_default();
+            let age = draft.snapshot.outage.map_or(0, |outage| outage.age());
+            push_member(&mut own, "seal", &Seal { root: draft.view.root, cursor, age });
+        }
+        if !draft.keys.is_empty() {
+            push_member(&mut own, "keys", &draft.key_sets().collect::<BTreeMap<_, _>>());
+        }
+        let is_first_policy = poll.root.is_none() && poll.inventory.as_ref().is_none_or(BTreeMap::is_empty);
+        let nothing = Plan::default();
+        let plan = draft.plan.as_ref().unwrap_or(&nothing);
+        if let Some(next) = plan.rest.as_ref().filter(|_| is_first_policy && poll.level > 0) {
+            push_member(&mut own, "next", next);
+        }
+        own.push(b'}');
+        (self.pages.get(&draft.snapshot.policy, plan), own)
+    }
+
+    /// The servers that some filter is not sent, each with the feature that the filter is too old for.
+    pub fn unreadable_servers(&self) -> BTreeMap<ServerId, Feature> {
+        let policy = &self.snapshot().policy;
+        let audiences = self.fleet.audiences_below_our_level();
+        let servers = audiences.iter().flat_map(|audience| audience.view(policy).unreadable.clone());
+        servers
+            .filter_map(|id| policy.servers.get(&id)?.newest_feature.map(|feature| (id, feature)))
+            .collect()
+    }
+
+    fn note_other_replica(&self, Question { cursor, proof_keys, .. }: &Question, ours: &Progress) {
+        for (feed, theirs) in cursor.ahead_of(ours) {
+            self.other_replicas.send_if_modified(|furthest| {
+                let is_news =
+                    furthest.get(feed).is_none_or(|known| known.0 < theirs.0) && cursor.is_proven(proof_keys);
+                furthest.extend(is_news.then(|| (feed.clone(), theirs)));
+                is_news
+            });
+        }
+    }
+}
+
+fn newer_keys(snapshot: &Snapshot, view: &View, poll: &Poll) -> Vec<KeySetId> {
+    let is_newer = |id: &KeySetId| {
+        let ours = snapshot.keys.get(id).and_then(|keys| keys.set.as_ref()).map(|set| set.stamp);
+        ours.is_some_and(|ours| {
+            poll.keys.get(id).is_none_or(|theirs| theirs.hash != ours.hash && theirs.fetched < ours.fetched)
+        })
+    };
+    view.key_sets.iter().copied().filter(is_newer).take(KEY_SETS_PER_ANSWER).collect()
+}
+
+fn push_member(json: &mut Vec<u8>, name: &str, value: &impl Serialize) {
+    json.extend([b",\"", name.as_bytes(), b"\":"].into_iter().flatten());
+    _ = serde_json::to_writer(json, value);
+}

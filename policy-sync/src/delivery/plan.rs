@@ -1,0 +1,148 @@
+//! Works out which shards a filter lacks, up to what fits into one answer.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use toolgate_policy::ServerId;
+use toolgate_policy::sync::{Hash, Poll, ShardId};
+
+use super::audience::Audience;
+use super::snapshot::{Policy, RenderedServer};
+
+/// The size at which an answer is cut and the rest is left for the next poll. Pages are small, because Wasm
+/// memory never shrinks. They grow with an inventory, which the filter sends again for each page, since small
+/// pages would then make loading take quadratic time.
+const PAGE_BYTES: std::ops::RangeInclusive<usize> = 512 << 10..=6 << 20;
+const PAGE_BYTES_FOR_A_SHARD: usize = 56;
+/// About how much JSON stands around each shard and each server.
+const FRAME_BYTES: usize = 32;
+
+/// The shards of one answer. Equal contents give equal bytes, whoever asked.
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+pub struct Contents(pub Vec<ServerPart>);
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct ServerPart {
+    pub id: ServerId,
+    /// How many shards the server has.
+    pub len: usize,
+    pub shards: Vec<(usize, Hash)>,
+}
+
+#[derive(Default)]
+pub struct Plan {
+    pub contents: Contents,
+    pub bytes: usize,
+    /// The first shard that did not fit.
+    pub rest: Option<ShardId>,
+}
+
+impl Plan {
+    /// `None` if the filter must send an inventory, because its root is not one that we remember.
+    pub fn of(policy: &Policy, audience: &Audience, root: Hash, poll: &Poll) -> Option<Self> {
+        let mut plan = Self::default();
+        if let Some(inventory) = &poll.inventory {
+            plan.against_inventory(policy, audience, inventory);
+        } else if let Some((first, position)) = &poll.from {
+            for (id, server) in readable(policy, audience, Some(first)) {
+                let start = if id == first { *position } else { 0 };
+                if !plan.add(id, Some(server), start..server.shards.len(), *PAGE_BYTES.start()) {
+                    break;
+                }
+            }
+        } else {
+            for (id, positions) in changed_since(policy, audience, root, poll.root?)? {
+                if !plan.add(id, audience.server(policy, id), positions, *PAGE_BYTES.start()) {
+                    break;
+                }
+            }
+        }
+        Some(plan)
+    }
+
+    fn against_inventory(
+        &mut self,
+        policy: &Policy,
+        audience: &Audience,
+        theirs: &BTreeMap<ServerId, Vec<Hash>>,
+    ) {
+        let held: usize = theirs.values().map(Vec::len).sum();
+        let limit = (held * PAGE_BYTES_FOR_A_SHARD).clamp(*PAGE_BYTES.start(), *PAGE_BYTES.end());
+        for gone in theirs.keys().filter(|id| audience.server(policy, id).is_none()) {
+            if !self.add(gone, None, [], limit) {
+                return;
+            }
+        }
+        for (id, server) in readable(policy, audience, None) {
+            let theirs = theirs.get(id).map_or(&[][..], Vec::as_slice);
+            let shards = server.shards.iter().enumerate();
+            let mut differing = shards
+                .filter(|(at, shard)| theirs.get(*at) != Some(&shard.hash))
+                .map(|(at, _)| at)
+                .peekable();
+            let differs = differing.peek().is_some() || theirs.len() != server.shards.len();
+            if differs && !self.add(id, Some(server), differing, limit) {
+                return;
+            }
+        }
+    }
+
+    /// Adds shards of a server, or its removal if there is no `server`. Returns whether they all fitted. A shard
+    /// that is larger than the limit gets a page to itself, so that it is in memory only once more.
+    fn add(
+        &mut self,
+        id: &ServerId,
+        server: Option<&RenderedServer>,
+        positions: impl IntoIterator<Item = usize>,
+        limit: usize,
+    ) -> bool {
+        if self.bytes > limit {
+            self.rest = Some((id.clone(), 0));
+            return false;
+        }
+        let all = server.map_or(&[][..], |server| &server.shards);
+        let mut shards = Vec::new();
+        for (at, shard) in positions.into_iter().filter_map(|at| Some((at, all.get(at)?))) {
+            let bytes = shard.text().len() + FRAME_BYTES;
+            if self.bytes > 0 && self.bytes + bytes > limit {
+                self.rest = Some((id.clone(), at));
+                break;
+            }
+            self.bytes += bytes;
+            shards.push((at, shard.hash));
+        }
+        if !shards.is_empty() || self.rest.is_none() {
+            self.bytes += id.as_str().len() + FRAME_BYTES;
+            self.contents.0.push(ServerPart { id: id.clone(), len: all.len(), shards });
+        }
+        self.rest.is_none()
+    }
+}
+
+fn readable<'a>(
+    policy: &'a Policy,
+    audience: &'a Audience,
+    first: Option<&'a ServerId>,
+) -> impl Iterator<Item = (&'a ServerId, &'a RenderedServer)> {
+    policy.within(&audience.scope, first).filter(|(_, server)| audience.reads(server))
+}
+
+/// Undoes the journal's changes until the root is the filter's. If a server has become readable or unreadable
+/// since, the roots never meet.
+fn changed_since<'a>(
+    policy: &'a Policy,
+    audience: &Audience,
+    mut root: Hash,
+    theirs: Hash,
+) -> Option<BTreeMap<&'a ServerId, BTreeSet<usize>>> {
+    let is_seen = |id| {
+        audience.scope.includes(id) && policy.servers.get(id).is_none_or(|server| audience.reads(server))
+    };
+    let mut changed = BTreeMap::<_, BTreeSet<_>>::new();
+    let mut changes = policy.journal.iter().rev().filter(|change| is_seen(&change.server));
+    while root != theirs {
+        let change = changes.next()?;
+        root ^= change.delta;
+        changed.entry(&change.server).or_default().insert(change.shard);
+    }
+    Some(changed)
+}

@@ -1,0 +1,106 @@
+//! What the store has published. It never changes, so polls read it without waiting for the store.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::Instant;
+
+use serde_json::value::RawValue;
+use tokio::sync::Notify;
+use toolgate_policy::auth::KeySetId;
+use toolgate_policy::format::Feature;
+use toolgate_policy::sync::{Hash, KeySet, Scope};
+use toolgate_policy::{Millis, ServerId};
+use toolgate_resources::KeySource;
+
+use super::cursor::Progress;
+
+#[derive(Default)]
+pub struct Snapshot {
+    pub policy: Arc<Policy>,
+    /// Absent until every feed has been listed.
+    pub progress: Option<Arc<Progress>>,
+    pub outage: Option<Outage>,
+    pub keys: Arc<BTreeMap<KeySetId, PublishedKeys>>,
+    pub objects: usize,
+    pub missing_key_sets: usize,
+    /// How many servers have changes that wait for a feed to catch up.
+    pub waiting_servers: usize,
+}
+
+/// The time for which some feed has been cut off.
+#[derive(Clone, Copy)]
+pub struct Outage {
+    /// When the feed was last known to be current.
+    pub since: Instant,
+    pub noticed: Instant,
+}
+
+impl Outage {
+    pub fn age(self) -> Millis {
+        self.since.elapsed().as_millis() as Millis
+    }
+}
+
+pub struct PublishedKeys {
+    pub set: Option<KeySet>,
+    /// Asks for a fetch ahead of time.
+    pub wanted: Arc<Notify>,
+}
+
+#[derive(Clone, Default)]
+pub struct Policy {
+    /// It grows with every change.
+    pub version: u64,
+    pub servers: BTreeMap<ServerId, Arc<RenderedServer>>,
+    /// The latest changes, oldest first. Undoing them one by one gives the roots that we had before.
+    pub journal: VecDeque<Change>,
+    /// The size of all shards.
+    pub bytes: usize,
+}
+
+#[derive(Clone, Default)]
+pub struct RenderedServer {
+    /// The rules, and then the buckets of sessions.
+    pub shards: Vec<Shard>,
+    /// The XOR of the shards' hashes.
+    pub sum: Hash,
+    pub key_sources: Vec<(KeySetId, KeySource)>,
+    pub newest_feature: Option<Feature>,
+}
+
+#[derive(Clone, Default)]
+pub struct Shard {
+    pub hash: Hash,
+    /// Absent only while the store is filling in a server's shards.
+    pub json: Option<Arc<RawValue>>,
+}
+
+impl Shard {
+    pub fn text(&self) -> &str {
+        self.json.as_ref().map_or("", |json| json.get())
+    }
+}
+
+#[derive(Clone)]
+pub struct Change {
+    pub server: ServerId,
+    pub shard: usize,
+    /// The old hash XOR the new, with 0 for a shard that is not there.
+    pub delta: Hash,
+}
+
+impl Policy {
+    /// The servers in a scope, in order, from the server `first` on.
+    pub fn within<'a>(
+        &'a self,
+        scope: &'a Scope,
+        first: Option<&'a ServerId>,
+    ) -> impl Iterator<Item = (&'a ServerId, &'a RenderedServer)> {
+        let servers = match scope.server.as_ref().max(first) {
+            Some(start) => self.servers.range::<ServerId, _>(start..),
+            None => self.servers.range::<ServerId, _>(..),
+        };
+        let most = if scope.server.is_some() { 1 } else { usize::MAX };
+        servers.take(most).filter(|(id, _)| scope.includes(id)).map(|(id, server)| (id, &**server))
+    }
+}

@@ -1,0 +1,114 @@
+//! The HTTP routes: the policy for filters, the list of filters, the module, probes and metrics.
+
+mod admission;
+mod connections;
+mod filters;
+mod hold;
+mod poll;
+mod tls;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use axum::routing::{get, post};
+use tokio::net::TcpListener;
+use toolgate_policy::sync::PATH;
+
+use crate::MODULE;
+pub use crate::access::Access;
+pub use crate::binding_keys::BindingKeys;
+use crate::store::Store;
+use admission::Admission;
+use connections::Limit;
+use hold::Holds;
+pub use tls::Tls;
+
+/// The default limit on connections from filters.
+pub const MAX_CONNECTIONS: usize = 10_000;
+/// The limit for a listener that serves no policy.
+const MAX_OTHER_CONNECTIONS: usize = 1000;
+
+const NOT_READY: (StatusCode, &str) =
+    (StatusCode::SERVICE_UNAVAILABLE, "waiting for the first full list; the log says why\n");
+const NO_TOKEN: (StatusCode, &str) = (StatusCode::UNAUTHORIZED, "the policy needs a bearer token\n");
+
+/// Serves until it is dropped. With no `access`, the policy's routes are left out.
+pub async fn serve(listener: TcpListener, store: Arc<Store>, access: Option<Access>) -> std::io::Result<()> {
+    match access {
+        Some(access) => {
+            let server = Server::new(store, access, BindingKeys::from_tokens()?, MAX_CONNECTIONS);
+            server.serve_policy(listener, None).await
+        }
+        None => {
+            connections::accept(listener, None, open_routes(store), &Limit::of(MAX_OTHER_CONNECTIONS)).await
+        }
+    }
+    Ok(())
+}
+
+/// What all of a replica's listeners share.
+pub struct Server {
+    store: Arc<Store>,
+    access: Access,
+    binding_keys: BindingKeys,
+    connections: Limit,
+    admission: Admission,
+    holds: Holds,
+}
+
+impl Server {
+    pub fn new(
+        store: Arc<Store>,
+        access: Access,
+        binding_keys: BindingKeys,
+        max_connections: usize,
+    ) -> Arc<Self> {
+        let connections = Limit {
+            most: max_connections,
+            open: store.metrics.connections.clone(),
+            refused: store.metrics.refused_connections.clone(),
+        };
+        let (admission, holds) = Default::default();
+        Arc::new(Self { store, access, binding_keys, connections, admission, holds })
+    }
+
+    /// Serves every route, for ever.
+    pub async fn serve_policy(self: Arc<Self>, listener: TcpListener, tls: Option<Tls>) {
+        let routes = self.routes().route(PATH, post(poll::answer).with_state(self.clone()));
+        connections::accept(listener, tls, routes, &self.connections).await;
+    }
+
+    /// Serves every route but the policy, for ever.
+    pub async fn serve_health(self: Arc<Self>, listener: TcpListener) {
+        connections::accept(listener, None, self.routes(), &Limit::of(MAX_OTHER_CONNECTIONS)).await;
+    }
+
+    fn routes(self: &Arc<Self>) -> Router {
+        open_routes(self.store.clone())
+            .route(crate::filters::PATH, get(filters::report).with_state(self.clone()))
+    }
+}
+
+/// The routes that need no token.
+fn open_routes(store: Arc<Store>) -> Router {
+    Router::new()
+        .route("/filter.wasm", get(async || ([(header::CONTENT_TYPE, "application/wasm")], MODULE)))
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(ready))
+        .route("/metrics", get(metrics))
+        .with_state(store)
+}
+
+async fn ready(State(store): State<Arc<Store>>) -> (StatusCode, &'static str) {
+    if store.delivery.snapshot().progress.is_some() { (StatusCode::OK, "ok\n") } else { NOT_READY }
+}
+
+async fn metrics(State(store): State<Arc<Store>>) -> impl IntoResponse {
+    (
+        [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
+        store.metrics.text(&store.delivery),
+    )
+}

@@ -1,0 +1,173 @@
+//! `POST /v1/policy`: a filter's poll.
+
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Extension;
+use axum::body::{Body, HttpBody, to_bytes};
+use axum::extract::{Request, State};
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use tokio::sync::oneshot;
+use tokio::time::timeout;
+use toolgate_policy::binding::{self, Keys};
+use toolgate_policy::sync::{Poll, SCHEMA};
+
+use super::admission::{SMALL_BYTES, Slot, Transfer};
+use super::connections::Connection;
+use super::hold::Held;
+use super::{NO_TOKEN, NOT_READY, Server};
+use crate::delivery::fleet::Tenant;
+use crate::delivery::{Draft, Question, Unanswerable};
+
+/// Enough for the inventory of the largest policy that a filter takes.
+const MAX_POLL_BYTES: usize = 16 << 20;
+/// The most bytes of names in a scope.
+const MAX_SCOPE_BYTES: usize = 64 << 10;
+const MAX_TENANTS_SCOPE_BYTES: usize = 1100;
+/// A filter gives up on a poll after this long, so no transfer may hold its slot for longer.
+const LONGEST_TRANSFER: Duration = Duration::from_secs(10);
+
+/// The label for the metric, and the answer.
+type Refusal = (&'static str, (StatusCode, &'static str));
+
+const BUSY: Refusal = ("busy", (StatusCode::TOO_MANY_REQUESTS, "too many filters are loading the policy\n"));
+const MALFORMED: Refusal =
+    ("malformed", (StatusCode::BAD_REQUEST, "this is not a poll from a filter that reads our schema\n"));
+
+pub async fn answer(
+    State(server): State<Arc<Server>>,
+    Extension(connection): Extension<Arc<Connection>>,
+    request: Request,
+) -> Response {
+    server.answer(connection, request).await.unwrap_or_else(|(result, reply)| {
+        server.store.metrics.count_poll(result);
+        // The filter's next connection may lead to a replica that can answer.
+        ([(header::CONNECTION, "close")], reply).into_response()
+    })
+}
+
+impl Server {
+    async fn answer(&self, connection: Arc<Connection>, request: Request) -> Result<Response, Refusal> {
+        let (head, body) = request.into_parts();
+        let reach = self.access.reach(&head.headers).ok_or(("unauthorized", NO_TOKEN))?;
+        let tenant = reach.namespaces().map(Arc::from);
+        let (poll, _slot) = self.read(&tenant, body).await?;
+        if !reach.covers(&poll.scope) {
+            return Err((
+                "unauthorized",
+                (StatusCode::UNAUTHORIZED, "this token does not read those namespaces\n"),
+            ));
+        }
+        self.store.refresh_keys(&poll.refresh);
+        let delivery = &self.store.delivery;
+        let proof_keys = Keys::from_secrets(self.access.tokens().as_deref().unwrap_or("none")).keys;
+        let mut question = delivery.question(poll, proof_keys);
+        let id = question.poll.id.or(question.cursor.filter);
+        question.cursor.filter = question.poll.id.is_none().then(|| id.unwrap_or_else(|| fastrand::u64(..)));
+        let visit = id.map(|id| {
+            delivery.fleet.visit(tenant.clone(), id, connection.peer, &question.poll, &question.audience)
+        });
+
+        let Held { draft, send_away } =
+            self.holds.hold(&self.store, &question, &connection, visit.as_ref()).await;
+        let admitted = self.admit(&tenant, &question, draft).await;
+        visit.into_iter().for_each(|visit| visit.answered());
+        let (draft, slot) = admitted?;
+
+        let (shared, own) = delivery.write(&question, &draft);
+        let length = shared.len() + own.len();
+        self.store.metrics.count_poll(if draft.is_confirmation { "unchanged" } else { "changed" });
+        self.store.metrics.sent_bytes.inc_by(length as u64);
+        let body = match slot {
+            None => Body::from([&*shared, &own].concat()),
+            Some(slot) => {
+                let parts = [shared, holding(slot, own, connection)];
+                Body::from_stream(futures::stream::iter(parts.map(Ok::<_, Infallible>)))
+            }
+        };
+        // The token may have been withdrawn while the poll was held, and must not get the keys that replace it.
+        let reach = self.access.reach(&head.headers);
+        let keys = reach.map(|reach| [(binding::HEADER, self.binding_keys.header(&self.access, &reach))]);
+        let headers = [
+            (header::CONTENT_TYPE, HeaderValue::from_static("application/json")),
+            (header::CONTENT_LENGTH, length.into()),
+        ];
+        Ok((headers, keys, send_away.then_some([(header::CONNECTION, "close")]), body).into_response())
+    }
+
+    /// A large poll keeps its slot for as long as its inventory is in memory.
+    async fn read(&self, tenant: &Tenant, body: Body) -> Result<(Poll, Option<Slot>), Refusal> {
+        let declared = body.size_hint().exact().map_or(MAX_POLL_BYTES, |length| length as usize);
+        let slot = match declared {
+            0..=SMALL_BYTES => None,
+            _ => Some(self.admission.admit(tenant, Transfer::Poll, declared).await.ok_or(BUSY)?),
+        };
+        let body = timeout(LONGEST_TRANSFER, to_bytes(body, MAX_POLL_BYTES)).await.ok().and_then(Result::ok);
+        let poll = body.and_then(|body| serde_json::from_slice::<Poll>(&body).ok());
+        let most = if tenant.is_some() { MAX_TENANTS_SCOPE_BYTES } else { MAX_SCOPE_BYTES };
+        let poll = poll.filter(|poll| poll.schema >= SCHEMA && scope_bytes(poll) <= most).ok_or(MALFORMED)?;
+        let slot = slot.filter(|_| poll.inventory.is_some());
+        Ok((poll, slot))
+    }
+
+    /// A large answer waits for a slot, and is then worked out again, since the policy may have changed.
+    async fn admit(
+        &self,
+        tenant: &Tenant,
+        question: &Question,
+        draft: Result<Draft, Unanswerable>,
+    ) -> Result<(Draft, Option<Slot>), Refusal> {
+        let draft = draft.map_err(refusal)?;
+        let (poll, bytes) = (&question.poll, draft.bytes());
+        if bytes <= SMALL_BYTES {
+            return Ok((draft, None));
+        }
+        drop(draft);
+        let transfer = match poll.root {
+            Some(_) => Transfer::Update,
+            None if poll.inventory.as_ref().is_some_and(BTreeMap::is_empty) => Transfer::FirstPage,
+            None => Transfer::NextPage,
+        };
+        let slot = self.admission.admit(tenant, transfer, bytes).await.ok_or(BUSY)?;
+        Ok((self.store.delivery.draft(question).map_err(refusal)?, Some(slot)))
+    }
+}
+
+fn refusal(cause: Unanswerable) -> Refusal {
+    match cause {
+        Unanswerable::NotReady => ("not_ready", NOT_READY),
+        Unanswerable::Behind => ("behind", (StatusCode::CONFLICT, "this replica is behind the filter\n")),
+    }
+}
+
+fn scope_bytes(Poll { scope, .. }: &Poll) -> usize {
+    let names = scope.namespaces.iter().flatten().map(String::as_str);
+    names.chain(scope.server.as_ref().map(|id| id.as_str())).map(|name| name.len() + 1).sum()
+}
+
+/// The end of an answer, which keeps the slot until it has been sent. If that takes too long, the connection is closed.
+fn holding(slot: Slot, end: Vec<u8>, connection: Arc<Connection>) -> Bytes {
+    struct End {
+        bytes: Vec<u8>,
+        _unsent: oneshot::Sender<()>,
+    }
+
+    impl AsRef<[u8]> for End {
+        fn as_ref(&self) -> &[u8] {
+            &self.bytes
+        }
+    }
+
+    let (unsent, sent) = oneshot::channel();
+    tokio::spawn(async move {
+        if timeout(LONGEST_TRANSFER, sent).await.is_err() {
+            connection.abort.notify_one();
+        }
+        drop(slot);
+    });
+    Bytes::from_owner(End { bytes: end, _unsent: unsent })
+}

@@ -1,0 +1,169 @@
+//! Combines two versions of a server's policy into one that allows only what both of them allow.
+//!
+//! policy-sync delivers this while it may have missed a change. What the newer version takes away then applies at
+//! once, and what it adds has to wait. Where the exact overlap cannot be expressed, more is refused.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::Serialize;
+use toolgate_policy::rules::{Cover, Forbid, Origin, Permit, Principal, Rule, Rules, Tool};
+use toolgate_policy::{ItemKind, Sessions, Trust};
+
+use super::Closed;
+use super::builder::RulesBuilder;
+use crate::{condition, digest};
+
+/// What the audit log names as the cause of a refusal that neither version has a deny rule for.
+pub const PENDING_CHANGE: &str = "(pending change)";
+
+pub fn sessions(old: &Sessions, new: &Sessions) -> Sessions {
+    let mut both = Sessions::default();
+    let kept = old.iter().filter_map(|session| session.narrowest(new.get(session.name())?));
+    kept.for_each(|session| both.insert(session, |_| ()));
+    both
+}
+
+/// The server is closed if the versions differ in who its callers are, or in who may see it.
+pub fn rules(old: &Rules, new: &Rules) -> Result<Rules, Closed> {
+    if old == new {
+        return Ok(new.clone());
+    }
+    if (&old.team, &old.auth, &old.exposure) != (&new.team, &new.auth, &new.exposure) {
+        return Err(Closed::Absent);
+    }
+    let mut forbids: Vec<_> = old.forbids.iter().chain(&new.forbids).cloned().collect();
+    let mut builder = RulesBuilder::new(Rules {
+        team: new.team.clone(),
+        auth: new.auth.clone(),
+        exposure: new.exposure.clone(),
+        version: old.version.clone(),
+        deny_as_jsonrpc: old.deny_as_jsonrpc,
+        services: common(&old.services, &new.services),
+        origins: both(&old.origins, &new.origins, |old, new| common(old, new)),
+        observe: old.observe && new.observe,
+        default_allow: old.default_allow && new.default_allow,
+        calls_only: old.calls_only && new.calls_only,
+        allowed_methods: common(&old.allowed_methods, &new.allowed_methods),
+        session_required: old.session_required || new.session_required,
+        session_lifetime: both(&old.session_lifetime, &new.session_lifetime, |old, new| *old.min(new)),
+        tools: unchanged(ItemKind::Tool, &old.tools, &new.tools, &mut forbids),
+        prompts: unchanged(ItemKind::Prompt, &old.prompts, &new.prompts, &mut forbids),
+        resources: unchanged(ItemKind::Resource, &old.resources, &new.resources, &mut forbids),
+        permits: Vec::new(),
+        forbids: Vec::new(),
+    })?;
+
+    let mut permits = Vec::new();
+    for (these, others) in [(&old.permits, &new.permits), (&new.permits, &old.permits)] {
+        let mut by_origin = BTreeMap::<_, Vec<_>>::new();
+        others.iter().for_each(|other| by_origin.entry(&other.origin.name).or_default().push(other));
+        for permit in these {
+            let others = by_origin.get(&permit.origin.name).map_or(&[][..], Vec::as_slice);
+            if others.contains(&permit) {
+                permits.push(permit.clone());
+                continue;
+            }
+            let overlap = others.iter().find_map(|other| overlap(permit, other));
+            forbids.extend(for_lost_trust_requirements(permit, overlap.as_ref(), &builder.rules.tools));
+            // A permit keeps its items from the server's default. This copy does that, and allows nothing.
+            let inert =
+                || Permit { when: Some(condition::broken()), ignore_visibility: false, ..permit.clone() };
+            permits.extend(overlap.into_iter().chain(builder.rules.default_allow.then(inert)));
+        }
+    }
+    distinct(permits).try_for_each(|permit| builder.permit(permit, true))?;
+    distinct(forbids).try_for_each(|forbid| builder.forbid(forbid))?;
+    Ok(builder.rules)
+}
+
+/// Keeps the items that both versions declare alike, and forbids the others to everyone.
+fn unchanged<T: Clone + PartialEq>(
+    kind: ItemKind,
+    old: &BTreeMap<String, T>,
+    new: &BTreeMap<String, T>,
+    forbids: &mut Vec<Forbid>,
+) -> BTreeMap<String, T> {
+    let is_same = |name: &String| old.get(name) == new.get(name);
+    let changed = old.keys().chain(new.keys()).filter(|name| !is_same(name));
+    forbids.extend(forbid(Principal::default(), kind, changed.map(String::as_str).collect()));
+    old.iter().filter(|(name, _)| is_same(name)).map(|(name, item)| (name.clone(), item.clone())).collect()
+}
+
+/// What two versions of a permit both give. `None` if they name different callers or have different conditions.
+fn overlap(one: &Permit, other: &Permit) -> Option<Permit> {
+    let cover = |kind| {
+        let (one, other) = (one.cover(kind)?, other.cover(kind)?);
+        Some(Cover {
+            list_only: one.list_only || other.list_only,
+            effects: one.effects.iter().filter(|effect| other.effects.contains(*effect)).collect(),
+            only: both(&one.only, &other.only, |one, other| common(one, other).into()),
+        })
+    };
+    ((&one.to, &one.among, &one.when) == (&other.to, &other.among, &other.when)).then(|| Permit {
+        origin: one.origin.clone(),
+        to: one.to.clone(),
+        among: one.among.clone(),
+        when: one.when.clone(),
+        disabled: one.disabled || other.disabled,
+        expires: both(&one.expires, &other.expires, |one, other| *one.min(other)),
+        max_trust: one.max_trust.min(other.max_trust),
+        // A permit that covers no item of a kind would ignore the visibility of all of them.
+        ignore_visibility: false,
+        tools: cover(ItemKind::Tool),
+        prompts: cover(ItemKind::Prompt),
+        resources: cover(ItemKind::Resource),
+    })
+}
+
+/// A rule can raise the trust that a tool requires, whichever permit allows the call. If such a rule is not
+/// kept, its tool is forbidden to the callers whom the rule was for.
+fn for_lost_trust_requirements(
+    permit: &Permit,
+    kept: Option<&Permit>,
+    tools: &BTreeMap<String, Tool>,
+) -> Vec<Forbid> {
+    fn tool_rules(permit: &Permit) -> &[Rule] {
+        permit.tools.as_ref().and_then(|cover| cover.only.as_deref()).unwrap_or_default()
+    }
+    let effects = |permit: &Permit| permit.tools.as_ref().map(|cover| cover.effects);
+    let applies_alike =
+        |kept: &&Permit| !kept.disabled && kept.expires == permit.expires && effects(kept) == effects(permit);
+    let kept = kept.filter(applies_alike).map(tool_rules).unwrap_or_default();
+    let raises = |rule: &&Rule| rule.trust > tools.get(&*rule.name).map_or(Trust::High, |tool| tool.trust);
+    let lost =
+        tool_rules(permit).iter().filter(raises).filter(|rule| !permit.disabled && !kept.contains(rule));
+    let names: BTreeSet<_> = lost.map(|rule| &*rule.name).collect();
+    permit.to.iter().filter_map(|to| forbid(to.clone(), ItemKind::Tool, names.clone())).collect()
+}
+
+fn forbid(to: Principal, kind: ItemKind, names: BTreeSet<&str>) -> Option<Forbid> {
+    let origin = Origin { name: PENDING_CHANGE.into(), role: None, version: None };
+    let only = Some(names.iter().copied().map(Box::from).collect());
+    (!names.is_empty()).then_some(Forbid {
+        origin,
+        to,
+        kind,
+        list_only: false,
+        only,
+        expires: None,
+        when: None,
+    })
+}
+
+/// Combines two limits, where `None` means no limit.
+fn both<T: Clone>(one: &Option<T>, other: &Option<T>, combine: impl FnOnce(&T, &T) -> T) -> Option<T> {
+    match (one, other) {
+        (Some(one), Some(other)) => Some(combine(one, other)),
+        _ => one.clone().or_else(|| other.clone()),
+    }
+}
+
+fn common<T: Clone + Serialize>(one: &[T], other: &[T]) -> Vec<T> {
+    let other: BTreeSet<_> = other.iter().map(digest).collect();
+    one.iter().filter(|item| other.contains(&digest(item))).cloned().collect()
+}
+
+fn distinct<T: Serialize>(items: Vec<T>) -> impl Iterator<Item = T> {
+    let mut seen = BTreeSet::new();
+    items.into_iter().filter(move |item| seen.insert(digest(item)))
+}

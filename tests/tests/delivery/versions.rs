@@ -1,0 +1,152 @@
+//! The released version beside today's: each pairing of filter and policy-sync, and what that version stored.
+
+use std::path::PathBuf;
+
+use serde_json::{Value, json};
+use toolgate_resources::types::Kind;
+use toolgate_tests::apiserver::{ApiServer, documents};
+use toolgate_tests::envoy::Config;
+use toolgate_tests::manifests::{AS_USER, grant, server, session};
+use toolgate_tests::sync::PolicySync;
+use toolgate_tests::tokens::{Signer, jwks};
+use toolgate_tests::{program, tool, until};
+
+use crate::rig::{Gateway, SESSION, assert_has, condition, reports, watch};
+use crate::who_has_what::toolgate;
+
+const NOTES: &str = "team-a/notes";
+
+fn released(path: &str) -> PathBuf {
+    tool("released/9cd9f87").join(path)
+}
+
+async fn start(program: PathBuf, api: &ApiServer) -> PolicySync {
+    PolicySync::run(program, "127.0.0.1:0".parse().unwrap(), ["--kubeconfig", &api.kubeconfig("admin")]).await
+}
+
+/// The released filter, on the released configuration.
+fn old_filter(replicas: &[std::net::SocketAddr]) -> Config {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let written = std::process::Command::new(released("bin/policy-sync"))
+        .args(["module", "--output"])
+        .arg(file.path())
+        .status();
+    assert!(written.unwrap().success());
+    let config = Config::from_file(released("envoy/envoy.yaml").to_str().unwrap(), replicas);
+    Config { module: std::fs::read(file.path()).unwrap().leak(), ..config }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs `make test-versions`"]
+async fn a_revocation_arrives_in_every_pairing_and_from_mixed_replicas() {
+    let api = ApiServer::start().await;
+    // Enough for several pages, so that a filter may get one from each version.
+    let bulky = (0..8)
+        .map(|n| server(&format!("team-b/s{n}"), json!({"policy": {"policyVersion": "v".repeat(300_000)}})));
+    let own = [server(NOTES, json!({"session": {"required": true}})), grant(NOTES, "g", json!({}))];
+    api.apply_all(&bulky.chain(own).collect::<Vec<_>>()).await;
+    let (old, new) =
+        (start(released("bin/policy-sync"), &api).await, start(program("policy-sync"), &api).await);
+    for (at, replicas) in
+        [&[old.address][..], &[new.address], &[old.address, new.address]].into_iter().enumerate()
+    {
+        for (filter, config) in [("old", old_filter(replicas)), ("new", Config::shipped(replicas))] {
+            let (name, gateway) = (format!("{filter}-{at}"), Gateway::start(config, &[NOTES]).await);
+            for (revoked, outcome) in [(false, "200"), (true, "401 session_revoked")] {
+                api.apply(&session(NOTES, &name, json!({"revoked": revoked}))).await;
+                gateway.comes_to(outcome, NOTES, &[AS_USER, (SESSION, &name)], "read_note").await;
+            }
+            assert!(!gateway.envoy.process.stderr().contains("refused an update"), "{name}");
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs `make test-versions`"]
+async fn each_new_feature_closes_only_its_own_server_on_the_released_filter() {
+    const OTHER: &str = "team-b/wiki";
+    let api = ApiServer::start().await;
+    let plain = [server(OTHER, json!({})), grant(OTHER, "g", json!({}))];
+    api.apply_all(&[&plain[..], &[server(NOTES, json!({})), grant(NOTES, "g", json!({}))]].concat()).await;
+    let sync = watch(&api, "a", &["--write-status"]).await;
+    let gateway = Gateway::start(old_filter(&[sync.address]), &[NOTES, OTHER]).await;
+    let when = |condition: &str| grant(OTHER, "g", json!({"when": condition}));
+    let scopes = json!({"mode": "oauth", "issuerURL": "https://idp.example.test", "audience": "wiki", "jwks": jwks(&[&Signer::new("EdDSA", "k")]), "scopeDefinitions": [{"name": "admin", "implies": ["read"]}]});
+    for (object, named) in [
+        (server(OTHER, json!({"services": ["canary"]})), "spec.services"),
+        (server(OTHER, json!({"allowedOrigins": []})), "spec.allowedOrigins"),
+        (server(OTHER, json!({"auth": scopes})), "spec.auth.scopeDefinitions"),
+        (when("tool.split('_')[0] == 'read'"), "a library function"),
+        (when("now.getMilliseconds() >= 0"), "getMilliseconds"),
+        (when("tool.matches('^.{1,255}$')"), "a long repetition"),
+    ] {
+        gateway.comes_to("200", OTHER, &[AS_USER], "read_note").await;
+        api.apply(&object).await;
+        gateway.comes_to("404 unknown_server", OTHER, &[AS_USER], "read_note").await;
+        gateway.catch_up(&api).await;
+        assert_has(&reports(&api, &plain[0], "Ready False FilterTooOld").await, named);
+        let status = toolgate(&format!("status --policy-sync http://{}", sync.address)).await.1;
+        assert_has(&status, "too old to read 1 server");
+        api.apply_all(&plain).await;
+        reports(&api, &plain[0], "Ready True Ready").await;
+    }
+    assert!(!gateway.envoy.process.stderr().contains("refused an update"));
+
+    api.apply(&session(NOTES, "s", json!({}))).await;
+    let flags = format!("--kubeconfig {} --policy-sync http://{}", api.kubeconfig("admin"), sync.address);
+    let revoked = toolgate(&format!("session revoke -n team-a s --wait --timeout 90s {flags}")).await;
+    assert_eq!(revoked, (0, "revoked team-a/s\nin force in 3 filters\n".to_owned()));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs `make test-versions`"]
+async fn the_released_objects_and_audit_logs_open_unchanged() {
+    let read = |path: &str| documents(&std::fs::read_to_string(released(path)).unwrap());
+    let api = ApiServer::bare().await;
+    let crds =
+        Kind::ALL.map(|kind| read(&format!("chart/crds/{}", toolgate_resources::crds::file_name(kind))));
+    api.install(&crds.concat()).await;
+    let examples = ["payments/policy", "two-teams/cluster", "two-teams/finance", "two-teams/support"];
+    let mut objects: Vec<_> =
+        examples.iter().flat_map(|name| read(&format!("examples/{name}.yaml"))).collect();
+    objects.extend([server(NOTES, json!({})), grant(NOTES, "g", json!({}))]);
+    api.apply_all(&objects).await;
+
+    let kubeconfig = api.kubeconfig("admin");
+    let flags = ["--kubeconfig", &kubeconfig, "--write-status"];
+    let stored = async || {
+        let mut all = Vec::new();
+        for object in &objects {
+            all.push((condition(&api, object).await["reason"].take(), api.get(object).await["spec"].take()));
+        }
+        all
+    };
+    let old = PolicySync::run(released("bin/policy-sync"), "127.0.0.1:0".parse().unwrap(), flags).await;
+    let (before, gateway) = (stored().await, Gateway::start(old_filter(&[old.address]), &[NOTES]).await);
+    old.delivered().await;
+    gateway
+        .answers(&[
+            (NOTES, &[AS_USER], "read_note", "200"),
+            (NOTES, &[AS_USER], "drop_notes", "403 side_effect_not_allowed"),
+        ])
+        .await;
+    until("both calls are in the audit log", async || gateway.envoy.audit().len() == 2).await;
+    drop(old);
+
+    let upgrade = std::process::Command::new(program("policy-sync"))
+        .args(["crds", "--apply", "--kubeconfig", &kubeconfig])
+        .output();
+    assert!(upgrade.unwrap().status.success());
+    for object in &objects {
+        api.patch_status(object, json!({"conditions": null})).await;
+    }
+    let _new = PolicySync::start(flags).await;
+    assert_eq!(stored().await, before);
+
+    let log = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(log.path(), gateway.envoy.process.stdout()).unwrap();
+    let (code, printed) =
+        toolgate(&format!("replay {} -A --kubeconfig {kubeconfig} -o json", log.path().display())).await;
+    let report: Value = serde_json::Deserializer::from_str(&printed).into_iter().next().unwrap().unwrap();
+    assert_eq!((code, &report["counts"]["same"]), (0, &json!(2)), "{printed}");
+}

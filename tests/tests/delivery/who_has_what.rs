@@ -1,0 +1,80 @@
+//! `toolgate status` and `toolgate session revoke --wait`, with two replicas and two proxies.
+
+use rustix::process::Signal;
+use serde_json::{Value, json};
+use tokio::process::Command;
+use toolgate_tests::apiserver::ApiServer;
+use toolgate_tests::envoy::Config;
+use toolgate_tests::manifests::{AS_USER, grant, server, session};
+use toolgate_tests::{program, until};
+
+use crate::rig::{Gateway, SESSION, assert_has, watch};
+
+const NOTES: &str = "team-a/notes";
+
+/// The exit code, and all that was printed.
+pub async fn toolgate(line: &str) -> (i32, String) {
+    let output = Command::new(program("toolgate"))
+        .args(line.split_whitespace())
+        .env("KUBECONFIG", "/dev/null")
+        .output();
+    let output = output.await.unwrap();
+    (output.status.code().unwrap(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_revocation_is_confirmed_by_every_filter_or_the_proxy_that_lacks_it_is_named() {
+    let api = ApiServer::start().await;
+    let sessions = ["s1", "s2", "s3"].map(|name| session(NOTES, name, json!({})));
+    api.apply_all(&[&[server(NOTES, json!({})), grant(NOTES, "g", json!({}))], &sessions[..]].concat()).await;
+    let (first, mut second) = (watch(&api, "a", &[]).await, watch(&api, "b", &[]).await);
+    let gateway = async |node: &str| {
+        let mut config = Config::shipped(&[first.address, second.address]);
+        config.json["node"] = json!({"id": node, "cluster": "gateways"});
+        Gateway::start(config, &[NOTES]).await
+    };
+    let (east, mut west) = (gateway("east").await, gateway("west\u{1b}[31m").await);
+    let replicas = format!("--policy-sync http://{} --policy-sync http://{}", first.address, second.address);
+    let status = async |flags: &str| toolgate(&format!("status {replicas} {flags}")).await;
+    let revoke = async |flags: &str| {
+        toolgate(&format!(
+            "session revoke -n team-a --kubeconfig {} --wait {replicas} {flags}",
+            api.kubeconfig("admin")
+        ))
+        .await
+    };
+    let all_current =
+        (0, "6 of 6 filters with the current policy, on 2 replicas of policy-sync\n".to_owned());
+    until("every filter is current", async || status("").await == all_current).await;
+
+    assert_eq!(
+        revoke("s1 --timeout 90s").await,
+        (0, "revoked team-a/s1\nin force in 6 filters\n".to_owned())
+    );
+    for gateway in [&east, &west].repeat(8) {
+        gateway.answers(&[(NOTES, &[AS_USER, (SESSION, "s1")], "read_note", "401 session_revoked")]).await;
+    }
+
+    west.envoy.process.signal(Signal::STOP);
+    let (code, printed) = revoke("s2 --timeout 3s").await;
+    assert_eq!(code, 1, "{printed}");
+    assert_has(&printed, "not in force on west");
+    assert!(!printed.contains('\u{1b}'));
+    until("only the stopped proxy is listed", async || {
+        let (code, printed) = status("-o json").await;
+        let summary: Value = printed.parse().unwrap();
+        assert!(code == 1 && summary["filters"] == 6, "{printed}");
+        summary["current"] == 3 && summary["proxies"][0]["proxy"].as_str().unwrap().starts_with("west")
+    })
+    .await;
+    west.envoy.process.signal(Signal::CONT);
+    until("every filter is current again", async || status("").await == all_current).await;
+
+    // A proxy that has stopped holds nothing up. At worst, it stopped between two polls and is soon forgotten.
+    west.envoy.process.kill();
+    assert_eq!(revoke("s3 --timeout 90s").await.0, 0);
+    second.process.kill();
+    let (code, printed) = revoke("s3 --timeout 1s").await;
+    assert_eq!(code, 1);
+    assert_has(&printed, &format!("some filters may be missing here: http://{}", second.address));
+}
