@@ -103,6 +103,12 @@ static_resources:
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.rbac.v3.RBAC
 
+                  # Turns a server's redirect into an error. A client that followed it would go round toolgate.
+                  - name: toolgate.redirects
+                    disabled: true
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.custom_response.v3.CustomResponse
+
                   # Keep this just before toolgate. It makes Envoy work out the route, so that toolgate sees
                   # the current one even if an earlier filter has changed it.
                   - name: envoy.filters.http.cors
@@ -159,12 +165,6 @@ static_resources:
                                   name: skip
                                   typed_config:
                                     "@type": type.googleapis.com/envoy.extensions.filters.common.matcher.action.v3.SkipFilter
-
-                  # Turns a server's redirect into an error. A client that followed it would go round toolgate.
-                  - name: toolgate.redirects
-                    disabled: true
-                    typed_config:
-                      "@type": type.googleapis.com/envoy.extensions.filters.http.custom_response.v3.CustomResponse
 
                   # The route guard. Envoy chooses the route again after a filter changes a header, so this
                   # refuses a request that is no longer going where toolgate saw it going. Keep it last.

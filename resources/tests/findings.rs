@@ -332,3 +332,30 @@ fn each_restriction_that_has_become_wider_is_noted() {
     let private = json!({"mcpResources": [{"name": "hr", "uri": "db://hr/{id}", "visibility": "private", "owner": "u"}]});
     assert_told("note", &[server(private)], "spec.mcpResources[0].visibility: wider");
 }
+
+#[test]
+fn a_condition_or_a_prompts_name_that_cannot_work_on_this_server_is_a_warning() {
+    let deny = |when: &str| policy(json!({"deny": [{"actions": ["call_tool"], "when": when}]}));
+    let notes = server(json!({"prompts": [{"name": "greeting"}], "auth": {"rolesHeader": "x-roles"}}));
+    for (object, expected) in [
+        (deny("'contractors' in caller.groups"), "spec.deny[0].when: caller.groups is always empty"),
+        (deny("has(caller.claims.guest)"), "spec.deny[0].when: callers have no scopes or claims"),
+        (deny("'guest' in caller.roles"), ""),
+        (deny("false"), "spec.deny[0].when: never holds"),
+        (
+            grant("g", json!({"when": "tool in ['read_note', 'drop_note']"})),
+            "spec.when: the server declares no tool `drop_note`",
+        ),
+        (grant("g", json!({"when": "tool == 'greeting' || tool != 'db://hr'"})), ""),
+        (
+            grant("g", json!({"promptRules": [rule("greting", "deny")]})),
+            "spec.promptRules[0].name: the server declares no prompt",
+        ),
+        (
+            grant("g", json!({"toolRules": [rule("drop_notes", "deny")], "covers": null})),
+            "spec.toolRules: this grant also allows all prompts",
+        ),
+    ] {
+        assert_told("warning", &[notes.clone(), object], expected);
+    }
+}

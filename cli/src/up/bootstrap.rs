@@ -18,8 +18,9 @@ const MANAGER: &str = "/static_resources/listeners/0/filter_chains/0/filters/0/t
 
 /// The settings that the shipped route has for [`REDIRECTS`], with advice that fits `up`.
 pub fn redirect_settings() -> anyhow::Result<Value> {
-    let config: Value =
-        serde_saphyr::from_str(&SHIPPED.replace("Correct the route.", "Put that URL in --upstream."))?;
+    let config: Value = serde_saphyr::from_str(
+        &SHIPPED.replace("Correct the route.", "If its MCP endpoint is there, correct --upstream."),
+    )?;
     let place =
         format!("{MANAGER}/route_config/virtual_hosts/0/routes/0/typed_per_filter_config/{REDIRECTS}");
     config.pointer(&place).cloned().with_context(|| format!("envoy.yaml has no {place}"))
@@ -70,7 +71,7 @@ impl Bootstrap<'_> {
                 json!({"route_config_name": super::routes::NAME, "config_source": {"path_config_source": {"path": self.routes}}}),
             ),
             (
-                &format!("{MANAGER}/http_filters/2/typed_config/config/vm_config/code/local"),
+                &format!("{MANAGER}/http_filters/3/typed_config/config/vm_config/code/local"),
                 "filename",
                 json!(module),
             ),

@@ -78,10 +78,15 @@ impl Flags {
             let (secret, usage) = match (header, token_url, client_id, scope.or(resource)) {
                 (None, None, None, None) => (secret.into_authorization(), Usage::Header(AUTHORIZATION)),
                 (Some(header), None, None, None) => {
-                    let header = HeaderName::try_from(header).ok().filter(|header| header != HOST);
+                    let header = HeaderName::try_from(header).ok().filter(|header| {
+                        header != HOST
+                            && !["mcp-", "x-mcp-"].iter().any(|own| header.as_str().starts_with(own))
+                    });
                     (
                         secret,
-                        Usage::Header(header.context("--upstream-secret-header is not a header's name")?),
+                        Usage::Header(header.context(
+                            "--upstream-secret-header must name a header, and not Host or one of MCP's",
+                        )?),
                     )
                 }
                 (None, Some(token_url), Some(client_id), _) => {

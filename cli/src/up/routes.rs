@@ -127,7 +127,7 @@ impl<'a> Routes<'a> {
                 ));
                 routes.extend(self.routes_of(served, host, declared));
                 if served.spec.auth.mode == AuthMode::OAuth {
-                    root_metadata.push(route(served, host, "path", METADATA_PREFIX, METADATA_PREFIX));
+                    root_metadata.push(route(served, host, METADATA_PREFIX, METADATA_PREFIX));
                 }
             }
         }
@@ -167,19 +167,10 @@ impl<'a> Routes<'a> {
 
     fn routes_of(&self, served: &Served<'_>, host: Option<&str>, declared: &[String]) -> Vec<Value> {
         let (path, url) = (&served.path, &served.upstream.url);
-        let under = format!("{}/", url.path().trim_end_matches('/'));
         let target = &url[Position::BeforePath..Position::AfterQuery];
-        let mut routes = vec![route(served, host, "path", if path.is_empty() { "/" } else { path }, target)];
-        // Paths under the server's go on too, unless they could reach another server by this one's policy.
-        let shields_another = |other: &Upstream| {
-            other.url != *url && other.url.origin() == url.origin() && other.url.path().starts_with(&under)
-        };
-        // A credential, or a key in the query, is for the MCP endpoint and for nothing else on its host.
-        if url.query().is_some() || self.credentials.contains_key(&served.upstream.cluster_name()) {
-            routes.push(route(served, host, "path", &format!("{path}/"), target));
-        } else if !self.upstreams.iter().any(shields_another) {
-            routes.push(route(served, host, "prefix", &format!("{path}/"), &under));
-        }
+        // Paths under the upstream's are not served, since another MCP server may be there.
+        let paths = [if path.is_empty() { "/".to_owned() } else { path.clone() }, format!("{path}/")];
+        let mut routes: Vec<_> = paths.iter().map(|path| route(served, host, path, target)).collect();
         // A client's query could override the upstream's, as with `?read_only=true`.
         for members in routes.iter_mut().filter_map(Value::as_object_mut).filter(|_| url.query().is_some()) {
             let filters = json!({admission::FILTER: self.admission.rules(declared, true)});
@@ -187,7 +178,7 @@ impl<'a> Routes<'a> {
         }
         if served.spec.auth.mode == AuthMode::OAuth {
             let metadata = format!("{METADATA_PREFIX}{path}");
-            routes.insert(0, route(served, host, "path", &metadata, &metadata));
+            routes.insert(0, route(served, host, &metadata, &metadata));
         }
         routes.splice(..0, message_endpoints(served, host));
         routes
@@ -204,22 +195,33 @@ fn declared_hosts(catalog: &Catalog) -> Vec<String> {
     hosts.flatten().collect::<BTreeSet<_>>().into_iter().collect()
 }
 
-/// An HTTP+SSE server tells its clients to post to a path of its own, which the SDKs put at or beside `/sse`. The
-/// filter puts that path under the server's, so that two servers never share one.
+/// An HTTP+SSE server tells its clients to post to a path of its own. The SDKs put that at, under or beside the
+/// stream's path, or at the root. The filter puts it under the server's path, so that two servers never share one.
 fn message_endpoints(served: &Served<'_>, host: Option<&str>) -> Vec<Value> {
-    let Some(parent) = served.upstream.url.path().strip_suffix("/sse") else { return Vec::new() };
-    ["/sse", "/message", "/messages", "/messages/"]
-        .map(|name| format!("{parent}{name}"))
-        .map(|path| route(served, host, "path", &format!("{}{path}", served.path), &path))
-        .into()
+    let own = served.upstream.url.path().trim_end_matches('/');
+    let folders = [own, own.rsplit_once('/').unwrap_or_default().0, "", "/mcp"];
+    let names = |folder| ["/message", "/messages", "/messages/"].map(|name| format!("{folder}{name}"));
+    let paths: BTreeSet<_> = folders.into_iter().flat_map(names).chain([own.to_owned()]).collect();
+    // The filter lets such a request through only with the tag that it gave to this server's endpoint.
+    let in_a_session = [
+        json!({"name": ":method", "string_match": {"exact": "POST"}}),
+        json!({"name": ":path", "string_match": {"safe_regex": {"regex": "(?i)[^?]*[?](.*&)?session_?id=.*"}}}),
+    ];
+    let endpoint = |path: String| {
+        let mut route = route(served, host, &format!("{}{path}", served.path), &path);
+        let headers = route.pointer_mut("/match/headers").and_then(Value::as_array_mut);
+        headers.into_iter().for_each(|headers| headers.extend(in_a_session.clone()));
+        route
+    };
+    paths.into_iter().filter(|path| !path.is_empty()).map(endpoint).collect()
 }
 
-fn route(served: &Served<'_>, host: Option<&str>, how: &str, path: &str, rewritten: &str) -> Value {
+fn route(served: &Served<'_>, host: Option<&str>, path: &str, rewritten: &str) -> Value {
     let upstream = served.upstream;
     // Many servers refuse any Host or Origin but their own. Ours have been checked by now.
     let authority = &upstream.url[Position::BeforeHost..Position::AfterPort];
     json!({
-        "match": {how: path, "headers": host.map(is_for_host).as_slice()},
+        "match": {"path": path, "headers": host.map(is_for_host).as_slice()},
         "route": {"cluster": upstream.cluster_name(), "prefix_rewrite": rewritten, "timeout": "0s", "host_rewrite_literal": authority},
         "request_headers_to_remove": ["origin"],
         "metadata": {"filter_metadata": {"toolgate": {"server": served.id, "endpointPrefix": served.path}}},

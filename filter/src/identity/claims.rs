@@ -155,9 +155,9 @@ fn text(value: &Value) -> Option<String> {
     }
 }
 
-/// Whether one string may hold several names, as `a,b` and `[a, b]` do. An LDAP name has commas too, but is one name.
+/// Whether one string may hold several names, as `a,b`, `a;b` and `[a, b]` do. An LDAP name has commas too, but is one name.
 fn may_be_a_list(text: &str) -> bool {
-    text.starts_with('[') || text.contains(',') && !text.contains('=')
+    text.starts_with('[') || text.contains([',', ';']) && !text.contains('=')
 }
 
 /// The claims that the token says it lacks: in OpenID Connect's `_claim_names`, or in Entra's `hasgroups`.

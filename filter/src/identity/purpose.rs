@@ -38,7 +38,11 @@ pub(super) fn check(header: &Map<String, Value>, claims: &Map<String, Value>) ->
         return Err("The token's header (typ) says that it is not an access token.");
     }
     if claims.get("token_use").filter(given).is_some_and(|kind| !is_among(&ACCESS, kind))
-        || KIND_CLAIMS.iter().filter_map(|name| claims.get(*name)).any(|kind| is_among(&OTHER_KINDS, kind))
+        || KIND_CLAIMS
+            .iter()
+            .filter_map(|name| claims.get(*name))
+            .flat_map(|kinds| kinds.as_array().map_or(std::slice::from_ref(kinds), Vec::as_slice))
+            .any(|kind| is_among(&OTHER_KINDS, kind))
     {
         return Err("A claim such as typ or token_use says that the token is not an access token.");
     }

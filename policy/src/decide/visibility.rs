@@ -3,13 +3,16 @@
 
 use super::{Evaluator, Question, require};
 use crate::condition::Truth;
+use crate::glob::glob_matches;
 use crate::rules::{Exposure, Permit};
 use crate::{Assume, Item, ItemKind, Reason, Visibility};
 
 impl<'a> Evaluator<'a> {
     pub(super) fn visible(&self, question: &Question<'_>) -> Result<(), Reason> {
         let admitted = match question.item {
-            Item::Tool(_) | Item::Prompt(_) => self.admits(self.exposure(question)),
+            Item::Tool(_) | Item::Prompt(_) => {
+                self.admits(self.exposure(question)) && self.hiding_exposure(question).is_none()
+            }
             Item::Resource(_) | Item::Template(_) => self.admits_resource(question),
         };
         let sees_it = |permit: &Permit| match self.test(&permit.when, question) {
@@ -81,15 +84,32 @@ impl<'a> Evaluator<'a> {
     }
 
     /// The most specific declaration decides. But the caller must also be allowed to see every declared
-    /// template that expands to the URI, and every declared resource that the server could resolve it to. This
+    /// template that expands to the URI, and every declared resource that the server could resolve it to. The
+    /// same holds for a tool or prompt that is not declared, and the declared names with a `*` that fit it. This
     /// finds one that the caller may not see.
     pub(super) fn hiding_exposure(
         &self,
         Question { item, target, .. }: &Question<'_>,
     ) -> Option<&'a Exposure> {
         let rules = self.server.rules();
-        if item.kind() != ItemKind::Resource || rules.resources.contains_key(item.name()) {
-            return None;
+        let hides = |pattern: &str, exposure| {
+            pattern.contains('*') && glob_matches(pattern, item.name()) && !self.admits(exposure)
+        };
+        match item.kind() {
+            ItemKind::Tool if !rules.tools.contains_key(item.name()) => {
+                return rules
+                    .tools
+                    .iter()
+                    .find_map(|(name, tool)| hides(name, &tool.exposure).then_some(&tool.exposure));
+            }
+            ItemKind::Prompt if !rules.prompts.contains_key(item.name()) => {
+                return rules
+                    .prompts
+                    .iter()
+                    .find_map(|(name, exposure)| hides(name, exposure).then_some(exposure));
+            }
+            ItemKind::Resource if !rules.resources.contains_key(item.name()) => {}
+            _ => return None,
         }
         let could_be_it = self.server.guarded_resources.iter().filter(|(pattern, spellings)| {
             spellings.iter().any(|spelling| target.forbidden_by(spelling)) && !target.lies_under(pattern)

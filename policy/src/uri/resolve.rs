@@ -12,6 +12,14 @@ use percent_encoding::percent_decode_str;
 const MAX_ENCODINGS: usize = 3;
 const WEB_PORTS: [(&str, u16); 5] =
     [("http:", 80), ("ws:", 80), ("https:", 443), ("wss:", 443), ("ftp:", 21)];
+/// Schemes that reach the same resources as another.
+const SYNONYMS: [(&str, &str); 5] = [
+    ("https:", "http:"),
+    ("wss:", "ws:"),
+    ("postgresql:", "postgres:"),
+    ("rediss:", "redis:"),
+    ("s3a:", "s3:"),
+];
 const LOCALHOST: &str = "localhost";
 
 /// A URI as leniently as common parsers read it: decoded, trimmed, without tabs or line breaks, with `\` for
@@ -41,6 +49,10 @@ impl Resolved {
         let (scheme, rest) = decoded.split_at(decoded.find(':').map_or(0, |colon| colon + 1));
         let scheme = scheme.to_ascii_lowercase();
         let web_port = WEB_PORTS.into_iter().find(|(web, _)| *web == scheme).map(|(_, port)| port);
+        let synonym = SYNONYMS.into_iter().find(|(other, _)| *other == scheme);
+        let scheme = synonym.map_or(scheme, |(_, usual)| usual.to_owned());
+        let on_a_drive = with_plain_drive(rest).filter(|_| scheme == "file:");
+        let rest = on_a_drive.as_deref().unwrap_or(rest);
         let climbs =
             !settled || rest.split(['/', '?', '#', ';']).any(|segment| matches!(segment, "." | ".."));
 
@@ -152,6 +164,22 @@ pub(super) fn readings(uri: &str, resolved: &Resolved) -> Vec<String> {
             forms.extend(Resolved::of(&format!("{scheme}://{host}{path}")).forms());
         }
     }
+    // A server may take a bare path for a file's, and the first word after the scheme for a host.
+    match (&*resolved.scheme, &resolved.authority) {
+        ("", _) if resolved.rest.starts_with('/') => {
+            forms.extend(Resolved::of(&format!("file:{}", uri.trim())).forms())
+        }
+        (scheme, None) if !scheme.is_empty() => {
+            forms.extend(Resolved::of(&format!("{scheme}//{}", resolved.rest)).forms())
+        }
+        _ => {}
+    }
+    // It may also drop the parameters of each segment, which follow a semicolon.
+    let without_parameters = |form: &String| {
+        let segments = form.split('/').map(|segment| segment.split(';').next().unwrap_or_default());
+        form.contains(';').then(|| segments.collect::<Vec<_>>().join("/"))
+    };
+    forms.extend(forms.iter().filter_map(without_parameters).collect::<Vec<_>>());
     let mut all = vec![uri.to_owned()];
     for form in forms {
         let bare = form.split(['?', '#']).next().unwrap_or_default().trim_end_matches('/');
@@ -181,6 +209,15 @@ impl Authority {
     fn written_port(&self) -> String {
         self.port.map(|port| format!(":{port}")).unwrap_or_default()
     }
+}
+
+/// A path that starts with a Windows drive, as `///c:/` however that was written.
+fn with_plain_drive(path: &str) -> Option<String> {
+    let mut chars = path.trim_start_matches('/').chars();
+    let drive = chars.next().filter(char::is_ascii_alphabetic)?.to_ascii_lowercase();
+    let rest =
+        chars.as_str().strip_prefix([':', '|']).filter(|rest| rest.is_empty() || rest.starts_with('/'))?;
+    Some(format!("///{drive}:{rest}"))
 }
 
 /// Also says whether every layer of encoding was undone.

@@ -134,7 +134,7 @@ fn instead_of(name: &str) -> String {
         }
         "uint" => "write int()",
         "bytes" => "use a string",
-        "type" => "leave the test out, since a value of the wrong type makes the condition fail",
+        "type" => r#"use an operation that only that type has: x.startsWith("") fails unless x is a string"#,
         "length" | "len" => "write size()",
         _ if name.to_ascii_lowercase().contains("cidr") || name.contains("IP") || name.starts_with("ip") => {
             r#"to test an address, write cidr("10.0.0.0/8").containsIP(source.ip)"#

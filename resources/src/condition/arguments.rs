@@ -7,9 +7,14 @@ use toolgate_policy::condition::{Condition, Expr, Function, Library, OptionalFun
 /// The top-level arguments that a condition names literally, as in `arguments.x`, `arguments["x"]`,
 /// `arguments.?x`, `has(arguments.x)` and `"x" in arguments`.
 pub fn argument_names(condition: &Condition) -> BTreeSet<String> {
-    let (mut names, mut pending) = (BTreeSet::new(), vec![&condition.expr]);
-    while let Some(expr) = pending.pop() {
-        names.extend(named_by(expr).map(str::to_owned));
+    parts(&condition.expr).filter_map(named_by).map(str::to_owned).collect()
+}
+
+/// An expression and all that is in it.
+pub(crate) fn parts(whole: &Expr) -> impl Iterator<Item = &Expr> {
+    let mut pending = vec![whole];
+    std::iter::from_fn(move || {
+        let expr = pending.pop()?;
         match expr {
             Expr::List(operands) | Expr::Call(_, operands) | Expr::Library(_, operands) => {
                 pending.extend(operands)
@@ -28,8 +33,8 @@ pub fn argument_names(condition: &Condition) -> BTreeSet<String> {
             | Expr::Variable(_)
             | Expr::Local(_) => {}
         }
-    }
-    names
+        Some(expr)
+    })
 }
 
 fn named_by(expr: &Expr) -> Option<&str> {

@@ -225,7 +225,12 @@ impl<'a> Scanner<'a> {
             if ["[", "&&", "~~"].iter().any(|start| self.rest.starts_with(start)) {
                 return Err(DOUBLED.to_owned());
             }
-            let Some(low) = self.member()? else { continue };
+            let Some(low) = self.member()? else {
+                if self.rest.starts_with('-') && !self.rest.starts_with("-]") {
+                    return Err(DOUBLED.to_owned());
+                }
+                continue;
+            };
             let is_range = !self.rest.starts_with("-]") && self.skip("-");
             if is_range && self.rest.starts_with('-') {
                 return Err(DOUBLED.to_owned());

@@ -35,7 +35,7 @@ pub fn rules(catalog: &Catalog, id: &ServerId) -> Result<Rules, Closed> {
     for object in catalog.attached(id) {
         match &object.spec {
             Spec::Grant(grant) => grants::render(object, grant, spec, &mut builder)?,
-            Spec::Policy(policy) => roles::render(catalog, object, policy, &mut builder)?,
+            Spec::Policy(policy) => roles::render(catalog, object, policy, spec, &mut builder)?,
             _ => {}
         }
     }

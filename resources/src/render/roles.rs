@@ -11,7 +11,7 @@ use crate::catalog::Catalog;
 use crate::object::{Key, Object, Spec};
 use crate::types::{
     ClusterHolding, HintFilter, Holders, IGNORE_VISIBILITY, Kind, MCP_RUNTIME_GROUP, Names, PolicySpec,
-    RoleAction, RoleSpec, TOOLHIVE_GROUP,
+    Resource, RoleAction, RoleSpec, ServerSpec, TOOLHIVE_GROUP,
 };
 
 pub const BUILT_IN: [&str; 7] =
@@ -138,10 +138,11 @@ pub(super) fn render(
     catalog: &Catalog,
     object: &Object,
     policy: &PolicySpec,
+    server: &ServerSpec,
     builder: &mut RulesBuilder,
 ) -> Result<(), Closed> {
     let key = &object.key;
-    forbids(key, policy).try_for_each(|forbid| builder.forbid(forbid))?;
+    forbids(key, policy, server).try_for_each(|forbid| builder.forbid(forbid))?;
     let sound = object.is_sound()
         && policy.bindings.iter().all(|binding| find(catalog, &binding.role_ref.name).is_some());
     for binding in &policy.bindings {
@@ -215,16 +216,20 @@ fn principals<'a>(from: impl Iterator<Item = &'a Holders>) -> Box<[Principal]> {
     from.filter_map(Holders::principal).collect::<BTreeSet<_>>().into_iter().collect()
 }
 
-fn forbids(key: &Key, policy: &PolicySpec) -> impl Iterator<Item = Forbid> {
+fn forbids(key: &Key, policy: &PolicySpec, server: &ServerSpec) -> impl Iterator<Item = Forbid> {
     policy.deny.iter().flat_map(move |deny| {
         RoleAction::ALL.into_iter().filter(|action| deny.actions.contains(action)).filter_map(move |action| {
             let names = deny.names.of(action.kind());
+            // A deny may give a declared resource's name in place of its URI.
+            let declared = server.mcp_resources.iter().filter(|_| action.kind() == ItemKind::Resource);
+            let named = declared.filter(|resource| names.iter().any(|name| resource.is_denied_by_name(name)));
+            let all = names.iter().map(String::as_str).chain(named.map(Resource::pattern));
             (!names.is_empty() || deny.names == Names::default()).then(|| Forbid {
                 origin: origin(key, None),
                 to: Principal::default(),
                 kind: action.kind(),
                 list_only: action.only_lists(),
-                only: (!names.is_empty()).then(|| names.iter().map(|name| name.as_str().into()).collect()),
+                only: (!names.is_empty()).then(|| all.map(Box::from).collect()),
                 expires: None,
                 when: deny.when.as_ref().map(|when| when.condition.clone()),
             })

@@ -105,7 +105,7 @@ fn obstacle(
     }
 }
 
-/// A grant that names the tools it allows still allows every prompt and resource, which surprises people.
+/// A grant that names the tools that it allows or denies still allows every prompt and resource, which surprises people.
 fn other_kinds(
     grant: &GrantSpec,
     rules: &[NamedRule<'_>],
@@ -113,7 +113,12 @@ fn other_kinds(
     reaches_a_tool: bool,
     problems: &mut Problems,
 ) {
-    let Some(first) = rules.iter().find(|rule| rule.decision == Verdict::Allow) else { return };
+    let Some(first) = rules.iter().find(|rule| rule.decision == Verdict::Allow).or(rules
+        .first()
+        .filter(|rule| rule.kind == ItemKind::Tool && server.policy.default_decision == Verdict::Deny))
+    else {
+        return;
+    };
     let reads = grant.allowed_side_effects.contains(&SideEffect::Read)
         && set(&server.policy.enforce_on) != Some("call_tool");
     let is_open = |kind: &ItemKind| match kind {

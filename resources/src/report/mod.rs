@@ -2,6 +2,7 @@
 //! status and `toolgate check` show them.
 
 mod arguments;
+mod conditions;
 mod grant;
 mod names;
 mod overruled;
@@ -53,6 +54,7 @@ pub fn of(catalog: &Catalog, object: &Object, now: Millis) -> Report {
     if let Some(server) = server {
         names::check(&rules, server, &mut problems);
         arguments::check(&object.spec, server, &mut problems);
+        conditions::check(&object.spec, server, &mut problems);
     }
     let (mut off, mut end) = (None, None);
     match &object.spec {

@@ -14,6 +14,7 @@ const MOST_PATTERNS: usize = 64;
 
 pub(super) fn check(rules: &[NamedRule<'_>], server: &ServerSpec, problems: &mut Problems) {
     let tools = || server.tools.iter().map(|tool| tool.name.as_str());
+    let prompts = || server.prompts.iter().map(|prompt| prompt.name.as_str());
     let mut patterns = 0;
     for NamedRule { name_field: field, kind, name, decision, .. } in rules {
         let is_pattern = name.contains('*');
@@ -36,6 +37,13 @@ pub(super) fn check(rules: &[NamedRule<'_>], server: &ServerSpec, problems: &mut
             (ItemKind::Tool, _) => {
                 let hint = suggestion(name, tools().filter(|_| problems.0.len() < MOST_HINTS));
                 problems.warn(field, format_args!("the server declares no tool `{name}`{hint}"));
+            }
+            // Prompts need not be declared, so only a name that is close to a declared one is reported.
+            (ItemKind::Prompt, _) if prompts().all(|prompt| prompt != *name) && problems.0.len() < MOST_HINTS => {
+                let hint = suggestion(name, prompts());
+                if !hint.is_empty() && !is_pattern {
+                    problems.warn(field, format_args!("the server declares no prompt `{name}`{hint}"));
+                }
             }
             (ItemKind::Resource, Verdict::Allow) => literal_uri(name, field, rules, problems),
             _ => {}

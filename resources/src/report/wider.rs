@@ -13,6 +13,14 @@ pub(super) fn of_rules(spec: &Spec, rules: &[NamedRule<'_>], server: &ServerSpec
     let denies = || rules.iter().filter(|rule| rule.decision == Verdict::Deny);
     for NamedRule { name_field, kind, name, .. } in denies() {
         let change = match kind {
+            ItemKind::Resource
+                if server
+                    .mcp_resources
+                    .iter()
+                    .any(|one| one.pattern() != *name && one.is_denied_by_name(name)) =>
+            {
+                Some(format!("`{name}` covers the declared resources that have such a name"))
+            }
             ItemKind::Resource => of_uri(name),
             _ => name.contains('*').then(|| format!("the * in `{name}` is a wildcard")),
         };
@@ -49,6 +57,16 @@ pub(super) fn of_rules(spec: &Spec, rules: &[NamedRule<'_>], server: &ServerSpec
 }
 
 pub(super) fn of_server(server: &ServerSpec, problems: &mut Problems) {
+    let tools = server.tools.iter().enumerate().map(|(at, tool)| ("tools", at, &tool.name, &tool.details));
+    let prompts = server.prompts.iter().enumerate().map(|(at, one)| ("prompts", at, &one.name, &one.details));
+    for (list, at, name, details) in tools.chain(prompts) {
+        if name.contains('*') && details.visibility.is_some_and(|to| to != Visibility::Public) {
+            problems.note(
+                format_args!("spec.{list}[{at}].visibility"),
+                format_args!("{SINCE}: the * in `{name}` is a wildcard"),
+            );
+        }
+    }
     for (at, resource) in server.mcp_resources.iter().enumerate() {
         let is_guarded = resource.details.visibility.is_some_and(|to| to != Visibility::Public);
         if let Some(change) = of_uri(resource.pattern()).filter(|_| is_guarded) {

@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use toolgate_policy::{ItemKind, SideEffect, Trust};
 
-use super::server::ServerSpec;
+use super::server::{Resource, ServerSpec};
 use super::workload::SecretKey;
 use super::{Time, Verdict, When};
 
@@ -125,10 +125,16 @@ pub struct ResourceRule {
 impl ResourceRule {
     /// The URI patterns that the rule is about. A name may stand for several of the server's resources.
     pub(crate) fn patterns<'a>(&'a self, server: &'a ServerSpec) -> Vec<&'a str> {
-        let declared =
-            server.mcp_resources.iter().filter(|resource| Some(&resource.name) == self.name.as_ref());
-        let mut patterns: Vec<_> = declared.map(|resource| resource.pattern()).collect();
-        let undeclared = self.name.as_deref().filter(|_| patterns.is_empty());
+        let is_named = |resource: &&Resource| match (&self.name, self.decision) {
+            (Some(name), Verdict::Deny) => *name == resource.name || resource.is_denied_by_name(name),
+            (name, _) => name.as_ref() == Some(&resource.name),
+        };
+        let mut patterns: Vec<_> =
+            server.mcp_resources.iter().filter(is_named).map(Resource::pattern).collect();
+        let undeclared = self
+            .name
+            .as_deref()
+            .filter(|name| patterns.is_empty() || self.decision == Verdict::Deny && name.contains('*'));
         patterns.extend(undeclared.into_iter().chain(self.uri.as_deref()));
         patterns
     }

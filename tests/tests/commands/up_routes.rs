@@ -61,8 +61,14 @@ async fn a_web_page_finds_the_issuer_and_calls_with_its_token() {
 async fn the_message_endpoint_of_an_sse_server_is_judged_by_its_policy() {
     let upstream = Upstream::start().await;
     let policy = saved(text(&[server("a/notes", json!({})), grant("a/notes", "g", json!({}))]));
-    let (_process, base) = up(&format!("--policy {policy} --upstream {}", upstream.url("/v1/sse"))).await;
-    for path in ["/v1/message?sessionId=1", "/v1/messages/?session_id=1", "/v1/sse?sessionid=1"] {
+    let (_process, base) = up(&format!("--policy {policy} --upstream {}", upstream.url("/v1/events"))).await;
+    for path in [
+        "/v1/message?sessionId=1",
+        "/v1/messages/?session_id=1",
+        "/v1/events?sessionid=1",
+        "/v1/events/message?sessionId=1",
+        "/messages/?session_id=1",
+    ] {
         let event = format!("event: endpoint\ndata: {}\n\n", upstream.url(path));
         upstream.answer(move |_| whole("text/event-stream", event.clone()));
         let stream =
@@ -75,6 +81,24 @@ async fn the_message_endpoint_of_an_sse_server_is_judged_by_its_policy() {
         assert_eq!(outcome("read_note").await, "200");
         assert_eq!(upstream.take().into_iter().map(|seen| seen.path).collect::<Vec<_>>(), [path]);
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_grant_on_one_server_reaches_no_other_path_of_its_host() {
+    let upstream = Upstream::start().await;
+    let policy = saved(text(&[server("a/notes", json!({})), grant("a/notes", "g", json!({}))]));
+    let (_process, base) = up(&format!("--policy {policy} --upstream {}", upstream.url("/mcp"))).await;
+    for rest in
+        ["/admin", "/mcp/admin", "/admin?sessionId=1", "/messages", "/messages?sessionId=1", "/message?a=1"]
+    {
+        assert_eq!(
+            send(&format!("{base}/notes/mcp{rest}"), &[AS_USER], call("read_note")).await.status,
+            404,
+            "{rest}"
+        );
+    }
+    assert_eq!(send(&format!("{base}/notes/mcp/"), &[AS_USER], call("read_note")).await.status, 200);
+    assert_eq!(upstream.take().into_iter().map(|seen| seen.path).collect::<Vec<_>>(), ["/mcp"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -87,6 +87,7 @@ async fn a_token_of_another_kind_is_refused(stack: &Stack) {
     }
     for (more, cause) in [
         (json!({"typ": "ID"}), "not an access token"),
+        (json!({"typ": ["ID"]}), "not an access token"),
         (json!({"typ": "Refresh"}), "not an access token"),
         (json!({"typ": "Offline"}), "not an access token"),
         (json!({"token_use": "id"}), "not an access token"),
@@ -148,6 +149,7 @@ async fn a_deny_applies_where_a_claim_is_unknown(stack: &Stack) {
         ("a/groups", json!({"groups": {"contractors": true}}), SHAPE),
         ("a/groups", json!({"groups": [["contractors"]]}), SHAPE),
         ("a/groups", json!({"groups": "staff,contractors"}), SHAPE),
+        ("a/groups", json!({"groups": "staff;contractors"}), SHAPE),
         ("a/groups", overage.clone(), LEFT_OUT),
         ("a/groups", json!({"hasgroups": true}), LEFT_OUT),
         ("a/groups", json!({"_claim_names": {"address": "src1"}}), None),

@@ -53,6 +53,11 @@ impl Client {
         format!("{name} {}", pinned(file, before))
     }
 
+    /// The reason that it is to be given for its forbidden call.
+    pub fn reason(self) -> &'static str {
+        if matches!(self, Self::Inspector) { "tool_denied" } else { "tool_not_granted" }
+    }
+
     pub async fn run(self, url: &str, server: Server) -> Value {
         let script = |program: &str, path: &str| {
             let mut command = Command::new(tool(program));
@@ -123,8 +128,11 @@ async fn rust(url: &str, plan: &Value) -> Value {
     })
 }
 
-/// The Inspector's CLI makes one request each time that it runs.
+/// The Inspector's CLI makes one request each time that it runs. It calls no tool that it was not shown, so its
+/// forbidden call is the allowed one with an argument that is denied.
 async fn inspector(url: &str, plan: &Value) -> Value {
+    let mut plan = json!({"call": plan["call"], "refusal": plan["call"]});
+    plan["refusal"]["arguments"]["forbidden"] = true.into();
     let home = tempfile::tempdir().unwrap();
     let program: PathBuf = tool("interop/node_modules/.bin/mcp-inspector");
     let ask = async |arguments: &[&str]| {

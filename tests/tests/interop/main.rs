@@ -12,7 +12,7 @@ use servers::{Gate, Server};
 const PAGE: &str = "docs/reference/interop.md";
 
 /// The first step that went wrong, if any did.
-fn fault(server: Server, seen: &Value) -> Option<&'static str> {
+fn fault(client: Client, server: Server, seen: &Value) -> Option<&'static str> {
     let is_answered = |step: &str| {
         seen[step]["is_error"] == false
             && seen[step]["text"].as_str().is_some_and(|text| text.contains(server.answer()))
@@ -20,7 +20,7 @@ fn fault(server: Server, seen: &Value) -> Option<&'static str> {
     [
         ("to list", seen["tools"] == Value::from([server.plan()["call"]["name"].clone()])),
         ("to call", is_answered("call")),
-        ("to report the refusal", seen["refusal"]["error"].to_string().contains("tool_not_granted")),
+        ("to report the refusal", seen["refusal"]["error"].to_string().contains(client.reason())),
         ("after the refusal", is_answered("after_refusal")),
     ]
     .into_iter()
@@ -36,7 +36,7 @@ async fn table(clients: &[Client], servers: &[Server]) -> String {
         table += &format!("| {} |", client.title());
         for server in servers {
             let seen = client.run(&gate.url(*server), *server).await;
-            match fault(*server, &seen) {
+            match fault(*client, *server, &seen) {
                 Some(step) => faults.push(format!("{client:?} with {server:?} fails {step}: {seen}")),
                 None => table += " Works |",
             }

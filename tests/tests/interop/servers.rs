@@ -147,7 +147,10 @@ impl Gate {
             assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
             let rules = json!({
                 "allowedSideEffects": ["read", "write", "destructive"],
-                "toolRules": [{"name": server.plan()["call"]["name"], "decision": "allow"}],
+                "toolRules": [
+                    {"name": server.plan()["call"]["name"], "decision": "allow"},
+                    {"name": server.plan()["call"]["name"], "decision": "deny", "when": "has(arguments.forbidden)"},
+                ],
             });
             policy += &format!("---\n{}", String::from_utf8(output.stdout).unwrap());
             policy += &text(&[grant(&format!("default/{name}"), &name, rules)]);

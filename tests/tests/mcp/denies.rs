@@ -15,20 +15,21 @@ const LENT: &str = "team/lent";
 #[tokio::test]
 async fn a_deny_means_what_its_author_meant() {
     let everything = json!({"allowedSideEffects": ["read", "destructive"]});
-    let private =
-        json!([{"name": "pay", "uri": "db://pay/{id}", "visibility": "private", "owner": "someone-else"}]);
+    let private = json!([{"name": "pay", "uri": "db://pay/{id}", "visibility": "private", "owner": "someone-else"}, {"name": "ledger", "uri": "db://ledger"}, {"name": "tax_2026", "uri": "db://tax"}]);
+    let prompts = json!([{"name": "hr_*", "visibility": "private", "owner": "someone-else"}]);
     let denies = json!({
         "toolRules": [{"name": "drop_*", "decision": "deny"}],
-        "resourceRules": (["db://hr/{id}", "file:///hr/*", "postgres://db/*"].map(|uri| json!({"uri": uri, "decision": "deny"}))),
+        "resourceRules": (["db://hr/{id}", "file:///hr/*", "postgres://db/*", "file:///C:/hr/*", "https://hr.test/*"].map(|uri| json!({"uri": uri, "decision": "deny"}))),
     });
-    let for_all = json!({"targetRef": {"name": "denied"}, "deny": [{"actions": ["get_prompt"], "prompts": ["*lay*s"]}]});
+    let for_all = json!({"targetRef": {"name": "denied"}, "deny": [{"actions": ["get_prompt", "read_resource"], "prompts": ["*lay*s"], "resources": ["ledger"]}]});
     let one_tool = json!({"covers": ["tools"], "toolRules": [{"name": "read_note", "decision": "allow"}]});
     let narrow = json!({
         "toolRules": [{"name": "read_*", "decision": "allow"}],
         "resourceRules": (["db://notes/{id}", "memo://a b"].map(|uri| json!({"uri": uri, "decision": "allow"}))),
     });
     let objects = [
-        server(DENIED, json!({"mcpResources": private})),
+        server(DENIED, json!({"mcpResources": private, "prompts": prompts})),
+        grant(DENIED, "by-name", json!({"resourceRules": [{"name": "tax_*", "decision": "deny"}]})),
         grant(DENIED, "everything", everything),
         grant(DENIED, "denies", denies),
         object(Kind::Policy, "team/for-all", for_all),
@@ -68,6 +69,16 @@ async fn patterns_widen_a_deny_and_never_an_allow(stack: &Stack) {
         (DENIED, read("file://127.0.0.1/hr/pay"), "403 resource_denied"),
         (DENIED, read("postgres://x@db/t"), "403 resource_denied"),
         (DENIED, read("postgres://db@other/t"), "200"),
+        (DENIED, prompt("hr_review"), "403 not_visible"),
+        (DENIED, read("db://ledger"), "403 resource_denied"),
+        (DENIED, read("db://tax"), "403 resource_denied"),
+        (DENIED, read("/hr/pay"), "403 resource_denied"),
+        (DENIED, read("file:///hr;x/pay"), "403 resource_denied"),
+        (DENIED, read("file:///c:/hr/a"), "403 resource_denied"),
+        (DENIED, read("file://C:/hr/a"), "403 resource_denied"),
+        (DENIED, read("http://hr.test/a"), "403 resource_denied"),
+        (DENIED, read("postgresql://db/t"), "403 resource_denied"),
+        (DENIED, read("db:hr/7"), "403 resource_denied"),
         ("team/narrow", call("read_note"), "403 tool_not_granted"),
         ("team/narrow", read("db://notes/7"), "403 resource_not_granted"),
         ("team/narrow", prompt("any"), "200"),

@@ -133,6 +133,13 @@ async fn run(label: &str, configure: impl FnOnce(&mut Config)) {
     assert!(expected.remove("ToolgatePolicySyncDown"));
     let mut seen = prometheus.active_alerts().await;
     assert_eq!(seen.len(), 3, "{seen:?}");
+    until("a filter that keeps its old policy raises its alert", async || {
+        let poll = client::http1().post(format!("http://{}/v1/policy", sync.address));
+        poll.body(r#"{"schema": 1, "id": 1, "root": 1}"#).send().await.unwrap();
+        is_active("ToolgateFiltersLagging").await
+    })
+    .await;
+    seen.insert("ToolgateFiltersLagging".to_owned());
     api.command("refuse a").await;
     until("the loss of the API server raises the alerts for a stale and a missing policy", async || {
         send("read_note").await;
