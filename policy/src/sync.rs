@@ -1,4 +1,4 @@
-//! What the filter and policy-sync say to each other. `docs/concepts/architecture.md` explains the protocol.
+//! What the filter and policy-sync say to each other. `docs/concepts/delivery.md` explains the protocol.
 //!
 //! A server's policy is a list of shards: first its rules, then its buckets of sessions. Each shard has a
 //! hash of its position and content. The XOR of all these hashes is the policy's root.

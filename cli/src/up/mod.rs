@@ -157,7 +157,6 @@ impl Up {
         let mut routes = Routes::new(
             folder.path().join("routes.json"),
             &self.upstream,
-            &credentials,
             admission,
             &base_url,
             bootstrap::redirect_settings()?,

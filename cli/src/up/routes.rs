@@ -14,7 +14,6 @@ use toolgate_resources::types::{AuthMode, Kind, ServerSpec, set};
 use url::{Position, Url};
 
 use super::admission::{self, Admission, is_for_host};
-use super::credentials::Credentials;
 use super::upstream::{Upstream, choose};
 
 pub const NAME: &str = "servers";
@@ -24,7 +23,6 @@ pub const REDIRECTS: &str = "toolgate.redirects";
 pub struct Routes<'a> {
     path: PathBuf,
     upstreams: &'a [Upstream],
-    credentials: &'a Credentials,
     admission: Admission<'a>,
     base_url: &'a str,
     /// The settings of [`REDIRECTS`].
@@ -47,7 +45,6 @@ impl<'a> Routes<'a> {
     pub fn new(
         path: PathBuf,
         upstreams: &'a [Upstream],
-        credentials: &'a Credentials,
         admission: Admission<'a>,
         base_url: &'a str,
         redirects: Value,
@@ -55,7 +52,6 @@ impl<'a> Routes<'a> {
         Self {
             path,
             upstreams,
-            credentials,
             admission,
             base_url,
             redirects,
