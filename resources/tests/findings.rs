@@ -352,7 +352,11 @@ fn a_condition_or_a_prompts_name_that_cannot_work_on_this_server_is_a_warning() 
             "spec.promptRules[0].name: the server declares no prompt",
         ),
         (
-            grant("g", json!({"toolRules": [rule("drop_notes", "deny")], "covers": null})),
+            {
+                let mut grant = grant("g", json!({"toolRules": [rule("drop_notes", "deny")]}));
+                grant["spec"].as_object_mut().unwrap().remove("covers");
+                grant
+            },
             "spec.toolRules: this grant also allows all prompts",
         ),
     ] {

@@ -49,15 +49,7 @@ impl<'a> Routes<'a> {
         base_url: &'a str,
         redirects: Value,
     ) -> Self {
-        Self {
-            path,
-            upstreams,
-            admission,
-            base_url,
-            redirects,
-            digest: None,
-            told: BTreeSet::new(),
-        }
+        Self { path, upstreams, admission, base_url, redirects, digest: None, told: BTreeSet::new() }
     }
 
     pub fn path(&self) -> &Path {

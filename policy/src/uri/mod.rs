@@ -193,9 +193,10 @@ mod tests {
                 "{text}"
             );
         }
+        assert!(uri("http://wiki.test/hr/pay").falls_to("https://wiki.test/hr/*"));
         for text in [
             "https://wiki.test:8443/hr/pay",
-            "http://wiki.test/hr/pay",
+            "ftp://wiki.test/hr/pay",
             "https://10.0.0.1/hr/pay",
             "https://wiki.test/it",
         ] {

@@ -79,8 +79,10 @@ async fn filters_that_are_missing_disabled_or_out_of_order_are_named() {
             route["typed_per_filter_config"] = json!({name: off});
         }
         config.filters().retain(|filter| filter["name"] != "envoy.filters.http.buffer");
-        let cors = config.filters().remove(1);
-        config.filters().insert(4, cors);
+        let cors =
+            config.filters().extract_if(.., |filter| filter["name"] == "envoy.filters.http.cors").next();
+        let router = config.filters().len() - 1;
+        config.filters().insert(router, cors.unwrap());
 
         config.set("servers", json!({"upstream": NOTES}));
         let proxy = json!({"name": "envoy.filters.network.tcp_proxy", "typed_config": {

@@ -105,7 +105,9 @@ async fn a_server_sees_its_own_host_and_no_foreign_page_or_redirect_gets_through
             let redirect = http::Response::builder().status(status).header("location", &location);
             redirect.body(whole("text/plain", "").into_body()).unwrap()
         });
-        for (url, advice) in urls.iter().zip(["If its MCP endpoint is there, correct --upstream.", "Correct the route."]) {
+        for (url, advice) in
+            urls.iter().zip(["If its MCP endpoint is there, correct --upstream.", "Correct the route."])
+        {
             for body in [call("read_note"), request("tools/list", json!({}))] {
                 let reply = send(url, &[AS_USER], body).await;
                 assert_eq!((reply.status, reply.header("location"), upstream.take().len()), (502, "", 1));

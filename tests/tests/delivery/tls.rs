@@ -15,7 +15,10 @@ async fn trusting(authority: &Authority, sync: &PolicySync) -> Gateway {
     let mut config = Config::shipped(&[sync.address]);
     config.clusters()[0]["transport_socket"] = json!({"name": "tls", "typed_config": {
         "@type": "type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.UpstreamTlsContext",
-        "common_tls_context": {"validation_context": {"trusted_ca": {"inline_string": authority.pem()}}},
+        "common_tls_context": {
+            "tls_params": {"tls_maximum_protocol_version": "TLSv1_3"},
+            "validation_context": {"trusted_ca": {"inline_string": authority.pem()}},
+        },
     }});
     Gateway::start(config, &[NOTES]).await
 }

@@ -256,7 +256,7 @@ async fn a_session_holds_across_proxies_replicas_a_restart_and_a_rotation() {
     // A tenant is given no key that another tenant, or the gateway, is given.
     let theirs = keys(&first, &namespace_token("other", "proxy"), "other").await;
     let ours = keys(&first, &held_to_team, "team").await + &keys(&first, "proxy", "team").await;
-    let their_keys: Vec<_> = theirs.split(' ').filter(|word| word.len() == 32).collect();
+    let their_keys: Vec<_> = theirs.split([' ', ':']).filter(|word| word.len() == 32).collect();
     assert!(their_keys.len() == 2 && their_keys.iter().all(|key| !ours.contains(key)));
 
     first.restart().await;
