@@ -31,12 +31,15 @@ pub enum Transfer {
     NextPage,
 }
 
+/// A tenant's name, and what it asks for.
+type TenantQueue = (Arc<str>, Transfer);
+
 /// Tokens that are held to namespaces have queues of their own, so that they cannot hold up a shared gateway.
 #[derive(Default)]
 pub struct Admission {
     for_everything: Queues,
     for_tenants: Queues,
-    tenants: Mutex<HashMap<(Arc<str>, Transfer), Weak<Semaphore>>>,
+    tenants: Mutex<HashMap<TenantQueue, Weak<Semaphore>>>,
 }
 
 struct Queues {
