@@ -6,6 +6,7 @@ use anyhow::{Context, anyhow, bail};
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::{Client, Config};
 use policy_sync::api_server;
+use serde_json::Value;
 use toolgate_resources::is_dns_name;
 use toolgate_resources::manifest::Manifests;
 use toolgate_resources::types::Kind;
@@ -71,6 +72,17 @@ impl Cluster {
 }
 
 impl Connection {
+    pub async fn create(&self, kind: Kind, namespace: &str, object: &Value) -> anyhow::Result<()> {
+        // Without strict validation, an outdated CRD would drop a field that may be a restriction.
+        let request = http::Request::post(format!("{}?fieldValidation=Strict", kind.path(Some(namespace))))
+            .header(http::header::CONTENT_TYPE, "application/json")
+            .body(object.to_string().into_bytes())?;
+        let stored = api_server::within_time(self.client.request::<Value>(request)).await;
+        stored
+            .map(drop)
+            .map_err(|error| anyhow!(api_server::explain(&error, kind, Some(namespace), "create")))
+    }
+
     /// The objects of one namespace or of all, with the cluster-scoped ones.
     pub async fn read(&self, namespace: Option<&str>) -> anyhow::Result<Manifests> {
         let mut manifests = Manifests::default();
@@ -80,7 +92,7 @@ impl Connection {
             let cause = api_server::explain(&error, kind, namespace, "list");
             match api_server::status_code(&error) {
                 Some(404) if api_server::is_optional(kind) => {}
-                // A team's admin may read only the team's namespace, and these two kinds hold no deny.
+                // A team's admin may read only the team's namespace, and these kinds hold no deny.
                 Some(403) if !kind.is_namespaced() => {
                     output::remark(&format!("warning: the answer leaves out every {kind}: {cause}"));
                 }

@@ -1,23 +1,27 @@
 //! `toolgate`, the admin's command.
 
+mod adapter;
 mod audit;
-mod call;
+mod caller;
 mod check;
 mod cluster;
 mod discover;
 mod doctor;
-mod duration;
 mod explain;
 mod fetch;
+mod grant;
+mod login;
+mod mcp_reply;
+mod portal_client;
 mod replay;
 mod replicas;
+mod report;
 mod session;
 mod source;
 mod status;
 mod suggest;
 mod team;
 mod test;
-mod who;
 mod who_can;
 mod yaml;
 
@@ -45,7 +49,7 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
-    Up(up::Up),
+    Up(Box<up::Up>),
     Check(check::Check),
     Test(test::Test),
     Doctor(Box<doctor::Doctor>),
@@ -53,12 +57,18 @@ enum Command {
     Explain(Box<explain::Explain>),
     WhoCan(who_can::WhoCan),
     Replay(replay::Replay),
+    Report(report::Report),
     Suggest(suggest::Suggest),
     Discover(discover::Discover),
     #[command(subcommand)]
     Session(session::Command),
     #[command(subcommand)]
+    Grant(grant::Command),
+    #[command(subcommand)]
     Team(team::Command),
+    Login(login::Login),
+    #[command(subcommand)]
+    Adapter(adapter::Command),
     /// Print a shell's completion script
     #[command(after_help = COMPLETIONS)]
     Completions {
@@ -81,7 +91,11 @@ async fn main() -> ExitCode {
         Command::Suggest(suggest) => suggest.run().await,
         Command::Discover(discover) => discover.run().await,
         Command::Session(session) => session.run().await,
+        Command::Report(report) => report.run().await,
+        Command::Grant(grant) => grant.run().await,
         Command::Team(team) => team.run(),
+        Command::Login(login) => login.run().await,
+        Command::Adapter(adapter) => adapter.run().await,
         Command::Completions { shell } => completions(shell),
     };
     outcome.unwrap_or_else(|error| output::failure(&error))

@@ -90,7 +90,7 @@ pub fn counted(count: impl std::fmt::Display, noun: &str) -> String {
 }
 
 pub fn time(millis: Millis) -> String {
-    jiff::Timestamp::from_second(millis.div_euclid(1000)).unwrap_or(jiff::Timestamp::MAX).to_string()
+    toolgate_resources::types::Time::at(millis).0.to_string()
 }
 
 pub struct Cell(Style, String);

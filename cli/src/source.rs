@@ -3,12 +3,13 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
+use toolgate_policy::teams::Teams;
 use toolgate_policy::{Server, ServerId};
-use toolgate_resources::Options;
 use toolgate_resources::catalog::Catalog;
 use toolgate_resources::manifest::{Diagnostic, Manifests};
 use toolgate_resources::object::Key;
 use toolgate_resources::problem::suggestion;
+use toolgate_resources::{Options, render};
 
 use crate::cluster::{self, Cluster, Connection};
 use crate::output::{self, counted};
@@ -35,7 +36,7 @@ pub struct Source {
 #[derive(Clone)]
 pub struct ServerName {
     pub namespace: Option<String>,
-    name: String,
+    pub name: String,
 }
 
 impl std::str::FromStr for ServerName {
@@ -78,6 +79,7 @@ impl<'a> Scope<'a> {
 pub struct Policy {
     pub manifests: Manifests,
     pub catalog: Catalog,
+    pub teams: Teams,
     /// The one namespace that was read, or asked for.
     pub namespace: Option<String>,
     pub connection: Option<Connection>,
@@ -155,7 +157,8 @@ impl Policy {
             });
         }
         manifests.drop_duplicates();
-        Ok(Self { catalog: catalog_of(&manifests), manifests, namespace, connection })
+        let catalog = catalog_of(&manifests);
+        Ok(Self { teams: render::teams::all(&catalog), catalog, manifests, namespace, connection })
     }
 
     /// The server of that name. With no name, the only one.

@@ -40,6 +40,15 @@ pub struct Init {
     /// The namespace of the gateway's pods, which alone may reach the team's servers
     #[arg(long, value_name = "NAMESPACE", default_value = "gateways", value_parser = label)]
     gateway_namespace: String,
+    /// Also print an MCPTeam, with this person as an owner (repeatable)
+    #[arg(long, value_name = "ID", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    owner: Vec<String>,
+    /// Also print an MCPTeam, with this person as a member (repeatable)
+    #[arg(long, value_name = "ID", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    member: Vec<String>,
+    /// Count the MCPTeam's members only on this issuer's tokens
+    #[arg(long, value_name = "URL")]
+    issuer: Option<String>,
     #[command(flatten)]
     output: Output,
 }
@@ -51,12 +60,34 @@ impl Command {
             .map_err(|_| {
                 anyhow!("`mcp-{}` is too long for a namespace; choose one with --namespace", init.name)
             })?;
-        yaml::show(init.output, &init.documents(&namespace))?;
+        let documents: Vec<_> =
+            init.documents(&namespace).into_iter().chain(init.team(&namespace)?).collect();
+        yaml::show(init.output, &documents)?;
         Ok(ExitCode::SUCCESS)
     }
 }
 
 impl Init {
+    /// An `MCPTeam` whose owners administer the namespace's servers, if the flags name anyone.
+    fn team(&self, namespace: &str) -> anyhow::Result<Option<Document>> {
+        let people =
+            self.owner.iter().map(|id| (id, "owner")).chain(self.member.iter().map(|id| (id, "member")));
+        let members: Vec<_> = people.map(|(id, role)| json!({"humanID": id, "role": role})).collect();
+        if members.is_empty() {
+            anyhow::ensure!(self.issuer.is_none(), "--issuer needs --owner or --member");
+            return Ok(None);
+        }
+        let spec = json!({"members": members, "issuer": self.issuer, "namespaces": [namespace]});
+        let mut object = yaml::object(Kind::Team, "", &self.name, spec);
+        toolgate_access::yaml::set(&mut object, &["metadata", "annotations", "toolgate/portal"], "editable");
+        let comments =
+            vec!["Remove the annotation if git, and not the portal, is to manage the members.".to_owned()];
+        Ok(Some(Document {
+            comments,
+            object: toolgate_access::yaml::checked(object).map_err(|cause| anyhow!(cause))?,
+        }))
+    }
+
     fn documents(&self, namespace: &str) -> Vec<Document> {
         let document = |version: &str, kind: &str, name: &str, body: Value| {
             let head = json!({"apiVersion": version, "kind": kind, "metadata": {"name": name, "namespace": namespace}});

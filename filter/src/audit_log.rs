@@ -70,6 +70,10 @@ impl Log {
             session_id: subject.session.unwrap_or_default(),
             teams: List::TeamIds(&caller.teams),
             team_roles: List::TeamRoles(if has_team_roles { &caller.teams } else { &[] }),
+            added_teams: List::TeamIds(
+                caller.teams.get(caller.teams.len().saturating_sub(caller.added_teams)..).unwrap_or_default(),
+            ),
+            session_key: caller.by_key,
             token_team_id: caller.token_team.as_deref(),
             groups: List::Texts(&caller.groups),
             roles: List::Texts(&caller.roles),

@@ -2,6 +2,8 @@
 
 use toolgate_policy::{Millis, Reason, ServerId};
 
+use crate::settings::RateLimitService;
+
 pub trait Host {
     fn now(&self) -> Millis;
     fn attribute(&self, attribute: Attribute) -> Option<Vec<u8>>;
@@ -11,6 +13,23 @@ pub trait Host {
 
     /// Leaves a value in Envoy's filter state, for the filters that follow ours.
     fn set_state(&self, _state: State, _value: &str) {}
+
+    /// A value that all the workers of this Envoy share, and its version. One that was never set is empty.
+    fn shared(&self, _key: &str) -> (Vec<u8>, Option<u32>) {
+        (Vec::new(), None)
+    }
+
+    /// Replaces a shared value, and says whether it did. It does not if the value no longer has that version.
+    fn replace_shared(&self, _key: &str, _value: &[u8], _version: Option<u32>) -> bool {
+        false
+    }
+
+    /// Starts a call to the rate-limit service, and says whether it could.
+    fn ask_rate_limit_service(&self, _service: &RateLimitService, _request: &[u8]) -> bool {
+        false
+    }
+
+    fn count_rate_limit_failure(&self) {}
 
     /// Whether the reply is a refusal by one of Envoy's RBAC filters, such as the route guard.
     fn was_stopped_by_rbac(&self) -> bool {

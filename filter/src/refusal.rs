@@ -23,6 +23,16 @@ pub struct Refusal {
     pub sentence: Cow<'static, str>,
     /// For `insufficient_scope`, all that the request needs, and the server's scopes that the token already has.
     pub scopes: Vec<String>,
+    pub(crate) remedy: Option<Remedy>,
+}
+
+/// What the client can do about a refusal, in a form that a program can read.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Remedy {
+    /// Try again after this many seconds.
+    Wait(u64),
+    /// Have the user open this URL.
+    Open(String),
 }
 
 #[derive(Debug, PartialEq)]
@@ -75,7 +85,18 @@ impl Response {
 impl Refusal {
     pub fn new(reason: Reason, sentence: impl Into<Cow<'static, str>>) -> Self {
         let status = reason.status();
-        Self { reason, status, code: status.into(), sentence: sentence.into(), scopes: Vec::new() }
+        Self {
+            reason,
+            status,
+            code: status.into(),
+            sentence: sentence.into(),
+            scopes: Vec::new(),
+            remedy: None,
+        }
+    }
+
+    pub(crate) fn seconds_to_wait(&self) -> u64 {
+        if let Some(Remedy::Wait(seconds)) = self.remedy { seconds } else { 0 }
     }
 
     pub fn malformed(code: i32, sentence: impl Into<Cow<'static, str>>) -> Self {
@@ -124,7 +145,16 @@ impl Refusal {
     pub fn to_json(&self, to: &RequestIds) -> String {
         let mut error = format!(r#""error":{{"code":{},"message":"#, self.code);
         push_json_string(&mut error, &format!("{}: {}", self.reason, self.sentence));
-        _ = write!(error, r#","data":{{"reason":"{}"}}}}"#, self.reason);
+        _ = write!(error, r#","data":{{"reason":"{}""#, self.reason);
+        match &self.remedy {
+            Some(Remedy::Wait(seconds)) => _ = write!(error, r#","retryAfter":{seconds}"#),
+            Some(Remedy::Open(url)) => {
+                error.push_str(r#","url":"#);
+                push_json_string(&mut error, url);
+            }
+            None => {}
+        }
+        error.push_str("}}");
         let answer = |id: &str| format!(r#"{{"jsonrpc":"2.0","id":{id},{error}}}"#);
         match to.ids.first() {
             Some(_) if to.batch => {
@@ -143,8 +173,13 @@ impl Refusal {
         headers
             .extend(rules.and_then(|rules| self.challenge(rules)).map(|value| ("www-authenticate", value)));
         headers.extend((self.status == 405).then(|| ("allow", "GET, POST, DELETE".to_owned())));
+        let mut exposed = "WWW-Authenticate, X-Toolgate-Reason".to_owned();
+        if let Some(Remedy::Wait(seconds)) = self.remedy {
+            headers.push(("retry-after", seconds.to_string()));
+            exposed.push_str(", Retry-After");
+        }
         if from_browser {
-            headers.push(("access-control-expose-headers", "WWW-Authenticate, X-Toolgate-Reason".to_owned()));
+            headers.push(("access-control-expose-headers", exposed));
         }
         // `denyAs: jsonrpc` applies only if there is a request ID to answer. Otherwise the client would take
         // the 200 for success, or wait for ever.

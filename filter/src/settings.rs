@@ -73,6 +73,29 @@ pub struct Settings {
     /// and their clients have to start new ones.
     #[serde(default)]
     pub bind_mcp_sessions: bool,
+    /// The portal's public URL. A call that lacks only consent is answered with a link to it.
+    #[serde(rename = "portalURL")]
+    pub portal_url: Option<String>,
+    /// Counts calls under a server's `limits` in Envoy's rate-limit service, so that all proxies share the count.
+    /// Without this setting, each Envoy counts for itself.
+    pub rate_limit_service: Option<RateLimitService>,
+}
+
+#[derive(Debug, Deserialize)]
+#[cfg_attr(feature = "schemars", derive(schemars::JsonSchema))]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct RateLimitService {
+    /// The Envoy cluster that leads to the service's gRPC port. It must use HTTP/2.
+    pub cluster: String,
+    /// A domain that the service's configuration declares.
+    #[serde(default = "default_domain")]
+    pub domain: String,
+    /// Lets a call through uncounted if the service fails or is too slow. Otherwise such a call gets 503.
+    #[serde(default)]
+    pub fail_open: bool,
+    /// How many milliseconds a call waits for the service, up to 10,000.
+    #[serde(default = "default_timeout")]
+    pub timeout_millis: u16,
 }
 
 #[derive(Debug, Deserialize)]
@@ -155,6 +178,14 @@ fn four_mebibytes() -> usize {
     4 << 20
 }
 
+fn default_domain() -> String {
+    "toolgate".to_owned()
+}
+
+fn default_timeout() -> u16 {
+    500
+}
+
 fn default_authority() -> String {
     "policy-sync".to_owned()
 }
@@ -177,6 +208,10 @@ impl Settings {
         let is_glob = |glob: &String| {
             !glob.is_empty() && glob.bytes().all(|b| matches!(b, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'*'))
         };
+        let is_portal_url = |url: &String| {
+            let rest = url.strip_prefix("https://").or_else(|| url.strip_prefix("http://"));
+            fits_a_header(url) && !url.contains(['?', '#']) && rest.is_some_and(|rest| !rest.is_empty())
+        };
         if sync.cluster.is_empty() || !fits_a_header(&sync.authority) || !sync.token.iter().all(fits_a_header)
         {
             Err("policySync needs a cluster, and an authority and token of visible ASCII")
@@ -197,6 +232,14 @@ impl Settings {
             Err("unnamedExceptions must name clusters; to let all of them pass, leave refuseUnnamed out")
         } else if !self.exempt_ports.is_empty() && scope.server.is_none() {
             Err("exemptPorts has no meaning without server")
+        } else if self.portal_url.as_ref().is_some_and(|url| !is_portal_url(url)) {
+            Err("portalURL must be an http or https URL of visible ASCII, with no query or fragment")
+        } else if self.rate_limit_service.as_ref().is_some_and(|service| {
+            service.cluster.is_empty()
+                || service.domain.is_empty()
+                || !(1..=10_000).contains(&service.timeout_millis)
+        }) {
+            Err("rateLimitService needs a cluster, a domain, and a timeoutMillis between 1 and 10000")
         } else if !(1..=LARGEST_BODY_LIMIT).contains(&self.max_body_bytes) {
             Err("maxBodyBytes must be between 1 and 268435456")
         } else {

@@ -8,6 +8,7 @@ use toolgate_policy::{Millis, Reason, Server, ServerId};
 
 use crate::audit_log::Log;
 use crate::identity::TokenCache;
+use crate::limit::Counters;
 use crate::refusal::Refusal;
 use crate::settings::Settings;
 use crate::sync::poller;
@@ -21,12 +22,20 @@ pub struct Worker {
     /// The binding keys that follow from the filter's own token. They serve while policy-sync is too old to send
     /// any, and a newer one makes the same key from that token.
     pub(crate) own_keys: Keys,
+    pub(crate) counters: Counters,
 }
 
 impl Worker {
     pub fn new(settings: Settings, store: Rc<RefCell<Store>>) -> Self {
         let own_keys = Keys::from_secrets(settings.policy_sync.token.as_deref().unwrap_or_default());
-        Self { settings, store, tokens: RefCell::default(), log: RefCell::default(), own_keys }
+        Self {
+            settings,
+            store,
+            tokens: RefCell::default(),
+            log: RefCell::default(),
+            own_keys,
+            counters: Counters::default(),
+        }
     }
 
     /// Finds a server's policy, which is check 1. A policy that does not change is confirmed only when a held

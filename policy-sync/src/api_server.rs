@@ -108,7 +108,7 @@ pub fn status_code(error: &kube::Error) -> Option<u16> {
     if let kube::Error::Api(status) = error { Some(status.code) } else { None }
 }
 
-/// MCP Runtime's CRDs alone are enough: the role kinds may be absent.
+/// MCP Runtime's CRDs alone are enough: the other kinds may be absent.
 pub fn is_optional(kind: Kind) -> bool {
     !matches!(kind, Kind::Server | Kind::Grant | Kind::Session)
 }

@@ -51,7 +51,7 @@ impl Metrics {
             ("source_connected", "0 while some watch is cut off", i64::from(age.is_none())),
             ("source_age_seconds", "For how long some watch has been cut off", age.unwrap_or(0) / 1000),
             ("objects", "Objects held", state.objects as i64),
-            ("servers", "Servers in the policy", state.policy.servers.len() as i64),
+            ("servers", "Servers in the policy", state.policy.server_count() as i64),
             ("servers_waiting", "Servers with changes that wait for a source", state.waiting_servers as i64),
             ("policy_bytes", "The size of the rendered policy", state.policy.bytes as i64),
             ("key_sets_missing", "Issuers' key sets with no usable key", state.missing_key_sets as i64),

@@ -23,6 +23,11 @@ impl Auth {
             Mode::Header | Mode::Mtls { .. } => None,
         }
     }
+
+    /// The issuer, if the server trusts just one. The human IDs in its sessions are then that issuer's.
+    pub fn only_issuer(&self) -> Option<&str> {
+        if let [only] = self.oauth()?.issuers.as_slice() { Some(&only.id) } else { None }
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

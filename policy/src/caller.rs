@@ -21,6 +21,10 @@ pub struct Caller {
     pub unknown: Vec<Claim>,
     /// The names of the claims that the issuer says it left out of the token.
     pub withheld_claims: Vec<String>,
+    /// The caller presented a key, and not a token with claims.
+    pub by_key: bool,
+    /// How many of the last entries of `teams` come from `MCPTeam` objects.
+    pub added_teams: usize,
 }
 
 /// A fact about the caller that comes from a token.

@@ -32,6 +32,12 @@ pub fn newest_feature(rules: &Rules) -> Option<Feature> {
         auth: Auth { mode, headers: _ },
         permits,
         forbids,
+        consent_by_link,
+        session_keys,
+        teams,
+        all_teams,
+        limits,
+        digests,
         tools,
         exposure: Exposure { visibility: _, owner: _ },
         team: _,
@@ -54,6 +60,11 @@ pub fn newest_feature(rules: &Rules) -> Option<Feature> {
     [
         used(!services.is_empty(), 1, "spec.services"),
         used(origins.is_some(), 1, "spec.allowedOrigins"),
+        used(*consent_by_link, 1, "spec.session.consent"),
+        used(*session_keys, 1, "spec.auth.sessionKeys"),
+        used(!teams.is_empty() || *all_teams, 1, "the members of an MCPTeam"),
+        used(!limits.is_empty(), 1, "spec.limits"),
+        used(!digests.is_empty(), 1, "a tool's digest"),
         of_mode,
     ]
     .into_iter()

@@ -88,6 +88,29 @@ impl<'a> Reader<'a> {
         }
     }
 
+    /// Checks the next value, and fails if any object in it has the same key twice. Keys may differ by case.
+    pub fn skip_without_repeated_keys(&mut self) -> Result<(), Error> {
+        match self.peek() {
+            Some(b'{') => {
+                let mut keys = std::collections::BTreeSet::new();
+                self.object(|reader, key| {
+                    if keys.insert(key) {
+                        reader.skip_without_repeated_keys()
+                    } else {
+                        Err(Error::DuplicateKey)
+                    }
+                })
+            }
+            Some(b'[') => self.array(Self::skip_without_repeated_keys),
+            _ => self.skip_value(),
+        }
+    }
+
+    /// The text from an earlier [`Self::offset`] up to here.
+    pub fn since(&self, start: usize) -> &'a str {
+        self.text.get(start..self.at).unwrap_or_default()
+    }
+
     /// The next value, which must be a string of whole Unicode characters.
     pub fn string(&mut self) -> Result<Cow<'a, str>, Error> {
         self.peek();
@@ -256,10 +279,6 @@ impl<'a> Reader<'a> {
     #[inline]
     fn rest(&self) -> &'a [u8] {
         self.text.as_bytes().get(self.at..).unwrap_or_default()
-    }
-
-    fn since(&self, start: usize) -> &'a str {
-        self.text.get(start..self.at).unwrap_or_default()
     }
 }
 

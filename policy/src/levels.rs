@@ -1,4 +1,5 @@
-//! The enums that the resources and the rendered policy share: trust, side effect and visibility.
+//! The enums that the resources and the rendered policy share: trust, side effect, visibility, and what a limit
+//! is counted for.
 
 use serde::{Deserialize, Serialize};
 
@@ -52,6 +53,11 @@ vocabulary! {
 vocabulary! {
     /// Who may see an item: its owner, the server's team, or anyone authenticated.
     Visibility { Private = "private", Team = "team", Public = "public" }
+}
+
+vocabulary! {
+    /// What has a count of its own under a limit: each person, agent, team or consented session.
+    Per { Human = "human", Agent = "agent", Team = "team", Session = "session" }
 }
 
 /// A set of side effects.

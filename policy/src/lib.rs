@@ -16,8 +16,13 @@ mod levels;
 mod reason;
 pub mod rules;
 mod server;
+mod session;
+pub mod session_key;
 mod sessions;
+mod sha256;
 pub mod sync;
+pub mod teams;
+pub mod tool_digest;
 pub mod trace;
 pub mod uri;
 
@@ -25,10 +30,12 @@ pub use action::{Action, Assume, Circumstances, Fact, Item, ItemKind};
 pub use caller::{Caller, Claim, Membership};
 pub use decide::Evaluator;
 pub use decision::Decision;
-pub use levels::{Effects, SideEffect, Trust, Visibility};
+pub use levels::{Effects, Per, SideEffect, Trust, Visibility};
 pub use reason::Reason;
 pub use server::{InvalidServerId, Server, ServerId};
-pub use sessions::{Session, Sessions, Subject};
+pub use session::{Session, Subject};
+pub use sessions::Sessions;
+pub use sha256::Sha256;
 
 /// Milliseconds since the Unix epoch.
 pub type Millis = i64;

@@ -64,6 +64,10 @@ reasons! {
     InsufficientScope = "insufficient_scope", 403, "The token lacks a scope. Authorize again with the scopes named.";
     McpSessionNotFound = "mcp_session_not_found", 404, "You have no MCP session with this ID. Start a new one.";
     OriginNotAllowed = "origin_not_allowed", 403, "Web pages of this origin may not call this server. Its owner can list the origin in allowedOrigins.";
+    ConsentRequired = "consent_required", 403, "This needs the user's consent. Ask the user to approve it in the portal, and then try again.";
+    RateLimited = "rate_limited", 429, "A limit on calls has been reached. Wait, and then try again.";
+    RateLimitUnavailable = "rate_limit_unavailable", 503, "The proxy cannot count this call, because its rate-limit service does not answer. Try again shortly.";
+    ToolChanged = "tool_changed", 403, "The tool's definition is not the one that was pinned, so lists leave it out.";
 }
 
 impl std::fmt::Display for Reason {

@@ -8,8 +8,9 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::auth::Auth;
-use crate::condition::Condition;
-use crate::{Effects, ItemKind, Millis, SideEffect, Trust, Visibility, is_default};
+use crate::condition::{Condition, Expr};
+use crate::glob::glob_matches;
+use crate::{Effects, ItemKind, Millis, Per, Sha256, SideEffect, Trust, Visibility, is_default};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -42,6 +43,22 @@ pub struct Rules {
     pub session_required: bool,
     #[serde(skip_serializing_if = "is_default")]
     pub session_lifetime: Option<Millis>,
+    /// A caller's session is found by its subject, and only the use of an item needs one.
+    #[serde(skip_serializing_if = "is_default")]
+    pub consent_by_link: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pub session_keys: bool,
+    /// The `MCPTeam` objects whose members count here. Sorted.
+    #[serde(skip_serializing_if = "is_default")]
+    pub teams: Vec<String>,
+    /// A condition may ask about any team, so the members of every `MCPTeam` count.
+    #[serde(skip_serializing_if = "is_default")]
+    pub all_teams: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pub limits: Vec<Limit>,
+    /// The digests of the tools that are pinned, by name.
+    #[serde(skip_serializing_if = "is_default")]
+    pub digests: BTreeMap<String, Sha256>,
     #[serde(skip_serializing_if = "is_default")]
     pub exposure: Exposure,
     #[serde(skip_serializing_if = "is_default")]
@@ -55,6 +72,62 @@ pub struct Rules {
     pub permits: Vec<Permit>,
     #[serde(skip_serializing_if = "is_default")]
     pub forbids: Vec<Forbid>,
+}
+
+impl Rules {
+    /// Every condition in the permits and forbids.
+    pub fn conditions(&self) -> impl Iterator<Item = &Condition> {
+        let covers =
+            self.permits.iter().flat_map(|permit| [&permit.tools, &permit.prompts, &permit.resources]);
+        let of_rules = covers.flatten().flat_map(|cover| cover.only.iter().flatten()).map(|rule| &rule.when);
+        let of_permits = self.permits.iter().map(|permit| &permit.when);
+        of_rules
+            .chain(of_permits)
+            .chain(self.forbids.iter().map(|forbid| &forbid.when))
+            .filter_map(Option::as_deref)
+    }
+
+    /// The IDs of the server's team, and of those that its permits and forbids ask for. Some may be repeated.
+    pub fn named_teams(&self) -> impl Iterator<Item = &str> {
+        let of_permits =
+            self.permits.iter().flat_map(|permit| permit.to.iter().chain(permit.among.iter().flatten()));
+        let principals = of_permits.chain(self.forbids.iter().map(|forbid| &forbid.to));
+        principals.flat_map(|principal| &principal.teams).map(|team| &**team).chain(self.team.as_deref())
+    }
+
+    /// Whether some condition could read the caller's teams.
+    pub fn may_read_teams(&self) -> bool {
+        const OTHER_FIELDS: [&str; 7] =
+            [".humanID", ".agentID", ".sessionID", ".groups", ".roles", ".scopes", ".claims"];
+        let is_other = |after: &str| OTHER_FIELDS.iter().any(|field| after.starts_with(field));
+        self.conditions().any(|condition| !condition.source.split("caller").skip(1).all(is_other))
+    }
+}
+
+/// At most `calls` tool calls in each period of `every`, counted for each `per` apart.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Limit {
+    pub per: Per,
+    pub every: Millis,
+    /// The tools whose calls count together, in which `*` is a wildcard. Sorted. If there are none, all count.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub tools: Vec<String>,
+    pub calls: u32,
+}
+
+impl Limit {
+    pub fn counts(&self, tool: &str) -> bool {
+        self.tools.is_empty() || self.tools.iter().any(|pattern| glob_matches(pattern, tool))
+    }
+
+    /// Orders limits, and keeps only the lowest of those that count the same calls, since they share a counter.
+    pub fn strictest(limits: impl IntoIterator<Item = Self>) -> Vec<Self> {
+        let mut limits = Vec::from_iter(limits);
+        limits.sort_unstable();
+        limits.dedup_by(|a, b| (a.per, a.every, &a.tools) == (b.per, b.every, &b.tools));
+        limits
+    }
 }
 
 /// An item's visibility and owner, with the server's already filled in where it has none.
@@ -142,6 +215,16 @@ pub struct Permit {
 impl Permit {
     pub fn is_live(&self, now: Millis) -> bool {
         !self.disabled && self.expires.is_none_or(|end| now < end)
+    }
+
+    /// False for a grant that only denies, or that has an error. Such a one justifies no session.
+    pub fn gives_something(&self) -> bool {
+        let mut covers = [&self.tools, &self.prompts, &self.resources].into_iter().flatten();
+        let denies_only = self.tools.as_ref().is_some_and(|cover| cover.effects == Effects::default())
+            && self.origin.role.is_none();
+        !denies_only
+            && self.when.as_ref().is_none_or(|when| when.expr != Expr::Broken)
+            && covers.any(|cover| cover.only.as_ref().is_none_or(|rules| !rules.is_empty()))
     }
 
     pub fn cover(&self, kind: ItemKind) -> Option<&Cover> {

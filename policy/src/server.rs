@@ -7,8 +7,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::index::Index;
-use crate::rules::{Exposure, Rules, Tool};
-use crate::{Caller, ItemKind, Membership, Session, Sessions, Subject, Visibility, uri};
+use crate::rules::{Exposure, Permit, Rules, Tool};
+use crate::{Caller, ItemKind, Membership, Session, Sessions, Subject, Trust, Visibility, uri};
 
 /// `NAMESPACE/NAME`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -81,6 +81,8 @@ pub struct Server {
     pub(crate) resource_prefixes: Vec<String>,
     /// The declared resources that not everyone may see, with the spellings of each.
     pub(crate) guarded_resources: Vec<(String, Vec<Box<str>>)>,
+    /// The positions of the permits that can make a call fail which would pass without them.
+    pub(crate) restricting_permits: Vec<usize>,
     has_conditions: bool,
     /// Every scope that the server's settings or tools mention.
     scopes: BTreeSet<String>,
@@ -88,7 +90,7 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(mut rules: Rules, sessions: Sessions) -> Self {
+    pub fn new(mut rules: Rules, mut sessions: Sessions) -> Self {
         for forbid in &mut rules.forbids {
             let Some(names) = &mut forbid.only else { continue };
             if forbid.kind == ItemKind::Resource {
@@ -109,15 +111,17 @@ impl Server {
             .resources
             .iter()
             .filter(|(_, exposure)| exposure.visibility.is_some_and(|to| to != Visibility::Public));
-        let covers = rules
-            .permits
-            .iter()
-            .flat_map(|permit| [&permit.tools, &permit.prompts, &permit.resources])
-            .flatten();
-        let has_conditions =
-            covers.flat_map(|cover| cover.only.iter().flatten()).any(|rule| rule.when.is_some())
-                || rules.permits.iter().any(|permit| permit.when.is_some())
-                || rules.forbids.iter().any(|forbid| forbid.when.is_some());
+        let has_conditions = rules.conditions().next().is_some();
+        let raises_trust = |permit: &Permit| {
+            permit
+                .tools
+                .iter()
+                .flat_map(|cover| cover.only.iter().flatten())
+                .any(|rule| rule.trust > Trust::Low)
+        };
+        let restricting =
+            rules.permits.iter().enumerate().filter(|(_, one)| rules.default_allow || raises_trust(one));
+        sessions.set_indexed(rules.consent_by_link || rules.session_keys);
         let of_settings = rules.auth.oauth().into_iter().flat_map(|oauth| {
             let implications = oauth.implied_by.iter().flat_map(|(scope, by)| by.iter().chain([scope]));
             oauth.scopes.iter().chain(oauth.advertised.keys()).chain(implications)
@@ -125,6 +129,7 @@ impl Server {
         Self {
             scopes: of_settings.chain(rules.tools.values().flat_map(|tool| &tool.scopes)).cloned().collect(),
             has_conditions,
+            restricting_permits: restricting.map(|(at, _)| at).collect(),
             guarded_resources: guarded.map(|(uri, _)| (uri.clone(), uri::spellings(uri).collect())).collect(),
             permits: Index::new(rules.permits.iter().map(|permit| &*permit.to)),
             forbids: Index::new(rules.forbids.iter().map(|forbid| std::slice::from_ref(&forbid.to))),
@@ -155,6 +160,11 @@ impl Server {
         held.iter().any(|scope| scope == needed || implying.is_some_and(|all| all.contains(scope)))
     }
 
+    /// Every scope that the server's settings or tools mention.
+    pub fn scopes(&self) -> impl Iterator<Item = &str> {
+        self.scopes.iter().map(String::as_str)
+    }
+
     /// Whether the server's settings or tools mention the scope.
     pub fn has_scope(&self, scope: &str) -> bool {
         self.scopes.contains(scope)
@@ -164,6 +174,7 @@ impl Server {
     pub fn subject_of<'a>(&'a self, session: &'a Session) -> Subject<'a> {
         let subject = session.subject();
         match &self.rules.team {
+            _ if subject.team == Subject::ANY_TEAM => Subject { team: "", ..subject },
             Some(team) if subject.team.is_empty() => Subject { team, ..subject },
             _ => subject,
         }

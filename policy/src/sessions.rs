@@ -3,127 +3,12 @@
 //! The table uses linear hashing with a bucket count that follows from the number of sessions. So equal
 //! contents give equal buckets on every replica, and one change touches at most three of them.
 
-use std::borrow::Cow;
+use std::collections::BTreeSet;
+use std::hash::BuildHasher;
 
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
-
-use crate::{Millis, Trust, json};
+use crate::{Session, Sha256, json};
 
 const SESSIONS_PER_BUCKET: usize = 12;
-
-/// Who a session was consented for. An empty field is unset.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Subject<'a> {
-    pub human: &'a str,
-    pub agent: &'a str,
-    pub team: &'a str,
-}
-
-/// Packed into one allocation, since a worker may hold a hundred thousand.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Session {
-    /// Name, human, agent and team, run together.
-    text: Box<str>,
-    ends: [u32; 3],
-    pub trust: Trust,
-    pub revoked: bool,
-    /// [`Millis::MAX`] for never.
-    expires: Millis,
-    /// [`Millis::MAX`] where unknown.
-    created: Millis,
-}
-
-impl Session {
-    pub fn new(name: &str, subject: Subject<'_>, trust: Trust) -> Self {
-        let human = name.len() + subject.human.len();
-        let ends = [name.len(), human, human + subject.agent.len()].map(|end| end as u32);
-        let text = [name, subject.human, subject.agent, subject.team].concat().into();
-        Self { text, ends, trust, revoked: false, expires: Millis::MAX, created: Millis::MAX }
-    }
-
-    pub fn lasting(self, created: Option<Millis>, expires: Option<Millis>) -> Self {
-        Self { created: created.unwrap_or(Millis::MAX), expires: expires.unwrap_or(Millis::MAX), ..self }
-    }
-
-    pub fn name(&self) -> &str {
-        self.text.get(..self.ends[0] as usize).unwrap_or_default()
-    }
-
-    pub fn subject(&self) -> Subject<'_> {
-        let [name, human, agent] = self.ends.map(|end| end as usize);
-        Subject {
-            human: self.text.get(name..human).unwrap_or_default(),
-            agent: self.text.get(human..agent).unwrap_or_default(),
-            team: self.text.get(agent..).unwrap_or_default(),
-        }
-    }
-
-    /// When the session ends, given its server's `maxLifetime`.
-    pub fn end(&self, lifetime: Option<Millis>) -> Option<Millis> {
-        known(self.expires.min(lifetime.map_or(Millis::MAX, |life| self.created.saturating_add(life))))
-    }
-
-    /// The session that allows only what both of these do. `None` if they are for different subjects.
-    pub fn narrowest(&self, other: &Self) -> Option<Self> {
-        (self.subject() == other.subject()).then(|| Self {
-            trust: self.trust.min(other.trust),
-            revoked: self.revoked || other.revoked,
-            expires: self.expires.min(other.expires),
-            created: self.created.min(other.created),
-            ..self.clone()
-        })
-    }
-
-    /// The most bytes that its name and IDs take in JSON.
-    fn text_bytes(&self) -> usize {
-        let escapes = self.text.bytes().filter(|byte| matches!(byte, ..0x20 | b'"' | b'\\')).count();
-        self.text.len() + 5 * escapes
-    }
-}
-
-fn known(time: Millis) -> Option<Millis> {
-    (time != Millis::MAX).then_some(time)
-}
-
-/// On the wire a session is an array: name, human, agent, team, trust, revoked, created, expires.
-#[derive(Serialize, Deserialize)]
-struct WireSession<'a>(
-    #[serde(borrow)] Cow<'a, str>,
-    #[serde(borrow)] Cow<'a, str>,
-    #[serde(borrow)] Cow<'a, str>,
-    #[serde(borrow)] Cow<'a, str>,
-    Trust,
-    bool,
-    Option<Millis>,
-    Option<Millis>,
-);
-
-impl Serialize for Session {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let Subject { human, agent, team } = self.subject();
-        let [name, human, agent, team] = [self.name(), human, agent, team].map(Cow::from);
-        WireSession(
-            name,
-            human,
-            agent,
-            team,
-            self.trust,
-            self.revoked,
-            known(self.created),
-            known(self.expires),
-        )
-        .serialize(serializer)
-    }
-}
-
-impl<'de> Deserialize<'de> for Session {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let WireSession(name, human, agent, team, trust, revoked, created, expires) =
-            WireSession::deserialize(deserializer)?;
-        let session = Self::new(&name, Subject { human: &human, agent: &agent, team: &team }, trust);
-        Ok(Self { revoked, ..session.lasting(created, expires) })
-    }
-}
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Sessions {
@@ -132,12 +17,77 @@ pub struct Sessions {
     len: usize,
     /// The total length of the sessions' names and IDs.
     text_bytes: usize,
+    /// Present for a server whose sessions are found by subject or by key.
+    index: Option<Index>,
+}
+
+/// Pairs of a [`Lookup`]'s hash and the hash of a session's name, which gives the session's bucket.
+type Index = BTreeSet<(u64, u64)>;
+
+/// What a session can be found by, besides its name.
+#[derive(Clone, Copy, PartialEq, Hash)]
+enum Lookup<'a> {
+    HumanAndAgent(&'a str, &'a str),
+    Key(&'a Sha256),
+}
+
+impl<'a> Lookup<'a> {
+    fn all_of(session: &'a Session) -> impl Iterator<Item = Self> {
+        let subject = session.subject();
+        [Self::HumanAndAgent(subject.human, subject.agent)]
+            .into_iter()
+            .chain(session.key_hash().map(Self::Key))
+    }
+
+    fn hash(self) -> u64 {
+        foldhash::quality::FixedState::default().hash_one(self)
+    }
+}
+
+fn entries(session: &Session) -> impl Iterator<Item = (u64, u64)> {
+    let name = name_hash(session.name());
+    Lookup::all_of(session).map(move |lookup| (lookup.hash(), name))
+}
+
+fn unindex<'a>(index: &mut Option<Index>, sessions: impl IntoIterator<Item = &'a Session>) {
+    if let Some(index) = index {
+        sessions.into_iter().flat_map(entries).for_each(|entry| _ = index.remove(&entry));
+    }
 }
 
 impl Sessions {
     pub fn get(&self, name: &str) -> Option<&Session> {
         let bucket = self.buckets.get(bucket_of(name, self.buckets.len()))?;
         bucket.get(position(bucket, name).ok()?)
+    }
+
+    /// Builds or drops the index that [`Self::of`] and [`Self::with_key`] need.
+    pub(crate) fn set_indexed(&mut self, is_indexed: bool) {
+        if is_indexed != self.index.is_some() {
+            self.index = is_indexed.then(|| self.iter().flat_map(entries).collect());
+        }
+    }
+
+    /// The sessions with exactly these IDs, of which an empty one is unset.
+    pub(crate) fn of<'s>(&'s self, human: &str, agent: &str) -> impl Iterator<Item = &'s Session> {
+        self.find(Lookup::HumanAndAgent(human, agent))
+    }
+
+    /// The session that has this key. `None` too if several have it, since they may be for different subjects.
+    pub fn with_key(&self, hash: &Sha256) -> Option<&Session> {
+        let mut found = self.find(Lookup::Key(hash));
+        found.next().filter(|_| found.next().is_none())
+    }
+
+    fn find<'s>(&'s self, wanted: Lookup<'_>) -> impl Iterator<Item = &'s Session> {
+        let hash = wanted.hash();
+        let names = self.index.iter().flat_map(move |index| index.range((hash, 0)..=(hash, u64::MAX)));
+        names.flat_map(move |(_, name)| {
+            let bucket = self.buckets.get(bucket_for(*name, self.buckets.len())).into_iter().flatten();
+            bucket.filter(move |session| {
+                Lookup::all_of(session).any(|lookup| lookup == wanted) && name_hash(session.name()) == *name
+            })
+        })
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Session> {
@@ -155,6 +105,10 @@ impl Sessions {
 
     /// Adds or replaces a session, and tells `touched` each bucket that changed.
     pub fn insert(&mut self, session: Session, mut touched: impl FnMut(usize)) {
+        let mut index = self.index.take();
+        unindex(&mut index, self.get(session.name()));
+        index.iter_mut().for_each(|index| index.extend(entries(&session)));
+        self.index = index;
         match self.get(session.name()) {
             Some(old) => self.text_bytes -= old.text_bytes(),
             None => self.resize(self.len + 1, &mut touched),
@@ -169,7 +123,9 @@ impl Sessions {
         if let Some(bucket) = self.buckets.get_mut(index)
             && let Ok(at) = position(bucket, name)
         {
-            self.text_bytes -= bucket.remove(at).text_bytes();
+            let removed = bucket.remove(at);
+            self.text_bytes -= removed.text_bytes();
+            unindex(&mut self.index, [&removed]);
             touched(index);
             self.resize(self.len - 1, &mut touched);
         }
@@ -181,12 +137,17 @@ impl Sessions {
         for dropped in self.buckets.iter().skip(count) {
             (self.len, self.text_bytes) = (self.len - dropped.len(), self.text_bytes - text_bytes(dropped));
         }
+        // A session may move between buckets, so all leave the index before any enters it.
+        let delivered: Vec<_> = delivered.into_iter().collect();
+        let replaced = delivered.iter().filter_map(|(at, _)| self.buckets.get(*at));
+        unindex(&mut self.index, replaced.chain(self.buckets.iter().skip(count)).flatten());
         self.buckets.resize_with(count, Vec::new);
         for (index, mut sessions) in delivered {
             if let Some(bucket) = self.buckets.get_mut(index) {
                 sessions.sort_unstable_by(|a, b| a.name().cmp(b.name()));
                 self.len = self.len + sessions.len() - bucket.len();
                 self.text_bytes = self.text_bytes + text_bytes(&sessions) - text_bytes(bucket);
+                self.index.iter_mut().for_each(|index| index.extend(sessions.iter().flat_map(entries)));
                 *bucket = sessions;
             }
         }
@@ -226,9 +187,16 @@ fn position(bucket: &[Session], name: &str) -> Result<usize, usize> {
     bucket.binary_search_by(|session| session.name().cmp(name))
 }
 
-/// Part of the wire format: the filter and policy-sync must agree on it.
+fn name_hash(name: &str) -> u64 {
+    json::fnv(name.bytes())
+}
+
 fn bucket_of(name: &str, count: usize) -> usize {
-    let hash = json::fnv(name.bytes());
+    bucket_for(name_hash(name), count)
+}
+
+/// Part of the wire format: the filter and policy-sync must agree on it.
+fn bucket_for(hash: u64, count: usize) -> usize {
     let span = count.next_power_of_two();
     let index = (hash ^ (hash >> 32)) as usize & (span - 1);
     if index < count { index } else { index - span / 2 }
@@ -237,6 +205,32 @@ fn bucket_of(name: &str, count: usize) -> usize {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::{Subject, Trust};
+
+    #[wasm_bindgen_test(unsupported = test)]
+    fn the_index_follows_sessions_through_every_split_and_merge() {
+        let key = |n: usize| Sha256::of(n.to_string());
+        let (mut source, mut copy) = (Sessions::default(), Sessions::default());
+        copy.set_indexed(true);
+        for (n, is_added) in (0..200).map(|n| (n, true)).chain((0..200).map(|n| (n, false))) {
+            let (name, human, mut touched) = (format!("s{n}"), format!("user-{}", n % 7), BTreeSet::new());
+            if is_added {
+                let session =
+                    Session::new(&name, Subject { human: &human, agent: "a", team: "" }, Trust::Low);
+                source.insert(session.with_key(Some(key(n))), |at| _ = touched.insert(at));
+            } else {
+                source.remove(&name, |at| _ = touched.insert(at));
+            }
+            let buckets = touched.into_iter().filter_map(|at| Some((at, source.buckets().get(at)?.clone())));
+            copy.patch(source.buckets().len(), buckets);
+            assert_eq!(copy.with_key(&key(n)).map(Session::name), is_added.then_some(&*name));
+            assert_eq!(
+                copy.of(&human, "a").count(),
+                source.iter().filter(|one| one.subject().human == human).count()
+            );
+        }
+        assert_eq!(copy.index, Some(Index::new()));
+    }
 
     fn table(names: impl Iterator<Item = usize>) -> Sessions {
         let mut sessions = Sessions::default();

@@ -3,11 +3,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use toolgate_policy::{ServerId, Sessions};
+use toolgate_policy::{ServerId, Sessions, teams};
 
 use crate::object::{Key, Object, Spec};
 use crate::options::Options;
-use crate::types::{Kind, ServerSpec};
+use crate::types::{Kind, ServerSpec, TeamSpec};
 
 #[derive(Default)]
 pub struct Catalog {
@@ -21,6 +21,7 @@ pub struct Catalog {
 /// What has to be rendered again.
 #[derive(Debug, Default, PartialEq)]
 pub struct Touched {
+    /// Servers, and teams by the IDs under which they are delivered.
     pub rules: BTreeSet<ServerId>,
     pub buckets: BTreeMap<ServerId, BTreeSet<usize>>,
 }
@@ -63,6 +64,18 @@ impl Catalog {
 
     pub(crate) fn server_spec(&self, id: &ServerId) -> Option<&ServerSpec> {
         if let Spec::Server(spec) = &self.get(&Key::of_server(id))?.spec { Some(spec) } else { None }
+    }
+
+    pub fn team(&self, id: &str) -> Option<&TeamSpec> {
+        if let Spec::Team(spec) = &self.get(&Key::new(Kind::Team, "", id))?.spec { Some(spec) } else { None }
+    }
+
+    /// Every `MCPTeam`, with its ID.
+    pub fn teams(&self) -> impl Iterator<Item = (&str, &TeamSpec)> {
+        self.all(Kind::Team, None).filter_map(|object| match &object.spec {
+            Spec::Team(spec) => Some((&*object.key.name, &**spec)),
+            _ => None,
+        })
     }
 
     pub fn sessions(&self, server: &ServerId) -> Option<&Sessions> {
@@ -117,6 +130,7 @@ impl Catalog {
     fn touch_rules(&self, object: &Object, touched: &mut Touched) {
         let (roles, namespace): (Vec<&str>, _) = match &object.spec {
             Spec::Session(_) => return,
+            Spec::Team(_) => return touched.rules.extend([teams::delivery_id(&object.key.name)]),
             Spec::Server(_) | Spec::Grant(_) | Spec::Policy(_) => {
                 return touched.rules.extend(object.server.clone());
             }

@@ -3,7 +3,9 @@
 use serde_json::{Value, json};
 
 use crate::schema::{of_spec, structural};
-use crate::types::{BindingStatus, Kind, PolicyStatus, RuntimeStatus, ServerStatus, Status, VERSION};
+use crate::types::{
+    BindingStatus, Kind, PolicyStatus, RuntimeStatus, ServerStatus, Status, TeamStatus, VERSION,
+};
 
 /// The name of the kind's file under `chart/crds/`.
 pub fn file_name(kind: Kind) -> String {
@@ -64,6 +66,7 @@ fn status(kind: Kind) -> Value {
         Kind::Role => structural::<Status>(),
         Kind::ClusterBinding | Kind::Binding => structural::<BindingStatus>(),
         Kind::Policy => structural::<PolicyStatus>(),
+        Kind::Team => structural::<TeamStatus>(),
     }
 }
 
@@ -84,6 +87,7 @@ fn columns(kind: Kind) -> Vec<Value> {
         }
         Kind::Role => vec![("Description", ".spec.description")],
         Kind::ClusterBinding | Kind::Binding => vec![("Roles", ".status.roleCount")],
+        Kind::Team => vec![("Title", ".spec.displayName"), ("Members", ".status.memberCount")],
         Kind::Policy => vec![
             ("Server", ".spec.targetRef.name"),
             ("Bindings", ".status.bindingCount"),

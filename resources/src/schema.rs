@@ -8,11 +8,12 @@ use serde_json::{Map, Value};
 
 use crate::problem::{Problems, nearest, suggestion};
 use crate::types::{
-    BindingSpec, ClusterBindingSpec, GrantSpec, Kind, PolicySpec, RoleSpec, ServerSpec, SessionSpec, Time,
+    BindingSpec, ClusterBindingSpec, GrantSpec, Kind, PolicySpec, RoleSpec, ServerSpec, SessionSpec,
+    TeamSpec, Time,
 };
 
 pub fn of_spec(kind: Kind) -> &'static Value {
-    static SCHEMAS: LazyLock<[Value; 7]> = LazyLock::new(|| {
+    static SCHEMAS: LazyLock<[Value; 8]> = LazyLock::new(|| {
         Kind::ALL.map(|kind| match kind {
             Kind::Server => structural::<ServerSpec>(),
             Kind::Grant => structural::<GrantSpec>(),
@@ -21,6 +22,7 @@ pub fn of_spec(kind: Kind) -> &'static Value {
             Kind::ClusterBinding => structural::<ClusterBindingSpec>(),
             Kind::Binding => structural::<BindingSpec>(),
             Kind::Policy => structural::<PolicySpec>(),
+            Kind::Team => structural::<TeamSpec>(),
         })
     });
     SCHEMAS.get(kind as usize).unwrap_or(&Value::Null)

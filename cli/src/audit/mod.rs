@@ -4,11 +4,11 @@ mod export;
 pub mod log;
 mod record;
 
+use toolgate_access::call::{Call, Span};
+use toolgate_access::who;
 pub use toolgate_policy::audit::Event;
+use toolgate_policy::teams::Teams;
 use toolgate_policy::{Caller, Circumstances, Fact, Membership, Millis, Reason, Server, Session, Subject};
-
-use crate::call::{Call, Span};
-use crate::who;
 
 /// Where the session of a recorded call is looked up.
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -29,17 +29,23 @@ pub fn who(event: &Event) -> String {
 /// Judges the call again at its own time, and hands `read` the result.
 pub fn rejudge<T>(
     event: &Event,
-    server: &mut Server,
+    (server, teams): (&mut Server, &Teams),
     sessions: Sessions,
     read: impl FnOnce(Call<'_>, Span<'_>) -> T,
 ) -> T {
     let (mut caller, now) = (event.caller(), event.millis().unwrap_or_default());
-    who::keep_what_arrives(&mut caller, &server.rules().auth);
+    // Memberships are looked up again. The audit has no issuer, but a team that counted then may name it.
+    let added = caller.teams.split_off(caller.teams.len() - std::mem::take(&mut caller.added_teams));
+    let issuer = added.iter().find_map(|team| teams.get(&team.id)?.issuer.as_deref());
+    who::keep_what_arrives(&mut caller, server.rules());
+    let own_team = caller.teams.first().map(|team| team.id.clone());
+    let issuer = server.rules().auth.oauth().and(server.rules().auth.only_issuer().or(issuer));
+    let caller = teams.extend(server.rules(), &caller, issuer).unwrap_or(caller);
     let lent = sessions == Sessions::Recorded
         && !event.matched_session.is_empty()
         && server.sessions.get(&event.matched_session).is_none();
     if lent {
-        server.sessions.insert(recorded_session(event, &caller, now), drop);
+        server.sessions.insert(recorded_session(event, own_team.as_deref(), now), drop);
     }
     let has_arguments = matches!(&*event.rpc_method, "tools/call" | "call_tool" | "prompts/get");
     let session = Some(&*event.session_id).filter(|id| !id.is_empty());
@@ -58,8 +64,8 @@ pub fn rejudge<T>(
 }
 
 /// The session that matched, in the state that it had then.
-fn recorded_session(event: &Event, caller: &Caller, now: Millis) -> Session {
-    let team = caller.teams.first().map_or("", |team| &team.id);
+fn recorded_session(event: &Event, team: Option<&str>, now: Millis) -> Session {
+    let team = team.unwrap_or(Subject::ANY_TEAM);
     let subject = Subject { human: &event.human_id, agent: &event.agent_id, team };
     let mut session =
         Session::new(&event.matched_session, subject, event.consented_trust.parse().unwrap_or_default())

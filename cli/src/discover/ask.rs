@@ -14,6 +14,7 @@ use serde_json::json;
 use url::Url;
 
 use super::cause;
+use super::definitions::{Definitions, Digests, NotingClient};
 use super::sse::SseTransport;
 use crate::up::upstream::is_loopback;
 
@@ -23,12 +24,14 @@ const MAX_PAGES: usize = 100;
 pub struct Offer {
     pub name: String,
     pub tools: Vec<Tool>,
+    pub digests: Digests,
     pub prompts: Vec<Prompt>,
     pub resources: Vec<Resource>,
 }
 
 pub async fn ask(url: &Url, headers: HashMap<HeaderName, HeaderValue>) -> anyhow::Result<Offer> {
-    let server = connect(url, headers).await?;
+    let definitions = Definitions::default();
+    let server = connect(url, headers, definitions.clone()).await?;
     let about = server.peer_info().context("the server did not describe itself")?;
     let mut offer =
         Offer { name: about.server_info.iter().map(|info| &*info.name).collect(), ..Offer::default() };
@@ -46,18 +49,20 @@ pub async fn ask(url: &Url, headers: HashMap<HeaderName, HeaderValue>) -> anyhow
         offer.resources = list.map_err(failed("resources/list"))?.items;
     }
     _ = server.cancel().await;
-    Ok(offer)
+    Ok(Offer { digests: definitions.digests(), ..offer })
 }
 
 async fn connect(
     url: &Url,
     headers: HashMap<HeaderName, HeaderValue>,
+    definitions: Definitions,
 ) -> anyhow::Result<RunningService<RoleClient, ()>> {
     // A redirect would take the headers to a host that nobody named.
     let client = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none());
     let client = if is_loopback(url) { client.no_proxy() } else { client }.build()?;
     let config = StreamableHttpClientTransportConfig::with_uri(url.as_str()).custom_headers(headers.clone());
-    let transport = StreamableHttpClientTransport::with_client(client.clone(), config);
+    let transport =
+        StreamableHttpClientTransport::with_client(NotingClient(client.clone(), definitions.clone()), config);
     let lifecycle = ClientLifecycleMode::Auto {
         preferred_versions: vec![ProtocolVersion::LATEST],
         legacy_version: Some(ProtocolVersion::LATEST_WITH_INITIALIZE),
@@ -82,7 +87,7 @@ async fn connect(
     // These are the statuses after which the specification has a client try the older transport.
     if [StatusCode::BAD_REQUEST, StatusCode::NOT_FOUND, StatusCode::METHOD_NOT_ALLOWED]
         .contains(&reply.status())
-        && let Some(transport) = SseTransport::open(client, url, headers).await?
+        && let Some(transport) = SseTransport::open(client, url, headers, definitions).await?
     {
         let server = ().serve_with_lifecycle(transport, ClientLifecycleMode::Initialize).await;
         return server.map_err(|failure| anyhow!(cause::of_handshake(&failure)));

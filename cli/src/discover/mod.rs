@@ -2,9 +2,12 @@
 
 mod ask;
 mod cause;
+mod definitions;
+mod diff;
 mod sse;
 
 use std::collections::{BTreeMap, HashMap};
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -13,18 +16,23 @@ use http::{HeaderName, HeaderValue};
 use rmcp::model::Tool;
 use serde_json::{Value, json};
 use toolgate_policy::SideEffect;
+use toolgate_resources::manifest::Manifests;
 use toolgate_resources::problem::plain;
+use toolgate_resources::report::server_spec;
 use toolgate_resources::types::Kind;
 use url::Url;
 
 use crate::cluster;
-use crate::output::Output;
+use crate::output::{self, Output};
+use crate::source::{catalog_of, refuse_errors};
 use crate::yaml::{self, Document};
 use ask::{Offer, ask};
+use diff::Diff;
 
 const EXAMPLES: &str = "Examples:
   toolgate discover http://127.0.0.1:8000/mcp --observe > server.yaml
-  toolgate discover https://notes.example.test/mcp -n team-a --name notes -H \"Authorization: Bearer $TOKEN\"";
+  toolgate discover https://notes.example.test/mcp -n team-a --name notes -H \"Authorization: Bearer $TOKEN\"
+  toolgate discover http://127.0.0.1:8000/mcp --diff -f server.yaml";
 
 const MAX_DESCRIPTION: usize = 200;
 const REVIEW_LABEL: &str = "toolgate/review";
@@ -48,6 +56,15 @@ pub struct Discover {
     /// Start in observe mode, which audits and refuses nothing
     #[arg(long)]
     observe: bool,
+    /// Write each tool's digest, so that lists leave out a tool whose definition changes
+    #[arg(long)]
+    pin: bool,
+    /// Write no manifest, but show how the tools differ from those in --policy. The exit code is 1 if they do
+    #[arg(long, requires = "policy", conflicts_with_all = ["pin", "observe", "team"])]
+    diff: bool,
+    /// With --diff, a manifest file or a folder of them (repeatable)
+    #[arg(short = 'f', long, value_name = "PATH", requires = "diff")]
+    policy: Vec<PathBuf>,
     /// A header to send (repeatable)
     #[arg(short = 'H', long, value_name = "NAME: VALUE")]
     header: Vec<String>,
@@ -60,7 +77,7 @@ pub struct Discover {
 
 fn seconds(text: &str) -> Result<u32, &'static str> {
     text.parse().or_else(|_| {
-        crate::duration::parse(text).map(|millis| (millis / 1000).try_into().unwrap_or(u32::MAX))
+        toolgate_access::duration::parse(text).map(|millis| (millis / 1000).try_into().unwrap_or(u32::MAX))
     })
 }
 
@@ -85,13 +102,33 @@ impl Discover {
             let url = cause::without_secrets(&self.url);
             anyhow!("cannot list what {url} offers: {}", plain(&error.to_string()))
         })?;
+        if self.diff {
+            return self.compare(&offer);
+        }
         yaml::show(self.output, &[self.manifest(&offer)?])?;
         Ok(ExitCode::SUCCESS)
     }
 
-    fn manifest(&self, offer: &Offer) -> anyhow::Result<Document> {
-        let mut comments =
-            vec!["Side effects are the server's own claims. Check them before you enforce.".to_owned()];
+    fn compare(&self, offer: &Offer) -> anyhow::Result<ExitCode> {
+        let manifests = Manifests::load(&self.policy, &self.namespace);
+        refuse_errors("the policy does not parse", &manifests.diagnostics)?;
+        let catalog = catalog_of(&manifests);
+        let mut servers: Vec<_> = catalog
+            .server_ids()
+            .filter(|id| self.name.as_ref().is_none_or(|name| name == id.name()))
+            .collect();
+        if servers.len() > 1 {
+            servers.retain(|id| self.name.is_some() && id.namespace() == self.namespace);
+        }
+        let spec = servers.first().and_then(|id| server_spec(&catalog, id));
+        let spec = spec.context("name one of the policy's servers with --name and --namespace")?;
+        let diff = Diff::of(spec, &self.tools(offer, &mut Vec::new())?);
+        self.output.show(&diff, Diff::text)?;
+        Ok(output::exit_code(diff.changes.is_empty()))
+    }
+
+    /// The entries of `spec.tools`.
+    fn tools(&self, offer: &Offer, comments: &mut Vec<String>) -> anyhow::Result<Vec<Value>> {
         // Of two tools with one name, either may be the one that runs, so the graver counts.
         let mut graded: Vec<_> = offer.tools.iter().map(|tool| (side_effect(tool), tool)).collect();
         graded.sort_by_key(|(grade, _)| *grade);
@@ -102,8 +139,20 @@ impl Discover {
             comments
                 .extend(doubt.map(|doubt| format!("REVIEW: `{name}` is taken to be destructive: {doubt}")));
             let labels = doubt.map(|doubt| json!({REVIEW_LABEL: doubt}));
-            tools.push(json!({"name": name, "sideEffect": effect, "description": summary(tool.description.as_deref()), "arguments": arguments(tool), "labels": labels}));
+            let digest = offer.digests.get(&**name).copied().flatten().filter(|_| self.pin || self.diff);
+            anyhow::ensure!(
+                digest.is_some() || !self.pin,
+                "`{name}` cannot be pinned: it has two definitions, or one that repeats a key"
+            );
+            tools.push(json!({"name": name, "digest": digest, "sideEffect": effect, "description": summary(tool.description.as_deref()), "arguments": arguments(tool), "labels": labels}));
         }
+        Ok(tools)
+    }
+
+    fn manifest(&self, offer: &Offer) -> anyhow::Result<Document> {
+        let mut comments =
+            vec!["Side effects are the server's own claims. Check them before you enforce.".to_owned()];
+        let tools = self.tools(offer, &mut comments)?;
         let prompts = offer.prompts.iter().map(|prompt| {
             (
                 &prompt.name,

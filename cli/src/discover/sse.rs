@@ -14,6 +14,7 @@ use rmcp::transport::streamable_http_client::StreamableHttpClient;
 use url::Url;
 
 use super::cause;
+use super::definitions::Definitions;
 
 pub struct SseTransport {
     client: reqwest::Client,
@@ -30,6 +31,7 @@ impl SseTransport {
         client: reqwest::Client,
         url: &Url,
         headers: HashMap<HeaderName, HeaderValue>,
+        definitions: Definitions,
     ) -> anyhow::Result<Option<Self>> {
         // The SDK's reader limits the size of an event.
         let Ok(stream) = client.get_stream(url.as_str().into(), None, None, None, headers.clone()).await
@@ -39,6 +41,7 @@ impl SseTransport {
         let mut events = stream
             .take_while(|event| std::future::ready(event.is_ok()))
             .filter_map(async |event| event.ok().and_then(|event| Some((event.event, event.data?))))
+            .inspect(move |(_, data): &(_, String)| definitions.note(data))
             .boxed();
         let Some((_, target)) = events.next().await.filter(|(name, _)| name.as_deref() == Some("endpoint"))
         else {

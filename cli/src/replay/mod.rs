@@ -7,13 +7,14 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use toolgate_policy::auth::Mode;
+use toolgate_policy::teams::Teams;
 use toolgate_policy::{Reason, Server};
 
 use crate::audit::{self, Event, Sessions, log};
 use crate::output::{self, Output};
 use crate::source::{Scope, ServerName, Source};
-use crate::who;
 use tally::{Finding, Outcome, Tally};
+use toolgate_access::who;
 
 const EXAMPLES: &str = "Examples:
   toolgate replay audit.log --policy policy/
@@ -62,8 +63,9 @@ impl Replay {
             let is_wanted = policy.namespace.as_ref().is_none_or(|namespace| *namespace == event.namespace)
                 && (self.server.is_empty()
                     || self.server.iter().any(|one| one.matches(&event.namespace, &event.server)));
-            let finding =
-                is_wanted.then(|| compare(&event, servers.get_mut(&*event.destination()), self.sessions));
+            let finding = is_wanted.then(|| {
+                compare(&event, servers.get_mut(&*event.destination()), &policy.teams, self.sessions)
+            });
             tally.add(&event, finding.unwrap_or(Finding::OtherServer));
             Ok(())
         })?;
@@ -82,7 +84,7 @@ impl Replay {
     }
 }
 
-fn compare(event: &Event, server: Option<&mut Server>, sessions: Sessions) -> Finding {
+fn compare(event: &Event, server: Option<&mut Server>, teams: &Teams, sessions: Sessions) -> Finding {
     let before = Outcome::of(event.was_allowed(), event.enforced);
     let against = |after, reason, by| {
         if after == before { Finding::Same } else { Finding::Changed { after, reason, by } }
@@ -101,7 +103,7 @@ fn compare(event: &Event, server: Option<&mut Server>, sessions: Sessions) -> Fi
         let reason = if event.reason == Reason::Allowed { Reason::MissingIdentity } else { event.reason };
         let is_forwarded = reason.status() == 401
             && server.rules().auth.mode == Mode::Header
-            && audit::rejudge(event, server, sessions, |_, span| !span.governed);
+            && audit::rejudge(event, (server, teams), sessions, |_, span| !span.governed);
         return if is_forwarded {
             against(Outcome::Allow, Reason::Allowed, None)
         } else {
@@ -111,7 +113,7 @@ fn compare(event: &Event, server: Option<&mut Server>, sessions: Sessions) -> Fi
     if event.truncated {
         return Finding::Undecided("the event was cut short");
     }
-    audit::rejudge(event, server, sessions, |call, span| {
+    audit::rejudge(event, (server, teams), sessions, |call, span| {
         if !span.is_decided() {
             Finding::Undecided("a condition reads arguments, claims or the source address")
         } else if span.best.allowed && span.governed && call.hides_its_items() {

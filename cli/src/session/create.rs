@@ -3,26 +3,16 @@
 use std::collections::BTreeMap;
 use std::process::ExitCode;
 
-use anyhow::{anyhow, bail, ensure};
-use kube::api::PostParams;
-use kube::core::Request;
-use policy_sync::api_server;
+use anyhow::{anyhow, ensure};
 use serde::Serialize;
-use serde_json::{Value, json};
-use toolgate_policy::auth::{Mode, fits_a_header};
-use toolgate_policy::condition::Expr;
-use toolgate_policy::rules::Permit;
-use toolgate_policy::{
-    Caller, Circumstances, Effects, Evaluator, Membership, Millis, Server, ServerId, Session, Subject, Trust,
-};
-use toolgate_resources::manifest::Manifests;
-use toolgate_resources::problem::plain;
+use toolgate_access::session::{self, Wanted};
+use toolgate_access::{duration, random, who};
+use toolgate_policy::{Membership, Millis, ServerId, Trust};
 use toolgate_resources::types::Kind;
 
-use crate::duration;
+use crate::caller::Who;
 use crate::output::{self, Output, time};
 use crate::source::{Scope, ServerName, Source};
-use crate::who::{self, Who};
 use crate::yaml::{self, Document};
 
 const EXAMPLES: &str = "Examples:
@@ -32,12 +22,6 @@ const EXAMPLES: &str = "Examples:
 
 The headers go to standard output, in the form that `curl -H @FILE` reads. With --policy there is no cluster
 to write to, so the session's manifest is printed instead.";
-
-const DEFAULT_TTL: Millis = 60 * 60_000;
-/// Without `--ttl`, a session with less left than this, or than half of a new one's lifetime, is not reused.
-const WORTH_REUSING: Millis = 5 * 60_000;
-/// With `--ttl`, a session is reused only if it ends at most this much, or a tenth, before a new one would.
-const NEAR_ENOUGH: Millis = 60_000;
 
 /// Make or reuse a session, and print the headers to send
 #[derive(clap::Args)]
@@ -55,6 +39,9 @@ pub struct Create {
     /// Make a session even if a live one would do
     #[arg(long)]
     new: bool,
+    /// Give the session a key, which acts as its subject from anywhere. The key is shown only once
+    #[arg(long)]
+    key: bool,
     #[command(flatten)]
     output: Output,
     #[command(flatten)]
@@ -71,6 +58,8 @@ struct Created {
     trust: Trust,
     ends: Option<String>,
     permit: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    key: Option<String>,
     headers: BTreeMap<String, String>,
     notes: Vec<String>,
 }
@@ -83,15 +72,19 @@ impl Create {
         let id = policy.find(self.server.as_ref())?;
         let (server, now) = (policy.server(&id)?, policy_sync::now());
         let rules = server.rules();
+        ensure!(!self.key || rules.session_keys, "{id} takes no session keys: set its spec.auth.sessionKeys");
+        let mut notes = who::arrive(&mut caller, rules, &policy.teams);
         // A session's subject takes the server's team, so that is who will be calling.
-        if caller.teams.is_empty() {
-            caller.teams.extend(rules.team.iter().map(Membership::of));
+        if let Some(team) = rules.team.as_ref().filter(|_| caller.teams.is_empty()) {
+            caller.teams.push(Membership::of(team));
+            notes.extend(
+                self.key.then(|| format!("the key acts as a member of {team}, since no --team is given")),
+            );
         }
-        let mut notes = who::keep_what_arrives(&mut caller, &rules.auth);
-        let evaluator = Evaluator::new(&server, &caller, Circumstances { now, ..Circumstances::default() });
-        let usable =
-            evaluator.permits().iter().rev().filter(|permit| permit.is_live(now) && gives_something(permit));
-        let Some(permit) = usable.max_by_key(|permit| permit.max_trust) else {
+        let wanted = Wanted { trust: self.trust, ttl: self.ttl, may_reuse: !self.new, with_key: self.key };
+        let name = format!("session-{}{}", random::name()?, random::name()?);
+        let Some(mut draft) = session::draft(&id, &server, &caller, wanted, name, now)? else {
+            notes.extend(self.key.then(|| "a key has no groups or roles".to_owned()));
             notes.iter().for_each(|note| output::remark(&format!("note: {note}")));
             output::remark(&format!(
                 "no enabled grant or role on {id} gives anything to {}",
@@ -99,67 +92,41 @@ impl Create {
             ));
             return Ok(output::exit_code(false));
         };
-
-        let (trust, by) = (self.trust.min(permit.max_trust), who::object(&permit.origin));
-        let asked = self.ttl.unwrap_or(DEFAULT_TTL);
-        let ttl = asked.min(rules.session_lifetime.unwrap_or(Millis::MAX));
-        notes.extend((trust < self.trust).then(|| format!("trust is capped at {trust} by {by}")));
-        notes.extend((ttl < asked).then(|| "the lifetime is capped by the server's maxLifetime".to_owned()));
-        let [human, agent] = [&caller.human, &caller.agent].map(|id| id.as_deref().unwrap_or_default());
-        let subject = Subject { human, agent, team: caller.team().unwrap_or_default() };
-        let end = |session: &Session| session.end(rules.session_lifetime).unwrap_or(Millis::MAX);
-        let will_do = |session: &&Session| {
-            !self.new
-                && !session.revoked
-                && session.trust == trust
-                && server.subject_of(session) == subject
-                && end(session) > now + WORTH_REUSING.min(ttl / 2)
+        notes.append(&mut draft.notes);
+        let headers = match &draft.key {
+            Some(key) => [("authorization".to_owned(), format!("Bearer {key}"))].into(),
+            None => session::headers(&id, &server, &caller, &draft.name, &mut notes)?,
         };
-        let new_end = now.saturating_add(ttl);
-        let lasts_as_asked = |session: &&Session| {
-            self.ttl.is_none() || (new_end - NEAR_ENOUGH.min(ttl / 10)..=new_end).contains(&end(session))
-        };
-        let live = || server.sessions.iter().filter(will_do);
-        let reused = live().filter(lasts_as_asked).max_by_key(|session| end(session));
-        if let Some(other) = live().max_by_key(|session| end(session)).filter(|_| reused.is_none()) {
-            let ends = other.end(rules.session_lifetime).map_or("never".to_owned(), time);
-            notes.push(format!("{} has another lifetime (ends {ends}), and stays live", other.name()));
-        }
-        let (name, ends) = match reused {
-            Some(session) => (session.name().to_owned(), session.end(rules.session_lifetime)),
-            None => (format!("session-{:016x}{:016x}", getrandom::u64()?, getrandom::u64()?), Some(new_end)),
-        };
-        let headers = headers(&id, &server, &caller, &name, &mut notes)?;
+        let manifest = draft.manifest.map(toolgate_access::yaml::checked).transpose();
+        let manifest = manifest.map_err(|problem| anyhow!("the session would not be valid: {problem}"))?;
         let created = Created {
-            name,
+            name: draft.name,
             server: id,
-            reused: reused.is_some(),
-            trust,
-            ends: ends.map(time),
-            permit: by,
+            reused: manifest.is_none(),
+            trust: draft.trust,
+            ends: draft.ends.map(time),
+            permit: draft.permit,
+            key: draft.key,
             headers,
             notes,
         };
 
-        match (&policy.connection, created.reused) {
-            (_, true) => {}
-            (Some(connection), false) => {
-                let namespace = Some(created.server.namespace());
-                let body = created.manifest(&caller)?.to_string().into_bytes();
-                let request =
-                    Request::new(Kind::Session.path(namespace)).create(&PostParams::default(), body)?;
-                let stored = api_server::within_time(connection.client.request::<Value>(request)).await;
-                stored.map_err(|error| {
-                    anyhow!(api_server::explain(&error, Kind::Session, namespace, "create"))
-                })?;
+        match (&policy.connection, manifest) {
+            (_, None) => {}
+            (Some(connection), Some(manifest)) => {
+                connection.create(Kind::Session, created.server.namespace(), &manifest).await?
             }
-            (None, false) => {
-                let comments = ["Add this to the policy, then send:".to_owned()]
-                    .into_iter()
-                    .chain(created.header_lines());
-                let comments =
-                    comments.chain(created.notes.iter().map(|note| format!("note: {note}"))).collect();
-                yaml::show(self.output, &[Document { comments, object: created.manifest(&caller)? }])?;
+            (None, Some(object)) => {
+                let mut comments = vec!["Add this to the policy, then send:".to_owned()];
+                // The manifest is likely to be saved, so the key stays out of it.
+                if created.key.is_some() {
+                    created.header_lines().for_each(|line| output::remark(&line));
+                    comments.push("the key that was printed on standard error".to_owned());
+                } else {
+                    comments.extend(created.header_lines());
+                }
+                comments.extend(created.notes.iter().map(|note| format!("note: {note}")));
+                yaml::show(self.output, &[Document { comments, object }])?;
                 return Ok(ExitCode::SUCCESS);
             }
         }
@@ -168,74 +135,7 @@ impl Create {
     }
 }
 
-/// A grant that only denies, or that has an error, justifies no trust.
-fn gives_something(permit: &Permit) -> bool {
-    let mut covers = [&permit.tools, &permit.prompts, &permit.resources].into_iter().flatten();
-    let denies_only = permit.tools.as_ref().is_some_and(|cover| cover.effects == Effects::default())
-        && permit.origin.role.is_none();
-    !denies_only
-        && permit.when.as_ref().is_none_or(|when| when.expr != Expr::Broken)
-        && covers.any(|cover| cover.only.as_ref().is_none_or(|rules| !rules.is_empty()))
-}
-
-/// Under the server's own names for them.
-fn headers(
-    id: &ServerId,
-    server: &Server,
-    caller: &Caller,
-    session: &str,
-    notes: &mut Vec<String>,
-) -> anyhow::Result<BTreeMap<String, String>> {
-    let (auth, mut headers) = (&server.rules().auth, Vec::new());
-    let names = &auth.headers;
-    match &auth.mode {
-        Mode::Header => {
-            let ids = [caller.human.as_deref(), caller.agent.as_deref(), caller.team(), Some(session)];
-            headers.extend(names.ids().into_iter().zip(ids).filter_map(|(name, id)| Some((name, id?.to_owned()))));
-            let lists = [(&names.groups, &caller.groups), (&names.roles, &caller.roles)];
-            let lists = lists.into_iter().filter(|(_, list)| !list.is_empty());
-            headers.extend(lists.filter_map(|(name, list)| Some((name.as_deref()?, list.join(",")))));
-        }
-        Mode::OAuth(oauth) => {
-            headers.push((&names.session, session.to_owned()));
-            notes.push(format!("also send this caller's bearer token in {}", oauth.token_header));
-        }
-        Mode::Mtls { trust_domain } => notes.push(format!(
-            "no header counts here: connect with a certificate for spiffe://{trust_domain}/ns/{}/session/{session}",
-            id.namespace()
-        )),
-    }
-    if let Some((name, value)) = headers.iter().find(|(_, value)| !fits_a_header(value)) {
-        bail!(
-            "`{}` cannot be sent in {name}: it has a control character, or white space at an end",
-            plain(value)
-        );
-    }
-    Ok(headers.into_iter().map(|(name, value)| (name.to_owned(), value)).collect())
-}
-
 impl Created {
-    /// Read back as policy-sync would, which takes a session with an error to be revoked.
-    fn manifest(&self, caller: &Caller) -> anyhow::Result<Value> {
-        let spec = json!({
-            "serverRef": {"name": self.server.name()},
-            "subject": {"humanID": caller.human, "agentID": caller.agent, "teamID": caller.team()},
-            "consentedTrust": self.trust,
-            "expiresAt": self.ends,
-        });
-        let object = yaml::object(Kind::Session, self.server.namespace(), &self.name, spec);
-        let read = Manifests::from_reader("session", object.to_string().as_bytes(), self.server.namespace());
-        match read
-            .objects
-            .iter()
-            .flat_map(|located| &located.object.problems.0)
-            .find(|problem| problem.is_error())
-        {
-            Some(problem) => bail!("the session would not be valid: {problem}"),
-            None => Ok(object),
-        }
-    }
-
     fn header_lines(&self) -> impl Iterator<Item = String> {
         self.headers.iter().map(|(name, value)| format!("{name}: {value}"))
     }

@@ -95,7 +95,8 @@ impl List {
                 server.and_then(|server| set(&server.session.max_lifetime)).and_then(parse_duration);
             let team = Some(subject.team)
                 .filter(|team| !team.is_empty())
-                .or(server.and_then(|one| set(&one.team_id)));
+                .or(server.and_then(|one| set(&one.team_id)))
+                .filter(|team| *team != toolgate_policy::Subject::ANY_TEAM);
             if self.team.is_some() && self.team.as_deref() != team {
                 continue;
             }

@@ -15,8 +15,9 @@ use toolgate_resources::types::Kind;
 use super::wait::{self, Delivery};
 use crate::cluster::{self, Cluster};
 use crate::output::{self, Output};
+use crate::replicas;
 use crate::source::ServerName;
-use crate::{duration, replicas};
+use toolgate_access::duration;
 
 const EXAMPLES: &str = "Examples:
   toolgate session revoke -n payments session-1 session-2

@@ -8,9 +8,9 @@ use toolgate_policy::{Item, ItemKind, Reason, SideEffect, Trust};
 use toolgate_resources::types::Kind;
 
 use crate::audit::{self, Event};
-use crate::call::LISTEN;
 use crate::output::counted;
 use crate::yaml::{self, Document};
+use toolgate_access::call::LISTEN;
 
 /// The most `resourceRules` that a grant may have.
 const MAX_NEEDS: usize = 1024;

@@ -16,8 +16,8 @@ use toolgate_resources::render;
 use toolgate_resources::report::NOTHING;
 use toolgate_resources::types::{Deny, GrantSpec, Names, PolicySpec, Verdict};
 
-use crate::call::Call;
 use crate::source::Policy;
+use toolgate_access::call::Call;
 
 /// The made-up URI with which `suggest` of version 0.1.0 made a grant cover no resource.
 const NO_RESOURCE: &str = "none:";

@@ -43,7 +43,7 @@ fn case(case: &CaseResult) -> String {
     let head =
         format!("    <testcase name=\"{name}\" classname=\"{file}\" file=\"{file}\" line=\"{}\"", case.line);
     let Some(failure) = &case.failure else { return head + "/>\n" };
-    let trace = anstream::adapter::strip_str(&case.explanation.text()).to_string();
+    let trace = anstream::adapter::strip_str(&crate::explain::text(&case.explanation)).to_string();
     format!(
         "{head}>\n      <failure message=\"{}\">{}</failure>\n    </testcase>\n",
         escape(failure),

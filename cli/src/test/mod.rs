@@ -17,12 +17,12 @@ use toolgate_resources::manifest::cases::{self, Case, Cases, LocatedCase};
 use toolgate_resources::manifest::{Manifests, paths};
 use toolgate_resources::types::Time;
 
-use crate::call::{Call, item_named};
-use crate::explain::{self, Answer, Explanation};
 use crate::output;
 use crate::source::{self, Policy, STDIN, Scope, ServerName, Source, is_stdin};
-use crate::who;
 use report::{CaseResult, Expected, Report};
+use toolgate_access::call::{Call, item_named};
+use toolgate_access::explain::{self, Answer, Explanation};
+use toolgate_access::who;
 
 const EXAMPLES: &str = "Examples:
   toolgate test policy/
@@ -192,7 +192,8 @@ impl<'a> Prepared<'a> {
             Entry::Vacant(entry) => entry.insert(policy.server(&id)?),
         };
         let mut caller = caller(&case.caller);
-        let left_out = who::keep_what_arrives(&mut caller, &server.rules().auth);
+        let left_out = who::keep_what_arrives(&mut caller, server.rules());
+        who::arrive(&mut caller, server.rules(), &policy.teams);
         let (arguments, now) = (json_text(&case.call.arguments), case.at.map_or(now, Time::millis));
         let prepared = Self { located, id, caller, arguments, now, left_out };
         let call = prepared.call();

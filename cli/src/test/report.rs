@@ -5,8 +5,8 @@ use toolgate_policy::Reason;
 use toolgate_resources::problem::plain;
 
 use super::coverage::{Coverage, Unreached};
-use crate::explain::{Answer, Explanation};
 use crate::output::{BAD, DOUBT, GOOD, counted, paint};
+use toolgate_access::explain::{Answer, Explanation};
 
 #[derive(Serialize)]
 pub struct Report {
@@ -79,7 +79,7 @@ impl Report {
             let Some(failure) = &case.failure else { continue };
             let CaseResult { name, file, line, explanation, .. } = case;
             out += &format!("{file}:{line}: {}: {}\n{failure}\n\n", paint(BAD, "FAIL"), plain(name));
-            out += &(explanation.text() + "\n");
+            out += &(crate::explain::text(explanation) + "\n");
         }
         for (place, message) in self.warning_lines() {
             out += &format!("{place}{}: {message}\n", paint(DOUBT, "warning"));

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
 use super::admission::REFUSALS;
 use super::cluster::cluster;
@@ -34,6 +34,7 @@ pub struct Bootstrap<'a> {
     pub credentials: &'a Credentials,
     /// The Unix socket for Envoy's admin interface, if it is to have one.
     pub admin: Option<&'a Path>,
+    pub portal_url: Option<&'a str>,
 }
 
 impl Bootstrap<'_> {
@@ -44,7 +45,12 @@ impl Bootstrap<'_> {
         let mut config: Value = serde_saphyr::from_str(SHIPPED)?;
         let address = |address: SocketAddr| json!({"socket_address": {"address": address.ip(), "port_value": address.port()}});
         let policy_sync = config.pointer("/static_resources/clusters/0").cloned();
+        let plugin = format!("{MANAGER}/http_filters/3/typed_config/config");
+        let settings = config.pointer(&format!("{plugin}/configuration/value")).and_then(Value::as_str);
+        let mut settings: Map<_, _> = serde_json::from_str(settings.context("envoy.yaml has no settings")?)?;
+        settings.extend(self.portal_url.map(|url| ("portalURL".to_owned(), url.into())));
         let changes = [
+            (&*format!("{plugin}/configuration"), "value", Value::from(settings).to_string().into()),
             ("", "admin", self.admin.map(|path| json!({"address": {"pipe": {"path": path}}})).into()),
             ("", "node", json!({"id": "toolgate-up", "cluster": "toolgate-up"})),
             // Envoy crashes on starting if a static cluster fetches OAuth tokens.
@@ -70,11 +76,7 @@ impl Bootstrap<'_> {
                 "rds",
                 json!({"route_config_name": super::routes::NAME, "config_source": {"path_config_source": {"path": self.routes}}}),
             ),
-            (
-                &format!("{MANAGER}/http_filters/3/typed_config/config/vm_config/code/local"),
-                "filename",
-                json!(module),
-            ),
+            (&format!("{plugin}/vm_config/code/local"), "filename", json!(module)),
         ];
         for (place, field, value) in changes {
             let members = config

@@ -6,8 +6,10 @@ mod cluster;
 mod credentials;
 mod decisions;
 mod envoy;
+#[cfg(feature = "all-commands")]
+mod portal;
 mod routes;
-mod secret;
+pub mod secret;
 mod tokens;
 pub mod upstream;
 
@@ -39,6 +41,7 @@ const EXAMPLES: &str = "Examples:
   toolgate up --policy policy.yaml --upstream http://127.0.0.1:8000/mcp
   toolgate up -f ./policy --upstream notes=http://127.0.0.1:8001/mcp --audit audit.log
   toolgate up -f policy.yaml --upstream https://notes.example.test/mcp --upstream-secret env:NOTES_KEY
+  toolgate up -f policy.yaml --upstream http://127.0.0.1:8000/mcp --portal 127.0.0.1:8090 --state ./state
 
 Envoy is taken from TOOLGATE_ENVOY, or else from PATH.";
 
@@ -75,6 +78,9 @@ pub struct Up {
     issuer_ca: Option<PathBuf>,
     #[command(flatten)]
     credentials: credentials::Flags,
+    #[cfg(feature = "all-commands")]
+    #[command(flatten)]
+    portal: portal::Flags,
 }
 
 fn address(text: &str) -> Result<SocketAddr, String> {
@@ -138,6 +144,11 @@ impl Up {
         };
         let base_url = format!("http://{shown}");
 
+        #[cfg(feature = "all-commands")]
+        let (portal, policy) = {
+            let mut policy = policy;
+            (self.portal.prepare(&mut policy, namespace.unwrap_or("default")).await?, policy)
+        };
         let store =
             Store::new(Options { allowed_issuers: None, base_url: Some(base_url.clone()) }, 0, [Feed::Files]);
         let files = Files::open(policy, namespace.unwrap_or("default"), &store)?;
@@ -162,7 +173,22 @@ impl Up {
             bootstrap::redirect_settings()?,
         );
         routes.refresh(&store)?;
+        let mut tasks = JoinSet::new();
+        #[cfg(not(feature = "all-commands"))]
+        let portal_url: Option<String> = None;
+        #[cfg(feature = "all-commands")]
+        let portal_url = match portal {
+            Some(mut portal) => {
+                let (url, settings) = (portal.settings.origin.clone(), &mut portal.settings);
+                (settings.gateway_url, settings.issuer_ca, settings.allow_http_issuer) =
+                    (Some(base_url.clone()), ca, self.allow_http_issuers);
+                tasks.spawn(portal.serve(store.clone())?);
+                Some(url)
+            }
+            None => None,
+        };
         let bootstrap = Bootstrap {
+            portal_url: portal_url.as_deref(),
             listen,
             policy_sync: listener.local_addr()?,
             routes: routes.path(),
@@ -172,7 +198,6 @@ impl Up {
         };
         let bootstrap = bootstrap.write(folder.path())?;
 
-        let mut tasks = JoinSet::new();
         tasks.spawn(files.follow(store.clone()));
         tasks.spawn(keys::keep_fresh(store.clone(), fetcher));
         let serving = serve(listener, store.clone(), Some(Access::Token(token.clone())));
@@ -184,7 +209,8 @@ impl Up {
         let enforcing = async {
             wait_until_enforcing(&store).await?;
             tokens::wait_for(oauth_clients, &admin).await;
-            crate::output::print(&format!("ready {base_url}\n"))?;
+            let portal = portal_url.map(|url| format!("portal {url}\n")).unwrap_or_default();
+            crate::output::print(&format!("ready {base_url}\n{portal}"))?;
             loop {
                 tokio::time::sleep(Duration::from_millis(50)).await;
                 routes.refresh(&store)?;

@@ -74,7 +74,7 @@ impl<'a> Routes<'a> {
             "allow_origin_string_match": self.admission.origins.iter().map(|origin| json!({"exact": origin})).collect::<Vec<_>>(),
             "allow_methods": "GET, POST, DELETE",
             "allow_headers": "*",
-            "expose_headers": "WWW-Authenticate, X-Toolgate-Reason, Mcp-Session-Id",
+            "expose_headers": "WWW-Authenticate, X-Toolgate-Reason, Mcp-Session-Id, Retry-After",
         });
         let filters = json!({"envoy.filters.http.cors": cors, admission::FILTER: self.admission.rules(&hosts, false), REDIRECTS: self.redirects});
         let file = json!({"resources": [{

@@ -4,7 +4,7 @@
 #![allow(unsafe_code, reason = "the Proxy-Wasm ABI is a C interface")]
 
 use std::cell::RefCell;
-use std::time::UNIX_EPOCH;
+use std::time::{Duration, UNIX_EPOCH};
 
 use foldhash::HashMap;
 use proxy_wasm::hostcalls;
@@ -13,8 +13,10 @@ use toolgate_policy::{Millis, Reason, ServerId};
 
 use crate::host::{Attribute, Host, State};
 use crate::identity::Edit;
+use crate::limit::service;
 use crate::refusal::Response;
 use crate::request::headers::Headers;
+use crate::settings::RateLimitService;
 
 /// Envoy never frees a stat. Past this many, counts go under the server name `other`.
 const MAX_COUNTERS: usize = 50_000;
@@ -50,6 +52,7 @@ type Labels = (Option<ServerId>, bool, Reason);
 
 thread_local! {
     static COUNTERS: RefCell<HashMap<Labels, u32>> = RefCell::default();
+    static RATE_LIMIT_FAILURES: Option<u32> = hostcalls::define_metric(MetricType::Counter, "toolgate.rate_limit_service_failures").ok();
     static GAUGES: [Option<u32>; 2] = ["toolgate.policy_age_seconds", "toolgate.vm_memory_bytes"].map(|name| hostcalls::define_metric(MetricType::Gauge, name).ok());
 }
 
@@ -170,6 +173,35 @@ impl Host for Envoy {
 
     fn set_state(&self, state: State, value: &str) {
         set_property(state.key(), value);
+    }
+
+    fn shared(&self, key: &str) -> (Vec<u8>, Option<u32>) {
+        let (value, version) = hostcalls::get_shared_data(key).unwrap_or_default();
+        (value.unwrap_or_default(), version)
+    }
+
+    /// Envoy takes no version to mean "whatever it is". A version that no value has makes it write only a new one.
+    fn replace_shared(&self, key: &str, value: &[u8], version: Option<u32>) -> bool {
+        hostcalls::set_shared_data(key, Some(value), version.or(Some(u32::MAX))).is_ok()
+    }
+
+    /// It is sent as a plain HTTP call, because the SDK's gRPC call cannot set an authority, and the name of an
+    /// Istio cluster is not a valid one.
+    fn ask_rate_limit_service(&self, settings: &RateLimitService, request: &[u8]) -> bool {
+        let headers = vec![
+            (":method", "POST"),
+            (":path", service::PATH),
+            (":authority", "ratelimit"),
+            ("content-type", "application/grpc"),
+            ("te", "trailers"),
+        ];
+        let timeout = Duration::from_millis(settings.timeout_millis.into());
+        hostcalls::dispatch_http_call(&settings.cluster, headers, Some(request), Vec::new(), timeout).is_ok()
+    }
+
+    fn count_rate_limit_failure(&self) {
+        _ = RATE_LIMIT_FAILURES
+            .with(|counter| counter.map(|counter| hostcalls::increment_metric(counter, 1)));
     }
 
     fn count(&self, server: Option<&ServerId>, allowed: bool, reason: Reason) {

@@ -71,7 +71,19 @@ impl Stream {
     }
 }
 
-impl Context for Stream {}
+impl Context for Stream {
+    /// The only call that a stream makes is to the rate-limit service.
+    fn on_http_call_response(&mut self, _: u32, header_count: usize, size: usize, _: usize) {
+        let reply =
+            if header_count > 0 { envoy::buffer(BufferType::HttpCallResponseBody, size) } else { Vec::new() };
+        let step = self.exchange.borrow_mut().counted(&reply, &Envoy);
+        match step {
+            Step::Go => _ = hostcalls::resume_http_request(),
+            Step::Hold => {}
+            Step::Respond(response) => _ = respond(&response),
+        }
+    }
+}
 
 /// Envoy is not given the callbacks for a stream's end (see policy-sync's `build.rs`), but it does delete it.
 impl Drop for Stream {
@@ -145,6 +157,7 @@ impl HttpContext for Stream {
             let Some(output) = reply.filter(&chunk, last, Envoy.now()).filter(|_| chunk.len() == size) else {
                 return false;
             };
+            self.exchange.borrow_mut().reply_lost(reply.newly_lost_tools(), &Envoy);
             output == chunk || hostcalls::set_buffer(BufferType::HttpResponseBody, 0, size, &output).is_ok()
         })
     }

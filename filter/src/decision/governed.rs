@@ -11,13 +11,16 @@ use toolgate_policy::{Action, Caller, Circumstances, Decision, Evaluator, Item, 
 
 use crate::audit_log::{Judged, Subject};
 use crate::binding::Tagger;
+use crate::consent::{self, Elicitation};
+use crate::decision::finding::{Finding, item_of, method_of, refusal_to_send};
 use crate::decision::judge::{Judge, is_call};
 use crate::host::Host;
 use crate::identity::{self, Identity, Source};
+use crate::limit::{self, service::Question};
 use crate::refusal::{Refusal, RequestIds, Response};
 use crate::request::headers::Headers;
 use crate::request::mcp_headers::McpHeaders;
-use crate::request::rpc::{Body, Intent, Message};
+use crate::request::rpc::Body;
 use crate::sync::store::Store;
 use crate::worker::Worker;
 
@@ -27,6 +30,11 @@ pub struct GovernedRequest {
     /// Why nothing names a server, where the caller can be told more than that.
     unnamed_because: Option<&'static str>,
     identity: Result<Rc<Identity>, Refusal>,
+    /// The caller with its memberships of `MCPTeam` objects, if it has any.
+    member: Option<Caller>,
+    /// The store's revision when those memberships were read.
+    revision: u64,
+    elicitation: Elicitation,
     /// The session ID that the caller sent. It may name no session.
     session: Option<String>,
     /// Set if the request names an MCP session that is not the caller's.
@@ -39,14 +47,6 @@ pub struct GovernedRequest {
     for_localhost: bool,
 }
 
-/// One message's outcome. `refusal` is there exactly if the decision is a refusal.
-struct Finding<'a> {
-    method: &'a str,
-    item: Option<Item<'a>>,
-    decision: Decision<'a>,
-    refusal: Option<Refusal>,
-}
-
 impl GovernedRequest {
     /// For a request whose caller has not been identified, for the reason given.
     pub fn anonymous(destination: String, request_id: String, because: Refusal) -> Self {
@@ -54,6 +54,9 @@ impl GovernedRequest {
             destination,
             unnamed_because: None,
             identity: Err(because),
+            member: None,
+            revision: 0,
+            elicitation: Elicitation::None,
             session: None,
             foreign_session: None,
             forwarded: Cell::new(None),
@@ -88,11 +91,16 @@ impl GovernedRequest {
             Ok(server) => server,
             Err(refusal) => return (Self { identity: Err(refusal), ..governed }, Vec::new()),
         };
-        let auth = &server.1.rules().auth;
+        let rules = server.1.rules();
+        let auth = &rules.auth;
         let needs_source = matches!(auth.mode, Mode::Header) || server.1.has_conditions();
         let source = if needs_source { Source::of(host) } else { Source::NotIp };
         let mut refresh = None;
+        let key = identity::presented_key(headers);
         let identity = match &auth.mode {
+            _ if let Some(key) = key.filter(|_| rules.session_keys) => {
+                Identity::from_key(key, server.1).map(Rc::new)
+            }
             Mode::Header => Identity::from_headers(headers, &auth.headers, || {
                 identity::is_trusted(&worker.settings, source, host)
             })
@@ -110,7 +118,7 @@ impl GovernedRequest {
         };
         governed.source = source.for_conditions(&worker.settings);
         governed.identity = identity.and_then(|identity| {
-            let typed = if matches!(auth.mode, Mode::Mtls { .. }) {
+            let typed = if matches!(auth.mode, Mode::Mtls { .. }) || identity.caller.by_key {
                 None
             } else {
                 identity::id_header(headers, &auth.headers.session)?
@@ -118,11 +126,14 @@ impl GovernedRequest {
             governed.session = typed.map(str::to_owned).or_else(|| identity.session.clone());
             Ok(identity)
         });
+        (governed.member, governed.revision) = (governed.with_teams(server.1, &store), store.revision());
+        if rules.consent_by_link {
+            governed.elicitation = Elicitation::of(headers);
+        }
         let caller = governed.caller();
-        let session = caller.and_then(|caller| {
-            governed.judge(server.1, caller, now).evaluator.decide(Action::Identify).session
-        });
-        let edits = identity::edits(headers, auth, caller, session.map(|session| session.name()));
+        let session = caller.and_then(|caller| governed.judge(server.1, caller, now).evaluator.session());
+        let edits =
+            identity::edits(headers, auth, caller, session.map(|session| session.name()), key.is_some());
         drop(store);
         refresh.into_iter().for_each(|keys| worker.store.borrow_mut().request_keys(keys, now));
         (governed, edits)
@@ -135,7 +146,12 @@ impl GovernedRequest {
     }
 
     fn caller(&self) -> Option<&Caller> {
-        self.identity.as_ref().ok().map(|identity| &identity.caller)
+        self.member.as_ref().or(self.identity.as_ref().ok().map(|identity| &identity.caller))
+    }
+
+    fn with_teams(&self, server: &Server, store: &Store) -> Option<Caller> {
+        let identity = self.identity.as_ref().ok()?;
+        store.teams().extend(server.rules(), &identity.caller, identity.issuer(server))
     }
 
     fn judge<'a>(&'a self, server: &'a Server, caller: &'a Caller, now: Millis) -> Judge<'a> {
@@ -162,7 +178,11 @@ impl GovernedRequest {
         let (_, server) = worker.server(store, &self.destination, now)?;
         let identity = self.identity.as_ref().map_err(Refusal::clone)?;
         identity.holds(server, store, now)?;
-        Ok(self.judge(server, &identity.caller, now))
+        if store.revision() != self.revision && self.with_teams(server, store) != self.member {
+            let sentence = "The caller's teams changed during the request. Send it again.";
+            return Err(Refusal::new(Reason::PolicyUnavailable, sentence));
+        }
+        Ok(self.judge(server, self.member.as_ref().unwrap_or(&identity.caller), now))
     }
 
     /// Whether a failure of check 1 or 2 also refuses messages other than tool calls. It does not if the
@@ -247,21 +267,24 @@ impl GovernedRequest {
         self.audit_and_answer(worker, host, finding.as_slice(), RequestIds::default, now)
     }
 
+    /// Returns a question if the rate-limit service must be asked first. Nothing has been audited then, and the
+    /// body is to be judged again with `counted` set to the answer.
     pub fn judge_body(
         &self,
         worker: &Worker,
         host: &impl Host,
-        body: &Body<'_>,
+        (body, bytes): (&Body<'_>, &[u8]),
         mcp_headers: &McpHeaders,
+        counted: Option<Result<(), Refusal>>,
         now: Millis,
-    ) -> Result<(), Response> {
+    ) -> Result<Option<Question>, Response> {
         let store = worker.store.borrow();
         let authenticated = self.authenticated(worker, &store, now);
         let fault = body
             .fault
             .clone()
             .or_else(|| body.messages.iter().find_map(|message| mcp_headers.check(message).err()));
-        let findings: Vec<_> = if let Some(fault) = fault {
+        let mut findings: Vec<_> = if let Some(fault) = fault {
             let method = body.messages.last().and_then(|message| message.method.as_deref()).unwrap_or("POST");
             vec![Finding::refused(method, None, self.refusal_from_headers(worker, now).unwrap_or(fault))]
         } else {
@@ -277,7 +300,66 @@ impl GovernedRequest {
             };
             body.messages.iter().filter_map(find).collect()
         };
-        self.audit_and_answer(worker, host, &findings, || body.request_ids(), now)
+        if let Ok(judge) = &authenticated {
+            let (portal, limits) = (worker.settings.portal_url.as_deref(), &judge.server.rules().limits);
+            for one in findings.iter_mut().filter(|one| one.decision.reason == Reason::ConsentRequired) {
+                one.refusal = Some(consent::refusal(portal, &self.destination, judge.caller, &one.decision));
+            }
+            if !limits.is_empty()
+                && self.foreign_session.is_none()
+                && findings.iter().all(|one| one.refusal.is_none())
+            {
+                let tools = findings.iter().filter_map(Finding::tool);
+                let charges = limit::charges(limits, judge.caller, judge.evaluator.session(), tools);
+                let outcome = match (counted, &worker.settings.rate_limit_service) {
+                    _ if charges.is_empty() => Ok(()),
+                    (Some(outcome), _) => outcome,
+                    (None, Some(service)) => {
+                        return Ok(Some(Question::new(&service.domain, &self.destination, &charges, now)));
+                    }
+                    (None, None) => worker.counters.take(&self.destination, &charges, host, now),
+                };
+                if let Err(refusal) = outcome {
+                    findings
+                        .iter_mut()
+                        .filter(|one| one.tool().is_some())
+                        .for_each(|one| one.overrule(&refusal));
+                }
+            }
+        }
+        let answer = self.audit_and_answer(worker, host, &findings, || body.request_ids(), now);
+        answer.map(|()| None).map_err(|response| {
+            match findings.first().and_then(|one| one.refusal.as_ref()) {
+                Some(refusal) => self.elicitation.rewrite(response, refusal, body, bytes),
+                None => response,
+            }
+        })
+    }
+
+    /// Counts the pinned tools that a list has lost, and returns an audit event for each.
+    pub fn report_changed_tools(&self, worker: &Worker, host: &impl Host, tools: &[String]) -> String {
+        let (store, mut log) = (worker.store.borrow(), worker.log.borrow_mut());
+        let (subject, decision) = (self.subject(&store, host.now()), Decision::refused(Reason::ToolChanged));
+        log.clear();
+        for item in tools.iter().map(|name| Some(Item::Tool(name))) {
+            log.push(
+                &subject,
+                &Judged { method: "tools/list", item, decision, enforced: true, with_batch: false },
+            );
+            host.count(subject.server.map(|(id, _)| id), false, decision.reason);
+        }
+        log.text().to_owned()
+    }
+
+    fn subject<'a>(&'a self, store: &'a Store, now: Millis) -> Subject<'a> {
+        Subject {
+            now,
+            request_id: &self.request_id,
+            destination: &self.destination,
+            server: store.server(&self.destination).map(|(id, server)| (id, server.rules())),
+            caller: self.caller(),
+            session: self.session.as_deref(),
+        }
     }
 
     /// Runs `work` if the caller may still connect. It is given the evaluator, if lists are filtered.
@@ -331,21 +413,13 @@ impl GovernedRequest {
             return Ok(());
         }
         let store = worker.store.borrow();
-        let server = store.server(&self.destination).map(|(id, server)| (id, server.rules()));
+        let subject @ Subject { server, .. } = self.subject(&store, now);
         let refusal = refusal_to_send(findings.iter().filter_map(|finding| finding.refusal.as_ref()));
         let enforced = match &refusal {
             Some(refusal) => !self.only_observes(worker, refusal, now),
             None => server.is_none_or(|(_, rules)| !rules.observe),
         };
         let refusal = refusal.filter(|_| enforced);
-        let subject = Subject {
-            now,
-            request_id: &self.request_id,
-            destination: &self.destination,
-            server,
-            caller: self.caller(),
-            session: self.session.as_deref(),
-        };
         let mut log = worker.log.borrow_mut();
         log.clear();
         for &Finding { method, item, mut decision, .. } in findings {
@@ -363,44 +437,4 @@ impl GovernedRequest {
         self.forwarded.set(refusal.is_none().then(|| (log.text().to_owned(), now)));
         refusal.map_or(Ok(()), |refusal| Err(self.response(worker, &refusal, &to())))
     }
-}
-
-impl<'a> Finding<'a> {
-    fn of(method: &'a str, item: Option<Item<'a>>, decision: Decision<'a>, judge: &Judge<'_>) -> Self {
-        Self { method, item, decision, refusal: judge.refusal(&decision) }
-    }
-
-    /// There is one even if no message was judged.
-    fn all_refused(findings: &[Self], refusal: &Refusal) -> Vec<Self> {
-        let about = findings
-            .iter()
-            .map(|one| (one.method, one.item))
-            .chain(findings.is_empty().then_some(("", None)));
-        about.map(|(method, item)| Self::refused(method, item, refusal.clone())).collect()
-    }
-
-    fn refused(method: &'a str, item: Option<Item<'a>>, refusal: Refusal) -> Self {
-        Self { method, item, decision: Decision::refused(refusal.reason), refusal: Some(refusal) }
-    }
-}
-
-fn method_of<'a>(message: &'a Message<'_>) -> &'a str {
-    message.method.as_deref().unwrap_or("reply")
-}
-
-fn item_of<'a>(message: &'a Message<'_>) -> Option<Item<'a>> {
-    if let Intent::Use { kind, name, .. } = &message.intent { Some(Item::new(*kind, name)) } else { None }
-}
-
-/// Chooses the refusal for a batch. It is the first one that is not about scopes. If all are about scopes, it
-/// names every scope that the batch needs.
-fn refusal_to_send<'a>(refusals: impl Iterator<Item = &'a Refusal> + Clone) -> Option<Refusal> {
-    let first = refusals.clone().next()?;
-    if let Some(other) = refusals.clone().find(|refusal| refusal.reason != Reason::InsufficientScope) {
-        return Some(other.clone());
-    }
-    let mut scopes: Vec<_> = refusals.flat_map(|refusal| refusal.scopes.clone()).collect();
-    scopes.sort_unstable();
-    scopes.dedup();
-    Some(Refusal { scopes, ..first.clone() })
 }

@@ -1,7 +1,7 @@
 //! Puts the evaluator's refusal into words that the caller can act on.
 
 use toolgate_policy::auth::Mode;
-use toolgate_policy::{Claim, Decision, Reason};
+use toolgate_policy::{Claim, Decision, Fact, Reason};
 
 use super::judge::Judge;
 use crate::refusal::Refusal;
@@ -11,9 +11,17 @@ impl Judge<'_> {
     pub(crate) fn refusal(&self, decision: &Decision<'_>) -> Option<Refusal> {
         let (reason, auth) = (decision.reason, &self.server.rules().auth);
         (!decision.allowed).then(|| match reason {
+            Reason::InsufficientScope if self.caller.by_key => {
+                let sentence = "A session key has no scopes. Sign in, and send an access token.";
+                Refusal { scopes: self.scopes_to_ask_for(decision), ..Refusal::new(reason, sentence) }
+            }
             Reason::InsufficientScope => {
                 Refusal { scopes: self.scopes_to_ask_for(decision), ..reason.into() }
             }
+            Reason::MissingSession if self.server.rules().consent_by_link => Refusal::new(
+                reason,
+                "This server needs a consented session, which only its admin can make for this caller.",
+            ),
             Reason::MissingSession if !matches!(auth.mode, Mode::Mtls { .. }) => {
                 let header = &auth.headers.session;
                 Refusal::new(
@@ -37,7 +45,11 @@ impl Judge<'_> {
     fn unknown_claims(&self) -> String {
         let facts: Vec<_> = self.caller.unknown.iter().copied().map(Claim::as_str).collect();
         let what = if facts.is_empty() { "some claims".to_owned() } else { facts.join(", ") };
-        let cause = if self.caller.withheld_claims.is_empty() {
+        let cause = if self.caller.by_key {
+            "A session key has no claims"
+        } else if self.caller.claims == Fact::Absent {
+            "A team's members cannot be read at present"
+        } else if self.caller.withheld_claims.is_empty() {
             "The token has a claim whose shape cannot be read"
         } else {
             "The issuer left a claim out of the token, as it does with too many groups (overage)"

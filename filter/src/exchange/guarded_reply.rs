@@ -1,17 +1,22 @@
 //! A reply that may hold a list or a resource, or stay open: it is filtered as it streams, and ended once its caller
 //! may no longer connect.
 
+use std::cell::RefCell;
 use std::rc::Rc;
 
-use toolgate_policy::{Action, Evaluator, Fact, Item, Millis, Reason};
+use toolgate_policy::{Action, Evaluator, Fact, Item, Millis, Reason, tool_digest};
 
 use super::additions::Additions;
+use super::consented::Consented;
 use crate::decision::governed::GovernedRequest;
 use crate::refusal::{RequestIds, Response};
 use crate::reply::{Part, ReplyFilter};
 use crate::request::headers::Headers;
 use crate::request::rpc::{Body, Intent};
 use crate::worker::Worker;
+
+/// The most changed tools that are audited for one reply.
+const MAX_CHANGED_TOOLS: usize = 100;
 
 pub(crate) enum Awaited {
     /// The answers to these requests, of which some ask for a list or read a resource.
@@ -38,6 +43,9 @@ pub struct GuardedReply {
     additions: Option<Additions>,
     /// False for a reply that can hold no list, and is here only for its additions.
     is_guarded: bool,
+    consented: Consented,
+    /// The pinned tools that were left out because their definitions differ, and how many of them have been audited.
+    changed_tools: (Vec<String>, usize),
 }
 
 impl GuardedReply {
@@ -47,6 +55,7 @@ impl GuardedReply {
         governed: Rc<GovernedRequest>,
         headers: Headers<'_>,
         awaited: Awaited,
+        now: Millis,
     ) -> Result<Option<Self>, Response> {
         if !governed.guards_replies(&worker) {
             return Ok(Some(Self { is_guarded: true, ..Self::unguarded(worker, governed) }));
@@ -54,7 +63,9 @@ impl GuardedReply {
         let lists = if let Awaited::Lists(to) = awaited { Some(to) } else { None };
         let filter = ReplyFilter::for_reply(headers, lists.clone())
             .map_err(|refusal| governed.response(&worker, &refusal, &lists.unwrap_or_default()))?;
+        let consented = governed.connected(&worker, now, |evaluator| evaluator.map(Consented::begin));
         Ok(filter.map(|filter| Self {
+            consented: consented.flatten().unwrap_or_default(),
             filter: Some(filter),
             is_guarded: true,
             ..Self::unguarded(worker, governed)
@@ -62,7 +73,15 @@ impl GuardedReply {
     }
 
     pub(crate) fn unguarded(worker: Rc<Worker>, governed: Rc<GovernedRequest>) -> Self {
-        Self { worker, governed, filter: None, additions: None, is_guarded: false }
+        Self {
+            worker,
+            governed,
+            filter: None,
+            additions: None,
+            is_guarded: false,
+            consented: Consented::default(),
+            changed_tools: Default::default(),
+        }
     }
 
     pub(crate) fn with(self, additions: Additions) -> Self {
@@ -79,7 +98,12 @@ impl GuardedReply {
     /// then reconnects.
     pub fn is_over(&self, now: Millis) -> bool {
         match self.filter {
-            Some(_) => self.governed.connected(&self.worker, now, |_| ()).is_none(),
+            Some(_) => {
+                let holds = |evaluator: Option<&Evaluator<'_>>| {
+                    evaluator.is_none_or(|evaluator| self.consented.holds(evaluator, now))
+                };
+                self.governed.connected(&self.worker, now, holds) != Some(true)
+            }
             None => self.is_guarded && self.governed.guards_replies(&self.worker),
         }
     }
@@ -100,21 +124,45 @@ impl GuardedReply {
     }
 
     fn filter_lists(&mut self, chunk: &[u8], last: bool, now: Millis) -> Option<Vec<u8>> {
-        let filter = self.filter.as_mut()?;
+        let (filter, changed) = (self.filter.as_mut()?, RefCell::new(&mut self.changed_tools.0));
+        let is_as_pinned = |evaluator: &Evaluator<'_>, name: &str, definition: &str| {
+            let pinned = evaluator.server().rules().digests.get(name);
+            let is_same = pinned.is_none_or(|pinned| tool_digest::of(definition) == Some(*pinned));
+            if !is_same
+                && let mut changed = changed.borrow_mut()
+                && changed.len() < MAX_CHANGED_TOOLS
+            {
+                changed.push(name.to_owned());
+            }
+            is_same
+        };
         self.governed.connected(&self.worker, now, |evaluator| {
+            if evaluator.is_some_and(|evaluator| !self.consented.holds(evaluator, now)) {
+                return None;
+            }
             let output = filter.feed_parts(chunk, last, &|part| {
                 evaluator.is_none_or(|evaluator| match part {
                     Part::Listed(item) => evaluator.decide(Action::List(item)).allowed,
+                    Part::Tool { name, definition } => {
+                        evaluator.decide(Action::List(Item::Tool(name))).allowed
+                            && is_as_pinned(evaluator, name, definition)
+                    }
                     Part::Content(uri) => may_read(evaluator, uri),
                 })
             });
             // The list would otherwise be cut short in silence.
-            if evaluator.is_some_and(Evaluator::ran_out) {
+            Some(if evaluator.is_some_and(Evaluator::ran_out) {
                 filter.abandon("its conditions take more steps than their budget")
             } else {
                 output
-            }
-        })
+            })
+        })?
+    }
+
+    /// The pinned tools that have been left out since this was last called.
+    pub fn newly_lost_tools(&mut self) -> &[String] {
+        let (all, audited) = &mut self.changed_tools;
+        all.get(std::mem::replace(audited, all.len())..).unwrap_or_default()
     }
 
     pub fn holds_anything(&self) -> bool {

@@ -1,9 +1,11 @@
-//! One HTTP exchange, step by step. The steps of its reply are in `reply`.
+//! One HTTP exchange, step by step. The steps of its body are in `body`, and those of its reply in `reply`.
 //!
 //! Envoy cannot pause a Wasm filter on headers and still deliver the body. So the headers go on, and the
 //! body is held back until all of it has been judged.
 
 mod additions;
+mod body;
+mod consented;
 mod guarded_reply;
 mod metadata;
 mod outcome;
@@ -19,6 +21,7 @@ use crate::binding::{self, SentId};
 use crate::decision::governed::GovernedRequest;
 use crate::host::{Host, State};
 use crate::identity::{Edit, is_identity_header};
+use crate::limit::service::Question;
 use crate::refusal::{Refusal, Response};
 use crate::request::headers::{Headers, Kind};
 use crate::request::mcp_headers::McpHeaders;
@@ -63,6 +66,8 @@ enum Request {
     Ungoverned(Ungoverned),
     /// The body is being held.
     Reading(McpHeaders),
+    /// The body is being held until the rate-limit service has answered.
+    Counting(Box<Counting>),
     /// Allowed, provided that no body, or no more of it, comes.
     Ended,
     /// The request will be refused when its body ends. If it were answered sooner, Envoy would close the
@@ -73,6 +78,12 @@ enum Request {
     Discarding(Response),
     /// The filter has answered the request, and no more of it may be forwarded.
     Refused,
+}
+
+struct Counting {
+    question: Question,
+    body: Vec<u8>,
+    mcp_headers: McpHeaders,
 }
 
 pub enum Step {
@@ -201,8 +212,8 @@ impl Exchange {
                 Ok(Request::Ended)
             }
             Kind::Post if complete => governed
-                .judge_body(worker, host, &Body::read(b""), &mcp_headers, now)
-                .map(|()| Request::Released),
+                .judge_body(worker, host, (&Body::read(b""), b""), &mcp_headers, None, now)
+                .map(|_| Request::Released),
             // Behind the buffer filter a refusal can wait for the body, and then has the request's ID.
             Kind::Post if worker.settings.buffered => Ok(Request::Reading(mcp_headers)),
             Kind::Post => match governed
@@ -225,86 +236,6 @@ impl Exchange {
                 let is_ours = *destination != Destination::Ungoverned;
                 metadata::respond(headers, &store, routed.ok().map(|(_, server)| server), is_ours)
             }
-        }
-    }
-
-    /// `held` is how much of the body has come. `read` gets it, and is called only when it is complete.
-    pub fn request_body(
-        &mut self,
-        held: usize,
-        complete: bool,
-        read: impl FnOnce() -> Vec<u8>,
-        host: &impl Host,
-    ) -> Step {
-        let (worker, limit) = (self.worker.clone(), self.worker.settings.max_body_bytes);
-        if let Request::Ungoverned(request) = &mut self.request {
-            let step = request.body(&worker, complete, read, host);
-            if matches!(step, Step::Respond(_)) {
-                self.request = Request::Refused;
-            }
-            return step;
-        }
-        if self.discards_body() && !complete {
-            return Step::Hold;
-        }
-        if matches!(self.request, Request::RefuseAtEnd(_) | Request::Discarding(_))
-            && let Request::RefuseAtEnd(response) | Request::Discarding(response) =
-                std::mem::replace(&mut self.request, Request::Refused)
-        {
-            return Step::Respond(response);
-        }
-        // Envoy reports the end of the body in a separate callback, and waiting for that would make it buffer
-        // the body once more. So a body of the declared length counts as complete.
-        let whole = complete || held > 0 && held as u64 == self.declared_length;
-        let governed = match (&self.request, &self.governed) {
-            (Request::Refused, _) => return Step::Hold,
-            (Request::Reading(_), _) if !whole && held <= limit => return Step::Hold,
-            (Request::Released, _) | (_, None) => return Step::Go,
-            (Request::Ended, _) if held == 0 => return Step::Go,
-            (_, Some(governed)) => governed.clone(),
-        };
-        let now = host.now();
-        let judged = matches!(self.request, Request::Reading(_)) && held <= limit;
-        let outcome = match std::mem::replace(&mut self.request, Request::Refused) {
-            Request::Reading(mcp_headers) if held <= limit => {
-                let bytes = read();
-                let body = Body::read(&bytes);
-                let outcome = self.check_route(&governed, Some(&body), host).and_then(|()| {
-                    governed.judge_body(&worker, host, &body, &mcp_headers, now)?;
-                    self.awaited = Awaited::after(&body);
-                    self.asked = Asked::by(&body, &bytes);
-                    Ok(())
-                });
-                outcome.map_err(|response| {
-                    let has_no_request = body.fault.is_none() && body.request_ids().ids.is_empty();
-                    if has_no_request { response.without_id() } else { response }
-                })
-            }
-            request => {
-                let flaw = if matches!(request, Request::Ended) {
-                    Refusal::body_without_post()
-                } else {
-                    Refusal::body_too_large(limit)
-                };
-                governed.refuse(
-                    &worker,
-                    host,
-                    "",
-                    governed.refusal_from_headers(&worker, now).unwrap_or(flaw),
-                    now,
-                )
-            }
-        };
-        match outcome {
-            Ok(()) => {
-                self.request = if judged { Request::Ended } else { Request::Released };
-                Step::Go
-            }
-            Err(response) if judged && !complete => {
-                self.request = Request::RefuseAtEnd(response);
-                Step::Hold
-            }
-            Err(response) => Step::Respond(response),
         }
     }
 

@@ -15,6 +15,11 @@ impl Exchange {
         let outcome = match (&self.request, &self.governed) {
             (Request::Ungoverned(request), _) => request.reply(&self.worker, host),
             (Request::RefuseAtEnd(_) | Request::Discarding(_) | Request::Refused, _) | (_, None) => Ok(()),
+            // Envoy has given up on the request, so the service's answer must not release it.
+            (Request::Counting(_), _) => {
+                self.request = Request::Refused;
+                Ok(())
+            }
             (_, Some(governed)) => self.check_route(governed, None, host),
         };
         outcome.inspect_err(|_| self.request = Request::Refused)
@@ -23,9 +28,11 @@ impl Exchange {
     /// Whether [`Self::reply_headers`] has anything to do. For a call's reply it has not.
     pub fn guards_reply(&self) -> bool {
         match self.request {
-            Request::Ungoverned(_) | Request::RefuseAtEnd(_) | Request::Discarding(_) | Request::Refused => {
-                false
-            }
+            Request::Ungoverned(_)
+            | Request::Counting(_)
+            | Request::RefuseAtEnd(_)
+            | Request::Discarding(_)
+            | Request::Refused => false,
             Request::Reading(_) => true,
             Request::Released | Request::Ended => self.awaited.is_some() || self.asked.is_some(),
         }
@@ -43,7 +50,9 @@ impl Exchange {
         // A server that answers before it has the body could still go on to send a list.
         let early = matches!(self.request, Request::Reading(_)) && headers.first(":status").starts_with('2');
         let awaited = self.awaited.take().or(early.then_some(Awaited::Stream)).filter(|_| !complete);
-        let begin = |awaited| GuardedReply::begin(self.worker.clone(), governed.clone(), headers, awaited);
+        let begin = |awaited| {
+            GuardedReply::begin(self.worker.clone(), governed.clone(), headers, awaited, host.now())
+        };
         let reply = awaited.map_or(Ok(None), begin).inspect_err(|_| self.request = Request::Refused)?;
         let asked = self.asked.take().filter(|_| !complete);
         match asked.and_then(|asked| Additions::begin(asked, &self.worker, &governed, headers, host)) {
@@ -65,10 +74,9 @@ impl Exchange {
     pub fn reply_began(&mut self, headers: Headers<'_>, complete: bool, host: &impl Host) -> Option<Edit> {
         let governed = self.governed.as_ref()?;
         if let Some((events, status)) = governed.forwarded.take().zip(headers.first(":status").parse().ok()) {
-            let mut outcome = Outcome::new(events, status);
-            outcome.record(complete, host);
             // A server that knows the reply's length has done its work.
-            self.outcome = (!complete && !headers.has("content-length")).then_some(outcome);
+            let is_streamed = !complete && !headers.has("content-length");
+            self.outcome = Some(Outcome::begin(events, status, is_streamed, host));
         }
         self.sent_id.tag_reply(headers, governed.tagger(&self.worker)?)
     }
@@ -76,7 +84,14 @@ impl Exchange {
     /// Brings the audited duration up to date, for a part of the reply's body.
     pub fn reply_went_on(&mut self, last: bool, host: &impl Host) {
         if let Some(outcome) = &mut self.outcome {
-            outcome.record(last, host);
+            outcome.went_on(last, host);
+        }
+    }
+
+    /// Audits the pinned tools that a part of the reply has lost.
+    pub fn reply_lost(&mut self, tools: &[String], host: &impl Host) {
+        if let (Some(governed), Some(outcome), [_, ..]) = (&self.governed, &mut self.outcome, tools) {
+            outcome.add(&governed.report_changed_tools(&self.worker, host, tools), host);
         }
     }
 }

@@ -12,7 +12,7 @@ type Claims = Map<String, Value>;
 static UNREADABLE: Value = Value::Bool(false);
 
 /// The caller, and the session that the token names.
-pub(super) fn read(claims: &Claims, names: &ClaimNames) -> Result<(Caller, Option<String>), &'static str> {
+pub fn read(claims: &Claims, names: &ClaimNames) -> Result<(Caller, Option<String>), &'static str> {
     let mut reader = Reader { claims, withheld: withheld(claims)?, unknown: Vec::new() };
     let (human, agent) = (reader.id(Claim::Human, &names.human), reader.id(Claim::Agent, &names.agent));
     let mut teams: Vec<_> = reader.id(Claim::Teams, &names.team).map(Membership::of).into_iter().collect();

@@ -1,9 +1,10 @@
-//! Who is calling: from trusted headers, a bearer token or the peer's certificate.
+//! Who is calling: from trusted headers, a bearer token, a session key or the peer's certificate.
 
 mod cache;
 mod claims;
 mod peer;
 mod purpose;
+mod session_key;
 mod signature;
 pub mod token;
 mod upstream;
@@ -12,10 +13,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use toolgate_policy::auth::{IdentityHeaders, Key, Mode, OAuth};
-use toolgate_policy::{Caller, Membership, Millis, Reason, Server, ServerId};
+use toolgate_policy::{Caller, Membership, Millis, Reason, Server, ServerId, Sha256};
 
 pub(crate) use cache::TokenCache;
+pub use claims::read as read_claims;
 pub(crate) use peer::{Source, from_certificate, is_trusted};
+pub(crate) use session_key::presented as presented_key;
 pub use upstream::Edit;
 pub(crate) use upstream::{edits, is_identity_header};
 
@@ -37,6 +40,7 @@ enum Proof {
     Headers,
     Token { settings: Arc<OAuth>, issuer: usize, key: Arc<Key>, expires: Millis },
     Certificate { trust_domain: String },
+    SessionKey(Sha256),
 }
 
 impl Identity {
@@ -48,6 +52,16 @@ impl Identity {
                 ("token", settings.issuers.get(*issuer).map_or("", |issuer| &issuer.id))
             }
             Proof::Certificate { trust_domain } => ("certificate", trust_domain),
+            Proof::SessionKey(_) => ("key", ""),
+        }
+    }
+
+    /// The issuer whose person the caller's human ID names.
+    pub(crate) fn issuer<'a>(&'a self, server: &'a Server) -> Option<&'a str> {
+        match self.proof {
+            Proof::Token { .. } => Some(self.authority().1),
+            Proof::SessionKey(_) => server.rules().auth.only_issuer(),
+            Proof::Headers | Proof::Certificate { .. } => None,
         }
     }
 
@@ -74,11 +88,24 @@ impl Identity {
                 };
                 if self.session.iter().all(unchanged) { Ok(()) } else { Err(Reason::SessionNotFound.into()) }
             }
+            (Proof::SessionKey(hash), _) => {
+                session_key::holds(&self.caller, self.session.as_deref(), hash, server)
+            }
             _ => Err(Refusal::new(
                 Reason::PolicyUnavailable,
                 "The server's auth settings changed during the request. Send it again.",
             )),
         }
+    }
+
+    pub(crate) fn from_key(key: &[u8], server: &Server) -> Result<Self, Refusal> {
+        let hash = Sha256::of(key);
+        let session = server.sessions.with_key(&hash).ok_or_else(session_key::unknown)?;
+        Ok(Self {
+            caller: toolgate_policy::session_key::caller(server, session),
+            session: Some(session.name().to_owned()),
+            proof: Proof::SessionKey(hash),
+        })
     }
 
     pub(crate) fn from_headers(

@@ -1,6 +1,5 @@
 //! Verifies a bearer JWT against a server's issuers and audiences.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use base64::Engine;
@@ -92,26 +91,12 @@ fn decode(part: &str) -> Result<(String, Map<String, Value>), &'static str> {
     let json =
         URL_SAFE_NO_PAD.decode(part).ok().and_then(|bytes| String::from_utf8(bytes).ok()).ok_or(MALFORMED)?;
     match serde_json::from_slice(json.as_bytes()) {
-        Ok(Value::Object(members)) => match has_each_key_once(&mut Reader::new(&json)) {
+        Ok(Value::Object(members)) => match Reader::new(&json).skip_without_repeated_keys() {
             Ok(()) => Ok((json.trim_ascii().to_owned(), members)),
             Err(json::Error::DuplicateKey) => Err("The token has a claim or a header that appears twice."),
             Err(_) => Err(MALFORMED),
         },
         _ => Err(MALFORMED),
-    }
-}
-
-/// Parsers disagree on which of two equal keys counts. Keys that differ in case are different claims.
-fn has_each_key_once(reader: &mut Reader<'_>) -> Result<(), json::Error> {
-    match reader.peek() {
-        Some(b'{') => {
-            let mut keys = BTreeSet::new();
-            reader.object(|reader, key| {
-                if keys.insert(key) { has_each_key_once(reader) } else { Err(json::Error::DuplicateKey) }
-            })
-        }
-        Some(b'[') => reader.array(has_each_key_once),
-        _ => reader.skip().map(drop),
     }
 }
 

@@ -13,8 +13,14 @@ pub enum Edit {
     Set(String, String),
 }
 
-/// `caller` and `session` are what was verified.
-pub fn edits(headers: Headers<'_>, auth: &Auth, caller: Option<&Caller>, session: Option<&str>) -> Vec<Edit> {
+/// `caller` and `session` are what was verified. `has_key` says that `Authorization` holds a session key.
+pub fn edits(
+    headers: Headers<'_>,
+    auth: &Auth,
+    caller: Option<&Caller>,
+    session: Option<&str>,
+    has_key: bool,
+) -> Vec<Edit> {
     let names = &auth.headers;
     let values = match caller {
         Some(caller) => [caller.human.as_deref(), caller.agent.as_deref(), caller.team(), session],
@@ -33,6 +39,11 @@ pub fn edits(headers: Headers<'_>, auth: &Auth, caller: Option<&Caller>, session
         }
     };
     names.ids().into_iter().zip(values).chain(usual).for_each(|(name, value)| want(name, value));
+    if has_key && auth.oauth().is_none_or(|oauth| oauth.token_header != "authorization") {
+        want("authorization", None);
+    }
+    // Only IDs were verified for the bearer of a key, and no header or token that came with it.
+    let caller = caller.filter(|caller| !caller.by_key);
     if caller.is_none() || !matches!(auth.mode, Mode::Header) {
         names.groups.iter().chain(&names.roles).for_each(|name| want(name, None));
     }

@@ -10,20 +10,21 @@ use toolgate_policy::json::{self, Reader, folds_equal};
 
 use super::{MayGet, Part};
 
-type PartOf = for<'a> fn(&'a str) -> Part<'a>;
+/// Takes an item's name, and the whole item as JSON.
+type PartOf = for<'a> fn(&'a str, &'a str) -> Part<'a>;
 
 /// The member of `result` in which a reply to `resources/read` has the resources.
 pub(super) const CONTENTS: &str = "contents";
 
 /// The member of `result`, the member that names each of its items, and what such an item is.
 const LISTS: [(&str, &str, PartOf); 6] = [
-    ("tools", "name", |name| Part::Listed(Item::Tool(name))),
-    ("prompts", "name", |name| Part::Listed(Item::Prompt(name))),
-    ("resources", "uri", |uri| Part::Listed(Item::Resource(uri))),
-    ("resourceTemplates", "uriTemplate", |template| Part::Listed(Item::Template(template))),
+    ("tools", "name", |name, definition| Part::Tool { name, definition }),
+    ("prompts", "name", |name, _| Part::Listed(Item::Prompt(name))),
+    ("resources", "uri", |uri, _| Part::Listed(Item::Resource(uri))),
+    ("resourceTemplates", "uriTemplate", |template, _| Part::Listed(Item::Template(template))),
     // As a pydantic model writes it when it is dumped without aliases.
-    ("resource_templates", "uri_template", |template| Part::Listed(Item::Template(template))),
-    (CONTENTS, "uri", |uri| Part::Content(uri)),
+    ("resource_templates", "uri_template", |template, _| Part::Listed(Item::Template(template))),
+    (CONTENTS, "uri", |uri, _| Part::Content(uri)),
 ];
 
 /// Whether a member of `result` with this name is filtered.
@@ -122,7 +123,7 @@ impl Cuts<'_> {
             reader.peek();
             let start = reader.offset();
             let keep = match item_name(reader, name)? {
-                Some(name) => (self.may_get)(part_of(&name)),
+                Some(name) => (self.may_get)(part_of(&name, reader.since(start))),
                 // Content that names no resource can only be that of the one that was asked for.
                 None if list == CONTENTS => true,
                 None => return Err(nameless(name)),

@@ -33,7 +33,9 @@ pub type MaySee<'a> = &'a dyn Fn(Item<'_>) -> bool;
 /// A part of a reply that is cut if the caller may not have it.
 #[derive(Clone, Copy)]
 pub(crate) enum Part<'a> {
-    /// An entry in a list.
+    /// An entry in a list of tools, with all of it as JSON.
+    Tool { name: &'a str, definition: &'a str },
+    /// An entry in any other list.
     Listed(Item<'a>),
     /// The content of the resource with this URI.
     Content(&'a str),
@@ -95,6 +97,7 @@ impl ReplyFilter {
     /// Returns what may be delivered now.
     pub fn feed(&mut self, chunk: &[u8], last: bool, may_see: MaySee<'_>) -> Vec<u8> {
         self.feed_parts(chunk, last, &|part| match part {
+            Part::Tool { name, .. } => may_see(Item::Tool(name)),
             Part::Listed(item) => may_see(item),
             Part::Content(uri) => may_see(Item::Resource(uri)),
         })

@@ -9,6 +9,7 @@ use foldhash::HashMap;
 use toolgate_policy::auth::{Issuer, Key, KeySetId, Keys};
 use toolgate_policy::rules::Rules;
 use toolgate_policy::sync::{Hash, KeySet, Poll, SCHEMA, Seal, ServerUpdate, ShardId, Update};
+use toolgate_policy::teams::{self, Team, Teams};
 use toolgate_policy::{Millis, Server, ServerId, Session, format};
 
 use super::key_ring::KeyRing;
@@ -42,7 +43,9 @@ pub enum Progress {
 
 #[derive(Default)]
 pub struct Store {
+    /// A team has an entry here too, for its shard's hash.
     servers: HashMap<ServerId, StoredServer>,
+    teams: Teams,
     seal: Option<Seal>,
     bytes: usize,
     /// When the policy was last known to be its source's latest.
@@ -82,12 +85,25 @@ struct Staged {
     len: usize,
     shard_infos: BTreeMap<usize, ShardInfo>,
     rules: Option<Rules>,
+    team: Option<Team>,
     buckets: BTreeMap<usize, Vec<Session>>,
 }
 
 impl Store {
     pub fn server(&self, id: &str) -> Option<(&ServerId, &Server)> {
-        self.servers.get_key_value(id).map(|(id, held)| (id, &held.server))
+        self.servers
+            .get_key_value(id)
+            .filter(|(id, _)| !teams::is_team(id))
+            .map(|(id, held)| (id, &held.server))
+    }
+
+    /// Every server, in no order.
+    pub fn servers(&self) -> impl Iterator<Item = (&ServerId, &Server)> {
+        self.servers.iter().filter(|(id, _)| !teams::is_team(id)).map(|(id, held)| (id, &held.server))
+    }
+
+    pub fn teams(&self) -> &Teams {
+        &self.teams
     }
 
     /// The server of the Service `NAMESPACE/NAME`: the one of that name, or else the one that lists it.
@@ -222,7 +238,8 @@ impl Store {
             if change.len > MAX_ROW || self.bytes.max(self.staged_bytes) > MAX_POLICY_BYTES {
                 return Err(Error::TooLarge);
             }
-            staged.entry(id).or_default().take(change)?;
+            let is_team = teams::is_team(&id);
+            staged.entry(id).or_default().take(change, is_team)?;
         }
         let Some(seal) = update.seal else {
             (self.staged, self.next) = (Some(staged), update.next);
@@ -276,7 +293,10 @@ impl Store {
         }
     }
 
-    fn commit(&mut self, id: ServerId, change: Staged) {
+    fn commit(&mut self, id: ServerId, mut change: Staged) {
+        if teams::is_team(&id) && (change.len == 0 || change.team.is_some()) {
+            self.teams.set(id.name(), change.team.take().filter(|_| change.len > 0));
+        }
         if change.len == 0 {
             self.servers.remove(&id);
             return;
@@ -312,13 +332,14 @@ impl Store {
 }
 
 impl Staged {
-    fn take(&mut self, change: ServerUpdate<'_>) -> Result<(), Error> {
+    fn take(&mut self, change: ServerUpdate<'_>, is_team: bool) -> Result<(), Error> {
         self.len = change.len;
         self.shard_infos.split_off(&change.len);
         self.buckets.split_off(&change.len);
         for (at, hash, json) in change.shards {
             match at {
                 _ if at >= change.len => return Err(Error::Incomplete),
+                0 if is_team => self.team = Some(serde_json::from_str(json.get())?),
                 0 => self.rules = Some(serde_json::from_str(json.get())?),
                 _ => {
                     let mut sessions: Vec<Session> = serde_json::from_str(json.get())?;

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, Weak};
 use tokio::sync::watch;
 use toolgate_policy::auth::KeySetId;
 use toolgate_policy::sync::{Hash, Poll, Scope};
-use toolgate_policy::{ServerId, format};
+use toolgate_policy::{ServerId, format, teams};
 
 use super::snapshot::{Policy, RenderedServer};
 use crate::locked;
@@ -28,6 +28,8 @@ pub struct View {
     version: u64,
     pub root: Hash,
     pub key_sets: BTreeSet<KeySetId>,
+    /// The teams that its servers name.
+    pub teams: BTreeSet<ServerId>,
     /// The servers in the scope that these filters are too old to read.
     pub unreadable: Vec<ServerId>,
 }
@@ -37,9 +39,10 @@ impl Audience {
         server.newest_feature.is_none_or(|feature| feature.level <= self.level)
     }
 
-    /// The server, if these filters are to have it.
-    pub fn server<'a>(&self, policy: &'a Policy, id: &ServerId) -> Option<&'a RenderedServer> {
-        policy.servers.get(id).map(Arc::as_ref).filter(|server| self.scope.includes(id) && self.reads(server))
+    /// The server or team, if these filters are to have it.
+    pub fn server<'a>(&self, policy: &'a Policy, view: &View, id: &ServerId) -> Option<&'a RenderedServer> {
+        let is_wanted = if teams::is_team(id) { view.teams.contains(id) } else { self.scope.includes(id) };
+        policy.servers.get(id).map(Arc::as_ref).filter(|server| is_wanted && self.reads(server))
     }
 
     /// Tells whenever the answer to this audience's polls may have changed.
@@ -53,14 +56,25 @@ impl Audience {
             return view.clone();
         }
         let mut view = View { version: policy.version, ..View::default() };
+        let mut all_teams = false;
         for (id, server) in policy.within(&self.scope, None) {
             if self.reads(server) {
                 view.root ^= server.sum;
+                view.teams.extend(server.teams.iter().cloned());
+                all_teams |= server.all_teams;
                 view.key_sets.extend(server.key_sources.iter().map(|(id, _)| id));
             } else {
                 view.unreadable.push(id.clone());
             }
         }
+        if all_teams {
+            view.teams.extend(policy.teams().cloned());
+        }
+        view.root = view
+            .teams
+            .iter()
+            .filter_map(|id| policy.servers.get(id))
+            .fold(view.root, |root, team| root ^ team.sum);
         kept.insert(Arc::new(view)).clone()
     }
 }
@@ -96,12 +110,12 @@ impl Audiences {
         locked(&self.0).values().filter_map(Weak::upgrade).collect()
     }
 
-    /// Wakes the polls that a change to these servers concerns. `None` wakes them all.
+    /// Wakes the polls that a change to these servers concerns. `None` wakes them all, and so does a team.
     pub fn wake(&self, servers: Option<&BTreeSet<ServerId>>) {
         if servers.is_some_and(BTreeSet::is_empty) {
             return;
         }
-        let servers = servers.filter(|servers| servers.len() <= MOST_COMPARED);
+        let servers = servers.filter(|all| all.len() <= MOST_COMPARED && !all.iter().any(teams::is_team));
         for audience in self.all() {
             if servers.is_none_or(|servers| servers.iter().any(|id| audience.scope.includes(id))) {
                 audience.changed.send_replace(());

@@ -111,7 +111,7 @@ impl Delivery {
             return Err(Unanswerable::Behind);
         }
         let view = audience.view(&snapshot.policy);
-        let plan = Plan::of(&snapshot.policy, audience, view.root, poll);
+        let plan = Plan::of(&snapshot.policy, audience, &view, poll);
         let last_page = plan.as_ref().filter(|plan| plan.rest.is_none());
         let keys = last_page.map(|_| newer_keys(&snapshot, &view, poll)).unwrap_or_default();
         // A filter that is loading has staged shards that it cannot use until it gets the seal, so it is

@@ -2,10 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use toolgate_policy::ServerId;
 use toolgate_policy::sync::{Hash, Poll, ShardId};
+use toolgate_policy::{ServerId, teams};
 
-use super::audience::Audience;
+use super::audience::{Audience, View};
 use super::snapshot::{Policy, RenderedServer};
 
 /// The size at which an answer is cut and the rest is left for the next poll. Pages are small, because Wasm
@@ -38,20 +38,20 @@ pub struct Plan {
 
 impl Plan {
     /// `None` if the filter must send an inventory, because its root is not one that we remember.
-    pub fn of(policy: &Policy, audience: &Audience, root: Hash, poll: &Poll) -> Option<Self> {
+    pub fn of(policy: &Policy, audience: &Audience, view: &View, poll: &Poll) -> Option<Self> {
         let mut plan = Self::default();
         if let Some(inventory) = &poll.inventory {
-            plan.against_inventory(policy, audience, inventory);
+            plan.against_inventory(policy, audience, view, inventory);
         } else if let Some((first, position)) = &poll.from {
-            for (id, server) in readable(policy, audience, Some(first)) {
+            for (id, server) in readable(policy, audience, view, Some(first)) {
                 let start = if id == first { *position } else { 0 };
                 if !plan.add(id, Some(server), start..server.shards.len(), *PAGE_BYTES.start()) {
                     break;
                 }
             }
         } else {
-            for (id, positions) in changed_since(policy, audience, root, poll.root?)? {
-                if !plan.add(id, audience.server(policy, id), positions, *PAGE_BYTES.start()) {
+            for (id, positions) in changed_since(policy, audience, view, poll.root?)? {
+                if !plan.add(id, audience.server(policy, view, id), positions, *PAGE_BYTES.start()) {
                     break;
                 }
             }
@@ -63,16 +63,17 @@ impl Plan {
         &mut self,
         policy: &Policy,
         audience: &Audience,
+        view: &View,
         theirs: &BTreeMap<ServerId, Vec<Hash>>,
     ) {
         let held: usize = theirs.values().map(Vec::len).sum();
         let limit = (held * PAGE_BYTES_FOR_A_SHARD).clamp(*PAGE_BYTES.start(), *PAGE_BYTES.end());
-        for gone in theirs.keys().filter(|id| audience.server(policy, id).is_none()) {
+        for gone in theirs.keys().filter(|id| audience.server(policy, view, id).is_none()) {
             if !self.add(gone, None, [], limit) {
                 return;
             }
         }
-        for (id, server) in readable(policy, audience, None) {
+        for (id, server) in readable(policy, audience, view, None) {
             let theirs = theirs.get(id).map_or(&[][..], Vec::as_slice);
             let shards = server.shards.iter().enumerate();
             let mut differing = shards
@@ -121,9 +122,12 @@ impl Plan {
 fn readable<'a>(
     policy: &'a Policy,
     audience: &'a Audience,
+    view: &'a View,
     first: Option<&'a ServerId>,
 ) -> impl Iterator<Item = (&'a ServerId, &'a RenderedServer)> {
-    policy.within(&audience.scope, first).filter(|(_, server)| audience.reads(server))
+    let teams = view.teams.iter().filter(move |id| Some(*id) >= first);
+    let teams = teams.filter_map(|id| Some((id, &**policy.servers.get(id)?)));
+    policy.within(&audience.scope, first).filter(|(_, server)| audience.reads(server)).chain(teams)
 }
 
 /// Undoes the journal's changes until the root is the filter's. If a server has become readable or unreadable
@@ -131,12 +135,15 @@ fn readable<'a>(
 fn changed_since<'a>(
     policy: &'a Policy,
     audience: &Audience,
-    mut root: Hash,
+    view: &View,
     theirs: Hash,
 ) -> Option<BTreeMap<&'a ServerId, BTreeSet<usize>>> {
-    let is_seen = |id| {
-        audience.scope.includes(id) && policy.servers.get(id).is_none_or(|server| audience.reads(server))
+    let is_seen = |id: &ServerId| match policy.servers.get(id) {
+        Some(_) => audience.server(policy, view, id).is_some(),
+        None if teams::is_team(id) => audience.level > 0,
+        None => audience.scope.includes(id),
     };
+    let mut root = view.root;
     let mut changed = BTreeMap::<_, BTreeSet<_>>::new();
     let mut changes = policy.journal.iter().rev().filter(|change| is_seen(&change.server));
     while root != theirs {

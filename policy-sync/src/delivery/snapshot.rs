@@ -9,7 +9,7 @@ use tokio::sync::Notify;
 use toolgate_policy::auth::KeySetId;
 use toolgate_policy::format::Feature;
 use toolgate_policy::sync::{Hash, KeySet, Scope};
-use toolgate_policy::{Millis, ServerId};
+use toolgate_policy::{Millis, ServerId, teams};
 use toolgate_resources::KeySource;
 
 use super::cursor::Progress;
@@ -51,6 +51,7 @@ pub struct PublishedKeys {
 pub struct Policy {
     /// It grows with every change.
     pub version: u64,
+    /// The servers, and after them the teams that they name.
     pub servers: BTreeMap<ServerId, Arc<RenderedServer>>,
     /// The latest changes, oldest first. Undoing them one by one gives the roots that we had before.
     pub journal: VecDeque<Change>,
@@ -66,6 +67,10 @@ pub struct RenderedServer {
     pub sum: Hash,
     pub key_sources: Vec<(KeySetId, KeySource)>,
     pub newest_feature: Option<Feature>,
+    /// The teams whose members count here, by the IDs under which they are delivered.
+    pub teams: Vec<ServerId>,
+    pub all_teams: bool,
+    pub session_keys: bool,
 }
 
 #[derive(Clone, Default)]
@@ -90,6 +95,14 @@ pub struct Change {
 }
 
 impl Policy {
+    pub fn teams(&self) -> impl Iterator<Item = &ServerId> {
+        self.servers.keys().rev().take_while(|id| teams::is_team(id))
+    }
+
+    pub fn server_count(&self) -> usize {
+        self.servers.len() - self.teams().count()
+    }
+
     /// The servers in a scope, in order, from the server `first` on.
     pub fn within<'a>(
         &'a self,
@@ -101,6 +114,9 @@ impl Policy {
             None => self.servers.range::<ServerId, _>(..),
         };
         let most = if scope.server.is_some() { 1 } else { usize::MAX };
-        servers.take(most).filter(|(id, _)| scope.includes(id)).map(|(id, server)| (id, &**server))
+        servers
+            .take(most)
+            .filter(|(id, _)| !teams::is_team(id) && scope.includes(id))
+            .map(|(id, server)| (id, &**server))
     }
 }

@@ -49,6 +49,11 @@ pub async fn serve(listener: TcpListener, store: Arc<Store>, access: Option<Acce
     Ok(())
 }
 
+/// Serves another program's routes for ever, with the same bounds on connections as policy-sync's own.
+pub async fn serve_routes(listener: TcpListener, routes: Router, max_connections: usize) {
+    connections::accept(listener, None, routes, &Limit::of(max_connections)).await;
+}
+
 /// What all of a replica's listeners share.
 pub struct Server {
     store: Arc<Store>,

@@ -20,6 +20,8 @@ use crate::api_server::{self, Item};
 use crate::status::{StatusCache, Stored};
 use crate::store::{Event, Feed, Store};
 
+/// With this variable set, having no permission to read teams is an outage, as it is for any other kind.
+const REQUIRE_TEAMS: &str = "TOOLGATE_REQUIRE_TEAMS";
 /// The API server ends each watch after this many seconds.
 const WATCH_SECONDS: u32 = 25;
 /// After a failure, a short watch comes first. Once the API server has ended it, we know that watches get
@@ -247,7 +249,11 @@ impl Watcher {
         // A missing CRD is accepted only if we hold no objects of its kind, because those objects may deny
         // something.
         let holds_none = self.store.lock().catalog.all(self.kind, self.namespace.as_deref()).next().is_none();
-        let absent = code == Some(404) && api_server::is_optional(self.kind) && holds_none;
+        // A role that was written for version 0.1.0 does not cover teams.
+        let predates_teams =
+            code == Some(403) && self.kind == Kind::Team && std::env::var_os(REQUIRE_TEAMS).is_none();
+        let absent =
+            (code == Some(404) && api_server::is_optional(self.kind) || predates_teams) && holds_none;
         if absent {
             // The feed needs a position, or this replica would always seem older than a filter that has seen
             // objects of the kind.

@@ -7,7 +7,7 @@ use toolgate_resources::render::MAX_RULES_BYTES;
 use toolgate_resources::render::auth::fetched_sources;
 use toolgate_resources::report;
 
-use crate::store::{MAX_NAMESPACE_BYTES, State};
+use crate::store::{MAX_NAMESPACE_BYTES, MAX_TEAM_BYTES, State};
 
 /// Well inside the 32,768 that a condition's message may have.
 const MAX_MESSAGE: usize = 4096;
@@ -65,11 +65,19 @@ pub fn of(state: &State, object: &Object, now: Millis) -> Option<Desired> {
             }
         }
     }
+    if matches!(object.spec, Spec::Team(_)) && state.is_team_oversized(&object.key.name) {
+        failure = failure.or(Some("TooLarge"));
+        notes.push(format!(
+            "its members do not count: it is among the largest teams, and all together pass {} MiB",
+            MAX_TEAM_BYTES >> 20
+        ));
+    }
     notes.extend(warnings.iter().map(|warning| format!("warning: {warning}")));
     let mut message = notes.join("; ");
     message.truncate(message.floor_char_boundary(MAX_MESSAGE));
     let counts = match &object.spec {
         Spec::Bindings(bindings) => vec![("roleCount", bindings.len())],
+        Spec::Team(team) => vec![("memberCount", team.members.len())],
         Spec::Policy(policy) => {
             vec![("bindingCount", policy.bindings.len()), ("denyCount", policy.deny.len())]
         }

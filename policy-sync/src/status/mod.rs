@@ -18,7 +18,7 @@ use kube::api::{Patch, PatchParams};
 use kube::core::Request;
 use serde_json::{Value, json};
 use toolgate_policy::sync::Hash;
-use toolgate_policy::{Millis, ServerId};
+use toolgate_policy::{Millis, ServerId, teams};
 use toolgate_resources::digest;
 use toolgate_resources::object::Key;
 use toolgate_resources::types::Kind;
@@ -162,6 +162,10 @@ impl Schedule {
     ) {
         let catalog = &state.catalog;
         for id in servers {
+            if teams::is_team(&id) {
+                self.schedule(&Key::new(Kind::Team, "", id.name()), 0);
+                continue;
+            }
             let key = Key::of_server(&id);
             let current = catalog.get(&key).map(|server| server.digest);
             let before = if let Some(digest) = current {

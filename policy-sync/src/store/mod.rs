@@ -5,6 +5,7 @@ mod feed;
 mod keys;
 mod quota;
 mod shards;
+mod teams;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -29,6 +30,7 @@ pub use keys::KeyState;
 use keys::KeyStates;
 pub use quota::{MAX_NAMESPACE_BYTES, MAX_POLICY_BYTES};
 use shards::ShardStore;
+pub use teams::MAX_TEAM_BYTES;
 
 pub struct Store {
     state: Mutex<State>,
@@ -234,11 +236,16 @@ impl State {
     }
 
     pub fn servers(&self) -> usize {
-        self.shards.policy.servers.len()
+        self.shards.policy.server_count()
     }
 
     pub fn is_oversized(&self, id: &ServerId) -> bool {
         self.shards.quota.is_over(id)
+    }
+
+    /// Whether a team's members are left out of the policy, because all teams together are too large.
+    pub fn is_team_oversized(&self, team: &str) -> bool {
+        self.shards.teams.is_over(team)
     }
 
     pub fn keys(&self, source: &KeySource) -> Option<&KeyState> {

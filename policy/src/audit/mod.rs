@@ -41,6 +41,12 @@ pub struct Event<T = String, L = Vec<String>> {
     /// The caller's role in each of `teams`. It is empty if the caller has no role in any.
     #[serde(default)]
     pub team_roles: L,
+    /// The last entries of `teams`, which come from `MCPTeam` objects and not from the request.
+    #[serde(default)]
+    pub added_teams: L,
+    /// The caller presented a session key.
+    #[serde(default)]
+    pub session_key: bool,
     /// The one team that a scoped token acts in.
     pub token_team_id: Option<T>,
     #[serde(default)]
@@ -124,7 +130,8 @@ impl Event {
         self.decision == Verdict::Allow || self.refused_with_batch
     }
 
-    /// Whether the request failed before any rule was asked: on its identity, its form or its destination.
+    /// Whether the request failed on something other than the rules of access: its identity, its form, its
+    /// destination, a limit on calls or a pinned digest.
     pub fn precedes_the_rules(&self) -> bool {
         let has_no_id =
             [&self.human_id, &self.agent_id, &self.subject_team_id].iter().all(|id| id.is_empty());
@@ -144,6 +151,9 @@ impl Event {
                     | Reason::InvalidToken
                     | Reason::McpSessionNotFound
                     | Reason::OriginNotAllowed
+                    | Reason::RateLimited
+                    | Reason::RateLimitUnavailable
+                    | Reason::ToolChanged
             ),
         }
     }
@@ -156,6 +166,8 @@ impl Event {
             teams.extend(set(&self.subject_team_id).map(Membership::of));
         }
         Caller {
+            by_key: self.session_key,
+            added_teams: self.added_teams.len().min(teams.len()),
             human: set(&self.human_id),
             agent: set(&self.agent_id),
             teams,

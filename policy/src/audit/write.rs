@@ -42,6 +42,8 @@ impl Event<&str, List<'_>> {
             session_id,
             teams,
             team_roles,
+            added_teams,
+            session_key,
             token_team_id,
             groups,
             roles,
@@ -115,10 +117,17 @@ impl Event<&str, List<'_>> {
         line.optional(key!("resource_uri"), resource_uri);
         line.optional(key!("matched_role"), matched_role);
         line.optional(key!("token_team_id"), token_team_id);
-        for (key, list) in [(key!("team_roles"), team_roles), (key!("unknown_claims"), unknown_claims)] {
+        for (key, list) in [
+            (key!("team_roles"), team_roles),
+            (key!("added_teams"), added_teams),
+            (key!("unknown_claims"), unknown_claims),
+        ] {
             if list.len() > 0 {
                 line.list(key, list);
             }
+        }
+        if session_key {
+            line.out.push_str(r#","session_key":true"#);
         }
         if refused_with_batch {
             line.out.push_str(r#","refused_with_batch":true"#);

@@ -26,7 +26,7 @@ const FIELDS: [(&str, Option<Claim>); 8] = [
 pub(super) fn may_read_an_unknown(condition: &Condition, caller: &Caller) -> bool {
     let is_known = |after: &str| match FIELDS.iter().find(|(field, _)| after.starts_with(field)) {
         Some((_, claim)) => claim.is_none_or(|claim| !caller.is_unknown(claim)),
-        None => after.starts_with(".claims") && caller.withheld_claims.is_empty(),
+        None => after.starts_with(".claims") && caller.withheld_claims.is_empty() && !caller.by_key,
     };
     caller.has_unknowns() && !condition.source.split("caller").skip(1).all(is_known)
 }
@@ -50,7 +50,8 @@ impl<'a> Evaluator<'a> {
         let fails = |case: &[Path<'a>]| {
             self.within_limits(case.to_vec(), question, &mut { *decision }, &mut ()).is_err()
         };
-        let mut cases = usable.map(|path| [paths, &[path]].concat());
+        let mut cases = usable.map(|path| [paths, &[path]].concat()).peekable();
+        cases.peek()?;
         // Where the certain paths fail by themselves, they give the truer reason.
         if !paths.is_empty() && fails(paths) { None } else { cases.find(|case| fails(case)) }
     }

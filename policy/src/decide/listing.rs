@@ -36,6 +36,7 @@ impl Evaluator<'_> {
                 .filter(|(_, is)| *is != shows_the_rest)
                 .collect(),
         };
-        foldhash::quality::FixedState::default().hash_one((shows_the_rest, shown))
+        let pinned = rules.digests.iter().filter(|(name, _)| kind == ItemKind::Tool && is_shown(name));
+        foldhash::quality::FixedState::default().hash_one((shows_the_rest, shown, Vec::from_iter(pinned)))
     }
 }

@@ -1,5 +1,6 @@
 //! The one evaluator. Enforcement, list filtering and every command ask [`Evaluator::decide`].
 
+mod consent;
 mod doubt;
 mod evidence;
 mod listing;
@@ -26,6 +27,10 @@ pub struct Evaluator<'a> {
     caller: &'a Caller,
     circumstances: Circumstances<'a>,
     session: Option<&'a Session>,
+    /// Whether the caller named the session. Otherwise it was found by its subject, and a new one could replace it.
+    is_session_named: bool,
+    /// The trust of a session that the caller is taken to have, in the place of any real one.
+    assumed_consent: Option<Trust>,
     permits: OnceCell<Vec<&'a Permit>>,
     /// Those that would name the caller for some value of its unknown facts.
     possible_permits: OnceCell<Vec<&'a Permit>>,
@@ -55,13 +60,15 @@ struct Path<'a> {
 
 impl<'a> Evaluator<'a> {
     pub fn new(server: &'a Server, caller: &'a Caller, circumstances: Circumstances<'a>) -> Self {
+        let named =
+            circumstances.session.and_then(|name| naming::session(server, caller, name, Match::Certain));
         Self {
             server,
             caller,
             circumstances,
-            session: circumstances
-                .session
-                .and_then(|name| naming::session(server, caller, name, Match::Certain)),
+            session: named.or_else(|| consent::best_session(server, caller, circumstances.now)),
+            is_session_named: named.is_some(),
+            assumed_consent: None,
             permits: OnceCell::new(),
             possible_permits: OnceCell::new(),
             forbids: OnceCell::new(),
@@ -72,6 +79,15 @@ impl<'a> Evaluator<'a> {
     /// The permits that name the caller, live or not.
     pub fn permits(&self) -> &[&'a Permit] {
         self.permits.get_or_init(|| naming::permits(self.server, self.caller, Match::Certain))
+    }
+
+    pub fn server(&self) -> &'a Server {
+        self.server
+    }
+
+    /// The caller's session, live or not.
+    pub fn session(&self) -> Option<&'a Session> {
+        self.session
     }
 
     /// Whether some condition failed only because the budget was spent.
@@ -91,7 +107,8 @@ impl<'a> Evaluator<'a> {
             Action::Identify => self.identified(tracer),
             Action::Connect => self.may_connect(&mut decision, tracer),
             Action::Use(item, arguments) => {
-                self.may_use(&self.question(item, arguments, false), &mut decision, tracer)
+                let outcome = self.may_use(&self.question(item, arguments, false), &mut decision, tracer);
+                self.has_consent(outcome, &decision, tracer)
             }
             Action::List(item) => {
                 self.budget.allow_for_an_item();
@@ -182,7 +199,8 @@ impl<'a> Evaluator<'a> {
 
         let Some(tool) = decision.tool else { return Ok(()) };
         let least = tool.trust.max(required_in_doubt);
-        tracer.check(Check::TrustSuffices, trust::suffices(&paths, least, question.assume, decision))
+        let consent = self.consented_trust(question.listing);
+        tracer.check(Check::TrustSuffices, trust::suffices(&paths, least, consent, question.assume, decision))
     }
 
     fn may_connect(&self, decision: &mut Decision<'a>, tracer: &mut impl Tracer<'a>) -> Result<(), Reason> {
@@ -235,8 +253,10 @@ impl<'a> Evaluator<'a> {
             // If the session may be the caller's own, ignoring it could avoid its revocation or its limit on trust.
             let may_be_own =
                 |name| naming::session(self.server, self.caller, name, Match::Possible).is_some();
+            let is_optional =
+                !rules.session_required || rules.consent_by_link || self.assumed_consent.is_some();
             return require(
-                !rules.session_required && (self.caller.unknown.is_empty() || !named.is_some_and(may_be_own)),
+                is_optional && (self.caller.unknown.is_empty() || !named.is_some_and(may_be_own)),
                 if named.is_some() { Reason::SessionNotFound } else { Reason::MissingSession },
             );
         };

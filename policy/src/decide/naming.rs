@@ -1,6 +1,5 @@
 //! Which sessions, permits and forbids name a caller.
 
-use crate::index::Index;
 use crate::rules::{Forbid, Permit, Principal};
 use crate::{Caller, Claim, Membership, Millis, Server, Session, Subject};
 
@@ -25,17 +24,30 @@ pub(super) fn session<'a>(
     name: &str,
     how: Match,
 ) -> Option<&'a Session> {
-    let session = server.sessions.get(name)?;
+    server.sessions.get(name).filter(|session| is_for(server, session, caller, how))
+}
+
+/// All the caller's sessions, live or not. They are found only on a server with consent by link.
+pub(super) fn sessions<'a>(server: &'a Server, caller: &'a Caller) -> impl Iterator<Item = &'a Session> {
+    let or_unset = |id: &'a Option<String>| id.as_deref().into_iter().chain([""]);
+    let ids = or_unset(&caller.human)
+        .flat_map(move |human| or_unset(&caller.agent).map(move |agent| (human, agent)));
+    ids.flat_map(|(human, agent)| server.sessions.of(human, agent))
+        .filter(|session| is_for(server, session, caller, Match::Certain))
+}
+
+fn is_for(server: &Server, session: &Session, caller: &Caller, how: Match) -> bool {
     let subject = server.subject_of(session);
     let agrees = |wanted: &str, id: &Option<String>| wanted.is_empty() || id.as_deref() == Some(wanted);
     let is_in_team = subject.team.is_empty() || caller.teams.iter().any(|team| team.id == subject.team);
-    let named = subject != Subject::default()
+    subject != Subject::default()
         && (agrees(subject.human, &caller.human) || how.assumes(caller, Claim::Human))
         && (agrees(subject.agent, &caller.agent) || how.assumes(caller, Claim::Agent))
-        && (is_in_team || how.assumes(caller, Claim::Teams));
-    named.then_some(session)
+        && (is_in_team || how.assumes(caller, Claim::Teams))
 }
 
+/// A permit that only possibly names the caller never allows anything, so of those only the ones that could
+/// restrict are returned.
 pub(super) fn permits<'a>(server: &'a Server, caller: &Caller, how: Match) -> Vec<&'a Permit> {
     let rules = server.rules();
     let names = |principal: &Principal| matches(principal, caller, caller.acting_teams(), server, how);
@@ -46,7 +58,11 @@ pub(super) fn permits<'a>(server: &'a Server, caller: &Caller, how: Match) -> Ve
         names(principal)
             && (!is_other_team || !principal.teams.is_empty() || *principal == Principal::default())
     };
-    candidates(&server.permits, &rules.permits, caller, how)
+    let positions = match how {
+        Match::Certain => server.permits.candidates(caller),
+        Match::Possible => server.restricting_permits.clone(),
+    };
+    (positions.into_iter().filter_map(|at| rules.permits.get(at)))
         .filter(|permit| {
             permit.to.iter().any(holds) && permit.among.as_ref().is_none_or(|among| among.iter().any(names))
         })
@@ -56,22 +72,14 @@ pub(super) fn permits<'a>(server: &'a Server, caller: &Caller, how: Match) -> Ve
 /// The forbids that may name the caller. All of the caller's teams count, so that scoping a token to one team
 /// cannot avoid a forbid on another.
 pub(super) fn forbids<'a>(server: &'a Server, caller: &Caller, now: Millis) -> Vec<&'a Forbid> {
-    candidates(&server.forbids, &server.rules().forbids, caller, Match::Possible)
+    let all = &server.rules().forbids;
+    // The index cannot look up an unknown fact.
+    let positions =
+        if caller.unknown.is_empty() { server.forbids.candidates(caller) } else { (0..all.len()).collect() };
+    (positions.into_iter().filter_map(|at| all.get(at)))
         .filter(|forbid| forbid.expires.is_none_or(|end| now < end))
         .filter(|forbid| matches(&forbid.to, caller, caller.teams.iter(), server, Match::Possible))
         .collect()
-}
-
-/// The index cannot look up an unknown fact, so where one may match, every entry is a candidate.
-fn candidates<'a, T>(
-    index: &Index,
-    all: &'a [T],
-    caller: &Caller,
-    how: Match,
-) -> impl Iterator<Item = &'a T> {
-    let can_use_index = how == Match::Certain || caller.unknown.is_empty();
-    let positions = if can_use_index { index.candidates(caller) } else { (0..all.len()).collect() };
-    positions.into_iter().filter_map(|at| all.get(at))
 }
 
 fn matches<'a>(

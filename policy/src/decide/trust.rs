@@ -24,13 +24,13 @@ impl<'p, 'a> Levels<'p, 'a> {
 pub(super) fn suffices<'a>(
     paths: &[Path<'a>],
     least: Trust,
+    consent: Trust,
     assume: Assume,
     decision: &mut Decision<'a>,
 ) -> Result<(), Reason> {
     let certain =
         paths.iter().filter(|path| path.certain).fold(None, |so_far, path| Some(Levels::with(so_far, path)));
 
-    let consent = decision.session.map_or(Trust::High, |session| session.trust);
     let effective = |levels: &Levels<'_, '_>| levels.most_trusted.permit.max_trust.min(consent);
     let passes = |levels: &Levels<'_, '_>| effective(levels) >= levels.required.max(least);
     // A path whose condition is unknown can raise both the trust that is given and the trust that is

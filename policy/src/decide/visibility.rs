@@ -52,6 +52,11 @@ impl<'a> Evaluator<'a> {
         declared.unwrap_or(&rules.exposure)
     }
 
+    /// Whether the server's own visibility admits the caller, who may otherwise see single items.
+    pub fn sees_the_server(&self) -> bool {
+        self.admits(&self.server.rules().exposure) || self.overrides().next().is_some()
+    }
+
     pub(super) fn anything_visible(&self) -> Result<(), Reason> {
         let admitted = self.server.exposures.iter().any(|exposure| self.admits(exposure));
         require(admitted || self.overrides().next().is_some(), Reason::NotVisible)

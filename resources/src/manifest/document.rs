@@ -32,8 +32,11 @@ const METADATA_FIELDS: [&str; 15] = [
     "selfLink",
     "uid",
 ];
-const RESTRICTIONS: [&str; 16] = [
+const RESTRICTIONS: [&str; 19] = [
     "covers",
+    "consent",
+    "digest",
+    "issuer",
     "toolRules",
     "promptRules",
     "resourceRules",

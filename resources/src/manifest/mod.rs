@@ -208,6 +208,11 @@ impl Manifests {
     }
 }
 
+/// The documents of a YAML text, read as manifests are. `None` if it does not parse.
+pub fn values(text: &str) -> Option<Vec<serde_json::Value>> {
+    Some(yaml::documents(text, Booleans::AsKubectl).ok()?.into_iter().map(|(value, _)| value).collect())
+}
+
 fn text(reader: impl std::io::Read) -> Result<String, decode::Fault> {
     let mut bytes = Vec::new();
     match std::io::Read::read_to_end(&mut reader.take(MAX_BYTES + 1), &mut bytes) {

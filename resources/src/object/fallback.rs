@@ -69,7 +69,8 @@ fn server_ref(spec: &Value) -> ServerRef {
 
 fn subject(spec: &Value) -> Subject {
     let [human_id, agent_id, team_id] = ["humanID", "agentID", "teamID"].map(|id| text(&spec["subject"][id]));
-    Subject { human_id, agent_id, team_id }
+    let authenticated = !matches!(spec["subject"]["authenticated"], Value::Null | Value::Bool(false));
+    Subject { human_id, agent_id, team_id, authenticated }
 }
 
 fn entries(value: &Value) -> &[Value] {

@@ -16,7 +16,7 @@ use crate::digest::digest;
 use crate::problem::{Problem, ProblemKind, Problems};
 use crate::types::{
     BindingSpec, ClusterBindingSpec, ClusterHolding, GrantSpec, Kind, PolicySpec, RoleSpec, ServerRef,
-    ServerSpec, SessionSpec, Time, set,
+    ServerSpec, SessionSpec, TeamSpec, Time, set,
 };
 use crate::{schema, validate};
 
@@ -69,6 +69,7 @@ pub enum Spec {
     /// `all_servers`.
     Bindings(Vec<ClusterHolding>),
     Policy(Box<PolicySpec>),
+    Team(Box<TeamSpec>),
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -91,7 +92,7 @@ impl Object {
         if origin == Origin::Cluster && key.kind == Kind::Server {
             // The API server has pruned what its CRD does not know, so this is a newer MCP Runtime's field.
             let is_foreign = |field: &str| {
-                !["auth", "session", "policy", "tools", "prompts", "mcpResources"]
+                !["auth", "session", "policy", "tools", "prompts", "mcpResources", "limits"]
                     .iter()
                     .any(|ours| field.split(['.', '[']).nth(1) == Some(ours))
             };
@@ -134,12 +135,19 @@ impl Object {
                 let [human, agent, team] =
                     [&spec.subject.human_id, &spec.subject.agent_id, &spec.subject.team_id]
                         .map(|id| set(id).filter(|id| validate::is_deliverable(id)).unwrap_or_default());
+                let any = spec.subject.authenticated.then_some(toolgate_policy::Subject::ANY_TEAM);
+                let team = any.filter(|_| team.is_empty()).unwrap_or(team);
                 let subject = toolgate_policy::Subject { human, agent, team };
                 let mut session = Session::new(&key.name, subject, spec.consented_trust)
-                    .lasting(created, spec.expires_at.map(Time::millis));
+                    .lasting(created, spec.expires_at.map(Time::millis))
+                    .with_key(set(&spec.key_hash).and_then(|hash| hash.parse().ok()));
                 // Leaving a faulty session out would lift its cap on trust where sessions are optional.
                 session.revoked = spec.revoked || problems.has_errors();
                 (Spec::Session(session), target(key, &spec.server_ref, problems))
+            }
+            Kind::Team => {
+                let spec = parse(json, problems).inspect(|spec| validate::team(spec, problems));
+                (Spec::Team(Box::new(spec.unwrap_or_default())), None)
             }
             Kind::Role => {
                 let spec = parse(json, problems).unwrap_or_default();

@@ -48,24 +48,12 @@ fn oauth(spec: &ServerSpec, server: &Object, options: &Options) -> OAuth {
             audiences.extend(aliases);
         }
     }
-    let claim = |name: &Option<String>, usual: &[&str]| {
-        set(name).as_ref().map_or(usual, std::slice::from_ref).iter().map(|name| (*name).to_owned()).collect()
-    };
     OAuth {
         issuers: key_sources(auth).into_iter().filter(|source| options.allows(source)).map(issuer).collect(),
         audiences,
         client_ids: auth.allowed_client_ids.clone(),
         scopes: auth.scopes.clone(),
-        claims: ClaimNames {
-            human: claim(&auth.claims.human, &["sub"]),
-            agent: claim(&auth.claims.agent, &CLIENT_ID_CLAIMS),
-            team: claim(&auth.claims.team, &["team_id", "tenant_id", "tid"]),
-            teams: claim(&auth.claims.teams, &["teams"]),
-            groups: claim(&auth.claims.groups, &["groups"]),
-            roles: claim(&auth.claims.roles, &["roles"]),
-            scopes: claim(&auth.claims.scopes, &["scope", "scp"]),
-            session: claim(&auth.claims.session, &["sid"]),
-        },
+        claims: claim_names(&auth.claims),
         token_header: lower(&auth.token_header).unwrap_or_else(|| "authorization".to_owned()),
         upstream_token_header: lower(&spec.session.upstream_token_header),
         resource,
@@ -73,6 +61,23 @@ fn oauth(spec: &ServerSpec, server: &Object, options: &Options) -> OAuth {
             .filter_map(|scope| Some((scope.name.clone(), set(&scope.advertise_as)?.to_owned())))
             .collect(),
         implied_by: implied_by(&auth.scope_definitions),
+    }
+}
+
+/// The claims that are named, and the usual ones for the rest.
+pub fn claim_names(named: &types::Claims) -> ClaimNames {
+    let claim = |name: &Option<String>, usual: &[&str]| {
+        set(name).as_ref().map_or(usual, std::slice::from_ref).iter().map(|name| (*name).to_owned()).collect()
+    };
+    ClaimNames {
+        human: claim(&named.human, &["sub"]),
+        agent: claim(&named.agent, &CLIENT_ID_CLAIMS),
+        team: claim(&named.team, &["team_id", "tenant_id", "tid"]),
+        teams: claim(&named.teams, &["teams"]),
+        groups: claim(&named.groups, &["groups"]),
+        roles: claim(&named.roles, &["roles"]),
+        scopes: claim(&named.scopes, &["scope", "scp"]),
+        session: claim(&named.session, &["sid"]),
     }
 }
 
@@ -97,6 +102,11 @@ pub fn fetched_sources(auth: &types::Auth, options: &Options) -> Vec<KeySource> 
         .into_iter()
         .filter(|source| set(&auth.jwks).is_none() && options.allows(source))
         .collect()
+}
+
+/// Where clients connect, if the manifest or the options say.
+pub fn public_url(spec: &ServerSpec, server: &Object, options: &Options) -> Option<String> {
+    resource(spec, server, options).map(|resource| resource.url)
 }
 
 pub(crate) fn resource(spec: &ServerSpec, server: &Object, options: &Options) -> Option<Resource> {

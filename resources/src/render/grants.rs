@@ -48,7 +48,7 @@ pub(super) fn render(
         Ok(grant.can_cover(kind).then_some(cover))
     };
     let permit = Permit {
-        tools: cover(ItemKind::Tool)?,
+        tools: cover(ItemKind::Tool)?.map(|tools| within_the_share(tools, grant, server)),
         prompts: cover(ItemKind::Prompt)?,
         resources: cover(ItemKind::Resource)?,
         origin,
@@ -61,8 +61,24 @@ pub(super) fn render(
         ignore_visibility: false,
     };
     let requirements = trust_requirements(&permit).filter(|_| object.is_sound());
-    builder.permit(permit, object.is_sound())?;
+    let is_in_force = grant.shares.as_ref().is_none_or(|shares| shares.is_in_force(server));
+    builder.permit(permit, object.is_sound() && is_in_force)?;
     requirements.map_or(Ok(()), |requirements| builder.permit(requirements, true))
+}
+
+/// A tool with a visibility of its own is shared apart from its server, with limits of its own.
+fn within_the_share(tools: Cover, grant: &GrantSpec, server: &ServerSpec) -> Cover {
+    let shares_the_server = grant.shares.as_ref().is_some_and(|shares| shares.tool.is_none());
+    if !shares_the_server || tools.only.is_some() {
+        return tools;
+    }
+    let inheriting = server.tools.iter().filter(|tool| tool.details.visibility.is_none());
+    Cover {
+        only: Some(sorted(
+            inheriting.map(|tool| Rule { name: tool.name.as_str().into(), ..Rule::default() }),
+        )),
+        ..tools
+    }
 }
 
 /// A rule that applies also raises the trust that its tool requires, whichever permit allows the call. A rule under
@@ -89,13 +105,14 @@ fn trust_requirements(permit: &Permit) -> Option<Permit> {
 
 /// `None` for a subject that matches nobody.
 pub(crate) fn principal(subject: &Subject, server: &ServerSpec) -> Option<Principal> {
+    let default_team = set(&server.team_id).filter(|_| !subject.authenticated);
     let principal = Principal {
         human: set(&subject.human_id).map(Box::from),
         agent: set(&subject.agent_id).map(Box::from),
-        teams: set(&subject.team_id).or(set(&server.team_id)).map(Box::from).into_iter().collect(),
+        teams: set(&subject.team_id).or(default_team).map(Box::from).into_iter().collect(),
         ..Principal::default()
     };
-    (principal != Principal::default()).then_some(principal)
+    (subject.authenticated || principal != Principal::default()).then_some(principal)
 }
 
 fn rules_of(grant: &GrantSpec, server: &ServerSpec, kind: ItemKind) -> Result<Vec<(Verdict, Rule)>, Closed> {

@@ -5,11 +5,12 @@ mod builder;
 pub(crate) mod grants;
 pub mod narrowest;
 pub mod roles;
+pub mod teams;
 
 use std::collections::BTreeSet;
 
 use toolgate_policy::condition::parse_duration;
-use toolgate_policy::rules::{Exposure, Rule, Rules, Tool};
+use toolgate_policy::rules::{Exposure, Limit, Rule, Rules, Tool};
 use toolgate_policy::{Server, ServerId};
 
 use crate::catalog::Catalog;
@@ -40,7 +41,7 @@ pub fn rules(catalog: &Catalog, id: &ServerId) -> Result<Rules, Closed> {
         }
     }
     roles::render_everywhere(catalog, &mut builder)?;
-    Ok(builder.rules)
+    Ok(teams::with_those_named(catalog, builder.rules))
 }
 
 /// The rules that come from the `MCPServer` alone.
@@ -75,7 +76,18 @@ fn declared(spec: &ServerSpec) -> Rules {
         calls_only: set(&spec.policy.enforce_on) == Some("call_tool"),
         deny_as_jsonrpc: spec.policy.deny_as == DenyAs::JsonRpc,
         allowed_methods: spec.policy.allowed_methods.clone(),
-        session_required: spec.session.required,
+        session_required: spec.session.required || spec.session.consent.is_some(),
+        consent_by_link: spec.session.consent.is_some(),
+        session_keys: spec.auth.session_keys,
+        limits: Limit::strictest(spec.limits.iter().map(|limit| Limit {
+            per: limit.per,
+            every: parse_duration(&limit.every).unwrap_or_default(),
+            tools: limit.tools.iter().cloned().collect::<BTreeSet<_>>().into_iter().collect(),
+            calls: limit.calls.unsigned_abs(),
+        })),
+        digests: (spec.tools.iter())
+            .filter_map(|tool| Some((tool.name.clone(), set(&tool.digest)?.parse().ok()?)))
+            .collect(),
         session_lifetime: set(&spec.session.max_lifetime).and_then(parse_duration),
         exposure: exposure(&Details::default()),
         tools: tools.collect(),

@@ -6,7 +6,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
-use toolgate_policy::rules::{Cover, Forbid, Origin, Permit, Principal, Rule, Rules, Tool};
+use toolgate_policy::rules::{Cover, Forbid, Limit, Origin, Permit, Principal, Rule, Rules, Tool};
+use toolgate_policy::teams::{Standing, Team};
 use toolgate_policy::{ItemKind, Sessions, Trust};
 
 use super::Closed;
@@ -21,6 +22,24 @@ pub fn sessions(old: &Sessions, new: &Sessions) -> Sessions {
     let kept = old.iter().filter_map(|session| session.narrowest(new.get(session.name())?));
     kept.for_each(|session| both.insert(session, |_| ()));
     both
+}
+
+/// A membership that differs between the versions is unknown, so that it gains no permit and avoids no forbid.
+pub fn team(old: &Team, new: &Team) -> Team {
+    let standing = |human| match (old.members.get(human), new.members.get(human)) {
+        (Some(before), Some(after)) if before == after && old.issuer == new.issuer => *after,
+        _ => Standing::Unknown,
+    };
+    Team {
+        issuer: new.issuer.clone(),
+        members: old
+            .members
+            .keys()
+            .chain(new.members.keys())
+            .map(|human| (human.clone(), standing(human)))
+            .collect(),
+        unreadable: old.unreadable || new.unreadable,
+    }
 }
 
 /// The server is closed if the versions differ in who its callers are, or in who may see it.
@@ -45,6 +64,12 @@ pub fn rules(old: &Rules, new: &Rules) -> Result<Rules, Closed> {
         calls_only: old.calls_only && new.calls_only,
         allowed_methods: common(&old.allowed_methods, &new.allowed_methods),
         session_required: old.session_required || new.session_required,
+        consent_by_link: old.consent_by_link && new.consent_by_link,
+        session_keys: old.session_keys && new.session_keys,
+        teams: old.teams.iter().chain(&new.teams).cloned().collect::<BTreeSet<_>>().into_iter().collect(),
+        all_teams: old.all_teams || new.all_teams,
+        limits: Limit::strictest(old.limits.iter().chain(&new.limits).cloned()),
+        digests: new.digests.clone().into_iter().chain(old.digests.clone()).collect(),
         session_lifetime: both(&old.session_lifetime, &new.session_lifetime, |old, new| *old.min(new)),
         tools: unchanged(ItemKind::Tool, &old.tools, &new.tools, &mut forbids),
         prompts: unchanged(ItemKind::Prompt, &old.prompts, &new.prompts, &mut forbids),

@@ -16,8 +16,15 @@ pub(super) fn check(
     if [&subject.human_id, &subject.agent_id, &subject.team_id, &server.team_id]
         .into_iter()
         .all(|id| set(id).is_none())
+        && !subject.authenticated
     {
         problems.warn("spec.subject", "is empty and the server has no teamID, so this grant matches nobody");
+    }
+    if let Some(shares) = grant.shares.as_ref().filter(|shares| !shares.is_in_force(server)) {
+        problems.warn(
+            "spec.shares",
+            format_args!("the item's visibility is not {}, so this grant allows nothing", shares.visibility),
+        );
     }
     // A grant's tool rules come first in `rules`, in their own order.
     for (at, rule) in rules.iter().enumerate().filter(|(_, rule)| rule.decision == Verdict::Allow) {

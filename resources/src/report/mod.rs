@@ -11,7 +11,7 @@ mod subjects;
 mod wider;
 
 use toolgate_policy::condition::parse_duration;
-use toolgate_policy::{Millis, ServerId, Session};
+use toolgate_policy::{Millis, ServerId, Session, Subject};
 
 use crate::catalog::Catalog;
 use crate::object::{Key, Object, Spec};
@@ -66,7 +66,7 @@ pub fn of(catalog: &Catalog, object: &Object, now: Millis) -> Report {
             (off, end) = (grant.disabled.then_some("Disabled"), grant.expires_at.map(Time::millis));
             if let Some(server) = server {
                 grant::check(grant, &rules, server, &mut problems);
-                subjects::of_grant(grant, server, &mut problems);
+                subjects::of_grant(catalog, grant, server, &mut problems);
             }
             if end.is_some_and(|end| end <= now) {
                 problems.warn("spec.expiresAt", "has passed, so this grant can never allow anything");
@@ -88,7 +88,7 @@ pub fn of(catalog: &Catalog, object: &Object, now: Millis) -> Report {
             }
         }
         Spec::Policy(policy) => of_policy(catalog, &object.key, policy, server, &mut problems),
-        Spec::Server(_) | Spec::Role(_) => {}
+        Spec::Server(_) | Spec::Role(_) | Spec::Team(_) => {}
     }
     server.into_iter().for_each(|server| wider::of_rules(&object.spec, &rules, server, &mut problems));
     let expired = end.is_some_and(|end| end <= now);
@@ -153,6 +153,12 @@ fn of_session(object: &Object, session: &Session, server: &ServerSpec, problems:
     if session.subject() == Default::default() && set(&server.team_id).is_none() {
         problems
             .warn("spec.subject", "is empty and the server has no teamID, so this session matches nobody");
+    }
+    if session.key_hash().is_some() && !server.auth.session_keys {
+        problems.warn("spec.keyHash", "has no effect until the server sets auth.sessionKeys");
+    }
+    if session.subject() == (Subject { team: Subject::ANY_TEAM, ..Subject::default() }) {
+        problems.warn("spec.subject", "names no person, agent or team, so this session matches nobody");
     }
     if object.created.is_none() && set(&server.session.max_lifetime).is_some() {
         problems.warn(

@@ -9,12 +9,17 @@ use crate::render::roles;
 use crate::types::{AuthMode, ClusterHolding, GrantSpec, Holders, Kind, PolicySpec, ServerSpec, set};
 
 /// Why no caller of the server can match the principal.
-fn obstacle(principal: &Principal, server: &ServerSpec) -> Option<&'static str> {
+fn obstacle(catalog: &Catalog, principal: &Principal, server: &ServerSpec) -> Option<&'static str> {
     let auth = &server.auth;
     let (has_token, has_certificate) = (auth.mode == AuthMode::OAuth, auth.mode == AuthMode::Mtls);
     let lacks = |header| !has_token && (has_certificate || set(header).is_none());
     let names = || principal.groups.iter().chain(&principal.roles);
     let domain = principal.agent.as_deref().and_then(|id| id.strip_prefix("spiffe://")?.split('/').next());
+    // An `MCPTeam` gives its members a team and a role in any mode.
+    let has_members =
+        |team: &str| catalog.team(team).is_some_and(|team| has_token || set(&team.issuer).is_none());
+    let mut from_the_request = principal.teams.iter().filter(|team| !has_members(team));
+    let first = from_the_request.next();
     let obstacles = [
         (has_certificate && names().next().is_some(), "in mtls mode callers have no groups or roles"),
         (
@@ -27,10 +32,13 @@ fn obstacle(principal: &Principal, server: &ServerSpec) -> Option<&'static str> 
         ),
         (!has_token && names().any(|name| name.contains(',')), "in a header, a comma separates two names"),
         (
-            !has_token && principal.teams.iter().any(|team| Some(team) != principal.teams.first()),
+            !has_token && from_the_request.any(|team| Some(team) != first),
             "only a token can name several teams",
         ),
-        (!has_token && principal.team_role.is_some(), "only a token gives a teamRole"),
+        (
+            !has_token && principal.team_role.is_some() && !set(&server.team_id).is_some_and(has_members),
+            "only a token gives a teamRole",
+        ),
         (
             principal.team_role.is_some() && set(&server.team_id).is_none(),
             "a teamRole needs the server's teamID",
@@ -43,9 +51,9 @@ fn obstacle(principal: &Principal, server: &ServerSpec) -> Option<&'static str> 
     obstacles.into_iter().find(|(holds, _)| *holds).map(|(_, why)| why)
 }
 
-pub(super) fn of_grant(grant: &GrantSpec, server: &ServerSpec, problems: &mut Problems) {
+pub(super) fn of_grant(catalog: &Catalog, grant: &GrantSpec, server: &ServerSpec, problems: &mut Problems) {
     let principal = crate::render::grants::principal(&grant.subject, server);
-    if let Some(why) = principal.and_then(|principal| obstacle(&principal, server)) {
+    if let Some(why) = principal.and_then(|principal| obstacle(catalog, &principal, server)) {
         problems.warn("spec.subject", format_args!("matches nobody on this server: {why}"));
     }
 }
@@ -57,7 +65,7 @@ pub(super) fn of_policy(
     server: &ServerSpec,
     problems: &mut Problems,
 ) {
-    let of_entry = |entry: &Holders| obstacle(&entry.principal()?, server);
+    let of_entry = |entry: &Holders| obstacle(catalog, &entry.principal()?, server);
     for (at, binding) in policy.bindings.iter().enumerate() {
         for (position, why) in
             binding.from.iter().flatten().enumerate().filter_map(|(at, entry)| Some((at, of_entry(entry)?)))
@@ -76,8 +84,9 @@ pub(super) fn of_policy(
             Some((&object.key, entries.filter_map(of_entry).next()?))
         });
         let for_everyone = || {
-            let obstacles =
-                roles::holders(catalog, namespace, role).into_iter().map(|holder| obstacle(&holder, server));
+            let obstacles = roles::holders(catalog, namespace, role)
+                .into_iter()
+                .map(|holder| obstacle(catalog, &holder, server));
             obstacles.collect::<Option<Vec<_>>>()?.pop()
         };
         if let Some((key, why)) = local {
@@ -102,7 +111,7 @@ pub(super) fn of_all_servers(
     for (position, entry) in binding.holding.from.iter().enumerate() {
         let Some(principal) = entry.principal() else { continue };
         let obstacles = catalog.all(Kind::Server, None).map(|object| match &object.spec {
-            Spec::Server(server) => obstacle(&principal, server),
+            Spec::Server(server) => obstacle(catalog, &principal, server),
             _ => None,
         });
         if let Some(why) = obstacles.collect::<Option<Vec<_>>>().and_then(|mut all| all.pop()) {

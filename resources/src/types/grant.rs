@@ -2,7 +2,7 @@
 
 use schemars::JsonSchema;
 use serde::Deserialize;
-use toolgate_policy::{ItemKind, SideEffect, Trust};
+use toolgate_policy::{ItemKind, SideEffect, Trust, Visibility};
 
 use super::server::{Resource, ServerSpec};
 use super::workload::SecretKey;
@@ -41,6 +41,23 @@ pub struct GrantSpec {
     #[serde(default)]
     #[schemars(length(max = 1024))]
     pub resource_rules: Vec<ResourceRule>,
+    /// Written by the portal, for a grant that shares an item. The grant permits only while the item has this visibility.
+    pub shares: Option<Shares>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+pub struct Shares {
+    /// The visibility that the item must have.
+    pub visibility: Visibility,
+    /// The tool. Without it the item is the server, and the grant covers no tool that has a visibility of its own.
+    pub tool: Option<String>,
+}
+
+impl Shares {
+    pub fn is_in_force(&self, server: &ServerSpec) -> bool {
+        let of_tool = |name: &String| server.tools.iter().find(|tool| tool.name == *name)?.details.visibility;
+        self.tool.as_ref().map_or(server.visibility, of_tool) == Some(self.visibility)
+    }
 }
 
 impl GrantSpec {
@@ -84,6 +101,9 @@ pub struct Subject {
     /// A team. Default: the server's.
     #[serde(rename = "teamID")]
     pub team_id: Option<String>,
+    /// Asks for no team, not even the server's. With no other field, a grant is then for everyone who is identified.
+    #[serde(default)]
+    pub authenticated: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -154,6 +174,8 @@ pub struct SessionSpec {
     /// Ends the session at once, with its open streams.
     #[serde(default)]
     pub revoked: bool,
+    /// The SHA-256 of a session key, as sha256: and 64 hexadecimal digits. Whoever has the key acts as the subject, if the server has auth.sessionKeys.
+    pub key_hash: Option<String>,
     /// Kept for other tools.
     pub policy_version: Option<String>,
     /// Accepted, with no effect: toolgate reads no Secrets.

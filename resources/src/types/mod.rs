@@ -4,19 +4,21 @@ mod grant;
 mod roles;
 mod server;
 mod status;
+mod team;
 mod workload;
 
 use std::borrow::Cow;
 use std::sync::Arc;
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
-use serde::{Deserialize, Deserializer};
+use serde::{Deserialize, Deserializer, Serialize};
 use toolgate_policy::condition::Condition;
 
 pub use grant::*;
 pub use roles::*;
 pub use server::*;
 pub use status::*;
+pub use team::*;
 
 use crate::condition;
 
@@ -29,13 +31,14 @@ pub enum Kind {
     ClusterBinding,
     Binding,
     Policy,
+    Team,
 }
 
 /// The API version of every kind.
 pub const VERSION: &str = "v1alpha1";
 
 impl Kind {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::Server,
         Self::Grant,
         Self::Session,
@@ -43,6 +46,7 @@ impl Kind {
         Self::ClusterBinding,
         Self::Binding,
         Self::Policy,
+        Self::Team,
     ];
 
     pub fn name(self) -> &'static str {
@@ -65,6 +69,7 @@ impl Kind {
             Self::Role => ("ClusterPlatformRole", "clusterplatformroles", &["cpr"]),
             Self::ClusterBinding => ("ClusterPlatformRoleBinding", "clusterplatformrolebindings", &["cprb"]),
             Self::Binding => ("PlatformRoleBinding", "platformrolebindings", &["prb"]),
+            Self::Team => ("MCPTeam", "mcpteams", &["mcpt"]),
             Self::Policy => {
                 ("ToolhiveAuthorizationPolicy", "toolhiveauthorizationpolicies", &["tap", "authzpolicy"])
             }
@@ -73,7 +78,7 @@ impl Kind {
 
     pub fn group(self) -> &'static str {
         match self {
-            Self::Server | Self::Grant | Self::Session => MCP_RUNTIME_GROUP,
+            Self::Server | Self::Grant | Self::Session | Self::Team => MCP_RUNTIME_GROUP,
             Self::Role | Self::ClusterBinding | Self::Binding => "platform.enterprise.stacklok.com",
             Self::Policy => TOOLHIVE_GROUP,
         }
@@ -84,7 +89,7 @@ impl Kind {
     }
 
     pub fn is_namespaced(self) -> bool {
-        !matches!(self, Self::Role | Self::ClusterBinding)
+        !matches!(self, Self::Role | Self::ClusterBinding | Self::Team)
     }
 
     /// The type of the condition that policy-sync writes.
@@ -114,7 +119,7 @@ pub const MCP_RUNTIME_GROUP: &str = "mcpruntime.org";
 pub const TOOLHIVE_GROUP: &str = "toolhive.enterprise.stacklok.com";
 
 /// An RFC 3339 timestamp.
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(try_from = "String")]
 pub struct Time(pub jiff::Timestamp);
 
@@ -131,6 +136,11 @@ impl TryFrom<String> for Time {
 }
 
 impl Time {
+    /// Rounded down to a second, which is how the API server keeps times.
+    pub fn at(millis: toolgate_policy::Millis) -> Self {
+        Self(jiff::Timestamp::from_second(millis.div_euclid(1000)).unwrap_or(jiff::Timestamp::MAX))
+    }
+
     pub fn millis(self) -> toolgate_policy::Millis {
         self.0.as_millisecond()
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
-use toolgate_policy::{SideEffect, Trust, Visibility};
+use toolgate_policy::{Per, SideEffect, Trust, Visibility};
 
 use super::set;
 use super::workload::Workload;
@@ -40,6 +40,9 @@ pub struct ServerSpec {
     pub prompts: Vec<Prompt>,
     /// The resources. Declare one to give it a visibility of its own.
     pub mcp_resources: Vec<Resource>,
+    /// Limits on the number of tool calls. A call must fit within all that apply to it.
+    #[schemars(length(max = 16))]
+    pub limits: Vec<Limit>,
     pub auth: Auth,
     pub session: SessionSettings,
     pub policy: PolicySettings,
@@ -71,8 +74,23 @@ pub struct Tool {
     pub scopes: Vec<String>,
     /// The names of all the arguments in the tool's input schema. They decide nothing, but a condition on any other argument draws a warning.
     pub arguments: Option<Vec<String>>,
+    /// Pins the tool's definition, as `toolgate discover --pin` writes it. Lists leave the tool out while its definition differs.
+    pub digest: Option<String>,
     #[serde(flatten)]
     pub details: Details,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+pub struct Limit {
+    pub per: Per,
+    /// How many calls are allowed in each period. At least 1.
+    pub calls: i32,
+    /// The length of a period, from 1s to 24h.
+    pub every: String,
+    /// The tools whose calls count together. * stands for any run of characters. Default: all.
+    #[serde(default)]
+    #[schemars(length(max = 256))]
+    pub tools: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -181,6 +199,8 @@ pub struct Auth {
     pub claims: Claims,
     /// In mtls mode, the SPIFFE trust domain of callers.
     pub trust_domain: Option<String>,
+    /// In any mode, lets a bearer of a session's key act as that session's subject.
+    pub session_keys: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -226,16 +246,24 @@ pub struct Claims {
 pub struct SessionSettings {
     /// Whether every caller must name a live MCPAgentSession.
     pub required: bool,
+    /// With portal, a session is required and is found by the caller's identity. A call that lacks one gets a link to the portal.
+    pub consent: Option<Consent>,
     /// The header that names the session, unless auth.sessionIDHeader is set.
     pub header_name: Option<String>,
     /// How long a session lasts from its creation at most, such as 24h.
     pub max_lifetime: Option<String>,
     /// In oauth mode, the header in which the server receives the caller's token. Unset, it receives none.
     pub upstream_token_header: Option<String>,
-    /// Accepted, with no effect.
+    /// Accepted, with no effect: no proxy knows whether a session is in use on another.
     pub idle_timeout: Option<String>,
     /// Accepted, with no effect.
     pub store: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Consent {
+    Portal,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]

@@ -80,6 +80,16 @@ pub struct BindingStatus {
     pub role_count: Option<i32>,
 }
 
+/// What policy-sync made of the team.
+#[derive(JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct TeamStatus {
+    #[serde(flatten)]
+    pub status: Status,
+    /// How many entries spec.members has.
+    pub member_count: Option<i32>,
+}
+
 /// What policy-sync made of the policy.
 #[derive(JsonSchema)]
 #[serde(rename_all = "camelCase")]

@@ -3,15 +3,17 @@
 
 mod server;
 
+use std::collections::BTreeSet;
 use std::fmt::Display;
 
-use toolgate_policy::ItemKind;
+use toolgate_policy::{ItemKind, Sha256};
 
 use crate::condition::Change;
+use crate::names::is_dns_name;
 use crate::problem::{ProblemKind, Problems, nearest, suggestion};
 use crate::types::{
     ClusterHolding, GrantSpec, Holders, IGNORE_VISIBILITY, MCP_RUNTIME_GROUP, Names, PolicySpec, RoleAction,
-    RoleSpec, SessionSpec, Subject, TOOLHIVE_GROUP, TargetKind, Verdict, When, set,
+    RoleSpec, SessionSpec, Subject, TOOLHIVE_GROUP, TargetKind, TeamRole, TeamSpec, Verdict, When, set,
 };
 pub use server::server;
 
@@ -47,11 +49,40 @@ pub fn grant(spec: &GrantSpec, problems: &mut Problems) {
 
 pub fn session(spec: &SessionSpec, problems: &mut Problems) {
     subject(&spec.subject, problems);
+    hash(&spec.key_hash, "spec.keyHash", problems);
+    if set(&spec.subject.team_id) == Some(toolgate_policy::Subject::ANY_TEAM) {
+        problems.error("spec.subject.teamID", "is only a space");
+    }
     if spec.upstream_token_secret_ref.is_some() {
         problems.warn(
             "spec.upstreamTokenSecretRef",
             "has no effect: toolgate reads no Secrets and adds no token",
         );
+    }
+}
+
+pub fn team(spec: &TeamSpec, problems: &mut Problems) {
+    let mut seen = BTreeSet::new();
+    for (at, member) in spec.members.iter().enumerate() {
+        let field = format_args!("spec.members[{at}].humanID");
+        human(&Some(member.human_id.clone()), field, problems);
+        if !seen.insert(&member.human_id) {
+            problems.error(field, format_args!("`{}` is listed twice", member.human_id));
+        }
+    }
+    if !spec.members.is_empty() && spec.members.iter().all(|member| member.role != TeamRole::Owner) {
+        problems.note("spec.members", "none is an owner, so only admins can manage this team in the portal");
+    }
+    for (at, _) in spec.namespaces.iter().enumerate().filter(|(_, name)| !is_dns_name(name, 63)) {
+        problems
+            .warn(format_args!("spec.namespaces[{at}]"), "is not the name of a namespace, and is no pattern");
+    }
+}
+
+/// The message never repeats the value, which may be a key that was put there by mistake.
+fn hash(text: &Option<String>, field: impl Display, problems: &mut Problems) {
+    if let Some(Err(cause)) = set(text).map(str::parse::<Sha256>) {
+        problems.error(field, cause);
     }
 }
 

@@ -6,18 +6,22 @@ use std::fmt::Display;
 use toolgate_policy::Visibility;
 use toolgate_policy::auth::IdentityHeaders;
 use toolgate_policy::condition::parse_duration;
+use toolgate_policy::sync::glob_matches;
 
-use super::{human, id};
+use super::{hash, human, id};
 use crate::auth;
 use crate::jwks;
 use crate::names::{is_dns_name, origin};
 use crate::problem::{Problems, suggestion};
-use crate::types::{AuthMode, ServerSpec, set};
+use crate::types::{AuthMode, PolicyMode, ServerSpec, set};
 
 pub fn server(spec: &ServerSpec, problems: &mut Problems) {
     inventory(spec, problems);
     header_names(spec, problems);
     identity(spec, problems);
+    limits(spec, problems);
+    digests(spec, problems);
+    session_keys(spec, problems);
     if let Some(lifetime) =
         set(&spec.session.max_lifetime).filter(|text| parse_duration(text).is_none_or(|millis| millis <= 0))
     {
@@ -61,6 +65,59 @@ pub fn server(spec: &ServerSpec, problems: &mut Problems) {
         );
     }
     id(&spec.team_id, "spec.teamID", problems);
+}
+
+fn limits(spec: &ServerSpec, problems: &mut Problems) {
+    const DAY: i64 = 24 * 60 * 60_000;
+    for (at, limit) in spec.limits.iter().enumerate() {
+        let field = format!("spec.limits[{at}]");
+        if limit.calls < 1 {
+            problems
+                .error(format_args!("{field}.calls"), "must be at least 1; to allow no call, write a deny");
+        }
+        if parse_duration(&limit.every)
+            .is_none_or(|millis| !(1000..=DAY).contains(&millis) || millis % 1000 != 0)
+        {
+            problems.error(
+                format_args!("{field}.every"),
+                format_args!("`{}` is not a duration of whole seconds from 1s to 24h", limit.every),
+            );
+        }
+        let names = || spec.tools.iter().map(|tool| &*tool.name);
+        for (at, pattern) in limit.tools.iter().enumerate() {
+            if !names().any(|name| glob_matches(pattern, name)) {
+                problems.warn(
+                    format_args!("{field}.tools[{at}]"),
+                    format_args!("`{pattern}` matches no declared tool{}", suggestion(pattern, names())),
+                );
+            }
+        }
+    }
+}
+
+fn digests(spec: &ServerSpec, problems: &mut Problems) {
+    for (at, tool) in spec.tools.iter().enumerate() {
+        hash(&tool.digest, format_args!("spec.tools[{at}].digest"), problems);
+    }
+    let filters_lists =
+        spec.policy.mode != PolicyMode::Observe && set(&spec.policy.enforce_on) != Some("call_tool");
+    if let Some(at) =
+        spec.tools.iter().position(|tool| set(&tool.digest).is_some()).filter(|_| !filters_lists)
+    {
+        problems.warn(
+            format_args!("spec.tools[{at}].digest"),
+            "no digest has an effect while policy.mode is observe or policy.enforceOn is call_tool, since no list is filtered",
+        );
+    }
+}
+
+fn session_keys(spec: &ServerSpec, problems: &mut Problems) {
+    if spec.auth.session_keys && spec.auth.mode == AuthMode::OAuth && !spec.auth.scopes.is_empty() {
+        problems.warn(
+            "spec.auth.sessionKeys",
+            "a key has no scopes, so auth.scopes refuses every request with one",
+        );
+    }
 }
 
 fn inventory(spec: &ServerSpec, problems: &mut Problems) {

@@ -32,7 +32,7 @@ pub struct Service {
     /// Watch only these namespaces, which needs only namespaced RBAC
     #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = namespace)]
     namespaces: Vec<String>,
-    /// With --namespaces, also watch ClusterPlatformRoles and their cluster bindings
+    /// With --namespaces, also watch ClusterPlatformRoles, their cluster bindings and MCPTeams
     #[arg(long)]
     cluster_roles: bool,
     /// Write each object's status. Leave it off in sidecars

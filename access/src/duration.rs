@@ -1,4 +1,4 @@
-//! Lengths of time, as flags take them.
+//! Lengths of time as people give them, and points in time as they are shown.
 
 use jiff::{Span, SpanRelativeTo};
 use toolgate_policy::Millis;
@@ -14,4 +14,9 @@ pub fn parse(text: &str) -> Result<Millis, &'static str> {
         .or_else(with_days)
         .filter(|millis| *millis >= 1000)
         .ok_or("expected a duration of 1s or more, such as 30m, 8h, 7d or 2w")
+}
+
+/// A point in time in RFC 3339, to the second.
+pub fn time(millis: Millis) -> String {
+    toolgate_resources::types::Time::at(millis).0.to_string()
 }

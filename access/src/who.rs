@@ -1,54 +1,40 @@
-//! Callers and policy objects, as a command line names them and as answers describe them.
+//! Callers as a server would see them, and callers and policy objects as answers describe them.
 
-use clap::builder::NonEmptyStringValueParser as NonEmpty;
-use toolgate_policy::auth::{Auth, Mode};
-use toolgate_policy::rules::Origin;
+use toolgate_policy::auth::Mode;
+use toolgate_policy::rules::{Origin, Rules};
+use toolgate_policy::teams::Teams;
 use toolgate_policy::{Caller, Fact, Membership};
 
-#[derive(clap::Args)]
-#[command(next_help_heading = "Caller")]
-pub struct Who {
-    /// The person's ID
-    #[arg(long, value_name = "ID", value_parser = NonEmpty::new())]
-    human: Option<String>,
-    /// The agent's ID
-    #[arg(long, value_name = "ID", value_parser = NonEmpty::new())]
-    agent: Option<String>,
-    /// A team that the caller is in, the primary one first (repeatable)
-    #[arg(long, value_name = "ID", value_parser = NonEmpty::new())]
-    team: Vec<String>,
-    /// The caller's role in the primary team
-    #[arg(long, value_name = "ROLE", requires = "team")]
-    team_role: Option<String>,
-    /// A group that the caller is in (repeatable)
-    #[arg(long, value_name = "NAME")]
-    group: Vec<String>,
-    /// A role that the identity provider gives the caller (repeatable)
-    #[arg(long, value_name = "NAME")]
-    role: Vec<String>,
-}
-
-impl Who {
-    pub fn caller(&self) -> Caller {
-        let mut teams: Vec<_> = self.team.iter().map(Membership::of).collect();
-        teams.iter_mut().take(1).for_each(|primary| primary.role.clone_from(&self.team_role));
-        Caller {
-            human: self.human.clone(),
-            agent: self.agent.clone(),
-            teams,
-            groups: self.group.clone(),
-            roles: self.role.clone(),
-            ..Caller::default()
-        }
+/// Makes a caller whom someone has described into the caller that the filter would have. Returns a note on each
+/// difference.
+pub fn arrive(caller: &mut Caller, rules: &Rules, teams: &Teams) -> Vec<String> {
+    let mut notes = keep_what_arrives(caller, rules);
+    let named = match &caller.claims {
+        Fact::Known(json) => serde_json::from_str::<serde_json::Value>(json).ok(),
+        Fact::Absent | Fact::Unknown => None,
+    };
+    let issuer = named.as_ref().and_then(|claims| claims.get("iss")?.as_str()).or(rules.auth.only_issuer());
+    if let Some(member) = teams.extend(rules, caller, issuer) {
+        let added = member.teams.iter().skip(caller.teams.len());
+        notes.extend(added.map(|team| {
+            format!("MCPTeam/{} lists this person as {}", team.id, team.role.as_deref().unwrap_or_default())
+        }));
+        *caller = member;
     }
+    notes
 }
 
 /// Removes from a caller the facts that the server's authentication mode cannot carry. Returns a note for
 /// each.
-pub fn keep_what_arrives(caller: &mut Caller, auth: &Auth) -> Vec<String> {
-    if auth.oauth().is_some() {
+pub fn keep_what_arrives(caller: &mut Caller, rules: &Rules) -> Vec<String> {
+    let auth = &rules.auth;
+    if auth.oauth().is_some() || caller.by_key && rules.session_keys {
         return Vec::new();
     }
+    // An `MCPTeam` can give a caller a team and a role in any mode.
+    let is_object = |team: &mut Membership| rules.teams.contains(&team.id);
+    let (primary, by_objects): (_, Vec<_>) =
+        (caller.teams.first().cloned(), caller.teams.extract_if(.., is_object).collect());
     let lacks = |header: &Option<String>| header.is_none() || auth.mode != Mode::Header;
     let drain = |list: &mut Vec<String>| !std::mem::take(list).is_empty();
     let lost = [
@@ -64,6 +50,9 @@ pub fn keep_what_arrives(caller: &mut Caller, auth: &Auth) -> Vec<String> {
         (caller.token_team.take().is_some(), "a team scope needs a token"),
         (matches!(std::mem::take(&mut caller.claims), Fact::Known(_)), "claims need a token"),
     ];
+    let is_first = by_objects.first() == primary.as_ref();
+    let at = if is_first { 0 } else { caller.teams.len() };
+    caller.teams.splice(at..at, by_objects);
     let lost = lost.into_iter().filter(|(lost, _)| *lost);
     lost.map(|(_, why)| format!("left out, since this server would not see it: {why}")).collect()
 }

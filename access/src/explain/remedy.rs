@@ -20,6 +20,10 @@ pub(super) fn of(case: &Case<'_>) -> String {
                 "send the ID of a live session of this caller in {header}; `toolgate session create` makes one"
             )
         }
+        Reason::ConsentRequired => {
+            let trust = decision.required_trust.unwrap_or_default();
+            format!("have the person approve this agent in the portal, with {trust} trust")
+        }
         Reason::NotVisible => {
             format!("widen the visibility in {server}, or give the caller a role with ignore_visibility")
         }

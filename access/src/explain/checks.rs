@@ -6,7 +6,7 @@ use toolgate_policy::trace::{Check, Outcome};
 use toolgate_policy::{Reason, SideEffect, Visibility};
 
 use super::Case;
-use crate::output::time;
+use crate::duration::time;
 use crate::who;
 
 #[derive(Serialize)]
@@ -147,6 +147,9 @@ impl Case<'_> {
                     (_, None) => String::new(),
                 };
                 format!("MCPAgentSession/{}{state}", session.name())
+            }
+            (None, _) if rules.consent_by_link => {
+                "the caller has no live one, which only the use of an item needs".to_owned()
             }
             (None, None) if rules.session_required => "one is required, and none is named".to_owned(),
             (None, None) => "none is required".to_owned(),

@@ -1,0 +1,160 @@
+//! Drafts a session that a live permit justifies, with no more trust than that permit gives.
+
+use std::collections::BTreeMap;
+
+use anyhow::bail;
+use serde_json::{Value, json};
+use toolgate_policy::auth::{Mode, fits_a_header};
+use toolgate_policy::rules::Permit;
+use toolgate_policy::{
+    Caller, Circumstances, Evaluator, Millis, Server, ServerId, Session, Sha256, Subject, Trust, session_key,
+};
+use toolgate_resources::problem::plain;
+use toolgate_resources::types::Kind;
+
+use crate::duration::time;
+use crate::{random, who, yaml};
+
+pub const DEFAULT_TTL: Millis = 60 * 60_000;
+/// If no lifetime is asked for, a session with less left than this, or than half of a new one's lifetime, is not reused.
+const WORTH_REUSING: Millis = 5 * 60_000;
+/// If one is, a session is reused only if it ends at most this much, or a tenth, before a new one would.
+const NEAR_ENOUGH: Millis = 60_000;
+
+#[derive(Clone, Copy)]
+pub struct Wanted {
+    pub trust: Trust,
+    pub ttl: Option<Millis>,
+    /// Whether a live session of the same subject will do.
+    pub may_reuse: bool,
+    pub with_key: bool,
+}
+
+pub struct Draft {
+    pub name: String,
+    pub trust: Trust,
+    pub ends: Option<Millis>,
+    /// The permit that justifies the session, in words.
+    pub permit: String,
+    /// The object to create. There is none if a session is reused.
+    pub manifest: Option<Value>,
+    pub key: Option<String>,
+    pub notes: Vec<String>,
+}
+
+/// The team that a session names. It is never one that an `MCPTeam` gave, since a key would otherwise keep its
+/// holder in a team that the holder has left.
+pub fn own_team(caller: &Caller) -> Option<&str> {
+    caller.team().filter(|_| caller.teams.len() > caller.added_teams)
+}
+
+/// The caller as the filter would see it with the key of its session.
+pub fn with_only_a_key(caller: &Caller, server: &Server) -> Caller {
+    let own = own_team(caller).map(toolgate_policy::Membership::of);
+    // With several issuers, the filter cannot tell whose person a session names.
+    let is_certain = server.rules().auth.oauth().is_none() || server.rules().auth.only_issuer().is_some();
+    let added = caller
+        .teams
+        .iter()
+        .skip(caller.teams.len().saturating_sub(caller.added_teams))
+        .filter(|_| is_certain);
+    let teams = own.into_iter().chain(added.clone().cloned()).collect();
+    session_key::without_claims(Caller { teams, added_teams: added.count(), ..caller.clone() })
+}
+
+pub fn best_permit<'a>(server: &'a Server, caller: &'a Caller, now: Millis) -> Option<&'a Permit> {
+    Evaluator::new(server, caller, Circumstances { now, ..Circumstances::default() }).best_permit()
+}
+
+/// `None` if no live permit gives the caller anything. `name` is for a new session.
+pub fn draft(
+    id: &ServerId,
+    server: &Server,
+    caller: &Caller,
+    wanted: Wanted,
+    name: String,
+    now: Millis,
+) -> anyhow::Result<Option<Draft>> {
+    let (rules, bearer) = (server.rules(), wanted.with_key.then(|| with_only_a_key(caller, server)));
+    let Some(permit) = best_permit(server, bearer.as_ref().unwrap_or(caller), now) else { return Ok(None) };
+    let (trust, by, mut notes) =
+        (wanted.trust.min(permit.max_trust), who::object(&permit.origin), Vec::new());
+    let asked = wanted.ttl.unwrap_or(DEFAULT_TTL);
+    let ttl = asked.min(rules.session_lifetime.unwrap_or(Millis::MAX));
+    notes.extend((trust < wanted.trust).then(|| format!("trust is capped at {trust} by {by}")));
+    notes.extend((ttl < asked).then(|| "the lifetime is capped by the server's maxLifetime".to_owned()));
+
+    let [human, agent, team] =
+        [caller.human.as_deref(), caller.agent.as_deref(), own_team(caller)].map(Option::unwrap_or_default);
+    let end = |session: &Session| session.end(rules.session_lifetime).unwrap_or(Millis::MAX);
+    let will_do = |session: &&Session| {
+        wanted.may_reuse
+            && !wanted.with_key
+            && !session.revoked
+            && session.key_hash().is_none()
+            && session.trust == trust
+            && server.subject_of(session) == Subject { human, agent, team }
+            && end(session) > now + WORTH_REUSING.min(ttl / 2)
+    };
+    let new_end = now.saturating_add(ttl);
+    let lasts_as_asked = |session: &&Session| {
+        wanted.ttl.is_none() || (new_end - NEAR_ENOUGH.min(ttl / 10)..=new_end).contains(&end(session))
+    };
+    let live = || server.sessions.iter().filter(will_do);
+    if let Some(session) = live().filter(lasts_as_asked).max_by_key(|session| end(session)) {
+        let (name, ends) = (session.name().to_owned(), session.end(rules.session_lifetime));
+        return Ok(Some(Draft { name, trust, ends, permit: by, manifest: None, key: None, notes }));
+    }
+    if let Some(other) = live().max_by_key(|session| end(session)) {
+        let ends = other.end(rules.session_lifetime).map_or("never".to_owned(), time);
+        notes.push(format!("{} has another lifetime (ends {ends}), and stays live", other.name()));
+    }
+
+    let key = wanted.with_key.then(|| random::secret(session_key::PREFIX)).transpose()?;
+    let any_team = (team.is_empty() && rules.team.is_some()).then_some(true);
+    let spec = json!({
+        "serverRef": {"name": id.name()},
+        "subject": {"humanID": caller.human, "agentID": caller.agent, "teamID": own_team(caller), "authenticated": any_team},
+        "consentedTrust": trust,
+        "expiresAt": time(new_end),
+        "keyHash": key.as_ref().map(Sha256::of),
+    });
+    let manifest = Some(yaml::object(Kind::Session, id.namespace(), &name, spec));
+    Ok(Some(Draft { name, trust, ends: Some(new_end), permit: by, manifest, key, notes }))
+}
+
+/// The headers that name a session and its caller, under the server's own names for them.
+pub fn headers(
+    id: &ServerId,
+    server: &Server,
+    caller: &Caller,
+    session: &str,
+    notes: &mut Vec<String>,
+) -> anyhow::Result<BTreeMap<String, String>> {
+    let (auth, mut headers) = (&server.rules().auth, Vec::new());
+    let names = &auth.headers;
+    match &auth.mode {
+        Mode::Header => {
+            let ids = [caller.human.as_deref(), caller.agent.as_deref(), own_team(caller), Some(session)];
+            headers.extend(names.ids().into_iter().zip(ids).filter_map(|(name, id)| Some((name, id?.to_owned()))));
+            let lists = [(&names.groups, &caller.groups), (&names.roles, &caller.roles)];
+            let lists = lists.into_iter().filter(|(_, list)| !list.is_empty());
+            headers.extend(lists.filter_map(|(name, list)| Some((name.as_deref()?, list.join(",")))));
+        }
+        Mode::OAuth(oauth) => {
+            headers.push((&names.session, session.to_owned()));
+            notes.push(format!("also send this caller's bearer token in {}", oauth.token_header));
+        }
+        Mode::Mtls { trust_domain } => notes.push(format!(
+            "no header counts here: connect with a certificate for spiffe://{trust_domain}/ns/{}/session/{session}",
+            id.namespace()
+        )),
+    }
+    if let Some((name, value)) = headers.iter().find(|(_, value)| !fits_a_header(value)) {
+        bail!(
+            "`{}` cannot be sent in {name}: it has a control character, or white space at an end",
+            plain(value)
+        );
+    }
+    Ok(headers.into_iter().map(|(name, value)| (name.to_owned(), value)).collect())
+}

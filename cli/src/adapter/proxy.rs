@@ -1,0 +1,109 @@
+//! Serves MCP on loopback, and passes each request on under the session.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use anyhow::{Context, ensure};
+use axum::Router;
+use axum::body::{Body, to_bytes};
+use axum::extract::{Request, State};
+use axum::response::{IntoResponse, Response};
+use http::{HeaderMap, StatusCode, header};
+use serde_json::Value;
+use tokio::net::TcpListener;
+
+use super::session::{Session, error};
+use crate::mcp_reply::MAX_MESSAGE;
+use crate::output;
+use crate::up::upstream::is_loopback;
+
+const MAX_CONNECTIONS: usize = 256;
+/// These are about one connection, or about this machine, and are not passed on.
+const LOCAL: [&str; 11] = [
+    "connection",
+    "content-length",
+    "cookie",
+    "host",
+    "keep-alive",
+    "proxy-authorization",
+    "set-cookie",
+    "te",
+    "trailer",
+    "transfer-encoding",
+    "upgrade",
+];
+
+pub async fn listen(address: SocketAddr) -> anyhow::Result<TcpListener> {
+    ensure!(
+        address.ip().is_loopback(),
+        "whoever reaches the adapter acts as you, so --listen must be on loopback"
+    );
+    TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))
+}
+
+pub async fn serve(listener: TcpListener, session: Arc<Session>) -> anyhow::Result<()> {
+    let termination = policy_sync::termination()?;
+    output::print(&format!("ready http://{}/mcp\n", listener.local_addr()?))?;
+    let routes = Router::new()
+        .route("/", axum::routing::any(forward))
+        .route("/mcp", axum::routing::any(forward))
+        .with_state(session);
+    tokio::select! {
+        () = termination => {}
+        () = policy_sync::serve::serve_routes(listener, routes, MAX_CONNECTIONS) => {}
+    }
+    Ok(())
+}
+
+fn refusal(status: StatusCode, id: &Value, sentence: &str) -> Response {
+    (status, [(header::CONTENT_TYPE, "application/json")], error(id, sentence).to_string()).into_response()
+}
+
+fn passed_on(headers: &HeaderMap) -> HeaderMap {
+    headers
+        .iter()
+        .filter(|(name, _)| !LOCAL.contains(&name.as_str()))
+        .map(|(name, value)| (name.clone(), value.clone()))
+        .collect()
+}
+
+async fn forward(State(session): State<Arc<Session>>, request: Request) -> Response {
+    let (head, body) = request.into_parts();
+    // A web page can reach loopback too, directly or by pointing its own name at it.
+    let host = head
+        .headers
+        .get(header::HOST)
+        .and_then(|host| format!("http://{}", host.to_str().ok()?).parse().ok());
+    if !host.as_ref().is_some_and(is_loopback) {
+        return refusal(
+            StatusCode::FORBIDDEN,
+            &Value::Null,
+            "The adapter takes only localhost or a loopback address in Host.",
+        );
+    }
+    if head.headers.contains_key(header::ORIGIN) || head.headers.contains_key("sec-fetch-site") {
+        return refusal(
+            StatusCode::FORBIDDEN,
+            &Value::Null,
+            "The adapter takes no request with an Origin, since web pages may not use it.",
+        );
+    }
+    let Ok(body) = to_bytes(body, MAX_MESSAGE).await else {
+        return refusal(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            &Value::Null,
+            "The body is larger than the limit of 32 MiB.",
+        );
+    };
+    match session.send(head.method, &passed_on(&head.headers), body.clone()).await {
+        Ok(reply) => (reply.status(), passed_on(reply.headers()), Body::from_stream(reply.bytes_stream()))
+            .into_response(),
+        Err(sentence) => {
+            let id =
+                serde_json::from_slice::<Value>(&body).ok().and_then(|message| message.get("id").cloned());
+            let status =
+                if session.why_stopped().is_some() { StatusCode::FORBIDDEN } else { StatusCode::BAD_GATEWAY };
+            refusal(status, &id.unwrap_or_default(), &sentence)
+        }
+    }
+}

@@ -1,0 +1,211 @@
+//! Relays MCP between standard input and output and a server's Streamable HTTP endpoint.
+//!
+//! Messages pass as the text that was sent. The SDK's transport would drop the fields that it does not know, and
+//! the body of a refusal.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use anyhow::ensure;
+use axum::body::Bytes;
+use futures::StreamExt;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
+use serde_json::Value;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::sync::mpsc;
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::{sleep, timeout};
+
+use super::routing_headers::{self, RoutingHeaders};
+use super::session::{Session, error};
+use crate::mcp_reply::{self, MAX_MESSAGE};
+use crate::output;
+
+const MAX_OPEN_REQUESTS: usize = 256;
+/// How long the replies that are still due may take once the input has ended.
+const LAST_REPLIES: Duration = Duration::from_secs(5);
+const MCP_SESSION: &str = "mcp-session-id";
+
+struct Relay {
+    session: Arc<Session>,
+    out: mpsc::Sender<String>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    mcp_session: Option<String>,
+    /// The protocol version that `initialize` settled on.
+    version: Option<String>,
+    routing: RoutingHeaders,
+}
+
+pub async fn serve(session: Arc<Session>) -> anyhow::Result<()> {
+    let (out, mut lines) = mpsc::channel::<String>(16);
+    // One task writes all the lines, so that cancelling a request never cuts one short.
+    let writer = tokio::spawn(async move {
+        let mut stdout = tokio::io::stdout();
+        while let Some(line) = lines.recv().await {
+            stdout.write_all((line.replace(['\r', '\n'], " ") + "\n").as_bytes()).await?;
+            stdout.flush().await?;
+        }
+        std::io::Result::Ok(())
+    });
+    let relay = Arc::new(Relay { session, out, state: Mutex::default() });
+    relay.clone().read_input().await?;
+    if relay.state().mcp_session.is_some() {
+        _ = timeout(
+            LAST_REPLIES,
+            relay.session.send(Method::DELETE, &relay.headers(&Value::Null), Bytes::new()),
+        )
+        .await;
+    }
+    drop(relay);
+    _ = timeout(LAST_REPLIES, writer).await;
+    Ok(())
+}
+
+impl Relay {
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    async fn write(&self, message: String) {
+        _ = self.out.send(message).await;
+    }
+
+    async fn read_input(self: Arc<Self>) -> anyhow::Result<()> {
+        let (mut input, mut requests, mut listener) =
+            (BufReader::new(tokio::io::stdin()), JoinSet::new(), JoinSet::new());
+        let mut open = HashMap::<String, AbortHandle>::new();
+        loop {
+            let mut line = Vec::new();
+            if (&mut input).take(MAX_MESSAGE as u64).read_until(b'\n', &mut line).await? == 0 {
+                break;
+            }
+            ensure!(line.len() < MAX_MESSAGE, "a message is larger than the limit of 32 MiB");
+            let Ok(message) = serde_json::from_slice::<Value>(&line) else {
+                if !line.trim_ascii().is_empty() {
+                    self.write(error(&Value::Null, "A line of the input is not JSON.").to_string()).await;
+                }
+                continue;
+            };
+            while requests.try_join_next().is_some() {}
+            open.retain(|_, request| !request.is_finished());
+            match (message.get("method").and_then(Value::as_str), message.get("id")) {
+                (Some(_), Some(id)) if open.len() >= MAX_OPEN_REQUESTS => {
+                    self.write(error(id, "Too many requests are open.").to_string()).await
+                }
+                (Some(method), Some(id)) if method != "initialize" => {
+                    open.insert(id.to_string(), requests.spawn(self.clone().post(message.clone(), line)));
+                }
+                (Some("notifications/cancelled"), _) => {
+                    message
+                        .pointer("/params/requestId")
+                        .and_then(|id| open.remove(&id.to_string()))
+                        .inspect(AbortHandle::abort);
+                    // From 2026-07-28 on, closing the reply is all that cancels a request.
+                    if self.state().version.is_some() {
+                        self.clone().post(message, line).await;
+                    }
+                }
+                // What follows these may depend on them, so they are sent in order.
+                (method, _) => {
+                    let is_initialized = method == Some("notifications/initialized");
+                    self.clone().post(message, line).await;
+                    if is_initialized && listener.is_empty() && self.state().mcp_session.is_some() {
+                        listener.spawn(self.clone().listen());
+                    }
+                }
+            }
+        }
+        _ = timeout(LAST_REPLIES, async { while requests.join_next().await.is_some() {} }).await;
+        Ok(())
+    }
+
+    fn headers(&self, message: &Value) -> HeaderMap {
+        let (state, named) = (self.state(), routing_headers::version(message));
+        let usual = [
+            ("accept", Some(mcp_reply::ACCEPT)),
+            ("content-type", (!message.is_null()).then_some("application/json")),
+            ("mcp-protocol-version", named.or(state.version.as_deref())),
+            (MCP_SESSION, state.mcp_session.as_deref()),
+        ];
+        let usual = usual.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?.to_owned())));
+        let all = usual.chain(named.map(|_| state.routing.of(message)).unwrap_or_default());
+        all.filter_map(|(name, value)| HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value).ok()))
+            .collect()
+    }
+
+    /// Every request gets an answer, so that the client never waits for one in vain.
+    async fn post(self: Arc<Self>, message: Value, text: Vec<u8>) {
+        let id = message.get("id").filter(|_| message.get("method").is_some());
+        match (self.exchange(&message, id, text).await, id) {
+            (Ok(()), _) => {}
+            (Err(sentence), Some(id)) => self.write(error(id, &sentence).to_string()).await,
+            (Err(sentence), None) => output::remark(&sentence),
+        }
+    }
+
+    async fn exchange(&self, message: &Value, id: Option<&Value>, text: Vec<u8>) -> Result<(), String> {
+        let method = message.get("method").and_then(Value::as_str).unwrap_or_default();
+        if method == "initialize" {
+            *self.state() = State::default();
+        }
+        let reply = self.session.send(Method::POST, &self.headers(message), text.into()).await?;
+        let status = reply.status();
+        if method == "initialize" {
+            self.state().mcp_session =
+                reply.headers().get(MCP_SESSION).and_then(|id| Some(id.to_str().ok()?.to_owned()));
+        }
+        let mut messages = mcp_reply::messages(reply);
+        while let Some(text) = messages.next().await {
+            let Ok(mut answer) = serde_json::from_str::<Value>(&text) else { continue };
+            if !status.is_success() {
+                let Some(id) = id.filter(|_| answer.pointer("/error/code").is_some()) else { break };
+                // An error from before the body was read has no ID.
+                toolgate_access::yaml::set(&mut answer, &["id"], id.clone());
+                self.write(answer.to_string()).await;
+                return Ok(());
+            }
+            let is_the_answer = id.is_some() && answer.get("id") == id && answer.get("method").is_none();
+            match method {
+                "initialize" if is_the_answer => {
+                    self.state().version =
+                        answer.pointer("/result/protocolVersion").and_then(Value::as_str).map(str::to_owned)
+                }
+                "tools/list" if is_the_answer => self.state().routing.learn(&answer),
+                _ => {}
+            }
+            self.write(text).await;
+            if is_the_answer {
+                return Ok(());
+            }
+        }
+        match (status.is_success(), id) {
+            (true, None) => Ok(()),
+            (true, Some(_)) => Err("The server's reply ended with no answer to this request.".to_owned()),
+            (false, _) => Err(format!("The server answered {status}.")),
+        }
+    }
+
+    /// Keeps a stream open for the messages that the server sends by itself. It ends with each session, and is
+    /// opened again under the next.
+    async fn listen(self: Arc<Self>) {
+        while self.session.why_stopped().is_none() {
+            match self.session.send(Method::GET, &self.headers(&Value::Null), Bytes::new()).await {
+                Ok(reply) if reply.status() == StatusCode::OK => {
+                    let mut messages = mcp_reply::messages(reply);
+                    while let Some(message) = messages.next().await {
+                        self.write(message).await;
+                    }
+                }
+                // The server offers no such stream.
+                Ok(reply) if matches!(reply.status().as_u16(), 400 | 404 | 405) => return,
+                _ => {}
+            }
+            sleep(Duration::from_secs(1)).await;
+        }
+    }
+}

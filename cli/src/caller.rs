@@ -1,0 +1,42 @@
+//! The flags that name a caller.
+
+use clap::builder::NonEmptyStringValueParser as NonEmpty;
+use toolgate_policy::{Caller, Membership};
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Caller")]
+pub struct Who {
+    /// The person's ID
+    #[arg(long, value_name = "ID", value_parser = NonEmpty::new())]
+    human: Option<String>,
+    /// The agent's ID
+    #[arg(long, value_name = "ID", value_parser = NonEmpty::new())]
+    agent: Option<String>,
+    /// A team that the caller is in, the primary one first (repeatable)
+    #[arg(long, value_name = "ID", value_parser = NonEmpty::new())]
+    team: Vec<String>,
+    /// The caller's role in the primary team
+    #[arg(long, value_name = "ROLE", requires = "team")]
+    team_role: Option<String>,
+    /// A group that the caller is in (repeatable)
+    #[arg(long, value_name = "NAME")]
+    group: Vec<String>,
+    /// A role that the identity provider gives the caller (repeatable)
+    #[arg(long, value_name = "NAME")]
+    role: Vec<String>,
+}
+
+impl Who {
+    pub fn caller(&self) -> Caller {
+        let mut teams: Vec<_> = self.team.iter().map(Membership::of).collect();
+        teams.iter_mut().take(1).for_each(|primary| primary.role.clone_from(&self.team_role));
+        Caller {
+            human: self.human.clone(),
+            agent: self.agent.clone(),
+            teams,
+            groups: self.group.clone(),
+            roles: self.role.clone(),
+            ..Caller::default()
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! The gRPC messages of Envoy's rate-limit service, `envoy.service.ratelimit.v3`.
+//!
+//! Each descriptor carries its own limit, so the service needs no configuration for any team.
+
+use prost::Message;
+use toolgate_policy::{Millis, Reason, Sha256};
+
+use super::Charge;
+use crate::refusal::Refusal;
+
+#[cfg(target_os = "wasi")]
+pub const PATH: &str = "/envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit";
+/// The service's units of time, by their numbers in the protocol.
+const UNITS: [(i32, Millis); 4] = [(1, 1000), (2, 60_000), (3, 3_600_000), DAY];
+const DAY: (i32, Millis) = (4, 86_400_000);
+const OK: i32 = 1;
+const OVER_LIMIT: i32 = 2;
+
+#[derive(Message)]
+struct Request {
+    #[prost(string, tag = "1")]
+    domain: String,
+    #[prost(message, repeated, tag = "2")]
+    descriptors: Vec<Descriptor>,
+}
+
+#[derive(Clone, Message)]
+struct Descriptor {
+    #[prost(message, repeated, tag = "1")]
+    entries: Vec<Entry>,
+    #[prost(message, optional, tag = "2")]
+    limit: Option<Rate>,
+}
+
+#[derive(Clone, Message)]
+struct Entry {
+    #[prost(string, tag = "1")]
+    key: String,
+    #[prost(string, tag = "2")]
+    value: String,
+}
+
+#[derive(Clone, Message)]
+struct Rate {
+    #[prost(uint32, tag = "1")]
+    requests_per_unit: u32,
+    #[prost(int32, tag = "2")]
+    unit: i32,
+}
+
+#[derive(Message)]
+struct Reply {
+    #[prost(message, repeated, tag = "2")]
+    statuses: Vec<Status>,
+}
+
+#[derive(Message)]
+struct Status {
+    #[prost(int32, tag = "1")]
+    code: i32,
+    #[prost(message, optional, tag = "2")]
+    current_limit: Option<Rate>,
+}
+
+/// A question to the service.
+pub struct Question {
+    /// The body of the gRPC request.
+    pub body: Vec<u8>,
+    /// For each descriptor, the answer if it is over its limit.
+    refusals: Vec<Refusal>,
+}
+
+/// The service counts only by whole seconds, minutes, hours and days. Any other period is a part of such a unit,
+/// with a counter of its own. Returns the unit, and the start and end of the period that holds `now`.
+fn period(every: Millis, now: Millis) -> ((i32, Millis), Millis, Millis) {
+    let every = every.max(1);
+    let unit = UNITS.into_iter().find(|(_, unit)| unit % every == 0 || *unit >= 60 * every).unwrap_or(DAY);
+    let within = now.rem_euclid(unit.1);
+    let start = now - within % every;
+    (unit, start, start.saturating_add(every).min((now - within).saturating_add(unit.1)))
+}
+
+impl Question {
+    pub fn new(domain: &str, server: &str, charges: &[Charge<'_>], now: Millis) -> Self {
+        let (mut descriptors, mut refusals) = (Vec::new(), Vec::new());
+        for charge in charges {
+            let ((unit, length), start, end) = period(charge.limit.every, now);
+            let counter = charge.identify(server, |parts| {
+                Sha256::of(Vec::from_iter(parts.iter().flat_map(|part| {
+                    (part.len() as u32).to_le_bytes().into_iter().chain(part.iter().copied())
+                })))
+            });
+            let part = (length != charge.limit.every).then(|| ("period", (start / 1000).to_string()));
+            let entries = [("server", server.to_owned()), ("counter", counter.hex())].into_iter().chain(part);
+            let descriptor = Descriptor {
+                entries: entries.map(|(key, value)| Entry { key: key.to_owned(), value }).collect(),
+                limit: Some(Rate { requests_per_unit: charge.limit.calls, unit }),
+            };
+            // Older versions of the service cannot add more than one to a single descriptor.
+            descriptors.extend(std::iter::repeat_n(descriptor, charge.calls as usize));
+            refusals.extend(std::iter::repeat_n(charge.refusal(end - now), charge.calls as usize));
+        }
+        let message = Request { domain: domain.to_owned(), descriptors }.encode_to_vec();
+        Self { body: [&[0][..], &(message.len() as u32).to_be_bytes(), &message].concat(), refusals }
+    }
+
+    /// `reply` is the body of the gRPC reply, which is empty if the call failed.
+    pub fn outcome(&self, reply: &[u8]) -> Result<(), Refusal> {
+        let message = reply
+            .strip_prefix(&[0])
+            .and_then(|rest| rest.get(4..))
+            .and_then(|bytes| Reply::decode(bytes).ok());
+        let statuses = message.map(|reply| reply.statuses).unwrap_or_default();
+        if statuses.len() != self.refusals.len()
+            || statuses.iter().any(|status| !matches!(status.code, OK | OVER_LIMIT))
+        {
+            return Err(Reason::RateLimitUnavailable.into());
+        }
+        // The service answers OK for a domain that it does not know, and counts nothing.
+        if statuses.iter().any(|status| status.code == OK && status.current_limit.is_none()) {
+            let sentence = "The rate-limit service did not count this call. Its configuration must declare the filter's domain.";
+            return Err(Refusal::new(Reason::RateLimitUnavailable, sentence));
+        }
+        let over = statuses.iter().zip(&self.refusals).filter(|(status, _)| status.code == OVER_LIMIT);
+        over.map(|(_, refusal)| refusal)
+            .max_by_key(|refusal| refusal.seconds_to_wait())
+            .cloned()
+            .map_or(Ok(()), Err)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_period_never_crosses_the_end_of_the_unit_in_which_the_service_counts() {
+        for every in [1, 2, 7, 45, 60, 90, 420, 3600, 5000, 86_400].map(|seconds| seconds * 1000) {
+            for now in (0..3 * DAY.1).step_by(999_983) {
+                let ((_, unit), start, end) = period(every, now);
+                assert!(start <= now && now < end && end - start <= every, "{every} {now}");
+                assert_eq!(start / unit, (end - 1) / unit, "{every} {now}");
+                assert_eq!(period(every, end).1, end);
+            }
+        }
+    }
+}

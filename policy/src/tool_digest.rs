@@ -1,0 +1,33 @@
+//! The digest that pins what a tool tells the model.
+
+use serde_json::{Map, Value};
+
+use crate::Sha256;
+use crate::json::Reader;
+
+/// The SHA-256 of a tool's definition without its `_meta`, in the canonical form of RFC 8785.
+///
+/// `None` if the definition is not a JSON object, or repeats a key. A client could read either of the two values.
+pub fn of(definition: &str) -> Option<Sha256> {
+    Reader::new(definition).skip_without_repeated_keys().ok()?;
+    let mut members: Map<String, Value> = serde_json::from_str(definition).ok()?;
+    members.remove("_meta");
+    serde_json_canonicalizer::to_vec(&members).ok().map(Sha256::of)
+}
+
+#[cfg(test)]
+mod tests {
+    use wasm_bindgen_test::wasm_bindgen_test;
+
+    use super::*;
+
+    #[wasm_bindgen_test(unsupported = test)]
+    fn only_the_meaning_of_a_definition_counts() {
+        let canonical = r#"{"description":"é","inputSchema":{"_meta":1,"maximum":100},"name":"a"}"#;
+        let respelled = r#" { "name": "a", "_meta": {"x": 1}, "inputSchema": {"maximum": 1.0e2, "_meta": 1}, "description": "\u00e9" }"#;
+        assert_eq!(of(respelled), Some(Sha256::of(canonical)));
+        assert_ne!(of(&canonical.replace(r#""_meta":1"#, r#""_meta":2"#)), of(canonical));
+        assert_eq!(of(r#"{"name":"a","description":"x","description":"y"}"#), None);
+        assert_eq!(of("[]"), None);
+    }
+}

@@ -1,0 +1,158 @@
+//! API keys. One Secret holds them all, as hashes, so that the portal needs the right to that Secret alone.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
+use toolgate_access::{random, yaml};
+use toolgate_policy::Sha256;
+use toolgate_resources::types::Time;
+
+use super::paging::{Page, Paging};
+use crate::context::{Actor, Portal, until_no_conflict};
+use crate::failure::{Failure, Outcome};
+use crate::objects::Target;
+use crate::person::{Person, is_id};
+
+pub const PREFIX: &str = "tga_";
+pub const MAX_DAYS: u32 = 90;
+const MAX_FOR_A_PERSON: usize = 10;
+/// A Secret holds at most 1 MiB.
+const MAX_BYTES: usize = 900 << 10;
+
+/// An entry of the Secret. Its name there is the key's hash.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Stored {
+    owner: String,
+    issuer: Option<String>,
+    name: String,
+    expires_at: Time,
+}
+
+impl Stored {
+    fn read(entry: &Value) -> Option<Self> {
+        serde_json::from_slice(&STANDARD.decode(entry.as_str()?).ok()?).ok()
+    }
+
+    fn is_live(&self) -> bool {
+        policy_sync::now() < self.expires_at.millis()
+    }
+
+    fn is_of(&self, person: &Person) -> bool {
+        self.owner == person.id && self.issuer == person.issuer
+    }
+}
+
+fn entries(secret: Option<&Value>) -> Map<String, Value> {
+    secret.and_then(|secret| secret.get("data")?.as_object().cloned()).unwrap_or_default()
+}
+
+/// The Secret is read for each request, so a revocation holds on every replica at once.
+pub async fn owner(portal: &Portal, key: &str) -> Outcome<Person> {
+    let secret = portal.get(&Target::ApiKeys).await?;
+    let stored = secret.and_then(|secret| Stored::read(secret.get("data")?.get(Sha256::of(key).hex())?));
+    let stored = stored.filter(|stored| stored.is_live() && stored.issuer == portal.settings.flags.issuer);
+    let stored = stored.ok_or_else(|| {
+        Failure::new(401, "invalid_api_key", "This API key is unknown, has expired or was revoked.")
+    })?;
+    Ok(Person::with_only_an_id(stored.owner, stored.issuer))
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Listed {
+    /// The key's SHA-256.
+    pub id: String,
+    pub name: String,
+    pub expires_at: String,
+}
+
+pub async fn list(actor: Actor, paging: Paging) -> Outcome<Page<Listed>> {
+    let (secret, search) = (actor.portal.get(&Target::ApiKeys).await?, paging.search());
+    let all =
+        entries(secret.as_ref()).into_iter().filter_map(|(id, entry)| Some((id, Stored::read(&entry)?)));
+    let own = all.filter(|(_, stored)| {
+        stored.is_live() && stored.is_of(&actor.person) && search.finds([&*stored.name])
+    });
+    Ok(paging.page(own, |(id, stored)| Listed {
+        id,
+        name: stored.name,
+        expires_at: stored.expires_at.0.to_string(),
+    }))
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct New {
+    name: String,
+    days: u32,
+}
+
+/// Only a page calls this, so no key can make another. Returns the key.
+pub async fn create(actor: &Actor, new: New) -> Outcome<String> {
+    if !is_id(&new.name) || new.name.len() > 64 || !(1..=MAX_DAYS).contains(&new.days) {
+        return Err(Failure::invalid(format!(
+            "A key needs a name of up to 64 characters, and lasts from 1 to {MAX_DAYS} days."
+        )));
+    }
+    let (key, Person { id: owner, issuer, .. }) = (random::secret(PREFIX)?, actor.person.clone());
+    let expires_at = Time::at(policy_sync::now() + i64::from(new.days) * 24 * 60 * 60_000);
+    let (id, entry) = (
+        Sha256::of(&key).hex(),
+        STANDARD.encode(json!(Stored { owner, issuer, name: new.name, expires_at }).to_string()),
+    );
+    let add = |all: &mut Map<String, Value>| {
+        if all.values().filter_map(Stored::read).filter(|stored| stored.is_of(&actor.person)).count()
+            >= MAX_FOR_A_PERSON
+        {
+            return Err(Failure::too_many(format!(
+                "A person may hold {MAX_FOR_A_PERSON} API keys. Revoke one first."
+            )));
+        }
+        if all.iter().map(|(id, entry)| id.len() + entry.as_str().map_or(0, str::len)).sum::<usize>()
+            > MAX_BYTES
+        {
+            return Err(Failure::too_many("The portal holds as many API keys as it can. Ask an admin."));
+        }
+        all.insert(id.clone(), entry.clone().into());
+        Ok(())
+    };
+    until_no_conflict(|| edit(actor, "api_key.create", &id, &add)).await?;
+    Ok(key)
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct Which {
+    pub id: String,
+}
+
+pub async fn revoke(actor: Actor, Which { id }: Which) -> Outcome<()> {
+    let remove = |all: &mut Map<String, Value>| {
+        let stored = all.remove(&id).as_ref().and_then(Stored::read);
+        stored
+            .filter(|stored| stored.is_of(&actor.person) || actor.person.is_admin)
+            .map(drop)
+            .ok_or_else(|| Failure::not_found("API key"))
+    };
+    until_no_conflict(|| edit(&actor, "api_key.revoke", &id, &remove)).await
+}
+
+/// Expired keys are dropped along the way.
+async fn edit(
+    actor: &Actor,
+    action: &str,
+    id: &str,
+    change: &(impl Fn(&mut Map<String, Value>) -> Outcome<()> + Sync),
+) -> Outcome<()> {
+    let before = actor.portal.get(&Target::ApiKeys).await?;
+    let mut all = entries(before.as_ref());
+    all.retain(|_, entry| Stored::read(entry).is_none_or(|stored| stored.is_live()));
+    change(&mut all)?;
+    let mut after = before
+        .clone()
+        .unwrap_or_else(|| json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": "api-keys"}}));
+    yaml::set(&mut after, &["data"], all);
+    let logged = |secret: &Value| Some(json!({id: Stored::read(secret.get("data")?.get(id)?)?}));
+    actor.write_to(action, &Target::ApiKeys, before.as_ref(), Some(&after), logged).await
+}

@@ -1,0 +1,337 @@
+//! Shares a server or one of its tools. That takes two writes: the item's visibility, and one grant for it.
+//!
+//! The grant permits only while the item has the visibility that it was written for. So after the first write
+//! alone, in either order, nobody can do more than before.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use toolgate_access::yaml::{self, Document};
+use toolgate_policy::rules::Rules;
+use toolgate_policy::{ServerId, Sha256, SideEffect, Trust, Visibility};
+use toolgate_resources::digest;
+use toolgate_resources::object::{Key, Spec};
+use toolgate_resources::types::{GrantSpec, Kind, ServerSpec, Verdict, set};
+
+use super::grants::PREFIX;
+use super::servers::{self, Named, Standing, may_not_publish, role_in};
+use crate::context::{Actor, until_no_conflict};
+use crate::failure::{Failure, Outcome};
+use crate::mirror::View;
+use crate::objects::{is_editable, is_made_here};
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Request {
+    #[serde(flatten)]
+    pub server: Named,
+    visibility: Visibility,
+    /// Shares this tool alone. Without it, the server is shared, with every tool that has no visibility of its own.
+    tool: Option<String>,
+    /// Default: the tool's, or else read.
+    allowed_side_effects: Option<Vec<SideEffect>>,
+    /// Default: what the tool requires, or else low.
+    max_trust: Option<Trust>,
+    /// For a server with no teamID, one of your teams, which becomes the server's.
+    team: Option<String>,
+    /// The version that you read. The change is refused if the sharing has another by now.
+    version: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Sharing {
+    pub visibility: Option<Visibility>,
+    #[serde(rename = "teamID")]
+    pub team_id: Option<String>,
+    /// The name of the grant that goes with it.
+    pub grant: String,
+    pub allowed_side_effects: Vec<SideEffect>,
+    pub max_trust: Trust,
+    /// Changes whenever any of the other fields does.
+    pub version: String,
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct Which {
+    #[serde(flatten)]
+    pub server: Named,
+    pub tool: Option<String>,
+}
+
+fn grant_key(id: &ServerId, tool: Option<&str>) -> Key {
+    let hash: String = Sha256::of(json!([id.name(), tool]).to_string()).hex().chars().take(24).collect();
+    Key::new(Kind::Grant, id.namespace(), &format!("{PREFIX}share-{hash}"))
+}
+
+impl Sharing {
+    fn of(id: &ServerId, tool: Option<&str>, spec: &ServerSpec, grant: Option<&GrantSpec>) -> Self {
+        let of_tool = |name| spec.tools.iter().find(|tool| tool.name == name)?.details.visibility;
+        let (visibility, team_id) =
+            (tool.map_or(spec.visibility, of_tool), set(&spec.team_id).map(str::to_owned));
+        let grant =
+            grant.filter(|grant| grant.shares.as_ref().is_some_and(|shares| shares.is_in_force(spec)));
+        let (allowed_side_effects, max_trust) =
+            grant.map(|grant| (grant.allowed_side_effects.clone(), grant.max_trust)).unwrap_or_default();
+        let version = format!("{:016x}", digest(&(visibility, &team_id, &allowed_side_effects, max_trust)));
+        Self {
+            visibility,
+            team_id,
+            grant: grant_key(id, tool).name.to_string(),
+            allowed_side_effects,
+            max_trust,
+            version,
+        }
+    }
+
+    pub fn in_view(id: &ServerId, tool: Option<&str>, spec: &ServerSpec, view: &View<'_>) -> Self {
+        let grant = view
+            .catalog
+            .get(&grant_key(id, tool))
+            .and_then(|object| if let Spec::Grant(grant) = &object.spec { Some(&**grant) } else { None });
+        Self::of(id, tool, spec, grant)
+    }
+}
+
+/// The owner of the item, after checking that the person may decide how it is shared.
+fn owner_of<'a>(tool: Option<&str>, rules: &'a Rules, standing: &Standing) -> Outcome<Option<&'a str>> {
+    let exposure =
+        tool.map_or(Some(&rules.exposure), |name| rules.tools.get(name).map(|tool| &tool.exposure));
+    let owner = exposure.and_then(|exposure| exposure.owner.as_deref());
+    if !standing.may_publish
+        && (owner.is_none() || owner != standing.human.as_deref())
+        && (exposure.is_some() || !standing.may_manage)
+    {
+        return Err(Failure::forbidden(
+            "Only the item's owner, the owners of the team that administers it, and admins may do this.",
+        ));
+    }
+    exposure.map(|_| owner).ok_or_else(|| Failure::not_found("tool"))
+}
+
+pub async fn get(actor: Actor, which: Which) -> Outcome<Sharing> {
+    let (id, tool) = (which.server.id(), which.tool.as_deref());
+    actor.read(|view| {
+        let (server, spec, standing) = servers::find(&actor, &id, view)?;
+        owner_of(tool, server.rules(), &standing).map(|_| Sharing::in_view(&id, tool, spec, view))
+    })
+}
+
+struct Plan {
+    /// The server that the plan was made for.
+    spec: ServerSpec,
+    grant: Value,
+    /// The team that the server is to get.
+    new_team: Option<String>,
+}
+
+fn plan(actor: &Actor, request: &Request, view: &View<'_>) -> Outcome<Plan> {
+    let (id, tool, visibility) = (request.server.id(), request.tool.as_deref(), request.visibility);
+    let (server, spec, standing) = servers::find(actor, &id, view)?;
+    let (rules, unmet) = (server.rules(), |message| Failure::new(409, "cannot_share", message));
+    let owner = owner_of(tool, rules, &standing)?;
+    let new_team = request.team.clone().filter(|team| Some(team) != rules.team.as_ref());
+    if let Some(team) = &new_team {
+        may_get_a_team(actor, &id, rules, &standing, team, view)?;
+    }
+    let subject = match visibility {
+        Visibility::Private => {
+            json!({"humanID": owner.ok_or_else(|| unmet("It has no owner to be private to. Set its owner first."))?, "authenticated": true})
+        }
+        Visibility::Team => {
+            let team = new_team
+                .as_ref()
+                .or(rules.team.as_ref())
+                .ok_or_else(|| unmet("The server belongs to no team. Name one of yours."))?;
+            let issuer = view.catalog.team(team).and_then(|team| set(&team.issuer));
+            if issuer.is_some_and(|issuer| {
+                rules
+                    .auth
+                    .oauth()
+                    .is_none_or(|oauth| oauth.issuers.iter().all(|trusted| trusted.id != issuer))
+            }) {
+                return Err(unmet(
+                    "The team's members count only on its issuer's tokens, and this server does not take those. An admin can remove the team's spec.issuer.",
+                ));
+            }
+            json!({"teamID": team})
+        }
+        Visibility::Public if standing.may_publish => json!({"authenticated": true}),
+        Visibility::Public => return Err(may_not_publish()),
+    };
+    let declared = tool.and_then(|name| rules.tools.get(name));
+    let effects = request
+        .allowed_side_effects
+        .clone()
+        .unwrap_or_else(|| vec![declared.map_or(SideEffect::Read, |tool| tool.effect)]);
+    let trust = request.max_trust.or(declared.map(|tool| tool.trust)).unwrap_or_default();
+    if effects.is_empty()
+        || declared.is_some_and(|tool| !effects.contains(&tool.effect) || trust < tool.trust)
+    {
+        return Err(Failure::invalid(
+            "With these side effects and this trust, nobody could use what is shared.",
+        ));
+    }
+    let grant = json!({
+        "serverRef": {"name": id.name()},
+        "subject": subject,
+        "allowedSideEffects": effects.into_iter().collect::<toolgate_policy::Effects>(),
+        "maxTrust": trust,
+        "covers": tool.map(|_| ["tools"]),
+        "toolRules": tool.map(|name| [json!({"name": name, "decision": "allow"})]),
+        "shares": {"visibility": visibility, "tool": tool},
+    });
+    Ok(Plan {
+        spec: spec.clone(),
+        grant: yaml::object(Kind::Grant, id.namespace(), &grant_key(&id, tool).name, grant),
+        new_team,
+    })
+}
+
+/// A subject that names no team takes the server's. So giving a server a team must not change what its other
+/// grants mean, and must not take it away from a team that administers its namespace.
+fn may_get_a_team(
+    actor: &Actor,
+    id: &ServerId,
+    rules: &Rules,
+    standing: &Standing,
+    team: &str,
+    view: &View<'_>,
+) -> Outcome<()> {
+    let unmet = |message| Err(Failure::new(409, "cannot_share", message));
+    if rules.team.is_some() || !standing.may_manage {
+        return unmet("Only a server with no team can be given one here, and only by its owner.");
+    }
+    let spec = view.catalog.team(team).filter(|spec| actor.person.is_admin || role_in(spec, actor).is_some());
+    let spec = spec.ok_or_else(|| Failure::not_found("team"))?;
+    let administers = |namespaces: &[String]| namespaces.iter().any(|namespace| namespace == id.namespace());
+    if !actor.person.is_admin
+        && !administers(&spec.namespaces)
+        && view.catalog.teams().any(|(_, other)| administers(&other.namespaces))
+    {
+        return unmet("Another team administers this namespace. Ask an admin.");
+    }
+    let keeps_its_meaning = |grant: &GrantSpec| {
+        let only_allows = grant
+            .tool_rules
+            .iter()
+            .all(|rule| rule.decision == Verdict::Allow && rule.required_trust.is_none())
+            && grant.prompt_rules.is_empty()
+            && grant.resource_rules.is_empty();
+        let is_own = standing.human.is_some()
+            && grant.subject.human_id == standing.human
+            && role_in(spec, actor).is_some();
+        grant.subject.authenticated
+            || set(&grant.subject.team_id).is_some()
+            || is_own && only_allows && !rules.default_allow
+    };
+    let mut principals =
+        rules.permits.iter().flat_map(|permit| permit.to.iter().chain(permit.among.iter().flatten()));
+    if view
+        .catalog
+        .attached(id)
+        .any(|object| matches!(&object.spec, Spec::Grant(grant) if !keeps_its_meaning(grant)))
+        || principals.any(|principal| principal.team_role.is_some())
+    {
+        return unmet(
+            "Giving this server a team would change what its other grants or roles mean. Set spec.teamID in its manifest.",
+        );
+    }
+    Ok(())
+}
+
+pub async fn set_sharing(actor: Actor, request: Request) -> Outcome<Sharing> {
+    let first_read = std::sync::OnceLock::new();
+    let attempt = || async {
+        let (id, tool) = (request.server.id(), request.tool.as_deref());
+        let (server_key, grant_key, plan) =
+            (Key::of_server(&id), grant_key(&id, tool), actor.read(|view| plan(&actor, &request, view))?);
+        let (server, grant) = (actor.get(&server_key).await?, actor.get(&grant_key).await?);
+        let Some(server) = server.filter(|server| is_editable(server) && grant.iter().all(is_made_here))
+        else {
+            return Err(Failure::managed_elsewhere(Some(change_to_commit(&request, plan))));
+        };
+        // The person's rights were read from the mirror, which may be a moment behind.
+        if spec_of(&server).as_ref() != Some(&plan.spec) {
+            return Err(Failure::conflict());
+        }
+        let old: Option<GrantSpec> = grant.as_ref().and_then(spec_of);
+        let current = Sharing::of(&id, tool, &plan.spec, old.as_ref());
+        if *first_read.get_or_init(|| request.version.clone().unwrap_or_else(|| current.version.clone()))
+            != current.version
+        {
+            return Err(Failure::outdated());
+        }
+
+        let mut new_grant = grant.clone().unwrap_or_else(|| plan.grant.clone());
+        yaml::set(&mut new_grant, &["spec"], plan.grant.get("spec").cloned());
+        let new_server = shared(server.clone(), &request, plan.new_team.as_deref());
+        let result =
+            spec_of(&new_server).map(|spec| Sharing::of(&id, tool, &spec, spec_of(&new_grant).as_ref()));
+        let mut writes = [(&grant_key, grant, new_grant), (&server_key, Some(server), new_server)];
+        // On a server that allows by default, a grant in force also holds its subject back. So it must not be
+        // taken from anyone who can still see the item.
+        if !current.allowed_side_effects.is_empty() && current.visibility > Some(request.visibility) {
+            writes.reverse();
+        }
+        write_both(&actor, writes).await?;
+        result.ok_or_else(Failure::outdated)
+    };
+    until_no_conflict(attempt).await
+}
+
+fn spec_of<T: serde::de::DeserializeOwned>(object: &Value) -> Option<T> {
+    T::deserialize(object.get("spec")?).ok()
+}
+
+/// If the second write fails, the first is taken back where that is possible.
+async fn write_both(actor: &Actor, [first, second]: [(&Key, Option<Value>, Value); 2]) -> Outcome<()> {
+    actor.write("sharing.set", first.0, first.1.as_ref(), Some(first.2.clone())).await?;
+    let Err(failure) = actor.write("sharing.set", second.0, second.1.as_ref(), Some(second.2)).await else {
+        return Ok(());
+    };
+    // With no answer, the second write may have been made.
+    if failure.status != 503 {
+        let undo = || async {
+            let Some(stored) =
+                actor.get(first.0).await?.filter(|stored| stored.get("spec") == first.2.get("spec"))
+            else {
+                return Ok(());
+            };
+            let restored = first.1.as_ref().map(|old| {
+                let mut restored = stored.clone();
+                yaml::set(&mut restored, &["spec"], old.get("spec").cloned());
+                restored
+            });
+            actor.write("sharing.undo", first.0, Some(&stored), restored).await
+        };
+        until_no_conflict(undo).await?;
+    }
+    Err(failure)
+}
+
+fn shared(mut server: Value, request: &Request, new_team: Option<&str>) -> Value {
+    new_team.into_iter().for_each(|team| yaml::set(&mut server, &["spec", "teamID"], team));
+    let item = match &request.tool {
+        Some(name) => {
+            let tools = server.pointer_mut("/spec/tools").and_then(Value::as_array_mut);
+            tools.and_then(|tools| {
+                tools.iter_mut().find(|tool| tool.get("name").is_some_and(|found| found == name))
+            })
+        }
+        None => server.get_mut("spec"),
+    };
+    item.into_iter().for_each(|item| yaml::set(item, &["visibility"], request.visibility.as_str()));
+    server
+}
+
+fn change_to_commit(request: &Request, plan: Plan) -> String {
+    let tools = request.tool.as_ref().map(|name| [json!({"name": name})]);
+    let fields =
+        yaml::object(Kind::Server, &request.server.namespace, &request.server.name, json!({"tools": tools}));
+    let comments = vec!["Set these fields in the server's manifest, and add the grant.".to_owned()];
+    yaml::text(&[
+        Document { comments, object: shared(fields, request, plan.new_team.as_deref()) },
+        plan.grant.into(),
+    ])
+}

@@ -1,0 +1,324 @@
+//! Making, listing, changing and deleting teams.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use toolgate_access::{random, yaml};
+use toolgate_resources::object::Key;
+use toolgate_resources::types::{JoinRequest, Kind, Member, TeamRole, TeamSpec, TeamVisibility, set};
+use toolgate_resources::{digest, is_dns_name};
+
+use super::paging::{Page, Paging};
+use super::servers::role_in;
+use crate::context::{Actor, until_no_conflict};
+use crate::failure::{Failure, Outcome};
+use crate::mirror::View;
+use crate::objects::{is_editable, is_made_here};
+use crate::person::is_id;
+
+const MAX_FOR_A_PERSON: usize = 50;
+
+#[derive(Clone, Deserialize, JsonSchema)]
+pub struct Which {
+    pub id: String,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Team {
+    pub id: String,
+    pub name: String,
+    pub description: String,
+    pub visibility: TeamVisibility,
+    /// Your role, if you are a member.
+    pub role: Option<TeamRole>,
+    pub member_count: usize,
+    /// Whether you have asked to join.
+    pub requested: bool,
+    /// Changes whenever the name, description, visibility or namespaces do.
+    pub version: String,
+    /// For members and admins, in the answer about one team.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub members: Option<Vec<Member>>,
+    /// As members.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub namespaces: Option<Vec<String>>,
+    /// For owners and admins, in the answer about one team.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub invitations: Option<Vec<OpenInvitation>>,
+    /// As invitations.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub join_requests: Option<Vec<JoinRequest>>,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct OpenInvitation {
+    /// The SHA-256 of its token.
+    pub id: String,
+    /// A human ID or an e-mail address.
+    pub invitee: String,
+    pub role: TeamRole,
+    pub expires_at: String,
+}
+
+fn version(team: &TeamSpec) -> String {
+    format!("{:016x}", digest(&(&team.display_name, &team.description, team.visibility, &team.namespaces)))
+}
+
+fn is_inside(team: &TeamSpec, actor: &Actor) -> bool {
+    actor.person.is_admin || role_in(team, actor).is_some()
+}
+
+pub fn may_manage(team: &TeamSpec, actor: &Actor) -> bool {
+    actor.person.is_admin || role_in(team, actor) == Some(TeamRole::Owner)
+}
+
+pub fn require_visible(team: &TeamSpec, actor: &Actor) -> Outcome<()> {
+    if team.visibility == TeamVisibility::Public || is_inside(team, actor) {
+        Ok(())
+    } else {
+        Err(Failure::not_found("team"))
+    }
+}
+
+pub fn require_owner(team: &TeamSpec, actor: &Actor) -> Outcome<()> {
+    require_visible(team, actor)?;
+    if may_manage(team, actor) {
+        Ok(())
+    } else {
+        Err(Failure::forbidden("Only the team's owners, and admins, may do this."))
+    }
+}
+
+impl Team {
+    pub fn summary(id: &str, team: &TeamSpec, actor: &Actor) -> Self {
+        Self {
+            id: id.to_owned(),
+            name: set(&team.display_name).unwrap_or(id).to_owned(),
+            description: team.description.clone().unwrap_or_default(),
+            visibility: team.visibility,
+            role: role_in(team, actor),
+            member_count: team.members.len(),
+            requested: team.join_requests.iter().any(|request| request.human_id == actor.person.id),
+            version: version(team),
+            members: None,
+            namespaces: None,
+            invitations: None,
+            join_requests: None,
+        }
+    }
+
+    pub fn whole(id: &str, team: &TeamSpec, actor: &Actor) -> Self {
+        let (is_inside, may_manage) = (is_inside(team, actor), may_manage(team, actor));
+        let open =
+            team.invitations.iter().filter(|one| policy_sync::now() < one.expires_at.millis()).map(|one| {
+                OpenInvitation {
+                    id: one.token_hash.clone(),
+                    invitee: one.human_id.clone().or(one.email.clone()).unwrap_or_default(),
+                    role: one.role,
+                    expires_at: one.expires_at.0.to_string(),
+                }
+            });
+        Self {
+            members: is_inside.then(|| team.members.clone()),
+            namespaces: is_inside.then(|| team.namespaces.clone()),
+            invitations: may_manage.then(|| open.collect()),
+            join_requests: may_manage.then(|| team.join_requests.clone()),
+            ..Self::summary(id, team, actor)
+        }
+    }
+}
+
+pub async fn list(actor: Actor, paging: Paging) -> Outcome<Page<Team>> {
+    let search = paging.search();
+    actor.read(|view| {
+        let is_found = |(id, team): &(&str, &TeamSpec)| {
+            require_visible(team, &actor).is_ok()
+                && search
+                    .finds([*id].into_iter().chain(set(&team.display_name)).chain(set(&team.description)))
+        };
+        let mut all: Vec<_> = view.catalog.teams().filter(is_found).collect();
+        all.sort_by_cached_key(|(id, team)| {
+            (role_in(team, &actor).is_none(), set(&team.display_name).unwrap_or(id).to_lowercase())
+        });
+        Ok(paging.page(all, |(id, team)| Team::summary(id, team, &actor)))
+    })
+}
+
+pub async fn get(actor: Actor, Which { id }: Which) -> Outcome<Team> {
+    actor.read(|view| {
+        let team = view.catalog.team(&id).ok_or_else(|| Failure::not_found("team"))?;
+        require_visible(team, &actor).map(|()| Team::whole(&id, team, &actor))
+    })
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct New {
+    /// The name that people see. The team's ID is generated.
+    name: String,
+    description: Option<String>,
+    /// Default: private.
+    #[serde(default)]
+    visibility: TeamVisibility,
+}
+
+fn name(text: &str) -> Outcome<Option<String>> {
+    let is_name = is_id(text.trim()) && text.chars().count() <= 100;
+    is_name
+        .then(|| Some(text.trim().to_owned()))
+        .ok_or_else(|| Failure::invalid("A team's name has from 1 to 100 visible characters."))
+}
+
+fn within_limit(actor: &Actor, more: usize, view: &View<'_>) -> Outcome<()> {
+    let made =
+        view.catalog.teams().filter(|(_, team)| team.created_by.as_ref() == Some(&actor.person.id)).count();
+    if made + more > MAX_FOR_A_PERSON {
+        return Err(Failure::new(
+            429,
+            "too_many_teams",
+            format!("A person may make {MAX_FOR_A_PERSON} teams. Delete one first."),
+        ));
+    }
+    Ok(())
+}
+
+pub async fn create(actor: Actor, new: New) -> Outcome<Team> {
+    let team = TeamSpec {
+        display_name: name(&new.name)?,
+        description: new.description,
+        visibility: new.visibility,
+        members: vec![Member { human_id: actor.person.id.clone(), role: TeamRole::Owner }],
+        issuer: actor.person.issuer.clone().filter(|_| !actor.portal.settings.flags.teams_for_any_issuer),
+        created_by: Some(actor.person.id.clone()),
+        ..TeamSpec::default()
+    };
+    // A chosen ID could be that of a team which grants or tokens already name.
+    let id = format!("team-{}", random::name()?);
+    actor.read(|view| within_limit(&actor, 1, view))?;
+    actor.write("team.create", &Key::new(Kind::Team, "", &id), None, Some(manifest(&id, &team)?)).await?;
+    // Another request may have made a team in the meantime.
+    if let Err(failure) = actor.read(|view| within_limit(&actor, 0, view)) {
+        delete(actor, Which { id }).await?;
+        return Err(failure);
+    }
+    Ok(Team::whole(&id, &team, &actor))
+}
+
+fn manifest(id: &str, team: &TeamSpec) -> Outcome<Value> {
+    yaml::checked(yaml::object(Kind::Team, "", id, json!(team))).map_err(Failure::invalid)
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct Change {
+    pub id: String,
+    name: Option<String>,
+    description: Option<String>,
+    visibility: Option<TeamVisibility>,
+    /// Where the team's owners administer servers. Only admins set it.
+    pub namespaces: Option<Vec<String>>,
+    /// The version that you read. The change is refused if the team has another by now.
+    version: Option<String>,
+}
+
+pub async fn update(actor: Actor, change: Change) -> Outcome<Team> {
+    let first_read = std::sync::OnceLock::new();
+    let changed = edit(&actor, &change.id, "team.update", |team| {
+        require_owner(team, &actor)?;
+        if *first_read.get_or_init(|| change.version.clone().unwrap_or_else(|| version(team)))
+            != version(team)
+        {
+            return Err(Failure::outdated());
+        }
+        if let Some(namespaces) =
+            change.namespaces.clone().filter(|namespaces| *namespaces != team.namespaces)
+        {
+            if !actor.person.is_admin {
+                return Err(Failure::forbidden("Only admins set a team's namespaces."));
+            }
+            if !namespaces.iter().all(|namespace| is_dns_name(namespace, 63)) {
+                return Err(Failure::invalid("Each of namespaces must be the name of a namespace."));
+            }
+            team.namespaces = namespaces;
+        }
+        team.display_name = change.name.as_deref().map_or(Ok(team.display_name.take()), name)?;
+        team.description =
+            change.description.clone().or(team.description.take()).filter(|text| !text.is_empty());
+        team.visibility = change.visibility.unwrap_or(team.visibility);
+        if team.visibility == TeamVisibility::Private {
+            team.join_requests.clear();
+        }
+        Ok(())
+    });
+    Ok(Team::whole(&change.id, &changed.await?, &actor))
+}
+
+/// The team as it is stored now, which is what every change is decided on.
+pub async fn stored(actor: &Actor, id: &str) -> Outcome<(Key, Value, TeamSpec)> {
+    let key = Key::new(Kind::Team, "", id);
+    let object = actor.get(&key).await?.ok_or_else(|| Failure::not_found("team"))?;
+    let team = object
+        .get("spec")
+        .and_then(|spec| TeamSpec::deserialize(spec).ok())
+        .ok_or_else(|| Failure::not_found("team"))?;
+    Ok((key, object, team))
+}
+
+pub async fn delete(actor: Actor, Which { id }: Which) -> Outcome<()> {
+    until_no_conflict(|| async {
+        let (key, object, team) = stored(&actor, &id).await?;
+        require_owner(&team, &actor)?;
+        if !is_made_here(&object) {
+            return Err(Failure::managed_elsewhere(Some(format!("# Delete the MCPTeam {id}.\n"))));
+        }
+        actor.write("team.delete", &key, Some(&object), None).await
+    })
+    .await
+}
+
+/// Applies `change` to the stored team. If another write gets in between, `change` runs again on the result of
+/// that, and so checks the person's rights again.
+pub async fn edit(
+    actor: &Actor,
+    id: &str,
+    action: &str,
+    change: impl Fn(&mut TeamSpec) -> Outcome<()> + Sync,
+) -> Outcome<TeamSpec> {
+    until_no_conflict(|| async {
+        let (key, object, before) = stored(actor, id).await?;
+        let mut team = before.clone();
+        change(&mut team)?;
+        let has_owner = |team: &TeamSpec| team.members.iter().any(|member| member.role == TeamRole::Owner);
+        if has_owner(&before) && !has_owner(&team) {
+            return Err(Failure::new(
+                409,
+                "last_owner",
+                "A team always keeps an owner. Make someone else an owner first, or delete the team.",
+            ));
+        }
+        if team == before {
+            return Ok(team);
+        }
+        // An invitation ends with its sender's right to invite.
+        let lost_the_right = |sender: &str| {
+            before.role_of(sender) == Some(TeamRole::Owner) && team.role_of(sender) != Some(TeamRole::Owner)
+        };
+        let open = team
+            .invitations
+            .iter()
+            .filter(|one| policy_sync::now() < one.expires_at.millis() && !lost_the_right(&one.invited_by));
+        team.invitations = open.cloned().collect();
+        let new = manifest(id, &team)?;
+        if !is_editable(&object) {
+            let is_for_git = is_inside(&before, actor)
+                && (&team.invitations, &team.join_requests) == (&before.invitations, &before.join_requests);
+            let shown =
+                manifest(id, &TeamSpec { invitations: Vec::new(), join_requests: Vec::new(), ..team })?;
+            return Err(Failure::managed_elsewhere(is_for_git.then(|| yaml::text(&[shown.into()]))));
+        }
+        let mut after = object.clone();
+        yaml::set(&mut after, &["spec"], new.get("spec").cloned());
+        actor.write(action, &key, Some(&object), Some(after)).await.map(|()| team)
+    })
+    .await
+}

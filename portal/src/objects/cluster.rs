@@ -1,0 +1,92 @@
+//! Objects on the API server.
+
+use std::time::Duration;
+
+use futures::future::BoxFuture;
+use http::{Method, Request};
+use serde_json::{Value, json};
+
+use super::{Error, Objects, Target};
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+/// Without strict validation, an outdated CRD would drop a field that may be a restriction.
+const WRITE: &str = "fieldManager=toolgate-portal&fieldValidation=Strict";
+
+pub struct Cluster {
+    pub client: kube::Client,
+    /// The namespace and name of the Secret for API keys.
+    pub api_keys: Option<(String, String)>,
+}
+
+impl Cluster {
+    /// The path of the target's collection, and its name in there.
+    fn place(&self, target: &Target) -> Option<(String, String)> {
+        match target {
+            Target::Resource(key) => Some((key.kind.path(Some(&key.namespace)), key.name.to_string())),
+            Target::ApiKeys => self
+                .api_keys
+                .clone()
+                .map(|(namespace, name)| (format!("/api/v1/namespaces/{namespace}/secrets"), name)),
+        }
+    }
+
+    /// `None` if there is no such object or kind.
+    async fn send(&self, method: Method, path: String, body: Option<&Value>) -> Result<Option<Value>, Error> {
+        let request = Request::builder().method(method).uri(path).header("content-type", "application/json");
+        let request = request.body(body.map(|body| body.to_string().into_bytes()).unwrap_or_default());
+        let request = request.map_err(|error| Error::Refused(error.to_string()))?;
+        match tokio::time::timeout(TIMEOUT, self.client.request(request)).await {
+            Ok(Ok(object)) => Ok(Some(object)),
+            Ok(Err(kube::Error::Api(status))) => match status.code {
+                404 => Ok(None),
+                409 => Err(Error::Conflict),
+                400..500 => Err(Error::Refused(status.message)),
+                _ => Err(Error::Unreachable(status.message)),
+            },
+            Ok(Err(error)) => Err(Error::Unreachable(error.to_string())),
+            Err(elapsed) => Err(Error::Unreachable(elapsed.to_string())),
+        }
+    }
+}
+
+impl Objects for Cluster {
+    fn get<'a>(&'a self, target: &'a Target) -> BoxFuture<'a, Result<Option<Value>, Error>> {
+        Box::pin(async move {
+            let Some((all, name)) = self.place(target) else { return Ok(None) };
+            self.send(Method::GET, format!("{all}/{name}"), None).await
+        })
+    }
+
+    /// An object that replaces another keeps its `resourceVersion`, which the API server compares.
+    fn write<'a>(
+        &'a self,
+        target: &'a Target,
+        before: Option<&'a Value>,
+        after: Option<&'a Value>,
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(async move {
+            let (all, name) = match (target, self.place(target), before) {
+                (Target::Resource(_), Some(place), _) | (_, Some(place), Some(_)) => place,
+                _ => {
+                    return Err(Error::Refused(
+                        "there is no Secret for API keys; see --api-key-secret".to_owned(),
+                    ));
+                }
+            };
+            let written = match (before, after) {
+                (None, _) => {
+                    let created = self.send(Method::POST, format!("{all}?{WRITE}"), after).await?;
+                    return created
+                        .map(drop)
+                        .ok_or_else(|| Error::Refused(format!("{all} is not served; install its CRD")));
+                }
+                (Some(_), Some(_)) => self.send(Method::PUT, format!("{all}/{name}?{WRITE}"), after).await?,
+                (Some(before), None) => {
+                    let options = json!({"preconditions": {"resourceVersion": before.pointer("/metadata/resourceVersion")}});
+                    self.send(Method::DELETE, format!("{all}/{name}"), Some(&options)).await?
+                }
+            };
+            written.map(drop).ok_or(Error::Conflict)
+        })
+    }
+}

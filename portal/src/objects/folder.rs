@@ -1,0 +1,149 @@
+//! Objects in YAML files. A new one gets a file of its own in the state folder. One that is annotated as editable
+//! is changed where it is, and the other documents of its file keep their text.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use futures::future::BoxFuture;
+use serde_json::Value;
+use toolgate_access::{duration, yaml};
+use toolgate_resources::manifest::{self, Manifests, paths};
+use toolgate_resources::object::Key;
+
+use super::{Error, Objects, Target, is_editable};
+
+/// It does not end in `.yaml`, so it is not read as policy.
+const API_KEYS: &str = "api-keys.secret";
+
+pub struct Folder {
+    pub state: PathBuf,
+    /// The other files and folders of the policy.
+    pub policy: Vec<PathBuf>,
+    /// For manifests that name none.
+    pub namespace: String,
+}
+
+/// An object, and where its document is in its file.
+struct Found {
+    path: PathBuf,
+    text: String,
+    span: Range<usize>,
+    object: Value,
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        Self::Refused(error.to_string())
+    }
+}
+
+impl Folder {
+    fn own_path(&self, target: &Target) -> PathBuf {
+        self.state.join(match target {
+            Target::Resource(key) => format!("{}_{}_{}.yaml", key.kind.plural(), key.namespace, key.name),
+            Target::ApiKeys => API_KEYS.to_owned(),
+        })
+    }
+
+    fn find(&self, target: &Target) -> io::Result<Option<Found>> {
+        let key = if let Target::Resource(key) = target { Some(key) } else { None };
+        if let Some(found) = self.find_in(self.own_path(target), key) {
+            return Ok(Some(found));
+        }
+        for root in self.policy.iter().chain([&self.state]).filter(|_| key.is_some()) {
+            if let Some(found) = paths::expand(root)?.into_iter().find_map(|path| self.find_in(path, key)) {
+                return Ok(Some(found));
+            }
+        }
+        Ok(None)
+    }
+
+    /// An object inside a list is not found, since it has no document of its own to replace.
+    fn find_in(&self, path: PathBuf, key: Option<&Key>) -> Option<Found> {
+        let text = std::fs::read_to_string(&path).ok()?;
+        let (span, object) = documents(&text).into_iter().find_map(|span| {
+            let document = text
+                .get(span.clone())
+                .filter(|document| key.is_none_or(|key| document.contains(&*key.name)))?;
+            let [object] = <[_; 1]>::try_from(manifest::values(document)?).ok()?;
+            let is_it = key.is_none_or(|key| {
+                let read = Manifests::from_reader("", document.as_bytes(), &self.namespace);
+                object.get("spec").is_some() && read.objects.iter().any(|located| located.object.key == *key)
+            });
+            is_it.then_some((span, object))
+        })?;
+        Some(Found { path, text, span, object })
+    }
+
+    fn write_now(&self, target: &Target, before: Option<&Value>, after: Option<&Value>) -> Result<(), Error> {
+        // The lock is released when the file is closed. It also keeps out another portal on the same folder.
+        let lock = File::create(self.state.join(".lock"))?;
+        lock.lock()?;
+        let found = self.find(target)?;
+        if found.as_ref().map(|found| &found.object) != before {
+            return Err(Error::Conflict);
+        }
+        let mut after = after.cloned();
+        let Some(Found { path, mut text, span, object }) = found else {
+            after.iter_mut().for_each(|new| {
+                yaml::set(new, &["metadata", "creationTimestamp"], duration::time(policy_sync::now()))
+            });
+            return Ok(replace(&self.own_path(target), &document(after))?);
+        };
+        if !path.starts_with(&self.state) && !is_editable(&object)
+            || path.extension().is_some_and(|ending| ending == "json")
+        {
+            return Err(Error::ReadOnly);
+        }
+        text.replace_range(span, &document(after));
+        Ok(if text.is_empty() { std::fs::remove_file(path) } else { replace(&path.canonicalize()?, &text) }?)
+    }
+}
+
+/// Where each document is. It begins at its line of dashes, if it has one.
+fn documents(text: &str) -> Vec<Range<usize>> {
+    let (mut starts, mut at) = (vec![0], 0);
+    for line in text.split_inclusive('\n') {
+        let is_divider = line
+            .strip_prefix("---")
+            .is_some_and(|rest| rest.is_empty() || rest.starts_with(char::is_whitespace));
+        starts.extend((is_divider && at > 0).then_some(at));
+        at += line.len();
+    }
+    starts.iter().zip(starts.iter().skip(1).chain([&text.len()])).map(|(start, end)| *start..*end).collect()
+}
+
+fn document(object: Option<Value>) -> String {
+    yaml::text(Vec::from_iter(object.map(yaml::Document::from)).as_slice())
+}
+
+/// Replaces a file in one step, so that a reader never sees half of it.
+fn replace(path: &Path, text: &str) -> io::Result<()> {
+    let mut draft =
+        tempfile::Builder::new().prefix(".draft-").tempfile_in(path.parent().unwrap_or(Path::new(".")))?;
+    draft.write_all(text.as_bytes())?;
+    if let Ok(old) = path.metadata() {
+        draft.as_file().set_permissions(old.permissions())?;
+    }
+    draft.as_file().sync_all()?;
+    draft.persist(path).map(drop).map_err(|failure| failure.error)
+}
+
+impl Objects for Folder {
+    fn get<'a>(&'a self, target: &'a Target) -> BoxFuture<'a, Result<Option<Value>, Error>> {
+        Box::pin(
+            async move { Ok(tokio::task::block_in_place(|| self.find(target))?.map(|found| found.object)) },
+        )
+    }
+
+    fn write<'a>(
+        &'a self,
+        target: &'a Target,
+        before: Option<&'a Value>,
+        after: Option<&'a Value>,
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(async move { tokio::task::block_in_place(|| self.write_now(target, before, after)) })
+    }
+}

@@ -1,0 +1,59 @@
+//! Reads and writes single objects, in a cluster or in a folder of manifests.
+
+mod cluster;
+mod folder;
+
+use futures::future::BoxFuture;
+use serde_json::Value;
+use toolgate_resources::object::Key;
+
+pub use cluster::Cluster;
+pub use folder::Folder;
+
+/// The label on every object that the portal makes.
+pub(crate) const MADE_BY: (&str, &str) = ("app.kubernetes.io/managed-by", "toolgate-portal");
+/// The annotation with which an object's author lets the portal edit it.
+pub(crate) const EDITABLE: (&str, &str) = ("toolgate/portal", "editable");
+
+pub enum Target {
+    Resource(Key),
+    /// The Secret with the hashes of API keys.
+    ApiKeys,
+}
+
+#[derive(Debug)]
+pub enum Error {
+    /// The object is no longer as it was read.
+    Conflict,
+    /// The object is in a file that the portal may not write.
+    ReadOnly,
+    /// Nothing was written, for this cause.
+    Refused(String),
+    /// There was no answer, so a write may or may not have happened.
+    Unreachable(String),
+}
+
+pub trait Objects: Send + Sync {
+    fn get<'a>(&'a self, target: &'a Target) -> BoxFuture<'a, Result<Option<Value>, Error>>;
+
+    /// Creates, replaces or deletes an object, provided that it is still as in `before`. `None` stands for an
+    /// object that does not exist.
+    fn write<'a>(
+        &'a self,
+        target: &'a Target,
+        before: Option<&'a Value>,
+        after: Option<&'a Value>,
+    ) -> BoxFuture<'a, Result<(), Error>>;
+}
+
+fn has(object: &Value, place: &str, (name, value): (&str, &str)) -> bool {
+    object.pointer(place).and_then(|entries| entries.get(name)).is_some_and(|found| found == value)
+}
+
+pub(crate) fn is_made_here(object: &Value) -> bool {
+    has(object, "/metadata/labels", MADE_BY)
+}
+
+pub(crate) fn is_editable(object: &Value) -> bool {
+    is_made_here(object) || has(object, "/metadata/annotations", EDITABLE)
+}

@@ -1,0 +1,199 @@
+//! The routes of the API. The OpenAPI document is made from this table, and from the types of its actions.
+
+use std::sync::Arc;
+
+use axum::extract::{RawPathParams, Request, State};
+use axum::response::IntoResponse;
+use axum::routing::{MethodFilter, MethodRouter, on};
+use http::{HeaderMap, Method, StatusCode};
+use schemars::JsonSchema;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use toolgate_policy::ItemKind;
+
+use super::input::{self, Input, Nothing};
+use super::{credentials, reply};
+use crate::actions::{api_keys, catalog, grants, invitations, members, sessions, sharing, teams};
+use crate::context::{Actor, Portal};
+use crate::failure::Outcome;
+
+pub const BASE: &str = "/api/v1";
+/// MCP Runtime's adapter calls this route, and its later versions may send fields that we do not know.
+const ADAPTER_SESSIONS: &str = "/runtime/adapter/sessions";
+pub const LOGIN: &str = "/login";
+
+pub struct Route {
+    pub method: Method,
+    pub path: &'static str,
+    pub summary: &'static str,
+    /// The status of a success.
+    pub status: u16,
+    pub input: Arc<Value>,
+    pub output: Value,
+    pub handler: MethodRouter<Arc<Portal>>,
+}
+
+pub fn routes() -> Vec<Route> {
+    let [get, post, put, patch, delete] =
+        [&Method::GET, &Method::POST, &Method::PUT, &Method::PATCH, &Method::DELETE];
+    vec![
+        route(get, "/me", 200, "Who you are", me),
+        route_for_anyone(
+            post,
+            LOGIN,
+            200,
+            "Redeem the code that a browser gave to `toolgate login`",
+            |portal, _, code| async move { credentials::redeem(&portal, code?) },
+        ),
+        route(
+            post,
+            ADAPTER_SESSIONS,
+            200,
+            "Consent to a session, or get the one that you have",
+            sessions::create,
+        ),
+        route(
+            get,
+            "/sessions",
+            200,
+            "List your sessions, or those of a server that you manage",
+            sessions::list,
+        ),
+        route(delete, "/sessions/{namespace}/{name}", 204, "Revoke a session", sessions::revoke),
+        route(get, "/api-keys", 200, "List your API keys", api_keys::list),
+        route(delete, "/api-keys/{id}", 204, "Revoke an API key", api_keys::revoke),
+        route(get, "/teams", 200, "List your teams and the public ones", teams::list),
+        route(post, "/teams", 201, "Make a team", teams::create),
+        route(get, "/teams/{id}", 200, "Show a team", teams::get),
+        route(patch, "/teams/{id}", 200, "Change a team", teams::update),
+        route(delete, "/teams/{id}", 204, "Delete a team", teams::delete),
+        route(post, "/teams/{id}/members", 201, "Add a member, as an admin", members::add),
+        route(put, "/teams/{id}/members/{human}", 200, "Change a member's role", members::set_role),
+        route(delete, "/teams/{id}/members/{human}", 204, "Remove a member, or leave", members::remove),
+        route(post, "/teams/{id}/invitations", 201, "Invite a person", invitations::create),
+        route(
+            delete,
+            "/teams/{id}/invitations/{invitation}",
+            204,
+            "Withdraw an invitation",
+            invitations::withdraw,
+        ),
+        route(get, "/teams/invitations/{token}", 200, "Show an invitation to you", invitations::get),
+        route(post, "/teams/invitations/{token}/accept", 200, "Accept an invitation", invitations::accept),
+        route(post, "/teams/invitations/{token}/decline", 204, "Decline an invitation", invitations::decline),
+        route(post, "/teams/{id}/join-requests", 201, "Ask to join a public team", members::ask_to_join),
+        route(
+            put,
+            "/teams/{id}/join-requests/{human}",
+            200,
+            "Approve or reject a request to join",
+            members::answer,
+        ),
+        route(get, "/servers", 200, "List the servers that you can use", catalog::servers),
+        route(get, "/tools", 200, "List the tools that you can see", |actor, query| {
+            catalog::items(actor, query, ItemKind::Tool)
+        }),
+        route(get, "/prompts", 200, "List the prompts that you can see", |actor, query| {
+            catalog::items(actor, query, ItemKind::Prompt)
+        }),
+        route(get, "/resources", 200, "List the resources that you can see", |actor, query| {
+            catalog::items(actor, query, ItemKind::Resource)
+        }),
+        route(
+            get,
+            "/servers/{namespace}/{name}/sharing",
+            200,
+            "Show how a server or a tool is shared",
+            sharing::get,
+        ),
+        route(
+            put,
+            "/servers/{namespace}/{name}/sharing",
+            200,
+            "Keep a server or a tool private, share it with the team, or publish it",
+            sharing::set_sharing,
+        ),
+        route(get, "/servers/{namespace}/{name}/grants", 200, "List a server's grants", grants::list),
+        route(post, "/servers/{namespace}/{name}/grants", 201, "Make a grant", grants::create),
+        route(
+            delete,
+            "/servers/{namespace}/{name}/grants",
+            204,
+            "Delete the grant that the query names",
+            grants::delete,
+        ),
+        route(delete, "/servers/{namespace}/{name}/grants/{grant}", 204, "Delete a grant", grants::delete),
+    ]
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Me {
+    #[serde(rename = "humanID")]
+    human_id: String,
+    issuer: Option<String>,
+    admin: bool,
+}
+
+async fn me(Actor { person, .. }: Actor, _: Nothing) -> Outcome<Me> {
+    Ok(Me { human_id: person.id, issuer: person.issuer, admin: person.is_admin })
+}
+
+fn route<I, O, F>(
+    method: &Method,
+    path: &'static str,
+    status: u16,
+    summary: &'static str,
+    action: fn(Actor, I) -> F,
+) -> Route
+where
+    I: DeserializeOwned + JsonSchema + Send + 'static,
+    O: Serialize + JsonSchema,
+    F: Future<Output = Outcome<O>> + Send + 'static,
+{
+    route_for_anyone(method, path, status, summary, move |portal, headers, input: Outcome<I>| async move {
+        action(credentials::actor(portal, &headers).await?, input?).await
+    })
+}
+
+/// `action` gets the input even if it is faulty, so that it can first ask who is calling.
+fn route_for_anyone<I, O, F>(
+    method: &Method,
+    path: &'static str,
+    status: u16,
+    summary: &'static str,
+    action: impl Fn(Arc<Portal>, HeaderMap, Outcome<I>) -> F + Clone + Send + Sync + 'static,
+) -> Route
+where
+    I: DeserializeOwned + JsonSchema + Send,
+    O: Serialize + JsonSchema,
+    F: Future<Output = Outcome<O>> + Send + 'static,
+{
+    let schema = Arc::new(input::schema::<I>());
+    let input = schema.clone();
+    let handle = move |State(portal), parameters: RawPathParams, request: Request| async move {
+        let (head, body) = request.into_parts();
+        let read = input::body(body).await.and_then(|body| {
+            let mut input = Input::new(&schema);
+            input.add_pairs(head.uri.query().unwrap_or_default().as_bytes(), &[]);
+            input.add_json(&body)?;
+            if path != ADAPTER_SESSIONS {
+                input.refuse_unknown_fields()?;
+            }
+            input.add_path(&parameters);
+            input.read()
+        });
+        let answer = action(portal, head.headers, read);
+        // It runs to its end even if the client leaves, so that no write goes unlogged.
+        let answered = tokio::spawn(async move {
+            match answer.await {
+                Ok(_) if status == 204 => StatusCode::NO_CONTENT.into_response(),
+                Ok(output) => reply::json(status, &output),
+                Err(failure) => reply::failure(&failure),
+            }
+        });
+        answered.await.unwrap_or_else(|error| reply::failure(&anyhow::Error::from(error).into()))
+    };
+    let handler = on(MethodFilter::try_from(method.clone()).unwrap_or(MethodFilter::GET), handle);
+    Route { method: method.clone(), path, summary, status, input, output: input::schema::<O>(), handler }
+}

@@ -1,0 +1,117 @@
+//! Gathers a request's path, query and body into one JSON object, and reads that as the route's input.
+
+use std::time::Duration;
+
+use axum::body::{Body, Bytes};
+use axum::extract::RawPathParams;
+use http::HeaderMap;
+use schemars::JsonSchema;
+use schemars::generate::SchemaSettings;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value};
+use toolgate_resources::problem::{plain, suggestion};
+
+use crate::failure::{Failure, Outcome};
+
+const MAX_BODY: usize = 64 << 10;
+const BODY_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The input of a route that takes none.
+#[derive(Deserialize, JsonSchema)]
+pub struct Nothing {}
+
+/// `None` also for a header that is repeated.
+pub fn header<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+    let mut values = headers.get_all(name).iter();
+    std::str::from_utf8(values.next().filter(|_| values.next().is_none())?.as_bytes()).ok()
+}
+
+pub async fn body(body: Body) -> Outcome<Bytes> {
+    match tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(body, MAX_BODY)).await {
+        Ok(Ok(bytes)) => Ok(bytes),
+        Ok(Err(_)) => Err(Failure::new(
+            413,
+            "body_too_large",
+            "The body is larger than the limit of 64 KiB, or was cut short.",
+        )),
+        Err(_) => Err(Failure::new(408, "body_too_slow", "The body did not arrive within 10 seconds.")),
+    }
+}
+
+pub fn schema<T: JsonSchema>() -> Value {
+    let settings = SchemaSettings::draft2020_12()
+        .with(|settings| (settings.inline_subschemas, settings.meta_schema) = (true, None));
+    settings.into_generator().into_root_schema_for::<T>().to_value()
+}
+
+pub struct Input<'a> {
+    /// The schemas of the fields that the route takes.
+    properties: Option<&'a Map<String, Value>>,
+    fields: Map<String, Value>,
+}
+
+impl<'a> Input<'a> {
+    pub fn new(schema: &'a Value) -> Self {
+        Self { properties: schema.get("properties").and_then(Value::as_object), fields: Map::new() }
+    }
+
+    pub fn add_json(&mut self, body: &[u8]) -> Outcome<()> {
+        if !body.is_empty() {
+            let fields: Map<_, _> = serde_json::from_slice(body)
+                .map_err(|error| Failure::invalid(format!("The body is not a JSON object: {error}.")))?;
+            self.fields.extend(fields);
+        }
+        Ok(())
+    }
+
+    /// Adds a query or a form. Its values are all text, so the schema says what each stands for. A field that was
+    /// left empty is left out, unless `keeps_empty` names it.
+    pub fn add_pairs(&mut self, pairs: &[u8], keeps_empty: &[&str]) {
+        for (name, text) in url::form_urlencoded::parse(pairs)
+            .filter(|(name, text)| !text.is_empty() || keeps_empty.contains(&&**name))
+        {
+            let types = self.properties.and_then(|all| all.get(&*name)?.get("type"));
+            let is = |wanted: &str| {
+                types.is_some_and(|types| {
+                    types == wanted || types.as_array().is_some_and(|all| all.iter().any(|one| one == wanted))
+                })
+            };
+            let field = self.fields.entry(name).or_insert(Value::Null);
+            match field {
+                Value::Array(all) => all.push(text.into()),
+                _ if is("array") => *field = vec![text].into(),
+                _ if is("integer") || is("boolean") => *field = text.parse().unwrap_or_else(|_| text.into()),
+                _ => *field = text.into(),
+            }
+        }
+    }
+
+    /// Call it last, so that nothing else can change which object a request is about.
+    pub fn add_path(&mut self, parameters: &RawPathParams) {
+        self.fields.extend(parameters.iter().map(|(name, text)| (name.to_owned(), text.into())));
+    }
+
+    /// A field that is misspelt may have been meant as a restriction.
+    pub fn refuse_unknown_fields(&self) -> Outcome<()> {
+        let known = || self.properties.into_iter().flat_map(Map::keys).map(String::as_str);
+        match self.fields.keys().find(|name| known().all(|one| one != *name)) {
+            Some(name) => Err(Failure::invalid(format!(
+                "There is no field `{}`{}",
+                plain(name),
+                suggestion(name, known())
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    pub fn take_text(&mut self, name: &str) -> Option<String> {
+        self.fields.remove(name)?.as_str().map(str::to_owned)
+    }
+
+    pub fn read<T: DeserializeOwned>(self) -> Outcome<T> {
+        serde_json::from_value(self.fields.into()).map_err(|error| {
+            Failure::invalid(format!("The request is not valid: {}.", plain(&error.to_string())))
+        })
+    }
+}

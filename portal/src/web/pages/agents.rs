@@ -1,0 +1,91 @@
+//! My agents: the person's live sessions and API keys, each with a button to revoke it.
+
+use axum::response::Response;
+use maud::html;
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::layout::{self, code, form, hidden, id, link, page, pager, until};
+use super::visit::Visit;
+use crate::actions::paging::Paging;
+use crate::actions::servers::Named;
+use crate::actions::{api_keys, sessions};
+use crate::failure::Outcome;
+use crate::web::reply::redirect;
+
+pub async fn show(visit: Visit, paging: Paging) -> Outcome<Response> {
+    let live = sessions::list(
+        visit.actor.clone(),
+        sessions::Query { server: None, live: true, paging: paging.clone() },
+    )
+    .await?;
+    let keys = api_keys::list(visit.actor.clone(), Paging::default()).await?;
+    let content = html! {
+        h1 { "My agents" }
+        section.card {
+            h2 { "Sessions" }
+            p.muted { "Each lets one agent act as you on one server. Revoking it stops the agent at once." }
+            @if live.total == 0 { p.empty { "No agent has your consent at present." } }
+            (layout::sessions(&visit, "/agents/revoke", &live.items, false))
+            (pager("sessions", &paging, &live, |offset| link("/agents", &[("offset", offset)])))
+        }
+        section.card {
+            h2 { "API keys" }
+            p.muted { "A key lets a program use this portal as you, which includes approving agents. Never give one to an agent." }
+            ul.rows {
+                @for key in &keys.items {
+                    li {
+                        div { strong { (id(&key.name)) } div.muted { "Ends " (until(Some(&key.expires_at))) } }
+                        (form(&visit, "/agents/api-keys/revoke", html! {
+                            (hidden("id", &key.id))
+                            button.danger aria-label={ "Revoke the key " (key.name) } { "Revoke" }
+                        }))
+                    }
+                }
+            }
+            (form(&visit, "/agents/api-keys", html! {
+                div.inline {
+                    label { "Name" input name="name" required maxlength="64"; }
+                    label { "Days" input name="days" type="number" min="1" max=(api_keys::MAX_DAYS) value="30" required; }
+                    button.secondary { "Make a key" }
+                }
+            }))
+        }
+    };
+    Ok(page(Some(&visit), "My agents", "My agents", content))
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct WhichSession {
+    /// `NAMESPACE/NAME`.
+    session: String,
+}
+
+impl WhichSession {
+    pub fn named(&self) -> Named {
+        let (namespace, name) = self.session.split_once('/').unwrap_or_default();
+        Named { namespace: namespace.to_owned(), name: name.to_owned() }
+    }
+}
+
+pub async fn revoke(visit: Visit, which: WhichSession) -> Outcome<Response> {
+    sessions::revoke(visit.actor, which.named()).await.map(|()| redirect("/agents?done=revoked"))
+}
+
+pub async fn create_key(visit: Visit, new: api_keys::New) -> Outcome<Response> {
+    let key = api_keys::create(&visit.actor, new).await?;
+    let content = html! {
+        section.card.narrow {
+            h1 { "Your new API key" }
+            p { strong { "Copy it now. It is shown only this once." } }
+            (code(&key))
+            p { "Send it in the header " code { "x-api-key" } ", or as a bearer token." }
+            p { a href="/agents" { "Back to my agents" } }
+        }
+    };
+    Ok(page(Some(&visit), "My agents", "Your new API key", content))
+}
+
+pub async fn revoke_key(visit: Visit, which: api_keys::Which) -> Outcome<Response> {
+    api_keys::revoke(visit.actor, which).await.map(|()| redirect("/agents?done=revoked"))
+}
