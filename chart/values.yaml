@@ -48,7 +48,7 @@ replicas: 2
 
 # The namespaces to watch, with a Role in each. Empty watches all, with a ClusterRole.
 namespaces: []
-# With `namespaces`: also watch ClusterPlatformRoles and ClusterPlatformRoleBindings.
+# With `namespaces`: also watch MCPTeams, ClusterPlatformRoles and ClusterPlatformRoleBindings.
 clusterRoles: false
 # Report conditions on the resources. Without it policy-sync only reads.
 writeStatus: true
@@ -81,6 +81,28 @@ issuers:
   allowHTTP: false
   # A ConfigMap whose key `ca.crt` holds the CA of a private issuer.
   caConfigMap: ""
+
+# Where people give consent, make teams and share servers. docs/tasks/set-up-the-portal.md has the steps.
+portal:
+  enabled: false
+  url: ""  # Required. Where people reach it, such as https://portal.example.com.
+  issuer: ""  # Required. The OpenID Connect issuer with which people sign in.
+  clientID: ""  # Required. Its redirect URI is URL/sign-in/callback.
+  clientSecret: ""  # The name of a Secret whose key `client-secret` holds that client's secret.
+  audience: ""  # What a program's bearer token must have as its audience. Default: `url`.
+  signInScopes: []  # Asked for besides openid. Default: email and profile.
+  humanClaim: ""  # Default: sub.
+  groupsClaim: ""  # Default: groups.
+  admins: []  # The IDs of the platform admins.
+  adminGroups: []
+  gatewayURL: ""  # Where clients reach the servers that have no ingressHost.
+  teamsForAnyIssuer: false  # Let the members of new teams count on servers that do not take this issuer's tokens.
+  keepEndedSessions: 24h  # How long after its end a session that the portal made is deleted.
+  # The name of a Secret whose key `key` holds the secrets that encrypt cookies. By default the chart makes one.
+  # Where Helm cannot read the cluster, each render makes a new one, so name your own.
+  cookieKeySecret: ""
+  replicas: 2
+  resources: {}  # Default: those of policy-sync.
 
 rbac:
   # Create the ClusterRoles RELEASE-team-admin, RELEASE-cluster-admin and RELEASE-routing-admin, for you to bind.

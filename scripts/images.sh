@@ -10,7 +10,7 @@ registry=${1:-}
 out=${OUT:-dist}
 programs=${PROGRAMS:-}
 if [[ -z $programs ]]; then
-  cargo build --locked --release -p toolgate -p policy-sync
+  cargo build --locked --release -p toolgate -p policy-sync -p toolgate-portal
   programs=${CARGO_TARGET_DIR:-target}/release
 fi
 version=$("$programs/policy-sync" --version | cut -d ' ' -f 2)
@@ -54,7 +54,7 @@ filter_digest=$(image filter '{}')
 
 # The programs, the shared libraries that they load, and the CAs for fetching issuers' keys.
 root=$scratch/policy-sync
-for program in policy-sync toolgate; do
+for program in policy-sync toolgate toolgate-portal; do
   install -D "$programs/$program" "$root/usr/local/bin/$program"
   ldd "$programs/$program" | grep -o '/[^ ]*' | while read -r library; do install -D "$library" "$root$library"; done
 done

@@ -23,6 +23,7 @@ network=(tokio hyper axum reqwest kube)
 forbid toolgate-policy "${network[@]}" toolgate-resources toolgate-filter policy-sync
 forbid toolgate-resources "${network[@]}" toolgate-filter policy-sync
 forbid toolgate-filter "${network[@]}" toolgate-resources policy-sync
+forbid toolgate-access "${network[@]}" toolgate-portal policy-sync
 
 echo "lint: the demo's build, which leaves out Kubernetes"
 tree=$(cargo tree --locked --package toolgate --no-default-features --edges normal,build --prefix none)

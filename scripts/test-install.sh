@@ -17,13 +17,14 @@ export CARGO_TARGET_DIR=$root/target
 archive=$("$clone/scripts/dist.sh" | tail -n 1)
 mkdir "$scratch/unpacked"
 tar -xzf "$clone/$archive" -C "$scratch/unpacked" --strip-components 1
-cargo install --locked --profile "${PROFILE:-release}" --git "file://$clone" --root "$scratch/installed" toolgate policy-sync
+cargo install --locked --profile "${PROFILE:-release}" --git "file://$clone" --root "$scratch/installed" toolgate policy-sync toolgate-portal
 forget_clone
 
 cd "$scratch/unpacked"
 sha256sum --check filter.wasm.sha256
 bin/policy-sync --version
 "$scratch/installed/bin/policy-sync" --version
+bin/toolgate-portal --version
 "$root/.tools/bin/helm" lint --quiet chart
 for program in "$scratch"/{unpacked,installed}/bin/toolgate; do
   echo "== $program"

@@ -47,8 +47,11 @@ labels:
   verbs: [{{ .verbs }}]
 {{- end }}
 
-{{/* The same for the two cluster-scoped kinds. */}}
+{{/* The same for the three cluster-scoped kinds. */}}
 {{- define "toolgate.clusterRules" -}}
+- apiGroups: [mcpruntime.org]
+  resources: [mcpteams{{ .sub }}]
+  verbs: [{{ .verbs }}]
 - apiGroups: [platform.enterprise.stacklok.com]
   resources: [clusterplatformroles{{ .sub }}, clusterplatformrolebindings{{ .sub }}]
   verbs: [{{ .verbs }}]

@@ -44,6 +44,7 @@ The entries of `proxies` as a JSON list, each with these filled in:
   {{- $_ := set $seen $id true }}
 
   {{- $settings := dict "buffered" true "bindMcpSessions" true }}
+  {{- if ($.Values.portal).enabled }}{{ $_ := set $settings "portalURL" $.Values.portal.url }}{{ end }}
   {{- $cluster := printf "outbound|9710||%s" $host }}
   {{- if $isSidecar }}
     {{- $settings = merge $settings (dict "server" $id "peerIdentity" "listener") }}

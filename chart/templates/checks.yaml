@@ -47,3 +47,11 @@
 {{- end }}
 {{- end }}
 {{- end }}
+{{- if (.Values.portal).enabled }}
+  {{- range $field := list "url" "issuer" "clientID" }}
+    {{- if not (get $.Values.portal $field) }}{{ fail (printf "portal.%s is required with portal.enabled" $field) }}{{ end }}
+  {{- end }}
+  {{- if and .Values.namespaces (not .Values.clusterRoles) }}
+    {{- fail "portal.enabled with namespaces needs clusterRoles, or policy-sync would not see the portal's teams" }}
+  {{- end }}
+{{- end }}

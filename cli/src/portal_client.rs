@@ -39,7 +39,8 @@ pub fn save(path: &Path, value: &impl Serialize) -> anyhow::Result<()> {
         DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
         let mut draft = tempfile::NamedTempFile::new_in(folder)?;
         draft.write_all(&serde_json::to_vec_pretty(value)?)?;
-        anyhow::Ok(drop(draft.persist(path)?))
+        draft.persist(path)?;
+        anyhow::Ok(())
     };
     save().with_context(|| format!("cannot write {}", path.display()))
 }

@@ -69,7 +69,11 @@ impl Sessions {
     }
 
     /// The sessions with exactly these IDs, of which an empty one is unset.
-    pub(crate) fn of<'s>(&'s self, human: &str, agent: &str) -> impl Iterator<Item = &'s Session> {
+    pub(crate) fn of<'s, 'i>(
+        &'s self,
+        human: &'i str,
+        agent: &'i str,
+    ) -> impl Iterator<Item = &'s Session> + use<'s, 'i> {
         self.find(Lookup::HumanAndAgent(human, agent))
     }
 
@@ -204,6 +208,8 @@ fn bucket_for(hash: u64, count: usize) -> usize {
 
 #[cfg(test)]
 mod tests {
+    use wasm_bindgen_test::wasm_bindgen_test;
+
     use super::*;
     use crate::{Subject, Trust};
 

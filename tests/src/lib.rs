@@ -4,6 +4,7 @@
 pub mod apiserver;
 pub mod balancer;
 pub mod client;
+pub mod driven;
 pub mod envoy;
 pub mod fleet;
 pub mod manifests;

@@ -10,6 +10,7 @@ use anyhow::ensure;
 use serde_json::{Value, json};
 use toolgate_policy::auth::fits_a_header;
 use toolgate_policy::rules::Rules;
+use toolgate_policy::teams::Teams;
 use toolgate_policy::{Item, Reason, Server, SideEffect, Trust};
 use toolgate_resources::manifest::Manifests;
 use toolgate_resources::types::Kind;
@@ -69,9 +70,9 @@ impl Suggest {
         let manifests = given.unwrap_or_else(|| servers_as_recorded(&seen));
 
         let (mut needs, mut leftovers, mut servers) = (Vec::new(), Leftovers::default(), render(&manifests));
-        let mut granted_since = 0;
+        let (mut granted_since, teams) = (0, toolgate_resources::render::teams::all(&catalog_of(&manifests)));
         for (event, count) in &seen {
-            match need_of(event, *count, servers.get_mut(&event.destination()), has_policy) {
+            match need_of(event, *count, servers.get_mut(&event.destination()), &teams, has_policy) {
                 Ok(None) if has_policy && event.reason != Reason::Allowed => granted_since += count,
                 Ok(need) => needs.extend(need),
                 Err(why) => leftovers.add(event, *count, why),
@@ -83,8 +84,9 @@ impl Suggest {
         trial.append(read(grants::write(&needs).into_iter().map(|document| document.object).collect()));
         let mut servers = render(&trial);
         needs.retain(|need| {
-            let why =
-                servers.get_mut(&need.event.destination()).and_then(|server| obstacle(need.event, server));
+            let why = servers
+                .get_mut(&need.event.destination())
+                .and_then(|server| obstacle(need.event, server, &teams));
             why.map(|why| leftovers.add(need.event, need.count, why)).is_none()
         });
 
@@ -202,6 +204,7 @@ fn need_of<'a>(
     event: &'a Event,
     count: u64,
     server: Option<&mut Server>,
+    teams: &Teams,
     has_policy: bool,
 ) -> Result<Option<Need<'a>>, String> {
     use Reason::*;
@@ -225,7 +228,7 @@ fn need_of<'a>(
         reason => return Err(advice(reason)),
     }
     let server = server.ok_or_else(|| advice(UnknownServer))?;
-    let (allowed, effect, trust) = audit::rejudge(event, server, Sessions::Recorded, |_, span| {
+    let (allowed, effect, trust) = audit::rejudge(event, (server, teams), Sessions::Recorded, |_, span| {
         // A call that a condition let through was allowed, whatever its arguments were.
         let allowed = span.worst.allowed || span.best.allowed && event.reason == Allowed;
         (
@@ -254,8 +257,8 @@ fn need_of<'a>(
     Ok(Some(Need { event, count, team, effect, trust: trust.max(recorded).unwrap_or_default() }))
 }
 
-fn obstacle(event: &Event, server: &mut Server) -> Option<String> {
-    let refusal = audit::rejudge(event, server, Sessions::Recorded, |_, span| {
+fn obstacle(event: &Event, server: &mut Server, teams: &Teams) -> Option<String> {
+    let refusal = audit::rejudge(event, (server, teams), Sessions::Recorded, |_, span| {
         (!span.best.allowed).then_some(span.best.reason)
     });
     // A server known only from its events has no allowedMethods, but then the record would have said so.

@@ -252,6 +252,8 @@ mod tests {
             session_id: text("session_id"),
             teams: list("teams"),
             team_roles: list("team_roles"),
+            added_teams: list("added_teams"),
+            session_key: true,
             token_team_id: Some(text("token_team_id")),
             groups: list("groups"),
             roles: list("roles"),
