@@ -160,12 +160,37 @@ spec:
                 required:
                 - name
                 type: object
+              shares:
+                description: >-
+                  Written by the portal, for a grant that shares an item. The grant permits only
+                  while the item has this visibility.
+                properties:
+                  tool:
+                    description: >-
+                      The tool. Without it the item is the server, and the grant covers no tool that
+                      has a visibility of its own.
+                    type: string
+                  visibility:
+                    description: The visibility that the item must have.
+                    enum:
+                    - private
+                    - team
+                    - public
+                    type: string
+                required:
+                - visibility
+                type: object
               subject:
                 description: Whom the object is for. Every field that is set must match the caller exactly.
                 properties:
                   agentID:
                     description: An agent, an OAuth client or a SPIFFE ID.
                     type: string
+                  authenticated:
+                    description: >-
+                      Asks for no team, not even the server's. With no other field, a grant is then
+                      for everyone who is identified.
+                    type: boolean
                   humanID:
                     description: A person.
                     type: string

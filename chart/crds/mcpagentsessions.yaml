@@ -74,6 +74,9 @@ spec:
                 description: When the session ends.
                 format: date-time
                 type: string
+              keyHash:
+                description: "The SHA-256 of a session key, as sha256: and 64 hexadecimal digits. Whoever has the key acts as the subject, if the server has auth.sessionKeys."
+                type: string
               policyVersion:
                 description: Kept for other tools.
                 type: string
@@ -98,6 +101,11 @@ spec:
                   agentID:
                     description: An agent, an OAuth client or a SPIFFE ID.
                     type: string
+                  authenticated:
+                    description: >-
+                      Asks for no team, not even the server's. With no other field, a grant is then
+                      for everyone who is identified.
+                    type: boolean
                   humanID:
                     description: A person.
                     type: string

@@ -202,6 +202,9 @@ spec:
                   sessionIDHeader:
                     description: "The header that names the consented session. Default: session.headerName, or else X-MCP-Agent-Session."
                     type: string
+                  sessionKeys:
+                    description: In any mode, lets a bearer of a session's key act as that session's subject.
+                    type: boolean
                   teamIDHeader:
                     description: "The header that holds the team's ID. Default: X-MCP-Team-ID."
                     type: string
@@ -301,6 +304,38 @@ spec:
               ingressPath:
                 description: "The public path. Default: /NAME/mcp."
                 type: string
+              limits:
+                description: Limits on the number of tool calls. A call must fit within all that apply to it.
+                items:
+                  properties:
+                    calls:
+                      description: How many calls are allowed in each period. At least 1.
+                      format: int32
+                      type: integer
+                    every:
+                      description: The length of a period, from 1s to 24h.
+                      type: string
+                    per:
+                      description: "What has a count of its own under a limit: each person, agent, team or consented session."
+                      enum:
+                      - human
+                      - agent
+                      - team
+                      - session
+                      type: string
+                    tools:
+                      description: "The tools whose calls count together. * stands for any run of characters. Default: all."
+                      items:
+                        type: string
+                      maxItems: 256
+                      type: array
+                  required:
+                  - per
+                  - calls
+                  - every
+                  type: object
+                maxItems: 16
+                type: array
               mcpResources:
                 description: The resources. Declare one to give it a visibility of its own.
                 items:
@@ -489,11 +524,18 @@ spec:
               session:
                 description: How consented sessions apply.
                 properties:
+                  consent:
+                    description: >-
+                      With portal, a session is required and is found by the caller's identity. A
+                      call that lacks one gets a link to the portal.
+                    enum:
+                    - portal
+                    type: string
                   headerName:
                     description: The header that names the session, unless auth.sessionIDHeader is set.
                     type: string
                   idleTimeout:
-                    description: Accepted, with no effect.
+                    description: "Accepted, with no effect: no proxy knows whether a session is in use on another."
                     type: string
                   maxLifetime:
                     description: How long a session lasts from its creation at most, such as 24h.
@@ -543,6 +585,11 @@ spec:
                       type: array
                     description:
                       description: What the item is for.
+                      type: string
+                    digest:
+                      description: >-
+                        Pins the tool's definition, as `toolgate discover --pin` writes it. Lists leave
+                        the tool out while its definition differs.
                       type: string
                     labels:
                       additionalProperties:

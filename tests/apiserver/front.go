@@ -28,6 +28,7 @@ type front struct {
 	connections map[net.Conn]struct{}
 	refusing    bool
 	forbidden   string        // Part of a path; empty forbids nothing.
+	stalled     string        // Part of a path; empty stalls nothing.
 	frozen      chan struct{} // Nil unless frozen; closed on thaw.
 }
 
@@ -47,7 +48,7 @@ func startFront(s *server, kubeconfig string) (*front, error) {
 }
 
 func (f *front) obey(command string, args []string, reply answer) error {
-	if len(args) > 1 || len(args) == 1 && command != "forbid" {
+	if len(args) > 1 || len(args) == 1 && command != "forbid" && command != "stall" {
 		return errUsage
 	}
 	f.mu.Lock()
@@ -75,8 +76,10 @@ func (f *front) obey(command string, args []string, reply answer) error {
 			f.forbidden = args[0]
 		}
 		f.cutLocked()
+	case "stall":
+		f.stalled = strings.Join(args, "")
 	case "permit":
-		f.forbidden = ""
+		f.forbidden, f.stalled = "", ""
 	case "stats":
 		reply["watches"], reply["reads"], reply["writes"] = f.watches.Load(), f.reads.Load(), f.writes.Load()
 	default:
@@ -122,6 +125,7 @@ func (f *front) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	f.mu.Lock()
 	forbidden := f.forbidden != "" && strings.Contains(r.URL.Path, f.forbidden)
+	stalled := f.stalled != "" && r.Method != http.MethodGet && strings.Contains(r.URL.Path, f.stalled)
 	f.mu.Unlock()
 
 	switch backend := f.server.running.Load(); {
@@ -130,6 +134,9 @@ func (f *front) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case forbidden:
 		message := fmt.Sprintf(`forbidden: User "test" cannot %s %s`, r.Method, r.URL.Path)
 		fail(w, http.StatusForbidden, metav1.StatusReasonForbidden, message)
+	case stalled:
+		_, _ = io.Copy(io.Discard, r.Body)
+		<-r.Context().Done()
 	case backend == nil:
 		panic(http.ErrAbortHandler)
 	case r.URL.Path == "/api":

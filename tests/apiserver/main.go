@@ -18,7 +18,8 @@
 //	freeze FRONT         silently hold all that watches send; other requests still work
 //	thaw FRONT           deliver what was held, in order (cut first to lose it)
 //	forbid FRONT [TEXT]  cut, and answer 403 where the path contains TEXT (everywhere without it)
-//	permit FRONT         undo forbid
+//	stall FRONT TEXT     neither pass on nor answer the writes whose path contains TEXT
+//	permit FRONT         undo forbid and stall
 //	stats FRONT          add to the answer "watches" (open now), and "reads" and "writes" (so far)
 //	restart              stop the API server and start another on the same etcd; cuts every front
 //	restart-etcd         stop etcd and start it again, while the API server keeps running

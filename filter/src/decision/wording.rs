@@ -29,6 +29,11 @@ impl Judge<'_> {
                     format!("This server needs a consented session. Send its ID in the header {header}."),
                 )
             }
+            _ if self.evaluator.ran_out() => {
+                let cause =
+                    "Its conditions take more steps than their budget, so send fewer or smaller arguments.";
+                Refusal::new(reason, format!("{} {cause}", reason.advice()))
+            }
             _ if self.caller.has_unknowns() && may_follow_from_unknown_claims(reason) => {
                 Refusal::new(reason, format!("{} {}", reason.advice(), self.unknown_claims()))
             }

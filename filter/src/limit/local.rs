@@ -181,8 +181,10 @@ mod tests {
     use super::*;
     use crate::host::Attribute;
 
+    type Versioned = (Vec<u8>, Option<u32>);
+
     #[derive(Default)]
-    struct Memory(RefCell<BTreeMap<String, (Vec<u8>, Option<u32>)>>);
+    struct Memory(RefCell<BTreeMap<String, Versioned>>);
 
     impl Host for Memory {
         fn now(&self) -> Millis {

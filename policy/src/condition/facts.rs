@@ -93,7 +93,12 @@ impl<'a> Facts<'a> {
             Fact::Absent | Fact::Known("null") => Ok(record([], [])),
             Fact::Known(json) => {
                 let mut reader = Reader::new(json);
-                reader.skip_unambiguous().map_err(|_| budget.refuse(Departure::AmbiguousKey))?;
+                budget.spend(json.bytes().filter(|byte| *byte == b'\\').count() / 2)?;
+                let checked =
+                    reader.skip_unambiguous_while(&|key| budget.spend(key.map_or(4, steps_to_check)));
+                checked.map_err(|stop| {
+                    if budget.ran_out() { stop } else { budget.refuse(Departure::AmbiguousKey) }
+                })?;
                 reader.end()?;
                 let arguments = Value::Unread(json).open(budget)?;
                 if matches!(arguments, Value::Map(_)) { Ok(arguments) } else { Err(Stop::Error) }
@@ -137,6 +142,11 @@ impl<'a> Facts<'a> {
         ];
         Ok(record(CALLER_FIELDS, fields))
     }
+}
+
+/// Comparing a key with the others of its object takes folding its case, which is slow outside ASCII.
+fn steps_to_check(key: &str) -> usize {
+    16 + if key.is_ascii() { key.len() / 4 } else { 8 * key.len() }
 }
 
 /// The JSON object, in which each of `names` is present and has an unknown value.

@@ -85,7 +85,7 @@ impl<'a> Value<'a> {
         let mut reader = Reader::new(json);
         let element =
             |reader: &mut Reader<'a>| budget.hold(1).and_then(|()| Ok(Self::Unread(reader.skip()?)));
-        Ok(match reader.peek() {
+        let value = match reader.peek() {
             Some(b'"') => Self::Text(reader.string()?.into()),
             Some(b't') => Self::Bool(true),
             Some(b'f') => Self::Bool(false),
@@ -104,7 +104,11 @@ impl<'a> Value<'a> {
                 .parse()
                 .map(Self::Int)
                 .or_else(|_| budget.finite(json.parse().map_err(|_| Stop::Error)?))?,
-        })
+        };
+        if reader.parts() > 1 {
+            budget.spend(reader.parts() / 2)?;
+        }
+        Ok(value)
     }
 
     /// A map's value for a key, not yet parsed. It is an error if the map has the key in another case,

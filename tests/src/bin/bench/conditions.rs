@@ -59,6 +59,13 @@ fn cases() -> Vec<Case> {
             repeated("size(arguments.a.b)<0"),
             json!({"a": {"b": vec![0; BYTES / 2]}}),
         ),
+        (
+            "200,000 numbers, read again and again",
+            repeated("size(arguments.a.b)<0"),
+            padded(json!({"b": vec![0; 200_000]})),
+        ),
+        ("Two million escapes", repeated("size(arguments.a)<0"), json!({"a": "\n".repeat(BYTES / 2)})),
+        ("A million empty lists", repeated("size(arguments.a)<0"), json!({"a": vec![[0; 0]; BYTES / 3]})),
         ("380,000 keys", repeated("has(arguments.a.z)"), json!({"a": keys("", 11)})),
         (
             "Keys that need Unicode folding",

@@ -3,7 +3,12 @@
 //! serde_json cannot give what the filter needs from one pass: the span of each value, a depth limit on
 //! values that are skipped, and a check for keys that another parser would take for the same.
 
+mod scan;
+
 use std::borrow::Cow;
+
+use scan::Scanner;
+pub use scan::plain_run;
 
 pub const MAX_DEPTH: usize = 128;
 /// The limit on keys that are not ASCII and must be checked for duplicates. Folding their case is far slower.
@@ -30,6 +35,7 @@ pub struct Reader<'a> {
     /// Hashes of the folded keys of the objects that are open.
     keys: Vec<u64>,
     folded_bytes: usize,
+    parts: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -41,7 +47,7 @@ pub struct Mark {
 
 impl<'a> Reader<'a> {
     pub fn new(text: &'a str) -> Self {
-        Self { text, at: 0, depth: 0, keys: Vec::new(), folded_bytes: 0 }
+        Self { text, at: 0, depth: 0, keys: Vec::new(), folded_bytes: 0, parts: 0 }
     }
 
     /// The first byte of the next value.
@@ -55,6 +61,11 @@ impl<'a> Reader<'a> {
 
     pub fn offset(&self) -> usize {
         self.at
+    }
+
+    /// How many values, keys and escapes have been skipped. The time that reading takes grows with them.
+    pub(crate) fn parts(&self) -> usize {
+        self.parts
     }
 
     pub fn mark(&self) -> Mark {
@@ -81,10 +92,21 @@ impl<'a> Reader<'a> {
 
     /// Checks the next value, and fails if any object in it has keys that another parser could confuse.
     pub fn skip_unambiguous(&mut self) -> Result<(), Error> {
+        self.skip_unambiguous_while(&|_| Ok(()))
+    }
+
+    /// The same, but `visit` is called before each value, with its key if it has one, and can stop the reading.
+    pub(crate) fn skip_unambiguous_while<E: From<Error>>(
+        &mut self,
+        visit: &impl Fn(Option<&str>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let inner = |reader: &mut Self, key: Option<&str>| {
+            visit(key).and_then(|()| reader.skip_unambiguous_while(visit))
+        };
         match self.peek() {
-            Some(b'{') => self.unambiguous_object(|reader, _| reader.skip_unambiguous()),
-            Some(b'[') => self.array(Self::skip_unambiguous),
-            _ => self.skip_value(),
+            Some(b'{') => self.unambiguous_object(|reader, key| inner(reader, Some(&key))),
+            Some(b'[') => self.array(|reader| inner(reader, None)),
+            _ => Ok(self.skip_value()?),
         }
     }
 
@@ -188,78 +210,21 @@ impl<'a> Reader<'a> {
     }
 
     fn skip_value(&mut self) -> Result<(), Error> {
-        match self.peek() {
-            Some(b'"') => self.skip_string().map(drop),
-            Some(b'{') => self.sequence(b'{', b'}', |reader| {
-                reader.skip_string()?;
-                reader.expect(b':')?;
-                reader.skip_value()
-            }),
-            Some(b'[') => self.array(Self::skip_value),
-            Some(b't') => self.literal("true"),
-            Some(b'f') => self.literal("false"),
-            Some(b'n') => self.literal("null"),
-            _ => self.skip_number(),
-        }
+        let depth = self.depth;
+        self.scan(|scanner| scanner.value(depth))
     }
 
     /// Returns whether the string has an escape.
     fn skip_string(&mut self) -> Result<bool, Error> {
-        self.expect(b'"')?;
-        let mut escaped = false;
-        loop {
-            self.at += plain_run(self.rest());
-            self.at += match self.rest() {
-                [b'"', ..] => {
-                    self.at += 1;
-                    return Ok(escaped);
-                }
-                [b'\\', b'"' | b'\\' | b'/' | b'b' | b'f' | b'n' | b'r' | b't', ..] => 2,
-                [b'\\', b'u', a, b, c, d, ..]
-                    if [a, b, c, d].iter().all(|digit| digit.is_ascii_hexdigit()) =>
-                {
-                    6
-                }
-                _ => return Err(Error::Syntax(self.at)),
-            };
-            escaped = true;
-        }
+        self.scan(|scanner| scanner.string())
     }
 
-    fn skip_number(&mut self) -> Result<(), Error> {
-        self.take(|byte| byte == b'-');
-        if !self.take(|byte| byte == b'0') {
-            self.digits()?;
-        }
-        if self.take(|byte| byte == b'.') {
-            self.digits()?;
-        }
-        if self.take(|byte| matches!(byte, b'e' | b'E')) {
-            self.take(|byte| matches!(byte, b'+' | b'-'));
-            self.digits()?;
-        }
-        Ok(())
-    }
-
-    fn digits(&mut self) -> Result<(), Error> {
-        let count = self.rest().iter().take_while(|byte| byte.is_ascii_digit()).count();
-        self.at += count;
-        if count == 0 { Err(Error::Syntax(self.at)) } else { Ok(()) }
-    }
-
-    #[inline]
-    fn take(&mut self, wanted: impl FnOnce(u8) -> bool) -> bool {
-        let found = self.byte().is_some_and(wanted);
-        self.at += usize::from(found);
-        found
-    }
-
-    fn literal(&mut self, word: &str) -> Result<(), Error> {
-        if !self.rest().starts_with(word.as_bytes()) {
-            return Err(Error::Syntax(self.at));
-        }
-        self.at += word.len();
-        Ok(())
+    #[inline(always)]
+    fn scan<T>(&mut self, pass: impl FnOnce(&mut Scanner<'_>) -> T) -> T {
+        let mut scanner = Scanner { bytes: self.text.as_bytes(), at: self.at, parts: self.parts };
+        let outcome = pass(&mut scanner);
+        (self.at, self.parts) = (scanner.at, scanner.parts);
+        outcome
     }
 
     #[inline]
@@ -275,45 +240,6 @@ impl<'a> Reader<'a> {
     fn byte(&self) -> Option<u8> {
         self.text.as_bytes().get(self.at).copied()
     }
-
-    #[inline]
-    fn rest(&self) -> &'a [u8] {
-        self.text.as_bytes().get(self.at..).unwrap_or_default()
-    }
-}
-
-/// How many bytes come before the first quote, backslash or control character.
-#[inline]
-pub fn plain_run(bytes: &[u8]) -> usize {
-    let (blocks, tail) = bytes.as_chunks::<16>();
-    for (index, block) in blocks.iter().enumerate() {
-        if let Some(at) = first_special(block) {
-            return index * 16 + at;
-        }
-    }
-    blocks.len() * 16 + tail.iter().take_while(|byte| !is_special(**byte)).count()
-}
-
-#[inline]
-fn is_special(byte: u8) -> bool {
-    byte == b'"' || byte == b'\\' || byte < 0x20
-}
-
-#[cfg(target_feature = "simd128")]
-#[inline]
-fn first_special(block: &[u8; 16]) -> Option<usize> {
-    use core::arch::wasm32::{u8x16_bitmask, u8x16_eq, u8x16_lt, u8x16_splat, u64x2, v128_or};
-    let whole = u128::from_le_bytes(*block);
-    let bytes = u64x2(whole as u64, (whole >> 64) as u64);
-    let delimiters = v128_or(u8x16_eq(bytes, u8x16_splat(b'"')), u8x16_eq(bytes, u8x16_splat(b'\\')));
-    let found = u8x16_bitmask(v128_or(delimiters, u8x16_lt(bytes, u8x16_splat(0x20))));
-    (found != 0).then(|| found.trailing_zeros() as usize)
-}
-
-#[cfg(not(target_feature = "simd128"))]
-#[inline]
-fn first_special(block: &[u8; 16]) -> Option<usize> {
-    block.iter().position(|byte| is_special(*byte))
 }
 
 /// Whether a parser that ignores case could take one key for the other.
@@ -359,7 +285,7 @@ mod tests {
             for at in 0..40 {
                 let mut bytes = [b'a'; 40];
                 bytes[at] = byte;
-                assert_eq!(plain_run(&bytes), if is_special(byte) { at } else { 40 });
+                assert_eq!(plain_run(&bytes), if matches!(byte, b'"' | b'\\' | ..0x20) { at } else { 40 });
             }
         }
     }

@@ -1,0 +1,102 @@
+//! Sharing takes two writes, and leaves alone what git is in charge of.
+
+use serde_json::{Value, json};
+use toolgate_tests::apiserver::documents;
+use toolgate_tests::client;
+use toolgate_tests::manifests::server;
+use toolgate_tests::until;
+
+use crate::site::{Keeps, Site, editable, oauth, outcome, team, text};
+
+const SHARE: &str = "PUT /servers/a/notes/sharing";
+
+fn policy(issuer: &str) -> Vec<Value> {
+    let spec = json!({"auth": oauth(issuer), "owner": "owner", "teamID": "docs", "visibility": "private"});
+    vec![
+        editable(server("a/notes", spec.clone())),
+        server("a/in-git", spec),
+        team("docs", &["owner", "member"], json!({"namespaces": ["a"]})),
+    ]
+}
+
+/// Whether the owner, a member and an outsider can each read, and then whether they can each destroy.
+async fn access(site: &Site) -> Vec<bool> {
+    let mut allowed = Vec::new();
+    for tool in ["read_note", "drop_notes"] {
+        for human in ["owner", "member", "outsider"] {
+            let token = site.agent_of(human).await;
+            allowed.push(
+                client::send(&site.server_url("a/notes"), &[("authorization", &token)], client::call(tool))
+                    .await
+                    .status
+                    == 200,
+            );
+        }
+    }
+    allowed
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_crash_between_the_two_writes_widens_nothing_and_trying_again_completes_the_share() {
+    let mut site = Site::start(Keeps::InACluster, policy).await;
+    site.calls(&site.agent_of("owner").await, "a/notes", "read_note", "403 no_matching_grant").await;
+    let steps = [
+        (json!({"visibility": "team"}), "mcpservers", [true, true, false, false, false, false]),
+        (json!({"visibility": "public"}), "mcpservers", [true, true, true, false, false, false]),
+        (
+            json!({"visibility": "private", "allowedSideEffects": ["read", "destructive"]}),
+            "mcpaccessgrants",
+            [true, false, false, true, false, false],
+        ),
+        (json!({"visibility": "team"}), "mcpservers", [true, true, false, false, false, false]),
+    ];
+    for (request, second_write, expected) in steps {
+        let before = access(&site).await;
+        let writes = async || site.api().command("stats a").await["writes"].as_u64().unwrap();
+        let so_far = writes().await;
+        site.api().command(&format!("stall a {second_write}")).await;
+        let delivered = site.sync.deliver(async || {
+            tokio::select! {
+                reply = site.ask("owner", SHARE, request.clone()) => panic!("{request}: {reply:?}"),
+                () = until("the second write has begun", async || writes().await == so_far + 2) => {}
+            }
+        });
+        delivered.await;
+        site.restart_the_portal().await;
+        site.api().command("permit a").await;
+        let between = access(&site).await;
+        assert!(
+            between.iter().zip(&before).all(|(now, before)| now <= before),
+            "{request}: {before:?} became {between:?}"
+        );
+
+        site.must("owner", SHARE, request.clone()).await;
+        until(&format!("{request} is in force"), async || access(&site).await == expected).await;
+        site.sync.delivered().await;
+    }
+    assert_eq!(site.must("owner", "GET /servers/a/notes/grants", Value::Null).await["total"], 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_server_that_is_not_editable_gets_a_change_to_commit_and_a_stale_edit_is_refused() {
+    let site = Site::start(Keeps::InACluster, policy).await;
+    let refused = site.ask("owner", "PUT /servers/a/in-git/sharing", json!({"visibility": "team"})).await;
+    assert_eq!(outcome(&refused), "409 managed_elsewhere");
+    let change = documents(text(&refused.json()["change"]));
+    assert_eq!([&change[0]["spec"]["visibility"], &change[1]["spec"]["subject"]["teamID"]], ["team", "docs"]);
+    let granted =
+        site.ask("owner", "POST /servers/a/in-git/grants", json!({"subject": {"humanID": "member"}})).await;
+    assert_eq!(outcome(&granted), "409 managed_elsewhere");
+    assert_eq!(site.changes(), Vec::<Value>::new());
+
+    let version = site.must("owner", "GET /servers/a/notes/sharing", Value::Null).await["version"].clone();
+    site.must("owner", SHARE, json!({"visibility": "team", "version": version})).await;
+    assert_eq!(
+        outcome(&site.ask("admin", SHARE, json!({"visibility": "public", "version": version})).await),
+        "409 conflict"
+    );
+    assert_eq!(
+        outcome(&site.ask("owner", SHARE, json!({"visibility": "public", "tools": "read_note"})).await),
+        "400 invalid_request"
+    );
+}
