@@ -112,12 +112,12 @@ impl Teams {
         })
     }
 
-    /// A copy with just the teams that count under these rules.
-    pub fn only_those_of(&self, rules: &Rules) -> Self {
+    /// A copy with just the teams that count under these rules, and that `keep` accepts.
+    pub fn only_those_of(&self, rules: &Rules, keep: impl Fn(&str) -> bool) -> Self {
         let mut copy = Self::default();
         self.by_id
             .iter()
-            .filter(|(id, _)| counts(rules, id))
+            .filter(|(id, _)| counts(rules, id) && keep(id))
             .for_each(|(id, team)| copy.set(id, Some(team.clone())));
         copy
     }

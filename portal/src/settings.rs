@@ -11,6 +11,7 @@ use toolgate_resources::types::Claims;
 use url::{Host, Url};
 
 #[derive(Clone, clap::Args)]
+#[group(id = "sign_in_flags")]
 #[command(next_help_heading = "Portal")]
 pub struct Flags {
     /// The OpenID Connect issuer with which people sign in

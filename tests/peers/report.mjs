@@ -51,8 +51,8 @@ export function finish(seen) {
   process.stdout.write(`${JSON.stringify(seen)}\n`, () => process.exit(0));
 }
 
-/** Binds an HTTP server to a free loopback port, and returns its origin. */
-export async function listenOnLoopback(server) {
-  await once(server.listen(0, "127.0.0.1"), "listening");
-  return `http://127.0.0.1:${server.address().port}`;
+/** Binds an HTTP server to a free port, and returns its origin. Only a test with a network of its own gives `host`. */
+export async function listenOnLoopback(server, host = "127.0.0.1") {
+  await once(server.listen(0, host), "listening");
+  return `http://${host}:${server.address().port}`;
 }

@@ -6,12 +6,12 @@ import { parseArgs } from "node:util";
 import Provider from "oidc-provider";
 import { listenOnLoopback, requireUsage } from "./report.mjs";
 
-const { values: options } = parseArgs({ options: { "redirect-uri": { type: "string" } } });
-requireUsage(options["redirect-uri"], "sign-in-server.mjs --redirect-uri URL");
+const { values: options } = parseArgs({ options: { "redirect-uri": { type: "string" }, host: { type: "string" } } });
+requireUsage(options["redirect-uri"], "sign-in-server.mjs --redirect-uri URL [--host ADDRESS]");
 const { privateKey } = generateKeyPairSync("rsa", { modulusLength: 2048 });
 
 const server = createServer();
-const issuer = await listenOnLoopback(server);
+const issuer = await listenOnLoopback(server, options.host);
 const provider = new Provider(issuer, {
   clients: [{ client_id: "portal", client_secret: "portal-secret", redirect_uris: [options["redirect-uri"]] }],
   jwks: { keys: [{ ...privateKey.export({ format: "jwk" }), kid: "only", alg: "RS256", use: "sig" }] },

@@ -37,7 +37,11 @@ impl Driven {
     /// `allowed`, or the reason for the refusal, or else the whole answer.
     pub async fn call(&mut self, tool: &str) -> String {
         let answer = self.ask(json!(["call", tool, {"message": "hello", "a": 1, "b": 2}])).await;
-        match answer["error"]["reason"].as_str() {
+        let error = &answer["error"];
+        // The SDK's error for a link to open keeps only the message.
+        let asks_for_consent =
+            error["message"].as_str().is_some_and(|text| text.starts_with("consent_required: "));
+        match error["reason"].as_str().or(asks_for_consent.then_some("consent_required")) {
             Some(reason) => reason.to_owned(),
             None if answer["is_error"] == false => "allowed".to_owned(),
             None => answer.to_string(),

@@ -14,6 +14,7 @@ pub mod stack;
 pub mod sync;
 pub mod tokens;
 pub mod upstream;
+pub mod visitor;
 pub mod wire;
 
 use std::path::{Path, PathBuf};

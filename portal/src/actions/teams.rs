@@ -1,5 +1,7 @@
 //! Making, listing, changing and deleting teams.
 
+use std::collections::BTreeMap;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -68,6 +70,12 @@ fn version(team: &TeamSpec) -> String {
 
 fn is_inside(team: &TeamSpec, actor: &Actor) -> bool {
     actor.person.is_admin || role_in(team, actor).is_some()
+}
+
+/// The names that people see, by ID, of the teams whose members the person may see.
+pub fn known_from_inside(actor: &Actor, view: &View<'_>) -> BTreeMap<String, String> {
+    let inside = view.catalog.teams().filter(|(_, team)| is_inside(team, actor));
+    inside.map(|(id, team)| (id.to_owned(), set(&team.display_name).unwrap_or(id).to_owned())).collect()
 }
 
 pub fn may_manage(team: &TeamSpec, actor: &Actor) -> bool {

@@ -22,27 +22,32 @@ fn peak(events: usize, as_list: bool) -> usize {
         observed(caller(json!({}))),
         event(caller(in_team("search", json!({"agent_id": "indexer"})))),
     ];
-    let mut command = command(&format!("replay - -f {NOTES} -o json"));
-    let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-    let mut log = BufWriter::new(child.stdin.take().unwrap());
-    for (number, kind) in kinds.iter().cycle().take(events).enumerate() {
+    let lines = kinds.iter().cycle().take(events).enumerate().map(|(number, kind)| {
         let line = kind.replace("NUMBER", &number.to_string());
         let before = if number == 0 { '[' } else { ',' };
-        let text = if as_list { format!("{before}{}", json!({"log": line})) } else { line };
-        log.write_all(text.as_bytes()).unwrap();
-    }
-    log.write_all(if as_list { b"]" } else { b"" }).unwrap();
+        if as_list { format!("{before}{}", json!({"log": line})) } else { line }
+    });
+    let log = lines.chain(as_list.then(|| "]".to_owned()));
+    let (kibibytes, report, code) = peak_of(&format!("replay - -f {NOTES} -o json"), log);
+    assert_eq!(code, Some(1));
+    assert_eq!([&report["lines"]["events"], &report["counts"]["unlisted"]], [events, events - 6000]);
+    kibibytes
+}
+
+/// Feeds a command, and returns its peak memory in KiB, its JSON and its exit code.
+pub fn peak_of(line: &str, input: impl Iterator<Item = String>) -> (usize, Value, Option<i32>) {
+    let mut child = command(line).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    let mut log = BufWriter::new(child.stdin.take().unwrap());
+    input.for_each(|text| log.write_all(text.as_bytes()).unwrap());
     drop(log);
     // The report is whole before its first byte comes, and too large for the pipe, so the process waits here.
     let (mut output, mut report) = (child.stdout.take().unwrap(), vec![0]);
     output.read_exact(&mut report).unwrap();
     let status = std::fs::read_to_string(format!("/proc/{}/status", child.id())).unwrap();
     output.read_to_end(&mut report).unwrap();
-    assert_eq!(child.wait().unwrap().code(), Some(1));
-
-    let report: Value = serde_json::from_slice(&report).unwrap();
-    assert_eq!([&report["lines"]["events"], &report["counts"]["unlisted"]], [events, events - 6000]);
-    status.split_once("VmHWM:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
+    let kibibytes =
+        status.split_once("VmHWM:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap();
+    (kibibytes, serde_json::from_slice(&report).unwrap(), child.wait().unwrap().code())
 }
 
 fn assert_flat(few: usize, many: usize, as_list: bool) {

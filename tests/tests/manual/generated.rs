@@ -85,7 +85,7 @@ fn a_setting_given_its_documented_default_changes_nothing() {
 
 #[test]
 fn the_command_lines_are_as_their_help_says() {
-    let programs = ["toolgate", "policy-sync"].map(|name| help(name, &[]));
+    let programs = ["toolgate", "policy-sync", "toolgate-portal"].map(|name| help(name, &[]));
     assert_current("docs/reference/command-line.md", &programs.concat());
 }
 

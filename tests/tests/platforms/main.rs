@@ -14,6 +14,7 @@ mod gateways;
 mod mesh;
 mod other_traffic;
 mod pages;
+mod portal;
 mod replay;
 mod saved;
 mod sdk;

@@ -9,10 +9,10 @@ use toolgate_tests::client::{self, Reply, call};
 use toolgate_tests::driven::Driven;
 use toolgate_tests::manifests::{grant, merged, server};
 use toolgate_tests::process::Process;
+use toolgate_tests::visitor::Visitor;
 use toolgate_tests::{program, until};
 
 use crate::site::{Keeps, Site, everything, oauth, text};
-use crate::visitor::Visitor;
 
 fn policy(issuer: &str) -> Vec<Value> {
     let tools = json!([{"name": "echo", "sideEffect": "read"}, {"name": "get-sum", "sideEffect": "write"}]);
@@ -33,7 +33,7 @@ fn toolgate(site: &Site, line: &str) -> Process {
 
 async fn log_in(site: &Site) {
     let mut login = toolgate(site, &format!("login --no-browser --portal {}", site.url));
-    let (link, mut visitor) = (login.url_after("open").await, Visitor::signed_in(site, "user-1").await);
+    let (link, mut visitor) = (login.url_after("open").await, Visitor::signed_in(&site.url, "user-1").await);
     let back = visitor.post("/login", link.split_once('?').unwrap().1).await;
     let code = back.header("location").split_once("code=").unwrap().1;
     let stolen = site.ask_with("", "POST /login", &json!({"code": code, "verifier": "guess"})).await;

@@ -5,9 +5,9 @@ use toolgate_policy::Sha256;
 use toolgate_resources::types::Kind;
 use toolgate_tests::client::{self, call};
 use toolgate_tests::manifests::{grant, merged, object, server};
+use toolgate_tests::visitor::{Visitor, between};
 
 use crate::site::{AGENT, Keeps, Site, oauth, outcome, text};
-use crate::visitor::{Visitor, between};
 
 fn policy(issuer: &str) -> Vec<Value> {
     let with_keys = json!({"auth": merged(oauth(issuer), json!({"sessionKeys": true}))});
@@ -105,7 +105,7 @@ async fn a_session_key_acts_as_its_subject_on_one_server_and_is_kept_only_as_a_h
 #[tokio::test(flavor = "multi_thread")]
 async fn an_api_key_is_its_owner_without_admin_rights_until_it_is_revoked() {
     let site = Site::start(Keeps::InFiles, policy).await;
-    let mut admin = Visitor::signed_in(&site, "admin").await;
+    let mut admin = Visitor::signed_in(&site.url, "admin").await;
     assert_eq!(outcome(&admin.post("/agents/api-keys", "name=script&days=91").await), "400 invalid_request");
     let key = format!(
         "tga_{}",
@@ -113,7 +113,7 @@ async fn an_api_key_is_its_owner_without_admin_rights_until_it_is_revoked() {
     );
     let me = site.ask_with(&key, "GET /me", &Value::Null).await.json();
     assert_eq!([&me["humanID"], &me["admin"]], [&json!("admin"), &json!(false)]);
-    let mut program = Visitor::of(&site);
+    let mut program = Visitor::of(&site.url);
     assert_eq!(program.send(program.request("/api/v1/me").header("x-api-key", &key)).await.json(), me);
     let another = program.form("/agents/api-keys", "name=more&days=1").header("x-api-key", &key);
     assert_eq!(outcome(&program.send(another).await), "401 not_signed_in");

@@ -13,4 +13,3 @@ mod sign_in;
 mod site;
 mod teams;
 mod teams_story;
-mod visitor;

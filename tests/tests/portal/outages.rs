@@ -2,9 +2,9 @@
 
 use serde_json::{Value, json};
 use toolgate_tests::manifests::{grant, server};
+use toolgate_tests::visitor::Visitor;
 
 use crate::site::{Keeps, Site, oauth, outcome, text};
-use crate::visitor::Visitor;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn calls_outlive_the_portal_and_it_reports_no_write_that_it_could_not_make() {
@@ -15,8 +15,10 @@ async fn calls_outlive_the_portal_and_it_reports_no_write_that_it_could_not_make
     let mut site = Site::start(Keeps::InACluster, policy).await;
     let (issued, token) =
         (site.consent("user-1", "notes", json!({})).await.json(), site.agent_of("user-1").await);
-    let (mut visitor, revoke) =
-        (Visitor::signed_in(&site, "user-1").await, format!("DELETE /sessions/a/{}", text(&issued["name"])));
+    let (mut visitor, revoke) = (
+        Visitor::signed_in(&site.url, "user-1").await,
+        format!("DELETE /sessions/a/{}", text(&issued["name"])),
+    );
     site.replicas.clear();
     site.calls(&token, "a/notes", "read_note", "200").await;
     site.restart_the_portal().await;

@@ -6,9 +6,9 @@ use serde_json::{Value, json};
 use toolgate_policy::Sha256;
 use toolgate_tests::client::Reply;
 use toolgate_tests::manifests::{grant, server, session};
+use toolgate_tests::visitor::Visitor;
 
 use crate::site::{Keeps, Site, editable, oauth, team};
-use crate::visitor::Visitor;
 
 const PEOPLE: [&str; 5] = ["", "outsider", "member", "owner", "admin"];
 
@@ -59,7 +59,7 @@ POST   /agents/api-keys                                        | name=x&days=0  
 POST   /agents/api-keys/revoke                                 | id=x                                  | 401 404 404 404 404
 GET    /catalog                                                | q=NAME                                | 303 200 200 200 200
 GET    /servers/{namespace}/{name}                             |                                       | 303 404 403 200 200
-GET    /servers/{namespace}/{name}/why                         | subject=team+NAME&tool=read_note      | 303 404 403 200 200
+GET    /servers/{namespace}/{name}/why                         | subject=team%3DNAME&tool=read_note    | 303 404 403 200 200
 POST   /servers/{namespace}/{name}/sharing                     | visibility=team                       | 401 404 403 303 303
 POST   /servers/{namespace}/{name}/grants                      | human=member                          | 401 404 403 200 200
 POST   /servers/{namespace}/{name}/grants/delete               | grant=NAME                            | 401 404 403 303 303
@@ -161,9 +161,9 @@ async fn each_person_gets_the_status_in_the_table_and_an_outsider_learns_nothing
         names.flat_map(|name| objects_named(&name, issuer)).collect()
     })
     .await;
-    let mut visitors = BTreeMap::from([("", Visitor::of(&site))]);
+    let mut visitors = BTreeMap::from([("", Visitor::of(&site.url))]);
     for human in &PEOPLE[1..] {
-        visitors.insert(*human, Visitor::signed_in(&site, human).await);
+        visitors.insert(*human, Visitor::signed_in(&site.url, human).await);
     }
     let as_person = |human: &'static str| (human, visitors[human].clone());
     for list in ["teams", "servers", "tools", "prompts", "resources", "sessions"] {

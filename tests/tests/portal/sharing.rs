@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use toolgate_tests::apiserver::documents;
 use toolgate_tests::client;
-use toolgate_tests::manifests::server;
+use toolgate_tests::manifests::{grant, server};
 use toolgate_tests::until;
 
 use crate::site::{Keeps, Site, editable, oauth, outcome, team, text};
@@ -55,13 +55,15 @@ async fn a_crash_between_the_two_writes_widens_nothing_and_trying_again_complete
         let writes = async || site.api().command("stats a").await["writes"].as_u64().unwrap();
         let so_far = writes().await;
         site.api().command(&format!("stall a {second_write}")).await;
-        let delivered = site.sync.deliver(async || {
-            tokio::select! {
-                reply = site.ask("owner", SHARE, request.clone()) => panic!("{request}: {reply:?}"),
-                () = until("the second write has begun", async || writes().await == so_far + 2) => {}
-            }
-        });
-        delivered.await;
+        tokio::select! {
+            reply = site.ask("owner", SHARE, request.clone()) => panic!("{request}: {reply:?}"),
+            () = until("the second write has begun", async || writes().await == so_far + 2) => {}
+        }
+        // Once a later change of each kind has reached the filters, so has the first write.
+        let later = format!("after-{so_far}");
+        for object in [server("a/in-git", json!({"owner": later})), grant("a/in-git", &later, json!({}))] {
+            site.sync.deliver(async || _ = site.api().apply(&object).await).await;
+        }
         site.restart_the_portal().await;
         site.api().command("permit a").await;
         let between = access(&site).await;

@@ -3,9 +3,9 @@
 use serde_json::{Value, json};
 use toolgate_tests::manifests::{grant, server};
 use toolgate_tests::tokens::Signer;
+use toolgate_tests::visitor::Visitor;
 
 use crate::site::{Keeps, SERVERS, SESSIONS, Site, oauth, outcome};
-use crate::visitor::Visitor;
 
 async fn site() -> Site {
     let access = grant("a/notes", "user-1", json!({"subject": {"humanID": "user-1"}}));
@@ -41,7 +41,7 @@ async fn only_the_issuers_token_for_the_portal_alone_is_taken() {
         let reply = site.ask_with(&token, "GET /me", &Value::Null).await;
         assert!(outcome(&reply) == expected && reply.body.contains(cause), "{expected} {cause}: {reply:?}");
     }
-    let mut visitor = Visitor::signed_in(&site, "user-1").await;
+    let mut visitor = Visitor::signed_in(&site.url, "user-1").await;
     assert_eq!(outcome(&visitor.get("/api/v1/me").await), "401 not_signed_in", "the API takes no cookie");
     let claimed = visitor.request("/api/v1/me").header("x-mcp-human-id", "admin");
     assert_eq!(outcome(&visitor.send(claimed).await), "401 not_signed_in");
@@ -58,7 +58,7 @@ async fn only_the_issuers_token_for_the_portal_alone_is_taken() {
 async fn another_site_can_neither_post_a_form_nor_frame_a_page_nor_be_redirected_to() {
     let site = site().await;
     let (mut visitor, stranger) =
-        (Visitor::signed_in(&site, "user-1").await, Visitor::signed_in(&site, "user-2").await);
+        (Visitor::signed_in(&site.url, "user-1").await, Visitor::signed_in(&site.url, "user-2").await);
     let approval =
         |token: &str| visitor.form("/consent", &format!("server=a/notes&agent=x&form_token={token}"));
     let forged = [
@@ -98,7 +98,7 @@ async fn another_site_can_neither_post_a_form_nor_frame_a_page_nor_be_redirected
 #[tokio::test(flavor = "multi_thread")]
 async fn a_code_works_once_and_only_in_the_browser_that_asked_for_it() {
     let site = site().await;
-    let (mut first, mut second) = (Visitor::of(&site), Visitor::of(&site));
+    let (mut first, mut second) = (Visitor::of(&site.url), Visitor::of(&site.url));
     let (callback, _) = (first.until_the_callback("user-1").await, second.until_the_callback("user-2").await);
     let elsewhere = second.get(&callback).await;
     assert!(

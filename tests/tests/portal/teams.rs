@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 use toolgate_tests::manifests::{grant, merged, server};
 use toolgate_tests::tokens::{Signer, jwks};
+use toolgate_tests::visitor::Visitor;
 
 use crate::site::{Keeps, SERVERS, Site, oauth, outcome, team, text};
 
@@ -110,4 +111,20 @@ async fn members_count_only_on_the_teams_issuer_and_a_change_sends_only_that_tea
     let sent = (site.sync.metric("sent_bytes_total").await - before) / toolgate_tests::envoy::VMS;
     assert!(sent < 2000, "{sent} bytes for each worker");
     site.calls(&token, "a/s7", "read_note", "403 no_matching_grant").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_grant_to_a_private_team_shows_its_maker_nothing_of_that_team() {
+    let access = |name: &str| grant("a/notes", name, json!({"subject": {"teamID": name}}));
+    let secret = team("hidden", &["user-9"], json!({"displayName": "Merger"}));
+    let policy = |_: &str| vec![server("a/notes", json!({"owner": "owner"})), access("hidden"), secret];
+    let site = Site::start(Keeps::InFiles, policy).await;
+    for (human, may_know) in [("owner", false), ("admin", true)] {
+        let page = Visitor::signed_in(&site.url, human).await.get("/servers/a/notes").await.body;
+        assert_eq!(
+            ["team=hidden", "user-9", "Merger"].map(|word| page.contains(word)),
+            [true, may_know, may_know],
+            "{page}"
+        );
+    }
 }

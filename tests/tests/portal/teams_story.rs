@@ -3,10 +3,10 @@
 use serde_json::{Value, json};
 use toolgate_tests::driven::Driven;
 use toolgate_tests::manifests::server;
+use toolgate_tests::visitor::between;
 
 use crate::browser::Browser;
 use crate::site::{Keeps, Site, editable, everything, oauth, text};
-use crate::visitor::between;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_server_is_shared_with_a_new_team_and_published_and_a_member_is_removed() {

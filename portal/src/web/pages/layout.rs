@@ -18,8 +18,8 @@ const SECTIONS: [(&str, &str); 3] = [("Catalog", "/catalog"), ("My agents", "/ag
 /// `section` is the entry of the navigation that the page belongs to, if any.
 pub fn page(visit: Option<&Visit>, section: &str, title: &str, content: Markup) -> Response {
     let notice = visit.and_then(|visit| match visit.done.as_deref()? {
-        "saved" => Some("Saved. The change is in force."),
-        "revoked" => Some("Revoked. It no longer works."),
+        "saved" => Some("Saved."),
+        "revoked" => Some("Revoked."),
         "deleted" => Some("Deleted."),
         "joined" => Some("You have joined the team."),
         "asked" => Some("The team's owners will see your request."),

@@ -13,7 +13,7 @@ use super::server_forms;
 use super::visit::Visit;
 use crate::actions::paging::Paging;
 use crate::actions::servers::{self, Named};
-use crate::actions::{grants, sessions};
+use crate::actions::{grants, sessions, teams};
 use crate::context::Actor;
 use crate::failure::{Failure, Outcome};
 
@@ -46,7 +46,9 @@ fn matrix(
 ) -> Outcome<Matrix> {
     let (rules, teams, now) = actor.read(|view| {
         let rules = servers::managed(actor, server, view)?.0.rules();
-        Ok((rules.clone(), view.policy.teams().only_those_of(rules), view.now))
+        // A grant can name any team, and must not show its maker who is in another's.
+        let known = teams::known_from_inside(actor, view);
+        Ok((rules.clone(), view.policy.teams().only_those_of(rules, |id| known.contains_key(id)), view.now))
     })?;
     let tools = tools(rules.tools.keys().collect());
     Ok(tokio::task::block_in_place(|| Matrix::of(server.clone(), rules, &teams, tools, now)))
@@ -78,6 +80,7 @@ fn who_can(visit: &Visit, asked: &Asked) -> Outcome<Markup> {
         by_column.page(tools, String::clone).items
     })?;
     let (here, rows) = (format!("/servers/{server}"), by_row.page(&matrix.subjects, |row| row));
+    let names = visit.actor.read(|view| Ok(teams::known_from_inside(&visit.actor, view)))?;
     let [first_row, first_column] = [asked.rows, asked.columns].map(|offset| offset.to_string());
     Ok(html! {
         section.card {
@@ -90,7 +93,11 @@ fn who_can(visit: &Visit, asked: &Asked) -> Outcome<Markup> {
                         tbody {
                             @for row in &rows.items {
                                 tr {
-                                    th scope="row" { (id(&row.subject)) }
+                                    th scope="row" {
+                                        (id(&row.subject))
+                                        @let team = row.subject.split(' ').find_map(|part| names.get(part.strip_prefix("team=")?));
+                                        @if let Some(name) = team { div.muted { (id(name)) } }
+                                    }
                                     @for (tool, entry) in &row.tools {
                                         @let word = match entry.access {
                                             Access::Yes => "yes",
@@ -122,10 +129,11 @@ async fn lists(visit: &Visit, asked: &Asked) -> Outcome<Markup> {
     .await?;
     let query = sessions::Query { server: Some(server.to_string()), live: true, paging: of_sessions.clone() };
     let (live, here) = (sessions::list(visit.actor.clone(), query).await?, format!("/servers/{server}"));
+    let names = visit.actor.read(|view| Ok(teams::known_from_inside(&visit.actor, view)))?;
     Ok(html! {
         section.card {
             h2 { "Grants" }
-            (server_forms::grant_list(visit, &server, &grants.items))
+            (server_forms::grant_list(visit, &server, &grants.items, &names))
             (pager("grants", &of_grants, &grants, |offset| link(&here, &[("grants", offset)])))
             (server_forms::new_grant(visit, &server))
         }

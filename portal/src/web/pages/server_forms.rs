@@ -1,5 +1,7 @@
 //! The forms of a server's page, and what they do.
 
+use std::collections::BTreeMap;
+
 use axum::response::Response;
 use maud::{Markup, html};
 use schemars::JsonSchema;
@@ -129,13 +131,20 @@ pub async fn share(visit: Visit, request: sharing::Request) -> Outcome<Response>
     sharing::set_sharing(visit.actor, request).await.map(|_| back(&server, "saved"))
 }
 
-pub fn grant_list(visit: &Visit, server: &ServerId, all: &[grants::Listed]) -> Markup {
+/// `names` has the names of teams, by ID.
+pub fn grant_list(
+    visit: &Visit,
+    server: &ServerId,
+    all: &[grants::Listed],
+    names: &BTreeMap<String, String>,
+) -> Markup {
     html! {
         @if all.is_empty() { p.empty { "The server has no grants." } }
         ul.rows {
             @for grant in all {
                 @let subject = &grant.subject;
-                @let ids = [("person", &subject.human_id), ("agent", &subject.agent_id), ("team", &subject.team_id)];
+                @let team = subject.team_id.as_ref().map(|team| names.get(team).unwrap_or(team).clone());
+                @let ids = [("person", &subject.human_id), ("agent", &subject.agent_id), ("team", &team)];
                 @let ids: Vec<_> = ids.into_iter().filter_map(|(kind, id)| Some(format!("{kind} {}", set(id)?))).collect();
                 li {
                     div {

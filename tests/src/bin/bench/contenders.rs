@@ -84,3 +84,10 @@ pub fn ext_authz(mut config: Config, service: SocketAddr) -> Config {
     });
     with(config, "ext_authz", "ExtAuthz", settings)
 }
+
+/// The shipped set-up with `floor.wat` in place of the filter. It allows everything.
+pub fn floor(mut config: Config, with_lists: bool) -> Config {
+    let lines = include_str!("floor.wat").lines().filter(|line| with_lists || !line.ends_with(";; lists"));
+    config.module = wat::parse_str(Vec::from_iter(lines).join("\n")).unwrap().leak();
+    config
+}

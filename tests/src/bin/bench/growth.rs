@@ -2,15 +2,14 @@
 
 use std::time::Duration;
 
-use serde_json::{Value, json};
+use serde_json::json;
 use toolgate_tests::client::request;
 use toolgate_tests::envoy::Envoy;
-use toolgate_tests::manifests::grant;
 use toolgate_tests::until;
 
 use crate::load::Load;
-use crate::policy::{SCALE, SMALL, Size, Source, call_body, server_id, user};
-use crate::rig::{RESULT, Rig};
+use crate::policy::{SCALE, SMALL, Size, Source, call_body, half_readable};
+use crate::rig::Rig;
 use crate::samples::{Samples, table};
 
 pub async fn run(rig: &Rig, rounds: usize) {
@@ -32,15 +31,8 @@ pub async fn run(rig: &Rig, rounds: usize) {
     }
 
     for tools in [50, 500, 5000] {
-        let effect = |n: usize| if n.is_multiple_of(2) { "read" } else { "write" };
-        let mut server = SMALL.server(0, &json!({}));
-        server["spec"]["tools"] =
-            (0..tools).map(|n| json!({"name": format!("tool_{n}"), "sideEffect": effect(n)})).collect();
-        let reader = grant(&server_id(0), "reader", json!({"subject": {"humanID": user(0)}}));
-        let source = Source::start([server, reader, SMALL.session(0, false)].into_iter()).await;
-        let schema = json!({"type": "object", "properties": {"folder": {"type": "string"}, "limit": {"type": "integer"}}, "required": ["folder"]});
-        let listed: Value = (0..tools).map(|n| json!({"name": format!("tool_{n}"), "description": "Does one thing to a note. ".repeat(8), "inputSchema": schema})).collect();
-        rig.answer_with(&json!({"jsonrpc": "2.0", "id": 1, "result": {"tools": listed}}).to_string());
+        let source = Source::start(half_readable(tools).into_iter()).await;
+        rig.list(tools);
         let envoy = rig.start_toolgate(&source).await;
         let time = cpu(&envoy, SMALL.call(0, &request("tools/list", json!({})).to_string(), None));
         println!(
@@ -49,7 +41,6 @@ pub async fn run(rig: &Rig, rounds: usize) {
             largest_vm(&envoy).await
         );
     }
-    rig.answer_with(RESULT);
 
     for tenths in [1, 10, 100] {
         let size = Size {

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use tokio::task::JoinSet;
 use toolgate_resources::object::{Key, Object, Origin};
 use toolgate_resources::types::Kind;
-use toolgate_tests::manifests::{grant, server, session};
+use toolgate_tests::manifests::{grant, object, server, session};
 use toolgate_tests::wire;
 
 /// Requests go to this many of the servers, so that Envoy's route table is the same at every size.
@@ -102,6 +102,30 @@ impl Size {
     }
 }
 
+/// A server with this many tools, of which the first user may see every other one.
+pub fn half_readable(tools: usize) -> Vec<Value> {
+    let tool = |n: usize| json!({"name": format!("tool_{n}"), "sideEffect": if n.is_multiple_of(2) { "read" } else { "write" }});
+    let mut server = SMALL.server(0, &json!({}));
+    server["spec"]["tools"] = (0..tools).map(tool).collect();
+    vec![
+        server,
+        grant(&server_id(0), "reader", json!({"subject": {"humanID": user(0)}})),
+        SMALL.session(0, false),
+    ]
+}
+
+/// Teams of twenty. The first is the servers' own, and has the users who call.
+pub fn teams(count: usize) -> impl Iterator<Item = Value> {
+    (0..count).map(|n| {
+        let members = Value::from_iter((0..20).map(|at| json!({"humanID": user(10 * n + at)})));
+        object(
+            Kind::Team,
+            &if n == 0 { "team".to_owned() } else { format!("team-{n}") },
+            json!({"members": members}),
+        )
+    })
+}
+
 fn subject(n: usize) -> Value {
     json!({"humanID": user(n), "agentID": "agent"})
 }
@@ -143,7 +167,7 @@ impl Source {
         let read = |mut manifest: Value| {
             let kind = Kind::ALL.into_iter().find(|kind| manifest["kind"] == kind.name()).unwrap();
             let [namespace, name] =
-                ["namespace", "name"].map(|field| manifest["metadata"][field].as_str().unwrap());
+                ["namespace", "name"].map(|field| manifest["metadata"][field].as_str().unwrap_or_default());
             let object = Object::read(
                 Key::new(kind, namespace, name),
                 Some(policy_sync::now()),

@@ -1,41 +1,55 @@
 //! The cost of a request, for toolgate and its peers, interleaved round by round.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use serde_json::json;
 use toolgate_tests::envoy::{Config, Envoy};
 use toolgate_tests::tokens::{Signer, jwks};
 use toolgate_tests::wire::{self, Server};
 
-use crate::chart;
-use crate::contenders::{self, AUDIENCE, ISSUER};
 use crate::growth::largest_vm;
 use crate::load::{self, Load};
-use crate::policy::{ONE_SERVER, SCALE, SMALL, Size, Source, call_body, server_id, user};
+use crate::policy::{SMALL, Source, call_body, server_id};
 use crate::rig::{self, Rig, calls_forbidden_tool};
 use crate::samples::{Samples, table};
+use crate::variants::*;
+use crate::{chart, contenders};
 
 const SECOND: Duration = Duration::from_secs(1);
 const TURNS: u32 = 20;
 const CONNECTIONS: usize = 16;
 const RATE: u32 = 1000;
-const SMALL_CALL: &str = "0.3 KiB";
-const LARGE_CALL: &str = "64 KiB";
 
-const BARE: &str = "bare Envoy";
-const TOOLGATE: &str = "toolgate";
-const NATIVE: &str = "mcp + rbac";
-const EXT_AUTHZ: &str = "ext_authz";
-const OAUTH: &str = "toolgate, OAuth";
-const JWT: &str = "jwt_authn + mcp + rbac";
-const LEAN: &str = "toolgate, leanest settings";
-const SPREAD: &str = "toolgate at scale";
-const PACKED: &str = "toolgate at scale, one server";
-const OTHER: &str = "toolgate, other module";
-const BOUND: &str = "toolgate, bound MCP session";
-const UNBOUND: &str = "toolgate, unbound MCP session";
+/// Each kind of request, with the contenders that are timed on it.
+const CASES: [(&str, &[&str]); 4] = [
+    (
+        SMALL_CALL,
+        &[
+            BARE,
+            TOOLGATE,
+            NATIVE,
+            FLOOR,
+            EXT_AUTHZ,
+            LEAN,
+            OAUTH,
+            JWT,
+            KEY,
+            LIMITED,
+            TEAMS,
+            BOUND,
+            UNBOUND,
+            SPREAD,
+            PACKED,
+            FEW_BY_SUBJECT,
+            MANY_BY_SUBJECT,
+            OTHER,
+        ],
+    ),
+    (LARGE_CALL, &[BARE, TOOLGATE, NATIVE, FLOOR, EXT_AUTHZ]),
+    (UNGOVERNED, &[BARE, TOOLGATE, FLOOR]),
+    (LIST, &[BARE, LISTING, LISTING_FLOOR]),
+];
 
 struct Entry {
     name: &'static str,
@@ -58,15 +72,14 @@ pub async fn run(
 ) {
     let signer = Signer::new("RS256", "k1");
     let keys = jwks(&[&signer]);
-    let claims = |n| json!({"iss": ISSUER, "aud": AUDIENCE, "exp": 4_000_000_000_u64, "sub": user(n), "azp": "agent", "team_id": "team", "scope": "openid notes"});
-    let token = |n| signer.sign(&claims(n));
+    rig.list(LISTED_TOOLS);
     let (allow, deny) = (wire::reply(200, ""), wire::reply(403, ""));
     let authz = Server::start("127.0.0.1:0".parse().unwrap(), move |request| {
         if calls_forbidden_tool(&request.body) { deny.clone() } else { allow.clone() }
     });
 
     let mut contenders = BTreeMap::new();
-    let names = [BARE, TOOLGATE, NATIVE, EXT_AUTHZ, LEAN, OAUTH, JWT, SPREAD, PACKED, OTHER, BOUND, UNBOUND];
+    let names = BTreeSet::from_iter(CASES.iter().flat_map(|(_, names)| names.iter().copied()));
     for name in
         names.into_iter().filter(|name| only.is_none_or(|only| only.split(';').any(|wanted| wanted == *name)))
     {
@@ -76,30 +89,25 @@ pub async fn run(
             NATIVE => Contender::Peer(contenders::mcp_and_rbac(bare)),
             JWT => Contender::Peer(contenders::mcp_and_rbac(contenders::jwt_authn(bare, &keys))),
             EXT_AUTHZ => Contender::Peer(contenders::ext_authz(bare, authz.address)),
+            FLOOR | LISTING_FLOOR => {
+                Contender::Peer(contenders::floor(rig.config(&[]), name == LISTING_FLOOR))
+            }
             OTHER => match other_module {
                 Some(module) => {
-                    Contender::OtherModule(Source::start(SMALL.objects(&json!({}))).await, module)
+                    Contender::OtherModule(Source::start(objects(name, &signer).into_iter()).await, module)
                 }
                 None => continue,
             },
-            OAUTH => {
-                let auth = json!({"mode": "oauth", "issuerURL": ISSUER, "audience": AUDIENCE, "jwks": keys});
-                Contender::Toolgate(Source::start(SMALL.objects(&auth)).await)
-            }
-            _ => Contender::Toolgate(Source::start(size_of(name).objects(&json!({}))).await),
+            _ => Contender::Toolgate(Source::start(objects(name, &signer).into_iter()).await),
         };
         contenders.insert(name, contender);
     }
 
-    let cases = names
-        .map(|name| (name, SMALL_CALL, 300))
-        .into_iter()
-        .chain(names[..4].iter().map(|name| (*name, LARGE_CALL, 64 << 10)));
-    let entry = |(name, call, bytes): (&'static str, _, _)| {
-        let token = [OAUTH, JWT].contains(&name).then_some(&token as &dyn Fn(usize) -> String);
+    let cases = CASES.into_iter().flat_map(|(call, names)| names.iter().map(move |name| (*name, call)));
+    let entry = |(name, call)| {
         let (allowed, forbidden) = (
-            size_of(name).calls(&call_body("read_note", bytes), token),
-            size_of(name).call(0, &call_body("drop_notes", bytes), token),
+            requests(name, call, "read_note", &signer),
+            requests(name, call, "drop_notes", &signer).remove(0),
         );
         let [cpu, per_second, p50, p99] = Default::default();
         Entry { name, call, allowed, forbidden, cpu, per_second, p50, p99 }
@@ -156,15 +164,6 @@ impl Contender {
     }
 }
 
-fn size_of(name: &str) -> Size {
-    match name {
-        LEAN => Size { servers: 1, ..SMALL },
-        SPREAD => SCALE,
-        PACKED => ONE_SERVER,
-        _ => SMALL,
-    }
-}
-
 /// One round. The turns are short, so that a machine whose speed drifts treats all alike.
 fn measure(rig: &Rig, entries: &mut [Entry], envoys: &BTreeMap<&str, Envoy>) {
     let mut loads: Vec<_> =
@@ -172,12 +171,17 @@ fn measure(rig: &Rig, entries: &mut [Entry], envoys: &BTreeMap<&str, Envoy>) {
     (0..TURNS).for_each(|_| loads.iter_mut().for_each(|load| _ = load.saturate(SECOND / TURNS)));
     let totals: Vec<_> = loads.into_iter().map(|load| (load.cpu_micros(), load.per_second())).collect();
     for (entry, (cpu, per_second)) in entries.iter_mut().zip(totals) {
-        let latencies = load::at_rate(&envoys[entry.name], &entry.allowed, RATE, SECOND);
+        let latencies = load::at_rate(
+            &envoys[entry.name],
+            &entry.allowed,
+            if entry.call == LIST { RATE / 10 } else { RATE },
+            SECOND / 2,
+        );
         entry.cpu.0.push(cpu);
         entry.per_second.0.push(per_second);
         entry.p50.0.push(latencies.median());
         entry.p99.0.push(latencies.quantile(0.99));
-        if entry.name != BARE {
+        if ![BARE, FLOOR, LISTING_FLOOR].contains(&entry.name) {
             rig.require_refusal(entry.name, &envoys[entry.name], &entry.forbidden);
         }
     }
@@ -210,16 +214,37 @@ fn report(entries: &[Entry], chart_file: Option<&str>) {
         (SMALL_CALL, PACKED, TOOLGATE),
         (SMALL_CALL, OTHER, TOOLGATE),
         (SMALL_CALL, BOUND, UNBOUND),
+        (SMALL_CALL, KEY, OAUTH),
+        (SMALL_CALL, MANY_BY_SUBJECT, FEW_BY_SUBJECT),
+        (SMALL_CALL, TEAMS, TOOLGATE),
+        (SMALL_CALL, LIMITED, TOOLGATE),
+        (UNGOVERNED, TOOLGATE, BARE),
+        (LIST, LISTING, BARE),
+        (SMALL_CALL, FLOOR, NATIVE),
+        (SMALL_CALL, FLOOR, JWT),
+        (LARGE_CALL, FLOOR, NATIVE),
+        (UNGOVERNED, FLOOR, BARE),
+        (LIST, LISTING_FLOOR, BARE),
     ] {
         if let Some((our_cpu, their_cpu)) = cpu(call, ours).zip(cpu(call, theirs)) {
             println!("| {call} | {ours} | {theirs} | {} |", our_cpu.over(their_cpu).show(3));
+        }
+    }
+    let growth = |name| Some(cpu(LARGE_CALL, name)?.minus(cpu(SMALL_CALL, name)?));
+    let added = |name| Some(growth(name)?.minus(&growth(BARE)?));
+    for ours in [TOOLGATE, FLOOR] {
+        if let Some((our_cpu, their_cpu)) = added(ours).zip(added(NATIVE)) {
+            println!(
+                "| What 64 KiB add, beyond bare Envoy | {ours} | {NATIVE} | {} |",
+                our_cpu.over(&their_cpu).show(3)
+            );
         }
     }
     if let Some(file) = chart_file {
         let bars = |call| {
             entries
                 .iter()
-                .filter(|entry| entry.call == call)
+                .filter(|entry| entry.call == call && CASES[1].1.contains(&entry.name))
                 .map(|entry| (entry.name, entry.cpu.median()))
                 .collect()
         };

@@ -17,19 +17,21 @@ pub struct Rig {
     envoy_core: usize,
     all_cores: CpuSet,
     upstream: Server,
-    /// What the upstream answers.
+    /// What the upstream answers to a request for a list, which is shorter than any call here.
     reply: Arc<RwLock<Arc<[u8]>>>,
     /// Calls of the forbidden tool that reached the upstream.
     leaks: Arc<AtomicUsize>,
 }
 
-pub const RESULT: &str = r#"{"jsonrpc":"2.0","id":1,"result":{"content":[{"type":"text","text":"done"}]}}"#;
+const RESULT: &str = r#"{"jsonrpc":"2.0","id":1,"result":{"content":[{"type":"text","text":"done"}]}}"#;
 
 /// Whether a body calls the tool that no policy here allows.
 pub fn calls_forbidden_tool(body: &[u8]) -> bool {
     body[..body.len().min(100)].windows(10).any(|word| word == b"drop_notes")
 }
 
+/// An ungoverned cluster, named as Istio would.
+const WEBSITE: &str = "outbound|80||website.web.svc.cluster.local";
 const SESSION_HEADER: &str = "mcp-session-id";
 const SESSION: &str = "00000000-1111-4222-8333-444444444444";
 /// A header that makes the upstream begin a session.
@@ -57,7 +59,7 @@ impl Rig {
         sched_setaffinity(None, &rest).unwrap();
 
         let (reply, leaks) = (Arc::new(RwLock::new(wire::reply(200, RESULT))), Arc::new(AtomicUsize::new(0)));
-        let (answer, counter) = (reply.clone(), leaks.clone());
+        let (answer, counter, result) = (reply.clone(), leaks.clone(), wire::reply(200, RESULT));
         let named = String::from_utf8_lossy(&wire::reply(200, RESULT)).replacen(
             "\r\n",
             &format!("\r\n{SESSION_HEADER}: {SESSION}\r\n"),
@@ -68,13 +70,27 @@ impl Rig {
             counter.fetch_add(calls_forbidden_tool(&request.body).into(), Ordering::Relaxed);
             // The SDKs' servers name the session in every reply.
             let has_a_session = request.head.contains(SESSION) || request.head.contains(BEGIN);
-            if has_a_session { named.clone() } else { answer.read().unwrap().clone() }
+            match has_a_session {
+                true => named.clone(),
+                false if request.body.len() < 100 => answer.read().unwrap().clone(),
+                false => result.clone(),
+            }
         });
         Self { envoy_core: cores[0], all_cores, upstream, reply, leaks }
     }
 
-    pub fn answer_with(&self, body: &str) {
-        *self.reply.write().unwrap() = wire::reply(200, body);
+    /// Has the upstream offer this many tools.
+    pub fn list(&self, tools: usize) {
+        let schema = json!({"type": "object", "properties": {"folder": {"type": "string"}, "limit": {"type": "integer"}}, "required": ["folder"]});
+        let tool = |n| {
+            format!(
+                r#"{{"name":"tool_{n}","description":"{}","inputSchema":{schema}}}"#,
+                "Does one thing to a note. ".repeat(8)
+            )
+        };
+        let tools = Vec::from_iter((0..tools).map(tool)).join(",");
+        *self.reply.write().unwrap() =
+            wire::reply(200, &format!(r#"{{"jsonrpc":"2.0","id":1,"result":{{"tools":[{tools}]}}}}"#));
     }
 
     /// Lets this thread, and the processes that it starts, use every core.
@@ -88,6 +104,9 @@ impl Rig {
         config.workers = 1;
         config.cluster("upstream", self.upstream.address);
         (0..ROUTED).map(server_id).for_each(|id| _ = config.route(&format!("/{id}"), "upstream", Some(&id)));
+        config.cluster(WEBSITE, self.upstream.address);
+        config.route("/website", WEBSITE, None);
+        config.set("namespaces", json!(["team-*"]));
         config.filters().retain(|filter| filter["name"] != "envoy.filters.http.cors");
         config.manager()["route_config"]["virtual_hosts"][0]["typed_per_filter_config"] = json!({});
         let log = config.manager()["access_log"][0].as_object_mut().unwrap();

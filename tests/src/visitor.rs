@@ -3,10 +3,9 @@
 use std::collections::BTreeMap;
 
 use reqwest::RequestBuilder;
-use toolgate_tests::client::{self, Reply};
 use url::Url;
 
-use crate::site::Site;
+use crate::client::{self, Reply};
 
 #[derive(Clone)]
 pub struct Visitor {
@@ -17,13 +16,13 @@ pub struct Visitor {
 }
 
 impl Visitor {
-    pub fn of(site: &Site) -> Self {
+    pub fn of(origin: &str) -> Self {
         let http = client::builder().redirect(reqwest::redirect::Policy::none()).build().unwrap();
-        Self { origin: site.url.clone(), http, cookies: BTreeMap::new(), form_token: String::new() }
+        Self { origin: origin.to_owned(), http, cookies: BTreeMap::new(), form_token: String::new() }
     }
 
-    pub async fn signed_in(site: &Site, human: &str) -> Self {
-        let mut visitor = Self::of(site);
+    pub async fn signed_in(origin: &str, human: &str) -> Self {
+        let mut visitor = Self::of(origin);
         let callback = visitor.until_the_callback(human).await;
         assert_eq!(visitor.get(&callback).await.status, 303);
         let page = visitor.get("/teams").await.body;
