@@ -58,12 +58,12 @@ async fn a_key_from_session_create_is_shown_once_and_stored_as_a_hash() {
     let (api, mut objects) = (ApiServer::start().await, vec![notes(), grant("a/notes", "user", json!({}))]);
     api.apply_all(&objects).await;
     let line = format!(
-        "session create --kubeconfig {} -s a/notes --human {USER} --team docs --name s --key",
+        "session create --kubeconfig {} -s a/notes --human {USER} --team docs --key",
         api.kubeconfig("admin")
     );
     let printed = run(&line).exits(0).stdout;
     let key = printed.split_whitespace().find(|word| word.starts_with("tgk_")).unwrap();
-    let stored = api.get(&object(Kind::Session, "a/s", json!({}))).await;
+    let stored = api.read(&Kind::Session.path(Some("a"))).await.unwrap()["items"][0].take();
     assert!(stored.to_string().contains(&Sha256::of(key).hex()) && !stored.to_string().contains(key));
     objects.push(object(Kind::Session, "a/s", stored["spec"].clone()));
     let stack = Stack::start_with(&objects, &[], |config| _ = config.set("trustedPeers", Value::Null)).await;

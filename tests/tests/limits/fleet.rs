@@ -125,6 +125,7 @@ async fn a_service_that_is_slow_or_down_refuses_limited_calls_unless_the_filter_
     };
     works().await;
     service.process.signal(Signal::STOP);
+    until("the signal has arrived", async || outcome(&closed, "a/notes").await != "200").await;
     fails("the service is slow").await;
     service.process.signal(Signal::CONT);
     works().await;

@@ -86,7 +86,9 @@ impl Load {
 fn later_programs(folder: &Path) -> PathBuf {
     let later = folder.join("later-programs");
     std::fs::create_dir(&later).unwrap();
-    std::fs::copy(program("toolgate"), later.join("toolgate")).unwrap();
+    for name in ["toolgate", "toolgate-portal"] {
+        std::fs::copy(program(name), later.join(name)).unwrap();
+    }
     let mut bytes = std::fs::read(program("policy-sync")).unwrap();
     let at = memchr::memmem::find(&bytes, CURRENT_TEXT.as_bytes()).unwrap();
     bytes[at..][..LATER_TEXT.len()].copy_from_slice(LATER_TEXT.as_bytes());
@@ -170,23 +172,21 @@ async fn change_module(mesh: &Mesh, chart: &str, heading: &str, text: &str) {
 }
 
 async fn restart_the_controller(mesh: &Mesh) {
-    let (deployment, connected) = match mesh.platform {
-        Platform::Istio => (
-            "-n istio-system deployment/istiod",
-            "curl -fs 127.0.0.1:15014/debug/connections | grep mcp-istio",
-        ),
-        Platform::EnvoyGateway => (
-            "-n envoy-gateway-system deployment/envoy-gateway",
-            "curl -fs 127.0.0.1:19001/metrics | grep '^xds_snapshot_update_total'",
-        ),
+    let deployment = match mesh.platform {
+        Platform::Istio => "-n istio-system deployment/istiod",
+        Platform::EnvoyGateway => "-n envoy-gateway-system deployment/envoy-gateway",
     };
     mesh.cluster
         .run(&format!("kubectl rollout restart {deployment}; kubectl rollout status {deployment}"))
         .await;
     let (namespace, name) = deployment[3..].split_once(" deployment/").unwrap();
     let controller = mesh.cluster.pod(namespace, name).await;
-    until("the proxy uses the new controller", async || {
-        mesh.cluster.run_in(&controller, connected).await.is_ok()
+    until("the proxy uses the new controller", async || match mesh.platform {
+        Platform::Istio => {
+            let connected = "curl -fs 127.0.0.1:15014/debug/connections | grep mcp-istio";
+            mesh.cluster.run_in(&controller, connected).await.is_ok()
+        }
+        Platform::EnvoyGateway => controller.log().lines().any(|line| line.contains("open delta watch") && line.contains(".Listener ")),
     })
     .await;
 }
