@@ -14,7 +14,7 @@ metadata:
   name: toolgate-envoy
 rules:
   - apiGroups: [mcpruntime.org]
-    resources: [mcpservers, mcpaccessgrants, mcpagentsessions]
+    resources: [mcpservers, mcpaccessgrants, mcpagentsessions, mcpteams]
     verbs: [get, list, watch]
   - apiGroups: [platform.enterprise.stacklok.com]
     resources: [clusterplatformroles, clusterplatformrolebindings, platformrolebindings]

@@ -51,7 +51,8 @@ fn filled(schema: &Value, choice: usize) -> Value {
 async fn every_field_and_enum_value_of_the_original_schemas_is_accepted_and_kept() {
     let Some(folder) = folder("the fields of MCP Runtime's and ToolHive's schemas") else { return };
     let api = ApiServer::start().await;
-    for kind in Kind::ALL {
+    // MCPTeam is toolgate's own.
+    for kind in Kind::ALL.into_iter().filter(|kind| *kind != Kind::Team) {
         let schema = if kind.group() == "mcpruntime.org" {
             runtime_crd(&folder, kind)["spec"]["versions"][0]["schema"]["openAPIV3Schema"].take()
         } else {

@@ -103,9 +103,9 @@ async fn each_new_feature_closes_only_its_own_server_on_the_released_filter() {
 async fn the_released_objects_and_audit_logs_open_unchanged() {
     let read = |path: &str| documents(&std::fs::read_to_string(released(path)).unwrap());
     let api = ApiServer::bare().await;
-    let crds =
-        Kind::ALL.map(|kind| read(&format!("chart/crds/{}", toolgate_resources::crds::file_name(kind))));
-    api.install(&crds.concat()).await;
+    let kinds = Kind::ALL.into_iter().filter(|kind| *kind != Kind::Team);
+    let crds = kinds.flat_map(|kind| read(&format!("chart/crds/{}", toolgate_resources::crds::file_name(kind))));
+    api.install(&Vec::from_iter(crds)).await;
     let examples = ["payments/policy", "two-teams/cluster", "two-teams/finance", "two-teams/support"];
     let mut objects: Vec<_> =
         examples.iter().flat_map(|name| read(&format!("examples/{name}.yaml"))).collect();
