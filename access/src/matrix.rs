@@ -122,7 +122,9 @@ fn members<'a>(rules: &'a Rules, teams: &'a Teams) -> impl Iterator<Item = Strin
         let mut names: Vec<_> = members.keys().take(MOST).map(ToString::to_string).collect();
         names.extend((members.len() > MOST).then(|| format!("and {} more", members.len() - MOST)));
         let names = if names.is_empty() { "nobody".to_owned() } else { names.join(", ") };
-        Some(format!("MCPTeam/{id} lists {names}"))
+        let issuer =
+            teams.get(id)?.issuer.as_ref().map(|issuer| format!(", who count only on tokens from {issuer}"));
+        Some(format!("MCPTeam/{id} lists {names}{}", issuer.unwrap_or_default()))
     })
 }
 

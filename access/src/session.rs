@@ -28,6 +28,8 @@ pub struct Wanted {
     /// Whether a live session of the same subject will do.
     pub may_reuse: bool,
     pub with_key: bool,
+    /// Names no team, so that the session fits whichever team the caller's client sends.
+    pub for_any_team: bool,
 }
 
 pub struct Draft {
@@ -84,8 +86,9 @@ pub fn draft(
     notes.extend((trust < wanted.trust).then(|| format!("trust is capped at {trust} by {by}")));
     notes.extend((ttl < asked).then(|| "the lifetime is capped by the server's maxLifetime".to_owned()));
 
+    let named_team = own_team(caller).filter(|_| !wanted.for_any_team);
     let [human, agent, team] =
-        [caller.human.as_deref(), caller.agent.as_deref(), own_team(caller)].map(Option::unwrap_or_default);
+        [caller.human.as_deref(), caller.agent.as_deref(), named_team].map(Option::unwrap_or_default);
     let end = |session: &Session| session.end(rules.session_lifetime).unwrap_or(Millis::MAX);
     let will_do = |session: &&Session| {
         wanted.may_reuse
@@ -114,7 +117,7 @@ pub fn draft(
     let any_team = (team.is_empty() && rules.team.is_some()).then_some(true);
     let spec = json!({
         "serverRef": {"name": id.name()},
-        "subject": {"humanID": caller.human, "agentID": caller.agent, "teamID": own_team(caller), "authenticated": any_team},
+        "subject": {"humanID": caller.human, "agentID": caller.agent, "teamID": named_team, "authenticated": any_team},
         "consentedTrust": trust,
         "expiresAt": time(new_end),
         "keyHash": key.as_ref().map(Sha256::of),

@@ -66,10 +66,10 @@ spec:
         request.kind.kind != 'MCPServer' ||
         [object.spec, oldObject.spec].all(spec, spec.all(field,
         field in ['visibility', 'teamID', 'tools'] || object.spec[?field] == oldObject.spec[?field])) &&
-        oldObject.spec.?teamID.orValue('') in ['', object.spec.?teamID.orValue('')] &&
+        (object.spec.?teamID == oldObject.spec.?teamID || oldObject.spec.?teamID.orValue('').matches('^(team-[0-9a-f]{16})?$')) &&
         [[object, oldObject].map(server, server.spec.?tools.orValue([]).map(tool,
         ['name', 'sideEffect', 'requiredTrust', 'owner', 'digest', 'scopes', 'riskLevel'].map(field, tool[?field])))]
         .all(both, both[0] == both[1])
-      message: "toolgate: of a server, the portal may change only visibility, and give it a team if it has none."
+      message: "toolgate: of a server, the portal may change only visibility, and its team unless that is one from git."
 {{- end }}
 {{- end }}

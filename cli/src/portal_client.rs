@@ -104,9 +104,10 @@ impl Portal {
     pub fn new(url: Option<Url>) -> anyhow::Result<Self> {
         let url = match url {
             Some(url) => url,
-            None => {
-                load::<Logins>(&Logins::path()?)?.latest.context("name the portal with --portal")?.parse()?
-            }
+            None => load::<Logins>(&Logins::path()?)?
+                .latest
+                .context("first sign in, with toolgate login --portal URL")?
+                .parse()?,
         };
         require_https(&url)?;
         Ok(Self {

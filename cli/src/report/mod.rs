@@ -37,7 +37,7 @@ pub struct Report {
     /// Count from this time on: a date, a time such as 2030-01-31T17:00:00Z, or an age such as 7d
     #[arg(long, value_name = "TIME", value_parser = time)]
     since: Option<Millis>,
-    /// Count up to this time, in the same forms
+    /// Count what came before this time, in the same forms. A date stands for its start in UTC
     #[arg(long, value_name = "TIME", value_parser = time)]
     until: Option<Millis>,
     /// Count only this server's calls (repeatable)
@@ -81,6 +81,11 @@ impl Report {
         } else {
             None
         };
+        for (policy, server) in
+            policy.iter().flat_map(|policy| self.server.iter().map(move |server| (policy, server)))
+        {
+            policy.find(Some(server))?;
+        }
         let only = policy.as_ref().map_or(&self.source.cluster.namespace, |policy| &policy.namespace);
         let is_wanted = |namespace: &str, name: &str| {
             only.as_ref().is_none_or(|only| only == namespace)
@@ -95,6 +100,15 @@ impl Report {
             Ok(())
         })?;
         let usage = tally.finish(lines);
+        // The other formats say these things themselves.
+        if matches!(self.output, Format::Csv) {
+            let damaged = (usage.lines.damaged > 0)
+                .then(|| format!("{} skipped", output::counted(usage.lines.damaged, "damaged event")));
+            let cut = usage
+                .is_cut
+                .then(|| "a list is full, and its further groups are counted as (others)".to_owned());
+            damaged.into_iter().chain(cut).for_each(|warning| output::remark(&format!("warning: {warning}")));
+        }
         output::print(&match self.output {
             Format::Table => tables::text(&usage),
             Format::Json => output::json(&usage)?,

@@ -81,7 +81,13 @@ impl Create {
                 self.key.then(|| format!("the key acts as a member of {team}, since no --team is given")),
             );
         }
-        let wanted = Wanted { trust: self.trust, ttl: self.ttl, may_reuse: !self.new, with_key: self.key };
+        let wanted = Wanted {
+            trust: self.trust,
+            ttl: self.ttl,
+            may_reuse: !self.new,
+            with_key: self.key,
+            for_any_team: false,
+        };
         let name = format!("session-{}{}", random::name()?, random::name()?);
         let Some(mut draft) = session::draft(&id, &server, &caller, wanted, name, now)? else {
             notes.extend(self.key.then(|| "a key has no groups or roles".to_owned()));

@@ -52,6 +52,8 @@ type Labels = (Option<ServerId>, bool, Reason);
 
 thread_local! {
     static COUNTERS: RefCell<HashMap<Labels, u32>> = RefCell::default();
+    /// What each counter has gained since the last tick. Telling Envoy at once would cost each request a call.
+    static UNREPORTED: RefCell<HashMap<u32, i64>> = RefCell::default();
     static RATE_LIMIT_FAILURES: Option<u32> = hostcalls::define_metric(MetricType::Counter, "toolgate.rate_limit_service_failures").ok();
     static GAUGES: [Option<u32>; 2] = ["toolgate.policy_age_seconds", "toolgate.vm_memory_bytes"].map(|name| hostcalls::define_metric(MetricType::Gauge, name).ok());
 }
@@ -140,6 +142,12 @@ pub fn log(level: LogLevel, message: &str) {
     _ = hostcalls::log(level, &format!("toolgate: {message}"));
 }
 
+pub fn report_counts() {
+    for (counter, count) in UNREPORTED.take() {
+        _ = hostcalls::increment_metric(counter, count);
+    }
+}
+
 /// Every VM writes the same gauges, so they show one worker's values.
 pub fn record_state(age: Option<Millis>) {
     let memory = core::arch::wasm32::memory_size::<0>() as u64 * 65_536;
@@ -218,6 +226,6 @@ impl Host for Envoy {
             counters.extend(has_room.then_some((key, counter)));
             Some(counter)
         });
-        _ = counter.map(|counter| hostcalls::increment_metric(counter, 1));
+        UNREPORTED.with_borrow_mut(|counts| counter.map(|counter| *counts.entry(counter).or_default() += 1));
     }
 }

@@ -83,6 +83,7 @@ impl RootContext for Root {
     }
 
     fn on_tick(&mut self) {
+        envoy::report_counts();
         let Some(worker) = &self.worker else { return };
         let now = Envoy.now();
         let latest = self

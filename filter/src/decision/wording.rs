@@ -29,6 +29,10 @@ impl Judge<'_> {
                     format!("This server needs a consented session. Send its ID in the header {header}."),
                 )
             }
+            Reason::TrustTooLow if self.caller.by_key && decision.admin_trust >= decision.required_trust => Refusal::new(
+                reason,
+                "The key's session consents to too little trust. Get a key with more, or raise the adapter's --trust.",
+            ),
             _ if self.evaluator.ran_out() => {
                 let cause =
                     "Its conditions take more steps than their budget, so send fewer or smaller arguments.";

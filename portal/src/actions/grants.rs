@@ -10,6 +10,7 @@ use toolgate_resources::types::{Kind, Time, Verdict};
 
 use super::paging::{Page, Paging};
 use super::servers::{self, Named};
+use super::teams;
 use crate::context::{Actor, until_no_conflict};
 use crate::failure::{Failure, Outcome};
 use crate::objects::{is_editable, is_made_here};
@@ -154,6 +155,18 @@ pub async fn create(actor: Actor, new: New) -> Outcome<Created> {
     };
     let (object, notes) = actor.read(|view| {
         let (server, _, standing) = servers::managed(&actor, &id, view)?;
+        if wanted.expires.is_some_and(|end| end <= view.now) {
+            return Err(Failure::invalid("expiresAt is in the past."));
+        }
+        let known = teams::known_from_inside(&actor, view);
+        let meant = wanted
+            .team
+            .as_ref()
+            .filter(|team| !known.contains_key(*team))
+            .and_then(|team| known.iter().find(|(_, name)| *name == team));
+        if let Some((id, _)) = meant.filter(|(id, _)| teams::is_generated(id)) {
+            return Err(Failure::invalid(format!("That is a team's name. Give its ID, which is {id}.")));
+        }
         if wanted.human.is_none() && wanted.team.is_none() && wanted.authenticated && !standing.may_publish {
             return Err(servers::may_not_publish());
         }

@@ -9,6 +9,7 @@ pub mod grants;
 pub mod invitations;
 pub mod members;
 pub mod paging;
+pub mod revocation;
 pub mod servers;
 pub mod sessions;
 pub mod sharing;

@@ -1,4 +1,4 @@
-//! Sessions that people give and revoke themselves.
+//! Sessions that people give themselves.
 
 use std::collections::BTreeMap;
 
@@ -13,7 +13,7 @@ use toolgate_resources::object::Key;
 use toolgate_resources::types::Kind;
 
 use super::paging::{Page, Paging};
-use super::servers::{self, Named, Rights, evaluator};
+use super::servers::{self, evaluator};
 use crate::context::{Actor, until_no_conflict};
 use crate::failure::{Failure, Outcome};
 use crate::mirror::View;
@@ -107,14 +107,19 @@ pub fn permitted<'a>(
 }
 
 pub async fn create(actor: Actor, request: Request) -> Outcome<Issued> {
-    if request.agent_id.is_empty() {
-        return Err(Failure::invalid("agentID must not be empty."));
+    if !is_id(&request.agent_id) {
+        return Err(Failure::invalid(
+            "agentID has from 1 to 256 visible characters, and no space at an end.",
+        ));
     }
-    issue(actor, request).await
+    if request.server_name.contains('/') {
+        return Err(Failure::invalid("serverName is the name alone. Give the rest as namespace."));
+    }
+    issue(actor, request, false).await
 }
 
 /// An empty `agent_id` makes a session for all the person's agents.
-pub async fn issue(actor: Actor, request: Request) -> Outcome<Issued> {
+pub async fn issue(actor: Actor, request: Request, for_any_team: bool) -> Outcome<Issued> {
     let given = |text: &Option<String>| text.clone().filter(|text| !text.is_empty());
     let trust = given(&request.requested_trust).map(|text| text.parse()).transpose();
     let ttl = given(&request.requested_ttl).map(|text| duration::parse(&text)).transpose();
@@ -127,6 +132,7 @@ pub async fn issue(actor: Actor, request: Request) -> Outcome<Issued> {
             .map(|ttl| ttl.min(MAX_TTL)),
         may_reuse: request.renews.is_none(),
         with_key: request.key,
+        for_any_team,
     };
     loop {
         let (mut issued, draft) = actor.read(|view| plan(&actor, &request, wanted, view))?;
@@ -260,7 +266,7 @@ fn series_of(name: &str) -> Option<&str> {
     name.get(..PREFIX.len() + 17).filter(|series| series.starts_with(PREFIX) && series.ends_with('-'))
 }
 
-fn with_its_series<'a>(server: &'a Server, name: &'a str) -> impl Iterator<Item = &'a Session> {
+pub fn with_its_series<'a>(server: &'a Server, name: &'a str) -> impl Iterator<Item = &'a Session> {
     let human = server.sessions.get(name).map(|session| session.subject().human);
     let is_in =
         move |other: &str| other == name || series_of(name).is_some_and(|series| other.starts_with(series));
@@ -394,50 +400,5 @@ pub async fn list(actor: Actor, query: Query) -> Outcome<Page<Listed>> {
                 expires_at: session.end(server.rules().session_lifetime).map(duration::time),
             }
         }))
-    })
-}
-
-/// Revokes a session, and the live ones of its series.
-pub async fn revoke(actor: Actor, session: Named) -> Outcome<()> {
-    let names = actor.read(|view| {
-        let id = view
-            .catalog
-            .get(&Key::new(Kind::Session, &session.namespace, &session.name))
-            .and_then(|object| object.server.as_ref());
-        let server =
-            id.and_then(|id| view.server(id).map(|(server, _)| (id, server))).filter(|(id, server)| {
-                let standing = Rights::of(&actor, view).on(id, server, view);
-                let human = server.sessions.get(&session.name).map(|session| session.subject().human);
-                standing.may_manage || human.is_some() && human == standing.human.as_deref()
-            });
-        let (_, server) = server.ok_or_else(|| Failure::not_found("session"))?;
-        let is_wanted = |one: &&Session| {
-            one.name() == session.name || one.is_live(server.rules().session_lifetime, view.now)
-        };
-        Ok(with_its_series(server, &session.name)
-            .filter(is_wanted)
-            .map(|one| one.name().to_owned())
-            .collect::<Vec<_>>())
-    })?;
-    for key in names.iter().map(|name| Key::new(Kind::Session, &session.namespace, name)) {
-        until_no_conflict(|| mark_revoked(&actor, &key)).await?;
-    }
-    Ok(())
-}
-
-async fn mark_revoked(actor: &Actor, key: &Key) -> Outcome<()> {
-    let change = || {
-        yaml::text(&[yaml::object(Kind::Session, &key.namespace, &key.name, json!({"revoked": true})).into()])
-    };
-    let stored = actor.get(key).await?.ok_or_else(|| Failure::not_found("session"))?;
-    let mut revoked = stored.clone();
-    yaml::set(&mut revoked, &["spec", "revoked"], true);
-    let written = actor.write("session.revoke", key, Some(&stored), Some(revoked)).await;
-    written.map_err(|failure| {
-        if failure.reason == "managed_elsewhere" {
-            Failure::managed_elsewhere(Some(change()))
-        } else {
-            failure
-        }
     })
 }

@@ -15,6 +15,7 @@ use toolgate_resources::types::{GrantSpec, Kind, ServerSpec, Verdict, set};
 
 use super::grants::PREFIX;
 use super::servers::{self, Named, Standing, may_not_publish, role_in};
+use super::teams;
 use crate::context::{Actor, until_no_conflict};
 use crate::failure::{Failure, Outcome};
 use crate::mirror::View;
@@ -188,6 +189,11 @@ fn plan(actor: &Actor, request: &Request, view: &View<'_>) -> Outcome<Plan> {
     })
 }
 
+/// A team with a generated ID exists only as its object, so a server is free of it once that is deleted.
+pub fn lacks_a_team(team: Option<&str>, view: &View<'_>) -> bool {
+    team.is_none_or(|team| teams::is_generated(team) && view.catalog.team(team).is_none())
+}
+
 /// A subject that names no team takes the server's. So giving a server a team must not change what its other
 /// grants mean, and must not take it away from a team that administers its namespace.
 fn may_get_a_team(
@@ -199,7 +205,7 @@ fn may_get_a_team(
     view: &View<'_>,
 ) -> Outcome<()> {
     let unmet = |message| Err(Failure::new(409, "cannot_share", message));
-    if rules.team.is_some() || !standing.may_manage {
+    if !lacks_a_team(rules.team.as_deref(), view) || !standing.may_manage {
         return unmet("Only a server with no team can be given one here, and only by its owner.");
     }
     let spec = view.catalog.team(team).filter(|spec| actor.person.is_admin || role_in(spec, actor).is_some());

@@ -64,6 +64,11 @@ pub struct OpenInvitation {
     pub expires_at: String,
 }
 
+pub fn is_generated(id: &str) -> bool {
+    id.strip_prefix("team-")
+        .is_some_and(|rest| rest.len() == 16 && rest.bytes().all(|byte| byte.is_ascii_hexdigit()))
+}
+
 fn version(team: &TeamSpec) -> String {
     format!("{:016x}", digest(&(&team.display_name, &team.description, team.visibility, &team.namespaces)))
 }

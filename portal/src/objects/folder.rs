@@ -90,14 +90,15 @@ impl Folder {
             after.iter_mut().for_each(|new| {
                 yaml::set(new, &["metadata", "creationTimestamp"], duration::time(policy_sync::now()))
             });
-            return Ok(replace(&self.own_path(target), &document(after))?);
+            return Ok(replace(&self.own_path(target), &document(after, ""))?);
         };
         if !path.starts_with(&self.state) && !is_editable(&object)
             || path.extension().is_some_and(|ending| ending == "json")
         {
             return Err(Error::ReadOnly);
         }
-        text.replace_range(span, &document(after));
+        let new = document(after, text.get(span.clone()).unwrap_or_default());
+        text.replace_range(span, &new);
         Ok(if text.is_empty() { std::fs::remove_file(path) } else { replace(&path.canonicalize()?, &text) }?)
     }
 }
@@ -115,8 +116,14 @@ fn documents(text: &str) -> Vec<Range<usize>> {
     starts.iter().zip(starts.iter().skip(1).chain([&text.len()])).map(|(start, end)| *start..*end).collect()
 }
 
-fn document(object: Option<Value>) -> String {
-    yaml::text(Vec::from_iter(object.map(yaml::Document::from)).as_slice())
+/// The object is written anew, so the lines of `old` that have a comment are kept above it.
+fn document(object: Option<Value>, old: &str) -> String {
+    let mut comments = Vec::new();
+    for line in old.lines().map(str::trim).filter(|line| line.starts_with('#') || line.contains(" #")) {
+        let comment = line.strip_prefix('#').unwrap_or(line).trim_start().to_owned();
+        comments.extend((!comments.contains(&comment)).then_some(comment));
+    }
+    yaml::text(Vec::from_iter(object.map(|object| yaml::Document { comments, object })).as_slice())
 }
 
 /// Replaces a file in one step, so that a reader never sees half of it.

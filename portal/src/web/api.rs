@@ -14,7 +14,7 @@ use toolgate_policy::ItemKind;
 
 use super::input::{self, Input, Nothing};
 use super::{credentials, reply};
-use crate::actions::{api_keys, catalog, grants, invitations, members, sessions, sharing, teams};
+use crate::actions::{api_keys, catalog, grants, invitations, members, revocation, sessions, sharing, teams};
 use crate::context::{Actor, Portal};
 use crate::failure::Outcome;
 
@@ -60,7 +60,7 @@ pub fn routes() -> Vec<Route> {
             "List your sessions, or those of a server that you manage",
             sessions::list,
         ),
-        route(delete, "/sessions/{namespace}/{name}", 204, "Revoke a session", sessions::revoke),
+        route(delete, "/sessions/{namespace}/{name}", 204, "Revoke a session", revocation::revoke),
         route(get, "/api-keys", 200, "List your API keys", api_keys::list),
         route(delete, "/api-keys/{id}", 204, "Revoke an API key", api_keys::revoke),
         route(get, "/teams", 200, "List your teams and the public ones", teams::list),
@@ -177,9 +177,11 @@ where
             let mut input = Input::new(&schema);
             input.add_pairs(head.uri.query().unwrap_or_default().as_bytes(), &[]);
             input.add_json(&body)?;
-            if path != ADAPTER_SESSIONS {
-                input.refuse_unknown_fields()?;
-            }
+            if path == ADAPTER_SESSIONS {
+                input.refuse_shortened_fields()
+            } else {
+                input.refuse_unknown_fields()
+            }?;
             input.add_path(&parameters);
             input.read()
         });

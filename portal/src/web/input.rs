@@ -105,6 +105,17 @@ impl<'a> Input<'a> {
         }
     }
 
+    /// Lets unknown fields pass, unless one is a part of a known one's name, as `ttl` is of `requestedTTL`.
+    pub fn refuse_shortened_fields(&self) -> Outcome<()> {
+        let known = || self.properties.into_iter().flat_map(Map::keys);
+        let slip = self.fields.keys().filter(|name| known().all(|one| one != *name)).find_map(|name| {
+            Some((name, known().find(|one| one.to_lowercase().contains(&name.to_lowercase()))?))
+        });
+        slip.map_or(Ok(()), |(name, meant)| {
+            Err(Failure::invalid(format!("There is no field `{}`; did you mean `{meant}`?", plain(name))))
+        })
+    }
+
     pub fn take_text(&mut self, name: &str) -> Option<String> {
         self.fields.remove(name)?.as_str().map(str::to_owned)
     }

@@ -42,6 +42,9 @@ fn it_counts_calls_refusals_use_across_teams_and_what_nobody_used() {
     assert_eq!(groups("--by team --since 2030-02-01"), ["sales 1 0"]);
     assert_eq!(groups("--by server --until 2030-02-01 -s notes"), ["a/notes 4 1"]);
     assert_eq!([groups("--by tool").len(), groups("--by caller").len()], [3, 2]);
+    run(&format!("report {log} -f {policy} -s nots")).fails_with("nots");
+    let damaged = feed("report - -o csv", event(json!({})) + &event(json!({"enforced": "yes"}))).exits(0);
+    assert!(damaged.stderr.contains("1 damaged event skipped"), "{damaged}");
     run(&format!("report {log} --since 1d --until 2d")).fails_with("--since must be before --until");
 }
 

@@ -104,7 +104,8 @@ async fn the_released_objects_and_audit_logs_open_unchanged() {
     let read = |path: &str| documents(&std::fs::read_to_string(released(path)).unwrap());
     let api = ApiServer::bare().await;
     let kinds = Kind::ALL.into_iter().filter(|kind| *kind != Kind::Team);
-    let crds = kinds.flat_map(|kind| read(&format!("chart/crds/{}", toolgate_resources::crds::file_name(kind))));
+    let crds =
+        kinds.flat_map(|kind| read(&format!("chart/crds/{}", toolgate_resources::crds::file_name(kind))));
     api.install(&Vec::from_iter(crds)).await;
     let examples = ["payments/policy", "two-teams/cluster", "two-teams/finance", "two-teams/support"];
     let mut objects: Vec<_> =

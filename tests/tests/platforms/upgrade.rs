@@ -186,7 +186,10 @@ async fn restart_the_controller(mesh: &Mesh) {
             let connected = "curl -fs 127.0.0.1:15014/debug/connections | grep mcp-istio";
             mesh.cluster.run_in(&controller, connected).await.is_ok()
         }
-        Platform::EnvoyGateway => controller.log().lines().any(|line| line.contains("open delta watch") && line.contains(".Listener ")),
+        Platform::EnvoyGateway => controller
+            .log()
+            .lines()
+            .any(|line| line.contains("open delta watch") && line.contains(".Listener ")),
     })
     .await;
 }

@@ -119,7 +119,7 @@ async fn under_up_a_client_that_retries_at_once_neither_loops_nor_hangs() {
     let mut browser = Browser::start();
     browser.open("me", &link).await.says(&["Who are you?"]);
     browser
-        .press("me", "Sign in", json!({"Your ID": "user-1@example.test"}))
+        .press("me", "Sign in", json!({"Your ID": "user-1@example.test", "Your team": "finance"}))
         .await
         .says(&["Add or change data", "delete_invoice"]);
     browser

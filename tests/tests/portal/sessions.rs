@@ -5,6 +5,7 @@ use toolgate_resources::types::Kind;
 use toolgate_tests::manifests::{grant, merged, object, server, session};
 use toolgate_tests::tokens::{Signer, jwks};
 use toolgate_tests::until;
+use toolgate_tests::visitor::Visitor;
 
 use crate::site::{Keeps, Site, oauth, outcome, text};
 
@@ -120,4 +121,24 @@ async fn only_ended_sessions_that_the_portal_made_are_deleted() {
         async |session| site.api().read(&toolgate_tests::apiserver::path_of(session)).await.is_ok();
     until("the ended session is deleted", async || !is_there(&short).await).await;
     assert!(is_there(&long).await && is_there(&by_hand).await);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_revoke_button_ends_every_session_of_the_agent_and_tells_of_one_for_any_agent() {
+    let site = Site::start(Keeps::InFiles, policy).await;
+    let (mut visitor, token) = (Visitor::signed_in(&site.url, "user-1").await, site.agent_of("user-1").await);
+    for (blanket, notice, outcome) in [(false, "revoked", "403 consent_required"), (true, "covered", "200")] {
+        site.consent("user-1", "notes", json!({})).await;
+        let higher = site.consent("user-1", "notes", json!({"requestedTrust": "medium"})).await.json();
+        if blanket {
+            assert_eq!(visitor.post("/consent", "server=a/notes").await.status, 200);
+        }
+        site.calls(&token, "a/notes", "read_note", "200").await;
+        let revoked = visitor.post("/agents/revoke", &format!("session=a/{}", text(&higher["name"]))).await;
+        assert_eq!(revoked.header("location"), format!("/agents?done={notice}"));
+        site.calls(&token, "a/notes", "read_note", outcome).await;
+    }
+    for slip in [json!({"ttl": "5m"}), json!({"serverName": "a/notes"}), json!({"agentID": " x"})] {
+        assert_eq!(site.consent("user-1", "notes", slip).await.status, 400);
+    }
 }

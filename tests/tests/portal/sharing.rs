@@ -102,3 +102,30 @@ async fn a_server_that_is_not_editable_gets_a_change_to_commit_and_a_stale_edit_
         "400 invalid_request"
     );
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_server_in_a_file_keeps_its_comments_and_outlives_its_team() {
+    let spec = |issuer: &str| json!({"auth": oauth(issuer), "owner": "owner", "visibility": "private"});
+    let site = Site::start(Keeps::InFiles, |issuer| vec![editable(server("a/notes", spec(issuer)))]).await;
+    let file = site.folder.path().join("policy.yaml");
+    toolgate_tests::replace_file(
+        &file,
+        std::fs::read_to_string(&file).unwrap() + "# Reviewed by security.\n",
+    );
+    for _ in 0..2 {
+        let team = site.must("owner", "POST /teams", json!({"name": "Docs"})).await;
+        site.must("owner", SHARE, json!({"visibility": "team", "team": team["id"]})).await;
+        site.calls(&site.agent_of("owner").await, "a/notes", "read_note", "200").await;
+        for grant in [
+            json!({"subject": {"teamID": "Docs"}}),
+            json!({"subject": {}, "expiresAt": "2020-01-01T00:00:00Z"}),
+        ] {
+            assert_eq!(
+                outcome(&site.ask("owner", "POST /servers/a/notes/grants", grant).await),
+                "400 invalid_request"
+            );
+        }
+        site.must("owner", &format!("DELETE /teams/{}", text(&team["id"])), Value::Null).await;
+    }
+    assert_eq!(std::fs::read_to_string(&file).unwrap().matches("# Reviewed by security.\n").count(), 1);
+}

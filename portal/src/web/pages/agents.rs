@@ -9,7 +9,7 @@ use super::layout::{self, code, form, hidden, id, link, page, pager, until};
 use super::visit::Visit;
 use crate::actions::paging::Paging;
 use crate::actions::servers::Named;
-use crate::actions::{api_keys, sessions};
+use crate::actions::{api_keys, revocation, sessions};
 use crate::failure::Outcome;
 use crate::web::reply::redirect;
 
@@ -24,7 +24,7 @@ pub async fn show(visit: Visit, paging: Paging) -> Outcome<Response> {
         h1 { "My agents" }
         section.card {
             h2 { "Sessions" }
-            p.muted { "Each lets one agent act as you on one server. Revoking it stops the agent at once." }
+            p.muted { "Each lets one agent act as you on one server. Revoke ends all of that agent's sessions on that server." }
             @if live.total == 0 { p.empty { "No agent has your consent at present." } }
             (layout::sessions(&visit, "/agents/revoke", &live.items, false))
             (pager("sessions", &paging, &live, |offset| link("/agents", &[("offset", offset)])))
@@ -62,14 +62,16 @@ pub struct WhichSession {
 }
 
 impl WhichSession {
-    pub fn named(&self) -> Named {
+    /// Returns the word for the notice on the next page.
+    pub async fn revoke(&self, visit: Visit) -> Outcome<&'static str> {
         let (namespace, name) = self.session.split_once('/').unwrap_or_default();
-        Named { namespace: namespace.to_owned(), name: name.to_owned() }
+        let session = Named { namespace: namespace.to_owned(), name: name.to_owned() };
+        Ok(if revocation::revoke_agent(visit.actor, session).await? { "covered" } else { "revoked" })
     }
 }
 
 pub async fn revoke(visit: Visit, which: WhichSession) -> Outcome<Response> {
-    sessions::revoke(visit.actor, which.named()).await.map(|()| redirect("/agents?done=revoked"))
+    Ok(redirect(&format!("/agents?done={}", which.revoke(visit).await?)))
 }
 
 pub async fn create_key(visit: Visit, new: api_keys::New) -> Outcome<Response> {

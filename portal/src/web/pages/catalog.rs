@@ -110,16 +110,18 @@ fn configurations(visit: &Visit, server: &ListedServer, url: &str, agent: &str) 
     let shown = |key: &str, entry: &Value| {
         code(&serde_json::to_string_pretty(&json!({key: {&server.name: entry}})).unwrap_or_default())
     };
+    let (is_named, agent) = (!agent.is_empty(), if agent.is_empty() { "desktop" } else { agent });
     let mut direct = json!({"type": "http", "url": url});
     if server.auth == "header" {
-        let ids = [("X-MCP-Human-ID", &*visit.actor.person.id), ("X-MCP-Agent-ID", agent)]
-            .into_iter()
-            .filter(|(_, id)| !id.is_empty());
-        toolgate_access::yaml::set(&mut direct, &["headers"], ids.collect::<Value>());
+        let mut ids = json!({"X-MCP-Human-ID": visit.actor.person.id});
+        // With no agent, a link would ask for consent to all the person's agents.
+        if is_named || server.consent == "link" {
+            toolgate_access::yaml::set(&mut ids, &["X-MCP-Agent-ID"], agent);
+        }
+        toolgate_access::yaml::set(&mut direct, &["headers"], ids);
     }
     let (portal, whole_name) =
         (&visit.actor.portal.settings.origin, format!("{}/{}", server.namespace, server.name));
-    let agent = if agent.is_empty() { "desktop" } else { agent };
     let arguments = json!([
         "adapter",
         "stdio",
@@ -131,6 +133,8 @@ fn configurations(visit: &Visit, server: &ListedServer, url: &str, agent: &str) 
         whole_name,
         "--agent",
         agent,
+        "--trust",
+        "low",
         "--auto-refresh"
     ]);
     html! {
@@ -143,7 +147,7 @@ fn configurations(visit: &Visit, server: &ListedServer, url: &str, agent: &str) 
         }
         @if server.auth == "header" || server.session_keys {
             h3 { "Claude Desktop, and other clients that start a program" }
-            p.muted { "First run " code { "toolgate login --portal " (portal) } "." }
+            p.muted { "First run " code { "toolgate login --portal " (portal) } ". For more sensitive tools, raise the trust to medium or high." }
             (shown("mcpServers", &json!({"command": "toolgate", "args": arguments})))
         } @else if server.consent == "header" {
             p { "Connect to " code { (url) } ", and send the session header that you get by approving your agent." }

@@ -208,7 +208,7 @@ pub async fn approve(visit: Visit, asked: Asked) -> Outcome<Response> {
     let is_by_link = visit
         .actor
         .read(|view| Ok(view.server(&server).is_some_and(|(server, _)| server.rules().consent_by_link)))?;
-    let issued = sessions::issue(visit.actor.clone(), request).await?;
+    let issued = sessions::issue(visit.actor.clone(), request, is_by_link && !asked.key).await?;
     let content = html! {
         section.card.narrow {
             h1 { "Approved" }

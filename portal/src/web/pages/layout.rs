@@ -20,6 +20,9 @@ pub fn page(visit: Option<&Visit>, section: &str, title: &str, content: Markup) 
     let notice = visit.and_then(|visit| match visit.done.as_deref()? {
         "saved" => Some("Saved."),
         "revoked" => Some("Revoked."),
+        "covered" => {
+            Some("Revoked. But the session for “Any agent” on that server still lets this agent work.")
+        }
         "deleted" => Some("Deleted."),
         "joined" => Some("You have joined the team."),
         "asked" => Some("The team's owners will see your request."),

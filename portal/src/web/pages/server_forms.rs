@@ -12,9 +12,9 @@ use toolgate_resources::types::{ServerSpec, Tool, set};
 use super::agents::WhichSession;
 use super::layout::{effect, form, hidden, id, page, until};
 use super::visit::Visit;
+use crate::actions::grants;
 use crate::actions::servers::{Named, Standing, role_in};
 use crate::actions::sharing::{self, Sharing};
-use crate::actions::{grants, sessions};
 use crate::failure::{Failure, Outcome};
 use crate::mirror::View;
 use crate::web::reply::redirect;
@@ -61,10 +61,11 @@ pub fn sharing(
         Sharing::in_view(server, None, spec, view),
         Vec::from_iter(spec.tools.iter().filter(is_own).take(MOST_TOOLS)),
     );
+    let lacks_a_team = sharing::lacks_a_team(whole.team_id.as_deref(), view);
     let own_teams: Vec<_> = view
         .catalog
         .teams()
-        .filter(|(_, team)| whole.team_id.is_none() && role_in(team, &visit.actor).is_some())
+        .filter(|(_, team)| lacks_a_team && role_in(team, &visit.actor).is_some())
         .collect();
     let team = whole.team_id.as_deref().map(|team| {
         view.catalog
@@ -258,5 +259,5 @@ pub struct Revocation {
 }
 
 pub async fn revoke(visit: Visit, which: Revocation) -> Outcome<Response> {
-    sessions::revoke(visit.actor, which.session.named()).await.map(|()| back(&which.server, "revoked"))
+    Ok(back(&which.server, which.session.revoke(visit).await?))
 }
