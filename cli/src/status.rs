@@ -136,7 +136,9 @@ impl Summary {
     }
 
     fn is_fine(&self) -> bool {
-        self.current == self.filters && self.replicas.iter().all(|replica| replica.trouble.is_none())
+        self.filters > 0
+            && self.current == self.filters
+            && self.replicas.iter().all(|replica| replica.trouble.is_none())
     }
 
     fn text(&self) -> String {
@@ -145,7 +147,9 @@ impl Summary {
             format!("{} of {filters} with the current policy, on {replicas} of policy-sync\n", self.current);
         let troubles =
             self.replicas.iter().filter_map(|one| Some(format!("{}: {}", one.name, one.trouble.as_ref()?)));
-        text += &output::notes(&troubles.collect::<Vec<_>>());
+        let none =
+            (self.filters == 0).then(|| "no proxy has reached policy-sync in the last minute".to_owned());
+        text += &output::notes(&troubles.chain(none).collect::<Vec<_>>());
         if !self.proxies.is_empty() {
             let rows = self.proxies.iter().map(ProxyState::cells);
             text += &format!("\n{}", table(["PROXY", "FILTERS", "STATE", "LAST HEARD", "NOTE"], rows));

@@ -47,6 +47,14 @@ impl<'a> Reach<'a> {
         self.namespaces().is_none_or(|names| names.split(',').any(|name| name == namespace))
     }
 
+    /// Whether a filter with this scope governs any namespace that the token reads.
+    pub(crate) fn overlaps(&self, scope: &Scope) -> bool {
+        match &scope.server {
+            Some(server) => self.reads(server.namespace()),
+            None => self.namespaces().is_none_or(|names| names.split(',').any(|name| scope.governs(name))),
+        }
+    }
+
     pub(crate) fn covers(&self, scope: &Scope) -> bool {
         match (&scope.server, &scope.namespaces) {
             (Some(server), _) => self.reads(server.namespace()),

@@ -94,7 +94,11 @@ fn compare(event: &Event, server: Option<&mut Server>, teams: &Teams, sessions: 
     }
     let Some(server) = server else { return against(Outcome::Deny, Reason::UnknownServer, None) };
     let enforces = !server.rules().observe;
-    if event.precedes_the_rules() {
+    let is_limited = matches!(event.reason, Reason::RateLimited | Reason::RateLimitUnavailable);
+    if is_limited && !server.rules().limits.is_empty() {
+        return Finding::Undecided("it was over a limit, and a replay counts no calls");
+    }
+    if event.precedes_the_rules() && !is_limited {
         if !enforces {
             return Finding::BeforeTheRules;
         }

@@ -162,6 +162,10 @@ impl Tally {
 
     pub fn add(&mut self, event: &Event) {
         let Some(now) = event.millis().filter(|now| self.period.contains(now)) else { return };
+        // Such an event is about a list that was allowed, and has an event of its own.
+        if event.reason == Reason::ToolChanged {
+            return;
+        }
         self.seen = Some(self.seen.map_or((now, now), |(first, last)| (first.min(now), last.max(now))));
         let is_call =
             matches!(&*event.rpc_method, "tools/call" | "call_tool" | "prompts/get" | "resources/read");

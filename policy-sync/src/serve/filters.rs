@@ -36,7 +36,7 @@ pub async fn report(State(server): State<Arc<Server>>, uri: Uri, headers: Header
     let (snapshot, (records, complete)) = (delivery.snapshot(), delivery.fleet.records());
     let is_listed = |record: &&Record| match &wanted {
         Some(id) => record.audience.scope.includes(id),
-        None => reach.covers(&record.audience.scope),
+        None => reach.overlaps(&record.audience.scope),
     };
     let describe = |record: &Record| {
         let has_change = wanted.as_ref().zip(version).map(|(id, version)| {

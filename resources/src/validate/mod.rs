@@ -81,7 +81,8 @@ pub fn team(spec: &TeamSpec, problems: &mut Problems) {
 
 /// The message never repeats the value, which may be a key that was put there by mistake.
 fn hash(text: &Option<String>, field: impl Display, problems: &mut Problems) {
-    if let Some(Err(cause)) = set(text).map(str::parse::<Sha256>) {
+    // An empty text is an error too, since it may come from a template's variable that was not set.
+    if let Some(Err(cause)) = text.as_deref().map(str::parse::<Sha256>) {
         problems.error(field, cause);
     }
 }

@@ -80,7 +80,10 @@ fn limits(spec: &ServerSpec, problems: &mut Problems) {
         {
             problems.error(
                 format_args!("{field}.every"),
-                format_args!("`{}` is not a duration of whole seconds from 1s to 24h", limit.every),
+                format_args!(
+                    "`{}` is not a duration of whole seconds from 1s to 24h, written with h, m and s",
+                    limit.every
+                ),
             );
         }
         let names = || spec.tools.iter().map(|tool| &*tool.name);

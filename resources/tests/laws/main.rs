@@ -57,8 +57,49 @@ fn the_evaluator_agrees_with_the_naive_model_on_every_reason() {
             met.borrow_mut().insert(reason);
         }
     });
-    // All that the evaluator can give. The other eleven are the filter's own.
-    assert_eq!(met.borrow().len(), Reason::ALL.len() - 11, "{met:?}");
+    // Of the other reasons, fourteen are the filter's own, and `consent_required` has the next test.
+    assert_eq!(met.borrow().len(), Reason::ALL.len() - 15, "{met:?}");
+}
+
+#[test]
+fn consent_by_link_allows_only_what_some_named_session_would_and_asks_only_where_that_helps() {
+    let met = RefCell::new(BTreeSet::new());
+    for_all(300, (world(), askers()), |(objects, askers)| {
+        let with = |session: Value| {
+            let mut objects = objects.clone();
+            let servers = objects.iter_mut().filter(|object| object["kind"] == "MCPServer");
+            servers.for_each(|server| server["spec"]["session"] = session.clone());
+            home(&objects)
+        };
+        let (by_link, by_name) = (with(json!({"consent": "portal"})), with(json!({"required": true})));
+        for (asker, item) in pairs(&askers) {
+            let evaluator = |server, session| {
+                Evaluator::new(
+                    server,
+                    &asker.caller,
+                    Circumstances { now: NOW, session, ..Default::default() },
+                )
+            };
+            let action = Action::Use(item, Fact::Absent);
+            let decision = evaluator(&by_link, None).decide(action);
+            let is_named_enough = |name| evaluator(&by_name, Some(name)).decide(action).allowed;
+            assert!(
+                !decision.allowed
+                    || by_name.sessions.iter().map(|session| session.name()).any(is_named_enough)
+            );
+            let with_consent =
+                evaluator(&by_link, None).assuming_consent(toolgate_policy::Trust::High).decide(action);
+            assert!(
+                decision.reason != Reason::ConsentRequired || with_consent.allowed,
+                "{item:?} for {asker:?}"
+            );
+            met.borrow_mut().insert(decision.reason);
+        }
+    });
+    assert!(
+        [Reason::Allowed, Reason::ConsentRequired].iter().all(|reason| met.borrow().contains(reason)),
+        "{met:?}"
+    );
 }
 
 #[test]

@@ -48,7 +48,7 @@ async fn an_older_crd_is_upgraded_missing_ones_are_created_and_objects_are_kept(
     assert_has(&api.try_apply(&expiring).await.unwrap_err().to_string(), "expiresAt");
 
     let (code, log) = upgrade(&api).await;
-    assert_eq!((code, log.matches(": created\n").count()), (0, 6), "{log}");
+    assert_eq!((code, log.matches(": created\n").count()), (0, 7), "{log}");
     assert_has(&log, "mcpaccessgrants.mcpruntime.org: upgraded\n");
     for definition in Kind::ALL.map(shipped_crd) {
         assert_eq!(api.get(&definition).await["spec"]["versions"], definition["spec"]["versions"]);
@@ -57,7 +57,7 @@ async fn an_older_crd_is_upgraded_missing_ones_are_created_and_objects_are_kept(
     assert_eq!(api.get(&stored).await, stored);
 
     let (code, log) = upgrade(&api).await;
-    assert_eq!((code, log.matches(": unchanged\n").count()), (0, 7), "{log}");
+    assert_eq!((code, log.matches(": unchanged\n").count()), (0, 8), "{log}");
 }
 
 #[tokio::test]

@@ -90,3 +90,13 @@ fn check_explain_who_can_replay_and_team_init_know_of_teams() {
         feed(&format!("replay - -f {policy}"), &no_team).exits(code);
     }
 }
+
+#[test]
+fn an_empty_digest_is_an_error_and_a_limit_that_is_gone_breaks_no_replayed_call() {
+    let unset =
+        server("a/notes", json!({"tools": [{"name": "read_note", "sideEffect": "read", "digest": ""}]}));
+    assert!(feed("check -", unset.to_string()).exits(1).stdout.contains("spec.tools[0].digest"));
+    let policy = saved(text(&[notes(), grant("a/notes", "user", json!({}))]));
+    let over = crate::events::observed(json!({"reason": "rate_limited"}));
+    feed(&format!("replay - -f {policy} --fail-on breaks"), over).exits(0);
+}

@@ -19,6 +19,10 @@ fn log() -> String {
         )),
         observed(json!({"server": "wiki"})),
         event(method("ping", json!({}))),
+        event(method(
+            "tools/list",
+            json!({"tool_name": "read_note", "decision": "deny", "reason": "tool_changed"}),
+        )),
         "not an event\n".to_owned(),
     ]
     .concat()

@@ -28,6 +28,8 @@ async fn a_revocation_is_confirmed_by_every_filter_or_the_proxy_that_lacks_it_is
     let sessions = ["s1", "s2", "s3"].map(|name| session(NOTES, name, json!({})));
     api.apply_all(&[&[server(NOTES, json!({})), grant(NOTES, "g", json!({}))], &sessions[..]].concat()).await;
     let (first, mut second) = (watch(&api, "a", &[]).await, watch(&api, "b", &[]).await);
+    let (code, printed) = toolgate(&format!("status --policy-sync http://{}", first.address)).await;
+    assert!(code == 1 && printed.contains("no proxy has reached"), "{printed}");
     let gateway = async |node: &str| {
         let mut config = Config::shipped(&[first.address, second.address]);
         config.json["node"] = json!({"id": node, "cluster": "gateways"});
