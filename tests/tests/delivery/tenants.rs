@@ -60,12 +60,16 @@ async fn a_token_that_is_held_to_namespaces_learns_nothing_of_the_others() {
         poll(&stack.sync, "root", json!({"schema": 1, "id": 7, "node": "shared", "inventory": {}})).await.0,
         200
     );
+    let foreign = json!({"schema": 1, "id": 8, "node": "foreign", "scope": {"namespaces": ["c"]}, "inventory": {}});
+    assert_eq!(poll(&stack.sync, "root", foreign).await.0, 200);
     let list = async |token: &str, query: &str| {
         let url = format!("http://{}/v1/filters{query}", stack.sync.address);
         client::http1().get(url).bearer_auth(token).send().await.unwrap()
     };
-    assert_has(&list("root", "").await.text().await.unwrap(), "shared");
-    assert!(!list(&token, "").await.text().await.unwrap().contains("shared"));
+    for (token, expected) in [("root", [true, true]), (&token, [true, false])] {
+        let listed = list(token, "").await.text().await.unwrap();
+        assert_eq!(["shared", "foreign"].map(|node| listed.contains(node)), expected, "{listed}");
+    }
     assert_eq!(list(&token, "?server=c/notes").await.status(), 401);
     assert_eq!(list("wrong", "").await.status(), 401);
 }
