@@ -120,14 +120,14 @@ impl Exchange {
         complete: bool,
         host: &impl Host,
     ) -> Result<Vec<Edit>, Response> {
-        let (worker, now) = (self.worker.clone(), host.now());
+        let (worker, time) = (self.worker.clone(), std::cell::LazyCell::new(|| host.now()));
         let route = Route::read(&worker.settings, host);
         let destination = route.destination(&worker.settings, &worker.store.borrow(), host);
         if headers.first(":path").starts_with(METADATA_PREFIX) {
-            self.metadata(headers, &destination, now).map_or(Ok(()), Err)?;
+            self.metadata(headers, &destination, *time).map_or(Ok(()), Err)?;
         }
         let (mut governed, mut edits) = match destination {
-            Destination::Server(name) => GovernedRequest::open(&worker, name, headers, host, now),
+            Destination::Server(name) => GovernedRequest::open(&worker, name, headers, host, *time),
             Destination::Unnamed(because) => (GovernedRequest::unnamed(headers, because), Vec::new()),
             Destination::Ungoverned | Destination::NoCluster => {
                 route.record(host);
@@ -143,7 +143,7 @@ impl Exchange {
         }
         let governed = self.governed.insert(Rc::new(governed)).clone();
         self.declared_length = headers.declared_length();
-        self.request = match self.admit(&governed, headers, complete, host, now) {
+        self.request = match self.admit(&governed, headers, complete, host, *time) {
             Err(response) if !complete && self.can_discard(headers) => Request::Discarding(response),
             admitted => admitted?,
         };

@@ -11,6 +11,8 @@ pub(super) struct Document {
     held: Vec<u8>,
     /// Takes the place of `held` once the reply has passed the limit.
     large: Option<LargeRead>,
+    /// How many bytes are still to come, if the headers said so. The closing bracket need then not be looked for.
+    left: Option<usize>,
     depth: usize,
     place: Place,
 }
@@ -25,6 +27,10 @@ enum Place {
 }
 
 impl Document {
+    pub(super) fn of_length(length: Option<usize>) -> Self {
+        Self { left: length.filter(|length| *length <= MAX_MESSAGE), ..Self::default() }
+    }
+
     pub(super) fn feed(
         &mut self,
         chunk: &[u8],
@@ -50,7 +56,8 @@ impl Document {
             }
             if self.large.take().is_none() {
                 let held = std::mem::take(&mut self.held);
-                out.extend_from_slice(list::filter(&held, may_get)?.as_ref().unwrap_or(&held));
+                let filtered = list::filter(&held, may_get)?.unwrap_or(held);
+                if out.is_empty() { *out = filtered } else { out.extend(filtered) }
             }
         }
         let (space, trailing) = after.split_at(after.len() - after.trim_ascii_start().len());
@@ -64,6 +71,11 @@ impl Document {
 
     /// How much of the chunk belongs to the document.
     fn scan(&mut self, chunk: &[u8]) -> usize {
+        if let Some(left) = &mut self.left {
+            *left = left.saturating_sub(chunk.len());
+            self.place = if *left == 0 { Place::PastTheEnd } else { self.place };
+            return chunk.len();
+        }
         let mut at = 0;
         while self.place != Place::PastTheEnd {
             if self.place == Place::InString {

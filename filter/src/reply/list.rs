@@ -60,7 +60,7 @@ pub(super) fn filter(message: &[u8], may_get: MayGet<'_>) -> Result<Option<Vec<u
         return Ok(None);
     }
     cuts.cuts.sort_unstable_by_key(|(span, _)| span.start);
-    let (mut out, mut from) = (Vec::new(), 0);
+    let (mut out, mut from) = (Vec::with_capacity(message.len()), 0);
     for (span, replacement) in cuts.cuts {
         out.extend_from_slice(message.get(from..span.start).unwrap_or_default());
         out.extend_from_slice(replacement.as_bytes());

@@ -53,6 +53,7 @@ struct Expected {
     /// The requests for lists or contents that a successful reply must answer. If this is `None`, any message may come.
     answers: Option<RequestIds>,
     labelled_sse: bool,
+    length: Option<usize>,
     /// How many errors have been sent.
     errors: Cell<usize>,
 }
@@ -84,12 +85,14 @@ impl ReplyFilter {
                 "it is compressed, though the identity encoding was asked for",
             ));
         }
-        Ok(Some(Self::new(lists.filter(|_| status == "200"), labelled_sse)))
+        let mut filter = Self::new(lists.filter(|_| status == "200"), labelled_sse);
+        filter.expected.length = headers.first("content-length").parse().ok();
+        Ok(Some(filter))
     }
 
     pub fn new(answers: Option<RequestIds>, labelled_sse: bool) -> Self {
         Self {
-            expected: Expected { answers, labelled_sse, errors: Cell::new(0) },
+            expected: Expected { answers, labelled_sse, length: None, errors: Cell::new(0) },
             form: Form::Undecided(Vec::new()),
         }
     }
@@ -145,8 +148,12 @@ impl ReplyFilter {
                 let held = std::mem::take(held);
                 let (mark, text) = held.split_at(mark);
                 out.extend_from_slice(mark);
-                self.form =
-                    if is_json { Form::Json(Document::default()) } else { Form::Sse(Events::default()) };
+                let length = self.expected.length.and_then(|length| length.checked_sub(mark.len()));
+                self.form = if is_json {
+                    Form::Json(Document::of_length(length))
+                } else {
+                    Form::Sse(Events::default())
+                };
                 return self.take(text, last, may_get, out);
             }
             Form::Json(document) => document.feed(chunk, last, may_get, out),

@@ -224,6 +224,9 @@ impl<'a> Evaluator<'a> {
         tracer: &mut impl Tracer<'a>,
     ) -> Result<(), Reason> {
         let Err(reason) = self.may_use(question, decision, tracer) else { return Ok(()) };
+        let may_list =
+            |permit: &Permit| permit.cover(question.item.kind()).is_some_and(|cover| cover.list_only);
+        require(self.live_permits().any(may_list), reason)?;
         // A permit to list does not lift the checks that come before permits.
         self.identified(tracer)?;
         tracer.check(Check::Visible, self.visible(question))?;

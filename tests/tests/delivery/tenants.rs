@@ -60,7 +60,8 @@ async fn a_token_that_is_held_to_namespaces_learns_nothing_of_the_others() {
         poll(&stack.sync, "root", json!({"schema": 1, "id": 7, "node": "shared", "inventory": {}})).await.0,
         200
     );
-    let foreign = json!({"schema": 1, "id": 8, "node": "foreign", "scope": {"namespaces": ["c"]}, "inventory": {}});
+    let foreign =
+        json!({"schema": 1, "id": 8, "node": "foreign", "scope": {"namespaces": ["c"]}, "inventory": {}});
     assert_eq!(poll(&stack.sync, "root", foreign).await.0, 200);
     let list = async |token: &str, query: &str| {
         let url = format!("http://{}/v1/filters{query}", stack.sync.address);

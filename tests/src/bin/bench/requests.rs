@@ -37,6 +37,7 @@ const CASES: [(&str, &[&str]); 4] = [
             KEY,
             LIMITED,
             TEAMS,
+            CLAIMED_TEAMS,
             BOUND,
             UNBOUND,
             SPREAD,
@@ -216,7 +217,7 @@ fn report(entries: &[Entry], chart_file: Option<&str>) {
         (SMALL_CALL, BOUND, UNBOUND),
         (SMALL_CALL, KEY, OAUTH),
         (SMALL_CALL, MANY_BY_SUBJECT, FEW_BY_SUBJECT),
-        (SMALL_CALL, TEAMS, TOOLGATE),
+        (SMALL_CALL, TEAMS, CLAIMED_TEAMS),
         (SMALL_CALL, LIMITED, TOOLGATE),
         (UNGOVERNED, TOOLGATE, BARE),
         (LIST, LISTING, BARE),
@@ -259,7 +260,7 @@ async fn churn(name: &str, envoy: &Envoy, source: &Source, rounds: usize) {
     let p99 = || load::at_rate(envoy, &calls, RATE, SECOND / 2).quantile(0.99);
     let (mut quiet, mut busy) = (Samples::default(), Samples::default());
     // Many short windows, so that a stall of the whole machine spoils only a few.
-    for _ in 0..rounds * 8 {
+    for _ in 0..rounds * 4 {
         quiet.0.push(p99());
         let (done, started) = (AtomicBool::new(false), Instant::now());
         std::thread::scope(|scope| {

@@ -25,7 +25,8 @@ pub const UNBOUND: &str = "toolgate, unbound MCP session";
 pub const KEY: &str = "toolgate, session key";
 pub const FEW_BY_SUBJECT: &str = "toolgate, 100 sessions by subject";
 pub const MANY_BY_SUBJECT: &str = "toolgate, 100,000 sessions by subject";
-pub const TEAMS: &str = "toolgate, 1,000 teams";
+pub const TEAMS: &str = "toolgate, OAuth, 1,000 MCPTeams";
+pub const CLAIMED_TEAMS: &str = "toolgate, OAuth, 1,000 claimed teams";
 pub const LIMITED: &str = "toolgate, local limit";
 pub const LISTING: &str = "toolgate, listing";
 pub const LISTING_FLOOR: &str = "floor, listing";
@@ -56,7 +57,7 @@ pub fn objects(name: &str, signer: &Signer) -> Vec<Value> {
         return policy::half_readable(LISTED_TOOLS);
     }
     let oauth = json!({"mode": "oauth", "issuerURL": ISSUER, "audience": AUDIENCE, "jwks": jwks(&[signer]), "sessionKeys": name == KEY});
-    let auth = if [OAUTH, KEY].contains(&name) { oauth } else { json!({}) };
+    let auth = if [OAUTH, KEY, TEAMS, CLAIMED_TEAMS].contains(&name) { oauth } else { json!({}) };
     let (mut objects, mut sessions) = (Vec::from_iter(size_of(name).objects(&auth)), 0..);
     for object in &mut objects {
         match (name, object["kind"].as_str().unwrap()) {
@@ -76,7 +77,7 @@ pub fn objects(name: &str, signer: &Signer) -> Vec<Value> {
             _ => {}
         }
     }
-    if name == TEAMS {
+    if [TEAMS, CLAIMED_TEAMS].contains(&name) {
         // A team is delivered only if a server names it.
         let naming = (1..1000).map(|n| {
             grant(
@@ -85,16 +86,17 @@ pub fn objects(name: &str, signer: &Signer) -> Vec<Value> {
                 json!({"subject": {"teamID": format!("team-{n}")}}),
             )
         });
-        objects.extend(policy::teams(1000).chain(naming));
+        objects.extend(policy::teams(if name == TEAMS { 1000 } else { 0 }).chain(naming));
     }
     objects
 }
 
 /// The requests that a contender is timed on, or with `tool` set to `drop_notes`, those that it must refuse.
 pub fn requests(name: &str, call: &str, tool: &str, signer: &Signer) -> Vec<Vec<u8>> {
-    let claims = |n| json!({"iss": ISSUER, "aud": AUDIENCE, "exp": 4_000_000_000_u64, "sub": user(n), "azp": "agent", "team_id": "team", "scope": "openid notes"});
+    let claims = |n| json!({"iss": ISSUER, "aud": AUDIENCE, "exp": 4_000_000_000_u64, "sub": user(n), "azp": "agent", "team_id": (name != TEAMS).then_some("team"), "scope": "openid notes"});
     let token = |n| if name == KEY { key(&session_name(n)) } else { signer.sign(&claims(n)) };
-    let token = [OAUTH, JWT, KEY].contains(&name).then_some(&token as &dyn Fn(usize) -> String);
+    let token =
+        [OAUTH, JWT, KEY, TEAMS, CLAIMED_TEAMS].contains(&name).then_some(&token as &dyn Fn(usize) -> String);
     if call == LIST && tool != "drop_notes" {
         return vec![SMALL.call(0, &request("tools/list", json!({})).to_string(), None)];
     }
@@ -102,7 +104,6 @@ pub fn requests(name: &str, call: &str, tool: &str, signer: &Signer) -> Vec<Vec<
     let size = if name == MANY_BY_SUBJECT { size_of(FEW_BY_SUBJECT) } else { size };
     let unsent = match name {
         KEY | FEW_BY_SUBJECT | MANY_BY_SUBJECT => "x-mcp-agent-session",
-        TEAMS => "x-mcp-team-id",
         _ => "none",
     };
     let adjust = |request: Vec<u8>| {
