@@ -5,6 +5,7 @@
 use std::cell::Cell;
 use std::net::IpAddr;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use toolgate_policy::auth::Mode;
 use toolgate_policy::{Action, Caller, Circumstances, Decision, Evaluator, Item, Millis, Reason, Server};
@@ -31,7 +32,7 @@ pub struct GovernedRequest {
     unnamed_because: Option<&'static str>,
     identity: Result<Rc<Identity>, Refusal>,
     /// The caller with its memberships of `MCPTeam` objects, if it has any.
-    member: Option<Caller>,
+    member: Option<Arc<Caller>>,
     /// The store's revision when those memberships were read.
     revision: u64,
     elicitation: Elicitation,
@@ -146,12 +147,11 @@ impl GovernedRequest {
     }
 
     fn caller(&self) -> Option<&Caller> {
-        self.member.as_ref().or(self.identity.as_ref().ok().map(|identity| &identity.caller))
+        self.member.as_deref().or(self.identity.as_ref().ok().map(|identity| &identity.caller))
     }
 
-    fn with_teams(&self, server: &Server, store: &Store) -> Option<Caller> {
-        let identity = self.identity.as_ref().ok()?;
-        store.teams().extend(server.rules(), &identity.caller, identity.issuer(server))
+    fn with_teams(&self, server: &Server, store: &Store) -> Option<Arc<Caller>> {
+        self.identity.as_ref().ok()?.with_teams(server, store)
     }
 
     fn judge<'a>(&'a self, server: &'a Server, caller: &'a Caller, now: Millis) -> Judge<'a> {
@@ -182,7 +182,7 @@ impl GovernedRequest {
             let sentence = "The caller's teams changed during the request. Send it again.";
             return Err(Refusal::new(Reason::PolicyUnavailable, sentence));
         }
-        Ok(self.judge(server, self.member.as_ref().unwrap_or(&identity.caller), now))
+        Ok(self.judge(server, self.member.as_deref().unwrap_or(&identity.caller), now))
     }
 
     /// Whether a failure of check 1 or 2 also refuses messages other than tool calls. It does not if the

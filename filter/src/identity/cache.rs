@@ -48,8 +48,8 @@ impl TokenCache {
             + caller.roles.len()
             + caller.scopes.len()
             + caller.withheld_claims.len();
-        // The token, its payload, and the caller made from that.
-        let bytes = 256 + 3 * entry.token.len() + 32 * strings;
+        // The token, its payload, the caller made from that, and a copy of the caller with its teams.
+        let bytes = 512 + 4 * entry.token.len() + 64 * strings;
         if self.young_bytes + bytes > MAX_BYTES {
             (self.old, self.young_bytes) = (std::mem::take(&mut self.young), 0);
         }

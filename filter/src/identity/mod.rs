@@ -10,9 +10,10 @@ pub mod token;
 mod upstream;
 
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use toolgate_policy::auth::{IdentityHeaders, Key, Mode, OAuth};
+use toolgate_policy::sync::Hash;
 use toolgate_policy::{Caller, Membership, Millis, Reason, Server, ServerId, Sha256};
 
 pub(crate) use cache::TokenCache;
@@ -38,12 +39,34 @@ pub struct Identity {
 #[derive(Debug)]
 enum Proof {
     Headers,
-    Token { settings: Arc<OAuth>, issuer: usize, key: Arc<Key>, expires: Millis },
-    Certificate { trust_domain: String },
+    Token {
+        settings: Arc<OAuth>,
+        issuer: usize,
+        key: Arc<Key>,
+        expires: Millis,
+        member: Mutex<Option<Member>>,
+    },
+    Certificate {
+        trust_domain: String,
+    },
     SessionKey(Sha256),
 }
 
+/// The result of [`Identity::with_teams`], and the root of the policy that it was worked out for.
+#[derive(Debug)]
+struct Member(Hash, Option<Arc<Caller>>);
+
 impl Identity {
+    /// The caller with its memberships of `MCPTeam` objects, if it has any. A cached token remembers them for as
+    /// long as the policy stays the same.
+    pub(crate) fn with_teams(&self, server: &Server, store: &Store) -> Option<Arc<Caller>> {
+        let find = || store.teams().extend(server.rules(), &self.caller, self.issuer(server)).map(Arc::new);
+        let (Proof::Token { member, .. }, Some(root)) = (&self.proof, store.root()) else { return find() };
+        let Ok(mut kept) = member.lock() else { return find() };
+        kept.take_if(|kept| kept.0 != root);
+        kept.get_or_insert_with(|| Member(root, find())).1.clone()
+    }
+
     /// Who vouches for the caller's IDs: the kind of proof, and the token's issuer or the trust domain.
     pub(crate) fn authority(&self) -> (&'static str, &str) {
         match &self.proof {
@@ -57,7 +80,7 @@ impl Identity {
     }
 
     /// The issuer whose person the caller's human ID names.
-    pub(crate) fn issuer<'a>(&'a self, server: &'a Server) -> Option<&'a str> {
+    fn issuer<'a>(&'a self, server: &'a Server) -> Option<&'a str> {
         match self.proof {
             Proof::Token { .. } => Some(self.authority().1),
             Proof::SessionKey(_) => server.rules().auth.only_issuer(),
@@ -69,7 +92,7 @@ impl Identity {
     pub fn holds(&self, server: &Server, store: &Store, now: Millis) -> Result<(), Refusal> {
         match (&self.proof, &server.rules().auth.mode) {
             (Proof::Headers, Mode::Header) => Ok(()),
-            (Proof::Token { settings, issuer, key, expires }, Mode::OAuth(current))
+            (Proof::Token { settings, issuer, key, expires, .. }, Mode::OAuth(current))
                 if settings == current =>
             {
                 let keys =

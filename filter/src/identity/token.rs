@@ -83,7 +83,13 @@ pub fn verify(token: &str, oauth: &Arc<OAuth>, store: &Store, now: Millis) -> Re
     Ok(Identity {
         caller,
         session,
-        proof: Proof::Token { settings: oauth.clone(), issuer: position, key, expires },
+        proof: Proof::Token {
+            settings: oauth.clone(),
+            issuer: position,
+            key,
+            expires,
+            member: Default::default(),
+        },
     })
 }
 

@@ -142,3 +142,24 @@ async fn a_resource_larger_than_the_limit_is_still_delivered(stack: &Stack) {
     let (open, pay) = (("file:///it/image", &*large), ("file:///hr/pay", "pay"));
     assert_delivered(stack, DENIED, "file:///", &[pay, open, pay], &[open]).await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn arguments_with_too_many_values_for_a_condition_are_refused_with_that_cause() {
+    let objects =
+        [server("a/notes", json!({})), grant("a/notes", "g", json!({"when": "arguments.amount < 5"}))];
+    let stack = Stack::start(&objects).await;
+    let keys = |count: usize| (0..count).map(|n| (format!("key-{n}"), json!(0))).collect::<Value>();
+    for (rest, fits) in [
+        (json!(vec![0; 150_000]), true),
+        (keys(30_000), true),
+        (json!(vec![0; 300_000]), false),
+        (keys(100_000), false),
+    ] {
+        let params = json!({"name": "read_note", "arguments": {"amount": 1, "rest": rest}});
+        let reply = stack.send("a/notes", &[AS_USER], request("tools/call", params)).await;
+        assert_eq!(
+            (reply.status, reply.body.contains("budget")),
+            if fits { (200, false) } else { (403, true) }
+        );
+    }
+}
