@@ -4,8 +4,7 @@
 //! servers that they affect. `delivery` works out what each filter lacks, and [`serve`] sends it. Two tasks work beside that path: [`keys`] fetches
 //! the issuers' signing keys, and [`status`] writes each object's status back to the cluster.
 
-// Without a cluster nothing writes status, so what the store keeps for that goes unused.
-#![cfg_attr(not(feature = "cluster"), allow(dead_code))]
+#![cfg_attr(not(feature = "cluster"), allow(dead_code, reason = "only a cluster has objects with a status"))]
 
 mod access;
 #[cfg(feature = "cluster")]
