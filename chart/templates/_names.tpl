@@ -49,11 +49,11 @@ labels:
 
 {{/* The same for the three cluster-scoped kinds. */}}
 {{- define "toolgate.clusterRules" -}}
-- apiGroups: [mcpruntime.org]
-  resources: [mcpteams{{ .sub }}]
-  verbs: [{{ .verbs }}]
 - apiGroups: [platform.enterprise.stacklok.com]
   resources: [clusterplatformroles{{ .sub }}, clusterplatformrolebindings{{ .sub }}]
+  verbs: [{{ .verbs }}]
+- apiGroups: [mcpruntime.org]
+  resources: [mcpteams{{ .sub }}]
   verbs: [{{ .verbs }}]
 {{- end }}
 
