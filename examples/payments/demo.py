@@ -174,7 +174,7 @@ async def run(toolgate_path: str) -> None:
         async with Client(transport, read_timeout_seconds=WAIT_SECONDS) as client:
             await tell_story(client, toolgate, policy)
     say("\nOne call allowed and two refused, inside Envoy, with no restart.")
-    say("\nPeople can give and withdraw that consent themselves, in a browser. To try that: make demo-portal")
+    say("\nPeople can give and withdraw consent themselves, in a browser. Try it: make demo-portal")
 
 
 def first_cause(error: BaseException) -> BaseException:
