@@ -95,13 +95,16 @@ async fn decisions_are_told_to_the_client_the_audit_log_and_the_counters() {
     }
 
     assert_eq!(stack.send("no/route", &caller, call("list")).await.outcome(), "404 unknown_server");
-    let stats = stack.envoy.admin("/stats/prometheus?filter=toolgate").await;
+    let stats = async || stack.envoy.admin("/stats/prometheus?filter=toolgate").await;
     for labels in [
         r#"{server="shop/pay.v2",decision="deny",reason="side_effect_not_allowed"} 1"#,
         r#"{server="shop/pay.v2",decision="allow",reason="allowed"} 1"#,
         r#"{server="none",decision="deny",reason="unknown_server"} 1"#,
     ] {
-        assert!(stats.contains(&format!("toolgate_decisions{labels}")), "{stats}");
+        // Each worker reports its counts on its next tick.
+        let line = format!("toolgate_decisions{labels}\n");
+        toolgate_tests::until(&line, async || stats().await.contains(&line)).await;
     }
+    let stats = stats().await;
     assert!(stats.contains("toolgate_policy_age_seconds"), "{stats}");
 }
