@@ -9,7 +9,7 @@ import signal
 import sys
 import tempfile
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable, Coroutine
 from pathlib import Path
 
 import httpx2
@@ -182,18 +182,23 @@ def first_cause(error: BaseException) -> BaseException:
     return first_cause(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(
+    demo: Callable[[str], Coroutine[None, None, None]],
+    description: str | None,
+    status_on_ctrl_c: int,
+) -> None:
+    """Reads the command line, and runs a demo with the path of the toolgate command."""
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--toolgate", required=True, metavar="PATH", help="the toolgate command")
     if INSTALLED_ENVOY.exists():
         os.environ.setdefault("TOOLGATE_ENVOY", str(INSTALLED_ENVOY))
     try:
-        asyncio.run(run(parser.parse_args().toolgate))
+        asyncio.run(demo(parser.parse_args().toolgate))
     except KeyboardInterrupt:
-        sys.exit(130)
+        sys.exit(status_on_ctrl_c)
     except (DemoError, MCPError, ExceptionGroup) as error:
         sys.exit(f"demo failed: {first_cause(error)}")
 
 
 if __name__ == "__main__":
-    main()
+    main(run, __doc__, status_on_ctrl_c=130)

@@ -1,13 +1,10 @@
 """Runs the payments server behind Envoy and the portal, until Ctrl-C, and says what to try."""
 
-import argparse
-import asyncio
 import contextlib
-import os
 import sys
 import tempfile
 
-from demo import EXAMPLE, INSTALLED_ENVOY, DemoError, running, say
+from demo import EXAMPLE, main, running, say
 
 STEPS = """
 1. In another terminal, call a tool as an agent would. The answer is a link.
@@ -41,18 +38,5 @@ async def run(toolgate_path: str) -> None:
         await toolgate.relay
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--toolgate", required=True, metavar="PATH", help="the toolgate command")
-    if INSTALLED_ENVOY.exists():
-        os.environ.setdefault("TOOLGATE_ENVOY", str(INSTALLED_ENVOY))
-    try:
-        asyncio.run(run(parser.parse_args().toolgate))
-    except KeyboardInterrupt:
-        sys.exit(0)
-    except DemoError as error:
-        sys.exit(f"demo failed: {error}")
-
-
 if __name__ == "__main__":
-    main()
+    main(run, __doc__, status_on_ctrl_c=0)

@@ -3,6 +3,7 @@
 # Does nothing when they are current.
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/../.."
+source scripts/setup/stamp.sh
 
 kubectl_version=1.37.1
 tools=$PWD/.tools
@@ -28,18 +29,10 @@ install_kubectl() {
 
 build_apiserver_and_helm() {
   local stamp=$tools/cluster.stamp sources
-  sources=$(cat tests/apiserver/{go.mod,go.sum,*.go} scripts/setup/cluster.sh | cksum)
-  [[ -x $tools/bin/apiserver && -x $tools/bin/helm && -f $stamp && $(<"$stamp") == "$sources" ]] && return
-  if ! command -v go >/dev/null; then
-    echo "The test API server and Helm are built with Go 1.26 or later, which is missing." >&2
-    echo "Get it from https://go.dev/dl/ or your package manager, and run this again." >&2
-    exit 1
-  fi
+  sources=$(fingerprint tests/apiserver/{go.mod,go.sum,*.go} scripts/setup/cluster.sh)
+  [[ -x $tools/bin/apiserver && -x $tools/bin/helm ]] && is_current "$stamp" "$sources" && return
   echo "Building the test API server and Helm into .tools/bin (several minutes the first time)"
-  # One command, so that shared packages compile once. No inlining, no debug information and a lazy
-  # collector all shorten the build. No -trimpath: the API server refuses to start with it.
-  CGO_ENABLED=0 GOGC=400 go build -C tests/apiserver -buildvcs=false \
-    -gcflags=all='-dwarf=false -l' -ldflags='-s -w' -o "$tools/bin/" . helm.sh/helm/v4/cmd/helm
+  go_build tests/apiserver "$tools/bin/" . helm.sh/helm/v4/cmd/helm
   echo "$sources" >"$stamp"
 }
 

@@ -12,12 +12,9 @@ build() {
   shift
   inputs=$(fingerprint "$folder"/go.{mod,sum})
   [[ -d $source ]] && is_current "$stamp" "$inputs" && return
-  require go "Go 1.26 or later"
   echo "setup: building ${*##*/} into .tools/bin (up to ten minutes the first time)"
   mkdir -p .tools/bin .tools/stamps .tools/src
-  # The flags are those of cluster.sh, so that packages which both use are compiled once.
-  CGO_ENABLED=0 GOGC=400 go build -C "$folder" -buildvcs=false \
-    -gcflags=all='-dwarf=false -l' -ldflags="-s -w ${link_flags:-}" -o "$PWD/.tools/bin/" "$@"
+  go_build "$folder" "$PWD/.tools/bin/" "$@"
   ln -sfn "$(go list -C "$folder" -f '{{.Module.Dir}}' "$1")" "$source"
   echo "$inputs" >"$stamp"
 }

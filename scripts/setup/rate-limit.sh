@@ -10,12 +10,9 @@ stamp=.tools/stamps/rate-limit
 inputs=$(fingerprint $folder/go.{mod,sum})
 [[ -x .tools/bin/ratelimit && -x .tools/bin/redis-server ]] && is_current "$stamp" "$inputs" && exit 0
 
-require go "Go 1.26 or later"
 command -v redis-server >/dev/null || scripts/setup/debian.sh redis-server
 mkdir -p .tools/bin .tools/stamps
 ln -sf "$(command -v redis-server)" .tools/bin/redis-server
 echo "setup: building Envoy's rate-limit service into .tools/bin"
-# The flags are those of cluster.sh, so that packages which both use are compiled once.
-CGO_ENABLED=0 GOGC=400 go build -C $folder -buildvcs=false -gcflags=all='-dwarf=false -l' -ldflags='-s -w' \
-  -o "$PWD/.tools/bin/ratelimit" github.com/envoyproxy/ratelimit/src/service_cmd
+go_build $folder "$PWD/.tools/bin/ratelimit" github.com/envoyproxy/ratelimit/src/service_cmd
 echo "$inputs" >"$stamp"
