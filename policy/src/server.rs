@@ -4,11 +4,15 @@ use std::borrow::Borrow;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
 use crate::index::Index;
 use crate::rules::{Exposure, Permit, Rules, Tool};
 use crate::{Caller, ItemKind, Membership, Session, Sessions, Subject, Trust, Visibility, uri};
+
+/// A server with more tools than this also keeps them in a hash table, since a list looks each of them up.
+const FEW_TOOLS: usize = 32;
 
 /// `NAMESPACE/NAME`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -75,6 +79,10 @@ pub struct Server {
     rules: Rules,
     pub(crate) permits: Index,
     pub(crate) forbids: Index,
+    /// It is empty if the server has few tools.
+    tools_by_hash: HashMap<String, Tool>,
+    /// The declared tools that have a `*` in their names.
+    pub(crate) tool_patterns: Vec<(String, Exposure)>,
     /// The distinct exposures of the server and its items.
     pub(crate) exposures: Vec<Exposure>,
     /// The declared resources that end in `*`, longest first.
@@ -126,7 +134,11 @@ impl Server {
             let implications = oauth.implied_by.iter().flat_map(|(scope, by)| by.iter().chain([scope]));
             oauth.scopes.iter().chain(oauth.advertised.keys()).chain(implications)
         });
+        let many_tools = rules.tools.iter().filter(|_| rules.tools.len() > FEW_TOOLS);
+        let tool_patterns = rules.tools.iter().filter(|(name, _)| name.contains('*'));
         Self {
+            tools_by_hash: many_tools.map(|(name, tool)| (name.clone(), tool.clone())).collect(),
+            tool_patterns: tool_patterns.map(|(name, tool)| (name.clone(), tool.exposure.clone())).collect(),
             scopes: of_settings.chain(rules.tools.values().flat_map(|tool| &tool.scopes)).cloned().collect(),
             has_conditions,
             restricting_permits: restricting.map(|(at, _)| at).collect(),
@@ -142,6 +154,11 @@ impl Server {
 
     pub fn rules(&self) -> &Rules {
         &self.rules
+    }
+
+    /// The tool that is declared under exactly this name.
+    pub(crate) fn tool(&self, name: &str) -> Option<&Tool> {
+        if self.tools_by_hash.is_empty() { self.rules.tools.get(name) } else { self.tools_by_hash.get(name) }
     }
 
     pub fn has_conditions(&self) -> bool {

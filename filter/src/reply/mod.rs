@@ -136,6 +136,11 @@ impl ReplyFilter {
 
     fn take(&mut self, chunk: &[u8], last: bool, may_get: MayGet<'_>, out: &mut Vec<u8>) {
         let outcome = match &mut self.form {
+            // The usual start of JSON, which need not be copied to be recognized.
+            Form::Undecided(held) if held.is_empty() && chunk.starts_with(b"{") => {
+                self.form = Form::Json(Document::of_length(self.expected.length));
+                return self.take(chunk, last, may_get, out);
+            }
             Form::Undecided(held) => {
                 held.extend_from_slice(chunk);
                 let text = held.strip_prefix(BOM).unwrap_or(held);

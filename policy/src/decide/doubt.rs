@@ -37,7 +37,7 @@ impl<'a> Evaluator<'a> {
     pub(super) fn refusing_case(
         &self,
         paths: &[Path<'a>],
-        question: &Question<'_>,
+        question: &Question<'a, '_>,
         decision: &Decision<'a>,
     ) -> Option<Vec<Path<'a>>> {
         if !self.caller.has_unknowns() {

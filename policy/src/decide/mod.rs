@@ -39,8 +39,10 @@ pub struct Evaluator<'a> {
 }
 
 /// One action on one item.
-struct Question<'q> {
+struct Question<'a, 'q> {
     item: Item<'q>,
+    /// The item's declaration, if it is a tool that has one.
+    tool: Option<&'a Tool>,
     /// The item as a URI, resolved when first needed.
     target: uri::Target<'q>,
     listing: bool,
@@ -138,14 +140,12 @@ impl<'a> Evaluator<'a> {
     /// The checks, in order.
     fn may_use(
         &self,
-        question: &Question<'_>,
+        question: &Question<'a, '_>,
         decision: &mut Decision<'a>,
         tracer: &mut impl Tracer<'a>,
     ) -> Result<(), Reason> {
-        if let Item::Tool(name) = question.item {
-            decision.tool = self.server.rules().tools.get(name);
-            decision.required_trust = decision.tool.map(|tool| tool.trust);
-        }
+        decision.tool = question.tool;
+        decision.required_trust = question.tool.map(|tool| tool.trust);
         self.identified(tracer)?;
         tracer.check(Check::Visible, self.visible(question))?;
         tracer.check(Check::NotForbidden, self.not_forbidden(question, decision))?;
@@ -169,7 +169,7 @@ impl<'a> Evaluator<'a> {
     fn within_limits(
         &self,
         paths: Vec<Path<'a>>,
-        question: &Question<'_>,
+        question: &Question<'a, '_>,
         decision: &mut Decision<'a>,
         tracer: &mut impl Tracer<'a>,
     ) -> Result<(), Reason> {
@@ -219,7 +219,7 @@ impl<'a> Evaluator<'a> {
     /// A list shows an item if the caller could use it, or holds a permit that only allows listing it.
     fn may_see(
         &self,
-        question: &Question<'_>,
+        question: &Question<'a, '_>,
         decision: &mut Decision<'a>,
         tracer: &mut impl Tracer<'a>,
     ) -> Result<(), Reason> {
@@ -268,7 +268,7 @@ impl<'a> Evaluator<'a> {
         require(end.is_none_or(|end| self.circumstances.now < end), Reason::SessionExpired)
     }
 
-    fn not_forbidden(&self, question: &Question<'_>, decision: &mut Decision<'a>) -> Result<(), Reason> {
+    fn not_forbidden(&self, question: &Question<'a, '_>, decision: &mut Decision<'a>) -> Result<(), Reason> {
         let item = question.item;
         let applies = |forbid: &&&Forbid| {
             forbid.kind == item.kind()
@@ -294,7 +294,7 @@ impl<'a> Evaluator<'a> {
     /// The ways in which the caller's permits allow the item to be used.
     fn covering(
         &self,
-        question: &Question<'_>,
+        question: &Question<'a, '_>,
         decision: &mut Decision<'a>,
         tracer: &mut impl Tracer<'a>,
     ) -> Result<Vec<Path<'a>>, Reason> {
@@ -309,13 +309,13 @@ impl<'a> Evaluator<'a> {
         tracer.check(Check::PermitCoversItem, paths)
     }
 
-    fn paths(&self, question: &Question<'_>) -> Vec<Path<'a>> {
+    fn paths(&self, question: &Question<'a, '_>) -> Vec<Path<'a>> {
         Self::paths_of(self.live_permits(), question)
     }
 
     fn paths_of(
         permits: impl Iterator<Item = &'a Permit>,
-        Question { item, target, .. }: &Question<'_>,
+        Question { item, target, .. }: &Question<'a, '_>,
     ) -> Vec<Path<'a>> {
         let mut paths = Vec::new();
         for permit in permits {
@@ -338,7 +338,7 @@ impl<'a> Evaluator<'a> {
     }
 
     /// Tests the permit's condition and the rule's together, as `&&` would.
-    fn test_path(&self, path: &Path<'_>, question: &Question<'_>) -> Truth {
+    fn test_path(&self, path: &Path<'_>, question: &Question<'a, '_>) -> Truth {
         let of_permit = self.test(&path.permit.when, question);
         let Some(rule) = path.rule.filter(|_| of_permit != Truth::Fails) else { return of_permit };
         match (of_permit, self.test(&rule.when, question)) {
@@ -360,13 +360,14 @@ impl<'a> Evaluator<'a> {
         self.permits().iter().copied().filter(|permit| permit.is_live(self.circumstances.now))
     }
 
-    fn question<'q>(&'q self, item: Item<'q>, arguments: Fact<&'q str>, listing: bool) -> Question<'q> {
+    fn question<'q>(&'q self, item: Item<'q>, arguments: Fact<&'q str>, listing: bool) -> Question<'a, 'q> {
         let assume = if listing { Assume::Best } else { self.circumstances.assume };
         let facts = Facts::new(self.caller, self.session, &self.circumstances, item.name(), arguments);
-        Question { item, target: uri::Target::new(item), listing, assume, facts }
+        let tool = if let Item::Tool(name) = item { self.server.tool(name) } else { None };
+        Question { item, tool, target: uri::Target::new(item), listing, assume, facts }
     }
 
-    fn test(&self, when: &Option<Arc<Condition>>, question: &Question<'_>) -> Truth {
+    fn test(&self, when: &Option<Arc<Condition>>, question: &Question<'a, '_>) -> Truth {
         let Some(condition) = when else { return Truth::Holds };
         match condition.test(&question.facts, &self.budget) {
             Truth::Unknown if doubt::may_read_an_unknown(condition, self.caller) => Truth::InDoubt,
@@ -418,7 +419,7 @@ fn side_effect(item: Item<'_>, decision: &Decision<'_>) -> Result<SideEffect, Re
     }
 }
 
-fn forbids_item(names: &[Box<str>], Question { item, target, .. }: &Question<'_>) -> bool {
+fn forbids_item(names: &[Box<str>], Question { item, target, .. }: &Question<'_, '_>) -> bool {
     match *item {
         Item::Tool(name) | Item::Prompt(name) => {
             // `Server::new` has put the names with a wildcard first, and sorted the rest.

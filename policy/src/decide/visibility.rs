@@ -8,7 +8,7 @@ use crate::rules::{Exposure, Permit};
 use crate::{Assume, Item, ItemKind, Reason, Visibility};
 
 impl<'a> Evaluator<'a> {
-    pub(super) fn visible(&self, question: &Question<'_>) -> Result<(), Reason> {
+    pub(super) fn visible(&self, question: &Question<'a, '_>) -> Result<(), Reason> {
         let admitted = match question.item {
             Item::Tool(_) | Item::Prompt(_) => {
                 self.admits(self.exposure(question)) && self.hiding_exposure(question).is_none()
@@ -38,10 +38,10 @@ impl<'a> Evaluator<'a> {
 
     /// The visibility declared for the item. If there is none, it is that of the longest declared prefix of a
     /// resource's URI, or else the server's.
-    pub(super) fn exposure(&self, Question { item, target, .. }: &Question<'_>) -> &'a Exposure {
+    pub(super) fn exposure(&self, Question { item, tool, target, .. }: &Question<'a, '_>) -> &'a Exposure {
         let rules = self.server.rules();
         let declared = match *item {
-            Item::Tool(name) => rules.tools.get(name).map(|tool| &tool.exposure),
+            Item::Tool(_) => tool.map(|tool| &tool.exposure),
             Item::Prompt(name) => rules.prompts.get(name),
             Item::Resource(uri) | Item::Template(uri) => rules.resources.get(uri).or_else(|| {
                 rules
@@ -83,7 +83,7 @@ impl<'a> Evaluator<'a> {
         }
     }
 
-    fn admits_resource(&self, question: &Question<'_>) -> bool {
+    fn admits_resource(&self, question: &Question<'a, '_>) -> bool {
         self.server.exposures.iter().all(|exposure| self.admits(exposure))
             || self.admits(self.exposure(question)) && self.hiding_exposure(question).is_none()
     }
@@ -94,18 +94,16 @@ impl<'a> Evaluator<'a> {
     /// finds one that the caller may not see.
     pub(super) fn hiding_exposure(
         &self,
-        Question { item, target, .. }: &Question<'_>,
+        Question { item, tool, target, .. }: &Question<'a, '_>,
     ) -> Option<&'a Exposure> {
         let rules = self.server.rules();
         let hides = |pattern: &str, exposure| {
             pattern.contains('*') && glob_matches(pattern, item.name()) && !self.admits(exposure)
         };
         match item.kind() {
-            ItemKind::Tool if !rules.tools.contains_key(item.name()) => {
-                return rules
-                    .tools
-                    .iter()
-                    .find_map(|(name, tool)| hides(name, &tool.exposure).then_some(&tool.exposure));
+            ItemKind::Tool if tool.is_none() => {
+                let mut patterns = self.server.tool_patterns.iter();
+                return patterns.find_map(|(name, exposure)| hides(name, exposure).then_some(exposure));
             }
             ItemKind::Prompt if !rules.prompts.contains_key(item.name()) => {
                 return rules

@@ -134,11 +134,12 @@ impl<'a> Reader<'a> {
     }
 
     /// The next value, which must be a string of whole Unicode characters.
+    #[inline]
     pub fn string(&mut self) -> Result<Cow<'a, str>, Error> {
         self.peek();
         let start = self.at;
         if self.skip_string()? {
-            return serde_json::from_str(self.since(start)).map(Cow::Owned).map_err(|_| Error::Syntax(start));
+            return unescape(self.since(start)).map(Cow::Owned).ok_or(Error::Syntax(start));
         }
         Ok(Cow::Borrowed(self.text.get(start + 1..self.at - 1).unwrap_or_default()))
     }
@@ -215,6 +216,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Returns whether the string has an escape.
+    #[inline]
     fn skip_string(&mut self) -> Result<bool, Error> {
         self.scan(|scanner| scanner.string())
     }
@@ -240,6 +242,11 @@ impl<'a> Reader<'a> {
     fn byte(&self) -> Option<u8> {
         self.text.as_bytes().get(self.at).copied()
     }
+}
+
+#[cold]
+fn unescape(json: &str) -> Option<String> {
+    serde_json::from_str(json).ok()
 }
 
 /// Whether a parser that ignores case could take one key for the other.

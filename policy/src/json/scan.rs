@@ -14,18 +14,21 @@ impl Scanner<'_> {
     /// Passes one value, which lies inside `outer` arrays and objects.
     #[inline(always)]
     pub fn value(&mut self, outer: usize) -> Result<(), Error> {
-        // The byte that closes each array and object that is open.
-        let (mut closers, mut depth) = ([0; MAX_DEPTH], outer);
+        // One bit for each array and object that is open, with the innermost lowest. It is set for an object.
+        let (mut objects, mut depth) = (0_u128, outer);
+        const { assert!(MAX_DEPTH <= u128::BITS as usize) };
         loop {
             self.parts += 1;
             match self.peek() {
                 b'"' => _ = self.string()?,
                 open @ (b'{' | b'[') => {
                     let close = if open == b'{' { b'}' } else { b']' };
-                    *closers.get_mut(depth).ok_or(Error::Depth)? = close;
+                    if depth >= MAX_DEPTH {
+                        return Err(Error::Depth);
+                    }
                     self.at += 1;
                     if self.peek() != close {
-                        depth += 1;
+                        (objects, depth) = (objects << 1 | u128::from(open == b'{'), depth + 1);
                         self.key_if_in(close)?;
                         continue;
                     }
@@ -40,14 +43,14 @@ impl Scanner<'_> {
                 if depth == outer {
                     return Ok(());
                 }
-                let close = closers.get(depth - 1).copied().unwrap_or_default();
+                let close = if objects & 1 == 1 { b'}' } else { b']' };
                 if self.peek() == b',' {
                     self.at += 1;
                     self.key_if_in(close)?;
                     break;
                 }
                 self.expect(close)?;
-                depth -= 1;
+                (objects, depth) = (objects >> 1, depth - 1);
             }
         }
     }
@@ -56,6 +59,11 @@ impl Scanner<'_> {
     #[inline(always)]
     pub fn string(&mut self) -> Result<bool, Error> {
         self.expect(b'"')?;
+        self.at += plain_run(self.rest());
+        if self.byte() == b'"' {
+            self.at += 1;
+            return Ok(false);
+        }
         let before = self.parts;
         loop {
             self.at += match self.rest() {
