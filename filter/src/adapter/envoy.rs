@@ -3,7 +3,7 @@
 
 #![allow(unsafe_code, reason = "the Proxy-Wasm ABI is a C interface")]
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::time::{Duration, UNIX_EPOCH};
 
 use foldhash::HashMap;
@@ -20,6 +20,8 @@ use crate::settings::RateLimitService;
 
 /// Envoy never frees a stat. Past this many, counts go under the server name `other`.
 const MAX_COUNTERS: usize = 50_000;
+/// A worker logs a failure of the rate-limit service at most this often.
+const BETWEEN_WARNINGS: u64 = 10_000;
 const AUDIT_KEY: &str = "toolgate.audit";
 
 #[link(wasm_import_module = "env")]
@@ -55,6 +57,7 @@ thread_local! {
     /// What each counter has gained since the last tick. Telling Envoy at once would cost each request a call.
     static UNREPORTED: RefCell<HashMap<u32, i64>> = RefCell::default();
     static RATE_LIMIT_FAILURES: Option<u32> = hostcalls::define_metric(MetricType::Counter, "toolgate.rate_limit_service_failures").ok();
+    static LAST_WARNING: Cell<Millis> = const { Cell::new(0) };
     static GAUGES: [Option<u32>; 2] = ["toolgate.policy_age_seconds", "toolgate.vm_memory_bytes"].map(|name| hostcalls::define_metric(MetricType::Gauge, name).ok());
 }
 
@@ -210,6 +213,14 @@ impl Host for Envoy {
     fn count_rate_limit_failure(&self) {
         _ = RATE_LIMIT_FAILURES
             .with(|counter| counter.map(|counter| hostcalls::increment_metric(counter, 1)));
+        let now = self.now();
+        if now.abs_diff(LAST_WARNING.get()) >= BETWEEN_WARNINGS {
+            LAST_WARNING.set(now);
+            log(
+                LogLevel::Warn,
+                "the rate-limit service gave no verdict: it is down or slow, or does not know the domain",
+            );
+        }
     }
 
     fn count(&self, server: Option<&ServerId>, allowed: bool, reason: Reason) {

@@ -72,19 +72,20 @@ impl Counters {
         let place = |charge: &Charge<'_>| {
             let hash = charge.identify(server, |parts| key.tag(parts));
             let namespace = server.split('/').next().unwrap_or_default();
-            Place {
-                bucket: format!("{SECRET}.{namespace}.{}", (hash % BUCKETS) as u16),
-                id: (hash >> 64) as u64,
-            }
+            let mut number = itoa::Buffer::new();
+            let bucket = [SECRET, ".", namespace, ".", number.format((hash % BUCKETS) as u16)].concat();
+            Place { bucket, id: (hash >> 64) as u64 }
         };
-        // Looking first keeps a caller who is over one limit from holding, even for a moment, a part of another.
-        if let [_, _, ..] = charges {
-            let refused = charges.iter().filter_map(|charge| {
-                let place = place(charge);
-                place.add(&mut place.read(host, now).0, charge, now).err()
-            });
-            refused.max_by_key(Refusal::seconds_to_wait).map_or(Ok(()), Err)?;
+        if let [only] = charges {
+            let place = place(only);
+            return place.change(host, now, |counters| place.add(counters, only, now)).map(drop);
         }
+        // Looking first keeps a caller who is over one limit from holding, even for a moment, a part of another.
+        let refused = charges.iter().filter_map(|charge| {
+            let place = place(charge);
+            place.add(&mut place.read(host, now).0, charge, now).err()
+        });
+        refused.max_by_key(Refusal::seconds_to_wait).map_or(Ok(()), Err)?;
         let mut taken = Vec::new();
         for charge in charges {
             let place = place(charge);

@@ -134,4 +134,6 @@ async fn a_service_that_is_slow_or_down_refuses_limited_calls_unless_the_filter_
     service.process.kill();
     fails("the service is down").await;
     assert_eq!(open.envoy.stat("wasmcustom.toolgate.rate_limit_service_failures").await, 3);
+    let is_logged = async || open.envoy.process.stderr().contains("the rate-limit service gave no verdict");
+    until("the failure is logged", is_logged).await;
 }
