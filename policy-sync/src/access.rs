@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use axum::http::{HeaderMap, header};
+use axum::http::HeaderMap;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 use toolgate_policy::binding::MAX_NAMESPACES;
@@ -28,6 +28,24 @@ pub enum Access {
         path: PathBuf,
         cache: Mutex<(Instant, String)>,
     },
+}
+
+/// What a request shows of its sender. It is a copy, because headers keep their connection's whole buffer in memory.
+pub(crate) struct Presented {
+    token: Vec<u8>,
+    has_origin: bool,
+}
+
+impl Presented {
+    pub(crate) fn by(headers: &HeaderMap) -> Self {
+        Self::from_headers(|name| headers.get(name).map(|value| value.as_bytes()))
+    }
+
+    /// `first` gives the first value of a header.
+    pub(crate) fn from_headers<'a>(first: impl Fn(&'static str) -> Option<&'a [u8]>) -> Self {
+        let token = first(TOKEN_HEADER).or_else(|| first("authorization")?.strip_prefix(b"Bearer "));
+        Self { token: token.unwrap_or_default().to_vec(), has_origin: first("origin").is_some() }
+    }
 }
 
 /// How much of the policy a request may read.
@@ -73,14 +91,11 @@ impl Access {
     }
 
     /// `None` if the request may read nothing.
-    pub(crate) fn reach<'a>(&self, headers: &'a HeaderMap) -> Option<Reach<'a>> {
-        let bearer = || headers.get(header::AUTHORIZATION)?.as_bytes().strip_prefix(b"Bearer ");
-        let given =
-            headers.get(TOKEN_HEADER).map(|value| value.as_bytes()).or_else(bearer).unwrap_or_default();
+    pub(crate) fn reach<'a>(&self, presented: &'a Presented) -> Option<Reach<'a>> {
         match self.tokens() {
             // A web page can reach loopback too, and its POST has an origin.
-            None => (!headers.contains_key(header::ORIGIN)).then_some(Reach::Everything),
-            Some(tokens) => reach_of(given, &tokens),
+            None => (!presented.has_origin).then_some(Reach::Everything),
+            Some(tokens) => reach_of(&presented.token, &tokens),
         }
     }
 

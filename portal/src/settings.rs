@@ -3,12 +3,13 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
+pub use policy_sync::keys::is_loopback;
 use toolgate_access::duration;
 use toolgate_policy::Millis;
 use toolgate_policy::auth::ClaimNames;
 use toolgate_resources::render::auth::claim_names;
 use toolgate_resources::types::Claims;
-use url::{Host, Url};
+use url::Url;
 
 #[derive(Clone, clap::Args)]
 #[group(id = "sign_in_flags")]
@@ -62,14 +63,6 @@ pub struct Settings {
     /// CAs to trust for the issuer, as PEM.
     pub issuer_ca: Option<Vec<u8>>,
     pub allow_http_issuer: bool,
-}
-
-pub fn is_loopback(url: &Url) -> bool {
-    match url.host() {
-        Some(Host::Ipv4(address)) => address.is_loopback(),
-        Some(Host::Ipv6(address)) => address.is_loopback(),
-        host => host == Some(Host::Domain("localhost")),
-    }
 }
 
 impl Settings {

@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 
 use anyhow::bail;
+pub use policy_sync::keys::is_loopback;
 use toolgate_policy::ServerId;
 use toolgate_resources::is_dns_name;
-use url::{Host, Position, Url};
+use url::{Position, Url};
 
 /// `[NAMESPACE/]NAME`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -111,12 +112,4 @@ impl Upstream {
 pub fn http_url(text: &str) -> Option<Url> {
     let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
     url.filter(|url| url.username().is_empty() && url.password().is_none())
-}
-
-pub fn is_loopback(url: &Url) -> bool {
-    match url.host() {
-        Some(Host::Ipv4(address)) => address.is_loopback(),
-        Some(Host::Ipv6(address)) => address.is_loopback(),
-        host => host == Some(Host::Domain("localhost")),
-    }
 }

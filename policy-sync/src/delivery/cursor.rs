@@ -5,10 +5,13 @@
 //! because replicas list at different moments, and so hold the same objects at different positions.
 
 use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
 
 use serde::{Deserialize, Serialize};
 use toolgate_policy::binding::Key;
 use toolgate_policy::sync::Hash;
+
+use crate::locked;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Mark(pub u64, pub Hash);
@@ -31,7 +34,7 @@ pub struct Progress {
 }
 
 /// What a filter is given with each policy, and sends back unread.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Cursor {
     epoch: u64,
@@ -98,6 +101,43 @@ impl Cursor {
     }
 }
 
+/// Reads and writes cursors. Nearly all filters are given the same one, so that one is written and read only once.
+#[derive(Default)]
+pub struct Cursors(Mutex<Option<Arc<Common>>>);
+
+/// The cursor for every filter that has its own ID and is ahead of us on no feed.
+struct Common {
+    progress: Arc<Progress>,
+    key: Option<Key>,
+    cursor: Arc<Cursor>,
+    text: String,
+}
+
+impl Cursors {
+    pub fn read(&self, text: &str) -> Arc<Cursor> {
+        let common = locked(&self.0).clone().filter(|common| common.text == text);
+        common.map_or_else(|| Arc::new(Cursor::read(text)), |common| common.cursor.clone())
+    }
+
+    /// The text of [`Cursor::next`].
+    pub fn next(&self, theirs: &Cursor, ours: &Arc<Progress>, keys: &[Key]) -> String {
+        let text_of = |cursor: &Cursor| serde_json::to_string(cursor).unwrap_or_default();
+        let is_further =
+            |(feed, theirs): (&String, &Mark)| ours.marks.get(feed).is_some_and(|ours| ours.0 < theirs.0);
+        if theirs.filter.is_some() || theirs.marks.iter().any(is_further) {
+            return text_of(&theirs.next(ours, keys));
+        }
+        let (key, kept) = (keys.first().copied(), locked(&self.0).clone());
+        if let Some(common) = kept.filter(|common| Arc::ptr_eq(&common.progress, ours) && common.key == key) {
+            return common.text.clone();
+        }
+        let cursor = Arc::new(theirs.next(ours, keys));
+        let text = text_of(&cursor);
+        *locked(&self.0) = Some(Arc::new(Common { progress: ours.clone(), key, cursor, text: text.clone() }));
+        text
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -115,6 +155,29 @@ mod tests {
         assert_eq!(after(at(1, 10, 7)), Some(at(1, 20, 7).marks));
         assert_eq!(after(at(1, 21, 8)), Some(at(1, 21, 8).marks));
         assert_eq!(after(at(2, 1, 8)), Some(at(2, 1, 8).marks));
+    }
+
+    #[test]
+    fn the_common_cursor_goes_only_to_filters_that_would_get_the_same_text_anyway() {
+        let cursors = Cursors::default();
+        let (first, second) = ([Key::from_secret("first")], [Key::from_secret("second")]);
+        let given = |epoch, position| Cursor::default().next(&at(epoch, position, 7), &first);
+        let filters = [
+            Cursor::default(),
+            given(1, 30),
+            given(1, 5),
+            given(0, 30),
+            Cursor { filter: Some(9), ..given(1, 5) },
+        ];
+        for ours in [at(1, 20, 7), at(1, 21, 8)].map(Arc::new) {
+            for (keys, theirs) in
+                [&first[..], &second, &[]].iter().flat_map(|keys| filters.iter().map(move |one| (keys, one)))
+            {
+                let text = cursors.next(theirs, &ours, keys);
+                assert_eq!(text, serde_json::to_string(&theirs.next(&ours, keys)).unwrap());
+                assert_eq!(text, serde_json::to_string(&cursors.read(&text)).unwrap());
+            }
+        }
     }
 
     #[test]

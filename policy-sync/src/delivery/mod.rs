@@ -21,7 +21,7 @@ use toolgate_policy::sync::{KeySet, Poll, Seal};
 
 use crate::locked;
 use audience::{Audience, Audiences, View};
-use cursor::{Cursor, Mark, Progress};
+use cursor::{Cursor, Cursors, Mark, Progress};
 use fleet::Fleet;
 use pages::Pages;
 use plan::Plan;
@@ -34,6 +34,7 @@ const KEY_BYTES: usize = 1024;
 #[derive(Default)]
 pub struct Delivery {
     snapshot: Mutex<Arc<Snapshot>>,
+    cursors: Cursors,
     pub audiences: Audiences,
     pub pages: Pages,
     pub fleet: Fleet,
@@ -45,7 +46,7 @@ pub struct Delivery {
 pub struct Question {
     pub poll: Poll,
     pub audience: Arc<Audience>,
-    pub cursor: Cursor,
+    pub cursor: Arc<Cursor>,
     /// The keys with which replicas prove their cursors to each other.
     pub proof_keys: Vec<Key>,
 }
@@ -99,7 +100,7 @@ impl Delivery {
     }
 
     pub fn question(&self, mut poll: Poll, proof_keys: Vec<Key>) -> Question {
-        let cursor = Cursor::read(&std::mem::take(&mut poll.cursor));
+        let cursor = self.cursors.read(&std::mem::take(&mut poll.cursor));
         Question { audience: self.audiences.of(&poll), cursor, proof_keys, poll }
     }
 
@@ -127,7 +128,7 @@ impl Delivery {
         let Question { poll, cursor, proof_keys, .. } = question;
         let mut own = Vec::with_capacity(1024);
         if draft.is_sealed() {
-            let cursor = serde_json::to_string(&cursor.next(&draft.progress, proof_keys)).unwrap_or_default();
+            let cursor = self.cursors.next(cursor, &draft.progress, proof_keys);
             let age = draft.snapshot.outage.map_or(0, |outage| outage.age());
             push_member(&mut own, "seal", &Seal { root: draft.view.root, cursor, age });
         }

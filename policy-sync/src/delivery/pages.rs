@@ -12,14 +12,19 @@ use super::plan::{Contents, Plan, ServerPart};
 use super::snapshot::{Policy, Shard};
 use crate::locked;
 
-/// The cache may take twice the size of the policy, within these bounds.
+/// The cache of large pages may take twice the size of the policy, within these bounds.
 const CACHE_BYTES: std::ops::RangeInclusive<usize> = 1 << 20..=48 << 20;
+/// Pages up to this size have a cache of their own, which is small. They are quick to build again, and a fleet of
+/// sidecars asks for a different one for each server.
+const SMALL_PAGE_BYTES: usize = 32 << 10;
+const SMALL_CACHE_BYTES: usize = 256 << 10;
 /// About what a page takes beside its text.
 const ENTRY_BYTES: usize = 512;
 
 #[derive(Default)]
 pub struct Pages {
-    cache: Mutex<Cache>,
+    large: Mutex<Cache>,
+    small: Mutex<Cache>,
     pub built: Counter,
 }
 
@@ -37,8 +42,11 @@ impl Pages {
         if plan.contents.0.is_empty() {
             return build(policy, plan);
         }
-        let limit = (2 * policy.bytes).clamp(*CACHE_BYTES.start(), *CACHE_BYTES.end());
-        let slot = locked(&self.cache).slot(plan, limit);
+        let (cache, limit) = match plan.bytes {
+            ..=SMALL_PAGE_BYTES => (&self.small, SMALL_CACHE_BYTES),
+            _ => (&self.large, (2 * policy.bytes).clamp(*CACHE_BYTES.start(), *CACHE_BYTES.end())),
+        };
+        let slot = locked(cache).slot(plan, limit);
         let page = slot.get_or_init(|| {
             self.built.inc();
             build(policy, plan)

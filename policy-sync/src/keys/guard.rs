@@ -13,16 +13,24 @@ pub enum PlainHttp {
     Anywhere,
 }
 
+/// Whether the URL's host is `localhost` or a loopback address.
+pub fn is_loopback(url: &Url) -> bool {
+    match url.host() {
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.is_loopback(),
+        host => host == Some(Host::Domain("localhost")),
+    }
+}
+
 pub fn check_url(url: &Url, plain: PlainHttp) -> Result<(), &'static str> {
     let address = match url.host().ok_or("it has no host")? {
         Host::Ipv4(address) => Some(IpAddr::from(address)),
         Host::Ipv6(address) => Some(IpAddr::from(address)),
         Host::Domain(_) => None,
     };
-    let is_loopback = address.map_or(url.host_str() == Some("localhost"), |address| address.is_loopback());
     match url.scheme() {
         "https" => {}
-        "http" if plain == PlainHttp::Anywhere || plain == PlainHttp::Loopback && is_loopback => {}
+        "http" if plain == PlainHttp::Anywhere || plain == PlainHttp::Loopback && is_loopback(url) => {}
         _ => return Err("it is not HTTPS (plain HTTP needs --allow-http-issuers)"),
     }
     if !url.username().is_empty() || url.password().is_some() {

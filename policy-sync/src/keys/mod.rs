@@ -14,7 +14,7 @@ use toolgate_policy::auth::KeySetId;
 use toolgate_policy::sync::{KeySet, KeyStamp};
 
 pub use fetch::Fetcher;
-pub use guard::PlainHttp;
+pub use guard::{PlainHttp, is_loopback};
 #[doc(hidden)]
 pub use {crate::store::KeyState, toolgate_resources::KeySource, toolgate_resources::jwks};
 

@@ -11,8 +11,9 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::gauge::Gauge;
+use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
@@ -23,7 +24,7 @@ use crate::metrics::Counted;
 /// The size of a connection's buffer, and so of the largest request head.
 const BUFFER_BYTES: usize = 16 << 10;
 /// A connection that sends no request for this long is closed.
-const IDLE: Duration = Duration::from_secs(60);
+pub const IDLE: Duration = Duration::from_secs(60);
 const HANDSHAKE: Duration = Duration::from_secs(10);
 
 pub struct Limit {
@@ -46,8 +47,31 @@ pub struct Connection {
     pub abort: Notify,
 }
 
+/// Serves the connections of one listener.
+pub trait Handler: Clone + Send + Sync + 'static {
+    fn serve(&self, stream: impl Stream, connection: &Arc<Connection>) -> impl Future<Output = ()> + Send;
+}
+
+pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for T {}
+
+impl Handler for Router {
+    async fn serve(&self, stream: impl Stream, connection: &Arc<Connection>) {
+        let routes = TowerToHyperService::new(self.clone());
+        let service = service_fn(|mut request: hyper::Request<hyper::body::Incoming>| {
+            request.extensions_mut().insert(connection.clone());
+            routes.call(request)
+        });
+        let mut http = http1::Builder::new();
+        http.timer(TokioTimer::new()).header_read_timeout(IDLE).max_buf_size(BUFFER_BYTES).writev(true);
+        _ = http.serve_connection(TokioIo::new(stream), service).await;
+    }
+}
+
 /// Runs for ever. A connection past the limit is closed at once, so that its filter tries another replica.
-pub async fn accept(listener: TcpListener, tls: Option<Tls>, routes: Router, limit: &Limit) {
+pub async fn accept(listener: TcpListener, tls: Option<Tls>, handler: impl Handler, limit: &Limit) {
+    tune(&listener);
     let mut tasks = JoinSet::new();
     loop {
         while tasks.try_join_next().is_some() {}
@@ -68,44 +92,49 @@ pub async fn accept(listener: TcpListener, tls: Option<Tls>, routes: Router, lim
             }
             continue;
         }
-        tune(&stream);
         let connection =
             Connection { peer: peer.ip().to_canonical(), opened: Instant::now(), abort: Notify::new() };
-        let (counted, routes) = (Counted::in_gauge(&limit.open), routes.clone());
+        let (counted, handler) = (Counted::in_gauge(&limit.open), handler.clone());
         // Two separate tasks, because one that could do both would take the memory of the larger.
         match tls.clone() {
-            None => tasks.spawn(serve(stream, routes, connection, counted)),
+            None => tasks.spawn(serve(stream, handler, connection, counted)),
             Some(tls) => tasks.spawn(async move {
                 if let Ok(Ok(stream)) = timeout(HANDSHAKE, tls.acceptor.accept(stream)).await {
-                    serve(stream, routes, connection, counted).await;
+                    serve(stream, handler, connection, counted).await;
                 }
             }),
         };
     }
 }
 
-fn tune(stream: &TcpStream) {
-    _ = stream.set_nodelay(true);
+/// Each connection inherits these options.
+fn tune(listener: &TcpListener) {
+    let socket = SockRef::from(listener);
+    _ = socket.set_tcp_nodelay(true);
     // The kernel would otherwise take a copy of each page for each slow reader, and count it as our memory.
     #[cfg(target_os = "linux")]
-    let _ = socket2::SockRef::from(stream).set_tcp_notsent_lowat(64 << 10);
+    let _ = socket.set_tcp_notsent_lowat(64 << 10);
 }
 
-async fn serve(
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    routes: Router,
-    connection: Connection,
-    _counted: Counted,
-) {
-    let (connection, routes) = (Arc::new(connection), TowerToHyperService::new(routes));
-    let service = service_fn(|mut request: hyper::Request<hyper::body::Incoming>| {
-        request.extensions_mut().insert(connection.clone());
-        routes.call(request)
-    });
-    let mut http = http1::Builder::new();
-    http.timer(TokioTimer::new()).header_read_timeout(IDLE).max_buf_size(BUFFER_BYTES).writev(true);
+async fn serve(stream: impl Stream, handler: impl Handler, connection: Connection, _counted: Counted) {
+    let connection = Arc::new(connection);
     tokio::select! {
-        _ = http.serve_connection(TokioIo::new(stream), service) => {}
+        () = handler.serve(stream, &connection) => {}
         () = connection.abort.notified() => {}
+    }
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_connection_has_its_listeners_options() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        tune(&listener);
+        let _client = std::net::TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+        let (stream, _) = listener.accept().await.unwrap();
+        assert!(stream.nodelay().unwrap());
+        assert_eq!(SockRef::from(&stream).tcp_notsent_lowat().unwrap(), 64 << 10);
     }
 }

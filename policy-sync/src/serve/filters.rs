@@ -9,6 +9,7 @@ use toolgate_policy::ServerId;
 use toolgate_resources::types::Kind;
 
 use super::{NO_TOKEN, Server};
+use crate::access::Presented;
 use crate::delivery::cursor::Progress;
 use crate::delivery::fleet::Record;
 use crate::filters::{Filter, Report};
@@ -17,7 +18,8 @@ use crate::store::Feed;
 /// With `server=NAMESPACE/NAME`, only the filters that govern that server are listed. With `version` too, each says
 /// whether it has that namespace's sessions as of that resource version.
 pub async fn report(State(server): State<Arc<Server>>, uri: Uri, headers: HeaderMap) -> Response {
-    let Some(reach) = server.access.reach(&headers) else { return NO_TOKEN.into_response() };
+    let presented = Presented::by(&headers);
+    let Some(reach) = server.access.reach(&presented) else { return NO_TOKEN.into_response() };
     let parameter = |name| {
         let mut pairs = url::form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes());
         pairs.find(|(given, _)| given == name).map(|(_, value)| value)

@@ -1,28 +1,34 @@
 //! The HTTP routes: the policy for filters, the list of filters, the module, probes and metrics.
 
 mod admission;
+mod answer;
 mod connections;
 mod filters;
 mod hold;
 mod poll;
+mod short_polls;
 mod tls;
 
 use std::sync::Arc;
 
-use axum::Router;
-use axum::extract::State;
+use axum::extract::{Request, State};
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::{get, post};
+use axum::{Extension, Router};
+use bytes::Bytes;
+use tokio::io::AsyncReadExt;
 use tokio::net::TcpListener;
 use toolgate_policy::sync::PATH;
 
 use crate::MODULE;
 pub use crate::access::Access;
+use crate::access::Presented;
 pub use crate::binding_keys::BindingKeys;
 use crate::store::Store;
 use admission::Admission;
-use connections::Limit;
+use answer::Answer;
+use connections::{Connection, Handler, IDLE, Limit, Stream};
 use hold::Holds;
 pub use tls::Tls;
 
@@ -82,8 +88,9 @@ impl Server {
 
     /// Serves every route, for ever.
     pub async fn serve_policy(self: Arc<Self>, listener: TcpListener, tls: Option<Tls>) {
-        let routes = self.routes().route(PATH, post(poll::answer).with_state(self.clone()));
-        connections::accept(listener, tls, routes, &self.connections).await;
+        let routes = self.routes().route(PATH, post(any_poll).with_state(self.clone()));
+        let handler = WithPolicy { server: self.clone(), routes };
+        connections::accept(listener, tls, handler, &self.connections).await;
     }
 
     /// Serves every route but the policy, for ever.
@@ -95,6 +102,31 @@ impl Server {
         open_routes(self.store.clone())
             .route(crate::filters::PATH, get(filters::report).with_state(self.clone()))
     }
+}
+
+/// Serves short polls itself, and all else through the routes.
+#[derive(Clone)]
+struct WithPolicy {
+    server: Arc<Server>,
+    routes: Router,
+}
+
+impl Handler for WithPolicy {
+    async fn serve(&self, mut stream: impl Stream, connection: &Arc<Connection>) {
+        let answer = |presented, body: Bytes| poll::answer(&self.server, connection, presented, body.into());
+        let Some(unread) = short_polls::serve(&mut stream, IDLE, answer).await else { return };
+        let (reader, writer) = tokio::io::split(stream);
+        let stream = tokio::io::join(std::io::Cursor::new(unread).chain(reader), writer);
+        Box::pin(self.routes.serve(stream, connection)).await;
+    }
+}
+
+async fn any_poll(
+    State(server): State<Arc<Server>>,
+    Extension(connection): Extension<Arc<Connection>>,
+    request: Request,
+) -> Answer {
+    poll::answer(&server, &connection, Presented::by(request.headers()), request.into_body()).await
 }
 
 /// The routes that need no token.

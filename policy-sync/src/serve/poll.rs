@@ -1,25 +1,23 @@
 //! `POST /v1/policy`: a filter's poll.
 
 use std::collections::BTreeMap;
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Extension;
 use axum::body::{Body, HttpBody, to_bytes};
-use axum::extract::{Request, State};
-use axum::http::{HeaderValue, StatusCode, header};
-use axum::response::{IntoResponse, Response};
+use axum::http::StatusCode;
 use bytes::Bytes;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
-use toolgate_policy::binding::{self, Keys};
+use toolgate_policy::binding::Keys;
 use toolgate_policy::sync::{Poll, SCHEMA};
 
 use super::admission::{SMALL_BYTES, Slot, Transfer};
+use super::answer::Answer;
 use super::connections::Connection;
 use super::hold::Held;
 use super::{NO_TOKEN, NOT_READY, Server};
+use crate::access::Presented;
 use crate::delivery::fleet::Tenant;
 use crate::delivery::{Draft, Question, Unanswerable};
 
@@ -39,23 +37,28 @@ const MALFORMED: Refusal =
     ("malformed", (StatusCode::BAD_REQUEST, "this is not a poll from a filter that reads our schema\n"));
 
 pub async fn answer(
-    State(server): State<Arc<Server>>,
-    Extension(connection): Extension<Arc<Connection>>,
-    request: Request,
-) -> Response {
-    server.answer(connection, request).await.unwrap_or_else(|(result, reply)| {
+    server: &Server,
+    connection: &Arc<Connection>,
+    presented: Presented,
+    body: Body,
+) -> Answer {
+    server.answer(connection, &presented, body).await.unwrap_or_else(|(result, reply)| {
         server.store.metrics.count_poll(result);
-        // The filter's next connection may lead to a replica that can answer.
-        ([(header::CONNECTION, "close")], reply).into_response()
+        Answer::refusal(reply)
     })
 }
 
 impl Server {
-    async fn answer(&self, connection: Arc<Connection>, request: Request) -> Result<Response, Refusal> {
-        let (head, body) = request.into_parts();
-        let reach = self.access.reach(&head.headers).ok_or(("unauthorized", NO_TOKEN))?;
+    async fn answer(
+        &self,
+        connection: &Arc<Connection>,
+        presented: &Presented,
+        body: Body,
+    ) -> Result<Answer, Refusal> {
+        let reach = self.access.reach(presented).ok_or(("unauthorized", NO_TOKEN))?;
         let tenant = reach.namespaces().map(Arc::from);
-        let (poll, _slot) = self.read(&tenant, body).await?;
+        // This and the wait for a slot are boxed, so that a poll that is being held does not take their memory.
+        let (poll, _slot) = Box::pin(self.read(&tenant, body)).await?;
         if !reach.covers(&poll.scope) {
             return Err((
                 "unauthorized",
@@ -67,14 +70,17 @@ impl Server {
         let proof_keys = Keys::from_secrets(self.access.tokens().as_deref().unwrap_or("none")).keys;
         let mut question = delivery.question(poll, proof_keys);
         let id = question.poll.id.or(question.cursor.filter);
-        question.cursor.filter = question.poll.id.is_none().then(|| id.unwrap_or_else(|| fastrand::u64(..)));
+        let given_id = question.poll.id.is_none().then(|| id.unwrap_or_else(|| fastrand::u64(..)));
+        if question.cursor.filter != given_id {
+            Arc::make_mut(&mut question.cursor).filter = given_id;
+        }
         let visit = id.map(|id| {
             delivery.fleet.visit(tenant.clone(), id, connection.peer, &question.poll, &question.audience)
         });
 
         let Held { draft, send_away } =
-            self.holds.hold(&self.store, &question, &connection, visit.as_ref()).await;
-        let admitted = self.admit(&tenant, &question, draft).await;
+            self.holds.hold(&self.store, &question, connection, visit.as_ref()).await;
+        let admitted = Box::pin(self.admit(&tenant, &question, draft)).await;
         visit.into_iter().for_each(|visit| visit.answered());
         let (draft, slot) = admitted?;
 
@@ -82,21 +88,14 @@ impl Server {
         let length = shared.len() + own.len();
         self.store.metrics.count_poll(if draft.is_confirmation { "unchanged" } else { "changed" });
         self.store.metrics.sent_bytes.inc_by(length as u64);
-        let body = match slot {
-            None => Body::from([&*shared, &own].concat()),
-            Some(slot) => {
-                let parts = [shared, holding(slot, own, connection)];
-                Body::from_stream(futures::stream::iter(parts.map(Ok::<_, Infallible>)))
-            }
+        let own = match slot {
+            None => own.into(),
+            Some(slot) => holding(slot, own, connection.clone()),
         };
         // The token may have been withdrawn while the poll was held, and must not get the keys that replace it.
-        let reach = self.access.reach(&head.headers);
-        let keys = reach.map(|reach| [(binding::HEADER, self.binding_keys.header(&self.access, &reach))]);
-        let headers = [
-            (header::CONTENT_TYPE, HeaderValue::from_static("application/json")),
-            (header::CONTENT_LENGTH, length.into()),
-        ];
-        Ok((headers, keys, send_away.then_some([(header::CONNECTION, "close")]), body).into_response())
+        let binding_keys =
+            self.access.reach(presented).map(|reach| self.binding_keys.header(&self.access, &reach));
+        Ok(Answer { status: StatusCode::OK, body: [shared, own], binding_keys, closes: send_away })
     }
 
     /// A large poll keeps its slot for as long as its inventory is in memory.
