@@ -85,9 +85,11 @@ pub fn ext_authz(mut config: Config, service: SocketAddr) -> Config {
     with(config, "ext_authz", "ExtAuthz", settings)
 }
 
-/// The shipped set-up with `floor.wat` in place of the filter. It allows everything.
-pub fn floor(mut config: Config, with_lists: bool) -> Config {
-    let lines = include_str!("floor.wat").lines().filter(|line| with_lists || !line.ends_with(";; lists"));
+/// The shipped set-up with `floor.wat` in place of the filter. It allows everything. `extras` are the words of the
+/// optional lines to keep.
+pub fn floor(mut config: Config, extras: &[&str]) -> Config {
+    let is_kept = |line: &&str| line.split_once(";; ").is_none_or(|(_, word)| extras.contains(&word));
+    let lines = include_str!("floor.wat").lines().filter(is_kept);
     config.module = wat::parse_str(Vec::from_iter(lines).join("\n")).unwrap().leak();
     config
 }

@@ -22,7 +22,7 @@ pub async fn run(rig: &Rig) {
     let (source, signer) = (Source::start(SMALL.objects(&json!({}))).await, Signer::new("ES256", "k1"));
     for name in [TOOLGATE, FLOOR] {
         let config = rig.config(&[source.address]);
-        let config = if name == FLOOR { contenders::floor(config, false) } else { config };
+        let config = if name == FLOOR { contenders::floor(config, &[]) } else { config };
         let envoy = Envoy::start_with(
             config,
             Command::new(envoy::binary()).arg("--component-log-level").arg("wasm:trace"),

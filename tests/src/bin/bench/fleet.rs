@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use serde_json::{Value, json};
 use tokio::io::AsyncReadExt;
 use toolgate_tests::apiserver::ApiServer;
+use toolgate_tests::envoy::Envoy;
 use toolgate_tests::fleet::Fleet;
 use toolgate_tests::sync::PolicySync;
 use toolgate_tests::wire::Connection;
@@ -20,24 +21,43 @@ const REVOCATIONS: usize = 100;
 const NEWCOMERS: usize = 300;
 const PAGE_BYTES: usize = 512 << 10;
 
-pub async fn run(rig: &Rig, workers: usize) {
+/// A column of the report, with the settings of the nth worker.
+struct Case {
+    name: &'static str,
+    scope: fn(usize) -> Value,
+    /// How many times the fleet is started, each time with a new policy-sync. One short start says little.
+    starts: usize,
+}
+
+const CASES: [Case; 2] = [
+    Case { name: "The whole policy each", scope: |_| json!({}), starts: 1 },
+    Case { name: "One server each", scope: |n| json!({"server": server_id(n % SCALE.servers)}), starts: 7 },
+];
+
+pub async fn run(rig: &Rig, workers: usize, only: Option<&str>) {
     rig.unpin();
     let api = ApiServer::start().await;
     store_at_scale(&api).await;
-    let whole = measure(rig, &api, workers, |_| json!({})).await;
-    let one_each = measure(rig, &api, workers, |n| json!({"server": server_id(n % SCALE.servers)})).await;
-    table(&[&format!("With {workers} workers"), "The whole policy each", "One server each"]);
-    for ((name, whole), (_, one_each)) in whole.iter().zip(one_each) {
-        println!("| {name} | {whole} | {one_each} |");
+    for case in CASES.iter().filter(|case| only.is_none_or(|only| only == case.name)) {
+        let rows = measure(rig, &api, workers, case).await;
+        table(&[&format!("With {workers} workers"), case.name]);
+        rows.iter().for_each(|(name, value)| println!("| {name} | {value} |"));
     }
 }
 
-async fn measure(
-    rig: &Rig,
-    api: &ApiServer,
-    workers: usize,
-    scope: fn(usize) -> Value,
-) -> Vec<(&'static str, String)> {
+/// A fleet that has its first policy, and what that took.
+struct Start {
+    fleet: Fleet,
+    envoy: Envoy,
+    sync: PolicySync,
+    idle_memory: f64,
+    peak_memory: f64,
+    bytes_each: usize,
+    took: Duration,
+    cpu: Duration,
+}
+
+async fn start(rig: &Rig, api: &ApiServer, workers: usize, scope: fn(usize) -> Value) -> Start {
     let sync = PolicySync::start(["--kubeconfig".to_owned(), api.kubeconfig("admin")]).await;
     let envoy = start_envoy(rig, &sync).await;
     let (idle_memory, cpu_before, sent_before) =
@@ -46,9 +66,21 @@ async fn measure(
     eprintln!("starting {workers} workers");
     let (started, fleet) = (Instant::now(), Fleet::start(sync.address, (0..workers).map(scope).collect()));
     wait_for(|| fleet.loaded() == workers).await;
-    let (took, cpu, peak) =
+    let (took, cpu, peak_memory) =
         (started.elapsed(), sync.process.cpu_time() - cpu_before, sync.process.memory("VmHWM"));
-    let sent = (sync.metric("sent_bytes_total").await - sent_before) as usize;
+    let bytes_each = (sync.metric("sent_bytes_total").await - sent_before) as usize / workers;
+    Start { fleet, envoy, sync, idle_memory, peak_memory, bytes_each, took, cpu }
+}
+
+async fn measure(rig: &Rig, api: &ApiServer, workers: usize, case: &Case) -> Vec<(&'static str, String)> {
+    let (scope, mut cpus, mut floors) = (case.scope, Samples::default(), Samples::default());
+    for _ in 1..case.starts {
+        let Start { cpu, bytes_each, .. } = start(rig, api, workers, scope).await;
+        cpus.0.push(cpu.as_secs_f64());
+        floors.0.push(cpu_to_write(workers, bytes_each).await.as_secs_f64());
+    }
+    let Start { fleet, envoy, sync, idle_memory, peak_memory, bytes_each, took, cpu } =
+        start(rig, api, workers, scope).await;
 
     let (cpu_before, quiet) = (sync.process.cpu_time(), Instant::now());
     let polls = fleet.counts.polls.load(SeqCst);
@@ -64,20 +96,18 @@ async fn measure(
     let last_peak = sync.process.memory("VmHWM");
     drop((newcomers, fleet, sync, envoy));
 
-    let floor = cpu_to_write(workers, sent / workers).await;
+    cpus.0.push(cpu.as_secs_f64());
+    floors.0.push(cpu_to_write(workers, bytes_each).await.as_secs_f64());
     let milliseconds =
         |delays: Samples| format!("{:.0} ms, {:.0} ms", delays.median(), delays.quantile(0.99));
     vec![
         ("policy-sync's memory before they start", format!("{idle_memory:.0} MiB")),
-        ("Its peak, with all starting at once", format!("{peak:.0} MiB")),
+        ("Its peak, with all starting at once", format!("{peak_memory:.0} MiB")),
         ("Its peak in the whole run", format!("{last_peak:.0} MiB")),
-        ("Sent to each worker", format!("{} KiB", (sent / workers) >> 10)),
+        ("Sent to each worker", format!("{} KiB", bytes_each >> 10)),
         ("Until all have the policy", format!("{took:.1?}")),
-        ("Its CPU for that start", format!("{cpu:.2?}")),
-        (
-            "The same, against only writing those bytes to sockets",
-            format!("{:.2}", cpu.as_secs_f64() / floor.as_secs_f64()),
-        ),
+        ("Its CPU for that start", format!("{} s", cpus.show(3))),
+        ("The same, against only writing those bytes to sockets", cpus.over(&floors).show(2)),
         ("Its CPU while nothing changes", format!("{:.1}% of a core", idle_cpu * 100.0)),
         ("From a revocation to the last worker, p50 and p99", milliseconds(alone)),
         ("The same, while 300 others are starting", milliseconds(beside_newcomers)),

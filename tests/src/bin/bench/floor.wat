@@ -1,10 +1,12 @@
 ;; The least that any filter with toolgate's job must ask of Envoy. It reads the request and writes an audit event,
-;; and looks at none of it. The lines marked "lists" are left out unless a list is being measured.
+;; and looks at none of it. A line that ends in a comment is left out unless the benchmark asks for that word:
+;; "replies" enters the VM for a reply's headers, "lists" rewrites its body, and "binding" rewrites the session's ID.
 (module
   (import "env" "proxy_get_header_map_pairs" (func $headers (param i32 i32 i32) (result i32)))
   (import "env" "proxy_get_buffer_bytes" (func $body (param i32 i32 i32 i32 i32) (result i32)))
   (import "env" "proxy_set_buffer_bytes" (func $replace (param i32 i32 i32 i32 i32) (result i32)))
   (import "env" "proxy_remove_header_map_value" (func $remove (param i32 i32 i32) (result i32)))
+  (import "env" "proxy_replace_header_map_value" (func $write (param i32 i32 i32 i32 i32) (result i32)))
   (import "env" "proxy_get_property" (func $get (param i32 i32 i32 i32) (result i32)))
   (import "env" "proxy_set_property" (func $set (param i32 i32 i32 i32) (result i32)))
   (import "env" "proxy_get_current_time_nanoseconds" (func $time (param i32) (result i32)))
@@ -18,6 +20,8 @@
   (data (i32.const 600) "toolgate.audit")
   (data (i32.const 700) "true")
   (data (i32.const 800) "content-length")
+  (data (i32.const 900) "mcp-session-id")
+  (data (i32.const 1000) "00000000-1111-4222-8333-444444444444.tg.0000000000000000000000")
   (global $is_governed (mut i32) (i32.const 0))
 
   (func (export "proxy_abi_version_0_2_1"))
@@ -34,6 +38,7 @@
       (drop (call $time (i32.const 8)))
       (drop (call $headers (i32.const 0) (i32.const 0) (i32.const 4)))
       (drop (call $get (i32.const 300) (i32.const 14) (i32.const 0) (i32.const 4)))))
+    (drop (call $write (i32.const 0) (i32.const 900) (i32.const 14) (i32.const 1000) (i32.const 36))) ;; binding
     (i32.const 0))
 
   (func (export "proxy_on_request_body") (param i32) (param $size i32) (param i32) (result i32)
@@ -42,12 +47,13 @@
       (drop (call $set (i32.const 600) (i32.const 14) (i32.const 4096) (i32.const 600)))))
     (i32.const 0))
 
-  (func (export "proxy_on_response_headers") (param i32 i32 i32) (result i32)                        ;; lists
-    (drop (call $remove (i32.const 2) (i32.const 800) (i32.const 14)))                               ;; lists
-    (i32.const 0))                                                                                   ;; lists
-  (func (export "proxy_on_response_body") (param i32) (param $size i32) (param i32) (result i32)     ;; lists
-    (drop (call $body (i32.const 1) (i32.const 0) (local.get $size) (i32.const 0) (i32.const 4)))    ;; lists
-    (drop (call $replace (i32.const 1) (i32.const 0) (local.get $size)                               ;; lists
-      (i32.const 4096) (i32.shr_u (local.get $size) (i32.const 1))))                                 ;; lists
-    (i32.const 0))                                                                                   ;; lists
+  (func (export "proxy_on_response_headers") (param i32 i32 i32) (result i32)                         ;; replies
+    (drop (call $remove (i32.const 2) (i32.const 800) (i32.const 14)))                                ;; lists
+    (drop (call $write (i32.const 2) (i32.const 900) (i32.const 14) (i32.const 1000) (i32.const 62))) ;; binding
+    (i32.const 0))                                                                                    ;; replies
+  (func (export "proxy_on_response_body") (param i32) (param $size i32) (param i32) (result i32)      ;; lists
+    (drop (call $body (i32.const 1) (i32.const 0) (local.get $size) (i32.const 0) (i32.const 4)))     ;; lists
+    (drop (call $replace (i32.const 1) (i32.const 0) (local.get $size)                                ;; lists
+      (i32.const 4096) (i32.shr_u (local.get $size) (i32.const 1))))                                  ;; lists
+    (i32.const 0))                                                                                    ;; lists
 )

@@ -60,6 +60,7 @@ fn main() {
                     &rig,
                     option("--workers")
                         .map_or(3000, |count| count.parse().expect("--workers takes a number")),
+                    option("--only"),
                 )
                 .await;
             }

@@ -10,7 +10,7 @@ use toolgate_tests::wire::{self, Server};
 
 use crate::growth::largest_vm;
 use crate::load::{self, Load};
-use crate::policy::{SMALL, Source, call_body, server_id};
+use crate::policy::{Source, call_body, server_id};
 use crate::rig::{self, Rig, calls_forbidden_tool};
 use crate::samples::{Samples, table};
 use crate::variants::*;
@@ -40,6 +40,10 @@ const CASES: [(&str, &[&str]); 4] = [
             CLAIMED_TEAMS,
             BOUND,
             UNBOUND,
+            BOUND_SDK,
+            UNBOUND_SDK,
+            BOUND_FLOOR,
+            UNBOUND_FLOOR,
             SPREAD,
             PACKED,
             FEW_BY_SUBJECT,
@@ -90,8 +94,8 @@ pub async fn run(
             NATIVE => Contender::Peer(contenders::mcp_and_rbac(bare)),
             JWT => Contender::Peer(contenders::mcp_and_rbac(contenders::jwt_authn(bare, &keys))),
             EXT_AUTHZ => Contender::Peer(contenders::ext_authz(bare, authz.address)),
-            FLOOR | LISTING_FLOOR => {
-                Contender::Peer(contenders::floor(rig.config(&[]), name == LISTING_FLOOR))
+            _ if let Some(extras) = floor_extras(name) => {
+                Contender::Peer(contenders::floor(rig.config(&[]), extras))
             }
             OTHER => match other_module {
                 Some(module) => {
@@ -121,11 +125,11 @@ pub async fn run(
         for (name, contender) in &contenders {
             envoys.insert(*name, contender.start(name, rig).await);
         }
-        for entry in entries.iter_mut().filter(|entry| [BOUND, UNBOUND].contains(&entry.name)) {
-            let calls = SMALL.calls(&call_body("read_note", 300), None);
-            let envoy = &envoys[entry.name];
-            entry.allowed =
-                calls.iter().map(|call| rig::in_a_session(envoy, call, entry.name == BOUND)).collect();
+        for entry in &mut entries {
+            let Some(is_bound) = binds_its_session(entry.name) else { continue };
+            let (calls, envoy) =
+                (requests(entry.name, entry.call, "read_note", &signer), &envoys[entry.name]);
+            entry.allowed = calls.iter().map(|call| rig::in_a_session(envoy, call, is_bound)).collect();
         }
         measure(rig, &mut entries, &envoys);
     }
@@ -153,7 +157,7 @@ impl Contender {
                 })
                 .await
             }
-            Self::Toolgate(source) if name == UNBOUND => {
+            Self::Toolgate(source) if binds_its_session(name) == Some(false) => {
                 rig.start_toolgate_with(source, |config| _ = config.set("bindMcpSessions", false.into()))
                     .await
             }
@@ -182,7 +186,7 @@ fn measure(rig: &Rig, entries: &mut [Entry], envoys: &BTreeMap<&str, Envoy>) {
         entry.per_second.0.push(per_second);
         entry.p50.0.push(latencies.median());
         entry.p99.0.push(latencies.quantile(0.99));
-        if ![BARE, FLOOR, LISTING_FLOOR].contains(&entry.name) {
+        if entry.name != BARE && floor_extras(entry.name).is_none() {
             rig.require_refusal(entry.name, &envoys[entry.name], &entry.forbidden);
         }
     }
@@ -215,6 +219,7 @@ fn report(entries: &[Entry], chart_file: Option<&str>) {
         (SMALL_CALL, PACKED, TOOLGATE),
         (SMALL_CALL, OTHER, TOOLGATE),
         (SMALL_CALL, BOUND, UNBOUND),
+        (SMALL_CALL, BOUND_SDK, UNBOUND_SDK),
         (SMALL_CALL, KEY, OAUTH),
         (SMALL_CALL, MANY_BY_SUBJECT, FEW_BY_SUBJECT),
         (SMALL_CALL, TEAMS, CLAIMED_TEAMS),
@@ -230,6 +235,12 @@ fn report(entries: &[Entry], chart_file: Option<&str>) {
         if let Some((our_cpu, their_cpu)) = cpu(call, ours).zip(cpu(call, theirs)) {
             println!("| {call} | {ours} | {theirs} | {} |", our_cpu.over(their_cpu).show(3));
         }
+    }
+    if let [Some(bound), Some(unbound), Some(call)] =
+        [BOUND_FLOOR, UNBOUND_FLOOR, UNBOUND].map(|name| cpu(SMALL_CALL, name))
+    {
+        let share = bound.minus(unbound).over(call).show(3);
+        println!("| What binding's two header writes add | {FLOOR} | {UNBOUND} | {share} |");
     }
     let growth = |name| Some(cpu(LARGE_CALL, name)?.minus(cpu(SMALL_CALL, name)?));
     let added = |name| Some(growth(name)?.minus(&growth(BARE)?));

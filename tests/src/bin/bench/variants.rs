@@ -22,6 +22,10 @@ pub const PACKED: &str = "toolgate at scale, one server";
 pub const OTHER: &str = "toolgate, other module";
 pub const BOUND: &str = "toolgate, bound MCP session";
 pub const UNBOUND: &str = "toolgate, unbound MCP session";
+pub const BOUND_SDK: &str = "toolgate, bound, with Accept-Encoding";
+pub const UNBOUND_SDK: &str = "toolgate, unbound, with Accept-Encoding";
+pub const BOUND_FLOOR: &str = "floor, bound MCP session";
+pub const UNBOUND_FLOOR: &str = "floor, unbound MCP session";
 pub const KEY: &str = "toolgate, session key";
 pub const FEW_BY_SUBJECT: &str = "toolgate, 100 sessions by subject";
 pub const MANY_BY_SUBJECT: &str = "toolgate, 100,000 sessions by subject";
@@ -36,6 +40,26 @@ pub const LARGE_CALL: &str = "64 KiB";
 pub const UNGOVERNED: &str = "Ungoverned";
 pub const LIST: &str = "List of 500";
 pub const LISTED_TOOLS: usize = 500;
+
+/// The optional parts of `floor.wat` that a contender has. `None` if it is not a floor.
+pub fn floor_extras(name: &str) -> Option<&'static [&'static str]> {
+    match name {
+        FLOOR => Some(&[]),
+        LISTING_FLOOR => Some(&["replies", "lists"]),
+        BOUND_FLOOR => Some(&["replies", "binding"]),
+        UNBOUND_FLOOR => Some(&["replies"]),
+        _ => None,
+    }
+}
+
+/// Whether a contender binds the MCP session that its calls are in. `None` if they are in none.
+pub fn binds_its_session(name: &str) -> Option<bool> {
+    match name {
+        BOUND | BOUND_SDK | BOUND_FLOOR => Some(true),
+        UNBOUND | UNBOUND_SDK | UNBOUND_FLOOR => Some(false),
+        _ => None,
+    }
+}
 
 pub fn size_of(name: &str) -> Size {
     match name {
@@ -109,6 +133,12 @@ pub fn requests(name: &str, call: &str, tool: &str, signer: &Signer) -> Vec<Vec<
     let adjust = |request: Vec<u8>| {
         let text = String::from_utf8(request).unwrap();
         let text: String = text.split_inclusive("\r\n").filter(|line| !line.starts_with(unsent)).collect();
+        // The HTTP clients of the TypeScript, Python and Go SDKs all offer compression.
+        let offers_compression = [BOUND_SDK, UNBOUND_SDK].contains(&name);
+        let text = match offers_compression {
+            true => text.replacen("\r\n", "\r\naccept-encoding: gzip, deflate\r\n", 1),
+            false => text,
+        };
         let is_ungoverned = call == UNGOVERNED && tool != "drop_notes";
         if is_ungoverned { text.replacen("POST /", "POST /website/", 1) } else { text }.into_bytes()
     };
