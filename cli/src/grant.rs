@@ -55,9 +55,9 @@ pub struct Create {
     #[command(flatten)]
     output: Output,
     #[command(flatten)]
-    subject: Subject,
-    #[command(flatten)]
     source: Source,
+    #[command(flatten)]
+    subject: Subject,
 }
 
 #[derive(clap::Args)]

@@ -18,7 +18,7 @@ const EXAMPLES: &str = "Examples:
 
 Exit codes:
   0  every connected filter has the current policy
-  1  a filter or a replica lags, or a replica did not answer
+  1  a filter or a replica lags, a replica did not answer, or no filter is connected
   2  no replica answered";
 
 /// A change takes a moment to arrive, so a filter counts as lagging only if it does so at each of these looks.

@@ -14,7 +14,7 @@ use serde_json::json;
 use url::Url;
 
 use super::cause;
-use super::definitions::{Definitions, Digests, NotingClient};
+use super::definitions::{ByName, Definitions, NotingClient};
 use super::sse::SseTransport;
 use crate::up::upstream::is_loopback;
 
@@ -24,7 +24,7 @@ const MAX_PAGES: usize = 100;
 pub struct Offer {
     pub name: String,
     pub tools: Vec<Tool>,
-    pub digests: Digests,
+    pub definitions: ByName,
     pub prompts: Vec<Prompt>,
     pub resources: Vec<Resource>,
 }
@@ -49,7 +49,7 @@ pub async fn ask(url: &Url, headers: HashMap<HeaderName, HeaderValue>) -> anyhow
         offer.resources = list.map_err(failed("resources/list"))?.items;
     }
     _ = server.cancel().await;
-    Ok(Offer { digests: definitions.digests(), ..offer })
+    Ok(Offer { definitions: definitions.by_name(), ..offer })
 }
 
 async fn connect(

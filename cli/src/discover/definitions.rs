@@ -17,11 +17,32 @@ use toolgate_policy::{Sha256, tool_digest};
 
 use crate::mcp_reply;
 
-/// By a tool's name. A tool has no digest if its definition repeats a key, or if it has two definitions.
-pub type Digests = BTreeMap<String, Option<Sha256>>;
+#[derive(Clone)]
+pub struct Definition {
+    /// The whole definition without its `_meta`, which is what the digest covers.
+    pub json: Value,
+    /// Absent if the definition repeats a key, or if the tool has a second definition.
+    pub digest: Option<Sha256>,
+}
+
+pub type ByName = BTreeMap<String, Definition>;
+
+/// The definitions as JSON for a person to review. Characters that would not be seen are written as escapes.
+pub fn for_review(definitions: &ByName) -> String {
+    let all = Value::from_iter(definitions.values().map(|definition| definition.json.clone()));
+    let mut text = String::new();
+    for character in format!("{all:#}\n").chars() {
+        if character < '\x7f' || character.escape_debug().len() == 1 {
+            text.push(character);
+        } else {
+            text.extend(character.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")));
+        }
+    }
+    text
+}
 
 #[derive(Clone, Default)]
-pub struct Definitions(Arc<Mutex<Digests>>);
+pub struct Definitions(Arc<Mutex<ByName>>);
 
 impl Definitions {
     /// Takes any message, and notes the tools in it.
@@ -37,23 +58,21 @@ impl Definitions {
             tools: Vec<&'a RawValue>,
         }
 
-        let mut digests = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut all = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         for definition in
             serde_json::from_str::<Reply<'_>>(message).into_iter().flat_map(|reply| reply.result.tools)
         {
-            let tool: Value = serde_json::from_str(definition.get()).unwrap_or_default();
-            let (name, digest) = (
-                tool.get("name").and_then(Value::as_str).unwrap_or_default(),
-                tool_digest::of(definition.get()),
-            );
-            digests
-                .entry(name.to_owned())
-                .and_modify(|first| *first = digest.filter(|_| *first == digest))
-                .or_insert(digest);
+            let mut json: Value = serde_json::from_str(definition.get()).unwrap_or_default();
+            json.as_object_mut().and_then(|members| members.remove("_meta"));
+            json.sort_all_objects();
+            let digest = tool_digest::of(definition.get());
+            all.entry(json.get("name").and_then(Value::as_str).unwrap_or_default().to_owned())
+                .and_modify(|first| first.digest = digest.filter(|_| first.digest == digest))
+                .or_insert(Definition { json, digest });
         }
     }
 
-    pub fn digests(&self) -> Digests {
+    pub fn by_name(&self) -> ByName {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 }

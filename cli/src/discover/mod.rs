@@ -65,6 +65,9 @@ pub struct Discover {
     /// With --diff, a manifest file or a folder of them (repeatable)
     #[arg(short = 'f', long, value_name = "PATH", requires = "diff")]
     policy: Vec<PathBuf>,
+    /// Also write each tool's whole definition to this JSON file, to review what the digests cover
+    #[arg(long, value_name = "FILE")]
+    definitions: Option<PathBuf>,
     /// A header to send (repeatable)
     #[arg(short = 'H', long, value_name = "NAME: VALUE")]
     header: Vec<String>,
@@ -102,6 +105,10 @@ impl Discover {
             let url = cause::without_secrets(&self.url);
             anyhow!("cannot list what {url} offers: {}", plain(&error.to_string()))
         })?;
+        if let Some(file) = &self.definitions {
+            std::fs::write(file, definitions::for_review(&offer.definitions))
+                .with_context(|| format!("cannot write {}", file.display()))?;
+        }
         if self.diff {
             return self.compare(&offer);
         }
@@ -139,7 +146,8 @@ impl Discover {
             comments
                 .extend(doubt.map(|doubt| format!("REVIEW: `{name}` is taken to be destructive: {doubt}")));
             let labels = doubt.map(|doubt| json!({REVIEW_LABEL: doubt}));
-            let digest = offer.digests.get(&**name).copied().flatten().filter(|_| self.pin || self.diff);
+            let digest =
+                offer.definitions.get(&**name).and_then(|one| one.digest).filter(|_| self.pin || self.diff);
             anyhow::ensure!(
                 digest.is_some() || !self.pin,
                 "`{name}` cannot be pinned: it has two definitions, or one that repeats a key"

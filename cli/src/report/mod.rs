@@ -24,9 +24,13 @@ const EXAMPLES: &str = "Examples:
 Grants and sessions that nobody used are listed only if a policy is read: with --policy, or from the cluster
 with --unused.";
 
+const POLICY_HELP: &str =
+    "A manifest file or a folder of them (repeatable), to list the grants and sessions that nobody used";
+
 /// Count calls and refusals in audit logs, and find grants and sessions that nobody used
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
+#[command(mut_arg("policy", |policy| policy.help(POLICY_HELP)))]
 pub struct Report {
     /// Logs that hold audit events, or - for standard input
     #[arg(value_name = "AUDIT", required = true)]
