@@ -10,7 +10,6 @@ pub mod snapshot;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
 
-use bytes::Bytes;
 use serde::Serialize;
 use tokio::sync::watch;
 use toolgate_policy::ServerId;
@@ -23,6 +22,7 @@ use crate::locked;
 use audience::{Audience, Audiences, View};
 use cursor::{Cursor, Cursors, Mark, Progress};
 use fleet::Fleet;
+pub use pages::Page;
 use pages::Pages;
 use plan::Plan;
 use snapshot::Snapshot;
@@ -124,7 +124,7 @@ impl Delivery {
     }
 
     /// The answer as JSON in two parts: one that other filters share, and this filter's own.
-    pub fn write(&self, question: &Question, draft: &Draft) -> (Bytes, Vec<u8>) {
+    pub fn write(&self, question: &Question, draft: &Draft) -> (Arc<Page>, Vec<u8>) {
         let Question { poll, cursor, proof_keys, .. } = question;
         let mut own = Vec::with_capacity(1024);
         if draft.is_sealed() {

@@ -6,47 +6,68 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use bytes::Bytes;
 use prometheus_client::metrics::counter::Counter;
+use serde_json::value::RawValue;
 use toolgate_policy::sync::SCHEMA;
 
 use super::plan::{Contents, Plan, ServerPart};
-use super::snapshot::{Policy, Shard};
+use super::snapshot::Policy;
 use crate::locked;
 
-/// The cache of large pages may take twice the size of the policy, within these bounds.
+/// The cache may take twice the size of the policy, within these bounds.
 const CACHE_BYTES: std::ops::RangeInclusive<usize> = 1 << 20..=48 << 20;
-/// Pages up to this size have a cache of their own, which is small. They are quick to build again, and a fleet of
-/// sidecars asks for a different one for each server.
-const SMALL_PAGE_BYTES: usize = 32 << 10;
-const SMALL_CACHE_BYTES: usize = 256 << 10;
 /// About what a page takes beside its text.
 const ENTRY_BYTES: usize = 512;
+/// A page up to this size points to the policy's shards, since a fleet of sidecars needs another for each server.
+/// A larger one copies them, so that it can be written to a socket in one piece.
+const SMALL_BYTES: usize = 32 << 10;
+
+/// The start of an update as JSON, up to the end of its servers. Its closing brace is still to come.
+#[derive(Default)]
+pub struct Page {
+    text: Bytes,
+    /// The shards that were left out of the text, each with the position where it belongs.
+    shards: Vec<(usize, Arc<RawValue>)>,
+}
+
+impl Page {
+    pub fn pieces(&self) -> impl Iterator<Item = &[u8]> {
+        let (text, mut from) = (|range| self.text.get(range).unwrap_or_default(), 0);
+        let shards = self.shards.iter().map(|(at, json)| (*at, json.get().as_bytes()));
+        let with_end = shards.chain([(self.text.len(), &[][..])]);
+        with_end.flat_map(move |(at, json)| [text(std::mem::replace(&mut from, at)..at), json])
+    }
+
+    pub fn len(&self) -> usize {
+        self.pieces().map(<[u8]>::len).sum()
+    }
+
+    /// Only a small page is copied for this.
+    pub fn to_bytes(&self) -> Bytes {
+        if self.shards.is_empty() { self.text.clone() } else { Vec::from_iter(self.pieces()).concat().into() }
+    }
+}
 
 #[derive(Default)]
 pub struct Pages {
-    large: Mutex<Cache>,
-    small: Mutex<Cache>,
+    cache: Mutex<Cache>,
     pub built: Counter,
 }
 
 #[derive(Default)]
 struct Cache {
-    pages: HashMap<Arc<Contents>, Arc<OnceLock<Bytes>>>,
+    pages: HashMap<Arc<Contents>, Arc<OnceLock<Arc<Page>>>>,
     /// Each page with its size, oldest first.
     order: VecDeque<(Arc<Contents>, usize)>,
     bytes: usize,
 }
 
 impl Pages {
-    /// The start of an update as JSON, up to the end of its servers. Its closing brace is still to come.
-    pub fn get(&self, policy: &Policy, plan: &Plan) -> Bytes {
+    pub fn get(&self, policy: &Policy, plan: &Plan) -> Arc<Page> {
         if plan.contents.0.is_empty() {
             return build(policy, plan);
         }
-        let (cache, limit) = match plan.bytes {
-            ..=SMALL_PAGE_BYTES => (&self.small, SMALL_CACHE_BYTES),
-            _ => (&self.large, (2 * policy.bytes).clamp(*CACHE_BYTES.start(), *CACHE_BYTES.end())),
-        };
-        let slot = locked(cache).slot(plan, limit);
+        let limit = (2 * policy.bytes).clamp(*CACHE_BYTES.start(), *CACHE_BYTES.end());
+        let slot = locked(&self.cache).slot(plan, limit);
         let page = slot.get_or_init(|| {
             self.built.inc();
             build(policy, plan)
@@ -56,7 +77,7 @@ impl Pages {
 }
 
 impl Cache {
-    fn slot(&mut self, plan: &Plan, limit: usize) -> Arc<OnceLock<Bytes>> {
+    fn slot(&mut self, plan: &Plan, limit: usize) -> Arc<OnceLock<Arc<Page>>> {
         if let Some(slot) = self.pages.get(&plan.contents) {
             return slot.clone();
         }
@@ -73,14 +94,24 @@ impl Cache {
     }
 }
 
-fn build(policy: &Policy, plan: &Plan) -> Bytes {
-    let mut page = Vec::with_capacity(plan.bytes + 32);
+fn build(policy: &Policy, plan: &Plan) -> Arc<Page> {
+    let is_small = plan.bytes <= SMALL_BYTES;
+    let (mut text, mut shards) =
+        (Vec::with_capacity(if is_small { 384 } else { plan.bytes + 32 }), Vec::new());
     // Writing to a vector cannot fail.
-    _ = write(&mut page, policy, &plan.contents.0);
-    page.into()
+    _ = write(&mut text, policy, &plan.contents.0, |text, json| match is_small {
+        true => shards.push((text.len(), json.clone())),
+        false => text.extend_from_slice(json.get().as_bytes()),
+    });
+    Arc::new(Page { text: text.into(), shards })
 }
 
-fn write(page: &mut Vec<u8>, policy: &Policy, parts: &[ServerPart]) -> std::io::Result<()> {
+fn write(
+    page: &mut Vec<u8>,
+    policy: &Policy,
+    parts: &[ServerPart],
+    mut add_shard: impl FnMut(&mut Vec<u8>, &Arc<RawValue>),
+) -> std::io::Result<()> {
     write!(page, r#"{{"schema":{SCHEMA}"#)?;
     for (index, ServerPart { id, len, shards }) in parts.iter().enumerate() {
         page.write_all(if index == 0 { br#","servers":{"# } else { b"," })?;
@@ -88,8 +119,11 @@ fn write(page: &mut Vec<u8>, policy: &Policy, parts: &[ServerPart]) -> std::io::
         write!(page, r#":{{"len":{len},"shards":["#)?;
         let server = policy.servers.get(id);
         for (index, (at, hash)) in shards.iter().enumerate() {
-            let json = server.and_then(|server| server.shards.get(*at)).map_or("", Shard::text);
-            write!(page, "{}[{at},{hash},{json}]", if index == 0 { "" } else { "," })?;
+            write!(page, "{}[{at},{hash},", if index == 0 { "" } else { "," })?;
+            if let Some(json) = server.and_then(|server| server.shards.get(*at)?.json.as_ref()) {
+                add_shard(page, json);
+            }
+            page.push(b']');
         }
         page.write_all(b"]}")?;
     }

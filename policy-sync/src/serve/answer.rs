@@ -1,6 +1,7 @@
 //! The answer to a poll, as HTTP.
 
 use std::convert::Infallible;
+use std::sync::Arc;
 
 use axum::body::Body;
 use axum::http::{StatusCode, header};
@@ -8,10 +9,14 @@ use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use toolgate_policy::binding;
 
+use crate::delivery::Page;
+
 pub struct Answer {
     pub status: StatusCode,
-    /// The part that other filters share, and then this filter's own.
-    pub body: [Bytes; 2],
+    /// The start of the body, which other filters share.
+    pub shared: Arc<Page>,
+    /// The rest of the body.
+    pub own: Bytes,
     /// The keys that bind MCP sessions, as the value of their header.
     pub binding_keys: Option<String>,
     /// Whether the connection is closed after it.
@@ -21,11 +26,11 @@ pub struct Answer {
 impl Answer {
     /// It closes the connection, since the filter's next one may lead to a replica that can answer.
     pub fn refusal((status, text): (StatusCode, &'static str)) -> Self {
-        Self { status, body: [Bytes::new(), text.into()], binding_keys: None, closes: true }
+        Self { status, shared: Arc::default(), own: text.into(), binding_keys: None, closes: true }
     }
 
     pub fn len(&self) -> usize {
-        self.body.iter().map(Bytes::len).sum()
+        self.shared.len() + self.own.len()
     }
 
     /// All but the length.
@@ -43,7 +48,9 @@ impl IntoResponse for Answer {
     fn into_response(self) -> Response {
         let head = Response::builder().status(self.status).header(header::CONTENT_LENGTH, self.len());
         let head = self.headers().fold(head, |head, (name, value)| head.header(name, value));
-        let body = Body::from_stream(futures::stream::iter(self.body.map(Ok::<_, Infallible>)));
+        let body = Body::from_stream(futures::stream::iter(
+            [self.shared.to_bytes(), self.own].map(Ok::<_, Infallible>),
+        ));
         head.body(body).unwrap_or_else(|_| StatusCode::INTERNAL_SERVER_ERROR.into_response())
     }
 }

@@ -95,7 +95,7 @@ impl Server {
         // The token may have been withdrawn while the poll was held, and must not get the keys that replace it.
         let binding_keys =
             self.access.reach(presented).map(|reach| self.binding_keys.header(&self.access, &reach));
-        Ok(Answer { status: StatusCode::OK, body: [shared, own], binding_keys, closes: send_away })
+        Ok(Answer { status: StatusCode::OK, shared, own, binding_keys, closes: send_away })
     }
 
     /// A large poll keeps its slot for as long as its inventory is in memory.

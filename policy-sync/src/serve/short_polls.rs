@@ -4,10 +4,10 @@
 //! sidecar. Here a connection has no buffer while its poll is held. The first request of any other kind sends the
 //! connection to hyper for good.
 
-use std::io::Write;
+use std::io::{ErrorKind, IoSlice, Write};
 use std::time::Duration;
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::timeout;
 use toolgate_policy::sync::PATH;
@@ -119,8 +119,15 @@ async fn write(stream: &mut (impl AsyncWrite + Unpin), answer: Answer) -> std::i
         [name, ": ", value, "\r\n"].iter().for_each(|part| head.extend_from_slice(part.as_bytes()));
     }
     head.extend_from_slice(b"\r\n");
-    let [shared, own] = answer.body;
-    stream.write_all_buf(&mut Buf::chain(Buf::chain(Bytes::from(head), shared), own)).await?;
+    let mut pieces = Vec::with_capacity(32);
+    pieces.extend([&*head].into_iter().chain(answer.shared.pieces()).chain([&*answer.own]).map(IoSlice::new));
+    let mut unsent = pieces.as_mut_slice();
+    while !unsent.is_empty() {
+        match stream.write_vectored(unsent).await? {
+            0 => return Err(ErrorKind::WriteZero.into()),
+            sent => IoSlice::advance_slices(&mut unsent, sent),
+        }
+    }
     stream.flush().await
 }
 

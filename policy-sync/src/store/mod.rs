@@ -154,7 +154,7 @@ impl Store {
             Err(Unanswerable::Behind) => return Answer::Behind,
         };
         let (shared, own) = self.delivery.write(&question, &draft);
-        let body = [&*shared, &own].concat();
+        let body = [&*shared.to_bytes(), &own].concat();
         if draft.is_confirmation {
             Answer::Current { body, connected: self.delivery.snapshot().outage.is_none() }
         } else {
