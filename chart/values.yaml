@@ -1,7 +1,7 @@
 # The chart's settings and their defaults. docs/tasks/install.md has the install steps.
 
 image:
-  # No image is published: build the Dockerfile, push it, and name it here.
+  # No image is published: build and push one with `make images`, and name it here.
   repository: registry.invalid/toolgate/policy-sync
   tag: ""  # The chart's appVersion when empty.
   digest: ""  # sha256:...; wins over the tag.

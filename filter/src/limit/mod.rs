@@ -57,7 +57,8 @@ impl Charge<'_> {
         } else {
             "Wait, and then try again."
         };
-        limited(format!("The limit is {calls} calls in {} s for each {per}. {advice}", every / 1000), wait)
+        let (noun, seconds) = (if *calls == 1 { "call" } else { "calls" }, every / 1000);
+        limited(format!("The limit is {calls} {noun} in {seconds} s for each {per}. {advice}"), wait)
     }
 }
 
