@@ -1,6 +1,7 @@
 ;; The least that any filter with toolgate's job must ask of Envoy. It reads the request and writes an audit event,
 ;; and looks at none of it. A line that ends in a comment is left out unless the benchmark asks for that word:
-;; "replies" enters the VM for a reply's headers, "lists" rewrites its body, and "binding" rewrites the session's ID.
+;; "replies" enters the VM for a reply's headers, "lists" rewrites its body, "binding" rewrites the session's ID, and
+;; "limit" reads and writes a counter.
 (module
   (import "env" "proxy_get_header_map_pairs" (func $headers (param i32 i32 i32) (result i32)))
   (import "env" "proxy_get_buffer_bytes" (func $body (param i32 i32 i32 i32 i32) (result i32)))
@@ -10,6 +11,8 @@
   (import "env" "proxy_get_property" (func $get (param i32 i32 i32 i32) (result i32)))
   (import "env" "proxy_set_property" (func $set (param i32 i32 i32 i32) (result i32)))
   (import "env" "proxy_get_current_time_nanoseconds" (func $time (param i32) (result i32)))
+  (import "env" "proxy_get_shared_data" (func $load (param i32 i32 i32 i32 i32) (result i32)))
+  (import "env" "proxy_set_shared_data" (func $store (param i32 i32 i32 i32 i32) (result i32)))
   (memory (export "memory") 32)
   ;; Envoy writes the address of what it returns at 0, and its length at 4.
   (data (i32.const 100) "xds\00route_metadata\00filter_metadata\00toolgate\00server")
@@ -22,6 +25,7 @@
   (data (i32.const 800) "content-length")
   (data (i32.const 900) "mcp-session-id")
   (data (i32.const 1000) "00000000-1111-4222-8333-444444444444.tg.0000000000000000000000")
+  (data (i32.const 1100) "toolgate.limits.team-0.1000")
   (global $is_governed (mut i32) (i32.const 0))
 
   (func (export "proxy_abi_version_0_2_1"))
@@ -44,6 +48,9 @@
   (func (export "proxy_on_request_body") (param i32) (param $size i32) (param i32) (result i32)
     (if (i32.and (global.get $is_governed) (i32.ne (local.get $size) (i32.const 0))) (then
       (drop (call $body (i32.const 0) (i32.const 0) (local.get $size) (i32.const 0) (i32.const 4)))
+      (drop (call $load (i32.const 1100) (i32.const 27) (i32.const 0) (i32.const 4) (i32.const 16)))  ;; limit
+      (drop (call $store (i32.const 1100) (i32.const 27) (i32.const 4096) (i32.const 20)              ;; limit
+        (i32.load (i32.const 16))))                                                                   ;; limit
       (drop (call $set (i32.const 600) (i32.const 14) (i32.const 4096) (i32.const 600)))))
     (i32.const 0))
 

@@ -36,6 +36,7 @@ const CASES: [(&str, &[&str]); 4] = [
             JWT,
             KEY,
             LIMITED,
+            LIMITED_FLOOR,
             TEAMS,
             CLAIMED_TEAMS,
             BOUND,
@@ -236,11 +237,12 @@ fn report(entries: &[Entry], chart_file: Option<&str>) {
             println!("| {call} | {ours} | {theirs} | {} |", our_cpu.over(their_cpu).show(3));
         }
     }
-    if let [Some(bound), Some(unbound), Some(call)] =
-        [BOUND_FLOOR, UNBOUND_FLOOR, UNBOUND].map(|name| cpu(SMALL_CALL, name))
+    for names @ [floor, _, ours] in [[BOUND_FLOOR, UNBOUND_FLOOR, UNBOUND], [LIMITED_FLOOR, FLOOR, TOOLGATE]]
     {
-        let share = bound.minus(unbound).over(call).show(3);
-        println!("| What binding's two header writes add | {FLOOR} | {UNBOUND} | {share} |");
+        if let [Some(with), Some(without), Some(call)] = names.map(|name| cpu(SMALL_CALL, name)) {
+            let share = with.minus(without).over(call).show(3);
+            println!("| What the feature adds to the floor | {floor} | {ours} | {share} |");
+        }
     }
     let growth = |name| Some(cpu(LARGE_CALL, name)?.minus(cpu(SMALL_CALL, name)?));
     let added = |name| Some(growth(name)?.minus(&growth(BARE)?));

@@ -32,6 +32,7 @@ pub const MANY_BY_SUBJECT: &str = "toolgate, 100,000 sessions by subject";
 pub const TEAMS: &str = "toolgate, OAuth, 1,000 MCPTeams";
 pub const CLAIMED_TEAMS: &str = "toolgate, OAuth, 1,000 claimed teams";
 pub const LIMITED: &str = "toolgate, local limit";
+pub const LIMITED_FLOOR: &str = "floor, local limit";
 pub const LISTING: &str = "toolgate, listing";
 pub const LISTING_FLOOR: &str = "floor, listing";
 
@@ -45,6 +46,7 @@ pub const LISTED_TOOLS: usize = 500;
 pub fn floor_extras(name: &str) -> Option<&'static [&'static str]> {
     match name {
         FLOOR => Some(&[]),
+        LIMITED_FLOOR => Some(&["limit"]),
         LISTING_FLOOR => Some(&["replies", "lists"]),
         BOUND_FLOOR => Some(&["replies", "binding"]),
         UNBOUND_FLOOR => Some(&["replies"]),
