@@ -2,13 +2,14 @@
 //! same format level. What they have in common is worked out once for them all.
 
 use std::collections::{BTreeSet, HashMap};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use tokio::sync::watch;
 use toolgate_policy::auth::KeySetId;
 use toolgate_policy::sync::{Hash, Poll, Scope};
 use toolgate_policy::{ServerId, format, teams};
 
+use super::plan::Plan;
 use super::snapshot::{Policy, RenderedServer};
 use crate::locked;
 
@@ -32,6 +33,8 @@ pub struct View {
     pub teams: BTreeSet<ServerId>,
     /// The servers in the scope that these filters are too old to read.
     pub unreadable: Vec<ServerId>,
+    /// The plan for a filter that has nothing yet, where that is one small server. It keeps its own page.
+    pub first_plan: OnceLock<Arc<Plan>>,
 }
 
 impl Audience {

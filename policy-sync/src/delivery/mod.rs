@@ -25,6 +25,7 @@ use fleet::Fleet;
 pub use pages::Page;
 use pages::Pages;
 use plan::Plan;
+pub use plan::SMALL_BYTES;
 use snapshot::Snapshot;
 
 const KEY_SETS_PER_ANSWER: usize = 32;
@@ -64,7 +65,7 @@ pub struct Draft {
     pub progress: Arc<Progress>,
     pub view: Arc<View>,
     /// `None` asks the filter for an inventory.
-    plan: Option<Plan>,
+    plan: Option<Arc<Plan>>,
     keys: Vec<KeySetId>,
     /// The filter is up to date, and the answer only confirms that.
     pub is_confirmation: bool,
@@ -137,7 +138,7 @@ impl Delivery {
         }
         let is_first_policy = poll.root.is_none() && poll.inventory.as_ref().is_none_or(BTreeMap::is_empty);
         let nothing = Plan::default();
-        let plan = draft.plan.as_ref().unwrap_or(&nothing);
+        let plan = draft.plan.as_deref().unwrap_or(&nothing);
         if let Some(next) = plan.rest.as_ref().filter(|_| is_first_policy && poll.level > 0) {
             push_member(&mut own, "next", next);
         }

@@ -17,9 +17,6 @@ use crate::locked;
 const CACHE_BYTES: std::ops::RangeInclusive<usize> = 1 << 20..=48 << 20;
 /// About what a page takes beside its text.
 const ENTRY_BYTES: usize = 512;
-/// A page up to this size points to the policy's shards, since a fleet of sidecars needs another for each server.
-/// A larger one copies them, so that it can be written to a socket in one piece.
-const SMALL_BYTES: usize = 32 << 10;
 
 /// The start of an update as JSON, up to the end of its servers. Its closing brace is still to come.
 #[derive(Default)]
@@ -66,13 +63,16 @@ impl Pages {
         if plan.contents.0.is_empty() {
             return build(policy, plan);
         }
-        let limit = (2 * policy.bytes).clamp(*CACHE_BYTES.start(), *CACHE_BYTES.end());
-        let slot = locked(&self.cache).slot(plan, limit);
-        let page = slot.get_or_init(|| {
+        let build_once = || {
             self.built.inc();
             build(policy, plan)
-        });
-        page.clone()
+        };
+        if let Some(page) = &plan.page {
+            return page.get_or_init(build_once).clone();
+        }
+        let limit = (2 * policy.bytes).clamp(*CACHE_BYTES.start(), *CACHE_BYTES.end());
+        let slot = locked(&self.cache).slot(plan, limit);
+        slot.get_or_init(build_once).clone()
     }
 }
 
@@ -95,7 +95,7 @@ impl Cache {
 }
 
 fn build(policy: &Policy, plan: &Plan) -> Arc<Page> {
-    let is_small = plan.bytes <= SMALL_BYTES;
+    let is_small = plan.is_small();
     let (mut text, mut shards) =
         (Vec::with_capacity(if is_small { 384 } else { plan.bytes + 32 }), Vec::new());
     // Writing to a vector cannot fail.

@@ -1,11 +1,13 @@
 //! Works out which shards a filter lacks, up to what fits into one answer.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, OnceLock};
 
 use toolgate_policy::sync::{Hash, Poll, ShardId};
 use toolgate_policy::{ServerId, teams};
 
 use super::audience::{Audience, View};
+use super::pages::Page;
 use super::snapshot::{Policy, RenderedServer};
 
 /// The size at which an answer is cut and the rest is left for the next poll. Pages are small, because Wasm
@@ -15,6 +17,8 @@ const PAGE_BYTES: std::ops::RangeInclusive<usize> = 512 << 10..=6 << 20;
 const PAGE_BYTES_FOR_A_SHARD: usize = 56;
 /// About how much JSON stands around each shard and each server.
 const FRAME_BYTES: usize = 32;
+/// The largest poll or answer that is cheap enough to handle at once, however many there are.
+pub const SMALL_BYTES: usize = 32 << 10;
 
 /// The shards of one answer. Equal contents give equal bytes, whoever asked.
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
@@ -34,11 +38,33 @@ pub struct Plan {
     pub bytes: usize,
     /// The first shard that did not fit.
     pub rest: Option<ShardId>,
+    /// Present if the plan is kept for other filters. Its page is then kept here, and not in the cache of pages.
+    pub page: Option<OnceLock<Arc<Page>>>,
 }
 
 impl Plan {
     /// `None` if the filter must send an inventory, because its root is not one that we remember.
-    pub fn of(policy: &Policy, audience: &Audience, view: &View, poll: &Poll) -> Option<Self> {
+    pub fn of(policy: &Policy, audience: &Audience, view: &View, poll: &Poll) -> Option<Arc<Self>> {
+        let is_new_sidecar =
+            audience.scope.server.is_some() && poll.inventory.as_ref().is_some_and(BTreeMap::is_empty);
+        if let Some(kept) = view.first_plan.get().filter(|_| is_new_sidecar) {
+            return Some(kept.clone());
+        }
+        let plan = Self::work_out(policy, audience, view, poll)?;
+        if is_new_sidecar && plan.is_small() {
+            let keep = || Arc::new(Self { page: Some(OnceLock::new()), ..plan });
+            return Some(view.first_plan.get_or_init(keep).clone());
+        }
+        Some(Arc::new(plan))
+    }
+
+    /// A small page points to the policy's shards, since a fleet of sidecars needs another for each server.
+    /// A larger one copies them, so that it can be written to a socket in one piece.
+    pub fn is_small(&self) -> bool {
+        self.bytes <= SMALL_BYTES
+    }
+
+    fn work_out(policy: &Policy, audience: &Audience, view: &View, poll: &Poll) -> Option<Self> {
         let mut plan = Self::default();
         if let Some(inventory) = &poll.inventory {
             plan.against_inventory(policy, audience, view, inventory);

@@ -11,8 +11,6 @@ use tokio::time::timeout;
 use crate::delivery::fleet::Tenant;
 use crate::locked;
 
-/// The largest poll or answer that needs no slot.
-pub const SMALL_BYTES: usize = 32 << 10;
 /// How many slots each queue has. A transfer takes one for each mebibyte.
 const SLOTS: u32 = 16;
 /// How many transfers a token that is held to namespaces may have under way in each queue.

@@ -22,7 +22,7 @@ use super::tls::Tls;
 use crate::metrics::Counted;
 
 /// The size of a connection's buffer, and so of the largest request head.
-const BUFFER_BYTES: usize = 16 << 10;
+pub const BUFFER_BYTES: usize = 16 << 10;
 /// A connection that sends no request for this long is closed.
 pub const IDLE: Duration = Duration::from_secs(60);
 const HANDSHAKE: Duration = Duration::from_secs(10);

@@ -12,14 +12,14 @@ use tokio::time::timeout;
 use toolgate_policy::binding::Keys;
 use toolgate_policy::sync::{Poll, SCHEMA};
 
-use super::admission::{SMALL_BYTES, Slot, Transfer};
+use super::admission::{Slot, Transfer};
 use super::answer::Answer;
 use super::connections::Connection;
 use super::hold::Held;
 use super::{NO_TOKEN, NOT_READY, Server};
 use crate::access::Presented;
 use crate::delivery::fleet::Tenant;
-use crate::delivery::{Draft, Question, Unanswerable};
+use crate::delivery::{Draft, Question, SMALL_BYTES, Unanswerable};
 
 /// Enough for the inventory of the largest policy that a filter takes.
 const MAX_POLL_BYTES: usize = 16 << 20;
@@ -85,9 +85,6 @@ impl Server {
         let (draft, slot) = admitted?;
 
         let (shared, own) = delivery.write(&question, &draft);
-        let length = shared.len() + own.len();
-        self.store.metrics.count_poll(if draft.is_confirmation { "unchanged" } else { "changed" });
-        self.store.metrics.sent_bytes.inc_by(length as u64);
         let own = match slot {
             None => own.into(),
             Some(slot) => holding(slot, own, connection.clone()),
@@ -95,7 +92,10 @@ impl Server {
         // The token may have been withdrawn while the poll was held, and must not get the keys that replace it.
         let binding_keys =
             self.access.reach(presented).map(|reach| self.binding_keys.header(&self.access, &reach));
-        Ok(Answer { status: StatusCode::OK, shared, own, binding_keys, closes: send_away })
+        let answer = Answer { status: StatusCode::OK, shared, own, binding_keys, closes: send_away };
+        self.store.metrics.count_poll(if draft.is_confirmation { "unchanged" } else { "changed" });
+        self.store.metrics.sent_bytes.inc_by(answer.len() as u64);
+        Ok(answer)
     }
 
     /// A large poll keeps its slot for as long as its inventory is in memory.

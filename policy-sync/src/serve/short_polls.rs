@@ -1,14 +1,17 @@
 //! Serves a connection for as long as it brings only short polls, as nearly every filter's does.
 //!
 //! hyper keeps about 20 KiB of buffers for each connection, and setting them up takes longer than answering a
-//! sidecar. Here a connection has no buffer while its poll is held. The first request of any other kind sends the
+//! sidecar. Here a connection has no buffer while it waits. The first request of any other kind sends the
 //! connection to hyper for good.
 
 use std::io::{ErrorKind, IoSlice, Write};
+use std::mem::MaybeUninit;
+use std::pin::Pin;
+use std::task::{Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::time::timeout;
 use toolgate_policy::sync::PATH;
 
@@ -16,7 +19,7 @@ use super::answer::Answer;
 use crate::access::Presented;
 
 /// The most bytes of a short poll, with its head.
-const MAX_BYTES: usize = 16 << 10;
+const MAX_BYTES: usize = super::connections::BUFFER_BYTES;
 /// Enough for most polls.
 const USUAL_BYTES: usize = 4 << 10;
 const MAX_HEADERS: usize = 40;
@@ -63,11 +66,22 @@ pub async fn serve<F: Future<Output = Answer>>(
 async fn read(stream: &mut (impl AsyncRead + Unpin), unread: &mut Vec<u8>) -> Option<Request> {
     loop {
         match parse(unread) {
-            Request::Unfinished if unread.len() < MAX_BYTES => unread.reserve(USUAL_BYTES),
+            Request::Unfinished if unread.len() < MAX_BYTES => read_more(stream, unread).await?,
             request => return Some(request),
         }
-        stream.read_buf(unread).await.ok().filter(|count| *count > 0)?;
     }
+}
+
+/// Adds the next bytes to `unread`, and takes no memory until they have come. `None` if the client has left.
+async fn read_more(stream: &mut (impl AsyncRead + Unpin), unread: &mut Vec<u8>) -> Option<()> {
+    std::future::poll_fn(|context| {
+        let mut space = [MaybeUninit::uninit(); USUAL_BYTES];
+        let mut buffer = ReadBuf::uninit(&mut space);
+        let result = ready!(Pin::new(&mut *stream).poll_read(context, &mut buffer));
+        unread.extend_from_slice(buffer.filled());
+        Poll::Ready(result.ok().filter(|()| !buffer.filled().is_empty()))
+    })
+    .await
 }
 
 fn parse(bytes: &[u8]) -> Request {
@@ -102,9 +116,8 @@ fn parse(bytes: &[u8]) -> Request {
 
 /// Resolves when the client has left. If it sends more instead, that is kept for the next request.
 async fn hung_up(stream: &mut (impl AsyncRead + Unpin), unread: &mut Vec<u8>) {
-    if unread.is_empty() {
-        let Ok(byte) = stream.read_u8().await else { return };
-        unread.push(byte);
+    if unread.is_empty() && read_more(stream, unread).await.is_none() {
+        return;
     }
     std::future::pending().await
 }
@@ -134,6 +147,7 @@ async fn write(stream: &mut (impl AsyncWrite + Unpin), answer: Answer) -> std::i
 #[cfg(test)]
 mod tests {
     use axum::http::StatusCode;
+    use tokio::io::AsyncReadExt;
 
     use super::*;
 

@@ -1,5 +1,6 @@
 //! The `policy-sync` program.
 
+mod runtimes;
 mod service;
 
 use std::io::Write;

@@ -15,11 +15,13 @@ use policy_sync::status::{self, StatusCache};
 use policy_sync::store::{Feed, MAX_POLICY_BYTES, Store};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket};
-use tokio::runtime::{Builder, Runtime};
+use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
 use toolgate_resources::{Options, is_dns_name};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
+
+use crate::runtimes::{one_thread, two_threads};
 
 #[derive(Args)]
 pub struct Service {
@@ -162,14 +164,15 @@ impl Service {
             Some(address) => vec![(self.listen, None), (address, tls)],
             None => vec![(self.listen, tls)],
         };
-        let polls = threads(2)?;
         for (address, tls) in listeners {
+            // A second thread pays only where there is encryption to share. Otherwise the two mostly wake each other.
+            let polls = if tls.is_some() { two_threads() } else { one_thread() }?;
             let listener = listen(polls, address)?;
             tracing::info!(address = %listener.local_addr()?, policy = true, tls = tls.is_some(), "listening");
             tasks.spawn_on(server.clone().serve_policy(listener, tls), polls.handle());
         }
         if let Some(address) = self.health_listen {
-            let probes = threads(1)?;
+            let probes = one_thread()?;
             let listener = listen(probes, address)?;
             tracing::info!(address = %listener.local_addr()?, policy = false, "listening");
             tasks.spawn_on(server.serve_health(listener), probes.handle());
@@ -206,11 +209,6 @@ impl Service {
             .for_each(|statuses| _ = tasks.spawn(status::write(client.clone(), store.clone(), statuses)));
         Ok(store)
     }
-}
-
-/// A runtime that lasts until the process ends.
-fn threads(count: usize) -> std::io::Result<&'static Runtime> {
-    Ok(Box::leak(Box::new(Builder::new_multi_thread().worker_threads(count).enable_all().build()?)))
 }
 
 fn listen(runtime: &Runtime, address: SocketAddr) -> anyhow::Result<TcpListener> {

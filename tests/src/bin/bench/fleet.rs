@@ -31,7 +31,7 @@ struct Case {
 
 const CASES: [Case; 2] = [
     Case { name: "The whole policy each", scope: |_| json!({}), starts: 1 },
-    Case { name: "One server each", scope: |n| json!({"server": server_id(n % SCALE.servers)}), starts: 7 },
+    Case { name: "One server each", scope: |n| json!({"server": server_id(n % SCALE.servers)}), starts: 15 },
 ];
 
 pub async fn run(rig: &Rig, workers: usize, only: Option<&str>) {
