@@ -71,12 +71,8 @@ impl<'a> Input<'a> {
         for (name, text) in url::form_urlencoded::parse(pairs)
             .filter(|(name, text)| !text.is_empty() || keeps_empty.contains(&&**name))
         {
-            let types = self.properties.and_then(|all| all.get(&*name)?.get("type"));
-            let is = |wanted: &str| {
-                types.is_some_and(|types| {
-                    types == wanted || types.as_array().is_some_and(|all| all.iter().any(|one| one == wanted))
-                })
-            };
+            let schema = self.properties.and_then(|all| all.get(&*name));
+            let is = |wanted: &str| schema.is_some_and(|schema| has_type(schema, wanted));
             let field = self.fields.entry(name).or_insert(Value::Null);
             match field {
                 Value::Array(all) => all.push(text.into()),
@@ -121,8 +117,63 @@ impl<'a> Input<'a> {
     }
 
     pub fn read<T: DeserializeOwned>(self) -> Outcome<T> {
-        serde_json::from_value(self.fields.into()).map_err(|error| {
-            Failure::invalid(format!("The request is not valid: {}.", plain(&error.to_string())))
+        T::deserialize(&self.fields).map_err(|error| {
+            // serde names neither the field nor its kind in words that a client would know.
+            let wrong_kind = self.properties.into_iter().flatten().find_map(|(name, schema)| {
+                Some(format!("`{name}` must be {}", kind_missed(self.fields.get(name)?, schema)?))
+            });
+            let cause = wrong_kind.unwrap_or_else(|| plain(&error.to_string()));
+            Failure::invalid(format!("The request is not valid: {cause}."))
         })
+    }
+}
+
+fn has_type(schema: &Value, wanted: &str) -> bool {
+    schema.get("type").is_some_and(|types| {
+        types == wanted || types.as_array().is_some_and(|all| all.iter().any(|one| one == wanted))
+    })
+}
+
+/// The kind of value that the schema asks for, if this value is of another.
+fn kind_missed(value: &Value, schema: &Value) -> Option<&'static str> {
+    let is_list_of_text = value.as_array().is_some_and(|all| all.iter().all(Value::is_string));
+    let kinds = [
+        ("string", "text", value.is_string()),
+        ("boolean", "true or false", value.is_boolean()),
+        ("integer", "a whole number, and not negative", value.is_u64()),
+        ("array", "a list of texts", is_list_of_text),
+        ("object", "an object", value.is_object()),
+    ];
+    let (_, words, fits) = kinds.into_iter().find(|(name, ..)| has_type(schema, name))?;
+    let is_allowed = fits || value.is_null() && has_type(schema, "null");
+    (!is_allowed).then_some(words)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_value_of_the_wrong_kind_is_refused_with_its_fields_name() {
+        #[derive(Deserialize, JsonSchema)]
+        #[expect(dead_code, reason = "only reading is tested")]
+        struct Fields {
+            limit: Option<usize>,
+            name: String,
+            tools: Option<Vec<String>>,
+        }
+
+        let schema = schema::<Fields>();
+        for (body, cause) in [
+            (r#"{"name":"a","limit":-1}"#, "`limit` must be a whole number, and not negative"),
+            (r#"{"name":null,"limit":null}"#, "`name` must be text"),
+            (r#"{"name":"a","tools":[1]}"#, "`tools` must be a list of texts"),
+            (r#"{"limit":1}"#, "missing field `name`"),
+        ] {
+            let mut input = Input::new(&schema);
+            assert!(input.add_json(body.as_bytes()).is_ok());
+            let message = input.read::<Fields>().err().map(|failure| failure.message);
+            assert_eq!(message, Some(format!("The request is not valid: {cause}.")));
+        }
     }
 }
