@@ -33,7 +33,7 @@ pub struct View {
     pub teams: BTreeSet<ServerId>,
     /// The servers in the scope that these filters are too old to read.
     pub unreadable: Vec<ServerId>,
-    /// The plan for a filter that has nothing yet, where that is one small server. It keeps its own page.
+    /// The first answer for a filter that governs one server. It is kept only if it is small.
     pub first_plan: OnceLock<Arc<Plan>>,
 }
 
@@ -114,15 +114,34 @@ impl Audiences {
     }
 
     /// Wakes the polls that a change to these servers concerns. `None` wakes them all, and so does a team.
-    pub fn wake(&self, servers: Option<&BTreeSet<ServerId>>) {
+    /// `version` is that of the policy after the change.
+    pub fn wake(&self, version: u64, servers: Option<&BTreeSet<ServerId>>) {
         if servers.is_some_and(BTreeSet::is_empty) {
             return;
         }
         let servers = servers.filter(|all| all.len() <= MOST_COMPARED && !all.iter().any(teams::is_team));
         for audience in self.all() {
             if servers.is_none_or(|servers| servers.iter().any(|id| audience.scope.includes(id))) {
+                // An audience whose filters have left would otherwise keep replaced shards in memory.
+                let _old = locked(&audience.view).take_if(|view| view.version != version);
                 audience.changed.send_replace(());
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_change_frees_the_old_view_of_an_audience_that_no_longer_polls() {
+        let (audiences, policy) = (Audiences::default(), Policy::default());
+        let audience = audiences.of(&Poll::default());
+        let view = Arc::downgrade(&audience.view(&policy));
+        audiences.wake(policy.version, None);
+        assert!(view.upgrade().is_some());
+        audiences.wake(policy.version + 1, None);
+        assert!(view.upgrade().is_none());
     }
 }

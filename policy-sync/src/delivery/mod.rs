@@ -95,9 +95,10 @@ impl Delivery {
 
     /// `changed` are the servers whose polls must be answered anew. `None` stands for all.
     pub fn publish(&self, snapshot: Snapshot, changed: Option<&BTreeSet<ServerId>>) {
+        let version = snapshot.policy.version;
         // The old snapshot is freed after the lock is released.
         let _old = std::mem::replace(&mut *locked(&self.snapshot), Arc::new(snapshot));
-        self.audiences.wake(changed);
+        self.audiences.wake(version, changed);
     }
 
     pub fn question(&self, mut poll: Poll, proof_keys: Vec<Key>) -> Question {

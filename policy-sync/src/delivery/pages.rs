@@ -94,6 +94,8 @@ impl Cache {
     }
 }
 
+/// A small page points to the policy's shards, since a fleet of sidecars needs another for each server.
+/// A larger one copies them, so that it can be written to a socket in one piece.
 fn build(policy: &Policy, plan: &Plan) -> Arc<Page> {
     let is_small = plan.is_small();
     let (mut text, mut shards) =

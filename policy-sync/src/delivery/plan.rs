@@ -58,8 +58,6 @@ impl Plan {
         Some(Arc::new(plan))
     }
 
-    /// A small page points to the policy's shards, since a fleet of sidecars needs another for each server.
-    /// A larger one copies them, so that it can be written to a socket in one piece.
     pub fn is_small(&self) -> bool {
         self.bytes <= SMALL_BYTES
     }
