@@ -114,7 +114,9 @@ pub fn draft(
     }
 
     let key = wanted.with_key.then(|| random::secret(session_key::PREFIX)).transpose()?;
-    let any_team = (team.is_empty() && rules.team.is_some()).then_some(true);
+    // A key or a certificate acts as the session's subject, and must not join a team that the server is given later.
+    let proves_its_subject = wanted.with_key || matches!(rules.auth.mode, Mode::Mtls { .. });
+    let any_team = (team.is_empty() && (rules.team.is_some() || proves_its_subject)).then_some(true);
     let spec = json!({
         "serverRef": {"name": id.name()},
         "subject": {"humanID": caller.human, "agentID": caller.agent, "teamID": named_team, "authenticated": any_team},

@@ -7,8 +7,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use toolgate_access::yaml::{self, Document};
+use toolgate_policy::auth::Mode;
 use toolgate_policy::rules::Rules;
-use toolgate_policy::{ServerId, Sha256, SideEffect, Trust, Visibility};
+use toolgate_policy::{Server, ServerId, Session, Sha256, SideEffect, Trust, Visibility};
 use toolgate_resources::digest;
 use toolgate_resources::object::{Key, Spec};
 use toolgate_resources::types::{GrantSpec, Kind, ServerSpec, Verdict, set};
@@ -133,7 +134,7 @@ fn plan(actor: &Actor, request: &Request, view: &View<'_>) -> Outcome<Plan> {
     let owner = owner_of(tool, rules, &standing)?;
     let new_team = request.team.clone().filter(|team| Some(team) != rules.team.as_ref());
     if let Some(team) = &new_team {
-        may_get_a_team(actor, &id, rules, &standing, team, view)?;
+        may_get_a_team(actor, &id, server, &standing, team, view)?;
     }
     let subject = match visibility {
         Visibility::Private => {
@@ -195,16 +196,16 @@ pub fn lacks_a_team(team: Option<&str>, view: &View<'_>) -> bool {
 }
 
 /// A subject that names no team takes the server's. So giving a server a team must not change what its other
-/// grants mean, and must not take it away from a team that administers its namespace.
+/// grants and its sessions mean, and must not take it away from a team that administers its namespace.
 fn may_get_a_team(
     actor: &Actor,
     id: &ServerId,
-    rules: &Rules,
+    server: &Server,
     standing: &Standing,
     team: &str,
     view: &View<'_>,
 ) -> Outcome<()> {
-    let unmet = |message| Err(Failure::new(409, "cannot_share", message));
+    let (rules, unmet) = (server.rules(), |message| Err(Failure::new(409, "cannot_share", message)));
     if !lacks_a_team(rules.team.as_deref(), view) || !standing.may_manage {
         return unmet("Only a server with no team can be given one here, and only by its owner.");
     }
@@ -241,6 +242,16 @@ fn may_get_a_team(
     {
         return unmet(
             "Giving this server a team would change what its other grants or roles mean. Set spec.teamID in its manifest.",
+        );
+    }
+    let would_join = |session: &Session| {
+        (session.key_hash().is_some() || matches!(rules.auth.mode, Mode::Mtls { .. }))
+            && session.subject().team.is_empty()
+            && session.is_live(rules.session_lifetime, view.now)
+    };
+    if server.sessions.iter().any(would_join) {
+        return unmet(
+            "A live session with a key or a certificate names no team, so its holder would join yours. Revoke it, or wait until it ends.",
         );
     }
     Ok(())

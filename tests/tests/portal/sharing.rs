@@ -1,9 +1,11 @@
 //! Sharing takes two writes, and leaves alone what git is in charge of.
 
 use serde_json::{Value, json};
+use toolgate_policy::Sha256;
+use toolgate_resources::types::Kind;
 use toolgate_tests::apiserver::documents;
 use toolgate_tests::client;
-use toolgate_tests::manifests::{grant, server};
+use toolgate_tests::manifests::{grant, merged, object, server};
 use toolgate_tests::until;
 
 use crate::site::{Keeps, Site, editable, oauth, outcome, team, text};
@@ -101,6 +103,39 @@ async fn a_server_that_is_not_editable_gets_a_change_to_commit_and_a_stale_edit_
         outcome(&site.ask("owner", SHARE, json!({"visibility": "public", "tools": "read_note"})).await),
         "400 invalid_request"
     );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_session_key_does_not_join_a_team_that_its_server_is_given_later() {
+    let site = Site::start(Keeps::InFiles, |issuer| {
+        let auth = merged(oauth(issuer), json!({"sessionKeys": true}));
+        let spec = json!({"auth": auth, "owner": "owner"});
+        let by_hand = json!({
+            "serverRef": {"name": "with-old-key"},
+            "subject": {"humanID": "outsider"},
+            "consentedTrust": "low",
+            "keyHash": Sha256::of("tgk_old"),
+        });
+        vec![
+            editable(server("a/notes", spec.clone())),
+            grant("a/notes", "everyone", json!({"subject": {"authenticated": true}})),
+            editable(server("a/with-old-key", spec)),
+            object(Kind::Session, "a/by-hand", by_hand),
+        ]
+    })
+    .await;
+    let issued = site.consent("outsider", "notes", json!({"key": true})).await.json();
+    let key = format!("Bearer {}", text(&issued["key"]));
+    site.calls(&key, "a/notes", "read_note", "200").await;
+
+    let team = site.must("owner", "POST /teams", json!({"name": "Docs"})).await;
+    let with_the_team = json!({"visibility": "team", "team": team["id"]});
+    site.must("owner", SHARE, with_the_team.clone()).await;
+    site.calls(&key, "a/notes", "read_note", "403 not_visible").await;
+
+    let refused = site.ask("owner", "PUT /servers/a/with-old-key/sharing", with_the_team).await;
+    assert_eq!(outcome(&refused), "409 cannot_share");
+    assert!(text(&refused.json()["message"]).contains("A live session"), "{refused:?}");
 }
 
 #[tokio::test(flavor = "multi_thread")]
