@@ -1,6 +1,7 @@
 //! Accepts connections, and bounds their number and the memory that each takes.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -13,7 +14,7 @@ use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::gauge::Gauge;
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
@@ -107,8 +108,18 @@ pub async fn accept(listener: TcpListener, tls: Option<Tls>, handler: impl Handl
     }
 }
 
-/// Each connection inherits these options.
-fn tune(listener: &TcpListener) {
+/// Listens on the address, for the runtime that is current.
+pub fn listen(address: SocketAddr) -> std::io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    tune(&socket);
+    socket.bind(address)?;
+    // A whole fleet may connect at once, and a connection that overflows the queue is retried only after a second.
+    socket.listen(4096)
+}
+
+/// Each connection that arrives afterwards inherits these options.
+fn tune(listener: &impl AsFd) {
     let socket = SockRef::from(listener);
     _ = socket.set_tcp_nodelay(true);
     // The kernel would otherwise take a copy of each page for each slow reader, and count it as our memory.
@@ -130,8 +141,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_connection_has_its_listeners_options() {
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        tune(&listener);
+        let listener = listen("127.0.0.1:0".parse().unwrap()).unwrap();
         let _client = std::net::TcpStream::connect(listener.local_addr().unwrap()).unwrap();
         let (stream, _) = listener.accept().await.unwrap();
         assert!(stream.nodelay().unwrap());

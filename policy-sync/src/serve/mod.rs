@@ -28,6 +28,7 @@ pub use crate::binding_keys::BindingKeys;
 use crate::store::Store;
 use admission::Admission;
 use answer::Answer;
+pub use connections::listen;
 use connections::{Connection, Handler, IDLE, Limit, Stream};
 use hold::Holds;
 pub use tls::Tls;

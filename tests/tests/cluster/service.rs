@@ -57,6 +57,10 @@ async fn a_start_that_would_be_unsafe_or_useless_is_refused_with_the_fix() {
     for (arguments, named) in [
         (&["--files", &policy, "--listen", "0.0.0.0:0"][..], "needs --token-file"),
         (&["--files", &policy, "--listen", "[::]:0"], "needs --token-file"),
+        (
+            &["--files", &policy, "--tls-cert", &empty, "--tls-key", &empty, "--tls-listen", "0.0.0.0:0"],
+            "--tls-listen 0.0.0.0:0 needs --token-file",
+        ),
         (&["--files", &policy, "--token-file", &empty], "holds no token"),
         (&["--files", &policy, "--write-status"], "cannot be used with"),
         (&["--namespaces", "a/b"], "not the name of a namespace"),

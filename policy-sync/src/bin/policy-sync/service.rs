@@ -8,13 +8,13 @@ use anyhow::{Context, bail};
 use clap::{Args, ValueEnum};
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use policy_sync::keys::{self, Fetcher, PlainHttp};
-use policy_sync::serve::{Access, BindingKeys, MAX_CONNECTIONS, Server, Tls};
+use policy_sync::serve::{self, Access, BindingKeys, MAX_CONNECTIONS, Server, Tls};
 use policy_sync::source::cluster;
 use policy_sync::source::files::Files;
 use policy_sync::status::{self, StatusCache};
 use policy_sync::store::{Feed, MAX_POLICY_BYTES, Store};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::net::{TcpListener, TcpSocket};
+use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
 use toolgate_resources::{Options, is_dns_name};
@@ -116,14 +116,7 @@ impl Service {
             LogFormat::Text => logs.finish().with(ours).init(),
         }
         let termination = policy_sync::termination()?;
-        let access = match self.token_file.clone() {
-            Some(path) => Access::from_file(path)?,
-            None if self.listen.ip().is_loopback() => Access::Open,
-            None => bail!(
-                "the policy names every subject and session, so --listen {} needs --token-file",
-                self.listen
-            ),
-        };
+        let access = self.access()?;
         let binding_keys = match self.binding_key_file.clone() {
             Some(path) => BindingKeys::from_file(path)?,
             None => BindingKeys::from_tokens()?,
@@ -149,6 +142,18 @@ impl Service {
             ended = tasks.join_next() => bail!("a task ended unexpectedly: {ended:?}"),
         }
         Ok(())
+    }
+
+    fn access(&self) -> anyhow::Result<Access> {
+        if let Some(path) = self.token_file.clone() {
+            return Access::from_file(path);
+        }
+        for (flag, address) in [("--listen", Some(self.listen)), ("--tls-listen", self.tls_listen)] {
+            if let Some(address) = address.filter(|address| !address.ip().is_loopback()) {
+                bail!("the policy names every subject and session, so {flag} {address} needs --token-file");
+            }
+        }
+        Ok(Access::Open)
     }
 
     /// Polls and probes get threads of their own, so that neither waits for rendering, nor probes for polls.
@@ -213,11 +218,5 @@ impl Service {
 
 fn listen(runtime: &Runtime, address: SocketAddr) -> anyhow::Result<TcpListener> {
     let _entered = runtime.enter();
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    socket.set_reuseaddr(true)?;
-    // A whole fleet may connect at once, and a connection that overflows the queue is retried only after a second.
-    socket
-        .bind(address)
-        .and_then(|()| socket.listen(4096))
-        .with_context(|| format!("cannot listen on {address}"))
+    serve::listen(address).with_context(|| format!("cannot listen on {address}"))
 }
