@@ -89,6 +89,10 @@ pub struct Audiences(Mutex<HashMap<(Scope, u32), Weak<Audience>>>);
 impl Audiences {
     pub fn of(&self, poll: &Poll) -> Arc<Audience> {
         let (mut scope, level) = (poll.scope.clone(), poll.level.min(format::LEVEL));
+        // Scopes that mean the same share an audience, so that a token cannot multiply the views of its server.
+        if scope.server.as_ref().is_some_and(|server| scope.includes(server)) {
+            scope.namespaces = None;
+        }
         if let Some(globs) = &mut scope.namespaces {
             *globs = std::mem::take(globs).into_iter().collect::<BTreeSet<_>>().into_iter().collect();
         }
@@ -133,6 +137,18 @@ impl Audiences {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn filters_of_one_server_share_an_audience_whichever_other_namespaces_they_name() {
+        let audiences = Audiences::default();
+        let of = |globs: &[&str]| {
+            let namespaces = Some(globs.iter().map(|glob| (*glob).to_owned()).collect());
+            audiences.of(&Poll { scope: Scope { server: "a/b".parse().ok(), namespaces }, ..Poll::default() })
+        };
+        let (first, second, without_the_server) = (of(&["a"]), of(&["*", "c"]), of(&["c"]));
+        assert!(Arc::ptr_eq(&first, &second));
+        assert!(!without_the_server.scope.includes(&"a/b".parse().unwrap()));
+    }
 
     #[test]
     fn a_change_frees_the_old_view_of_an_audience_that_no_longer_polls() {

@@ -19,6 +19,9 @@ const PAGE_BYTES_FOR_A_SHARD: usize = 56;
 const FRAME_BYTES: usize = 32;
 /// The largest poll or answer that is cheap enough to handle at once, however many there are.
 pub const SMALL_BYTES: usize = 32 << 10;
+/// The most servers and teams in a plan that its audience keeps. The page of a longer plan goes into the cache of
+/// pages, whose size is bounded.
+const MOST_KEPT_PARTS: usize = 8;
 
 /// The shards of one answer. Equal contents give equal bytes, whoever asked.
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
@@ -51,7 +54,7 @@ impl Plan {
             return Some(kept.clone());
         }
         let plan = Self::work_out(policy, audience, view, poll)?;
-        if is_new_sidecar && plan.is_small() {
+        if is_new_sidecar && plan.is_small() && plan.contents.0.len() <= MOST_KEPT_PARTS {
             let keep = || Arc::new(Self { page: Some(OnceLock::new()), ..plan });
             return Some(view.first_plan.get_or_init(keep).clone());
         }
