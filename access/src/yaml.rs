@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 use toolgate_resources::manifest::Manifests;
-use toolgate_resources::problem::plain;
+use toolgate_resources::problem::{is_visible, plain};
 use toolgate_resources::types::Kind;
 
 /// These keys lead, and the rest follow by the alphabet.
@@ -132,7 +132,7 @@ fn scalar(text: &str) -> String {
     }
     let escaped = text.chars().map(|c| match c {
         '"' | '\\' => format!("\\{c}"),
-        _ if c == '\'' || c.escape_debug().len() == 1 => c.to_string(),
+        _ if is_visible(c) => c.to_string(),
         ..='\u{ffff}' => format!("\\u{:04x}", u32::from(c)),
         _ => format!("\\U{:08x}", u32::from(c)),
     });

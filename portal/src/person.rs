@@ -7,6 +7,7 @@ use toolgate_filter::identity::read_claims;
 use toolgate_policy::auth::Mode;
 use toolgate_policy::teams::Teams;
 use toolgate_policy::{Caller, Fact, Server, session_key};
+use toolgate_resources::problem::is_visible;
 
 use crate::failure::{Failure, Outcome};
 use crate::settings::Settings;
@@ -29,7 +30,6 @@ pub struct Person {
 
 /// Whether a text can serve as the ID of a person, an agent or a team.
 pub fn is_id(text: &str) -> bool {
-    let is_visible = |c: char| c.is_ascii_graphic() || c.escape_debug().len() == 1;
     (1..=MAX_ID).contains(&text.len()) && text.trim() == text && text.chars().all(is_visible)
 }
 

@@ -118,6 +118,13 @@ impl Problems {
     }
 }
 
+/// Whether a reader would see the character, if only as an ordinary space.
+pub fn is_visible(c: char) -> bool {
+    // Unicode counts these as letters or symbols, but they are drawn as blanks.
+    const BLANKS: [char; 6] = ['\u{115f}', '\u{1160}', '\u{2800}', '\u{3164}', '\u{ffa0}', '\u{1d159}'];
+    c.is_ascii_graphic() || c.escape_debug().len() == 1 && !BLANKS.contains(&c)
+}
+
 /// Text that is safe on a terminal and in a log line: control and invisible characters become escapes,
 /// and it is cut to 1,024 characters.
 pub fn plain(text: &str) -> String {
@@ -125,8 +132,9 @@ pub fn plain(text: &str) -> String {
     for (position, c) in text.chars().enumerate() {
         match c {
             _ if position == 1024 => return out + "…",
-            '\'' | '"' | '\\' => out.push(c),
-            _ => out.extend(c.escape_debug()),
+            _ if is_visible(c) => out.push(c),
+            _ if c.is_ascii() => out.extend(c.escape_debug()),
+            _ => out.extend(c.escape_unicode()),
         }
     }
     out

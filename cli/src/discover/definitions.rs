@@ -14,6 +14,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 use toolgate_policy::{Sha256, tool_digest};
+use toolgate_resources::problem::is_visible;
 
 use crate::mcp_reply;
 
@@ -32,7 +33,7 @@ pub fn for_review(definitions: &ByName) -> String {
     let all = Value::from_iter(definitions.values().map(|definition| definition.json.clone()));
     let mut text = String::new();
     for character in format!("{all:#}\n").chars() {
-        if character < '\x7f' || character.escape_debug().len() == 1 {
+        if character == '\n' || is_visible(character) {
             text.push(character);
         } else {
             text.extend(character.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")));
