@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use futures::StreamExt;
 use futures::stream::BoxStream;
 use http::{HeaderName, HeaderValue};
-use rmcp::model::ClientJsonRpcMessage;
+use rmcp::model::{ClientJsonRpcMessage, ServerJsonRpcMessage};
 use rmcp::transport::streamable_http_client::{
     SseError, StreamableHttpClient, StreamableHttpError, StreamableHttpPostResponse,
 };
@@ -40,6 +40,11 @@ pub fn for_review(definitions: &ByName) -> String {
         }
     }
     text
+}
+
+/// Keeps the last of any repeated key. The SDK would refuse the whole list, and not say which tool is at fault.
+pub fn for_the_sdk(message: &str) -> Option<ServerJsonRpcMessage> {
+    serde_json::from_str(message).and_then(serde_json::from_value).ok()
 }
 
 #[derive(Clone, Default)]
@@ -105,7 +110,7 @@ impl NotingClient {
         while let Some(text) = messages.next().await {
             if serde_json::from_str::<Value>(&text).ok()?.get("result").is_some() {
                 self.1.note(&text);
-                return Some(StreamableHttpPostResponse::Json(serde_json::from_str(&text).ok()?, None));
+                return Some(StreamableHttpPostResponse::Json(for_the_sdk(&text)?, None));
             }
         }
         None

@@ -26,6 +26,9 @@ pub struct Change {
 
 /// The manifest keeps only a few facts of a definition, so only those can be shown as they were.
 fn details(declared: &Tool, live: &Value) -> Vec<String> {
+    if live.get("digest").is_none_or(Value::is_null) {
+        return vec!["it has two definitions, or one that repeats a key".to_owned()];
+    }
     let facts = [
         ("description", Value::from(declared.details.description.clone())),
         ("sideEffect", declared.side_effect.as_str().into()),

@@ -83,7 +83,7 @@ impl Transport<RoleClient> for SseTransport {
         loop {
             let (name, data) = self.events.next().await?;
             if name.is_none_or(|name| name == "message") && !data.is_empty() {
-                return serde_json::from_str(&data).ok();
+                return super::definitions::for_the_sdk(&data);
             }
         }
     }

@@ -76,6 +76,21 @@ async fn a_pinned_tool_is_hidden_once_its_definition_changes_in_meaning() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_tool_that_repeats_a_key_is_named_with_that_cause() {
+    let (upstream, manifest) = (Upstream::start().await, tempfile::NamedTempFile::new().unwrap());
+    offer(&upstream, PINNED, false);
+    std::fs::write(&manifest, discover(&upstream, &["--pin"]).stdout).unwrap();
+    for key in [r#""description":"#, r#""maximum":"#] {
+        offer(&upstream, &PINNED.replace(key, &format!(r#"{key}"first",{key}"#)), false);
+        let shown = discover(&upstream, &["--diff", "-f", manifest.path().to_str().unwrap()]).stdout;
+        for text in [shown, discover(&upstream, &["--pin"]).stderr] {
+            let text = String::from_utf8(text).unwrap();
+            assert!(text.contains("read_note") && text.contains("repeats a key"), "{key} {text}");
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn what_a_digest_covers_can_be_reviewed_with_nothing_hidden() {
     let (upstream, folder) = (Upstream::start().await, tempfile::tempdir().unwrap());
     let file = folder.path().join("tools.json");
