@@ -57,6 +57,15 @@ async fn pages_and_changes_are_built_once_and_memory_does_not_follow_the_fleet()
     assert_eq!(sync.metric("pages_built_total").await, pages + 2);
 }
 
+/// The sizing page counts on this number.
+#[tokio::test(flavor = "multi_thread")]
+async fn each_filter_of_a_real_envoy_keeps_two_connections() {
+    let Stack { sync, envoy, .. } = &Stack::start(&[server(NOTES, json!({}))]).await;
+    sync.delivered().await;
+    let filters = sync.metric("filters_waiting").await;
+    assert_eq!((filters, envoy.stat("cluster.policy-sync.upstream_cx_active").await), (3, 6));
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn newcomers_that_never_read_are_slowed_and_cut_while_revocations_and_probes_go_on() {
     let (stack, _bulk) = start().await;

@@ -55,7 +55,7 @@ pub struct Service {
     /// Serve TLS here, and leave --listen on plain HTTP
     #[arg(long, value_name = "ADDR", requires = "tls_cert")]
     tls_listen: Option<SocketAddr>,
-    /// The most connections from filters. Each Envoy has one for each worker, and one more
+    /// The most connections from filters. Each Envoy has two for each worker, and two more
     #[arg(long, value_name = "N", default_value_t = MAX_CONNECTIONS as u32, value_parser = clap::value_parser!(u32).range(1..))]
     max_connections: u32,
     /// The largest policy, in MiB. Past it, the largest namespaces lose their largest servers
