@@ -156,9 +156,11 @@ impl Replica {
 
 fn meaning_of(status: u16) -> String {
     match status {
-        401 => format!("it refused the token (--token-file, or {TOKEN_VARIABLE})"),
+        401 => format!(
+            "it refused the token (--token-file, or {TOKEN_VARIABLE}), which is missing, wrong or for other namespaces"
+        ),
         403 => format!("no permission to get pods/proxy; ask for it, {WITHOUT_THE_API_SERVER}"),
-        404 => "it does not list its filters; upgrade policy-sync".to_owned(),
+        404 => "it does not list its filters; check the address, or upgrade policy-sync".to_owned(),
         status => format!("the answer is {status}"),
     }
 }

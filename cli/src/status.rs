@@ -125,6 +125,10 @@ impl Summary {
         let trouble = |report: &Result<Report, String>| match report {
             Err(cause) => Some(cause.clone()),
             Ok(report) if !report.connected => Some("it is cut off from its source".to_owned()),
+            Ok(report) if report.broken_files > 0 => Some(format!(
+                "it has refused {}, whose changes are not in force; its log says why",
+                counted(report.broken_files, "file")
+            )),
             Ok(report) if is_behind(report, reports) => Some("it is behind another replica".to_owned()),
             Ok(report) if !report.complete => Some("it has more filters than it can list".to_owned()),
             Ok(_) => None,

@@ -17,6 +17,9 @@ pub struct Report {
     pub digest: String,
     /// False if the replica has had more filters than it can keep track of.
     pub complete: bool,
+    /// How many of its files were refused as they are now, and so are not in force.
+    #[serde(default)]
+    pub broken_files: usize,
     pub filters: Vec<Filter>,
 }
 

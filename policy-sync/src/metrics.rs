@@ -25,6 +25,7 @@ pub struct Metrics {
     pub renders: Counter,
     pub sent_bytes: Counter,
     pub source_errors: Counter,
+    pub broken_files: Gauge,
     polls: ByResult,
     fetches: ByResult,
     status_writes: ByResult,
@@ -82,6 +83,11 @@ impl Metrics {
             "source_errors",
             "Failed lists, watches and file reads",
             self.source_errors.clone(),
+        );
+        registry.register(
+            "files_broken",
+            "Files whose present content is refused",
+            self.broken_files.clone(),
         );
         registry.register("polls", "Polls answered", self.polls.clone());
         registry.register("key_fetches", "Fetches of issuers' keys", self.fetches.clone());

@@ -154,9 +154,9 @@ impl Poller {
                         .to_owned(),
                 );
             }
-            Some(401) => {
-                "policy-sync refused the token (policySync.token, or TOOLGATE_SYNC_TOKEN)".to_owned()
-            }
+            Some(401) => "policy-sync refused the token (policySync.token, or TOOLGATE_SYNC_TOKEN), \
+                 which is missing, wrong, or held to fewer namespaces than this filter governs"
+                .to_owned(),
             Some(429) => "policy-sync is busy with other proxies that are starting".to_owned(),
             Some(status) => format!("policy-sync is unreachable or not ready (status {status})"),
             None => "policy-sync is unreachable".to_owned(),

@@ -58,6 +58,7 @@ pub async fn report(State(server): State<Arc<Server>>, uri: Uri, headers: Header
         position: marks().map(|mark| mark.0).max().unwrap_or(0),
         digest: format!("{:016x}", marks().fold(0, |digest, mark| digest ^ mark.1)),
         complete,
+        broken_files: server.store.metrics.broken_files.get() as usize,
         filters: records.iter().filter(is_listed).map(describe).collect(),
     };
     ([(header::CONTENT_TYPE, "application/json")], serde_json::to_vec(&report).unwrap_or_default())

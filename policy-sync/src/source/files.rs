@@ -90,6 +90,7 @@ impl Files {
                     let faults = self.take(fresh);
                     store.metrics.source_errors.inc_by(faults.len() as u64);
                     self.publish(store, &faults);
+                    store.metrics.broken_files.set(self.not_taken().count() as i64);
                 }
             }
             Err(error) => {
@@ -111,11 +112,8 @@ impl Files {
 
     /// Reads the files that have changed. `None` if any file changed again meanwhile.
     fn read_changed(&self) -> Option<Fresh> {
-        let files = self.seen.files.iter();
-        let changed =
-            files.filter(|(path, stamp)| self.good.get(*path).is_none_or(|(good, _)| good != *stamp));
         let read = |path: &PathBuf| Manifests::from_file(path, &self.namespace);
-        let fresh = changed.map(|(path, stamp)| (path.clone(), (*stamp, read(path)))).collect();
+        let fresh = self.not_taken().map(|(path, stamp)| (path.clone(), (*stamp, read(path)))).collect();
         (!self.seen.is_being_updated && Layout::of(&self.roots).ok()? == self.seen).then_some(fresh)
     }
 
@@ -172,13 +170,15 @@ impl Files {
         if changed.len() > 1 {
             self.broken_in_a_change.extend(changed.into_iter().cloned());
         }
-        self.broken_in_a_change.retain(|path| {
-            self.seen
-                .files
-                .get(path)
-                .is_some_and(|stamp| self.good.get(path).is_none_or(|(good, _)| good != stamp))
-        });
+        let broken: BTreeSet<_> = self.not_taken().map(|(path, _)| path.clone()).collect();
+        self.broken_in_a_change.retain(|path| broken.contains(path));
         faults
+    }
+
+    /// The files whose present content is not the one in force.
+    fn not_taken(&self) -> impl Iterator<Item = (&PathBuf, &Stamp)> {
+        let files = self.seen.files.iter();
+        files.filter(|(path, stamp)| self.good.get(*path).is_none_or(|(good, _)| good != *stamp))
     }
 
     fn publish(&mut self, store: &Store, faults: &[Diagnostic]) {

@@ -5,10 +5,11 @@ use serde_json::{Value, json};
 use tokio::process::Command;
 use toolgate_tests::apiserver::ApiServer;
 use toolgate_tests::envoy::Config;
-use toolgate_tests::manifests::{AS_USER, grant, server, session};
-use toolgate_tests::{program, until};
+use toolgate_tests::manifests::{AS_USER, grant, server, session, text};
+use toolgate_tests::stack::Stack;
+use toolgate_tests::{program, replace_file, until};
 
-use crate::rig::{Gateway, SESSION, assert_has, watch};
+use crate::rig::{Gateway, SESSION, assert_has, metric_is, watch};
 
 const NOTES: &str = "team-a/notes";
 
@@ -79,4 +80,19 @@ async fn a_revocation_is_confirmed_by_every_filter_or_the_proxy_that_lacks_it_is
     let (code, printed) = revoke("s3 --timeout 1s").await;
     assert_eq!(code, 1);
     assert_has(&printed, &format!("some filters may be missing here: http://{}", second.address));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_mistyped_revocation_in_a_file_fails_the_status_until_it_is_mended() {
+    let policy = |spec| [server(NOTES, json!({})), session(NOTES, "s", spec)];
+    let stack = Stack::start(&policy(json!({}))).await;
+    let status = format!("status --policy-sync http://{}", stack.sync.address);
+
+    replace_file(&stack.policy_file, text(&policy(json!({"revokd": true}))));
+    metric_is(&stack.sync, "files_broken", 1).await;
+    let (code, printed) = toolgate(&status).await;
+    assert!(code == 1 && printed.contains("it has refused 1 file"), "{printed}");
+
+    replace_file(&stack.policy_file, text(&policy(json!({"revoked": true}))));
+    until("the status is fine", async || toolgate(&status).await.0 == 0).await;
 }
