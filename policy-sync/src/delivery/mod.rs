@@ -3,8 +3,10 @@
 pub mod audience;
 pub mod cursor;
 pub mod fleet;
+mod page;
 mod pages;
 mod plan;
+mod planning;
 pub mod snapshot;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -22,7 +24,7 @@ use crate::locked;
 use audience::{Audience, Audiences, View};
 use cursor::{Cursor, Cursors, Mark, Progress};
 use fleet::Fleet;
-pub use pages::Page;
+pub use page::Page;
 use pages::Pages;
 use plan::Plan;
 pub use plan::SMALL_BYTES;

@@ -1,14 +1,14 @@
-//! The part of an answer that holds its shards. It is built once, and shared by all the filters that need it.
+//! Builds each page once, for all the filters that need it.
 
 use std::collections::{HashMap, VecDeque};
 use std::io::Write;
 use std::sync::{Arc, Mutex, OnceLock};
 
-use bytes::Bytes;
 use prometheus_client::metrics::counter::Counter;
 use serde_json::value::RawValue;
 use toolgate_policy::sync::SCHEMA;
 
+use super::page::Page;
 use super::plan::{Contents, Plan, ServerPart};
 use super::snapshot::Policy;
 use crate::locked;
@@ -17,32 +17,6 @@ use crate::locked;
 const CACHE_BYTES: std::ops::RangeInclusive<usize> = 1 << 20..=48 << 20;
 /// About what a page takes beside its text.
 const ENTRY_BYTES: usize = 512;
-
-/// The start of an update as JSON, up to the end of its servers. Its closing brace is still to come.
-#[derive(Default)]
-pub struct Page {
-    text: Bytes,
-    /// The shards that were left out of the text, each with the position where it belongs.
-    shards: Vec<(usize, Arc<RawValue>)>,
-}
-
-impl Page {
-    pub fn pieces(&self) -> impl Iterator<Item = &[u8]> {
-        let (text, mut from) = (|range| self.text.get(range).unwrap_or_default(), 0);
-        let shards = self.shards.iter().map(|(at, json)| (*at, json.get().as_bytes()));
-        let with_end = shards.chain([(self.text.len(), &[][..])]);
-        with_end.flat_map(move |(at, json)| [text(std::mem::replace(&mut from, at)..at), json])
-    }
-
-    pub fn len(&self) -> usize {
-        self.pieces().map(<[u8]>::len).sum()
-    }
-
-    /// Only a small page is copied for this.
-    pub fn to_bytes(&self) -> Bytes {
-        if self.shards.is_empty() { self.text.clone() } else { Vec::from_iter(self.pieces()).concat().into() }
-    }
-}
 
 #[derive(Default)]
 pub struct Pages {

@@ -1,27 +1,17 @@
-//! Works out which shards a filter lacks, up to what fits into one answer.
+//! The list of the shards that go into one answer.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, OnceLock};
 
-use toolgate_policy::sync::{Hash, Poll, ShardId};
-use toolgate_policy::{ServerId, teams};
+use toolgate_policy::ServerId;
+use toolgate_policy::sync::{Hash, ShardId};
 
-use super::audience::{Audience, View};
-use super::pages::Page;
-use super::snapshot::{Policy, RenderedServer};
+use super::page::Page;
+use super::snapshot::RenderedServer;
 
-/// The size at which an answer is cut and the rest is left for the next poll. Pages are small, because Wasm
-/// memory never shrinks. They grow with an inventory, which the filter sends again for each page, since small
-/// pages would then make loading take quadratic time.
-const PAGE_BYTES: std::ops::RangeInclusive<usize> = 512 << 10..=6 << 20;
-const PAGE_BYTES_FOR_A_SHARD: usize = 56;
 /// About how much JSON stands around each shard and each server.
 const FRAME_BYTES: usize = 32;
 /// The largest poll or answer that is cheap enough to handle at once, however many there are.
 pub const SMALL_BYTES: usize = 32 << 10;
-/// The most servers and teams in a plan that its audience keeps. The page of a longer plan goes into the cache of
-/// pages, whose size is bounded.
-const MOST_KEPT_PARTS: usize = 8;
 
 /// The shards of one answer. Equal contents give equal bytes, whoever asked.
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
@@ -46,77 +36,13 @@ pub struct Plan {
 }
 
 impl Plan {
-    /// `None` if the filter must send an inventory, because its root is not one that we remember.
-    pub fn of(policy: &Policy, audience: &Audience, view: &View, poll: &Poll) -> Option<Arc<Self>> {
-        let is_new_sidecar =
-            audience.scope.server.is_some() && poll.inventory.as_ref().is_some_and(BTreeMap::is_empty);
-        if let Some(kept) = view.first_plan.get().filter(|_| is_new_sidecar) {
-            return Some(kept.clone());
-        }
-        let plan = Self::work_out(policy, audience, view, poll)?;
-        if is_new_sidecar && plan.is_small() && plan.contents.0.len() <= MOST_KEPT_PARTS {
-            let keep = || Arc::new(Self { page: Some(OnceLock::new()), ..plan });
-            return Some(view.first_plan.get_or_init(keep).clone());
-        }
-        Some(Arc::new(plan))
-    }
-
     pub fn is_small(&self) -> bool {
         self.bytes <= SMALL_BYTES
     }
 
-    fn work_out(policy: &Policy, audience: &Audience, view: &View, poll: &Poll) -> Option<Self> {
-        let mut plan = Self::default();
-        if let Some(inventory) = &poll.inventory {
-            plan.against_inventory(policy, audience, view, inventory);
-        } else if let Some((first, position)) = &poll.from {
-            for (id, server) in readable(policy, audience, view, Some(first)) {
-                let start = if id == first { *position } else { 0 };
-                if !plan.add(id, Some(server), start..server.shards.len(), *PAGE_BYTES.start()) {
-                    break;
-                }
-            }
-        } else {
-            for (id, positions) in changed_since(policy, audience, view, poll.root?)? {
-                if !plan.add(id, audience.server(policy, view, id), positions, *PAGE_BYTES.start()) {
-                    break;
-                }
-            }
-        }
-        Some(plan)
-    }
-
-    fn against_inventory(
-        &mut self,
-        policy: &Policy,
-        audience: &Audience,
-        view: &View,
-        theirs: &BTreeMap<ServerId, Vec<Hash>>,
-    ) {
-        let held: usize = theirs.values().map(Vec::len).sum();
-        let limit = (held * PAGE_BYTES_FOR_A_SHARD).clamp(*PAGE_BYTES.start(), *PAGE_BYTES.end());
-        for gone in theirs.keys().filter(|id| audience.server(policy, view, id).is_none()) {
-            if !self.add(gone, None, [], limit) {
-                return;
-            }
-        }
-        for (id, server) in readable(policy, audience, view, None) {
-            let theirs = theirs.get(id).map_or(&[][..], Vec::as_slice);
-            let shards = server.shards.iter().enumerate();
-            let mut differing = shards
-                .filter(|(at, shard)| theirs.get(*at) != Some(&shard.hash))
-                .map(|(at, _)| at)
-                .peekable();
-            let differs = differing.peek().is_some() || theirs.len() != server.shards.len();
-            if differs && !self.add(id, Some(server), differing, limit) {
-                return;
-            }
-        }
-    }
-
     /// Adds shards of a server, or its removal if there is no `server`. Returns whether they all fitted. A shard
     /// that is larger than the limit gets a page to itself, so that it is in memory only once more.
-    fn add(
+    pub fn add(
         &mut self,
         id: &ServerId,
         server: Option<&RenderedServer>,
@@ -144,39 +70,4 @@ impl Plan {
         }
         self.rest.is_none()
     }
-}
-
-fn readable<'a>(
-    policy: &'a Policy,
-    audience: &'a Audience,
-    view: &'a View,
-    first: Option<&'a ServerId>,
-) -> impl Iterator<Item = (&'a ServerId, &'a RenderedServer)> {
-    let teams = view.teams.iter().filter(move |id| Some(*id) >= first);
-    let teams = teams.filter_map(|id| Some((id, &**policy.servers.get(id)?)));
-    policy.within(&audience.scope, first).filter(|(_, server)| audience.reads(server)).chain(teams)
-}
-
-/// Undoes the journal's changes until the root is the filter's. If a server has become readable or unreadable
-/// since, the roots never meet.
-fn changed_since<'a>(
-    policy: &'a Policy,
-    audience: &Audience,
-    view: &View,
-    theirs: Hash,
-) -> Option<BTreeMap<&'a ServerId, BTreeSet<usize>>> {
-    let is_seen = |id: &ServerId| match policy.servers.get(id) {
-        Some(_) => audience.server(policy, view, id).is_some(),
-        None if teams::is_team(id) => audience.level > 0,
-        None => audience.scope.includes(id),
-    };
-    let mut root = view.root;
-    let mut changed = BTreeMap::<_, BTreeSet<_>>::new();
-    let mut changes = policy.journal.iter().rev().filter(|change| is_seen(&change.server));
-    while root != theirs {
-        let change = changes.next()?;
-        root ^= change.delta;
-        changed.entry(&change.server).or_default().insert(change.shard);
-    }
-    Some(changed)
 }
