@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs each fuzz target, or those named, for some seconds:  fuzz.sh [SECONDS [TARGET...]]
+# Runs each fuzz target, or those named, for some seconds, one on each core:  fuzz.sh [SECONDS [TARGET...]]
 # The code under test has no unsafe blocks, so no sanitizer is used, and stable Rust will do.
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -11,8 +11,11 @@ if [ ! -x ".tools/cargo-fuzz-$version/bin/cargo-fuzz" ]; then
   CARGO_PROFILE_DEV_DEBUG=false cargo install --quiet --debug --root ".tools/cargo-fuzz-$version" --version "$version" cargo-fuzz
 fi
 
-for target in $(if [ $# -gt 1 ]; then echo "${@:2}"; else cargo fuzz list; fi); do
+# Built first, or the runs would wait for each other's lock on the build folder.
+cargo fuzz build --sanitizer none --codegen-units 16
+targets=$(if [ $# -gt 1 ]; then printf '%s\n' "${@:2}"; else cargo fuzz list; fi)
+for target in $targets; do
   mkdir -p "fuzz/corpus/$target"
-  cargo fuzz run --sanitizer none --codegen-units 16 "$target" "fuzz/corpus/$target" "fuzz/seeds/$target" -- \
-    -max_total_time="$seconds" -dict=fuzz/words.dict -timeout=5 -verbosity=0 -print_final_stats=1
 done
+xargs -P "$(nproc)" -I {} cargo fuzz run --sanitizer none --codegen-units 16 {} fuzz/corpus/{} fuzz/seeds/{} -- \
+  -max_total_time="$seconds" -dict=fuzz/words.dict -timeout=5 -verbosity=0 -print_final_stats=1 <<<"$targets"
