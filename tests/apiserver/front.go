@@ -26,6 +26,7 @@ type front struct {
 
 	mu          sync.Mutex
 	connections map[net.Conn]struct{}
+	paths       map[string]struct{} // Of every read and watch so far.
 	refusing    bool
 	forbidden   string        // Part of a path; empty forbids nothing.
 	stalled     string        // Part of a path; empty stalls nothing.
@@ -41,7 +42,7 @@ func startFront(s *server, kubeconfig string) (*front, error) {
 	if err != nil {
 		return nil, err
 	}
-	f := &front{server: s, connections: map[net.Conn]struct{}{}}
+	f := &front{server: s, connections: map[net.Conn]struct{}{}, paths: map[string]struct{}{}}
 	proxy := http.Server{Handler: f, ConnState: f.track, TLSConfig: &tls.Config{Certificates: []tls.Certificate{pair}}}
 	go proxy.ServeTLS(listener, "", "")
 	return f, writeKubeconfig(kubeconfig, "https://"+listener.Addr().String(), s.cert, s.token)
@@ -82,6 +83,8 @@ func (f *front) obey(command string, args []string, reply answer) error {
 		f.forbidden, f.stalled = "", ""
 	case "stats":
 		reply["watches"], reply["reads"], reply["writes"] = f.watches.Load(), f.reads.Load(), f.writes.Load()
+	case "paths":
+		reply["paths"] = slices.Sorted(maps.Keys(f.paths))
 	default:
 		return errUsage
 	}
@@ -124,6 +127,9 @@ func (f *front) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		f.reads.Add(1)
 	}
 	f.mu.Lock()
+	if r.Method == http.MethodGet {
+		f.paths[r.URL.Path] = struct{}{}
+	}
 	forbidden := f.forbidden != "" && strings.Contains(r.URL.Path, f.forbidden)
 	stalled := f.stalled != "" && r.Method != http.MethodGet && strings.Contains(r.URL.Path, f.stalled)
 	f.mu.Unlock()

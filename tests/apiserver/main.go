@@ -21,6 +21,7 @@
 //	stall FRONT TEXT     neither pass on nor answer the writes whose path contains TEXT
 //	permit FRONT         undo forbid and stall
 //	stats FRONT          add to the answer "watches" (open now), and "reads" and "writes" (so far)
+//	paths FRONT          add to the answer "paths": each path that was read or watched so far, sorted
 //	restart              stop the API server and start another on the same etcd; cuts every front
 //	restart-etcd         stop etcd and start it again, while the API server keeps running
 //	compact              restart with all history dropped: a watch from any earlier version gets

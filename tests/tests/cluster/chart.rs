@@ -10,7 +10,7 @@ use toolgate_resources::types::Kind;
 use toolgate_tests::apiserver::{ApiServer, documents};
 use toolgate_tests::{repo, tool};
 
-use crate::rig::{assert_has, metric_is, of_kind, shipped, watch};
+use crate::rig::{assert_has, assert_watches, metric_is, of_kind, shipped, watch};
 
 const EVERY_OPTION: &str = "namespaces={team-a,team-b},clusterRoles=true,epoch=3,issuers.allowHTTP=true,\
     issuers.allowed={https://idp.example.test},token.existingSecret=mine,priorityClassName=high";
@@ -154,7 +154,8 @@ fn the_deployment_is_replicated_confined_and_where_the_set_ups_look_for_it() {
 async fn policy_sync_becomes_ready_on_the_arguments_that_the_chart_gives_it() {
     let (api, token) = (ApiServer::start().await, tempfile::NamedTempFile::new().unwrap());
     std::fs::write(&token, "token").unwrap();
-    for (values, watches) in [("replicas=2", 7), (EVERY_OPTION, 12)] {
+    let (all, some): (&[_], &[_]) = (&[None], &[Some("team-a"), Some("team-b")]);
+    for (front, values, namespaces) in [("a", "replicas=2", all), ("b", EVERY_OPTION, some)] {
         let objects = rendered(values);
         let arguments = &of_kind(&objects, "Deployment")["spec"]["template"]["spec"]["containers"][0]["args"];
         let local: Vec<_> = texts(arguments)
@@ -162,9 +163,12 @@ async fn policy_sync_becomes_ready_on_the_arguments_that_the_chart_gives_it() {
             .map(|argument| argument.replace("0.0.0.0:9711", "127.0.0.1:0"))
             .map(|argument| argument.replace("/etc/toolgate/token/token", token.path().to_str().unwrap()))
             .collect();
-        let sync = watch(&api, "a", &local.iter().map(String::as_str).collect::<Vec<_>>()).await;
+        let sync = watch(&api, front, &local.iter().map(String::as_str).collect::<Vec<_>>()).await;
         metric_is(&sync, "ready", 1).await;
-        toolgate_tests::until("it watches", async || api.command("stats a").await["watches"] == watches)
-            .await;
+        let paths = Kind::ALL.into_iter().flat_map(|kind| {
+            let places = if kind.is_namespaced() { namespaces } else { all };
+            places.iter().map(move |place| kind.path(*place))
+        });
+        assert_watches(&api, front, paths).await;
     }
 }

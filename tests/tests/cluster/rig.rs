@@ -43,6 +43,17 @@ pub async fn watch(api: &ApiServer, front: &str, flags: &[&str]) -> PolicySync {
     PolicySync::start([&["--kubeconfig", &api.kubeconfig(front)], flags].concat()).await
 }
 
+/// Checks that a policy-sync that is ready, and is the only client of `front`, watches just these paths.
+pub async fn assert_watches(api: &ApiServer, front: &str, paths: impl Iterator<Item = String>) {
+    let mut paths: Vec<_> = paths.collect();
+    paths.sort();
+    // The number of open watches proves nothing alone, since it passes every lower number on its way up. The
+    // paths are complete by now, because policy-sync lists each one before it is ready.
+    assert_eq!(api.command(&format!("paths {front}")).await["paths"], json!(paths));
+    let stats = format!("stats {front}");
+    until("each path is watched", async || api.command(&stats).await["watches"] == paths.len()).await;
+}
+
 pub struct Gateway {
     pub envoy: Envoy,
     pub upstream: Upstream,

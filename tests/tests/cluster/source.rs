@@ -8,7 +8,8 @@ use toolgate_tests::manifests::{AS_USER, grant, merged, object, server, session}
 use toolgate_tests::until;
 
 use crate::rig::{
-    Gateway, HUMAN, Rig, SESSION, assert_has, condition, for_human, metric_is, reports, role_ref, watch,
+    Gateway, HUMAN, Rig, SESSION, assert_has, assert_watches, condition, for_human, metric_is, reports,
+    role_ref, watch,
 };
 
 const NOTES: &str = "team-a/notes";
@@ -65,8 +66,9 @@ async fn a_list_of_namespaces_needs_no_cluster_wide_request_and_a_change_renders
     for (id, outcome) in ids.into_iter().zip(["200", "200", "200", "404 unknown_server"]) {
         rig.gateway.comes_to(outcome, id, &[AS_USER], "read_note").await;
     }
-    until("five kinds are watched in two namespaces", async || api.command("stats a").await["watches"] == 10)
-        .await;
+    let namespaced = Kind::ALL.into_iter().filter(|kind| kind.is_namespaced());
+    let paths = namespaced.flat_map(|kind| ["team-a", "team-b"].map(|namespace| kind.path(Some(namespace))));
+    assert_watches(api, "a", paths).await;
 
     // Only a cluster-wide path has the plural right after the version.
     for kind in Kind::ALL {
