@@ -118,6 +118,15 @@ impl Problems {
     }
 }
 
+/// Runs `work` with `step` added to the name of a field. The name is not copied, since a file may have one very
+/// long key with very many values under it.
+pub(crate) fn within(field: &mut String, step: fmt::Arguments<'_>, work: impl FnOnce(&mut String)) {
+    let length = field.len();
+    _ = fmt::Write::write_fmt(field, step);
+    work(field);
+    field.truncate(length);
+}
+
 /// Whether a reader would see the character, if only as an ordinary space.
 pub fn is_visible(c: char) -> bool {
     // Unicode counts these as letters or symbols, but they are drawn as blanks.

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use schemars::generate::SchemaSettings;
 use serde_json::{Map, Value};
 
-use crate::problem::{Problems, nearest, suggestion};
+use crate::problem::{Problems, nearest, suggestion, within};
 use crate::types::{
     BindingSpec, ClusterBindingSpec, GrantSpec, Kind, PolicySpec, RoleSpec, ServerSpec, SessionSpec,
     TeamSpec, Time,
@@ -156,13 +156,6 @@ fn check_size(
         }
         _ => {}
     }
-}
-
-fn within(field: &mut String, step: std::fmt::Arguments<'_>, work: impl FnOnce(&mut String)) {
-    let length = field.len();
-    _ = std::fmt::Write::write_fmt(field, step);
-    work(field);
-    field.truncate(length);
 }
 
 fn article(kind: &str) -> &'static str {

@@ -12,7 +12,7 @@ use toolgate_policy::{Claim, Reason};
 use super::Diagnostic;
 use super::decode::Fault;
 use super::yaml::{self, Booleans, Outline};
-use crate::problem::{Problem, Problems, plain, suggestion};
+use crate::problem::{Problem, Problems, plain, suggestion, within};
 use crate::schema;
 use crate::types::{Time, Verdict};
 
@@ -21,6 +21,8 @@ pub const CASES: &str = "cases";
 
 #[derive(Deserialize, JsonSchema)]
 struct Suite {
+    /// Each case gets a copy, so it is limited to the longest `NAMESPACE/NAME`.
+    #[schemars(length(max = 317))]
     server: Option<String>,
     at: Option<Time>,
     #[schemars(length(min = 1))]
@@ -111,7 +113,12 @@ impl Cases {
         let mut as_kubectl = yaml::documents(text, Booleans::AsKubectl)?.into_iter();
         for (document, outline) in documents {
             let mut problems = Problems::default();
-            check_booleans(&document, &as_kubectl.next().unwrap_or_default().0, "", &mut problems);
+            check_booleans(
+                &document,
+                &as_kubectl.next().unwrap_or_default().0,
+                &mut String::new(),
+                &mut problems,
+            );
             // Beside cases, a document that is no object may be a part of them that a stray `---` has cut off.
             if resembles_cases(&document) || !document.is_null() && document.get("kind").is_none() {
                 self.add(file, document, &outline, problems);
@@ -172,7 +179,7 @@ fn parse(document: &Value, problems: &mut Problems) -> Option<Suite> {
         }
         check_texts(case, &format!("{CASES}[{position}]"), problems);
     }
-    check_blanks(&checked, "", problems);
+    check_blanks(&checked, &mut String::new(), problems);
     if !problems.0.iter().any(|problem| problem.message == BLANK) {
         schema::check(&SCHEMA, &mut checked, &mut String::new(), problems);
     }
@@ -186,14 +193,16 @@ fn parse(document: &Value, problems: &mut Problems) -> Option<Suite> {
 }
 
 /// Arguments and claims have no schema to say whether `NO` or `on` is text, and versions of YAML disagree.
-fn check_booleans(value: &Value, as_kubectl: &Value, field: &str, problems: &mut Problems) {
+fn check_booleans(value: &Value, as_kubectl: &Value, field: &mut String, problems: &mut Problems) {
     match (value, as_kubectl) {
         (Value::String(text), Value::Bool(meaning)) => {
             problems.error(field, format_args!("`{text}` is ambiguous; put it in quotes, or write {meaning}"))
         }
         (Value::Array(items), Value::Array(others)) => {
             for (position, (item, other)) in items.iter().zip(others).enumerate() {
-                check_booleans(item, other, &format!("{field}[{position}]"), problems);
+                within(field, format_args!("[{position}]"), |field| {
+                    check_booleans(item, other, field, problems)
+                });
             }
         }
         (Value::Object(members), Value::Object(others)) => {
@@ -201,7 +210,10 @@ fn check_booleans(value: &Value, as_kubectl: &Value, field: &str, problems: &mut
                 // A key such as `on` or `n` is a boolean too in the other reading.
                 let is_true = ["y", "yes", "on"].iter().any(|word| word.eq_ignore_ascii_case(name));
                 let other = others.get(name).or_else(|| others.get(&is_true.to_string()));
-                check_booleans(member, other.unwrap_or(member), &format!("{field}.{name}"), problems);
+                let other = other.unwrap_or(member);
+                within(field, format_args!(".{name}"), |field| {
+                    check_booleans(member, other, field, problems)
+                });
             }
         }
         _ => {}
@@ -211,18 +223,23 @@ fn check_booleans(value: &Value, as_kubectl: &Value, field: &str, problems: &mut
 const BLANK: &str = "has no value; give it one, or remove it";
 
 /// A field that is left blank would otherwise count as absent, and the case would test less than it seems to.
-fn check_blanks(value: &Value, field: &str, problems: &mut Problems) {
+fn check_blanks(value: &Value, field: &mut String, problems: &mut Problems) {
     match value {
         Value::Null => problems.error(field, BLANK),
         Value::String(text) if text.is_empty() => problems.error(field, BLANK),
         Value::String(text) if !field.ends_with(".name") && (text.trim() != text || !fits_a_header(text)) => {
             problems.error(field, format_args!("`{text}` has a control character, or white space at an end"))
         }
-        Value::Array(items) => (items.iter().enumerate())
-            .for_each(|(position, item)| check_blanks(item, &format!("{field}[{position}]"), problems)),
-        Value::Object(members) => members
-            .iter()
-            .for_each(|(name, member)| check_blanks(member, &format!("{field}.{name}"), problems)),
+        Value::Array(items) => {
+            for (position, item) in items.iter().enumerate() {
+                within(field, format_args!("[{position}]"), |field| check_blanks(item, field, problems));
+            }
+        }
+        Value::Object(members) => {
+            for (name, member) in members {
+                within(field, format_args!(".{name}"), |field| check_blanks(member, field, problems));
+            }
+        }
         _ => {}
     }
 }

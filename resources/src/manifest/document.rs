@@ -9,7 +9,7 @@ use super::yaml::Outline;
 use super::{Diagnostic, Located, Manifests, cases, foreign};
 use crate::names::is_dns_name;
 use crate::object::{Key, Object, Origin};
-use crate::problem::{Problem, Problems, nearest, suggestion};
+use crate::problem::{Problem, Problems, nearest, suggestion, within};
 use crate::types::{Kind, Time};
 
 /// The API group of ToolHive's operator, which has an `MCPServer` of its own.
@@ -110,7 +110,7 @@ impl FileReader<'_> {
             Map::new().into()
         });
         let mut blanks = Problems::default();
-        blank_restrictions(&spec, "spec", &mut blanks);
+        blank_restrictions(&spec, &mut "spec".to_owned(), &mut blanks);
         let mut reading = Object::read(key, created, spec, Origin::File);
         // A field that is wrongly indented outside `spec` may be a restriction, so it also stops the object
         // from permitting.
@@ -258,15 +258,15 @@ fn kind_of(fields: &Map<String, Value>, problems: &mut Problems) -> Option<Kind>
 
 /// Warns of restrictions that are written with no value. The API server treats them as unset, which allows
 /// more than the writer may expect.
-fn blank_restrictions(value: &Value, field: &str, problems: &mut Problems) {
+fn blank_restrictions(value: &Value, field: &mut String, problems: &mut Problems) {
     for (at, item) in value.as_array().into_iter().flatten().enumerate() {
-        blank_restrictions(item, &format!("{field}[{at}]"), problems);
+        within(field, format_args!("[{at}]"), |field| blank_restrictions(item, field, problems));
     }
     for (name, member) in value.as_object().into_iter().flatten() {
         if member.is_null() && RESTRICTIONS.contains(&name.as_str()) {
             problems.warn(format_args!("{field}.{name}"), "has no value, so it restricts nothing");
         } else if member.is_array() || member.is_object() {
-            blank_restrictions(member, &format!("{field}.{name}"), problems);
+            within(field, format_args!(".{name}"), |field| blank_restrictions(member, field, problems));
         }
     }
 }

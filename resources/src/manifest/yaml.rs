@@ -6,6 +6,12 @@ use serde_saphyr::Spanned;
 
 use super::decode::Fault;
 
+/// The most bytes of JSON text for a key that is a list or a mapping. Each such key escapes the quotes of the
+/// keys inside it, so without a limit the text would double with every level.
+const LONGEST_COMPOUND_KEY: usize = 1024;
+/// For a whole file. The parser has a limit of this size too, but it starts again with each document.
+const MOST_VALUES_FROM_ALIASES: usize = 1_000_000;
+
 /// The lines of a value and of all that is in it.
 #[derive(Debug, Default, PartialEq)]
 pub(super) struct Outline {
@@ -50,14 +56,15 @@ pub(super) enum Booleans {
 pub(super) fn documents(text: &str, booleans: Booleans) -> Result<Vec<(Value, Outline)>, Fault> {
     let escaped = escape_json(text);
     let text = escaped.as_deref().unwrap_or(text);
-    // The file's size is bounded already. What aliases may expand to keeps the parser's own limits.
+    // The file's size is bounded already, and without aliases no text has more than two values for each byte.
+    let max_nodes = (2 * text.len() + MOST_VALUES_FROM_ALIASES).min(20_000_000);
     let options = serde_saphyr::options! {
         with_snippet: false,
         strict_booleans: booleans == Booleans::TrueAndFalse,
         budget: serde_saphyr::budget! {
             max_documents: usize::MAX,
             max_events: 50_000_000,
-            max_nodes: 20_000_000,
+            max_nodes: max_nodes,
             max_total_scalar_bytes: 256 << 20,
             enforce_alias_anchor_ratio: false,
         },
@@ -113,7 +120,21 @@ fn placed(line: u64, Node(value, children): Node) -> (Value, Outline) {
 
 impl<'de> Deserialize<'de> for Node {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(Builder)
+        // In a build without optimization, the deepest nesting allowed needs more stack than a thread has.
+        stacker::maybe_grow(512 << 10, 4 << 20, || deserializer.deserialize_any(Builder))
+    }
+}
+
+/// JSON has only strings as keys, so any other key is named by its JSON text. Lists and mappings are accepted
+/// because other tools' files have them: an unquoted `{{ name }}` is a mapping whose key is a mapping.
+fn key_name<E: serde::de::Error>(key: Value) -> Result<String, E> {
+    match key {
+        Value::String(name) => Ok(name),
+        other => Some(other.to_string()).filter(|name| name.len() <= LONGEST_COMPOUND_KEY).ok_or_else(|| {
+            E::custom(
+                "a list or a mapping that is used as a key is too large or too deeply nested; use a string",
+            )
+        }),
     }
 }
 
@@ -157,7 +178,7 @@ impl<'de> Visitor<'de> for Builder {
     fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Node, A::Error> {
         let (mut members, mut children) = (Map::new(), Vec::new());
         while let Some((key, node)) = entries.next_entry::<Spanned<Node>, Node>()? {
-            let name = key.value.0.as_str().map_or_else(|| key.value.0.to_string(), str::to_owned);
+            let name = key_name(key.value.0)?;
             let (value, outline) = placed(key.referenced.line(), node);
             children.push((name.as_str().into(), outline));
             members.insert(name, value);
