@@ -84,13 +84,14 @@ fn files_as_people_save_them_give_the_same_objects() {
     let anchored = text
         .replace("name: reader", "name: reader\n  labels: &l {name: notes}")
         .replace("Ref: {name: notes}", "Ref: *l");
-    let cases: [(&str, Vec<u8>); 16] = [
+    let cases: [(&str, Vec<u8>); 17] = [
         ("a BOM", format!("\u{feff}{text}").into()),
         ("joined files with a BOM each", format!("\u{feff}{GRANT}\u{feff}---\n{SERVER}").into()),
         ("PowerShell", utf16(&format!("\u{feff}{}", text.replace('\n', "\r\n")), u16::to_le_bytes)),
         ("UTF-16BE with no mark", utf16(&text, u16::to_be_bytes)),
         ("CRLF", text.replace('\n', "\r\n").into()),
         ("comments", text.replace('\n', " # note: x\n").into()),
+        ("long comments", text.replace('\n', &format!("\n{}", "    # a line\n".repeat(50))).into()),
         ("anchors", anchored.clone().into()),
         ("merge keys", anchored.replace("*l", "{<<: *l}").into()),
         ("empty documents", format!("---\n---\n# nothing\n---\n{text}---\n...\n").into()),

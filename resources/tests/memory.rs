@@ -7,7 +7,8 @@ use toolgate_resources::manifest::cases::Cases;
 
 const GRANT: &str = "apiVersion: mcpruntime.org/v1alpha1\nkind: MCPAccessGrant\nmetadata: {name: g}\nspec:\n";
 const CASE: &str = "{caller: {}, call: {tool: t}, expect: {decision: deny}}";
-const KEY_TOO_LARGE: &str = "used as a key is too large or too deeply nested";
+const TOO_MUCH_TEXT: &str = "this file has more than 256 MiB of text";
+const SKIPPED: &str = "f: skipped: this file is not a Kubernetes manifest\n";
 
 /// What the readers of manifests and of cases say about a file, and how many bytes they allocate in all.
 fn read(text: &str) -> (String, u64) {
@@ -28,6 +29,13 @@ fn assert_linear(shape: &str, file: impl Fn(usize) -> String) {
     assert!(large < small * 5 / 2, "{shape}: {small} bytes, and then {large}");
 }
 
+/// The file must be refused at this line, for this cause, before its copies are made.
+fn assert_refused(text: &str, line: u32, cause: &str) {
+    let (told, allocated) = read(text);
+    assert!(told.starts_with(&format!("f:{line}: ")) && told.contains(cause), "{text:.80}: {told}");
+    assert!(allocated < 16 << 20, "{text:.80}: {allocated} bytes");
+}
+
 #[test]
 fn keys_nested_in_keys_are_refused_before_their_text_grows() {
     let nested = |depth: usize| {
@@ -39,16 +47,14 @@ fn keys_nested_in_keys_are_refused_before_their_text_grows() {
     };
     let found_by_fuzzing = include_str!("../../fuzz/seeds/manifest/nested-keys").to_owned();
     for text in [found_by_fuzzing].into_iter().chain([24, 60].into_iter().flat_map(nested)) {
-        let (told, allocated) = read(&format!("# a comment\n{text}"));
-        assert!(told.starts_with("f:2: ") && told.contains(KEY_TOO_LARGE), "{text}: {told}");
-        assert!(allocated < 64 << 20, "{text}: {allocated} bytes");
+        assert_refused(&format!("# a comment\n{text}"), 2, TOO_MUCH_TEXT);
     }
 }
 
 #[test]
 fn another_tools_file_may_have_unquoted_templates() {
     let (told, _) = read("image: {{ .Values.image }}\nhtml: {{{ body }}}\n? [linux, arm64]\n: true\n");
-    assert_eq!(told, "f: skipped: this file is not a Kubernetes manifest\n");
+    assert_eq!(told, SKIPPED);
 }
 
 #[test]
@@ -72,20 +78,39 @@ fn a_long_server_name_is_not_copied_for_each_case() {
 #[test]
 fn nesting_up_to_the_limit_fits_a_threads_stack_and_more_is_refused() {
     for (open, close) in [("[", "]"), ("{a: ", "}")] {
-        let nested = |depth: usize| read(&format!("{}{}", open.repeat(depth), close.repeat(depth))).0;
-        assert_eq!(nested(64), "f: skipped: this file is not a Kubernetes manifest\n");
-        assert!(nested(65).starts_with("f:1: YAML document too large or too complex"), "{}", nested(65));
+        let around =
+            |depth: usize, inner: &str| format!("{}{inner}{}", open.repeat(depth), close.repeat(depth));
+        let by_alias = |depth: usize| format!("- &a {}\n- {}", around(40, "x"), around(depth - 41, "*a "));
+        assert_eq!([read(&around(64, "x")).0, read(&by_alias(64)).0], [SKIPPED; 2]);
+        assert_refused(&around(65, "x"), 1, "nested more than 64 levels deep");
+        assert_refused(&by_alias(65), 2, "nested more than 64 levels deep");
     }
 }
 
 #[test]
-fn what_aliases_expand_to_is_limited_for_the_whole_file() {
-    // Each of these documents is within the limits by itself.
-    let of_values = format!("a: &a [{}]\nb: [{}]\n---\n", "[],".repeat(400), "*a,".repeat(1000));
-    let of_text = format!("a: &a {}\nb: [{}]\n---\n", "x".repeat(100_000), "*a,".repeat(1000));
-    for (document, limit) in [(of_values, "Nodes"), (of_text, "ScalarBytes")] {
-        let manifests = Manifests::from_reader("f", document.repeat(3).as_bytes(), "default");
-        let told = manifests.diagnostics[0].to_string();
-        assert!(told.starts_with("f:8: YAML document too large") && told.contains(limit), "{told}");
+fn every_way_to_copy_a_value_counts_towards_the_limits() {
+    let aliases = |count: usize| format!("[{}]", "*a,".repeat(count));
+    let merged = |key: &str, inner: &str| {
+        format!("{}{{k: {inner}}}{}", format!("{{{key}: ").repeat(55), "}".repeat(55))
+    };
+    let (numbers, long) = (format!("[{}]", "1,".repeat(1000)), "x".repeat(100_000));
+    let anchored: String = (0..55).map(|level| format!("&b{level} [")).collect();
+    for (anchor, user, cause) in [
+        (numbers.clone(), aliases(2100), "values"),
+        (numbers.clone(), merged("<<", &aliases(40)), "values"),
+        (format!("[&m <<, {numbers}]"), merged("*m ", &aliases(40)), "values"),
+        (merged("<<", &numbers), aliases(40), "values"),
+        (numbers, format!("{anchored}{}{}", aliases(40), "]".repeat(55)), "values"),
+        (long.clone(), aliases(2700), "256 MiB of text"),
+        (long.clone(), format!("{{? {{? {} }} }}", aliases(100)), "256 MiB of text"),
+        (format!("!{long} 1"), aliases(2700), "256 MiB of text"),
+    ] {
+        assert_refused(&format!("a: &a {anchor}\nb: {user}\n"), 2, &format!("{cause}, counting the copies"));
     }
+}
+
+#[test]
+fn the_limits_are_for_the_whole_file() {
+    let document = format!("a: &a [{}]\nb: [{}]\n---\n", "1,".repeat(1000), "*a,".repeat(900));
+    assert_refused(&document.repeat(3), 8, "values, counting the copies");
 }

@@ -4,6 +4,7 @@ pub mod cases;
 mod decode;
 mod document;
 mod foreign;
+mod limits;
 pub mod paths;
 mod yaml;
 

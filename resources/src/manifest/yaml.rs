@@ -5,12 +5,7 @@ use serde_json::{Map, Value};
 use serde_saphyr::Spanned;
 
 use super::decode::Fault;
-
-/// The most bytes of JSON text for a key that is a list or a mapping. Each such key escapes the quotes of the
-/// keys inside it, so without a limit the text would double with every level.
-const LONGEST_COMPOUND_KEY: usize = 1024;
-/// For a whole file. The parser has a limit of this size too, but it starts again with each document.
-const MOST_VALUES_FROM_ALIASES: usize = 1_000_000;
+use super::limits;
 
 /// The lines of a value and of all that is in it.
 #[derive(Debug, Default, PartialEq)]
@@ -56,16 +51,21 @@ pub(super) enum Booleans {
 pub(super) fn documents(text: &str, booleans: Booleans) -> Result<Vec<(Value, Outline)>, Fault> {
     let escaped = escape_json(text);
     let text = escaped.as_deref().unwrap_or(text);
-    // The file's size is bounded already, and without aliases no text has more than two values for each byte.
-    let max_nodes = (2 * text.len() + MOST_VALUES_FROM_ALIASES).min(20_000_000);
+    limits::check(text)?;
+    // The library's limits on size are lifted to ours, which have been checked. Those on the number of anchors,
+    // aliases and merge keys stay as they are.
     let options = serde_saphyr::options! {
         with_snippet: false,
+        emit_comments: false,
         strict_booleans: booleans == Booleans::TrueAndFalse,
+        alias_limits: serde_saphyr::alias_limits! { max_total_replayed_events: usize::MAX },
         budget: serde_saphyr::budget! {
             max_documents: usize::MAX,
-            max_events: 50_000_000,
-            max_nodes: max_nodes,
-            max_total_scalar_bytes: 256 << 20,
+            max_events: usize::MAX,
+            max_nodes: limits::MAX_VALUES,
+            max_total_scalar_bytes: limits::MAX_TEXT,
+            max_recorded_anchor_events: usize::MAX,
+            max_recorded_anchor_bytes: usize::MAX,
             enforce_alias_anchor_ratio: false,
         },
     };
@@ -125,19 +125,6 @@ impl<'de> Deserialize<'de> for Node {
     }
 }
 
-/// JSON has only strings as keys, so any other key is named by its JSON text. Lists and mappings are accepted
-/// because other tools' files have them: an unquoted `{{ name }}` is a mapping whose key is a mapping.
-fn key_name<E: serde::de::Error>(key: Value) -> Result<String, E> {
-    match key {
-        Value::String(name) => Ok(name),
-        other => Some(other.to_string()).filter(|name| name.len() <= LONGEST_COMPOUND_KEY).ok_or_else(|| {
-            E::custom(
-                "a list or a mapping that is used as a key is too large or too deeply nested; use a string",
-            )
-        }),
-    }
-}
-
 struct Builder;
 
 macro_rules! scalars {
@@ -178,7 +165,8 @@ impl<'de> Visitor<'de> for Builder {
     fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Node, A::Error> {
         let (mut members, mut children) = (Map::new(), Vec::new());
         while let Some((key, node)) = entries.next_entry::<Spanned<Node>, Node>()? {
-            let name = key_name(key.value.0)?;
+            // Other tools' files may have any key: an unquoted `{{ name }}` is a mapping whose key is a mapping.
+            let name = key.value.0.as_str().map_or_else(|| key.value.0.to_string(), str::to_owned);
             let (value, outline) = placed(key.referenced.line(), node);
             children.push((name.as_str().into(), outline));
             members.insert(name, value);

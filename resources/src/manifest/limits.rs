@@ -1,0 +1,160 @@
+//! Works out how large a YAML text becomes once it is read, and refuses it before anything is copied.
+//!
+//! The YAML library copies a value for each alias to it, and again for each anchor, merge key or key that it lies
+//! within. Its own limits miss most of those copies, so a few kilobytes of text could take gigabytes to read.
+
+use std::collections::HashMap;
+
+use serde_saphyr::granit_parser::{self, Event, Parser};
+
+use super::decode::Fault;
+
+const MAX_LEVELS: usize = 64;
+/// A file may always have this many values, and two more for each of its bytes.
+const BASE_VALUES: usize = 2_000_000;
+pub(super) const MAX_VALUES: usize = 20_000_000;
+pub(super) const MAX_TEXT: usize = 256 << 20;
+/// The most bytes of JSON that one byte of text can need, as in `\u0000`.
+const JSON_BYTES_PER_BYTE: usize = 6;
+const COPIES: &str = "counting the copies made for aliases, merge keys, and keys that are lists or mappings";
+
+/// A syntax error ends the check and is not reported, since the library stops at the same place and words it better.
+pub(super) fn check(text: &str) -> Result<(), Fault> {
+    let max_values = (BASE_VALUES + 2 * text.len()).min(MAX_VALUES);
+    let parser = Parser::new_from_str_with_options(text, granit_parser::options! { emit_comments: false });
+    let mut count = Count::default();
+    for (event, span) in parser.map_while(Result::ok) {
+        count.take(&event);
+        let cause = if count.deepest > MAX_LEVELS {
+            format!("lists and mappings are nested more than {MAX_LEVELS} levels deep")
+        } else if count.total.values > max_values {
+            format!("this file has more than {max_values} values, {COPIES}")
+        } else if count.total.text > MAX_TEXT {
+            format!("this file has more than {} MiB of text, {COPIES}", MAX_TEXT >> 20)
+        } else {
+            continue;
+        };
+        return Err((Some(span.start.line() as u64), cause));
+    }
+    Ok(())
+}
+
+#[derive(Clone, Copy, Default)]
+struct Size {
+    /// Scalars, lists and mappings, keys included.
+    values: usize,
+    /// In bytes, tags included.
+    text: usize,
+}
+
+impl std::ops::AddAssign for Size {
+    fn add_assign(&mut self, more: Self) {
+        self.values += more.values;
+        self.text += more.text;
+    }
+}
+
+/// A value, with all that is in it.
+#[derive(Clone, Copy, Default)]
+struct Node {
+    size: Size,
+    /// Its size, plus that of the copies that are made of its parts while it is read.
+    size_with_copies: Size,
+    /// Zero for a scalar.
+    levels: usize,
+    /// Whether it is the scalar `<<`.
+    is_merge_key: bool,
+}
+
+/// What the next value in a list or mapping is.
+#[derive(Clone, Copy, PartialEq)]
+enum Place {
+    Item,
+    Key,
+    Value,
+    MergedValue,
+}
+
+/// A list or mapping whose end has not come yet.
+struct Open {
+    node: Node,
+    anchor: Option<usize>,
+    next: Place,
+}
+
+#[derive(Default)]
+struct Count {
+    /// Of the whole text so far, with its copies.
+    total: Size,
+    deepest: usize,
+    open: Vec<Open>,
+    anchors: HashMap<usize, Node>,
+}
+
+impl Count {
+    fn take(&mut self, event: &Event<'_>) {
+        let scalar = event.scalar().map_or("", |(text, _)| text);
+        let tag = event
+            .tag()
+            .map_or(0, |tag| tag.handle().len() + tag.original_handle().len() + tag.suffix().len());
+        let size = Size { values: 1, text: scalar.len() + tag };
+        let node = Node { size, size_with_copies: size, levels: 0, is_merge_key: scalar == "<<" };
+        match event {
+            Event::Scalar { .. } => {
+                self.count(node);
+                self.finish(node, event.anchor_id());
+            }
+            Event::Alias { anchor_id, .. } => {
+                // An alias inside its own anchor finds nothing here. The library refuses it.
+                let node = self.anchors.get(anchor_id).copied().unwrap_or_default();
+                self.count(node);
+                self.finish(node, None);
+            }
+            Event::SequenceStart { .. } | Event::MappingStart { .. } => {
+                let node = Node { levels: 1, ..node };
+                let next = if matches!(event, Event::MappingStart { .. }) { Place::Key } else { Place::Item };
+                self.count(node);
+                self.open.push(Open { node, anchor: event.anchor_id(), next });
+            }
+            Event::SequenceEnd { .. } | Event::MappingEnd { .. } => {
+                if let Some(Open { node, anchor, .. }) = self.open.pop() {
+                    self.finish(node, anchor);
+                }
+            }
+            Event::DocumentEnd { .. } => self.anchors = HashMap::new(),
+            _ => {}
+        }
+    }
+
+    fn count(&mut self, node: Node) {
+        self.total += node.size_with_copies;
+        self.deepest = self.deepest.max(self.open.len() + node.levels);
+    }
+
+    /// Counts the copies that are made of a complete value, and adds it to the list or mapping around it.
+    fn finish(&mut self, mut node: Node, anchor: Option<usize>) {
+        if let Some(anchor) = anchor {
+            self.anchors.insert(anchor, node);
+            self.total += node.size;
+        }
+        let Some(parent) = self.open.last_mut() else { return };
+        let is_compound_key = parent.next == Place::Key && node.levels > 0;
+        if is_compound_key {
+            // Such a key is named by its JSON text, which escapes the names of the keys inside it once more.
+            node.size.text = JSON_BYTES_PER_BYTE * (node.size.text + node.size.values);
+        }
+        if is_compound_key || parent.next == Place::MergedValue {
+            self.total += node.size;
+            node.size_with_copies += node.size;
+        }
+        parent.node.size += node.size;
+        parent.node.size_with_copies += node.size_with_copies;
+        parent.node.levels = parent.node.levels.max(node.levels + 1);
+        parent.next = match parent.next {
+            Place::Item => Place::Item,
+            Place::Key if node.is_merge_key => Place::MergedValue,
+            Place::Key => Place::Value,
+            Place::Value | Place::MergedValue => Place::Key,
+        };
+    }
+}
