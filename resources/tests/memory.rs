@@ -95,7 +95,10 @@ fn every_way_to_copy_a_value_counts_towards_the_limits() {
     };
     let (numbers, long) = (format!("[{}]", "1,".repeat(1000)), "x".repeat(100_000));
     let anchored: String = (0..55).map(|level| format!("&b{level} [")).collect();
+    let listed = |inner: &str| format!("{}{inner}{}", "[".repeat(55), "]".repeat(55));
     for (anchor, user, cause) in [
+        (format!("{{k: {numbers}}}"), format!("{{<<: {}}}", listed(&aliases(40))), "values"),
+        (listed(&format!("{{k: {numbers}}}")), format!("{{<<: {}}}", aliases(40)), "values"),
         (numbers.clone(), aliases(2100), "values"),
         (numbers.clone(), merged("<<", &aliases(40)), "values"),
         (format!("[&m <<, {numbers}]"), merged("*m ", &aliases(40)), "values"),

@@ -26,7 +26,9 @@ pub(super) fn check(text: &str) -> Result<(), Fault> {
     for (event, span) in parser.map_while(Result::ok) {
         count.take(&event);
         let cause = if count.deepest > MAX_LEVELS {
-            format!("lists and mappings are nested more than {MAX_LEVELS} levels deep")
+            format!(
+                "lists and mappings are nested more than {MAX_LEVELS} levels deep, counting those that aliases stand for"
+            )
         } else if count.total.values > max_values {
             format!("this file has more than {max_values} values, {COPIES}")
         } else if count.total.text > MAX_TEXT {
@@ -62,6 +64,8 @@ struct Node {
     size_with_copies: Size,
     /// Zero for a scalar.
     levels: usize,
+    /// The levels of lists above its mappings and scalars: two for `[[{a: [1]}]]`, and zero if it is no list.
+    list_levels: usize,
     /// Whether it is the scalar `<<`.
     is_merge_key: bool,
 }
@@ -98,7 +102,7 @@ impl Count {
             .tag()
             .map_or(0, |tag| tag.handle().len() + tag.original_handle().len() + tag.suffix().len());
         let size = Size { values: 1, text: scalar.len() + tag };
-        let node = Node { size, size_with_copies: size, levels: 0, is_merge_key: scalar == "<<" };
+        let node = Node { size, size_with_copies: size, is_merge_key: scalar == "<<", ..Node::default() };
         match event {
             Event::Scalar { .. } => {
                 self.count(node);
@@ -111,8 +115,9 @@ impl Count {
                 self.finish(node, None);
             }
             Event::SequenceStart { .. } | Event::MappingStart { .. } => {
-                let node = Node { levels: 1, ..node };
-                let next = if matches!(event, Event::MappingStart { .. }) { Place::Key } else { Place::Item };
+                let is_list = matches!(event, Event::SequenceStart { .. });
+                let node = Node { levels: 1, list_levels: is_list.into(), ..node };
+                let next = if is_list { Place::Item } else { Place::Key };
                 self.count(node);
                 self.open.push(Open { node, anchor: event.anchor_id(), next });
             }
@@ -143,18 +148,63 @@ impl Count {
             // Such a key is named by its JSON text, which escapes the names of the keys inside it once more.
             node.size.text = JSON_BYTES_PER_BYTE * (node.size.text + node.size.values);
         }
-        if is_compound_key || parent.next == Place::MergedValue {
+        let copies = match parent.next {
+            // A list of things to merge is copied, and then each of its items is.
+            Place::MergedValue => 1 + node.list_levels,
+            _ => is_compound_key.into(),
+        };
+        for _ in 0..copies {
             self.total += node.size;
             node.size_with_copies += node.size;
         }
         parent.node.size += node.size;
         parent.node.size_with_copies += node.size_with_copies;
         parent.node.levels = parent.node.levels.max(node.levels + 1);
+        if parent.next == Place::Item {
+            parent.node.list_levels = parent.node.list_levels.max(node.list_levels + 1);
+        }
         parent.next = match parent.next {
             Place::Item => Place::Item,
             Place::Key if node.is_merge_key => Place::MergedValue,
             Place::Key => Place::Value,
             Place::Value | Place::MergedValue => Place::Key,
         };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::manifest::values;
+
+    /// Ways to put a value, `X`, inside another. `N` stands for a number that is not used twice.
+    const WRAPPERS: [&str; 6] = ["[X]", "{k: X}", "{<<: X}", "{? X : 1}", "&aN [X]", "!t [X]"];
+
+    /// The count describes how the library works inside, so this fails if the library makes a copy that it misses.
+    #[test]
+    fn the_memory_for_reading_a_text_is_in_proportion_to_its_count() {
+        let core = format!("{{k: [{}], s: \"{}\\n\"}}", "1,".repeat(300), "x".repeat(20_000));
+        let mut compared = 0;
+        for outer in WRAPPERS {
+            for (first, second) in WRAPPERS.iter().flat_map(|first| WRAPPERS.map(|second| (*first, second))) {
+                let wrappers = [first, second].repeat(15).into_iter().chain([outer]).enumerate();
+                let text = wrappers.fold(core.clone(), |inner, (number, wrapper)| {
+                    wrapper.replace('N', &number.to_string()).replace('X', &inner)
+                });
+                if check(&text).is_err() {
+                    continue;
+                }
+                let mut count = Count::default();
+                Parser::new_from_str(&text).for_each(|event| count.take(&event.unwrap().0));
+                let allowed = (512 << 10) + 600 * count.total.values + 3 * count.total.text;
+                let used = allocation_counter::measure(|| drop(values(&text))).bytes_max;
+                assert!(
+                    used < allowed as u64,
+                    "{outer} around {second} and {first}: {used} of {allowed} bytes"
+                );
+                compared += 1;
+            }
+        }
+        assert!(compared > 100, "{compared}");
     }
 }
