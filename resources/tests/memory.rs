@@ -1,4 +1,4 @@
-//! A small file cannot make the readers use much memory or stack, whatever its shape.
+//! The readers of manifests and cases make no needless copies, and refuse a file that would expand too far.
 
 #![cfg(test)]
 
