@@ -4,6 +4,7 @@
 //! rules still apply.
 
 mod fallback;
+mod session;
 
 use std::sync::Arc;
 
@@ -16,7 +17,7 @@ use crate::digest::digest;
 use crate::problem::{Problem, ProblemKind, Problems};
 use crate::types::{
     BindingSpec, ClusterBindingSpec, ClusterHolding, GrantSpec, Kind, PolicySpec, RoleSpec, ServerRef,
-    ServerSpec, SessionSpec, TeamSpec, Time, set,
+    ServerSpec, SessionSpec, TeamSpec, set,
 };
 use crate::{schema, validate};
 
@@ -132,17 +133,7 @@ impl Object {
             Kind::Session => {
                 let spec: SessionSpec = parse(json, problems).unwrap_or_else(|| fallback::session(json));
                 validate::session(&spec, problems);
-                let [human, agent, team] =
-                    [&spec.subject.human_id, &spec.subject.agent_id, &spec.subject.team_id]
-                        .map(|id| set(id).filter(|id| validate::is_deliverable(id)).unwrap_or_default());
-                let any = spec.subject.authenticated.then_some(toolgate_policy::Subject::ANY_TEAM);
-                let team = any.filter(|_| team.is_empty()).unwrap_or(team);
-                let subject = toolgate_policy::Subject { human, agent, team };
-                let mut session = Session::new(&key.name, subject, spec.consented_trust)
-                    .lasting(created, spec.expires_at.map(Time::millis))
-                    .with_key(set(&spec.key_hash).and_then(|hash| hash.parse().ok()));
-                // Leaving a faulty session out would lift its cap on trust where sessions are optional.
-                session.revoked = spec.revoked || problems.has_errors();
+                let session = session::compact(&key.name, created, &spec, problems);
                 (Spec::Session(session), target(key, &spec.server_ref, problems))
             }
             Kind::Team => {

@@ -3,6 +3,7 @@
 mod grant;
 mod roles;
 mod server;
+mod session;
 mod status;
 mod team;
 mod workload;
@@ -17,6 +18,7 @@ use toolgate_policy::condition::Condition;
 pub use grant::*;
 pub use roles::*;
 pub use server::*;
+pub use session::*;
 pub use status::*;
 pub use team::*;
 
