@@ -16,7 +16,6 @@
 mod adapter;
 mod audit_log;
 mod binding;
-mod compat;
 mod consent;
 pub mod decision;
 #[doc(hidden)]
@@ -33,6 +32,3 @@ mod route;
 pub mod settings;
 pub mod sync;
 mod worker;
-
-#[doc(hidden)]
-pub use compat::*;

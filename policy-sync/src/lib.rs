@@ -10,7 +10,6 @@ mod access;
 #[cfg(feature = "cluster")]
 pub mod api_server;
 mod binding_keys;
-mod compat;
 #[cfg(feature = "cluster")]
 #[doc(hidden)]
 pub mod crd_upgrade;
@@ -30,9 +29,6 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use sha2::{Digest, Sha256};
 use toolgate_policy::Millis;
-
-#[doc(hidden)]
-pub use compat::*;
 
 /// The filter that this build goes with.
 pub static MODULE: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/filter.wasm"));

@@ -3,8 +3,8 @@
 use std::fmt::Display;
 use std::process::ExitCode;
 
-use policy_sync::problem::plain;
 use serde::Serialize;
+use toolgate_resources::problem::plain;
 
 use crate::output::{BAD, DOUBT, GOOD, QUIET, counted, paint};
 

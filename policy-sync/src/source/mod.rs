@@ -4,7 +4,3 @@
 pub mod cluster;
 pub mod files;
 mod layout;
-
-#[cfg(feature = "cluster")]
-#[doc(hidden)]
-pub use crate::api_server as api;

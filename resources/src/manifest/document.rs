@@ -9,7 +9,7 @@ use super::yaml::Outline;
 use super::{Diagnostic, Located, Manifests, cases, foreign};
 use crate::names::is_dns_name;
 use crate::object::{Key, Object, Origin};
-use crate::problem::{Problem, Problems, nearest, suggestion, within};
+use crate::problem::{Problem, Problems, nearest, suggestion};
 use crate::types::{Kind, Time};
 
 /// The API group of ToolHive's operator, which has an `MCPServer` of its own.
@@ -31,27 +31,6 @@ const METADATA_FIELDS: [&str; 15] = [
     "resourceVersion",
     "selfLink",
     "uid",
-];
-const RESTRICTIONS: [&str; 19] = [
-    "covers",
-    "consent",
-    "digest",
-    "issuer",
-    "toolRules",
-    "promptRules",
-    "resourceRules",
-    "when",
-    "expiresAt",
-    "humanID",
-    "agentID",
-    "ruleRestrictions",
-    "toolHintFilter",
-    "from",
-    "deny",
-    "visibility",
-    "requiredTrust",
-    "scopes",
-    "maxLifetime",
 ];
 
 pub(super) struct FileReader<'a> {
@@ -109,8 +88,6 @@ impl FileReader<'_> {
             problems.error("spec", "this field is required");
             Map::new().into()
         });
-        let mut blanks = Problems::default();
-        blank_restrictions(&spec, &mut "spec".to_owned(), &mut blanks);
         let mut reading = Object::read(key, created, spec, Origin::File);
         // A field that is wrongly indented outside `spec` may be a restriction, so it also stops the object
         // from permitting.
@@ -118,7 +95,6 @@ impl FileReader<'_> {
             reading.object.problems.0.append(&mut problems.0);
             problems = reading.object.problems.clone();
         }
-        problems.0.append(&mut blanks.0);
         self.record(problems, Some(&reading.object.key), &outline);
         self.manifests.objects.push(Located {
             object: reading.object,
@@ -254,21 +230,6 @@ fn kind_of(fields: &Map<String, Value>, problems: &mut Problems) -> Option<Kind>
         );
     }
     None
-}
-
-/// Warns of restrictions that are written with no value. The API server treats them as unset, which allows
-/// more than the writer may expect.
-fn blank_restrictions(value: &Value, field: &mut String, problems: &mut Problems) {
-    for (at, item) in value.as_array().into_iter().flatten().enumerate() {
-        within(field, format_args!("[{at}]"), |field| blank_restrictions(item, field, problems));
-    }
-    for (name, member) in value.as_object().into_iter().flatten() {
-        if member.is_null() && RESTRICTIONS.contains(&name.as_str()) {
-            problems.warn(format_args!("{field}.{name}"), "has no value, so it restricts nothing");
-        } else if member.is_array() || member.is_object() {
-            within(field, format_args!(".{name}"), |field| blank_restrictions(member, field, problems));
-        }
-    }
 }
 
 fn unknown_fields(fields: &Map<String, Value>, known: &[&str], prefix: &str, problems: &mut Problems) {

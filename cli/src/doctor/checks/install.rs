@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use policy_sync::crds;
-use policy_sync::resources::{Kind as PolicyKind, VERSION};
-use policy_sync::source::api::is_optional;
+use policy_sync::api_server::is_optional;
 use serde_json::Value;
+use toolgate_resources::crds;
+use toolgate_resources::types::{Kind as PolicyKind, VERSION};
 
 use crate::doctor::json::{Json, is_empty, member};
 use crate::doctor::model::objects::Kind;

@@ -1,6 +1,6 @@
 //! An install of the chart, known by its policy-sync Deployment.
 
-use policy_sync::resources::Kind as PolicyKind;
+use toolgate_resources::types::Kind as PolicyKind;
 
 use super::objects::{Kind, Object, Objects};
 use crate::doctor::json::Json;

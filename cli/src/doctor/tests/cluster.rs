@@ -3,9 +3,9 @@
 use std::io::Write;
 use std::process::{Command, Stdio};
 
-use policy_sync::crds;
-use policy_sync::resources::Kind as PolicyKind;
 use serde_json::{Value, json};
+use toolgate_resources::crds;
+use toolgate_resources::types::Kind as PolicyKind;
 
 use super::fault::{self, Fault};
 use crate::doctor::checks;
