@@ -132,7 +132,13 @@ impl Catalog {
             Spec::Session(_) => return,
             Spec::Team(_) => return touched.rules.extend([teams::delivery_id(&object.key.name)]),
             Spec::Server(_) | Spec::Grant(_) | Spec::Policy(_) => {
-                return touched.rules.extend(object.server.clone());
+                let Some(server) = &object.server else { return };
+                // An object whose target cannot be read restricts every server of its namespace.
+                if server.name().is_empty() {
+                    let servers = self.all(Kind::Server, Some(server.namespace()));
+                    return touched.rules.extend(servers.filter_map(|server| server.server.clone()));
+                }
+                return touched.rules.extend([server.clone()]);
             }
             Spec::Role(_) => (vec![&object.key.name], None),
             Spec::Bindings(bindings) => {
@@ -141,12 +147,15 @@ impl Catalog {
             }
         };
         let everywhere = |object: &Object| matches!(&object.spec, Spec::Bindings(all) if all.iter().any(|one| one.all_servers && roles.contains(&&*one.holding.role_ref.name)));
-        if everywhere(object)
+        // The roles of a binding with an error are not known.
+        let is_broken = !object.is_sound();
+        if is_broken && object.key.kind == Kind::ClusterBinding
+            || everywhere(object)
             || object.key.kind == Kind::Role && self.all(Kind::ClusterBinding, None).any(everywhere)
         {
             return touched.rules.extend(self.server_ids().cloned());
         }
-        let attaches = |policy: &&Object| matches!(&policy.spec, Spec::Policy(spec) if spec.bindings.iter().any(|one| roles.contains(&&*one.role_ref.name)));
+        let attaches = |policy: &&Object| matches!(&policy.spec, Spec::Policy(spec) if is_broken || spec.bindings.iter().any(|one| roles.contains(&&*one.role_ref.name)));
         touched.rules.extend(
             self.all(Kind::Policy, namespace).filter(attaches).filter_map(|policy| policy.server.clone()),
         );
