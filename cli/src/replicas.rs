@@ -16,6 +16,7 @@ use url::Url;
 
 use crate::cluster::{self, Cluster};
 use crate::fetch::{self, http_url};
+use crate::output::counted;
 
 const LABELS: &str = "app.kubernetes.io/part-of=toolgate,app.kubernetes.io/name=policy-sync";
 const HEALTH_PORT: u16 = 9711;
@@ -157,7 +158,7 @@ impl Replica {
 fn meaning_of(status: u16) -> String {
     match status {
         401 => format!(
-            "it refused the token (--token-file, or {TOKEN_VARIABLE}), which is missing, wrong or for other namespaces"
+            "it refused the token (--token-file, or {TOKEN_VARIABLE}), which is missing, wrong or for other namespaces; if policy-sync has no tokens, ask at its --listen address"
         ),
         403 => format!("no permission to get pods/proxy; ask for it, {WITHOUT_THE_API_SERVER}"),
         404 => "it does not list its filters; check the address, or upgrade policy-sync".to_owned(),
@@ -185,6 +186,21 @@ pub fn latest(reports: &Reports) -> BTreeMap<&str, (&Filter, &Report)> {
         }
     }
     latest
+}
+
+/// How many filters were known before a replica restarted, and are now known to none. `reports` must be
+/// the answers to an empty query.
+pub fn missing_filters(reports: &Reports) -> usize {
+    let expected = reports.iter().flat_map(|(_, report)| report).map(|report| report.expected_filters).max();
+    expected.unwrap_or(0).saturating_sub(latest(reports).len())
+}
+
+/// Says that `count` filters are missing.
+pub fn not_back(count: usize) -> String {
+    format!(
+        "{} did not come back after policy-sync restarted, and may have an old policy",
+        counted(count, "filter")
+    )
 }
 
 /// The name by which a filter's proxy is shown. A filter of version 0.1.0 is known only by its address.

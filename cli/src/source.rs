@@ -150,13 +150,13 @@ impl Policy {
         let unnamed = cluster.namespace.as_deref().unwrap_or("default");
         for path in paths {
             manifests.append(if is_stdin(path) {
-                Manifests::from_reader(STDIN, std::io::stdin().lock(), unnamed)
+                Manifests::read_part(STDIN, std::io::stdin().lock(), unnamed)
             } else {
                 path.metadata().with_context(|| path.display().to_string())?;
-                Manifests::load(std::slice::from_ref(path), unnamed)
+                Manifests::load_part(path, unnamed)
             });
         }
-        manifests.drop_duplicates();
+        manifests.settle();
         let catalog = catalog_of(&manifests);
         Ok(Self { teams: render::teams::all(&catalog), catalog, manifests, namespace, connection })
     }

@@ -42,6 +42,8 @@ struct Summary {
     /// Disconnected filters are not counted.
     filters: usize,
     current: usize,
+    /// The filters that were known before policy-sync restarted, and have not come back.
+    missing: usize,
     replicas: Vec<ReplicaState>,
     /// The proxies that have a filter to which attention is due.
     proxies: Vec<ProxyState>,
@@ -126,7 +128,7 @@ impl Summary {
             Err(cause) => Some(cause.clone()),
             Ok(report) if !report.connected => Some("it is cut off from its source".to_owned()),
             Ok(report) if report.broken_files > 0 => Some(format!(
-                "it has refused {}, whose changes are not in force; its log says why",
+                "it cannot apply all of {}; its log says why",
                 counted(report.broken_files, "file")
             )),
             Ok(report) if is_behind(report, reports) => Some("it is behind another replica".to_owned()),
@@ -136,11 +138,13 @@ impl Summary {
         let replicas = reports
             .iter()
             .map(|(name, report)| ReplicaState { name: name.clone(), trouble: trouble(report) });
-        Self { filters, current, replicas: replicas.collect(), proxies }
+        let missing = replicas::missing_filters(reports);
+        Self { filters, current, missing, replicas: replicas.collect(), proxies }
     }
 
     fn is_fine(&self) -> bool {
         self.filters > 0
+            && self.missing == 0
             && self.current == self.filters
             && self.replicas.iter().all(|replica| replica.trouble.is_none())
     }
@@ -153,7 +157,8 @@ impl Summary {
             self.replicas.iter().filter_map(|one| Some(format!("{}: {}", one.name, one.trouble.as_ref()?)));
         let none =
             (self.filters == 0).then(|| "no proxy has reached policy-sync in the last minute".to_owned());
-        text += &output::notes(&troubles.chain(none).collect::<Vec<_>>());
+        let missing = (self.missing > 0).then(|| replicas::not_back(self.missing));
+        text += &output::notes(&troubles.chain(none).chain(missing).collect::<Vec<_>>());
         if !self.proxies.is_empty() {
             let rows = self.proxies.iter().map(ProxyState::cells);
             text += &format!("\n{}", table(["PROXY", "FILTERS", "STATE", "LAST HEARD", "NOTE"], rows));

@@ -9,9 +9,8 @@ use toolgate_resources::manifest::Manifests;
 use toolgate_resources::manifest::cases::Cases;
 
 libfuzzer_sys::fuzz_target!(|file: &[u8]| {
-    let (mut manifests, mut cases) = (Manifests::from_reader("file", file, "default"), Cases::default());
+    let (manifests, mut cases) = (Manifests::from_reader("file", file, "default"), Cases::default());
     cases.read("file", file);
-    manifests.drop_duplicates();
     let catalog = Catalog::new(Default::default(), manifests.objects.iter().map(|one| one.object.clone()));
     let findings = [manifests.findings(&catalog, 1_900_000_000_000), manifests.overruled_allows(&catalog)];
     for message in findings.iter().chain([&manifests.diagnostics, &cases.errors]).flatten() {

@@ -17,7 +17,11 @@ pub struct Report {
     pub digest: String,
     /// False if the replica has had more filters than it can keep track of.
     pub complete: bool,
-    /// How many of its files were refused as they are now, and so are not in force.
+    /// For a minute after a start, how many filters all replicas together should know of. If they know fewer,
+    /// some filter has not come back. It is 0 for a token that is held to namespaces.
+    #[serde(default)]
+    pub expected_filters: usize,
+    /// How many of its files are not in force as they are written.
     #[serde(default)]
     pub broken_files: usize,
     pub filters: Vec<Filter>,

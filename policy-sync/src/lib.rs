@@ -16,6 +16,7 @@ pub mod crd_upgrade;
 mod delivery;
 pub mod filters;
 pub mod keys;
+pub mod log;
 mod metrics;
 #[doc(hidden)]
 pub mod module_server;

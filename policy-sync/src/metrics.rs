@@ -46,11 +46,12 @@ impl Metrics {
 
     pub fn text(&self, delivery: &Delivery) -> String {
         let (mut registry, state) = (Registry::with_prefix("toolgate_sync"), delivery.snapshot());
-        let age = state.outage.map(|outage| outage.age());
+        let age = delivery.age(&state);
+        let is_ready = state.progress.is_some() && !delivery.is_stuck();
         let gauges = [
-            ("ready", "1 once every kind has been listed", i64::from(state.progress.is_some())),
-            ("source_connected", "0 while some watch is cut off", i64::from(age.is_none())),
-            ("source_age_seconds", "For how long some watch has been cut off", age.unwrap_or(0) / 1000),
+            ("ready", "1 once every kind has been listed", i64::from(is_ready)),
+            ("source_connected", "0 while some watch is cut off", i64::from(delivery.is_connected())),
+            ("source_age_seconds", "For how long the policy may have missed a change", age / 1000),
             ("objects", "Objects held", state.objects as i64),
             ("servers", "Servers in the policy", state.policy.server_count() as i64),
             ("servers_waiting", "Servers with changes that wait for a source", state.waiting_servers as i64),
@@ -86,7 +87,7 @@ impl Metrics {
         );
         registry.register(
             "files_broken",
-            "Files whose present content is refused",
+            "Files that are not in force as they are written",
             self.broken_files.clone(),
         );
         registry.register("polls", "Polls answered", self.polls.clone());

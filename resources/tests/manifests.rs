@@ -56,8 +56,7 @@ fn objects(manifests: &Manifests) -> Vec<Object> {
 }
 
 /// All that `check` would say.
-fn told(mut manifests: Manifests) -> Vec<String> {
-    manifests.drop_duplicates();
+fn told(manifests: Manifests) -> Vec<String> {
     let findings = manifests.findings(&Catalog::new(Default::default(), objects(&manifests)), 0);
     let line = |one: &toolgate_resources::manifest::Diagnostic| format!("{} {one}", one.problem.severity());
     manifests.diagnostics.iter().chain(&findings).map(line).collect()

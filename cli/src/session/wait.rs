@@ -16,7 +16,7 @@ const BETWEEN_LOOKS: Duration = Duration::from_millis(100);
 pub struct Delivery {
     /// How many filters have the change.
     confirmed: usize,
-    /// The connected proxies of which a filter does not have it.
+    /// The connected proxies in which at least one worker still lacks the change.
     lagging: BTreeSet<String>,
     /// The proxies that hung up on policy-sync in the last minute. One that still runs does not have it.
     disconnected: BTreeSet<String>,
@@ -50,6 +50,11 @@ pub async fn for_filters(
                 };
                 delivery.unknown.extend(trouble.map(|trouble| format!("{name}: {trouble}")));
             }
+            if !confirmed.iter().any(|(_, governed)| *governed == server) {
+                delivery.unknown.insert(format!(
+                    "no filter for {server} has confirmed it, and a proxy that is cut off keeps its old policy"
+                ));
+            }
             for (filter, _) in replicas::latest(&reports).into_values() {
                 match filter.state {
                     _ if confirmed.contains(&(filter.id.clone(), server)) => {}
@@ -58,7 +63,12 @@ pub async fn for_filters(
                 }
             }
         }
-        if delivery.is_complete() || Instant::now() >= deadline {
+        let is_late = Instant::now() >= deadline;
+        if delivery.is_complete() || is_late {
+            let missing = replicas::missing_filters(&replicas::ask_all(replicas, "").await);
+            delivery.unknown.extend((missing > 0).then(|| replicas::not_back(missing)));
+        }
+        if delivery.is_complete() || is_late {
             return Delivery {
                 confirmed: confirmed.iter().map(|(id, _)| id).collect::<BTreeSet<_>>().len(),
                 ..delivery

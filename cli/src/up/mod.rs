@@ -23,6 +23,7 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 use policy_sync::keys::{self, Fetcher, PlainHttp};
+use policy_sync::log;
 use policy_sync::serve::{Access, serve};
 use policy_sync::source::files::Files;
 use policy_sync::store::{Feed, Store};
@@ -117,9 +118,8 @@ fn with_stdin_saved(paths: &[PathBuf], folder: &Path) -> anyhow::Result<Vec<Path
 
 impl Up {
     pub async fn run(mut self) -> anyhow::Result<ExitCode> {
-        // Reporting a failed write to a closed standard error would panic.
-        let log = tracing_subscriber::fmt().log_internal_errors(false);
-        log.with_writer(std::io::stderr).with_target(false).without_time().init();
+        let _flush = log::FlushOnDrop;
+        tracing_subscriber::fmt().with_writer(log::stderr).with_target(false).without_time().init();
         let folder = tempfile::Builder::new()
             .prefix("toolgate-up-")
             .permissions(Permissions::from_mode(0o700))
@@ -152,6 +152,7 @@ impl Up {
         let store =
             Store::new(Options { allowed_issuers: None, base_url: Some(base_url.clone()) }, 0, [Feed::Files]);
         let files = Files::open(policy, namespace.unwrap_or("default"), &store)?;
+        files.refuse_unknown_fields()?;
         let ca = self.issuer_ca.as_ref().map(std::fs::read).transpose().context("--issuer-ca")?;
         let fetcher = Fetcher::new(
             if self.allow_http_issuers { PlainHttp::Anywhere } else { PlainHttp::Loopback },

@@ -46,6 +46,10 @@ pub struct Cursor {
     /// Shows that a replica, and not a tenant, wrote the marks.
     #[serde(skip_serializing_if = "Option::is_none")]
     proof: Option<u64>,
+    /// How many filters the replica knew of, with a proof of that number. From this, a replica that has
+    /// restarted learns how many filters to expect.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    fleet: Option<(usize, u64)>,
 }
 
 impl Cursor {
@@ -76,10 +80,22 @@ impl Cursor {
         keys.iter().any(|key| self.proof == Some(self.proof_by(*key)))
     }
 
+    pub fn filters_known(&self) -> usize {
+        self.fleet.map_or(0, |(count, _)| count)
+    }
+
+    pub fn proves_its_count(&self, keys: &[Key]) -> bool {
+        self.fleet.is_some_and(|(count, proof)| keys.iter().any(|key| proof == proof_of_count(count, *key)))
+    }
+
+    fn counting(self, filters: usize, keys: &[Key]) -> Self {
+        Self { fleet: keys.first().map(|key| (filters, proof_of_count(filters, *key))), ..self }
+    }
+
     /// The cursor to send with our policy. Its positions never go back.
     pub fn next(&self, ours: &Progress, keys: &[Key]) -> Self {
         let Progress { epoch, marks, partial } = ours.clone();
-        let mut next = Self { epoch, marks, partial, filter: self.filter, proof: None };
+        let mut next = Self { epoch, marks, partial, filter: self.filter, proof: None, fleet: None };
         for (feed, theirs) in self.marks.iter().filter(|_| self.epoch == epoch) {
             next.marks.get_mut(feed).into_iter().for_each(|mark| mark.0 = mark.0.max(theirs.0));
         }
@@ -101,6 +117,10 @@ impl Cursor {
     }
 }
 
+fn proof_of_count(filters: usize, key: Key) -> u64 {
+    key.tag(&[b"filters", &(filters as u64).to_le_bytes()]) as u64
+}
+
 /// Reads and writes cursors. Nearly all filters are given the same one, so that one is written and read only once.
 #[derive(Default)]
 pub struct Cursors(Mutex<Option<Arc<Common>>>);
@@ -108,6 +128,7 @@ pub struct Cursors(Mutex<Option<Arc<Common>>>);
 /// The cursor for every filter that has its own ID and is ahead of us on no feed.
 struct Common {
     progress: Arc<Progress>,
+    filters: usize,
     key: Option<Key>,
     cursor: Arc<Cursor>,
     text: String,
@@ -119,21 +140,23 @@ impl Cursors {
         common.map_or_else(|| Arc::new(Cursor::read(text)), |common| common.cursor.clone())
     }
 
-    /// The text of [`Cursor::next`].
-    pub fn next(&self, theirs: &Cursor, ours: &Arc<Progress>, keys: &[Key]) -> String {
+    /// The text of [`Cursor::next`], with the number of `filters` that we know of.
+    pub fn next(&self, theirs: &Cursor, ours: &Arc<Progress>, filters: usize, keys: &[Key]) -> String {
         let text_of = |cursor: &Cursor| serde_json::to_string(cursor).unwrap_or_default();
         let is_further =
             |(feed, theirs): (&String, &Mark)| ours.marks.get(feed).is_some_and(|ours| ours.0 < theirs.0);
         if theirs.filter.is_some() || theirs.marks.iter().any(is_further) {
-            return text_of(&theirs.next(ours, keys));
+            return text_of(&theirs.next(ours, keys).counting(filters, keys));
         }
         let (key, kept) = (keys.first().copied(), locked(&self.0).clone());
-        if let Some(common) = kept.filter(|common| Arc::ptr_eq(&common.progress, ours) && common.key == key) {
+        let kept = kept.filter(|common| Arc::ptr_eq(&common.progress, ours));
+        if let Some(common) = kept.filter(|common| common.key == key && common.filters == filters) {
             return common.text.clone();
         }
-        let cursor = Arc::new(theirs.next(ours, keys));
+        let cursor = Arc::new(theirs.next(ours, keys).counting(filters, keys));
         let text = text_of(&cursor);
-        *locked(&self.0) = Some(Arc::new(Common { progress: ours.clone(), key, cursor, text: text.clone() }));
+        *locked(&self.0) =
+            Some(Arc::new(Common { progress: ours.clone(), filters, key, cursor, text: text.clone() }));
         text
     }
 }
@@ -173,8 +196,8 @@ mod tests {
             for (keys, theirs) in
                 [&first[..], &second, &[]].iter().flat_map(|keys| filters.iter().map(move |one| (keys, one)))
             {
-                let text = cursors.next(theirs, &ours, keys);
-                assert_eq!(text, serde_json::to_string(&theirs.next(&ours, keys)).unwrap());
+                let text = cursors.next(theirs, &ours, 3, keys);
+                assert_eq!(text, serde_json::to_string(&theirs.next(&ours, keys).counting(3, keys)).unwrap());
                 assert_eq!(text, serde_json::to_string(&cursors.read(&text)).unwrap());
             }
         }

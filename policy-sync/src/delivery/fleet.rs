@@ -31,6 +31,9 @@ struct Records {
     swept: Option<Instant>,
     /// When a filter last found no room.
     overflowed: Option<Instant>,
+    first_poll: Option<Instant>,
+    /// The most filters that some replica knew of, as the cursors of our first minute tell.
+    expected: usize,
 }
 
 #[derive(Clone)]
@@ -90,6 +93,39 @@ impl Fleet {
             record.open_polls += 1;
         }
         Visit { fleet: self, tenant, id, answered: false }
+    }
+
+    pub fn len(&self) -> usize {
+        locked(&self.0).by_tenant.values().map(HashMap::len).sum()
+    }
+
+    /// Takes note that a filter's last replica knew of `count` filters. That replica may have been this one,
+    /// before a restart.
+    pub fn hear_of(&self, count: usize, is_proven: impl FnOnce() -> bool) {
+        let mut records = locked(&self.0);
+        let is_new = records.first_poll.get_or_insert_with(Instant::now).elapsed() < FORGET_AFTER;
+        if is_new && count > records.expected && is_proven() {
+            records.expected = count;
+        }
+    }
+
+    /// How many filters there were before we started. It is 0 once we would have forgotten them anyway.
+    pub fn expected(&self) -> usize {
+        let records = locked(&self.0);
+        if records.first_poll.is_some_and(|at| at.elapsed() < FORGET_AFTER) { records.expected } else { 0 }
+    }
+
+    /// Whether a connected filter enforces a policy from before `wanted`.
+    pub fn has_a_filter_before(&self, wanted: &Progress, snapshot: &Snapshot) -> bool {
+        let has_come_as_far = |progress: &Progress| {
+            wanted
+                .marks
+                .iter()
+                .all(|(feed, mark)| progress.marks.get(feed).is_some_and(|ours| ours.0 >= mark.0))
+        };
+        let (records, _) = self.records();
+        let mut enforcing = records.iter().filter(|record| !record.hung_up && record.root.is_some());
+        enforcing.any(|record| !record.progress(snapshot).is_some_and(has_come_as_far))
     }
 
     /// Every record, and whether those are all the filters.

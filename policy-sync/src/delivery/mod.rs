@@ -11,14 +11,15 @@ pub mod snapshot;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use serde::Serialize;
 use tokio::sync::watch;
-use toolgate_policy::ServerId;
 use toolgate_policy::auth::KeySetId;
 use toolgate_policy::binding::Key;
 use toolgate_policy::format::Feature;
 use toolgate_policy::sync::{KeySet, Poll, Seal};
+use toolgate_policy::{Millis, ServerId};
 
 use crate::locked;
 use audience::{Audience, Audiences, View};
@@ -33,10 +34,16 @@ use snapshot::Snapshot;
 const KEY_SETS_PER_ANSWER: usize = 32;
 /// About the most that a key takes as JSON.
 const KEY_BYTES: usize = 1024;
+/// If a source's loop has not run for this long, the time counts towards the policy's age.
+const LATE: Duration = Duration::from_secs(2);
+/// After this long, the loop counts as stuck.
+const STUCK: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub struct Delivery {
     snapshot: Mutex<Arc<Snapshot>>,
+    /// The earliest of the times at which each source's loop last ran.
+    pulse: Mutex<Option<Instant>>,
     cursors: Cursors,
     pub audiences: Audiences,
     pub pages: Pages,
@@ -95,6 +102,26 @@ impl Delivery {
         locked(&self.snapshot).clone()
     }
 
+    pub fn set_pulse(&self, pulse: Option<Instant>) {
+        *locked(&self.pulse) = pulse;
+    }
+
+    pub fn is_stuck(&self) -> bool {
+        locked(&self.pulse).is_some_and(|pulse| pulse.elapsed() > STUCK)
+    }
+
+    /// Whether changes at the source still arrive.
+    pub fn is_connected(&self) -> bool {
+        self.snapshot().outage.is_none() && !self.is_stuck()
+    }
+
+    /// For how long the snapshot may have been missing a change.
+    pub fn age(&self, snapshot: &Snapshot) -> Millis {
+        let late = locked(&self.pulse).filter(|pulse| pulse.elapsed() > LATE);
+        let causes = [snapshot.outage.map(|outage| outage.since), snapshot.incomplete_since, late];
+        causes.into_iter().flatten().min().map_or(0, |since| since.elapsed().as_millis() as Millis)
+    }
+
     /// `changed` are the servers whose polls must be answered anew. `None` stands for all.
     pub fn publish(&self, snapshot: Snapshot, changed: Option<&BTreeSet<ServerId>>) {
         let version = snapshot.policy.version;
@@ -105,6 +132,7 @@ impl Delivery {
 
     pub fn question(&self, mut poll: Poll, proof_keys: Vec<Key>) -> Question {
         let cursor = self.cursors.read(&std::mem::take(&mut poll.cursor));
+        self.fleet.hear_of(cursor.filters_known(), || cursor.proves_its_count(&proof_keys));
         Question { audience: self.audiences.of(&poll), cursor, proof_keys, poll }
     }
 
@@ -132,8 +160,8 @@ impl Delivery {
         let Question { poll, cursor, proof_keys, .. } = question;
         let mut own = Vec::with_capacity(1024);
         if draft.is_sealed() {
-            let cursor = self.cursors.next(cursor, &draft.progress, proof_keys);
-            let age = draft.snapshot.outage.map_or(0, |outage| outage.age());
+            let cursor = self.cursors.next(cursor, &draft.progress, self.fleet.len(), proof_keys);
+            let age = self.age(&draft.snapshot);
             push_member(&mut own, "seal", &Seal { root: draft.view.root, cursor, age });
         }
         if !draft.keys.is_empty() {

@@ -20,6 +20,8 @@ pub struct Snapshot {
     /// Absent until every feed has been listed.
     pub progress: Option<Arc<Progress>>,
     pub outage: Option<Outage>,
+    /// If a part of some feed cannot be read, when all of it last could.
+    pub incomplete_since: Option<Instant>,
     pub keys: Arc<BTreeMap<KeySetId, PublishedKeys>>,
     pub objects: usize,
     pub missing_key_sets: usize,

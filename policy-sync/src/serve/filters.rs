@@ -54,10 +54,11 @@ pub async fn report(State(server): State<Arc<Server>>, uri: Uri, headers: Header
     };
     let marks = || snapshot.progress.iter().flat_map(|progress| progress.marks.values());
     let report = Report {
-        connected: snapshot.progress.is_some() && snapshot.outage.is_none(),
+        connected: snapshot.progress.is_some() && delivery.is_connected(),
         position: marks().map(|mark| mark.0).max().unwrap_or(0),
         digest: format!("{:016x}", marks().fold(0, |digest, mark| digest ^ mark.1)),
         complete,
+        expected_filters: if reach.namespaces().is_none() { delivery.fleet.expected() } else { 0 },
         broken_files: server.store.metrics.broken_files.get() as usize,
         filters: records.iter().filter(is_listed).map(describe).collect(),
     };

@@ -41,6 +41,12 @@ const MAX_OTHER_CONNECTIONS: usize = 1000;
 const NOT_READY: (StatusCode, &str) =
     (StatusCode::SERVICE_UNAVAILABLE, "waiting for the first full list; the log says why\n");
 const NO_TOKEN: (StatusCode, &str) = (StatusCode::UNAUTHORIZED, "the policy needs a bearer token\n");
+const NOT_ON_THIS_PORT: (StatusCode, &str) = (
+    StatusCode::UNAUTHORIZED,
+    "off loopback this needs a token, and policy-sync has no --token-file; ask at its --listen address\n",
+);
+const STUCK: (StatusCode, &str) =
+    (StatusCode::SERVICE_UNAVAILABLE, "the loop that applies changes has stopped running\n");
 
 /// Serves until it is dropped. With no `access`, the policy's routes are left out.
 pub async fn serve(listener: TcpListener, store: Arc<Store>, access: Option<Access>) -> std::io::Result<()> {
@@ -96,7 +102,15 @@ impl Server {
 
     /// Serves every route but the policy, for ever.
     pub async fn serve_health(self: Arc<Self>, listener: TcpListener) {
-        connections::accept(listener, None, self.routes(), &Limit::of(MAX_OTHER_CONNECTIONS)).await;
+        // The peer's address would prove nothing, since a mesh's proxy connects from loopback.
+        let is_local = listener.local_addr().is_ok_and(|address| address.ip().is_loopback());
+        let routes = match self.access {
+            Access::Open if !is_local => {
+                open_routes(self.store.clone()).route(crate::filters::PATH, get(async || NOT_ON_THIS_PORT))
+            }
+            _ => self.routes(),
+        };
+        connections::accept(listener, None, routes, &Limit::of(MAX_OTHER_CONNECTIONS)).await;
     }
 
     fn routes(self: &Arc<Self>) -> Router {
@@ -141,7 +155,11 @@ fn open_routes(store: Arc<Store>) -> Router {
 }
 
 async fn ready(State(store): State<Arc<Store>>) -> (StatusCode, &'static str) {
-    if store.delivery.snapshot().progress.is_some() { (StatusCode::OK, "ok\n") } else { NOT_READY }
+    match store.delivery.snapshot().progress {
+        None => NOT_READY,
+        Some(_) if store.delivery.is_stuck() => STUCK,
+        Some(_) => (StatusCode::OK, "ok\n"),
+    }
 }
 
 async fn metrics(State(store): State<Arc<Store>>) -> impl IntoResponse {

@@ -36,6 +36,7 @@ const SHORTEST_WATCH: Duration = Duration::from_millis(250);
 /// A watch has stalled if it stays silent for this long after another replica is known to be further on.
 const LONGEST_LAG: Duration = Duration::from_millis(700);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+const BETWEEN_PULSES: Duration = Duration::from_secs(1);
 
 /// The feeds for all namespaces, or for some. With some, the cluster-scoped kinds need `cluster_roles`.
 pub fn feeds(namespaces: &[String], cluster_roles: bool) -> Vec<Feed> {
@@ -66,17 +67,16 @@ pub async fn follow(client: Client, store: Arc<Store>, statuses: Option<Arc<Stat
         rechecked: 0,
         pauses: backoff(),
     };
-    loop {
-        let known = watcher.store.lock().latest_position();
-        let outcome = match watcher.version.clone() {
-            Some(version) => watcher.watch(&version).await,
-            None => watcher.list().await,
-        };
-        if let Err(error) = outcome {
-            watcher.recover(&error, known);
-            sleep(watcher.pauses.next().unwrap_or(LONGEST_PAUSE)).await;
+    // Both run in one task, so the pulse stops if the watcher blocks. Each of the watcher's waits has a timeout.
+    let store = watcher.store.clone();
+    let feed = watcher.feed.clone();
+    let pulse = async {
+        loop {
+            store.pulse(&feed);
+            sleep(BETWEEN_PULSES).await;
         }
-    }
+    };
+    tokio::join!(watcher.run(), pulse);
 }
 
 /// How long to wait after each failure in a row.
@@ -111,6 +111,20 @@ struct Watcher {
 }
 
 impl Watcher {
+    async fn run(&mut self) {
+        loop {
+            let known = self.store.lock().latest_position();
+            let outcome = match self.version.clone() {
+                Some(version) => self.watch(&version).await,
+                None => self.list().await,
+            };
+            if let Err(error) = outcome {
+                self.recover(&error, known);
+                sleep(self.pauses.next().unwrap_or(LONGEST_PAUSE)).await;
+            }
+        }
+    }
+
     async fn list(&mut self) -> kube::Result<()> {
         let (mut objects, mut stored) = (Vec::new(), BTreeMap::new());
         let version = api_server::list(&self.client, self.kind, self.namespace.as_deref(), |item| {

@@ -1,73 +1,98 @@
 //! The file source. It polls, which works alike on bind mounts, network disks and ConfigMap links.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::PathBuf;
+use std::io;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use toolgate_resources::manifest::{Diagnostic, Manifests};
-use toolgate_resources::problem::ProblemKind;
+use toolgate_resources::problem::plain;
 
+use super::file::{Content, File, State};
 use super::layout::{Layout, Stamp};
+use super::writers::Writers;
 use crate::now;
 use crate::store::{Event, Feed, Store};
 
-/// How often the files are checked. They are read only when two checks in a row find them the same, so that a
-/// half-written file is not taken for the policy. What was read counts only if a third check agrees too, so
-/// that it is all of one moment.
+/// How often the files are checked. A change is read once two checks in a row find the files the same, so that a
+/// change to several files is taken whole.
 const LOOK_EVERY: Duration = Duration::from_millis(100);
-/// Files that keep changing for this long count as unreachable.
+/// Files that keep changing are read anyway after this long, so that no writer can hold up another's change.
+const LONGEST_WAIT: Duration = Duration::from_millis(400);
+/// How often such files are then read again, in the hope of getting them all as of one moment.
+const ATTEMPTS: usize = 3;
+/// Files that cannot be read for this long count as unreachable.
 const LONGEST_UNREST: Duration = Duration::from_secs(5);
+const LONGEST_START: Duration = Duration::from_secs(60);
 
-/// What the changed files hold.
-type Fresh = BTreeMap<PathBuf, (Stamp, Manifests)>;
+/// The files that there were, and the content of those that had changed.
+struct Reading {
+    layout: Layout,
+    contents: BTreeMap<PathBuf, (Stamp, Content)>,
+}
 
 pub struct Files {
     roots: Vec<PathBuf>,
     namespace: String,
-    /// The last good content of each file.
-    good: BTreeMap<PathBuf, (Stamp, Manifests)>,
-    /// The files as they were when last read, and when last looked at.
-    read: Layout,
+    files: BTreeMap<PathBuf, File>,
+    writers: Writers,
+    /// The files as they were at the last look.
     seen: Layout,
-    /// When the store last had the files as they are.
+    /// When the store last had all that could be read of the files.
     current: Instant,
-    /// The files that broke while others changed. The others' changes may rely on a deny rule in them.
-    broken_in_a_change: BTreeSet<PathBuf>,
     /// The problems that have been logged and are still there, so that they are not logged again.
     told: BTreeSet<String>,
     position: u64,
 }
 
 impl Files {
-    /// Reads the files into the store. If any does not parse, nothing is read, and the error lists the faults.
+    /// Reads the files into the store. If one cannot be read or parsed, nothing is known of what it restricts. So
+    /// then nothing is read, and the error lists the faults.
     pub fn open(roots: Vec<PathBuf>, namespace: &str, store: &Store) -> anyhow::Result<Self> {
+        let writers = Writers::new();
         for root in &roots {
             root.metadata().map_err(|error| anyhow::anyhow!("{}: {error}", root.display()))?;
+            writers.watch(root);
         }
         let mut files = Self {
             roots,
             namespace: namespace.to_owned(),
-            good: BTreeMap::new(),
-            read: Layout::default(),
+            files: BTreeMap::new(),
+            writers,
             seen: Layout::default(),
             current: Instant::now(),
-            broken_in_a_change: BTreeSet::new(),
             told: BTreeSet::new(),
             position: 0,
         };
-        let fresh = loop {
+        loop {
             files.seen = Layout::of(&files.roots)?;
-            if let Some(fresh) = files.read_changed() {
-                break fresh;
+            let earlier = files.seen.clone();
+            if let Some(reading) = files.read_changed(true)? {
+                files.take(reading, &earlier);
+                if files.files.values().all(|file| file.state != State::BeingWritten) {
+                    break;
+                }
             }
-            anyhow::ensure!(files.current.elapsed() < 12 * LONGEST_UNREST, "the files do not stop changing");
+            anyhow::ensure!(files.current.elapsed() < LONGEST_START, "the files do not stop changing");
             std::thread::sleep(LOOK_EVERY / 10);
-        };
-        let faults: Vec<_> = files.take(fresh).iter().map(Diagnostic::to_string).collect();
+        }
+        let faults: Vec<_> = files.faults().collect();
         anyhow::ensure!(faults.is_empty(), "the policy does not parse:\n{}", faults.join("\n"));
-        files.publish(store, &[]);
+        files.publish(store);
+        files.current = Instant::now();
+        store.pulse(&Feed::Files);
         Ok(files)
+    }
+
+    /// Fails if a manifest has an unknown field. This is for a start at a terminal, where the mistake can be
+    /// corrected at once. A service starts anyway, or one typo would keep every other change from its filters.
+    pub fn refuse_unknown_fields(&self) -> anyhow::Result<()> {
+        let all = self.files.values().flat_map(|file| &file.in_force.diagnostics);
+        let unknown = all.filter(|one| one.is_an_unknown_field()).map(Diagnostic::to_string);
+        let unknown: Vec<_> = unknown.collect();
+        anyhow::ensure!(unknown.is_empty(), "the policy does not parse:\n{}", unknown.join("\n"));
+        Ok(())
     }
 
     /// Follows edits for ever.
@@ -81,139 +106,172 @@ impl Files {
     }
 
     fn step(&mut self, store: &Store) {
-        match Layout::of(&self.roots) {
-            Ok(layout) if layout != self.seen => self.seen = layout,
-            Ok(layout) if layout == self.read => self.confirm(store),
-            Ok(_) => {
-                if let Some(fresh) = self.read_changed() {
-                    self.confirm(store);
-                    let faults = self.take(fresh);
-                    store.metrics.source_errors.inc_by(faults.len() as u64);
-                    self.publish(store, &faults);
-                    store.metrics.broken_files.set(self.not_taken().count() as i64);
-                }
+        let started = Instant::now();
+        match self.look(store) {
+            Ok(true) => {
+                self.current = started;
+                store.set_contact(&Feed::Files, None);
             }
+            Ok(false) if self.current.elapsed() < LONGEST_UNREST => {}
+            Ok(false) => store.set_contact(&Feed::Files, Some(self.current)),
             Err(error) => {
                 store.set_contact(&Feed::Files, Some(self.current));
                 if self.told.insert(error.to_string()) {
+                    store.metrics.source_errors.inc();
                     tracing::error!("cannot look for manifests: {error}");
                 }
             }
         }
-        if self.current.elapsed() > LONGEST_UNREST && self.seen != self.read {
-            store.set_contact(&Feed::Files, Some(self.current));
+        store.pulse(&Feed::Files);
+    }
+
+    /// Returns whether the store now has all that can be read of the files.
+    fn look(&mut self, store: &Store) -> io::Result<bool> {
+        self.writers.catch_up();
+        let earlier = std::mem::replace(&mut self.seen, Layout::of(&self.roots)?);
+        let has_news = self.seen.is_being_updated
+            || self.seen.files.len() != self.files.len()
+            || self.seen.files.iter().any(|(path, stamp)| self.is_unread(path, *stamp));
+        if !has_news {
+            return Ok(true);
         }
-    }
-
-    fn confirm(&mut self, store: &Store) {
-        self.current = Instant::now();
-        store.set_contact(&Feed::Files, None);
-    }
-
-    /// Reads the files that have changed. `None` if any file changed again meanwhile.
-    fn read_changed(&self) -> Option<Fresh> {
-        let read = |path: &PathBuf| Manifests::from_file(path, &self.namespace);
-        let fresh = self.not_taken().map(|(path, stamp)| (path.clone(), (*stamp, read(path)))).collect();
-        (!self.seen.is_being_updated && Layout::of(&self.roots).ok()? == self.seen).then_some(fresh)
-    }
-
-    /// Takes each changed file that parses and repeats no other's object, and returns the faults of the rest.
-    fn take(&mut self, mut fresh: Fresh) -> Vec<Diagnostic> {
-        let before = std::mem::replace(&mut self.read, self.seen.clone()).files;
-        let paths = before.keys().chain(self.seen.files.keys());
-        let changed: BTreeSet<_> =
-            paths.filter(|path| before.get(*path) != self.seen.files.get(*path)).collect();
-        self.good.retain(|path, _| self.seen.files.contains_key(path));
-        for (path, (_, manifests)) in &mut fresh {
-            // A manifest that is overwritten with something else is damaged, and its deny rules must stay.
-            let had_objects = self.good.get(path).is_some_and(|(_, good)| !good.objects.is_empty());
-            if had_objects && manifests.objects.is_empty() && manifests.skipped_a_file() {
-                for Diagnostic { problem, .. } in &mut manifests.diagnostics {
-                    problem.kind = ProblemKind::Invalid;
-                }
-            }
+        let is_overdue = self.current.elapsed() >= LONGEST_WAIT;
+        if earlier != self.seen && !is_overdue {
+            return Ok(false);
         }
-        let mut faults = Vec::new();
-        // A rejected file keeps its last good content, which may in turn repeat an object of another changed
-        // file. So this repeats until no duplicates are left.
-        loop {
-            let turned_down = fresh.extract_if(.., |_, (_, manifests)| manifests.has_errors());
-            faults.extend(
-                turned_down
-                    .flat_map(|(_, (_, manifests))| manifests.diagnostics)
-                    .filter(|fault| fault.problem.is_error()),
-            );
-            let kept = self
-                .good
-                .iter()
-                .filter(|(path, _)| !fresh.contains_key(*path))
-                .flat_map(|(_, (_, manifests))| &manifests.objects);
-            let mut first: BTreeMap<_, _> = kept.map(|located| (&located.object.key, located)).collect();
-            let mut clashes = Vec::new();
-            for (path, located) in fresh.iter().flat_map(|(path, (_, manifests))| {
-                manifests.objects.iter().map(move |located| (path, located))
-            }) {
-                clashes.extend(
-                    first
-                        .insert(&located.object.key, located)
-                        .map(|earlier| (path.clone(), located.repeats(earlier))),
-                );
-            }
-            if clashes.is_empty() {
+        let Some(reading) = self.read_changed(is_overdue)? else { return Ok(false) };
+        if self.take(reading, &earlier) {
+            self.publish(store);
+        }
+        Ok(true)
+    }
+
+    fn is_unread(&self, path: &Path, stamp: Stamp) -> bool {
+        self.files.get(path).is_none_or(|file| file.stamp != Some(stamp))
+    }
+
+    /// Reads the files that have changed. `None` if some file changed meanwhile, unless the reading `is_overdue`.
+    /// Then it is enough that no link was moved, since moving one replaces many files in one step.
+    fn read_changed(&mut self, is_overdue: bool) -> io::Result<Option<Reading>> {
+        let mut contents = BTreeMap::new();
+        for attempt in 1..=ATTEMPTS {
+            if self.seen.is_being_updated {
                 break;
             }
-            for (path, clash) in clashes {
-                fresh.entry(path).and_modify(|(_, manifests)| manifests.diagnostics.push(clash));
+            contents.retain(|path, (stamp, content)| {
+                self.seen.files.get(path) == Some(&*stamp) && matches!(content, Content::Bytes(_))
+            });
+            for (path, stamp) in &self.seen.files {
+                if self.is_unread(path, *stamp) && !contents.contains_key(path) {
+                    contents.insert(path.clone(), (*stamp, Content::of(path, &mut self.writers)));
+                }
+            }
+            let layout = std::mem::replace(&mut self.seen, Layout::of(&self.roots)?);
+            let has_same_links = layout.links == self.seen.links;
+            if layout == self.seen || attempt == ATTEMPTS && has_same_links {
+                return Ok(Some(Reading { layout, contents }));
+            }
+            if !is_overdue {
+                break;
+            }
+            if !has_same_links {
+                contents.clear();
             }
         }
-        self.good.append(&mut fresh);
-        if changed.len() > 1 {
-            self.broken_in_a_change.extend(changed.into_iter().cloned());
+        Ok(None)
+    }
+
+    /// Returns whether anything is now different. `earlier` is the look before the reading.
+    fn take(&mut self, Reading { layout, contents }: Reading, earlier: &Layout) -> bool {
+        let count = self.files.len();
+        self.files.retain(|path, _| layout.files.contains_key(path) || earlier.files.contains_key(path));
+        let mut is_different = self.files.len() != count;
+        for (path, file) in self.files.iter_mut().filter(|(path, _)| !layout.files.contains_key(*path)) {
+            is_different |= file.take(path, Content::Missing, None, &self.namespace);
         }
-        let broken: BTreeSet<_> = self.not_taken().map(|(path, _)| path.clone()).collect();
-        self.broken_in_a_change.retain(|path| broken.contains(path));
-        faults
+        for (path, (stamp, content)) in contents {
+            // Two writes within one tick of the file system's clock can leave the same stamp.
+            let lasting = Some(stamp).filter(|stamp| earlier.files.get(&path) == Some(stamp));
+            let file = self.files.entry(path.clone()).or_default();
+            is_different |= file.take(&path, content, lasting, &self.namespace);
+        }
+        is_different
     }
 
-    /// The files whose present content is not the one in force.
-    fn not_taken(&self) -> impl Iterator<Item = (&PathBuf, &Stamp)> {
-        let files = self.seen.files.iter();
-        files.filter(|(path, stamp)| self.good.get(*path).is_none_or(|(good, _)| good != *stamp))
+    /// Why files cannot be read or parsed.
+    fn faults(&self) -> impl Iterator<Item = &str> {
+        let faults = self.files.values().flat_map(|file| match &file.state {
+            State::Unreadable(faults) => faults.as_slice(),
+            _ => &[],
+        });
+        faults.map(String::as_str)
     }
 
-    fn publish(&mut self, store: &Store, faults: &[Diagnostic]) {
-        let all = || self.good.values().map(|(_, manifests)| manifests);
-        let objects =
-            all().flat_map(|manifests| &manifests.objects).map(|located| Box::new(located.object.clone()));
+    fn publish(&mut self, store: &Store) {
+        let mut all = Manifests::default();
+        for file in self.files.values() {
+            all.append(file.in_force.clone());
+        }
+        all.settle();
+        let objects = all.objects.iter().map(|located| Box::new(located.object.clone()));
         self.position = (self.position + 1).max(now().unsigned_abs());
-        let is_incomplete = !self.broken_in_a_change.is_empty();
+        let is_incomplete = self.files.values().any(File::is_unknown);
         if is_incomplete {
-            store.set_incomplete(&Feed::Files, true);
-            tracing::error!(
-                "a file broke while others changed, so changes that allow more wait until it is mended"
-            );
+            store.set_incomplete(&Feed::Files, Some(self.current));
         }
         store.apply(&Feed::Files, self.position, [Event::Replace(objects.collect())]);
-        store.set_incomplete(&Feed::Files, is_incomplete);
+        if !is_incomplete {
+            store.set_incomplete(&Feed::Files, None);
+        }
 
-        let findings: Vec<_> = all()
-            .flat_map(|manifests| {
-                [manifests.diagnostics.clone(), manifests.findings(&store.lock().catalog, now())].concat()
-            })
-            .collect();
+        let broken = self.files.iter().filter(|(_, file)| file.is_broken());
+        let mut broken: BTreeSet<_> = broken.map(|(path, _)| plain(&path.to_string_lossy())).collect();
+        // A duplicate is a fault of no file taken alone.
+        let errors = all.diagnostics.iter().filter(|one| one.problem.is_error());
+        broken.extend(errors.map(|one| one.file.to_string()));
+        store.metrics.broken_files.set(broken.len() as i64);
+        self.log(&all, store);
+    }
+
+    fn log(&mut self, all: &Manifests, store: &Store) {
         let before = std::mem::take(&mut self.told);
-        for fault in faults {
-            tracing::error!("{fault} (the file keeps its last good content)");
+        let mut told = BTreeSet::new();
+        let mut is_news = |line: &str| told.insert(line.to_owned()) && !before.contains(line);
+        for fault in self.faults().filter(|fault| is_news(fault)) {
+            store.metrics.source_errors.inc();
+            tracing::error!(
+                "{fault} (the file keeps its last good content). Until it is corrected, changes that allow more wait, and the policy grows stale"
+            );
         }
-        for finding in findings {
-            let line = finding.to_string();
-            match (before.contains(&line), finding.problem.is_error()) {
-                (true, _) => {}
-                (false, true) => tracing::error!("{line}"),
-                (false, false) if finding.problem.is_note() => tracing::info!("{line}"),
-                (false, false) => tracing::warn!("{line}"),
+        for (path, file) in &self.files {
+            let trouble = match file.state {
+                State::Empty if file.in_force.is_empty() => "is empty",
+                State::Empty => {
+                    "is empty, so it permits nothing. Its restrictions stay until it has content or is deleted"
+                }
+                State::BeingWritten => {
+                    "is still being written. Its earlier content and restrictions stay until it is closed"
+                }
+                _ => continue,
+            };
+            let line = format!("{} {trouble}", plain(&path.to_string_lossy()));
+            if is_news(&line) {
+                tracing::warn!("{line}");
             }
-            self.told.insert(line);
         }
+        let findings = all.findings(&store.lock().catalog, now());
+        for finding in all.diagnostics.iter().chain(&findings) {
+            let line = finding.to_string();
+            match (is_news(&line), finding.problem.is_error()) {
+                (false, _) => {}
+                (true, true) => tracing::error!("{line}"),
+                (true, false) if finding.problem.is_note() => tracing::info!("{line}"),
+                (true, false) => tracing::warn!("{line}"),
+            }
+        }
+        self.told = told;
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -18,7 +18,7 @@ pub type Stamp = Option<(u64, u64, i64, i64)>;
 pub struct Layout {
     pub files: BTreeMap<PathBuf, Stamp>,
     /// Every link on the way to a file.
-    links: BTreeMap<PathBuf, Stamp>,
+    pub links: BTreeMap<PathBuf, Stamp>,
     /// A mounted ConfigMap has a new version, and not yet a link to each of its files.
     pub is_being_updated: bool,
 }

@@ -2,5 +2,7 @@
 
 #[cfg(feature = "cluster")]
 pub mod cluster;
+mod file;
 pub mod files;
 mod layout;
+mod writers;

@@ -1,6 +1,7 @@
 //! The store's inputs.
 
 use std::collections::BTreeSet;
+use std::time::Instant;
 
 use toolgate_resources::catalog::{Catalog, Touched};
 use toolgate_resources::object::{Key, Object};
@@ -41,8 +42,10 @@ pub(super) struct FeedState {
     /// Absent before the first list.
     pub mark: Option<Mark>,
     pub outage: Option<Outage>,
-    /// A part of the feed's latest change could not be read.
-    pub is_incomplete: bool,
+    /// If a part of the feed cannot be read, when all of it last could.
+    pub incomplete_since: Option<Instant>,
+    /// When the loop that follows the feed last showed that it runs.
+    pub pulse: Option<Instant>,
 }
 
 impl Feed {

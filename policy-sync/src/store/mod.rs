@@ -9,7 +9,7 @@ mod teams;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tokio::sync::{Notify, watch};
 use toolgate_policy::auth::KeySetId;
@@ -136,12 +136,32 @@ impl Store {
         }
     }
 
-    /// While a feed has a change that could be read only in part, changes can only narrow the policy.
-    pub(crate) fn set_incomplete(&self, feed: &Feed, is_incomplete: bool) {
+    /// `since` is when all of the feed could last be read, or `None` if it can now. The part that cannot be read
+    /// may hold a deny rule, so meanwhile changes can only narrow the policy, and the policy grows stale.
+    pub(crate) fn set_incomplete(&self, feed: &Feed, since: Option<Instant>) {
         let mut state = self.lock();
-        if let Some(feed) = state.feeds.get_mut(feed).filter(|feed| feed.is_incomplete != is_incomplete) {
-            feed.is_incomplete = is_incomplete;
+        let Some(feed) = state.feeds.get_mut(feed) else { return };
+        if feed.incomplete_since.is_some() != since.is_some() {
+            feed.incomplete_since = since;
             self.publish(&mut state, false);
+        }
+    }
+
+    /// The loop that applies a feed's changes calls this at least once a second. If it stops doing so, the policy
+    /// grows stale, although other threads go on answering polls.
+    pub(crate) fn pulse(&self, feed: &Feed) {
+        let mut state = self.lock();
+        if let Some(feed) = state.feeds.get_mut(feed) {
+            feed.pulse = Some(Instant::now());
+        }
+        self.delivery.set_pulse(state.feeds.values().filter_map(|feed| feed.pulse).min());
+    }
+
+    /// Returns once each filter that is connected and has a policy has had the present one, or a later one.
+    pub async fn until_filters_have_it(&self) {
+        let Some(wanted) = self.delivery.snapshot().progress.clone() else { return };
+        while self.delivery.fleet.has_a_filter_before(&wanted, &self.delivery.snapshot()) {
+            tokio::time::sleep(Duration::from_millis(5)).await;
         }
     }
 
@@ -156,7 +176,7 @@ impl Store {
         let (shared, own) = self.delivery.write(&question, &draft);
         let body = [&*shared.to_bytes(), &own].concat();
         if draft.is_confirmation {
-            Answer::Current { body, connected: self.delivery.snapshot().outage.is_none() }
+            Answer::Current { body, connected: self.delivery.is_connected() }
         } else {
             Answer::News(body)
         }
@@ -197,7 +217,8 @@ impl Store {
 
     /// Renders what has changed, and hands the result to delivery.
     fn publish(&self, state: &mut State, wake_all: bool) {
-        let is_current = state.feeds.values().all(|feed| feed.outage.is_none() && !feed.is_incomplete);
+        let is_current =
+            state.feeds.values().all(|feed| feed.outage.is_none() && feed.incomplete_since.is_none());
         let becomes_ready =
             !state.ready && is_current && state.feeds.values().all(|feed| feed.mark.is_some());
         state.ready |= becomes_ready;
@@ -228,6 +249,11 @@ impl State {
     /// For how long some feed has been cut off. `None` while all are current.
     pub fn age(&self) -> Option<Millis> {
         self.outage().map(Outage::age)
+    }
+
+    /// Whether some change that allows more is waiting until every feed has been read whole.
+    pub fn is_holding_back(&self) -> bool {
+        !self.shards.waiting.is_empty()
     }
 
     /// The latest position of any feed.
@@ -284,6 +310,7 @@ impl State {
             policy: self.shards.policy.clone(),
             progress: self.ready.then(|| Arc::new(progress())),
             outage: self.outage(),
+            incomplete_since: self.feeds.values().filter_map(|feed| feed.incomplete_since).min(),
             keys: self.keys.published.clone(),
             objects: self.catalog.len(),
             missing_key_sets: self.keys.missing,

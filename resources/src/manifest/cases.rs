@@ -48,8 +48,9 @@ pub struct Caller {
     pub agent: Option<String>,
     pub teams: Vec<String>,
     pub team_role: Option<String>,
-    pub groups: Vec<String>,
-    pub roles: Vec<String>,
+    /// `None` stands for a token without the claim, here and in `roles`.
+    pub groups: Option<Vec<String>>,
+    pub roles: Option<Vec<String>>,
     pub scopes: Vec<String>,
     pub token_team: Option<String>,
     pub unknown: Vec<Claim>,

@@ -5,8 +5,10 @@ use std::sync::Arc;
 use serde_json::{Map, Value};
 use toolgate_policy::Millis;
 
+use super::kind::{self, Recognized};
+use super::settle::{self, Doubt, Namespace, Reach};
 use super::yaml::Outline;
-use super::{Diagnostic, Located, Manifests, cases, foreign};
+use super::{Diagnostic, Located, Manifests, Standing, cases, foreign};
 use crate::names::is_dns_name;
 use crate::object::{Key, Object, Origin};
 use crate::problem::{Problem, Problems, nearest, suggestion};
@@ -59,12 +61,13 @@ impl FileReader<'_> {
     /// `implied` is the kind of the list that holds the document, whose items need not repeat it.
     fn document(&mut self, value: Value, outline: Outline, implied: Option<Kind>) {
         let mut problems = Problems::default();
-        let mut fields = match value {
+        let fields = match value {
             Value::Null => return,
             Value::Array(items) => return self.items(items, outline, None),
             Value::Object(fields) => fields,
             _ => {
                 problems.error("", "this is not a Kubernetes object");
+                self.manifests.is_partial = true;
                 return self.record(problems, None, &outline);
             }
         };
@@ -76,31 +79,97 @@ impl FileReader<'_> {
             problems.note("apiVersion", "skipped: this is ToolHive's own kind, which toolgate does not read");
             return self.record(problems, Some(&key), &outline);
         }
-        let kind = if fields.contains_key("kind") {
-            kind_of(&fields, &mut problems)
-        } else {
-            implied.or_else(|| kind_of(&fields, &mut problems))
+        let recognized = match implied {
+            Some(kind) if !fields.contains_key("kind") => Recognized::Ours(kind),
+            _ => kind::recognize(&fields, &mut problems),
         };
-        let Some((key, created)) = kind.and_then(|kind| self.identity(kind, &fields, &mut problems)) else {
+        // This may be a piece of another document, or the start of one that was cut short.
+        let is_a_fragment = !fields.contains_key("metadata") && !fields.contains_key("spec");
+        if is_a_fragment && problems.has_errors() {
+            self.manifests.is_partial = true;
             return self.record(problems, None, &outline);
-        };
-        let spec = fields.remove("spec").filter(|spec| !spec.is_null()).unwrap_or_else(|| {
-            problems.error("spec", "this field is required");
-            Map::new().into()
-        });
-        let mut reading = Object::read(key, created, spec, Origin::File);
-        // A field that is wrongly indented outside `spec` may be a restriction, so it also stops the object
-        // from permitting.
-        if problems.has_errors() || !reading.well_formed {
-            reading.object.problems.0.append(&mut problems.0);
-            problems = reading.object.problems.clone();
         }
-        self.record(problems, Some(&reading.object.key), &outline);
-        self.manifests.objects.push(Located {
-            object: reading.object,
+        match recognized {
+            Recognized::Ours(kind) => return self.object(kind, fields, outline, problems),
+            Recognized::Unknown => {
+                let namespace = self.namespace_of(&fields, &mut problems);
+                let names = fields.get("spec").map(kind::server_names).unwrap_or_default();
+                self.doubt(Reach::Servers(namespace, names), &outline);
+            }
+            Recognized::Foreign => {}
+        }
+        self.record(problems, None, &outline);
+    }
+
+    /// `problems` are those of the document's `kind` and `apiVersion`.
+    fn object(&mut self, kind: Kind, fields: Map<String, Value>, outline: Outline, mut problems: Problems) {
+        let metadata = fields.get("metadata").unwrap_or(&Value::Null);
+        unknown_fields(&fields, &TOP_FIELDS, "", &mut problems);
+        if let Some(metadata) = metadata.as_object() {
+            unknown_fields(metadata, &METADATA_FIELDS, "metadata.", &mut problems);
+        }
+        let name = dns_name(&metadata["name"], "metadata.name", 253, &mut problems).map(str::to_owned);
+        let namespace = if kind.is_namespaced() {
+            self.namespace_of(&fields, &mut problems)
+        } else {
+            Namespace::Known(String::new())
+        };
+        let created = creation_time(metadata, &mut problems);
+        let spec = Gathered::from(fields, &mut problems);
+
+        let names_a_server = matches!(kind, Kind::Grant | Kind::Session | Kind::Policy);
+        let is_placed = matches!(namespace, Namespace::Known(_));
+        // A session is found by its name, so it restricts nothing under another.
+        let is_lost = !is_placed || !spec.is_whole || kind == Kind::Session && name.is_none();
+        match kind {
+            _ if names_a_server && is_lost => {
+                self.doubt(Reach::Servers(namespace.clone(), kind::server_names(&spec.value)), &outline)
+            }
+            Kind::Binding if !is_placed => self.doubt(Reach::ServersThatAllowByDefault, &outline),
+            Kind::Role if name.is_none() => self.doubt(Reach::BuiltInRoles, &outline),
+            Kind::Team if name.is_none() => self.doubt(Reach::ServersThatNameTeams, &outline),
+            _ => {}
+        }
+        let needs_its_name = matches!(kind, Kind::Server | Kind::Session | Kind::Role | Kind::Team);
+        let namespace = match namespace {
+            Namespace::Known(namespace) if name.is_some() || !needs_its_name => namespace,
+            _ => return self.record(problems, None, &outline),
+        };
+
+        let key = Key::new(kind, &namespace, name.as_deref().unwrap_or("unnamed"));
+        let reading = Object::read(key, created, spec.value, Origin::File);
+        let mut object = reading.object;
+        let is_malformed = problems.has_errors() || !reading.well_formed;
+        // The fields that were moved into the spec have been reported where they stand.
+        object.problems.0.retain(|problem| {
+            problem
+                .field
+                .split(['.', '['])
+                .nth(1)
+                .is_none_or(|field| !spec.moved.iter().any(|moved| moved == field))
+        });
+        for problem in problems.0.extract_if(.., |problem| problem.is_error()) {
+            settle::disable(&mut object, problem);
+        }
+        if is_malformed {
+            problems = object.problems.clone();
+        }
+        self.record(problems, name.as_ref().map(|_| &object.key), &outline);
+        let mut located = Located {
+            object,
             file: self.file.clone(),
             outline: Arc::new(outline),
-        });
+            standing: Standing::Written,
+        };
+        if name.is_none() {
+            located.give_a_spare_name();
+        }
+        self.manifests.objects.push(located);
+    }
+
+    fn doubt(&mut self, reach: Reach, outline: &Outline) {
+        let place = format!("{}:{}", self.file, outline.line_of("").unwrap_or_default());
+        self.manifests.doubts.push(Doubt { place, reach });
     }
 
     /// The key that our `MCPServer` would have, if this object is ToolHive's kind of that name.
@@ -116,17 +185,35 @@ impl FileReader<'_> {
 
     /// A `List`, or a list of one kind as the API server sends it.
     fn list(&mut self, listed: &str, mut fields: Map<String, Value>, outline: Outline) {
-        let (mut problems, mut implied) = (Problems::default(), None);
+        let mut problems = Problems::default();
+        let mut implied = None;
         if !listed.is_empty() {
             fields.insert("kind".to_owned(), listed.into());
-            implied = kind_of(&fields, &mut problems);
+            match kind::recognize(&fields, &mut problems) {
+                Recognized::Ours(kind) => implied = Some(kind),
+                Recognized::Unknown => {}
+                Recognized::Foreign => return self.record(problems, None, &outline),
+            }
         }
         match fields.remove("items") {
-            // This is a list of another product's kind, so its items are skipped.
-            _ if implied.is_none() && !listed.is_empty() => {}
-            Some(Value::Array(items)) => return self.items(items, outline.into_child("items"), implied),
+            Some(Value::Array(items)) => {
+                self.record(problems, None, &outline);
+                return self.items(items, outline.into_child("items"), implied);
+            }
             Some(Value::Null) => {}
-            _ => problems.error("items", "a List needs its objects in a list of this name"),
+            // The name of a kind may end in `List`, as in `MCPDenyList`.
+            None if fields.contains_key("spec") => {
+                if !problems.has_errors() {
+                    problems.error("items", "a List needs its objects in a list of this name");
+                }
+                let namespace = self.namespace_of(&fields, &mut problems);
+                let names = fields.get("spec").map(kind::server_names).unwrap_or_default();
+                self.doubt(Reach::Servers(namespace, names), &outline);
+            }
+            _ => {
+                problems.error("items", "a List needs its objects in a list of this name");
+                self.manifests.is_partial = true;
+            }
         }
         self.record(problems, None, &outline);
     }
@@ -138,31 +225,30 @@ impl FileReader<'_> {
             .for_each(|(item, outline)| self.document(item, outline, implied));
     }
 
-    fn identity(
-        &self,
-        kind: Kind,
-        fields: &Map<String, Value>,
-        problems: &mut Problems,
-    ) -> Option<(Key, Option<Millis>)> {
-        let metadata = fields.get("metadata").unwrap_or(&Value::Null);
-        unknown_fields(fields, &TOP_FIELDS, "", problems);
-        metadata
-            .as_object()
-            .into_iter()
-            .for_each(|metadata| unknown_fields(metadata, &METADATA_FIELDS, "metadata.", problems));
-        let name = dns_name(&metadata["name"], "metadata.name", 253, problems);
-        let namespace = match &metadata["namespace"] {
-            unset if unset.is_null() || unset == "" || !kind.is_namespaced() => Some(self.namespace),
-            namespace => dns_name(namespace, "metadata.namespace", 63, problems),
+    fn namespace_of(&self, fields: &Map<String, Value>, problems: &mut Problems) -> Namespace {
+        let likely = |value: &Value| value.as_str().map(|text| text.trim().to_lowercase());
+        let Some(metadata) = fields.get("metadata").and_then(Value::as_object).filter(|all| !all.is_empty())
+        else {
+            let misplaced = fields.values().find_map(|value| value.get("namespace"));
+            return Namespace::Unknown { likely: fields.get("namespace").or(misplaced).and_then(likely) };
         };
-        let created = <Option<Time> as serde::Deserialize>::deserialize(&metadata["creationTimestamp"]);
-        let created = created.inspect_err(|_| {
-            problems.error(
-                "metadata.creationTimestamp",
-                "is not a time with a zone, such as 2030-01-31T17:00:00Z",
-            )
-        });
-        Some((Key::new(kind, namespace?, name?), created.ok().flatten().map(Time::millis)))
+        let Some(written) = metadata.get("namespace") else {
+            let mut unknown = metadata.iter().filter(|(name, _)| !METADATA_FIELDS.contains(&name.as_str()));
+            let misspelt =
+                unknown.find(|(name, _)| nearest(name, ["name", "namespace"]) == Some("namespace"));
+            return match fields.get("namespace").or(misspelt.map(|(_, value)| value)) {
+                Some(value) => Namespace::Unknown { likely: likely(value) },
+                None => Namespace::Known(self.namespace.to_owned()),
+            };
+        };
+        if written.is_null() || written == "" {
+            problems.error("metadata.namespace", "has no value; name the namespace, or remove this field");
+            return Namespace::Unknown { likely: None };
+        }
+        match dns_name(written, "metadata.namespace", 63, problems) {
+            Some(namespace) => Namespace::Known(namespace.to_owned()),
+            None => Namespace::Unknown { likely: likely(written) },
+        }
     }
 
     fn record(&mut self, problems: Problems, key: Option<&Key>, outline: &Outline) {
@@ -176,60 +262,49 @@ impl FileReader<'_> {
     }
 }
 
-/// `None` for another product's kind. One that only looks like ours is an error, since it may be a deny.
-fn kind_of(fields: &Map<String, Value>, problems: &mut Problems) -> Option<Kind> {
-    let [name, api_version] =
-        ["kind", "apiVersion"].map(|field| fields.get(field).and_then(Value::as_str).unwrap_or_default());
-    let group = api_version.split('/').next().unwrap_or_default();
-    let our_group = Kind::ALL.iter().any(|kind| strsim::osa_distance(kind.group(), group) <= 2);
-    // If the API group is missing or has no dots, a kind that is spelled almost like ours is taken for a
-    // misspelling.
-    let our_group = our_group
-        || !group.contains('.') && Kind::ALL.iter().any(|kind| strsim::osa_distance(kind.name(), name) <= 2);
-    match Kind::ALL.into_iter().find(|kind| kind.name() == name) {
-        Some(kind) if api_version == kind.api_version() => return Some(kind),
-        // Several products have a kind of this name.
-        Some(Kind::Server) if !our_group && group.contains('.') => {
-            problems.warn(
-                "apiVersion",
-                format_args!(
-                    "skipped: toolgate reads only the MCPServer of {}; `toolgate discover` writes one",
-                    Kind::Server.api_version()
-                ),
-            );
+/// A document's spec, with the fields that stand beside it. Those may be restrictions that are wrongly indented.
+struct Gathered {
+    value: Value,
+    /// The names of the fields that stood beside it.
+    moved: Vec<String>,
+    /// False if the spec is missing, or a field that stood beside it had to be left out.
+    is_whole: bool,
+}
+
+impl Gathered {
+    fn from(mut fields: Map<String, Value>, problems: &mut Problems) -> Self {
+        let written = fields.remove("spec").filter(|spec| !spec.is_null());
+        if written.is_none() {
+            problems.error("spec", "this field is required");
         }
-        Some(kind) => {
-            problems.error("apiVersion", format_args!("the apiVersion of {kind} is {}", kind.api_version()))
-        }
-        None if name.is_empty() => {
-            problems.error("kind", "this field is required; is this a Kubernetes object?")
-        }
-        None if !name.bytes().all(|byte| byte.is_ascii_alphanumeric()) && our_group => {
-            let hint = suggestion(name, Kind::ALL.map(Kind::name));
-            problems.error(
-                "kind",
-                format_args!("`{name}` is not a kind, which has only ASCII letters and digits{hint}"),
-            )
-        }
-        None if our_group => match nearest(name, Kind::ALL.map(Kind::name)).filter(|meant| {
-            3 * strsim::osa_distance(&meant.to_lowercase(), &name.to_lowercase()) <= meant.len() + 3
-        }) {
-            Some(meant) => {
-                problems.error("kind", format_args!("unknown kind `{name}`; did you mean `{meant}`?"))
+        fields.retain(|name, _| !TOP_FIELDS.contains(&name.as_str()));
+        let misspelt = fields.keys().find(|name| nearest(name, TOP_FIELDS) == Some("spec")).cloned();
+        let mut value = written.or_else(|| fields.remove(&misspelt?)).unwrap_or_else(|| Map::new().into());
+        let Some(spec) = value.as_object_mut() else {
+            return Self { value, moved: Vec::new(), is_whole: false };
+        };
+        let mut moved = Vec::new();
+        let mut is_whole = true;
+        for (name, field) in fields {
+            if spec.contains_key(&name) {
+                is_whole = false;
+            } else {
+                spec.insert(name.clone(), field);
+                moved.push(name);
             }
-            None => problems.warn("kind", format_args!("skipped: toolgate does not read `{name}`")),
-        },
-        None => {}
+        }
+        is_whole &= !spec.is_empty();
+        Self { value, moved, is_whole }
     }
-    if let Some(kind) = fields.get("spec").and_then(foreign::kind_by_rules).filter(|_| !problems.has_errors())
-    {
-        problems.0.clear();
-        problems.error(
-            "kind",
-            format_args!("`{name}` is not read, yet it has the rules of a {kind} of {}", kind.api_version()),
-        );
+}
+
+fn creation_time(metadata: &Value, problems: &mut Problems) -> Option<Millis> {
+    let created = <Option<Time> as serde::Deserialize>::deserialize(&metadata["creationTimestamp"]);
+    if created.is_err() {
+        problems
+            .error("metadata.creationTimestamp", "is not a time with a zone, such as 2030-01-31T17:00:00Z");
     }
-    None
+    created.ok().flatten().map(Time::millis)
 }
 
 fn unknown_fields(fields: &Map<String, Value>, known: &[&str], prefix: &str, problems: &mut Problems) {

@@ -4,11 +4,12 @@ pub mod cases;
 mod decode;
 mod document;
 mod foreign;
+mod kind;
 mod limits;
 pub mod paths;
+mod settle;
 mod yaml;
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -21,6 +22,7 @@ use crate::problem::{Problem, ProblemKind, plain};
 use crate::report;
 use crate::types::Kind;
 use document::FileReader;
+use settle::Doubt;
 use yaml::{Booleans, Outline};
 
 /// The size of the largest file that is read.
@@ -33,6 +35,12 @@ pub struct Diagnostic {
     pub line: Option<u64>,
     pub object: Option<Key>,
     pub problem: Problem,
+}
+
+impl Diagnostic {
+    pub fn is_an_unknown_field(&self) -> bool {
+        self.problem.is_error() && self.problem.message.starts_with(crate::schema::UNKNOWN_FIELD)
+    }
 }
 
 impl fmt::Display for Diagnostic {
@@ -53,11 +61,21 @@ pub struct Located {
     pub object: Object,
     file: Arc<str>,
     outline: Arc<Outline>,
+    standing: Standing,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Standing {
+    Written,
+    /// It carries the restrictions of a document whose name is missing or taken.
+    StandIn,
+    /// It carries the restrictions of an object whose file has been emptied.
+    Leftover,
 }
 
 impl From<Object> for Located {
     fn from(object: Object) -> Self {
-        Self { object, file: "".into(), outline: Arc::default() }
+        Self { object, file: "".into(), outline: Arc::default(), standing: Standing::Written }
     }
 }
 
@@ -71,12 +89,16 @@ impl Located {
         }
     }
 
+    /// The file and the line of its name.
+    fn place(&self) -> String {
+        format!("{}:{}", self.file, self.outline.line_of("metadata.name").unwrap_or_default())
+    }
+
     /// The error for a second object of one name.
-    pub fn repeats(&self, first: &Self) -> Diagnostic {
-        let line = first.outline.line_of("metadata.name").unwrap_or_default();
+    fn repeats(&self, first: &Self) -> Diagnostic {
         self.locate(error(
             "metadata.name",
-            format_args!("duplicate: this is already defined at {}:{line}", first.file),
+            format_args!("duplicate: this is already defined at {}", first.place()),
         ))
     }
 }
@@ -87,30 +109,47 @@ pub struct Manifests {
     pub objects: Vec<Located>,
     /// What is wrong with the files as files: syntax, unknown fields, bad values, duplicates.
     pub diagnostics: Vec<Diagnostic>,
+    doubts: Vec<Doubt>,
+    is_partial: bool,
 }
 
 impl Manifests {
-    /// Files and folders. `namespace` is for objects that name none.
+    /// A whole policy, from files and folders. `namespace` is for objects that name none.
     pub fn load(paths: &[PathBuf], namespace: &str) -> Self {
         let mut all = Self::default();
         for path in paths {
-            match paths::expand(path) {
-                Ok(files) => files.iter().for_each(|file| all.append(Self::from_file(file, namespace))),
-                Err(cause) => all.append(Self::failed(&path.to_string_lossy(), None, cause)),
-            }
+            all.append(Self::load_part(path, namespace));
+        }
+        all.settle();
+        all
+    }
+
+    /// A whole policy, from one text.
+    pub fn from_reader(name: &str, reader: impl std::io::Read, namespace: &str) -> Self {
+        let mut all = Self::read_part(name, reader, namespace);
+        all.settle();
+        all
+    }
+
+    /// A file or folder that is a part of a policy. [`Self::settle`] must follow.
+    pub fn load_part(path: &Path, namespace: &str) -> Self {
+        let files = match paths::expand(path) {
+            Ok(files) => files,
+            Err(cause) => return Self::failed(&path.to_string_lossy(), None, cause),
+        };
+        let mut all = Self::default();
+        for path in files {
+            let name = path.to_string_lossy();
+            all.append(match std::fs::File::open(&path) {
+                Ok(file) => Self::read_part(&name, file, namespace),
+                Err(cause) => Self::failed(&name, None, cause),
+            });
         }
         all
     }
 
-    pub fn from_file(path: &Path, namespace: &str) -> Self {
-        let name = path.to_string_lossy();
-        match std::fs::File::open(path) {
-            Ok(file) => Self::from_reader(&name, file, namespace),
-            Err(cause) => Self::failed(&name, None, cause),
-        }
-    }
-
-    pub fn from_reader(name: &str, reader: impl std::io::Read, namespace: &str) -> Self {
+    /// A text that is a part of a policy. [`Self::settle`] must follow.
+    pub fn read_part(name: &str, reader: impl std::io::Read, namespace: &str) -> Self {
         let mut reading = FileReader { file: plain(name).into(), namespace, manifests: Self::default() };
         match text(reader).and_then(|text| yaml::documents(&text, Booleans::AsKubectl)) {
             Ok(documents) => reading.documents(documents),
@@ -122,35 +161,32 @@ impl Manifests {
 
     fn failed(name: &str, line: Option<u64>, cause: impl fmt::Display) -> Self {
         Self {
-            objects: Vec::new(),
             diagnostics: vec![Diagnostic {
                 file: plain(name).into(),
                 line,
                 object: None,
                 problem: error("", cause),
             }],
+            is_partial: true,
+            ..Self::default()
         }
     }
 
     pub fn append(&mut self, mut more: Self) {
         self.objects.append(&mut more.objects);
         self.diagnostics.append(&mut more.diagnostics);
+        self.doubts.append(&mut more.doubts);
+        self.is_partial |= more.is_partial;
     }
 
-    /// Keeps the first object of each name, with an error for each later one.
-    pub fn drop_duplicates(&mut self) {
-        let mut first = BTreeMap::<Key, usize>::new();
-        for located in std::mem::take(&mut self.objects) {
-            match first.get(&located.object.key).and_then(|at| self.objects.get(*at)) {
-                // One file reached by two paths is no duplicate.
-                Some(earlier) if earlier.file == located.file && earlier.outline == located.outline => {}
-                Some(earlier) => self.diagnostics.push(located.repeats(earlier)),
-                None => {
-                    first.insert(located.object.key.clone(), self.objects.len());
-                    self.objects.push(located);
-                }
-            }
-        }
+    /// Whether some text could not be taken apart into objects, so that nothing is known of what it restricts.
+    pub fn is_partial(&self) -> bool {
+        self.is_partial
+    }
+
+    /// Whether it holds nothing that permits or restricts.
+    pub fn is_empty(&self) -> bool {
+        self.objects.is_empty() && self.doubts.is_empty()
     }
 
     pub fn has_errors(&self) -> bool {
@@ -185,8 +221,9 @@ impl Manifests {
             .filter(|diagnostic| diagnostic.problem.is_error())
             .filter_map(|diagnostic| diagnostic.object.as_ref())
             .collect();
-        let readable = self.objects.iter().filter(|located| !malformed.contains(&located.object.key));
-        readable
+        let written = self.objects.iter().filter(|located| located.standing == Standing::Written);
+        written
+            .filter(|located| !malformed.contains(&located.object.key))
             .flat_map(|located| {
                 report::of(catalog, &located.object, now)
                     .problems

@@ -78,7 +78,7 @@ async fn it_serves_each_server_follows_edits_and_takes_envoy_with_it() {
     replace_file(&at("more.yaml"), grant_with(deny));
     settles_on(&notes, "drop_notes", "403 tool_denied").await;
     replace_file(&at("more.yaml"), grant_with(&deny.replace("toolRules", "toolRule")));
-    let error = process.line_with("last good content").await;
+    let error = process.line_with("unknown field").await;
     assert!(error.contains("more.yaml:7: MCPAccessGrant a/more: spec.toolRule: unknown field"), "{error}");
     std::fs::remove_file(at("new.yaml")).unwrap();
     settles_on(&new, "read_note", "404 unknown_server").await;

@@ -56,7 +56,8 @@ async fn a_config_map_that_keeps_being_swapped_never_gives_a_grant_without_its_d
         "..both",
         &[("a.yaml", text(&[grant(NOTES, "g", json!({}))])), between.clone(), ("c.yaml", text(&[deny()]))],
     );
-    write_version(mount, "..neither", &[("a.yaml", String::new()), between, ("c.yaml", String::new())]);
+    let nothing = "# no objects".to_owned();
+    write_version(mount, "..neither", &[("a.yaml", nothing.clone()), between, ("c.yaml", nothing)]);
     swap(mount, "..both");
     link(mount, &["a.yaml", "b.yaml", "c.yaml"]);
     let (_sync, gateway) = serve(mount).await;
@@ -89,7 +90,7 @@ async fn a_grant_waits_for_a_file_of_the_same_change_that_is_not_linked_yet_or_d
     let leaving = [(HUMAN, "leaving")];
     let granted = ("a.yaml", text(&[notes.clone(), grant(NOTES, "g", json!({}))]));
     write_version(mount, "..1", &[("a.yaml", text(&[notes, grant(NOTES, "old", for_human("leaving"))]))]);
-    write_version(mount, "..2", &[granted.clone(), ("b.yaml", text(&[deny()]).replace("tools", "tols"))]);
+    write_version(mount, "..2", &[granted.clone(), ("b.yaml", text(&[deny()]).replace("]", ""))]);
     write_version(mount, "..3", &[granted, ("b.yaml", text(&[deny()]))]);
     swap(mount, "..1");
     link(mount, &["a.yaml"]);

@@ -4,10 +4,12 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 use tokio::process::Command;
 use toolgate_tests::apiserver::ApiServer;
+use toolgate_tests::balancer::Balancer;
 use toolgate_tests::envoy::Config;
 use toolgate_tests::manifests::{AS_USER, grant, server, session, text};
 use toolgate_tests::stack::Stack;
-use toolgate_tests::{program, replace_file, until};
+use toolgate_tests::sync::PolicySync;
+use toolgate_tests::{client, program, replace_file, until};
 
 use crate::rig::{Gateway, SESSION, assert_has, metric_is, watch};
 
@@ -91,8 +93,78 @@ async fn a_mistyped_revocation_in_a_file_fails_the_status_until_it_is_mended() {
     replace_file(&stack.policy_file, text(&policy(json!({"revokd": true}))));
     metric_is(&stack.sync, "files_broken", 1).await;
     let (code, printed) = toolgate(&status).await;
-    assert!(code == 1 && printed.contains("it has refused 1 file"), "{printed}");
+    assert!(code == 1 && printed.contains("it cannot apply all of 1 file"), "{printed}");
 
     replace_file(&stack.policy_file, text(&policy(json!({"revoked": true}))));
     until("the status is fine", async || toolgate(&status).await.0 == 0).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_revocation_is_not_confirmed_while_a_proxy_from_before_a_restart_is_cut_off() {
+    let api = ApiServer::start().await;
+    let sessions = ["s1", "s2", "s3"].map(|name| session(NOTES, name, json!({})));
+    api.apply_all(&[&[server(NOTES, json!({})), grant(NOTES, "g", json!({}))], &sessions[..]].concat()).await;
+    let mut sync = watch(&api, "a", &[]).await;
+    let address = sync.address;
+    let proxy = async || {
+        let link = Balancer::start(&[address]).await;
+        (Gateway::start(Config::shipped(&[link.address]), &[NOTES]).await, link)
+    };
+    let (east, east_link) = proxy().await;
+    let (west, west_link) = proxy().await;
+    let revoke = async |flags: &str| {
+        let kubeconfig = api.kubeconfig("admin");
+        let line = format!(
+            "session revoke -n team-a --kubeconfig {kubeconfig} --wait --policy-sync http://{address}"
+        );
+        toolgate(&format!("{line} {flags}")).await
+    };
+    metric_is(&sync, "filters_waiting", 6).await;
+    east.catch_up(&api).await;
+
+    let nobody_listens = tokio::net::TcpSocket::new_v4().unwrap();
+    nobody_listens.bind("127.0.0.1:0".parse().unwrap()).unwrap();
+    for link in [&east_link, &west_link] {
+        link.set(&[nobody_listens.local_addr().unwrap()]);
+    }
+    sync.restart().await;
+    let (code, printed) = revoke("s1 --timeout 1s").await;
+    assert_eq!(code, 1, "{printed}");
+    assert_has(&printed, "no filter for team-a/notes has confirmed it");
+
+    east_link.set(&[address]);
+    metric_is(&sync, "filters_waiting", 3).await;
+    let (code, printed) = revoke("s2 --timeout 2s").await;
+    assert_eq!(code, 1, "{printed}");
+    assert_has(&printed, "3 filters did not come back");
+    west.answers(&[(NOTES, &[AS_USER, (SESSION, "s2")], "read_note", "200")]).await;
+
+    west_link.set(&[address]);
+    assert_eq!(
+        revoke("s3 --timeout 50s").await,
+        (0, "revoked team-a/s3\nin force in 6 filters\n".to_owned())
+    );
+    west.answers(&[(NOTES, &[AS_USER, (SESSION, "s3")], "read_note", "401 session_revoked")]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn off_loopback_the_filters_are_listed_only_for_a_token() {
+    let folder = tempfile::tempdir().unwrap();
+    let token_file = folder.path().join("token");
+    replace_file(&token_file, "secret");
+    let with_tokens = ["--token-file", token_file.to_str().unwrap()];
+    for (listen, flags, without_token, with_token) in [
+        ("0.0.0.0:0", &[][..], 401, 401),
+        ("0.0.0.0:0", &with_tokens, 401, 200),
+        ("127.0.0.1:0", &[], 200, 200),
+    ] {
+        let files = ["--files", folder.path().to_str().unwrap(), "--health-listen", listen];
+        let mut sync = PolicySync::start([&files, flags].concat()).await;
+        let line: Value = sync.process.line_with(r#""policy":false"#).await.parse().unwrap();
+        let port = line["address"].as_str().unwrap().rsplit(':').next().unwrap().to_owned();
+        let get = |path: &str| client::http1().get(format!("http://127.0.0.1:{port}{path}"));
+        assert_eq!(get("/v1/filters").send().await.unwrap().status(), without_token);
+        assert_eq!(get("/v1/filters").bearer_auth("secret").send().await.unwrap().status(), with_token);
+        assert_eq!(get("/readyz").send().await.unwrap().status(), 200);
+    }
 }

@@ -27,7 +27,7 @@ async fn outcome(envoy: &Envoy, tool: &str) -> String {
 }
 
 #[tokio::test]
-async fn edits_reach_every_worker_and_a_bad_one_changes_nothing() {
+async fn edits_reach_every_worker_and_a_bad_one_allows_nothing() {
     let mut stack = Stack::start(&policy(false)).await;
     for (objects, expected) in [
         (&policy(true)[..], "401 session_revoked"),
@@ -42,7 +42,7 @@ async fn edits_reach_every_worker_and_a_bad_one_changes_nothing() {
     }
 
     replace_file(&stack.policy_file, manifests::text(&policy(true)).replace("revoked", "revokd"));
-    let error = stack.sync.process.line_with("last good content").await;
+    let error = stack.sync.process.line_with("unknown field").await;
     assert!(
         error.contains(
             "policy.yaml:6: MCPAgentSession team/s: spec.revokd: unknown field; did you mean `revoked`?"

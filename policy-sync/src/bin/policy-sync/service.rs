@@ -8,6 +8,7 @@ use anyhow::{Context, bail};
 use clap::{Args, ValueEnum};
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use policy_sync::keys::{self, Fetcher, PlainHttp};
+use policy_sync::log;
 use policy_sync::serve::{self, Access, BindingKeys, MAX_CONNECTIONS, Server, Tls};
 use policy_sync::source::cluster;
 use policy_sync::source::files::Files;
@@ -107,7 +108,8 @@ pub async fn cluster_config(kubeconfig: Option<&Path>, flags: &str) -> anyhow::R
 
 impl Service {
     pub async fn run(self) -> anyhow::Result<()> {
-        let logs = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
+        let _flush = log::FlushOnDrop;
+        let logs = tracing_subscriber::fmt().with_writer(log::stderr).with_target(false);
         // kube logs every failed attempt, where the source logs an outage once and with its cause.
         let ours =
             Targets::new().with_default(LevelFilter::INFO).with_target("kube_client", LevelFilter::OFF);

@@ -1,0 +1,78 @@
+//! Writes the log to standard error from a thread of its own, so that a reader who has stopped reading holds
+//! nothing up. Lines that find no room are dropped, and the log then says how many.
+
+use std::io::{self, Write};
+use std::sync::{Condvar, Mutex, Once, PoisonError};
+use std::time::Duration;
+
+use crate::locked;
+
+const MAX_WAITING_BYTES: usize = 8 << 20;
+const LONGEST_FLUSH: Duration = Duration::from_secs(1);
+
+static QUEUE: Mutex<Queue> = Mutex::new(Queue { waiting: Vec::new(), dropped: 0, is_writing: false });
+static CHANGED: Condvar = Condvar::new();
+
+struct Queue {
+    waiting: Vec<u8>,
+    dropped: usize,
+    is_writing: bool,
+}
+
+/// Each write must be one or more whole lines. It never blocks.
+pub struct Stderr(());
+
+/// Use this in place of [`io::stderr`], and keep a [`FlushOnDrop`] until the program ends.
+pub fn stderr() -> Stderr {
+    static START: Once = Once::new();
+    START.call_once(|| drop(std::thread::spawn(write_for_ever)));
+    Stderr(())
+}
+
+impl Write for Stderr {
+    fn write(&mut self, lines: &[u8]) -> io::Result<usize> {
+        let mut queue = locked(&QUEUE);
+        if queue.waiting.len() + lines.len() > MAX_WAITING_BYTES {
+            queue.dropped += 1;
+        } else {
+            queue.waiting.extend_from_slice(lines);
+        }
+        CHANGED.notify_all();
+        Ok(lines.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Gives the last lines a moment to be written.
+pub struct FlushOnDrop;
+
+impl Drop for FlushOnDrop {
+    fn drop(&mut self) {
+        let is_busy = |queue: &mut Queue| queue.is_writing || !queue.waiting.is_empty();
+        drop(CHANGED.wait_timeout_while(locked(&QUEUE), LONGEST_FLUSH, is_busy));
+    }
+}
+
+fn write_for_ever() {
+    loop {
+        let mut queue = CHANGED
+            .wait_while(locked(&QUEUE), |queue| queue.waiting.is_empty())
+            .unwrap_or_else(PoisonError::into_inner);
+        let lines = std::mem::take(&mut queue.waiting);
+        let dropped = std::mem::take(&mut queue.dropped);
+        queue.is_writing = true;
+        drop(queue);
+
+        _ = io::stderr().write_all(&lines);
+        if dropped > 0 {
+            tracing::warn!(
+                "{dropped} lines of this log were dropped, because standard error was not being read"
+            );
+        }
+        locked(&QUEUE).is_writing = false;
+        CHANGED.notify_all();
+    }
+}
