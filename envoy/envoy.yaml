@@ -130,7 +130,8 @@ static_resources:
                           # policy-sync's token, which it asks for off loopback.
                           environment_variables:
                             host_env_keys: [TOOLGATE_SYNC_TOKEN]
-                        # All the settings are in docs/reference/filter.md.
+                        # All the settings are in docs/reference/filter.md. trustedPeers lets any program on this
+                        # machine name a caller. Empty it if a local proxy or port forward passes on others' requests.
                         configuration:
                           "@type": type.googleapis.com/google.protobuf.StringValue
                           value: |

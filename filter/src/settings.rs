@@ -1,7 +1,7 @@
 //! The filter's settings, which the mesh admin writes as JSON. A bad one is refused at load.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 
 use ipnet::IpNet;
 use serde::Deserialize;
@@ -34,9 +34,9 @@ pub struct Settings {
     /// `server` and `namespaces` together.
     #[serde(skip)]
     pub scope: Scope,
-    /// With `namespaces`, refuses a request if the filter cannot tell which Service it is going to. Otherwise
-    /// such a request passes untouched.
-    #[serde(default)]
+    /// Refuses a request if the filter cannot tell which Service it is going to. If this is false and
+    /// `namespaces` is set, such a request passes untouched.
+    #[serde(default = "on")]
     pub refuse_unnamed: bool,
     /// Envoy clusters whose requests pass untouched although the filter cannot tell which Service they lead
     /// to. Each is a name or a glob with `*`, but not `*` alone.
@@ -45,9 +45,10 @@ pub struct Settings {
     /// With `server`: the ports of the pod that are not that server's. Requests to them are ungoverned.
     #[serde(default)]
     pub exempt_ports: Vec<u16>,
-    /// The CIDRs and SPIFFE IDs of the peers that may name a caller in identity headers.
-    #[serde(default = "loopback")]
-    #[cfg_attr(feature = "schemars", schemars(with = "Vec<String>", extend("default" = ["127.0.0.0/8", "::1"])))]
+    /// The CIDRs and SPIFFE IDs of the peers that may name a caller in identity headers. List loopback only
+    /// if no local proxy or port forward passes on other people's requests.
+    #[serde(default)]
+    #[cfg_attr(feature = "schemars", schemars(with = "Vec<String>", extend("default" = [])))]
     pub trusted_peers: Vec<Peer>,
     /// Where the filter reads the SPIFFE ID of the peer, which is whatever connected to Envoy.
     #[serde(default)]
@@ -69,9 +70,9 @@ pub struct Settings {
     /// until its body has been judged. Set it if, and only if, that is so.
     #[serde(default)]
     pub buffered: bool,
-    /// Lets only the caller who began an MCP session use it. Sessions that began without this setting get 404,
-    /// and their clients have to start new ones.
-    #[serde(default)]
+    /// Lets only the caller who began an MCP session, a task or a stream use it. Sessions that began while this
+    /// was false get 404, and their clients have to start new ones.
+    #[serde(default = "on")]
     pub bind_mcp_sessions: bool,
     /// The portal's public URL. A call that lacks only consent is answered with a link to it.
     #[serde(rename = "portalURL")]
@@ -169,9 +170,8 @@ impl TryFrom<serde_json::Value> for Staleness {
     }
 }
 
-fn loopback() -> Vec<Peer> {
-    let v4 = IpNet::new(Ipv4Addr::LOCALHOST.into(), 8).into_iter();
-    v4.chain([IpAddr::from(Ipv6Addr::LOCALHOST).into()]).map(Peer::Network).collect()
+fn on() -> bool {
+    true
 }
 
 fn four_mebibytes() -> usize {
@@ -229,7 +229,7 @@ impl Settings {
         {
             Err("server or servers names a server outside namespaces, which would pass ungoverned")
         } else if self.unnamed_exceptions.iter().any(|glob| glob.bytes().all(|byte| byte == b'*')) {
-            Err("unnamedExceptions must name clusters; to let all of them pass, leave refuseUnnamed out")
+            Err("unnamedExceptions must name clusters; to let all of them pass, set refuseUnnamed to false")
         } else if !self.exempt_ports.is_empty() && scope.server.is_none() {
             Err("exemptPorts has no meaning without server")
         } else if self.portal_url.as_ref().is_some_and(|url| !is_portal_url(url)) {
@@ -264,6 +264,7 @@ mod tests {
         let settings = parse("").unwrap();
         assert_eq!(settings.max_staleness, Staleness(Some(900_000)));
         assert_eq!(settings.max_body_bytes, 4_194_304);
+        assert!(settings.refuse_unnamed && settings.bind_mcp_sessions && settings.trusted_peers.is_empty());
         assert_eq!(settings.policy_sync.token.as_deref(), Some("t"));
         assert_eq!(parse(r#","maxStaleness":0"#).unwrap().max_staleness, Staleness(None));
     }

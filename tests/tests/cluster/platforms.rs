@@ -125,7 +125,7 @@ impl Mesh {
             let address = socket_address(format!("127.0.1.{}:0", listeners.len() + 1).parse().unwrap());
             listeners.push(merged(own.listener().take(), json!({"name": name, "address": address})));
         };
-        // The files leave `trustedPeers` to the admin, and its default takes in all of loopback.
+        // The files leave `trustedPeers` to the admin.
         let peers = json!({"trustedPeers": [TRUSTED, "::1", "10.20.0.0/24", AGENT]});
         for platform in PLATFORMS {
             listen(platform, platform, peers.clone(), json!({}));

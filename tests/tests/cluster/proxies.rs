@@ -83,6 +83,20 @@ fn every_setting_that_the_chart_takes_is_one_that_the_filter_takes() {
 }
 
 #[test]
+fn each_kind_of_proxy_has_the_safe_settings_until_an_admin_turns_them_off() {
+    for kind in ["istio-gateway", "istio-sidecar", "istio-waypoint", "envoy-gateway"] {
+        let parsed = |given: Value| {
+            let objects = render(&one(kind, json!({"settings": given}))).unwrap();
+            Settings::parse(settings(&objects, kind).to_string().as_bytes(), None).unwrap()
+        };
+        let usual = parsed(json!({}));
+        assert!(usual.bind_mcp_sessions && usual.refuse_unnamed && usual.trusted_peers.is_empty(), "{kind}");
+        let lax = parsed(json!({"bindMcpSessions": false, "refuseUnnamed": false}));
+        assert!(!lax.bind_mcp_sessions && !lax.refuse_unnamed, "{kind}");
+    }
+}
+
+#[test]
 fn a_bad_value_is_refused_by_its_name() {
     let gateway = |more| one("istio-gateway", more);
     let twice = json!({"proxies": vec![gateway(json!({}))["proxies"][0].clone(); 2]});

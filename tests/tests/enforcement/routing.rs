@@ -157,19 +157,18 @@ async fn an_ungoverned_body_goes_on_as_it_arrives() {
 }
 
 #[tokio::test]
-async fn an_unnamed_destination_is_refused_on_request_unless_it_is_an_exception() {
+async fn an_unnamed_destination_is_refused_by_default_unless_it_is_an_exception() {
     let clusters = [
         "outbound|443||api.example.test",
         "outbound|443||partner.example.test",
         "httproute/mcp-a/notes/rule/0",
     ];
     let refusing = [MOVED, "200", MOVED];
-    for (refuse, outcomes) in [(false, ["200", "200", "403 side_effect_not_allowed"]), (true, refusing)] {
+    let passing = ["200", "200", "403 side_effect_not_allowed"];
+    for (refuse, outcomes) in [(Value::Null, refusing), (json!(true), refusing), (json!(false), passing)] {
         let other = Upstream::start().await;
         let (stack, _site) = start(|config| {
-            config
-                .set("refuseUnnamed", refuse.into())
-                .set("unnamedExceptions", json!(["outbound|*|partner.*"]));
+            config.set("refuseUnnamed", refuse).set("unnamedExceptions", json!(["outbound|*|partner.*"]));
             for (at, cluster) in clusters.into_iter().enumerate() {
                 config.cluster(cluster, other.address);
                 config.route(&format!("/{at}"), cluster, None);

@@ -1,9 +1,10 @@
 //! The settings of the filter and of a server that change which requests are judged, and how.
 
-use serde_json::json;
+use serde_json::{Value, json};
 use toolgate_tests::client::{self, call, request};
 use toolgate_tests::manifests::{AS_USER, grant, server, session};
 use toolgate_tests::stack::Stack;
+use toolgate_tests::upstream::whole;
 
 #[tokio::test]
 async fn the_server_is_named_by_metadata_then_by_route_then_by_cluster() {
@@ -20,6 +21,8 @@ async fn the_server_is_named_by_metadata_then_by_route_then_by_cluster() {
             copy["name"] = cluster.into();
             config.clusters().push(copy);
         }
+        // This lets the route's name in a cluster's stand for the server, where the backends are not known.
+        config.set("refuseUnnamed", false.into());
         config.set("servers", json!({"mapped": "a/by-route", mapped: "a/by-cluster"}));
         config.route("/0", mapped, Some("a/by-metadata"))["name"] = "mapped".into();
         config.route("/1", mapped, None)["name"] = "mapped".into();
@@ -76,4 +79,40 @@ async fn a_session_ends_at_max_lifetime_whatever_its_own_expiry() {
         let reply = stack.send("a/notes", &[AS_USER, header], call("read_note")).await;
         assert_eq!(reply.outcome(), expected, "{header:?}");
     }
+}
+
+#[tokio::test]
+async fn by_default_no_peer_may_name_a_caller_not_even_on_loopback() {
+    let objects = [server("a/notes", json!({})), grant("a/notes", "g", json!({}))];
+    let stack = Stack::start_with(&objects, &[], |config| _ = config.set("trustedPeers", Value::Null)).await;
+    let reply = stack.send("a/notes", &[AS_USER], call("read_note")).await;
+    assert_eq!(reply.outcome(), "401 untrusted_source");
+    assert!(reply.body.contains("trustedPeers"), "{reply:?}");
+    assert!(stack.upstream.take().is_empty());
+}
+
+#[tokio::test]
+async fn by_default_an_mcp_session_is_its_callers() {
+    let everyone = json!({"subject": {"authenticated": true}});
+    let objects = [server("a/notes", json!({})), grant("a/notes", "g", everyone)];
+    let stack =
+        Stack::start_with(&objects, &[], |config| _ = config.set("bindMcpSessions", Value::Null)).await;
+    stack.upstream.answer(|_| {
+        let mut reply = whole("application/json", r#"{"jsonrpc":"2.0","id":1,"result":{}}"#);
+        reply.headers_mut().insert("mcp-session-id", "s-1".try_into().unwrap());
+        reply
+    });
+    let began = stack.send("a/notes", &[AS_USER], request("initialize", json!({}))).await;
+    let tagged = began.header("mcp-session-id");
+    stack.upstream.take();
+    for id in [tagged, "s-1"] {
+        let as_another = [("x-mcp-human-id", "user-2@example.test"), ("mcp-session-id", id)];
+        assert_eq!(stack.send("a/notes", &as_another, call("read_note")).await.status, 404, "{id}");
+    }
+    assert!(stack.upstream.take().is_empty());
+    assert_eq!(
+        stack.send("a/notes", &[AS_USER, ("mcp-session-id", tagged)], call("read_note")).await.status,
+        200
+    );
+    assert_eq!(stack.upstream.take()[0].header("mcp-session-id"), Some("s-1"));
 }

@@ -4,7 +4,7 @@ use std::process::Command;
 
 use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
-use toolgate_filter::settings::{Peer, Settings};
+use toolgate_filter::settings::Settings;
 use toolgate_resources::crds;
 use toolgate_resources::types::Kind;
 use toolgate_tests::{program, repo};
@@ -64,13 +64,7 @@ fn the_settings_are_as_their_type_says() {
 #[test]
 fn a_setting_given_its_documented_default_changes_nothing() {
     let parsed = |settings: &Value| {
-        let mut settings = Settings::parse(settings.to_string().as_bytes(), None).unwrap();
-        // 127.0.0.1/8 and 127.0.0.0/8 are the same network.
-        for peer in &mut settings.trusted_peers {
-            if let Peer::Network(network) = peer {
-                *network = network.trunc();
-            }
-        }
+        let settings = Settings::parse(settings.to_string().as_bytes(), None).unwrap();
         format!("{settings:?}")
     };
     let least = json!({"policySync": {"cluster": "policy-sync"}});

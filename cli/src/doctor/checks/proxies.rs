@@ -44,14 +44,21 @@ pub fn plugin(site: &Site<'_>, findings: &mut Findings) {
                 format!("the filter refuses its settings: {cause}"),
                 "Correct the proxy's `settings`. docs/reference/filter.md lists them.",
             ),
-            Ok(settings)
-                if !settings.refuse_unnamed && settings.scope.namespaces.is_some() && !proxy.is_sidecar() =>
-            {
-                let message =
-                    "refuseUnnamed is off, so a destination that the filter cannot name passes unjudged";
-                findings.warn(plugin, message, "Turn it on, and list what must pass in unnamedExceptions.");
+            Ok(settings) => {
+                if !settings.refuse_unnamed && settings.scope.namespaces.is_some() && !proxy.is_sidecar() {
+                    let message =
+                        "refuseUnnamed is off, so a destination that the filter cannot name passes unjudged";
+                    findings.warn(
+                        plugin,
+                        message,
+                        "Turn it on, and list what must pass in unnamedExceptions.",
+                    );
+                }
+                if !settings.bind_mcp_sessions {
+                    let message = "bindMcpSessions is off, so one caller can use another's MCP session";
+                    findings.warn(plugin, message, "Remove it from the proxy's `settings`.");
+                }
             }
-            Ok(_) => {}
         }
         if module.is_true("failOpen") || module.text("failStrategy") == "FAIL_OPEN" {
             findings.fail(plugin, "it fails open, so calls pass unjudged while the module is down", RESTORE);

@@ -213,7 +213,7 @@ pub fn trusted_peers(site: &Site<'_>, findings: &mut Findings) {
         if let Some(proxy) = proxies.first().filter(|_| proxies.iter().all(trusts_nobody)) {
             findings.warn(
                 server.object,
-                format!("it is in `header` mode, and {} trusts identity headers from loopback only", proxy.plugin),
+                format!("it is in `header` mode, and {} takes identity headers from no other pod", proxy.plugin),
                 "List the callers' addresses or SPIFFE IDs in the proxy's settings.trustedPeers, or use `oauth` mode.",
             );
         }

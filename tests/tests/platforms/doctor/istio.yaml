@@ -11,6 +11,17 @@
   only: rendered
   set: {WasmPlugin gateways/toolgate-mcp: {/spec/pluginConfig/namespace: [a]}}
 - check: proxy-plugin
+  says: "WasmPlugin gateways/toolgate-mcp: bindMcpSessions is off"
+  only: rendered
+  set: {WasmPlugin gateways/toolgate-mcp: {/spec/pluginConfig/bindMcpSessions: false}}
+- check: proxy-plugin
+  says: "WasmPlugin gateways/toolgate-mcp: refuseUnnamed is off"
+  only: rendered
+  set: {WasmPlugin gateways/toolgate-mcp: {/spec/pluginConfig/refuseUnnamed: false}}
+- check: proxy-plugin
+  only: rendered
+  set: {WasmPlugin gateways/toolgate-mcp: {/spec/pluginConfig/refuseUnnamed: null, /spec/pluginConfig/bindMcpSessions: null}}
+- check: proxy-plugin
   says: "WasmPlugin gateways/toolgate attaches toolgate to the same proxy"
   only: rendered
   add:
