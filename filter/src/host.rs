@@ -51,7 +51,10 @@ pub enum Attribute {
     RouteName,
     ClusterName,
     SourceAddress,
+    /// The first URI among the names in the peer's certificate.
     PeerUri,
+    /// The peer's certificate as percent-encoded PEM. Older versions of Envoy do not have it.
+    PeerCertificate,
     /// One byte, which is 0 for a certificate that the listener let in without verifying it.
     PeerVerified,
     IstioPeer,
@@ -76,7 +79,12 @@ pub enum State {
     Destination,
     /// Set for a request that is not ours, so that the buffer filter does not hold it.
     Ungoverned,
+    /// Set to [`ANONYMOUS`] if nothing proves who is calling. Observe mode and `enforceOn` forward some such
+    /// requests, and the set-ups then add no credential for the server.
+    Caller,
 }
+
+pub const ANONYMOUS: &str = "anonymous";
 
 impl State {
     /// Envoy puts `wasm.` before it.
@@ -84,6 +92,7 @@ impl State {
         match self {
             Self::Destination => "toolgate.destination",
             Self::Ungoverned => "toolgate.ungoverned",
+            Self::Caller => "toolgate.caller",
         }
     }
 }
@@ -98,6 +107,7 @@ impl Attribute {
             Self::ClusterName => "xds\0cluster_name",
             Self::SourceAddress => "source\0address",
             Self::PeerUri => "connection\0uri_san_peer_certificate",
+            Self::PeerCertificate => "connection\0peer_certificate",
             Self::PeerVerified => "connection\0peer_certificate_valid",
             Self::IstioPeer => "filter_state\0io.istio.peer_principal",
             Self::RouteMetadata => "xds\0route_metadata",

@@ -44,7 +44,10 @@ impl Authority {
     }
 
     pub fn issue_for(&self, host: &str, uris: &[&str]) -> (Certificate, KeyPair) {
-        let mut parameters = CertificateParams::new([host.to_owned()]).unwrap();
+        self.issue_with(CertificateParams::new([host.to_owned()]).unwrap(), uris)
+    }
+
+    pub fn issue_with(&self, mut parameters: CertificateParams, uris: &[&str]) -> (Certificate, KeyPair) {
         parameters.subject_alt_names.extend(uris.iter().map(|uri| SanType::URI((*uri).try_into().unwrap())));
         let key = KeyPair::generate().unwrap();
         (parameters.signed_by(&key, &self.issuer).unwrap(), key)

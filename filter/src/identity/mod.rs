@@ -1,6 +1,7 @@
 //! Who is calling: from trusted headers, a bearer token, a session key or the peer's certificate.
 
 mod cache;
+mod certificate;
 mod claims;
 mod peer;
 mod purpose;

@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use toolgate_policy::{Caller, Reason, Server, ServerId};
 
-use super::{Identity, Proof};
+use super::{Identity, Proof, certificate};
 use crate::host::{Attribute, Host};
 use crate::refusal::Refusal;
 use crate::settings::{Peer, PeerIdentity, Settings};
@@ -40,7 +40,16 @@ impl Source {
 const UNVERIFIED: &str = "Envoy did not verify the client certificate on this connection: it is untrusted, or the \
                           TLS session was resumed. Turn resumption off, or set the filter's peerIdentity to listener.";
 
-struct Unverified;
+const UNTRUSTED: &str = "Identity headers count only from the peers in the filter's trustedPeers setting, and this \
+                         connection is from none of them. Connect through one, or ask the proxy's admin to list \
+                         this peer's address or SPIFFE ID there.";
+
+/// Why the URI in a certificate is not taken as the peer's ID.
+enum Unusable {
+    Unverified,
+    /// SPIFFE does not allow such a certificate to name a caller. It has the sentence that says why.
+    Unfit(&'static str),
+}
 
 /// `Ok` if the peer's identity headers count.
 pub fn is_trusted(settings: &Settings, source: Source, host: &impl Host) -> Result<(), Refusal> {
@@ -51,23 +60,28 @@ pub fn is_trusted(settings: &Settings, source: Source, host: &impl Host) -> Resu
             matches!(peer_id.get_or_insert_with(|| uri(settings, host)), Ok(Some(uri)) if uri == id)
         }
     });
-    match peer_id {
-        _ if listed => Ok(()),
-        Some(Err(Unverified)) => Err(Refusal::new(Reason::UntrustedSource, UNVERIFIED)),
-        _ => Err(Reason::UntrustedSource.into()),
-    }
+    let sentence = match peer_id {
+        _ if listed => return Ok(()),
+        Some(Err(Unusable::Unverified)) => UNVERIFIED,
+        Some(Err(Unusable::Unfit(sentence))) => sentence,
+        _ => UNTRUSTED,
+    };
+    Err(Refusal::new(Reason::UntrustedSource, sentence))
 }
 
-fn uri(settings: &Settings, host: &impl Host) -> Result<Option<String>, Unverified> {
+fn uri(settings: &Settings, host: &impl Host) -> Result<Option<String>, Unusable> {
     if settings.peer_identity == PeerIdentity::Istio {
         return Ok(host.text(Attribute::IstioPeer));
     }
-    let uri = host.text(Attribute::PeerUri);
-    let must_ask = uri.is_some() && settings.peer_identity == PeerIdentity::Certificate;
+    let Some(uri) = host.text(Attribute::PeerUri) else { return Ok(None) };
+    let must_ask = settings.peer_identity == PeerIdentity::Certificate;
     if must_ask && host.attribute(Attribute::PeerVerified).is_some_and(|flag| flag == [0]) {
-        return Err(Unverified);
+        return Err(Unusable::Unverified);
     }
-    Ok(uri)
+    if let Some(pem) = host.attribute(Attribute::PeerCertificate) {
+        certificate::check(&pem).map_err(Unusable::Unfit)?;
+    }
+    Ok(Some(uri))
 }
 
 pub fn from_certificate(
@@ -77,10 +91,13 @@ pub fn from_certificate(
     host: &impl Host,
 ) -> Result<Identity, Refusal> {
     let missing = |sentence| Refusal::new(Reason::MissingClientCertificate, sentence);
-    let uri = uri(settings, host)
-        .map_err(|Unverified| missing(UNVERIFIED))?
-        .ok_or_else(|| missing("Connect with a verified client certificate that has a SPIFFE ID."))?;
     let invalid = |sentence| Refusal::new(Reason::InvalidSpiffeIdentity, sentence);
+    let uri = match uri(settings, host) {
+        Ok(Some(uri)) => uri,
+        Ok(None) => return Err(missing("Connect with a verified client certificate that has a SPIFFE ID.")),
+        Err(Unusable::Unverified) => return Err(missing(UNVERIFIED)),
+        Err(Unusable::Unfit(sentence)) => return Err(invalid(sentence)),
+    };
     let (domain, segments) =
         parse_spiffe(&uri).ok_or_else(|| invalid("The certificate's URI is not a SPIFFE ID."))?;
     if domain != trust_domain {

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use rcgen::{BasicConstraints, CertificateParams, IsCa, KeyUsagePurpose};
 use reqwest::{Certificate, Client, Identity};
 use serde_json::{Value, json};
 use toolgate_tests::client::{self, Reply, call};
@@ -165,9 +166,9 @@ impl Listener {
         }
     }
 
-    async fn tells_whether_it_verified(&self) -> bool {
+    async fn envoy_is_at_least(&self, minor_version: u32) -> bool {
         let info: Value = serde_json::from_str(&self.stack.envoy.admin("/server_info").await).unwrap();
-        info["version"].as_str().unwrap().split('.').nth(1).unwrap().parse::<u32>().unwrap() >= 40
+        info["version"].as_str().unwrap().split('.').nth(1).unwrap().parse::<u32>().unwrap() >= minor_version
     }
 }
 
@@ -175,7 +176,7 @@ impl Listener {
 async fn a_verified_certificate_is_its_session_or_its_workload() {
     let listener = Listener::start("certificate").await;
     listener.every_case_holds_on_a_second_connection_too(STRICT).await;
-    if listener.tells_whether_it_verified().await {
+    if listener.envoy_is_at_least(40).await {
         listener.a_certificate_that_envoy_did_not_verify_counts_for_nothing().await;
     }
     for certificate in [None, Some(listener.authority.issue(&[]))] {
@@ -203,6 +204,47 @@ async fn a_verified_certificate_is_its_session_or_its_workload() {
 #[tokio::test]
 async fn a_listener_that_is_relied_on_may_resume_sessions() {
     Listener::start("listener").await.every_case_holds_on_a_second_connection_too(RESUMING).await;
+}
+
+#[tokio::test]
+async fn a_certificate_with_two_uris_or_that_may_sign_others_names_nobody() {
+    use KeyUsagePurpose::{CrlSign, DigitalSignature, KeyCertSign, KeyEncipherment};
+    let listener = Listener::start("listener").await;
+    // An older Envoy shows the filter only the first URI.
+    let sees_all = listener.envoy_is_at_least(40).await;
+    let kinds = [
+        (None, IsCa::ExplicitNoCa, vec![DigitalSignature, KeyEncipherment], None),
+        (Some(SESSION), IsCa::NoCa, vec![], Some("more than one URI")),
+        (Some("https://example.test/"), IsCa::NoCa, vec![], Some("more than one URI")),
+        (None, IsCa::Ca(BasicConstraints::Unconstrained), vec![], Some("is a CA's")),
+        (None, IsCa::Ca(BasicConstraints::Constrained(0)), vec![DigitalSignature], Some("is a CA's")),
+        (None, IsCa::ExplicitNoCa, vec![DigitalSignature, KeyCertSign], Some("may sign")),
+        (None, IsCa::ExplicitNoCa, vec![DigitalSignature, CrlSign], Some("may sign")),
+    ];
+    for (second_uri, is_ca, key_usages, cause) in kinds {
+        for (uri, server, refusal) in [
+            (WORKLOAD, "a/notes", "401 invalid_spiffe_identity"),
+            (GATEWAY, "a/typed", "401 untrusted_source"),
+        ] {
+            let mut parameters = CertificateParams::new(["agent.example.test".to_owned()]).unwrap();
+            parameters.is_ca = is_ca;
+            parameters.key_usages = key_usages.clone();
+            let uris = Vec::from_iter([uri].into_iter().chain(second_uri));
+            let client = listener.client(RESUMING, Some(listener.authority.issue_with(parameters, &uris)));
+            // The second call is on a resumed TLS session.
+            for _ in 0..2 {
+                let reply = listener.call(&client, server, &[AS_USER, CLOSE]).await;
+                let outcome = (reply.outcome(), listener.stack.upstream.take().len());
+                match cause.filter(|_| sees_all) {
+                    Some(cause) => {
+                        assert_eq!(outcome, (refusal.to_owned(), 0), "{uris:?} {is_ca:?} {key_usages:?}");
+                        assert!(reply.body.contains(cause), "{reply:?}");
+                    }
+                    None => assert_eq!(outcome, ("200".to_owned(), 1), "{reply:?}"),
+                }
+            }
+        }
+    }
 }
 
 #[tokio::test]
