@@ -1,5 +1,8 @@
 # Credentials for two servers behind the Envoy Gateway gateways/mcp. Each team may apply its own objects, and an
 # admin applies the last one. docs/tasks/upstream-credentials.md has the steps.
+#
+# A caller with no identity, whom observe mode lets through, must get no credential. So each route removes the caller's
+# own header, and sets it to `anonymous` only for such a caller. With `overwrite: false`, Envoy then leaves it at that.
 
 # A server that needs a fixed key.
 apiVersion: gateway.envoyproxy.io/v1alpha1
@@ -8,7 +11,7 @@ metadata: {name: payments-credential, namespace: mcp-finance}
 spec:
   credentialInjection:
     header: x-api-key
-    overwrite: true
+    overwrite: false
     credential:
       valueRef: {name: payments-credential}
 ---
@@ -22,11 +25,15 @@ spec:
       filters:
         - type: URLRewrite
           urlRewrite: {path: {type: ReplacePrefixMatch, replacePrefixMatch: /mcp}}
+        - type: RequestHeaderModifier
+          requestHeaderModifier: {set: [{name: x-api-key, value: "%FILTER_STATE(wasm.toolgate.caller:PLAIN)%"}]}
       backendRefs:
         - name: payments
           port: 8080
           # On the backend, and not on the rule, so that the credential is added only on the way to this Service.
           filters:
+            - type: RequestHeaderModifier
+              requestHeaderModifier: {remove: [x-api-key]}
             - type: ExtensionRef
               extensionRef: {group: gateway.envoyproxy.io, kind: HTTPRouteFilter, name: payments-credential}
       timeouts: {request: 0s}
@@ -37,7 +44,7 @@ kind: HTTPRouteFilter
 metadata: {name: notes-credential, namespace: mcp-hr}
 spec:
   credentialInjection:
-    overwrite: true
+    overwrite: false
     credential:
       valueRef: {name: notes-credential}
 ---
@@ -51,11 +58,15 @@ spec:
       filters:
         - type: URLRewrite
           urlRewrite: {path: {type: ReplacePrefixMatch, replacePrefixMatch: /mcp}}
+        - type: RequestHeaderModifier
+          requestHeaderModifier: {set: [{name: authorization, value: "%FILTER_STATE(wasm.toolgate.caller:PLAIN)%"}]}
       backendRefs:
         - name: notes
           port: 8080
           # On the backend, and not on the rule, so that the credential is added only on the way to this Service.
           filters:
+            - type: RequestHeaderModifier
+              requestHeaderModifier: {remove: [authorization]}
             - type: ExtensionRef
               extensionRef: {group: gateway.envoyproxy.io, kind: HTTPRouteFilter, name: notes-credential}
       timeouts: {request: 0s}

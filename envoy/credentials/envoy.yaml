@@ -18,19 +18,38 @@ resources:
         explicit_http_config: {http_protocol_options: {}}
         common_http_protocol_options: {idle_timeout: 1s}
         http_filters:
+          # The matcher skips this for a caller with no identity, whom observe mode lets through.
           - name: envoy.filters.http.credential_injector
             typed_config:
-              "@type": type.googleapis.com/envoy.extensions.filters.http.credential_injector.v3.CredentialInjector
-              overwrite: true
-              credential:
-                name: credential
+              "@type": type.googleapis.com/envoy.extensions.common.matching.v3.ExtensionWithMatcher
+              extension_config:
+                name: injector
                 typed_config:
-                  "@type": type.googleapis.com/envoy.extensions.http.injected_credentials.generic.v3.Generic
-                  header: x-api-key
+                  "@type": type.googleapis.com/envoy.extensions.filters.http.credential_injector.v3.CredentialInjector
+                  overwrite: true
                   credential:
-                    name: payments
-                    sds_config:
-                      path_config_source: {path: /etc/toolgate/credentials/payments.yaml}
+                    name: credential
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.http.injected_credentials.generic.v3.Generic
+                      header: x-api-key
+                      credential:
+                        name: payments
+                        sds_config:
+                          path_config_source: {path: /etc/toolgate/credentials/payments.yaml}
+              xds_matcher:
+                matcher_tree:
+                  input:
+                    name: caller
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.matching.common_inputs.network.v3.FilterStateInput
+                      key: wasm.toolgate.caller
+                  exact_match_map:
+                    map:
+                      anonymous:
+                        action:
+                          name: skip
+                          typed_config:
+                            "@type": type.googleapis.com/envoy.extensions.filters.common.matcher.action.v3.SkipFilter
           - name: envoy.filters.http.upstream_codec
             typed_config:
               "@type": type.googleapis.com/envoy.extensions.filters.http.upstream_codec.v3.UpstreamCodec
@@ -77,20 +96,38 @@ resources:
         http_filters:
           - name: envoy.filters.http.credential_injector
             typed_config:
-              "@type": type.googleapis.com/envoy.extensions.filters.http.credential_injector.v3.CredentialInjector
-              overwrite: true
-              credential:
-                name: credential
+              "@type": type.googleapis.com/envoy.extensions.common.matching.v3.ExtensionWithMatcher
+              extension_config:
+                name: injector
                 typed_config:
-                  "@type": type.googleapis.com/envoy.extensions.http.injected_credentials.oauth2.v3.OAuth2
-                  token_endpoint: {cluster: issuer, uri: "https://idp.example.test/token", timeout: 10s}
-                  scopes: [notes]
-                  client_credentials:
-                    client_id: toolgate
-                    client_secret:
-                      name: notes
-                      sds_config:
-                        path_config_source: {path: /etc/toolgate/credentials/notes.yaml}
+                  "@type": type.googleapis.com/envoy.extensions.filters.http.credential_injector.v3.CredentialInjector
+                  overwrite: true
+                  credential:
+                    name: credential
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.http.injected_credentials.oauth2.v3.OAuth2
+                      token_endpoint: {cluster: issuer, uri: "https://idp.example.test/token", timeout: 10s}
+                      scopes: [notes]
+                      client_credentials:
+                        client_id: toolgate
+                        client_secret:
+                          name: notes
+                          sds_config:
+                            path_config_source: {path: /etc/toolgate/credentials/notes.yaml}
+              xds_matcher:
+                matcher_tree:
+                  input:
+                    name: caller
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.matching.common_inputs.network.v3.FilterStateInput
+                      key: wasm.toolgate.caller
+                  exact_match_map:
+                    map:
+                      anonymous:
+                        action:
+                          name: skip
+                          typed_config:
+                            "@type": type.googleapis.com/envoy.extensions.filters.common.matcher.action.v3.SkipFilter
           - name: envoy.filters.http.upstream_codec
             typed_config:
               "@type": type.googleapis.com/envoy.extensions.filters.http.upstream_codec.v3.UpstreamCodec

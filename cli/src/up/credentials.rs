@@ -1,6 +1,7 @@
 //! The credentials that upstreams need, and the settings of Envoy's credential injector for them.
 //!
 //! The injector is a filter of the upstream's own cluster, so no route can take a credential anywhere else.
+//! It is skipped for a caller whom the filter could not identify.
 //! Secrets reach Envoy in its environment, and its configuration holds only the variables' names.
 
 use std::collections::BTreeMap;
@@ -181,10 +182,26 @@ impl Credential {
                 oauth
             }
         };
-        json!({"name": "envoy.filters.http.credential_injector", "typed_config": {
+        unless_anonymous(json!({
             "@type": "type.googleapis.com/envoy.extensions.filters.http.credential_injector.v3.CredentialInjector",
             "overwrite": true,
             "credential": {"name": "credential", "typed_config": credential},
-        }})
+        }))
     }
+}
+
+/// The injector as a filter that Envoy skips if toolgate has marked the caller as anonymous.
+fn unless_anonymous(injector: Value) -> Value {
+    let caller = json!({"name": "caller", "typed_config": {
+        "@type": "type.googleapis.com/envoy.extensions.matching.common_inputs.network.v3.FilterStateInput",
+        "key": "wasm.toolgate.caller",
+    }});
+    let skip = json!({"name": "skip", "typed_config": {
+        "@type": "type.googleapis.com/envoy.extensions.filters.common.matcher.action.v3.SkipFilter",
+    }});
+    json!({"name": "envoy.filters.http.credential_injector", "typed_config": {
+        "@type": "type.googleapis.com/envoy.extensions.common.matching.v3.ExtensionWithMatcher",
+        "extension_config": {"name": "injector", "typed_config": injector},
+        "xds_matcher": {"matcher_tree": {"input": caller, "exact_match_map": {"map": {"anonymous": {"action": skip}}}}},
+    }})
 }

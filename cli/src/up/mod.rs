@@ -6,6 +6,7 @@ mod cluster;
 mod credentials;
 mod decisions;
 mod envoy;
+mod pairing;
 #[cfg(feature = "all-commands")]
 mod portal;
 mod routes;
@@ -35,6 +36,7 @@ use admission::Admission;
 use bootstrap::Bootstrap;
 use decisions::Decisions;
 use envoy::Envoy;
+use pairing::Pairing;
 use routes::Routes;
 use upstream::Upstream;
 
@@ -53,7 +55,8 @@ pub struct Up {
     /// A manifest file, a folder of them, or - for standard input. Edits take effect at once (repeatable)
     #[arg(short = 'f', long, value_name = "PATH", required = true)]
     policy: Vec<PathBuf>,
-    /// Where a server's requests go. Without NAME= it serves every server that has no URL of its own (repeatable)
+    /// Where a server's requests go. Without NAME= it serves every server that has no URL of its own, or
+    /// with a secret the policy's only server (repeatable)
     #[arg(long, value_name = "[[NS/]NAME=]URL", required = true)]
     upstream: Vec<Upstream>,
     /// The namespace of manifests that name none, and of servers that flags name without one
@@ -168,7 +171,7 @@ impl Up {
         let admission = Admission { listen, origins: &self.allow_origin, hosts: &self.allow_host };
         let mut routes = Routes::new(
             folder.path().join("routes.json"),
-            &self.upstream,
+            Pairing::new(&self.upstream, &credentials),
             admission,
             &base_url,
             bootstrap::redirect_settings()?,

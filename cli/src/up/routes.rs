@@ -14,7 +14,8 @@ use toolgate_resources::types::{AuthMode, Kind, ServerSpec, set};
 use url::{Position, Url};
 
 use super::admission::{self, Admission, is_for_host};
-use super::upstream::{Upstream, choose};
+use super::pairing::Pairing;
+use super::upstream::Upstream;
 
 pub const NAME: &str = "servers";
 /// The name of the filter in `envoy/envoy.yaml` that turns an upstream's redirect into an error.
@@ -22,7 +23,7 @@ pub const REDIRECTS: &str = "toolgate.redirects";
 
 pub struct Routes<'a> {
     path: PathBuf,
-    upstreams: &'a [Upstream],
+    pairing: Pairing<'a>,
     admission: Admission<'a>,
     base_url: &'a str,
     /// The settings of [`REDIRECTS`].
@@ -44,12 +45,12 @@ struct Served<'a> {
 impl<'a> Routes<'a> {
     pub fn new(
         path: PathBuf,
-        upstreams: &'a [Upstream],
+        pairing: Pairing<'a>,
         admission: Admission<'a>,
         base_url: &'a str,
         redirects: Value,
     ) -> Self {
-        Self { path, upstreams, admission, base_url, redirects, digest: None, told: BTreeSet::new() }
+        Self { path, pairing, admission, base_url, redirects, digest: None, told: BTreeSet::new() }
     }
 
     pub fn path(&self) -> &Path {
@@ -63,6 +64,7 @@ impl<'a> Routes<'a> {
         if std::mem::replace(&mut self.digest, digest) == digest {
             return Ok(());
         }
+        self.pairing.settle(&Vec::from_iter(state.catalog.server_ids()));
         let mut remarks = BTreeSet::new();
         let hosts = declared_hosts(&state.catalog);
         let routes = self.routes(&state.catalog, &hosts, &mut remarks);
@@ -130,7 +132,7 @@ impl<'a> Routes<'a> {
         let ids: Vec<_> = catalog.server_ids().collect();
         let mut all = Vec::new();
         for (id, spec) in ids.iter().filter_map(|id| Some((*id, server_spec(catalog, id)?))) {
-            match choose(self.upstreams, id, &ids) {
+            match self.pairing.upstream_of(id, &ids) {
                 Ok(upstream) => all.push(Served {
                     id,
                     spec,
@@ -141,6 +143,7 @@ impl<'a> Routes<'a> {
             }
         }
         let unused = self
+            .pairing
             .upstreams
             .iter()
             .filter_map(|upstream| upstream.server.as_ref())

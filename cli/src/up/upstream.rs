@@ -1,4 +1,4 @@
-//! The `--upstream` argument, and which server it is for.
+//! The `--upstream` argument.
 
 use std::collections::BTreeSet;
 
@@ -75,26 +75,12 @@ pub fn check_distinct(upstreams: &[Upstream]) -> anyhow::Result<()> {
     }
 }
 
-/// The upstream of a server, or else why it has none. `all` are the policy's servers.
-pub fn choose<'a>(
-    upstreams: &'a [Upstream],
-    id: &ServerId,
-    all: &[&ServerId],
-) -> Result<&'a Upstream, String> {
-    let fitting = upstreams.iter().filter(|one| one.server.as_ref().is_none_or(|server| server.matches(id)));
-    // A name with a namespace sorts after one without, and that after no name.
-    let upstream =
-        fitting.max_by_key(|one| &one.server).ok_or_else(|| format!("give --upstream {id}=URL"))?;
-    match &upstream.server {
-        // Otherwise one namespace's grants would open another namespace's server.
-        Some(name) if all.iter().any(|other| *other != id && name.matches(other)) => {
-            Err(format!("several namespaces have a server `{name}`, so give --upstream {id}=URL"))
-        }
-        _ => Ok(upstream),
-    }
-}
-
 impl Upstream {
+    /// Whether its name, or its lack of one, fits this server.
+    pub fn fits(&self, id: &ServerId) -> bool {
+        self.server.as_ref().is_none_or(|server| server.matches(id))
+    }
+
     /// No platform writes a name of this form, so it never picks a server by itself.
     pub fn cluster_name(&self) -> String {
         self.server.as_ref().map_or("upstream".to_owned(), |server| {

@@ -15,7 +15,7 @@ use crate::binding::Tagger;
 use crate::consent::{self, Elicitation};
 use crate::decision::finding::{Finding, item_of, method_of, refusal_to_send};
 use crate::decision::judge::{Judge, is_call};
-use crate::host::Host;
+use crate::host::{ANONYMOUS, Host, State};
 use crate::identity::{self, Identity, Source};
 use crate::limit::{self, service::Question};
 use crate::refusal::{Refusal, RequestIds, Response};
@@ -135,6 +135,14 @@ impl GovernedRequest {
         let session = caller.and_then(|caller| governed.judge(server.1, caller, now).evaluator.session());
         let edits =
             identity::edits(headers, auth, caller, session.map(|session| session.name()), key.is_some());
+        // A key or a session's certificate proves nothing once its session has ended.
+        let is_a_session =
+            key.is_some() || matches!(auth.mode, Mode::Mtls { .. }) && governed.session.is_some();
+        let has_ended =
+            |caller| !governed.judge(server.1, caller, now).evaluator.decide(Action::Identify).allowed;
+        if caller.is_none_or(|caller| is_a_session && has_ended(caller)) {
+            host.set_state(State::Caller, ANONYMOUS);
+        }
         drop(store);
         refresh.into_iter().for_each(|keys| worker.store.borrow_mut().request_keys(keys, now));
         (governed, edits)

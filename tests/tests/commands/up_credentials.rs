@@ -4,21 +4,32 @@ use std::collections::HashMap;
 use std::path::Path;
 
 use serde_json::{Value, json};
+use toolgate_policy::Sha256;
 use toolgate_tests::apiserver::documents;
-use toolgate_tests::client::{call, send};
-use toolgate_tests::manifests::{AS_USER, grant, server, text};
+use toolgate_tests::client::{self, Reply, call, request, send};
+use toolgate_tests::manifests::{AS_USER, grant, server, session, text};
 use toolgate_tests::process::Process;
 use toolgate_tests::stack::Stack;
 use toolgate_tests::upstream::{Seen, Upstream, whole};
-use toolgate_tests::{envoy, repo, until};
+use toolgate_tests::{envoy, replace_file, repo, until};
 
-use crate::run::{PAYMENTS, Ran, command, saved};
+use crate::run::{PAYMENTS, Ran, command, saved, up};
 
 /// Every secret and token here has this in it, so one search finds any of them.
 const MARK: &str = "s3cr3t";
 
 fn policy(ids: &[&str]) -> Vec<Value> {
     ids.iter().flat_map(|id| [server(id, json!({})), grant(id, &id.replace('/', "-"), json!({}))]).collect()
+}
+
+fn observing(ids: &[&str]) -> Vec<Value> {
+    ids.iter().map(|id| server(id, json!({"policy": {"mode": "observe"}}))).collect()
+}
+
+/// Whether the one request that has arrived holds a secret.
+fn got_a_secret(upstream: &Upstream) -> bool {
+    let [seen] = &upstream.take()[..] else { panic!("not one request") };
+    format!("{seen:?}").contains(MARK)
 }
 
 fn form(seen: &Seen) -> HashMap<String, String> {
@@ -192,7 +203,8 @@ async fn the_shipped_clusters_for_plain_envoy_send_each_credential_to_its_own_se
         }
     }
     std::fs::write(at("clusters.json"), file.to_string()).unwrap();
-    let stack = Stack::start_with(&policy(&["a/payments", "a/notes", "a/plain"]), &[], |config| {
+    let objects = [observing(&["a/payments", "a/notes"]), policy(&["a/plain"])].concat();
+    let stack = Stack::start_with(&objects, &[], |config| {
         config.json["node"] = json!({"id": "toolgate", "cluster": "toolgate"});
         config.json["dynamic_resources"] =
             json!({"cds_config": {"path_config_source": {"path": at("clusters.json")}}});
@@ -208,10 +220,148 @@ async fn the_shipped_clusters_for_plain_envoy_send_each_credential_to_its_own_se
     assert_eq!(secrets_sent(&stack.url("a/payments"), &upstream).await, ["x-api-key: s3cr3t-key"]);
     assert_eq!(secrets_sent(&stack.url("a/notes"), &upstream).await, ["authorization: Bearer s3cr3t-token"]);
     assert_eq!(secrets_sent(&stack.url("a/plain"), &upstream).await, [""; 0]);
+    for server in ["a/payments", "a/notes"] {
+        assert_eq!(stack.send(server, &[], call("read_note")).await.outcome(), "200");
+        assert!(!got_a_secret(&upstream), "{server}");
+    }
     stack.envoy.audited(json!({"server": "plain"})).await;
     let dump = stack.envoy.admin("/config_dump").await;
     assert!(dump.contains("[redacted]"));
     for place in [dump, stack.envoy.process.stdout(), stack.envoy.process.stderr()] {
         assert!(!place.contains(MARK), "{place}");
+    }
+}
+
+/// The half of `envoy/credentials/envoy-gateway.yaml` that is Envoy's: the route as Envoy Gateway translates it.
+#[tokio::test(flavor = "multi_thread")]
+async fn the_headers_of_the_route_for_envoy_gateway_keep_the_key_from_an_anonymous_caller() {
+    let shipped = documents(&std::fs::read_to_string(repo("envoy/credentials/envoy-gateway.yaml")).unwrap());
+    let injection = &shipped[0]["spec"]["credentialInjection"];
+    let rule = &shipped[1]["spec"]["rules"][0];
+    let set = &rule["filters"][1]["requestHeaderModifier"]["set"][0];
+    let removed = &rule["backendRefs"][0]["filters"][0]["requestHeaderModifier"]["remove"];
+    let extension = |name: &str| format!("type.googleapis.com/envoy.extensions.{name}");
+    let injector = json!({"name": "injector", "typed_config": {
+        "@type": extension("filters.http.credential_injector.v3.CredentialInjector"),
+        "overwrite": injection["overwrite"],
+        "credential": {"name": "key", "typed_config": {
+            "@type": extension("http.injected_credentials.generic.v3.Generic"),
+            "header": injection["header"],
+            "credential": {"name": "key"},
+        }},
+    }});
+    let codec = json!({"name": "codec", "typed_config": {"@type": extension("filters.http.upstream_codec.v3.UpstreamCodec")}});
+    let stack = Stack::start_with(&observing(&["a/payments"]), &[], |config| {
+        config.json["static_resources"]["secrets"] =
+            json!([{"name": "key", "generic_secret": {"secret": {"inline_string": "s3cr3t-key"}}}]);
+        config.clusters().last_mut().unwrap()["typed_extension_protocol_options"] =
+            json!({"envoy.extensions.upstreams.http.v3.HttpProtocolOptions": {
+                "@type": extension("upstreams.http.v3.HttpProtocolOptions"),
+                "explicit_http_config": {"http_protocol_options": {}},
+                "http_filters": [injector, codec],
+            }});
+        let route = &mut config.routes()[0];
+        route["request_headers_to_add"] = json!([
+            {"header": {"key": set["name"], "value": set["value"]}, "append_action": "OVERWRITE_IF_EXISTS_OR_ADD"},
+        ]);
+        let backend = json!({"name": "upstream", "weight": 1, "request_headers_to_remove": removed});
+        route["route"] = json!({"weighted_clusters": {"clusters": [backend]}});
+    })
+    .await;
+    assert_eq!(secrets_sent(&stack.url("a/payments"), &stack.upstream).await, ["x-api-key: s3cr3t-key"]);
+    for headers in [&[][..], &[("x-api-key", "own")]] {
+        assert_eq!(stack.send("a/payments", headers, call("read_note")).await.outcome(), "200");
+        assert_eq!(stack.upstream.take()[0].header("x-api-key"), Some("anonymous"));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_request_that_is_forwarded_with_no_identity_gets_no_credential() {
+    let upstream = Upstream::start().await;
+    let watched = json!({"policy": {"mode": "observe"}, "auth": {"sessionKeys": true}});
+    let keyed = |name: &str, field: &str, value: Value| {
+        session("a/watched", name, json!({"keyHash": Sha256::of(format!("tgk_{name}")), field: value}))
+    };
+    let policy = saved(text(&[
+        server("a/watched", watched),
+        keyed("live", "revoked", json!(false)),
+        keyed("revoked", "revoked", json!(true)),
+        keyed("expired", "expiresAt", json!("2020-01-01T00:00:00Z")),
+        server("a/calls", json!({"policy": {"enforceOn": "call_tool"}})),
+    ]));
+    let key = saved("s3cr3t-key");
+    let target = upstream.url("/mcp");
+    let flags = ["watched", "calls"]
+        .map(|name| format!("--upstream {name}={target} --upstream-secret {name}=file:{key}"));
+    let (_process, base) = up(&format!("-f {policy} {}", flags.join(" "))).await;
+
+    let ping = request("ping", json!({}));
+    for (name, headers, body, is_identified) in [
+        ("watched", &[AS_USER][..], call("drop_notes"), true),
+        ("watched", &[("authorization", "Bearer tgk_live")], call("read_note"), true),
+        ("watched", &[], call("read_note"), false),
+        ("watched", &[], json!("no message"), false),
+        ("watched", &[AS_USER, AS_USER], call("read_note"), false),
+        ("watched", &[("authorization", "Bearer tgk_unknown")], call("read_note"), false),
+        ("watched", &[("authorization", "Bearer tgk_revoked")], call("read_note"), false),
+        ("watched", &[("authorization", "Bearer tgk_expired")], call("read_note"), false),
+        ("calls", &[AS_USER], ping.clone(), true),
+        ("calls", &[], ping, false),
+    ] {
+        let reply = send(&format!("{base}/{name}/mcp"), headers, &body).await;
+        assert_eq!(reply.outcome(), "200", "{name} {headers:?} {body}");
+        assert_eq!(got_a_secret(&upstream), is_identified, "{name} {headers:?} {body}");
+    }
+    for method in [http::Method::GET, http::Method::DELETE, http::Method::PUT, http::Method::OPTIONS] {
+        Reply::to(client::http1().request(method.clone(), format!("{base}/watched/mcp"))).await;
+        assert!(!got_a_secret(&upstream), "{method}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_secret_with_no_name_serves_neither_of_two_servers() {
+    let upstream = Upstream::start().await;
+    let policy = saved(text(&policy(&["a/first", "a/second"])));
+    let key = saved("s3cr3t-key");
+    let (mut process, base) =
+        up(&format!("-f {policy} --upstream {} --upstream-secret file:{key}", upstream.url("/mcp"))).await;
+    for name in ["first", "second"] {
+        let reply = send(&format!("{base}/{name}/mcp"), &[AS_USER], call("read_note")).await;
+        assert_eq!(reply.status, 404, "{name}");
+        let remark = process.line_with(&format!("a/{name} is not served")).await;
+        assert!(remark.ends_with(&format!("give --upstream a/{name}=URL")), "{remark}");
+    }
+    assert!(upstream.take().is_empty());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_secret_stays_with_its_server_when_another_joins_or_replaces_it() {
+    for (name, later) in [("", "a/second"), ("first=", "b/first")] {
+        let upstream = Upstream::start().await;
+        let folder = tempfile::tempdir().unwrap();
+        let file = folder.path().join("policy.yaml");
+        let key = saved("s3cr3t-key");
+        let first = policy(&["a/first"]);
+        let second = [server(later, json!({"ingressPath": "/later/mcp"})), grant(later, "g", json!({}))];
+        replace_file(&file, text(&first));
+        let flags = format!("--upstream {name}{} --upstream-secret file:{key}", upstream.url("/mcp"));
+        let (mut process, base) = up(&format!("-f {} {flags}", file.display())).await;
+        let status = async |path: &str| {
+            send(&format!("{base}/{path}/mcp"), &[AS_USER], call("read_note")).await.status
+        };
+
+        replace_file(&file, text(&[&first[..], &second].concat()));
+        assert!(process.line_with(&format!("{later} is not served")).await.contains("is a/first's"));
+        assert_eq!([status("later").await, status("first").await], [404, 200]);
+        assert!(got_a_secret(&upstream));
+
+        replace_file(&file, text(&second));
+        until("the first server is gone", async || status("first").await == 404).await;
+        // The routes are written anew for each change, so a remark on a further one shows that they have been.
+        replace_file(&file, text(&[&second[..], &policy(&["c/third"])].concat()));
+        process.line_with("c/third is not served").await;
+        upstream.take();
+        assert_eq!(status("later").await, 404);
+        assert!(upstream.take().is_empty() && !process.stderr().contains(&format!("{later} is at")));
     }
 }

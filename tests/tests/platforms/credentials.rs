@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 use toolgate_tests::apiserver::documents;
-use toolgate_tests::manifests::text;
+use toolgate_tests::manifests::{AS_USER, text};
 use toolgate_tests::upstream::{Seen, Upstream, whole};
 use toolgate_tests::{eventually, repo, until};
 
@@ -134,6 +134,7 @@ async fn set_up(platform: Platform) -> (Mesh, Upstream) {
         .await;
     }
     each_server_gets_its_own(&mesh).await;
+    an_anonymous_caller_gets_no_credential(&mesh).await;
     (mesh, issuer)
 }
 
@@ -143,6 +144,25 @@ async fn each_server_gets_its_own(mesh: &Mesh) {
     let notes = Case::allowed("a token", "mcp/notes/mcp", NOTES).token("");
     arrives(mesh, &notes, NOTES, |seen| secrets(seen) == ["authorization: Bearer s3cr3t-token"]).await;
     Case::forbidden("a forbidden call", "mcp/payments/mcp", PAYMENTS).settle(&mesh.gateway()).await;
+}
+
+async fn an_anonymous_caller_gets_no_credential(mesh: &Mesh) {
+    let mut observing = mesh.servers.policy();
+    for server in observing.iter_mut().filter(|object| object["kind"] == "MCPServer") {
+        server["spec"] = json!({"policy": {"mode": "observe"}});
+    }
+    mesh.cluster.apply(&text(&observing)).await;
+    for (path, server) in [("mcp/payments/mcp", PAYMENTS), ("mcp/notes/mcp", NOTES)] {
+        // An identity header that is repeated names nobody.
+        let anonymous = Case::allowed("a call with no identity", path, server).header(AS_USER.0, "another");
+        arrives(mesh, &anonymous, server, |seen| {
+            assert_eq!((seen.header(AS_USER.0), secrets(seen)), (None, Vec::new()));
+            true
+        })
+        .await;
+    }
+    mesh.cluster.apply(&text(&mesh.servers.policy())).await;
+    each_server_gets_its_own(mesh).await;
 }
 
 /// A tenant's route on the same host, with the same name as the one that has the key.
