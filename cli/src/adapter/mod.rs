@@ -2,6 +2,7 @@
 
 mod proxy;
 mod routing_headers;
+mod secret;
 mod session;
 mod stdio;
 
@@ -23,7 +24,10 @@ use session::{Session, Wanted};
 const STDIO: &str = "Example, after toolgate login:
   toolgate adapter stdio --server payments/payments --agent desktop --trust medium --auto-refresh";
 const PROXY: &str = "Example, after toolgate login:
-  toolgate adapter proxy --server payments/payments --agent editor --auto-refresh --listen 127.0.0.1:8099";
+  toolgate adapter proxy --server payments/payments --agent editor --auto-refresh --listen 127.0.0.1:8099
+
+It prints the URL for the client. The URL holds a secret, and whoever has it acts as you. It stays the same for one
+--server and --agent until you delete ~/.config/toolgate/adapter.secret.";
 
 /// Connect a client to a server under a session of yours
 #[derive(clap::Subcommand)]
@@ -71,14 +75,17 @@ impl Command {
     pub async fn run(self) -> anyhow::Result<ExitCode> {
         let (listener, flags) = match self {
             Self::Stdio(flags) => (None, flags),
-            Self::Proxy { listen, flags } => (Some(proxy::listen(listen).await?), flags),
+            Self::Proxy { listen, flags } => {
+                let secret = secret::of_adapter(&flags.server, &flags.agent)?;
+                (Some((proxy::listen(listen).await?, secret)), flags)
+            }
         };
         let Flags { server, agent, trust, ttl, auto_refresh, url, portal } = flags;
         let session =
             Session::start(Portal::new(portal)?, Wanted { server, agent, trust, ttl, auto_refresh }, url)
                 .await?;
         match listener {
-            Some(listener) => proxy::serve(listener, session.clone()).await?,
+            Some((listener, secret)) => proxy::serve(listener, &secret, session.clone()).await?,
             None => stdio::serve(session.clone()).await?,
         }
         Ok(output::exit_code(session.why_stopped().is_none()))

@@ -1,4 +1,4 @@
-//! Serves MCP on loopback, and passes each request on under the session.
+//! Serves MCP at a secret URL on loopback, and passes each request on under the session.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -11,6 +11,7 @@ use axum::response::{IntoResponse, Response};
 use http::{HeaderMap, StatusCode, header};
 use serde_json::Value;
 use tokio::net::TcpListener;
+use toolgate_policy::Sha256;
 
 use super::session::{Session, error};
 use crate::mcp_reply::MAX_MESSAGE;
@@ -36,18 +37,28 @@ const LOCAL: [&str; 11] = [
 pub async fn listen(address: SocketAddr) -> anyhow::Result<TcpListener> {
     ensure!(
         address.ip().is_loopback(),
-        "whoever reaches the adapter acts as you, so --listen must be on loopback"
+        "the adapter's URL holds a secret and is plain HTTP, so --listen must be on loopback"
     );
     TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))
 }
 
-pub async fn serve(listener: TcpListener, session: Arc<Session>) -> anyhow::Result<()> {
+#[derive(Clone)]
+struct Proxy {
+    session: Arc<Session>,
+    /// Paths are compared by their hashes, so that the time of a refusal tells nothing about the secret.
+    path_hash: Sha256,
+}
+
+pub async fn serve(listener: TcpListener, secret: &str, session: Arc<Session>) -> anyhow::Result<()> {
     let termination = policy_sync::termination()?;
-    output::print(&format!("ready http://{}/mcp\n", listener.local_addr()?))?;
+    let path = format!("/{secret}/mcp");
+    output::print(&format!("ready http://{}{path}\n", listener.local_addr()?))?;
+    // The paths with no secret are routed too, so that a client which uses one is told what is wrong.
     let routes = Router::new()
         .route("/", axum::routing::any(forward))
         .route("/mcp", axum::routing::any(forward))
-        .with_state(session);
+        .route("/{secret}/mcp", axum::routing::any(forward))
+        .with_state(Proxy { session, path_hash: Sha256::of(path) });
     tokio::select! {
         () = termination => {}
         () = policy_sync::serve::serve_routes(listener, routes, MAX_CONNECTIONS) => {}
@@ -67,8 +78,15 @@ fn passed_on(headers: &HeaderMap) -> HeaderMap {
         .collect()
 }
 
-async fn forward(State(session): State<Arc<Session>>, request: Request) -> Response {
+async fn forward(State(Proxy { session, path_hash }): State<Proxy>, request: Request) -> Response {
     let (head, body) = request.into_parts();
+    if Sha256::of(head.uri.path()) != path_hash {
+        return refusal(
+            StatusCode::FORBIDDEN,
+            &Value::Null,
+            "This URL lacks the adapter's secret. Use the one that `toolgate adapter proxy` prints when it starts.",
+        );
+    }
     // A web page can reach loopback too, directly or by pointing its own name at it.
     let host = head
         .headers

@@ -1,5 +1,6 @@
 //! The `toolgate` command, run as its users run it.
 
+mod adapter;
 mod adoption;
 mod check;
 mod discover;
