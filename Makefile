@@ -26,13 +26,13 @@ test: wasm-target peers test-wasm ## Run the tests: natively, on wasm32, and thr
 
 test-platforms: wasm-target peers ## Run toolgate under real Istio and Envoy Gateway (Linux, root; ONLY=NAME picks tests)
 	@scripts/setup/control-planes.sh
-	@scripts/setup/released.sh 9cd9f87
+	@scripts/setup/released.sh e18bdb9
 	scripts/test-platforms.sh $(ONLY)
 
 test-versions: wasm-target peers ## Run the released filter and policy-sync beside today's, in each pairing
-	@scripts/setup/released.sh 9cd9f87
+	@scripts/setup/released.sh e18bdb9
 	cargo build --locked --workspace
-	cargo test --locked --workspace --test delivery versions:: -- --ignored
+	cargo test --locked --workspace --test delivery --test stored versions:: -- --ignored
 
 test-interop: wasm-target peers ## Run six real MCP clients against four real servers, and check the manual's table
 	@scripts/setup/interop.sh

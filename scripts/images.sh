@@ -55,8 +55,6 @@ filter_digest=$(image filter '{}')
 # The programs, the shared libraries that they load, and the CAs for fetching issuers' keys.
 root=$scratch/policy-sync
 for program in policy-sync toolgate toolgate-portal; do
-  # The programs of version 0.1.0 have no portal.
-  [[ $program == toolgate-portal && $version == 0.1.0 ]] && continue
   install -D "$programs/$program" "$root/usr/local/bin/$program"
   ldd "$programs/$program" | grep -o '/[^ ]*' | while read -r library; do install -D "$library" "$root$library"; done
 done

@@ -12,6 +12,6 @@ rm -rf "$folder" && mkdir -p "$folder/bin"
 git archive "$commit" | tar --touch -xf - -C "$folder"
 # A copy of our own build folder spares building the same libraries again.
 [[ ! -d target ]] || cp -a target "$folder/target"
-(cd "$folder" && CARGO_TARGET_DIR=target cargo build --locked --workspace --bin policy-sync --bin toolgate)
-cp "$folder"/target/debug/{toolgate,policy-sync} "$folder/bin/"
+(cd "$folder" && CARGO_TARGET_DIR=target cargo build --locked --workspace --bin policy-sync --bin toolgate --bin toolgate-portal)
+cp "$folder"/target/debug/{toolgate,toolgate-portal,policy-sync} "$folder/bin/"
 rm -rf "$folder/target"

@@ -10,6 +10,7 @@ pub mod fleet;
 pub mod manifests;
 pub mod pki;
 pub mod process;
+pub mod released;
 pub mod stack;
 pub mod sync;
 pub mod tokens;

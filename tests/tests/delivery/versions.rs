@@ -1,39 +1,34 @@
 //! The released version beside today's: each pairing of filter and policy-sync, and what that version stored.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
-use toolgate_resources::types::Kind;
 use toolgate_tests::apiserver::{ApiServer, documents};
 use toolgate_tests::envoy::Config;
 use toolgate_tests::manifests::{AS_USER, grant, server, session};
 use toolgate_tests::sync::PolicySync;
 use toolgate_tests::tokens::{Signer, jwks};
-use toolgate_tests::{program, tool, until};
+use toolgate_tests::{program, released, repo, until};
 
 use crate::rig::{Gateway, SESSION, assert_has, condition, reports, watch};
 use crate::who_has_what::toolgate;
 
 const NOTES: &str = "team-a/notes";
 
-fn released(path: &str) -> PathBuf {
-    tool("released/9cd9f87").join(path)
-}
-
 async fn start(program: PathBuf, api: &ApiServer) -> PolicySync {
     PolicySync::run(program, "127.0.0.1:0".parse().unwrap(), ["--kubeconfig", &api.kubeconfig("admin")]).await
 }
 
-/// The released filter, on the released configuration.
-fn old_filter(replicas: &[std::net::SocketAddr]) -> Config {
-    let file = tempfile::NamedTempFile::new().unwrap();
-    let written = std::process::Command::new(released("bin/policy-sync"))
-        .args(["module", "--output"])
-        .arg(file.path())
-        .status();
-    assert!(written.unwrap().success());
-    let config = Config::from_file(released("envoy/envoy.yaml").to_str().unwrap(), replicas);
-    Config { module: std::fs::read(file.path()).unwrap().leak(), ..config }
+/// The objects of a folder's YAML files, as a client would create them.
+fn manifests_in(folder: &Path) -> Vec<Value> {
+    let files = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+    let files = files.filter(|path| path.extension().is_some_and(|ending| ending == "yaml"));
+    let mut objects =
+        Vec::from_iter(files.flat_map(|path| documents(&std::fs::read_to_string(path).unwrap())));
+    for object in &mut objects {
+        object["metadata"].as_object_mut().unwrap().remove("creationTimestamp");
+    }
+    objects
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -46,11 +41,11 @@ async fn a_revocation_arrives_in_every_pairing_and_from_mixed_replicas() {
     let own = [server(NOTES, json!({"session": {"required": true}})), grant(NOTES, "g", json!({}))];
     api.apply_all(&bulky.chain(own).collect::<Vec<_>>()).await;
     let (old, new) =
-        (start(released("bin/policy-sync"), &api).await, start(program("policy-sync"), &api).await);
+        (start(released::path("bin/policy-sync"), &api).await, start(program("policy-sync"), &api).await);
     for (at, replicas) in
         [&[old.address][..], &[new.address], &[old.address, new.address]].into_iter().enumerate()
     {
-        for (filter, config) in [("old", old_filter(replicas)), ("new", Config::shipped(replicas))] {
+        for (filter, config) in [("old", released::filter(replicas)), ("new", Config::shipped(replicas))] {
             let (name, gateway) = (format!("{filter}-{at}"), Gateway::start(config, &[NOTES]).await);
             for (revoked, outcome) in [(false, "200"), (true, "401 session_revoked")] {
                 api.apply(&session(NOTES, &name, json!({"revoked": revoked}))).await;
@@ -67,18 +62,18 @@ async fn each_new_feature_closes_only_its_own_server_on_the_released_filter() {
     const OTHER: &str = "team-b/wiki";
     let api = ApiServer::start().await;
     let plain = [server(OTHER, json!({})), grant(OTHER, "g", json!({}))];
-    api.apply_all(&[&plain[..], &[server(NOTES, json!({})), grant(NOTES, "g", json!({}))]].concat()).await;
+    let with_sessions = server(NOTES, json!({"session": {"required": true}}));
+    api.apply_all(&[&plain[..], &[with_sessions, grant(NOTES, "g", json!({}))]].concat()).await;
     let sync = watch(&api, "a", &["--write-status"]).await;
-    let gateway = Gateway::start(old_filter(&[sync.address]), &[NOTES, OTHER]).await;
-    let when = |condition: &str| grant(OTHER, "g", json!({"when": condition}));
-    let scopes = json!({"mode": "oauth", "issuerURL": "https://idp.example.test", "audience": "wiki", "jwks": jwks(&[&Signer::new("EdDSA", "k")]), "scopeDefinitions": [{"name": "admin", "implies": ["read"]}]});
+    let gateway = Gateway::start(released::filter(&[sync.address]), &[NOTES, OTHER]).await;
+    let one_directory = json!({
+        "mode": "oauth", "issuerURL": "https://a.example.test", "issuers": ["https://b.example.test"],
+        "jwks": jwks(&[&Signer::new("EdDSA", "k")]), "audience": "wiki", "sharedSubjects": true,
+    });
+    let omitting = json!({"mode": "header", "groupsHeader": "X-Groups", "omitsEmpty": ["groups"]});
     for (object, named) in [
-        (server(OTHER, json!({"services": ["canary"]})), "spec.services"),
-        (server(OTHER, json!({"allowedOrigins": []})), "spec.allowedOrigins"),
-        (server(OTHER, json!({"auth": scopes})), "spec.auth.scopeDefinitions"),
-        (when("tool.split('_')[0] == 'read'"), "a library function"),
-        (when("now.getMilliseconds() >= 0"), "getMilliseconds"),
-        (when("tool.matches('^.{1,255}$')"), "a long repetition"),
+        (server(OTHER, json!({"auth": omitting})), "spec.auth.omitsEmpty"),
+        (server(OTHER, json!({"auth": one_directory})), "spec.auth.sharedSubjects"),
     ] {
         gateway.comes_to("200", OTHER, &[AS_USER], "read_note").await;
         api.apply(&object).await;
@@ -101,15 +96,15 @@ async fn each_new_feature_closes_only_its_own_server_on_the_released_filter() {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs `make test-versions`"]
 async fn the_released_objects_and_audit_logs_open_unchanged() {
-    let read = |path: &str| documents(&std::fs::read_to_string(released(path)).unwrap());
+    let read = |path: &str| documents(&std::fs::read_to_string(released::path(path)).unwrap());
     let api = ApiServer::bare().await;
-    let kinds = Kind::ALL.into_iter().filter(|kind| *kind != Kind::Team);
-    let crds =
-        kinds.flat_map(|kind| read(&format!("chart/crds/{}", toolgate_resources::crds::file_name(kind))));
-    api.install(&Vec::from_iter(crds)).await;
+    api.install(&manifests_in(&released::path("chart/crds"))).await;
     let examples = ["payments/policy", "two-teams/cluster", "two-teams/finance", "two-teams/support"];
     let mut objects: Vec<_> =
         examples.iter().flat_map(|name| read(&format!("examples/{name}.yaml"))).collect();
+    for folder in ["policy", "state"] {
+        objects.extend(manifests_in(&repo("tests/data/stored/0.2.0/no-issuer").join(folder)));
+    }
     objects.extend([server(NOTES, json!({})), grant(NOTES, "g", json!({}))]);
     api.apply_all(&objects).await;
 
@@ -122,8 +117,9 @@ async fn the_released_objects_and_audit_logs_open_unchanged() {
         }
         all
     };
-    let old = PolicySync::run(released("bin/policy-sync"), "127.0.0.1:0".parse().unwrap(), flags).await;
-    let (before, gateway) = (stored().await, Gateway::start(old_filter(&[old.address]), &[NOTES]).await);
+    let old = PolicySync::run(released::path("bin/policy-sync"), "127.0.0.1:0".parse().unwrap(), flags).await;
+    let (before, gateway) =
+        (stored().await, Gateway::start(released::filter(&[old.address]), &[NOTES]).await);
     old.delivered().await;
     gateway
         .answers(&[

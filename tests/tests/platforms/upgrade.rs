@@ -11,17 +11,16 @@ use serde_json::json;
 use tokio::task::JoinSet;
 use toolgate_tests::client::{self, call};
 use toolgate_tests::manifests::{self, AS_USER};
-use toolgate_tests::{program, tool, until};
+use toolgate_tests::{program, released, until};
 
 use crate::cases::{Case, FORBIDDEN};
-use crate::cluster::REGISTRY;
 use crate::cluster::network::NODE;
-use crate::control_planes::{Platform, manifest, push_images, push_images_of};
+use crate::cluster::{Cluster, REGISTRY};
+use crate::control_planes::{Platform, install_toolgate, manifest, push_images, push_images_of};
 use crate::mesh::Mesh;
 use crate::pages;
 use crate::servers::{PAYMENTS, SITE};
 
-const RELEASE: &str = "9cd9f87";
 const PAGE: &str = "upgrade.md";
 /// A part of the filter's answer to a PUT, and what the later module says instead.
 const CURRENT_TEXT: &str = "MCP uses the HTTP methods";
@@ -97,10 +96,20 @@ fn later_programs(folder: &Path) -> PathBuf {
     later
 }
 
-/// Installs the released version by the steps of its own manual.
-async fn install_the_release(mesh: &mut Mesh) {
-    let (source, cluster, kind) = (tool("released").join(RELEASE), &mesh.cluster, mesh.platform.kind());
-    push_images_of(cluster, &source.join("bin"), "released").await;
+/// Pushes the released images by that release's own script, and returns its packed chart.
+async fn released_chart(cluster: &Cluster) -> String {
+    let variables = "PROGRAMS=bin OUT=~/released SKOPEO_FLAGS=--dest-tls-verify=false";
+    let source = released::path("");
+    let script = format!("cd {}; {variables} scripts/images.sh {REGISTRY}/released", source.display());
+    cluster.run(&script).await.lines().last().unwrap().to_owned()
+}
+
+/// Attaches the released version by applying its file from `envoy/`, as its manual describes.
+async fn apply_the_released_files(mesh: &mut Mesh) {
+    let source = released::path("");
+    let cluster = &mesh.cluster;
+    let kind = mesh.platform.kind();
+    let chart = released_chart(cluster).await;
     let (namespace, parameters, plugin, settings) = match mesh.platform {
         Platform::Istio => (
             "gateways",
@@ -119,7 +128,7 @@ async fn install_the_release(mesh: &mut Mesh) {
     cluster
         .run(&format!(
             r#"cd {source}
-            helm install toolgate ./chart -n toolgate-system --create-namespace --set image.repository={REGISTRY}/released/policy-sync --wait
+            helm install toolgate {chart} -n toolgate-system --create-namespace --wait
             kubectl label namespace {namespace} toolgate/policy-client=true
             kubectl -n toolgate-system get secret toolgate-token -o jsonpath='{{.data.token}}' | base64 -d |
               kubectl -n {namespace} create secret generic toolgate-token --from-file=token=/dev/stdin
@@ -130,11 +139,12 @@ async fn install_the_release(mesh: &mut Mesh) {
             source = source.display(),
         ))
         .await;
-    let mut policy = mesh.servers.policy();
-    policy[0]["spec"].as_object_mut().unwrap().remove("services");
-    cluster.apply(&manifests::text(&policy)).await;
-    cluster.apply(&manifest("routes.yaml")).await;
     a_new_gateway_pod_is_ready(mesh).await;
+}
+
+async fn the_release_enforces(mesh: &Mesh) {
+    mesh.cluster.apply(&manifests::text(&mesh.servers.policy())).await;
+    mesh.cluster.apply(&manifest("routes.yaml")).await;
     Case::forbidden("the released filter", "payments/mcp", PAYMENTS).settle(&mesh.gateway()).await;
     Case::allowed("the released filter", "payments/mcp", PAYMENTS).settle(&mesh.gateway()).await;
 }
@@ -196,7 +206,8 @@ async fn restart_the_controller(mesh: &Mesh) {
 
 async fn upgrades_drop_no_request(platform: Platform) {
     let mut mesh = Mesh::start(platform).await;
-    install_the_release(&mut mesh).await;
+    install_toolgate(&mesh.cluster, &released_chart(&mesh.cluster).await, &mesh.values(), "").await;
+    the_release_enforces(&mesh).await;
     let current = push_images(&mesh.cluster).await;
     let later = push_images_of(&mesh.cluster, &later_programs(mesh.cluster.folder.path()), "later").await;
     let mut values = mesh.values();
@@ -204,22 +215,16 @@ async fn upgrades_drop_no_request(platform: Platform) {
     std::fs::write(&file, values.to_string()).unwrap();
 
     let load = Load::start(mesh.gateway().addresses[0]);
-    change_module(&mesh, &current, "Move from files that you applied by hand", CURRENT_TEXT).await;
-    if platform == Platform::EnvoyGateway {
-        until("the access log has backends", async || mesh.proxy.log().contains("/backends/mcp-finance/"))
-            .await;
-    }
-    pages::run(&mesh.cluster, &current, PAGE, "Upgrade").await;
-    until("the proxy refuses unnamed destinations", async || {
-        let dump = mesh.platform.admin(&mesh.cluster, &mesh.proxy, "/config_dump").await;
-        dump.contains(r#"refuseUnnamed\":true"#) && !dump.contains("warming_state")
-    })
-    .await;
-    load.has_been_right(&mesh, &format!("upgrade from {RELEASE}")).await;
-    mesh.cluster.apply(&manifests::text(&mesh.servers.policy())).await;
-    let canary = Case::forbidden("a field that needs the new CRD", "payments/canary", PAYMENTS);
-    until("the new field works", async || canary.send(&mesh.gateway()).await.unwrap().outcome() == FORBIDDEN)
-        .await;
+    change_module(&mesh, &current, "Upgrade", CURRENT_TEXT).await;
+    load.has_been_right(&mesh, "upgrade from the release").await;
+    change_module(&mesh, &current, "Roll back", CURRENT_TEXT).await;
+    load.has_been_right(&mesh, "rollback to the release").await;
+    change_module(&mesh, &current, "Upgrade", CURRENT_TEXT).await;
+    // The released CRD has no such field, so this fails unless the upgrade has replaced it.
+    let with_a_new_field =
+        json!({"auth": {"mode": "header", "groupsHeader": "X-Groups", "omitsEmpty": ["groups"]}});
+    let server = manifests::server("mcp-finance/new", with_a_new_field).to_string();
+    mesh.cluster.try_run("kubectl create --dry-run=server --validate=strict -f -", &server).await.unwrap();
 
     for source in ["image", "URL"] {
         if source == "URL" {
@@ -243,6 +248,17 @@ async fn upgrades_drop_no_request(platform: Platform) {
         mesh.cluster.run("kubectl get mcpservers,mcpaccessgrants -A -o name").await.lines().count(),
         6
     );
+}
+
+async fn the_chart_takes_over_with_no_request_dropped(platform: Platform) {
+    let mut mesh = Mesh::start(platform).await;
+    apply_the_released_files(&mut mesh).await;
+    the_release_enforces(&mesh).await;
+    let current = push_images(&mesh.cluster).await;
+    std::fs::write(mesh.cluster.folder.path().join("values.yaml"), mesh.values().to_string()).unwrap();
+    let load = Load::start(mesh.gateway().addresses[0]);
+    change_module(&mesh, &current, "Move from files that you applied by hand", CURRENT_TEXT).await;
+    load.has_been_right(&mesh, "upgrade from the release's files").await;
 }
 
 async fn a_gateway_starts_while_policy_sync_is_down(mesh: &mut Mesh) {
@@ -269,4 +285,16 @@ async fn on_istio() {
 #[ignore = "needs `make test-platforms`"]
 async fn on_envoy_gateway() {
     upgrades_drop_no_request(Platform::EnvoyGateway).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs `make test-platforms`"]
+async fn from_files_on_istio() {
+    the_chart_takes_over_with_no_request_dropped(Platform::Istio).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs `make test-platforms`"]
+async fn from_files_on_envoy_gateway() {
+    the_chart_takes_over_with_no_request_dropped(Platform::EnvoyGateway).await;
 }

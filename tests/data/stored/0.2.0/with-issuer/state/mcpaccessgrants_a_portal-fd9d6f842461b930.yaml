@@ -1,0 +1,20 @@
+---
+apiVersion: mcpruntime.org/v1alpha1
+kind: MCPAccessGrant
+metadata:
+  name: portal-fd9d6f842461b930
+  creationTimestamp: "2027-01-02T08:41:23Z"
+  labels:
+    app.kubernetes.io/managed-by: toolgate-portal
+  namespace: a
+spec:
+  serverRef:
+    name: files
+  subject:
+    agentID: robot
+  maxTrust: low
+  allowedSideEffects: [read]
+  covers: [tools]
+  toolRules:
+    - name: read_note
+      decision: allow
