@@ -3,6 +3,6 @@ apiVersion: v2
 name: toolgate
 description: Decides which person or agent may call which MCP tool, inside the Envoy you already run
 type: application
-version: 0.2.0
-appVersion: 0.2.0
+version: 0.3.0
+appVersion: 0.3.0
 keywords: [mcp, authorization, envoy, istio]

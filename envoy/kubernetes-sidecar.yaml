@@ -60,7 +60,7 @@ spec:
       initContainers:
         # No image is published: build the Dockerfile, push it, and name it in both places.
         - name: module
-          image: registry.invalid/toolgate/policy-sync:0.2.0
+          image: registry.invalid/toolgate/policy-sync:0.3.0
           args: [module, --output, /etc/toolgate/filter.wasm]
           securityContext:
             allowPrivilegeEscalation: false
@@ -70,7 +70,7 @@ spec:
             - {name: module, mountPath: /etc/toolgate}
         # A native sidecar: Envoy starts once this has the policy, and this stops after Envoy has.
         - name: policy-sync
-          image: registry.invalid/toolgate/policy-sync:0.2.0
+          image: registry.invalid/toolgate/policy-sync:0.3.0
           restartPolicy: Always
           # The policy stays on 127.0.0.1:9710. The second listener is for probes and metrics.
           args: ["--health-listen=0.0.0.0:9711", "--binding-key-file=/etc/toolgate-binding/keys"]

@@ -6,7 +6,8 @@ use serde::Serialize;
 use toolgate_policy::rules::{Principal, Rules};
 use toolgate_policy::teams::Teams;
 use toolgate_policy::{
-    Caller, Circumstances, Fact, Item, ItemKind, Membership, Millis, Reason, Server, ServerId, Visibility,
+    Caller, Cause, Circumstances, Fact, Item, ItemKind, Membership, Millis, Reason, Server, ServerId,
+    Visibility,
 };
 use toolgate_resources::problem::suggestion;
 
@@ -131,7 +132,11 @@ fn members<'a>(rules: &'a Rules, teams: &'a Teams) -> impl Iterator<Item = Strin
 fn rows(server: &Server, teams: &Teams, tools: &[String], now: Millis) -> Vec<SubjectAccess> {
     let (rules, anyone) = (server.rules(), [Principal::default()]);
     let mut named: BTreeSet<_> = anyone.iter().filter(|_| rules.default_allow).cloned().collect();
-    for permit in rules.permits.iter().filter(|permit| permit.is_live(now)) {
+    for permit in rules
+        .permits
+        .iter()
+        .filter(|permit| permit.is_live(now) && (rules.default_allow || !permit.is_broken()))
+    {
         let among = permit.among.as_deref().unwrap_or(&anyone);
         named.extend(permit.to.iter().flat_map(|to| among.iter().filter_map(|among| both(to, among))));
     }
@@ -232,7 +237,11 @@ impl SubjectAccess {
                 (true, _) => Access::Yes,
                 (false, true) => Access::Conditional,
                 // It may hold at another time, or for some of those whom the subject stands for.
-                _ if span.best.reason == Reason::ConditionFailed => Access::Conditional,
+                _ if span.best.reason == Reason::ConditionFailed
+                    && span.best.cause != Some(Cause::BrokenObject) =>
+                {
+                    Access::Conditional
+                }
                 _ => Access::No,
             };
             let by = if span.best.allowed && span.best.reason != Reason::Allowed {

@@ -1,9 +1,10 @@
 //! Callers as a server would see them, and callers and policy objects as answers describe them.
 
+use toolgate_filter::identity::read_claims;
 use toolgate_policy::auth::Mode;
 use toolgate_policy::rules::{Origin, Rules};
 use toolgate_policy::teams::Teams;
-use toolgate_policy::{Caller, Fact, Membership};
+use toolgate_policy::{Caller, Claim, Fact, Membership};
 
 /// Makes a caller whom someone has described into the caller that the filter would have. Returns a note on each
 /// difference.
@@ -14,6 +15,16 @@ pub fn arrive(caller: &mut Caller, rules: &Rules, teams: &Teams) -> Vec<String> 
         Fact::Absent | Fact::Unknown => None,
     };
     let issuer = named.as_ref().and_then(|claims| claims.get("iss")?.as_str()).or(rules.auth.only_issuer());
+    if let Some((oauth, claims)) =
+        rules.auth.oauth().zip(named.as_ref().and_then(|claims| claims.as_object()))
+    {
+        if let Ok((in_the_token, _)) = read_claims(claims, &oauth.claims) {
+            caller.missing.retain(|list| in_the_token.missing.contains(list));
+        }
+        if let Some(issuer) = issuer.filter(|_| oauth.unqualified(caller).is_none()) {
+            oauth.qualify(issuer, caller);
+        }
+    }
     if let Some(member) = teams.extend(rules, caller, issuer) {
         let added = member.teams.iter().skip(caller.teams.len());
         notes.extend(added.map(|team| {
@@ -37,6 +48,7 @@ pub fn keep_what_arrives(caller: &mut Caller, rules: &Rules) -> Vec<String> {
         (caller.teams.first().cloned(), caller.teams.extract_if(.., is_object).collect());
     let lacks = |header: &Option<String>| header.is_none() || auth.mode != Mode::Header;
     let drain = |list: &mut Vec<String>| !std::mem::take(list).is_empty();
+    let needs_a_token = |claim: &mut Claim| !Claim::LISTS.contains(claim) || !auth.has_a_header_for(*claim);
     let lost = [
         (
             lacks(&auth.headers.groups) && drain(&mut caller.groups),
@@ -46,7 +58,7 @@ pub fn keep_what_arrives(caller: &mut Caller, rules: &Rules) -> Vec<String> {
         (drain(&mut caller.scopes), "scopes need a token"),
         (caller.teams.drain(caller.teams.len().min(1)..).count() > 0, "a second team needs a token"),
         (caller.teams.first_mut().and_then(|team| team.role.take()).is_some(), "a team role needs a token"),
-        (!std::mem::take(&mut caller.unknown).is_empty(), "only a token can leave a fact unknown"),
+        (caller.unknown.extract_if(.., needs_a_token).count() > 0, "only a token can leave a fact unknown"),
         (caller.token_team.take().is_some(), "a team scope needs a token"),
         (matches!(std::mem::take(&mut caller.claims), Fact::Known(_)), "claims need a token"),
     ];

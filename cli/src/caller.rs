@@ -1,7 +1,7 @@
 //! The flags that name a caller.
 
 use clap::builder::NonEmptyStringValueParser as NonEmpty;
-use toolgate_policy::{Caller, Membership};
+use toolgate_policy::{Caller, Claim, Membership};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Caller")]
@@ -30,13 +30,15 @@ impl Who {
     pub fn caller(&self) -> Caller {
         let mut teams: Vec<_> = self.team.iter().map(Membership::of).collect();
         teams.iter_mut().take(1).for_each(|primary| primary.role.clone_from(&self.team_role));
-        Caller {
+        let mut caller = Caller {
             human: self.human.clone(),
             agent: self.agent.clone(),
             teams,
             groups: self.group.clone(),
             roles: self.role.clone(),
             ..Caller::default()
-        }
+        };
+        caller.missing = Claim::LISTS.into_iter().filter(|list| !caller.has_any(*list)).collect();
+        caller
     }
 }

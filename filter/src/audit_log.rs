@@ -2,8 +2,7 @@
 
 use jiff::Timestamp;
 use toolgate_policy::audit::{Event, List, Verdict};
-use toolgate_policy::rules::Rules;
-use toolgate_policy::{Caller, Decision, Item, ItemKind, Millis, ServerId, Trust};
+use toolgate_policy::{Caller, Decision, Fact, Item, ItemKind, Millis, Server, ServerId, Trust};
 
 /// What the events of one request share.
 #[derive(Clone, Copy)]
@@ -12,7 +11,7 @@ pub struct Subject<'a> {
     pub request_id: &'a str,
     /// `NAMESPACE/NAME`, where the destination has a name.
     pub destination: &'a str,
-    pub server: Option<(&'a ServerId, &'a Rules)>,
+    pub server: Option<(&'a ServerId, &'a Server)>,
     pub caller: Option<&'a Caller>,
     pub session: Option<&'a str>,
 }
@@ -51,13 +50,19 @@ impl Log {
     pub fn push(&mut self, subject: &Subject<'_>, judged: &Judged<'_>) {
         self.set_time(subject.now);
         let nobody = Caller::default();
-        let (caller, rules, decision) =
-            (subject.caller.unwrap_or(&nobody), subject.server.map(|(_, rules)| rules), &judged.decision);
+        let (caller, rules, decision) = (
+            subject.caller.unwrap_or(&nobody),
+            subject.server.map(|(_, server)| server.rules()),
+            &judged.decision,
+        );
         let (namespace, server) = subject.destination.split_once('/').unwrap_or(("", subject.destination));
         let name_of = |kind| judged.item.filter(|item| item.kind() == kind).map(Item::name);
         let level = |trust: Option<Trust>| trust.map_or("", Trust::as_str);
         let version = decision.by.and_then(|origin| origin.version.as_deref());
         let has_team_roles = caller.teams.iter().any(|team| team.role.is_some());
+        let missing =
+            subject.server.zip(subject.caller).map(|((_, server), caller)| server.missing_claims(caller));
+        let unknown: Vec<_> = caller.unknown.iter().copied().chain(missing.into_iter().flatten()).collect();
         let event = Event {
             time: self.time.as_str(),
             request_id: subject.request_id,
@@ -78,7 +83,8 @@ impl Log {
             groups: List::Texts(&caller.groups),
             roles: List::Texts(&caller.roles),
             scopes: List::Texts(&caller.scopes),
-            unknown_claims: List::Claims(&caller.unknown),
+            unknown_claims: List::Claims(&unknown),
+            missing_claims: matches!(caller.claims, Fact::Known(_)).then_some(List::Claims(&caller.missing)),
             rpc_method: judged.method,
             tool_name: name_of(ItemKind::Tool).unwrap_or_default(),
             prompt_name: name_of(ItemKind::Prompt),

@@ -14,6 +14,10 @@ pub enum ItemKind {
     Resource,
 }
 
+impl ItemKind {
+    pub const ALL: [Self; 3] = [Self::Tool, Self::Prompt, Self::Resource];
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Item<'a> {
     Tool(&'a str),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Millis, is_default};
+use crate::{Caller, Claim, Millis, is_default};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -14,6 +14,9 @@ pub struct Auth {
     pub mode: Mode,
     #[serde(skip_serializing_if = "is_default")]
     pub headers: IdentityHeaders,
+    /// Of groups and roles, those that a caller comes without only if it has none.
+    #[serde(skip_serializing_if = "is_default")]
+    pub omits_empty: Vec<Claim>,
 }
 
 impl Auth {
@@ -22,6 +25,21 @@ impl Auth {
             Mode::OAuth(oauth) => Some(oauth),
             Mode::Header | Mode::Mtls { .. } => None,
         }
+    }
+
+    /// Whether a trusted peer can state the caller's groups, or its roles.
+    pub fn has_a_header_for(&self, list: Claim) -> bool {
+        let header = if list == Claim::Groups { &self.headers.groups } else { &self.headers.roles };
+        self.mode == Mode::Header && header.is_some()
+    }
+
+    /// Whether the caller may have groups, or roles, although it came with none.
+    pub fn may_be_left_out(&self, list: Claim, caller: &Caller) -> bool {
+        let is_left_out = match &self.mode {
+            Mode::OAuth(_) => caller.missing.contains(&list),
+            Mode::Header | Mode::Mtls { .. } => !self.has_a_header_for(list),
+        };
+        is_left_out && !caller.has_any(list) && !self.omits_empty.contains(&list)
     }
 
     /// The issuer, if the server trusts just one. The human IDs in its sessions are then that issuer's.
@@ -89,6 +107,9 @@ pub struct OAuth {
     /// For a scope, the others that satisfy it, directly or through one another.
     #[serde(default, skip_serializing_if = "is_default")]
     pub implied_by: BTreeMap<String, Vec<String>>,
+    /// The issuers are one directory, so an ID names the same person whichever of them gives it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub shared_subjects: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -141,6 +162,19 @@ pub struct ClaimNames {
     pub session: Vec<String>,
 }
 
+impl ClaimNames {
+    pub fn of(&self, claim: Claim) -> &[String] {
+        match claim {
+            Claim::Human => &self.human,
+            Claim::Agent => &self.agent,
+            Claim::Teams => &self.teams,
+            Claim::Groups => &self.groups,
+            Claim::Roles => &self.roles,
+            Claim::Scopes => &self.scopes,
+        }
+    }
+}
+
 /// The server as an RFC 9728 protected resource.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -150,7 +184,7 @@ pub struct Resource {
     /// The host of `metadata_url`: lower case, no port.
     pub host: String,
     pub metadata_path: String,
-    /// The oldest claim on a host and path wins.
+    /// When the server was created. The filter decides nothing by it, but the delivery format requires it.
     pub claimed: Millis,
 }
 

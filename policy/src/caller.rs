@@ -19,10 +19,14 @@ pub struct Caller {
     pub claims: Fact<String>,
     /// The facts that the token does not give in full. The fields above then hold only what could be read.
     pub unknown: Vec<Claim>,
+    /// Which of `groups` and `roles` the token has no claim for. That is not the same as an empty list.
+    pub missing: Vec<Claim>,
     /// The names of the claims that the issuer says it left out of the token.
     pub withheld_claims: Vec<String>,
     /// The caller presented a key, and not a token with claims.
     pub by_key: bool,
+    /// A person typed the agent's name, and nothing has verified it.
+    pub agent_is_typed: bool,
     /// How many of the last entries of `teams` come from `MCPTeam` objects.
     pub added_teams: usize,
 }
@@ -43,6 +47,9 @@ pub enum Claim {
 impl Claim {
     pub const ALL: [Self; 6] =
         [Self::Human, Self::Agent, Self::Teams, Self::Groups, Self::Roles, Self::Scopes];
+
+    /// The facts that are unknown, and not empty, if the caller comes without them.
+    pub const LISTS: [Self; 2] = [Self::Groups, Self::Roles];
 
     pub fn as_str(self) -> &'static str {
         match self {
@@ -79,6 +86,11 @@ impl Caller {
 
     pub fn is_unknown(&self, claim: Claim) -> bool {
         self.unknown.contains(&claim)
+    }
+
+    /// Whether the caller is known to have some groups, or some roles.
+    pub fn has_any(&self, list: Claim) -> bool {
+        list == Claim::Groups && !self.groups.is_empty() || list == Claim::Roles && !self.roles.is_empty()
     }
 
     /// Whether the token leaves anything about the caller in doubt.

@@ -1,7 +1,8 @@
 //! What the evaluator answers.
 
+use crate::auth::Auth;
 use crate::rules::{Origin, Tool};
-use crate::{Reason, Session, Trust};
+use crate::{Claim, Reason, Session, Trust};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Decision<'a> {
@@ -17,6 +18,55 @@ pub struct Decision<'a> {
     pub required_trust: Option<Trust>,
     pub admin_trust: Option<Trust>,
     pub effective_trust: Option<Trust>,
+    /// What the refusal may rest on, besides the rules as they were written.
+    pub cause: Option<Cause>,
+    /// For an item that is hidden from the caller, the reason that the caller would get if there were no such item.
+    pub reason_if_absent: Option<Reason>,
+}
+
+/// Something that makes the evaluator refuse because it cannot be sure.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Cause {
+    BrokenObject,
+    /// The caller came without its groups, or without its roles.
+    MissingClaim(Claim),
+    TypedAgent,
+    /// One of the caller's names may be several, run together.
+    JoinedNames,
+}
+
+impl Cause {
+    /// What happened and what to change, in words that fit both the caller and the server's owner.
+    pub fn explanation(self, auth: &Auth) -> String {
+        match self {
+            Self::BrokenObject => {
+                "A grant, role or policy of this server has an error, so it restricts all that it \
+                                   might. The server's owner can find it with `toolgate check`."
+                    .to_owned()
+            }
+            Self::MissingClaim(list) if auth.oauth().is_some() => format!(
+                "The token has no claim for {list}, so they are unknown, and a rule depends on them. Have the issuer \
+                 send the claim. If it leaves the claim out only for someone who has none, the server's owner can set \
+                 auth.omitsEmpty: [{list}].",
+                list = list.as_str()
+            ),
+            Self::MissingClaim(list) => format!(
+                "This server is not told the caller's {list}, so they are unknown, and a rule depends on them. Its \
+                 owner can set auth.{list}Header in header mode, or auth.omitsEmpty: [{list}] if callers have none.",
+                list = list.as_str()
+            ),
+            Self::TypedAgent => {
+                "A rule depends on the agent, and nothing verifies the agent's name in a key from the \
+                                 portal. Use the agent's own credential."
+                    .to_owned()
+            }
+            Self::JoinedNames => {
+                "One of the caller's groups, roles or teams may be several names run together, and a \
+                                  rule depends on one of those. Send each name as an entry of its own."
+                    .to_owned()
+            }
+        }
+    }
 }
 
 impl Decision<'_> {
@@ -30,6 +80,8 @@ impl Decision<'_> {
             required_trust: None,
             admin_trust: None,
             effective_trust: None,
+            cause: None,
+            reason_if_absent: None,
         }
     }
 

@@ -9,8 +9,8 @@ use crate::auth::{Auth, Mode, OAuth};
 use crate::condition::{Expr, Part};
 use crate::rules::{Cover, Exposure, Forbid, Permit, Principal, Rule, Rules, Tool};
 
-/// The level that this build reads. Version 0.1.0 reads level 0.
-pub const LEVEL: u32 = 1;
+/// The level that this build reads. Version 0.2.0 reads level 1, and version 0.1.0 level 0.
+pub const LEVEL: u32 = 2;
 
 /// Something in a server's rules that older filters cannot read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -29,7 +29,7 @@ pub fn newest_feature(rules: &Rules) -> Option<Feature> {
     let Rules {
         services,
         origins,
-        auth: Auth { mode, headers: _ },
+        auth: Auth { mode, omits_empty, headers: _ },
         permits,
         forbids,
         consent_by_link,
@@ -65,6 +65,7 @@ pub fn newest_feature(rules: &Rules) -> Option<Feature> {
         used(!teams.is_empty() || *all_teams, 1, "the members of an MCPTeam"),
         used(!limits.is_empty(), 1, "spec.limits"),
         used(!digests.is_empty(), 1, "a tool's digest"),
+        used(!omits_empty.is_empty(), 2, "spec.auth.omitsEmpty"),
         of_mode,
     ]
     .into_iter()
@@ -78,6 +79,7 @@ fn of_oauth(oauth: &OAuth) -> Option<Feature> {
     let OAuth {
         advertised,
         implied_by,
+        shared_subjects,
         issuers: _,
         audiences: _,
         client_ids: _,
@@ -87,7 +89,11 @@ fn of_oauth(oauth: &OAuth) -> Option<Feature> {
         upstream_token_header: _,
         resource: _,
     } = oauth;
-    used(!advertised.is_empty() || !implied_by.is_empty(), 1, "spec.auth.scopeDefinitions")
+    used(!advertised.is_empty() || !implied_by.is_empty(), 1, "spec.auth.scopeDefinitions").max(used(
+        *shared_subjects,
+        2,
+        "spec.auth.sharedSubjects",
+    ))
 }
 
 fn of_permit(permit: &Permit) -> Option<Feature> {

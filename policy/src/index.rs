@@ -1,5 +1,6 @@
 //! Finds the permits and forbids that may name a caller, without looking at the others.
 
+use std::borrow::Cow;
 use std::hash::BuildHasher;
 
 use crate::Caller;
@@ -9,7 +10,7 @@ use crate::rules::Principal;
 /// has.
 #[derive(Hash)]
 enum Key<'a> {
-    Ids(Option<&'a str>, Option<&'a str>, Option<&'a str>),
+    Ids(Option<Cow<'a, str>>, Option<&'a str>, Option<&'a str>),
     Group(&'a str),
     Role(&'a str),
 }
@@ -21,7 +22,7 @@ impl<'a> Key<'a> {
             (_, Some(role)) => Self::Role(role),
             _ => {
                 let team = principal.teams.first().map(|team| &**team);
-                Self::Ids(principal.human.as_deref(), principal.agent.as_deref(), team)
+                Self::Ids(principal.human.as_deref().map(fold_address), principal.agent.as_deref(), team)
             }
         }
     }
@@ -58,10 +59,11 @@ impl Index {
             let start = self.0.partition_point(|entry| entry.0 < hash);
             runs.extend(self.0.get(start).filter(|entry| entry.0 == hash).map(|_| start));
         };
-        for human in or_unset(caller.human.as_deref()) {
+        let human = caller.human.as_deref().map(fold_address);
+        for human in or_unset(human.as_deref()) {
             for agent in or_unset(caller.agent.as_deref()) {
                 or_unset(caller.teams.iter().map(|team| &*team.id))
-                    .for_each(|team| look(Key::Ids(human, agent, team)));
+                    .for_each(|team| look(Key::Ids(human.map(Cow::from), agent, team)));
             }
         }
         caller.groups.iter().for_each(|group| look(Key::Group(group)));
@@ -71,7 +73,13 @@ impl Index {
     }
 }
 
-fn distinct(mut positions: Vec<usize>) -> Vec<usize> {
+/// An ID that is an e-mail address in lower case, and any other ID as it is.
+pub(crate) fn fold_address(id: &str) -> Cow<'_, str> {
+    let needs_folding = id.bytes().any(|byte| byte.is_ascii_uppercase()) && id.contains('@');
+    if needs_folding { id.to_ascii_lowercase().into() } else { id.into() }
+}
+
+pub(crate) fn distinct(mut positions: Vec<usize>) -> Vec<usize> {
     positions.sort_unstable();
     positions.dedup();
     positions

@@ -8,9 +8,9 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::auth::Auth;
-use crate::condition::{Condition, Expr};
+use crate::condition::Condition;
 use crate::glob::glob_matches;
-use crate::{Effects, ItemKind, Millis, Per, Sha256, SideEffect, Trust, Visibility, is_default};
+use crate::{Claim, Effects, ItemKind, Millis, Per, Sha256, SideEffect, Trust, Visibility, is_default};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -97,10 +97,7 @@ impl Rules {
 
     /// Whether some condition could read the caller's teams.
     pub fn may_read_teams(&self) -> bool {
-        const OTHER_FIELDS: [&str; 7] =
-            [".humanID", ".agentID", ".sessionID", ".groups", ".roles", ".scopes", ".claims"];
-        let is_other = |after: &str| OTHER_FIELDS.iter().any(|field| after.starts_with(field));
-        self.conditions().any(|condition| !condition.source.split("caller").skip(1).all(is_other))
+        self.conditions().any(|condition| condition.reads(Claim::Teams))
     }
 }
 
@@ -185,6 +182,20 @@ pub struct Principal {
     pub team_role: Option<Box<str>>,
 }
 
+impl Principal {
+    /// Whether matching it depends on this fact about the caller.
+    pub fn asks_for(&self, claim: Claim) -> bool {
+        match claim {
+            Claim::Human => self.human.is_some(),
+            Claim::Agent => self.agent.is_some(),
+            Claim::Teams => !self.teams.is_empty() || self.team_role.is_some(),
+            Claim::Groups => !self.groups.is_empty(),
+            Claim::Roles => !self.roles.is_empty(),
+            Claim::Scopes => false,
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Permit {
@@ -217,13 +228,18 @@ impl Permit {
         !self.disabled && self.expires.is_none_or(|end| now < end)
     }
 
+    /// Such a permit allows nothing. It stands for what an object with an error still restricts.
+    pub fn is_broken(&self) -> bool {
+        self.when.as_ref().is_some_and(|when| when.is_broken())
+    }
+
     /// False for a grant that only denies, or that has an error. Such a one justifies no session.
     pub fn gives_something(&self) -> bool {
         let mut covers = [&self.tools, &self.prompts, &self.resources].into_iter().flatten();
         let denies_only = self.tools.as_ref().is_some_and(|cover| cover.effects == Effects::default())
             && self.origin.role.is_none();
         !denies_only
-            && self.when.as_ref().is_none_or(|when| when.expr != Expr::Broken)
+            && !self.is_broken()
             && covers.any(|cover| cover.only.as_ref().is_none_or(|rules| !rules.is_empty()))
     }
 

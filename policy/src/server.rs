@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::index::Index;
 use crate::rules::{Exposure, Permit, Rules, Tool};
-use crate::{Caller, ItemKind, Membership, Session, Sessions, Subject, Trust, Visibility, uri};
+use crate::weighed::Weighed;
+use crate::{Caller, Claim, ItemKind, Membership, Session, Sessions, Subject, Trust, Visibility, uri};
 
 /// A server with more tools than this also keeps them in a hash table, since a list looks each of them up.
 const FEW_TOOLS: usize = 32;
@@ -91,6 +92,7 @@ pub struct Server {
     pub(crate) guarded_resources: Vec<(String, Vec<Box<str>>)>,
     /// The positions of the permits that can make a call fail which would pass without them.
     pub(crate) restricting_permits: Vec<usize>,
+    pub(crate) weighed: Weighed,
     has_conditions: bool,
     /// Every scope that the server's settings or tools mention.
     scopes: BTreeSet<String>,
@@ -141,6 +143,7 @@ impl Server {
             tool_patterns: tool_patterns.map(|(name, tool)| (name.clone(), tool.exposure.clone())).collect(),
             scopes: of_settings.chain(rules.tools.values().flat_map(|tool| &tool.scopes)).cloned().collect(),
             has_conditions,
+            weighed: Weighed::on(&rules, &Vec::from_iter(restricting.clone().map(|(_, permit)| permit))),
             restricting_permits: restricting.map(|(at, _)| at).collect(),
             guarded_resources: guarded.map(|(uri, _)| (uri.clone(), uri::spellings(uri).collect())).collect(),
             permits: Index::new(rules.permits.iter().map(|permit| &*permit.to)),
@@ -163,6 +166,15 @@ impl Server {
 
     pub fn has_conditions(&self) -> bool {
         self.has_conditions
+    }
+
+    /// The groups or roles that the caller came without, and that are therefore unknown to some rule here.
+    pub fn missing_claims(&self, caller: &Caller) -> impl Iterator<Item = Claim> {
+        Claim::LISTS.into_iter().filter(|list| {
+            self.weighed.has(*list)
+                && !caller.is_unknown(*list)
+                && self.rules.auth.may_be_left_out(*list, caller)
+        })
     }
 
     /// The scopes a token needs for everything here, and then for this tool.

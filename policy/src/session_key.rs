@@ -5,9 +5,17 @@ use crate::{Caller, Claim, Fact, Server, Session};
 /// Every session key starts with this.
 pub const PREFIX: &str = "tgk_";
 
+/// The name of every session that the portal makes starts with this.
+pub const PORTAL_PREFIX: &str = "portal-";
+
+/// In the portal, people type the name of their agent. An admin who writes a session vouches for the name in it.
+pub fn has_a_typed_agent(session_name: &str) -> bool {
+    session_name.starts_with(PORTAL_PREFIX)
+}
+
 /// The caller who presents a session's key. A key has no claims, so all that they could have said is unknown.
 pub fn caller(server: &Server, session: &Session) -> Caller {
-    without_claims(server.caller_of(session))
+    Caller { agent_is_typed: has_a_typed_agent(session.name()), ..without_claims(server.caller_of(session)) }
 }
 
 /// Keeps the caller's IDs and teams, and makes every other fact unknown. The caller may be in further teams.
@@ -18,7 +26,9 @@ pub fn without_claims(caller: Caller) -> Caller {
         scopes: Vec::new(),
         claims: Fact::Unknown,
         unknown: vec![Claim::Teams, Claim::Groups, Claim::Roles, Claim::Scopes],
+        missing: Vec::new(),
         by_key: true,
+        agent_is_typed: true,
         ..caller
     }
 }

@@ -104,6 +104,7 @@ impl Provider {
         let metadata = CoreProviderMetadata::discover_async(self.issuer.clone(), &self.http).await?;
         let keys = jwks::read(&serde_json::to_vec(metadata.jwks())?).map_err(anyhow::Error::msg)?;
         let bearer = OAuth {
+            shared_subjects: false,
             issuers: vec![Issuer { id: self.issuer.to_string(), keys: Keys::Inline(keys) }],
             audiences: vec![settings.audience.clone()],
             client_ids: Vec::new(),

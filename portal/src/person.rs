@@ -123,6 +123,9 @@ impl Person {
             }
             None => return None,
         };
+        if let Some((oauth, issuer)) = rules.auth.oauth().zip(issuer) {
+            oauth.qualify(issuer, &mut caller);
+        }
         caller.agent = agent.map(str::to_owned);
         // A session, and a header, can name only one team. It should be one that matters on this server.
         if caller.teams.len() > 1 {

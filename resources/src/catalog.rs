@@ -155,7 +155,7 @@ impl Catalog {
         {
             return touched.rules.extend(self.server_ids().cloned());
         }
-        let attaches = |policy: &&Object| matches!(&policy.spec, Spec::Policy(spec) if is_broken || spec.bindings.iter().any(|one| roles.contains(&&*one.role_ref.name)));
+        let attaches = |policy: &&Object| matches!(&policy.spec, Spec::Policy(spec) if is_broken || spec.attachments().iter().any(|one| roles.contains(&&*one.role_ref.name)));
         touched.rules.extend(
             self.all(Kind::Policy, namespace).filter(attaches).filter_map(|policy| policy.server.clone()),
         );

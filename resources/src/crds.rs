@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use crate::object::blanks;
 use crate::schema::{of_spec, structural};
 use crate::types::{
     BindingStatus, Kind, PolicyStatus, RuntimeStatus, ServerStatus, Status, TeamStatus, VERSION,
@@ -20,7 +21,9 @@ pub fn yaml(kind: Kind) -> anyhow::Result<String> {
 }
 
 pub fn definition(kind: Kind) -> Value {
-    let (spec, status) = (of_spec(kind), status(kind));
+    let mut spec = of_spec(kind).clone();
+    blanks::keep_nulls(kind, &mut spec, "spec");
+    let status = status(kind);
     json!({
         "apiVersion": "apiextensions.k8s.io/v1",
         "kind": "CustomResourceDefinition",

@@ -5,7 +5,7 @@ mod remedy;
 
 use serde::Serialize;
 use toolgate_policy::trace::Trace;
-use toolgate_policy::{Assume, Decision, Item, Reason, Server, ServerId};
+use toolgate_policy::{Assume, Cause, Decision, Item, Reason, Server, ServerId};
 use toolgate_resources::problem::nearest;
 
 use crate::call::Call;
@@ -121,6 +121,18 @@ impl Explanation {
             (true, true) => (Answer::Allow, None),
             (true, false) => (Answer::Deny, Some(remedy::of(&case))),
         };
+        self.notes.extend(decision.cause.map(|cause| cause.explanation(&server.rules().auth)));
+        if let Some(Cause::MissingClaim(list)) =
+            decision.cause.filter(|_| server.rules().auth.oauth().is_some())
+        {
+            self.notes.push(format!(
+                "for a token whose list of {} is empty, give that claim with --claims",
+                list.as_str()
+            ));
+        }
+        if let Some(told) = decision.reason_if_absent.filter(|told| *told != decision.reason) {
+            self.notes.push(format!("the caller is told {told}, as if there were no such item"));
+        }
         // For this one reason, the line "To pass" says so already.
         if decision.reason != Reason::ToolSideEffectUnknown {
             self.notes.extend(call.item.and_then(|item| undeclared(server, item)));

@@ -1,7 +1,7 @@
 //! What would have to change for the failed check to pass.
 
 use toolgate_policy::rules::Permit;
-use toolgate_policy::{Caller, Evaluator, Item, ItemKind, Membership, Reason};
+use toolgate_policy::{Caller, Cause, Evaluator, Item, ItemKind, Membership, Reason};
 use toolgate_resources::problem::suggestion;
 
 use super::Case;
@@ -11,6 +11,9 @@ pub(super) fn of(case: &Case<'_>) -> String {
     let (decision, by, server) = (&case.decision, case.by(), format!("MCPServer/{}", case.id.name()));
     let name = case.call.item.map_or(case.call.method, Item::name);
     match decision.reason {
+        _ if decision.cause == Some(Cause::BrokenObject) => {
+            "correct the errors that `toolgate check` reports".to_owned()
+        }
         Reason::MissingSession
         | Reason::SessionNotFound
         | Reason::SessionRevoked

@@ -69,7 +69,7 @@ fn recorded_session(event: &Event, team: Option<&str>, now: Millis) -> Session {
     let subject = Subject { human: &event.human_id, agent: &event.agent_id, team };
     let mut session =
         Session::new(&event.matched_session, subject, event.consented_trust.parse().unwrap_or_default())
-            .lasting(None, (event.reason == Reason::SessionExpired).then_some(now));
+            .lasting(Some(now), (event.reason == Reason::SessionExpired).then_some(now));
     session.revoked = event.reason == Reason::SessionRevoked;
     session
 }

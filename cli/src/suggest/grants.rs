@@ -49,7 +49,7 @@ fn grant(needs: &[&Need<'_>]) -> Option<Document> {
         let names: BTreeSet<_> = items.map(Item::name).collect();
         names.into_iter().map(|name| json!({key: name, "decision": "allow"})).collect::<Vec<_>>()
     };
-    // With no rules of a kind, a grant would otherwise cover every item of that kind.
+    // A grant with no rules at all, for a caller who only connected, would otherwise cover everything.
     let kinds = [(ItemKind::Tool, "tools"), (ItemKind::Prompt, "prompts"), (ItemKind::Resource, "resources")];
     let covers: Vec<_> = kinds
         .into_iter()

@@ -183,12 +183,7 @@ fn of_role(at: usize, role: &str, alone: Spec) -> Written {
 }
 
 fn of_grant(grant: &GrantSpec) -> Vec<Written> {
-    let bare = GrantSpec {
-        tool_rules: Vec::new(),
-        prompt_rules: Vec::new(),
-        resource_rules: Vec::new(),
-        ..grant.clone()
-    };
+    let bare = GrantSpec { tool_rules: None, prompt_rules: None, resource_rules: None, ..grant.clone() };
     let mut all = Vec::new();
     let mut add = |field: String, verdict, what: &str, kind, alone| {
         // A rule for a made-up name is there only to keep its list from being empty.
@@ -202,21 +197,21 @@ fn of_grant(grant: &GrantSpec) -> Vec<Written> {
             });
         }
     };
-    for (at, rule) in grant.tool_rules.iter().enumerate() {
-        let alone = GrantSpec { tool_rules: vec![rule.clone()], ..bare.clone() };
+    for (at, rule) in grant.tool_rules.iter().flatten().enumerate() {
+        let alone = GrantSpec { tool_rules: Some(vec![rule.clone()]), ..bare.clone() };
         add(format!("spec.toolRules[{at}]"), rule.decision, &rule.name, Some(ItemKind::Tool), alone);
     }
-    for (at, rule) in grant.prompt_rules.iter().enumerate() {
-        let alone = GrantSpec { prompt_rules: vec![rule.clone()], ..bare.clone() };
+    for (at, rule) in grant.prompt_rules.iter().flatten().enumerate() {
+        let alone = GrantSpec { prompt_rules: Some(vec![rule.clone()]), ..bare.clone() };
         add(format!("spec.promptRules[{at}]"), rule.decision, &rule.name, Some(ItemKind::Prompt), alone);
     }
-    for (at, rule) in grant.resource_rules.iter().enumerate() {
-        let alone = GrantSpec { resource_rules: vec![rule.clone()], ..bare.clone() };
+    for (at, rule) in grant.resource_rules.iter().flatten().enumerate() {
+        let alone = GrantSpec { resource_rules: Some(vec![rule.clone()]), ..bare.clone() };
         let what = rule.uri.as_deref().or(rule.name.as_deref()).unwrap_or_default();
         add(format!("spec.resourceRules[{at}]"), rule.decision, what, Some(ItemKind::Resource), alone);
     }
     // A grant with no tool rules allows by its side effects, so that field is a rule too.
-    if grant.tool_rules.is_empty() && !grant.allowed_side_effects.is_empty() {
+    if grant.tool_rules.is_none() && !grant.allowed_side_effects.is_empty() {
         let effects: Vec<_> = grant.allowed_side_effects.iter().map(ToString::to_string).collect();
         add("spec.allowedSideEffects".to_owned(), Verdict::Allow, &effects.join(", "), None, grant.clone());
     }
@@ -227,9 +222,9 @@ fn of_policy(policy: &PolicySpec) -> Vec<Written> {
     let alone = |bindings, deny| {
         Spec::Policy(Box::new(PolicySpec { target_ref: policy.target_ref.clone(), bindings, deny }))
     };
-    let bindings = policy.bindings.iter().enumerate();
+    let bindings = policy.attachments().iter().enumerate();
     let mut all: Vec<_> = bindings
-        .map(|(at, one)| of_role(at, &one.role_ref.name, alone(vec![one.clone()], Vec::new())))
+        .map(|(at, one)| of_role(at, &one.role_ref.name, alone(Some(vec![one.clone()]), Vec::new())))
         .collect();
     for (at, deny) in policy.deny.iter().enumerate() {
         let mut add = |within: String, what: &str, names| {
@@ -238,24 +233,28 @@ fn of_policy(policy: &PolicySpec) -> Vec<Written> {
                 verdict: Verdict::Deny,
                 what: what.to_owned(),
                 kind: None,
-                alone: alone(Vec::new(), vec![Deny { names, ..deny.clone() }]),
+                alone: alone(None, vec![Deny { names, ..deny.clone() }]),
             })
         };
         if deny.names == Names::default() {
             add(String::new(), "its actions on every item", Names::default());
         }
-        for (position, name) in deny.names.tools.iter().enumerate() {
-            add(format!(".tools[{position}]"), name, Names { tools: vec![name.clone()], ..Names::default() });
+        for (position, name) in deny.names.tools.iter().flatten().enumerate() {
+            add(
+                format!(".tools[{position}]"),
+                name,
+                Names { tools: Some(vec![name.clone()]), ..Names::default() },
+            );
         }
-        for (position, name) in deny.names.prompts.iter().enumerate() {
+        for (position, name) in deny.names.prompts.iter().flatten().enumerate() {
             add(
                 format!(".prompts[{position}]"),
                 name,
-                Names { prompts: vec![name.clone()], ..Names::default() },
+                Names { prompts: Some(vec![name.clone()]), ..Names::default() },
             );
         }
-        for (position, uri) in deny.names.resources.iter().enumerate() {
-            let names = Names { resources: vec![uri.clone()], ..Names::default() };
+        for (position, uri) in deny.names.resources.iter().flatten().enumerate() {
+            let names = Names { resources: Some(vec![uri.clone()]), ..Names::default() };
             add(format!(".resources[{position}]"), uri, names);
         }
     }

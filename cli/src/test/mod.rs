@@ -12,7 +12,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, anyhow, ensure};
 use serde_json::{Map, Value};
-use toolgate_policy::{Caller, Circumstances, Fact, Membership, Millis, Reason, Server, ServerId};
+use toolgate_policy::{Caller, Circumstances, Claim, Fact, Membership, Millis, Reason, Server, ServerId};
 use toolgate_resources::manifest::cases::{self, Case, Cases, LocatedCase};
 use toolgate_resources::manifest::{Manifests, paths};
 use toolgate_resources::types::Time;
@@ -163,6 +163,7 @@ fn json_text(object: &Option<Map<String, Value>>) -> Option<String> {
 fn caller(written: &cases::Caller) -> Caller {
     let mut teams: Vec<_> = written.teams.iter().map(Membership::of).collect();
     teams.iter_mut().take(1).for_each(|primary| primary.role.clone_from(&written.team_role));
+    let lists = [(Claim::Groups, &written.groups), (Claim::Roles, &written.roles)];
     Caller {
         human: written.human.clone(),
         agent: written.agent.clone(),
@@ -173,6 +174,7 @@ fn caller(written: &cases::Caller) -> Caller {
         scopes: written.scopes.clone(),
         claims: json_text(&written.claims).map_or(Fact::Unknown, Fact::Known),
         unknown: written.unknown.clone(),
+        missing: lists.into_iter().filter(|(_, names)| names.is_none()).map(|(list, _)| list).collect(),
         ..Caller::default()
     }
 }

@@ -364,7 +364,7 @@ impl GovernedRequest {
             now,
             request_id: &self.request_id,
             destination: &self.destination,
-            server: store.server(&self.destination).map(|(id, server)| (id, server.rules())),
+            server: store.server(&self.destination),
             caller: self.caller(),
             session: self.session.as_deref(),
         }
@@ -425,7 +425,7 @@ impl GovernedRequest {
         let refusal = refusal_to_send(findings.iter().filter_map(|finding| finding.refusal.as_ref()));
         let enforced = match &refusal {
             Some(refusal) => !self.only_observes(worker, refusal, now),
-            None => server.is_none_or(|(_, rules)| !rules.observe),
+            None => server.is_none_or(|(_, server)| !server.rules().observe),
         };
         let refusal = refusal.filter(|_| enforced);
         let mut log = worker.log.borrow_mut();

@@ -9,7 +9,9 @@ use crate::refusal::Refusal;
 impl Judge<'_> {
     /// `None` if the decision allows.
     pub(crate) fn refusal(&self, decision: &Decision<'_>) -> Option<Refusal> {
-        let (reason, auth) = (decision.reason, &self.server.rules().auth);
+        // The caller cannot tell an item that is hidden from one that does not exist. The audit has the true reason.
+        let reason = decision.reason_if_absent.unwrap_or(decision.reason);
+        let auth = &self.server.rules().auth;
         (!decision.allowed).then(|| match reason {
             Reason::InsufficientScope if self.caller.by_key => {
                 let sentence = "A session key has no scopes. Sign in, and send an access token.";
@@ -38,6 +40,9 @@ impl Judge<'_> {
                     "Its conditions take more steps than their budget, so send fewer or smaller arguments.";
                 Refusal::new(reason, format!("{} {cause}", reason.advice()))
             }
+            _ if let Some(cause) = decision.cause.filter(|_| may_follow_from_unknown_claims(reason)) => {
+                Refusal::new(reason, format!("{} {}", reason.advice(), cause.explanation(auth)))
+            }
             _ if self.caller.has_unknowns() && may_follow_from_unknown_claims(reason) => {
                 Refusal::new(reason, format!("{} {}", reason.advice(), self.unknown_claims()))
             }
@@ -56,6 +61,8 @@ impl Judge<'_> {
         let what = if facts.is_empty() { "some claims".to_owned() } else { facts.join(", ") };
         let cause = if self.caller.by_key {
             "A session key has no claims"
+        } else if self.caller.claims == Fact::Absent && self.caller.unknown != [Claim::Teams] {
+            "A header is not a plain list of names with commas between them"
         } else if self.caller.claims == Fact::Absent {
             "A team's members cannot be read at present"
         } else if self.caller.withheld_claims.is_empty() {

@@ -1,6 +1,7 @@
 //! Maps a verified token's claims to a caller.
 //!
 //! A claim that the issuer left out for its size, or whose shape is not understood, is unknown and never empty.
+//! A token with no claim for groups or for roles is marked as missing it.
 
 use serde_json::{Map, Value};
 use toolgate_policy::auth::{ClaimNames, fits_a_header};
@@ -8,12 +9,12 @@ use toolgate_policy::{Caller, Claim, Membership};
 
 type Claims = Map<String, Value>;
 
-/// Stands for the value at a dotted path that runs into something other than an object.
+/// Stands for the value at a dotted path that runs into something other than an object, or that has two values.
 static UNREADABLE: Value = Value::Bool(false);
 
 /// The caller, and the session that the token names.
 pub fn read(claims: &Claims, names: &ClaimNames) -> Result<(Caller, Option<String>), &'static str> {
-    let mut reader = Reader { claims, withheld: withheld(claims)?, unknown: Vec::new() };
+    let mut reader = Reader { claims, withheld: withheld(claims)?, unknown: Vec::new(), missing: Vec::new() };
     let (human, agent) = (reader.id(Claim::Human, &names.human), reader.id(Claim::Agent, &names.agent));
     let mut teams: Vec<_> = reader.id(Claim::Teams, &names.team).map(Membership::of).into_iter().collect();
     for membership in reader.memberships(&names.teams) {
@@ -31,6 +32,7 @@ pub fn read(claims: &Claims, names: &ClaimNames) -> Result<(Caller, Option<Strin
         roles: reader.names(Claim::Roles, &names.roles),
         scopes: reader.scopes(&names.scopes),
         unknown: reader.unknown,
+        missing: reader.missing,
         withheld_claims: reader.withheld,
         ..Caller::default()
     };
@@ -49,6 +51,7 @@ struct Reader<'a> {
     claims: &'a Claims,
     withheld: Vec<String>,
     unknown: Vec<Claim>,
+    missing: Vec<Claim>,
 }
 
 impl<'a> Reader<'a> {
@@ -64,7 +67,7 @@ impl<'a> Reader<'a> {
         fact: Claim,
         names: &'n [String],
     ) -> impl Iterator<Item = &'a Value> + use<'a, 'n> {
-        let holds = |claim: &String, name: &String| name == claim || name.split('.').next() == Some(claim);
+        let holds = |claim: &String, name: &String| name == claim || path_after(claim, name).is_some();
         if self.withheld.iter().any(|claim| names.iter().any(|name| holds(claim, name))) {
             self.mark_unknown(fact);
         }
@@ -72,7 +75,9 @@ impl<'a> Reader<'a> {
     }
 
     fn id(&mut self, fact: Claim, names: &[String]) -> Option<String> {
-        let mut values = self.values(fact, names).filter(|value| !is_blank(value)).peekable();
+        // A caller with no agent or team may have a blank claim for it. A blank person is a fault of the issuer.
+        let mut values =
+            self.values(fact, names).filter(|value| fact == Claim::Human || !is_blank(value)).peekable();
         if values.peek().is_some_and(|first| text(first).is_none()) {
             self.mark_unknown(fact);
         }
@@ -98,7 +103,13 @@ impl<'a> Reader<'a> {
 
     /// Groups or roles. RFC 9068 lets each be an object, as in SCIM, whose `value` is the name.
     fn names(&mut self, fact: Claim, names: &[String]) -> Vec<String> {
-        let value = self.values(fact, names).next();
+        let value = self.values(fact, names).find(|value| !is_blank(value));
+        if value.is_none() && !self.unknown.contains(&fact) {
+            self.missing.push(fact);
+        }
+        if value.and_then(Value::as_array).is_some_and(|all| !all.is_empty() && all.iter().all(is_blank)) {
+            self.mark_unknown(fact);
+        }
         self.entries(fact, value, |entry| text(entry.get("value").unwrap_or(entry)))
     }
 
@@ -128,19 +139,26 @@ impl<'a> Reader<'a> {
 
 /// The values of those named claims that the token has: by the literal name first, then as a dotted path.
 fn present<'a, 'n>(claims: &'a Claims, names: &'n [String]) -> impl Iterator<Item = &'a Value> + use<'a, 'n> {
-    let by_path = |name: &str| {
-        let mut steps = name.split('.');
-        let first = claims.get(steps.next()?)?;
-        steps.try_fold(first, |value, step| match value {
-            Value::Object(members) => members.get(step),
-            Value::Null => None,
-            _ => Some(&UNREADABLE),
-        })
-    };
-    names
-        .iter()
-        .filter_map(move |name| claims.get(name).or_else(|| by_path(name)))
-        .filter(|value| !value.is_null())
+    let value = move |name: &String| claims.get(name).or_else(|| by_path(claims, name));
+    names.iter().filter_map(value).filter(|value| !value.is_null())
+}
+
+/// A key may itself have dots, as in `resource_access.notes.example.test.roles`. So every key that the path starts
+/// with is followed.
+fn by_path<'a>(members: &'a Claims, path: &str) -> Option<&'a Value> {
+    let mut found = members.iter().filter(|(_, value)| !value.is_null()).filter_map(|(key, value)| {
+        if key == path {
+            return Some(value);
+        }
+        let rest = path_after(key, path)?;
+        value.as_object().map_or(Some(&UNREADABLE), |inner| by_path(inner, rest))
+    });
+    let first = found.next()?;
+    Some(if found.all(|other| other == first) { first } else { &UNREADABLE })
+}
+
+fn path_after<'a>(key: &str, path: &'a str) -> Option<&'a str> {
+    path.strip_prefix(key)?.strip_prefix('.')
 }
 
 fn is_blank(value: &Value) -> bool {

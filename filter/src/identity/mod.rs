@@ -15,7 +15,7 @@ use std::sync::{Arc, Mutex};
 
 use toolgate_policy::auth::{IdentityHeaders, Key, Mode, OAuth};
 use toolgate_policy::sync::Hash;
-use toolgate_policy::{Caller, Membership, Millis, Reason, Server, ServerId, Sha256};
+use toolgate_policy::{Caller, Claim, Membership, Millis, Reason, Server, ServerId, Sha256};
 
 pub(crate) use cache::TokenCache;
 pub use claims::read as read_claims;
@@ -137,24 +137,24 @@ impl Identity {
         names: &IdentityHeaders,
         trusted: impl FnOnce() -> Result<(), Refusal>,
     ) -> Result<Self, Refusal> {
-        let list = |name: &Option<String>| {
+        let mut unknown = Vec::new();
+        let mut list = |fact: Claim, name: &Option<String>| {
             let value =
                 name.as_ref().map(|name| id_header(headers, name)).transpose()?.flatten().unwrap_or_default();
-            Ok::<_, Refusal>(
-                value
-                    .split(',')
-                    .map(str::trim)
-                    .filter(|entry| !entry.is_empty())
-                    .map(str::to_owned)
-                    .collect(),
-            )
+            // An LDAP name has commas of its own, and an escape can spell any name.
+            if value.contains('=') && value.contains(',') || value.contains('\\') && value.contains('"') {
+                unknown.push(fact);
+            }
+            let entries = value.split(',').map(str::trim).filter(|entry| !entry.is_empty());
+            Ok::<_, Refusal>(entries.map(str::to_owned).collect())
         };
         let caller = Caller {
             human: id_header(headers, &names.human)?.map(str::to_owned),
             agent: id_header(headers, &names.agent)?.map(str::to_owned),
             teams: id_header(headers, &names.team)?.map(Membership::of).into_iter().collect(),
-            groups: list(&names.groups)?,
-            roles: list(&names.roles)?,
+            groups: list(Claim::Groups, &names.groups)?,
+            roles: list(Claim::Roles, &names.roles)?,
+            unknown,
             ..Caller::default()
         };
         if !caller.is_identified() {

@@ -79,6 +79,7 @@ pub fn verify(token: &str, oauth: &Arc<OAuth>, store: &Store, now: Millis) -> Re
     purpose::check(&header, &claims)?;
 
     let (mut caller, session) = claims::read(&claims, &oauth.claims)?;
+    oauth.qualify(&issuer.id, &mut caller);
     caller.claims = Fact::Known(payload);
     Ok(Identity {
         caller,

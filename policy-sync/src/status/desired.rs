@@ -79,7 +79,7 @@ pub fn of(state: &State, object: &Object, now: Millis) -> Option<Desired> {
         Spec::Bindings(bindings) => vec![("roleCount", bindings.len())],
         Spec::Team(team) => vec![("memberCount", team.members.len())],
         Spec::Policy(policy) => {
-            vec![("bindingCount", policy.bindings.len()), ("denyCount", policy.deny.len())]
+            vec![("bindingCount", policy.attachments().len()), ("denyCount", policy.deny.len())]
         }
         _ => Vec::new(),
     };

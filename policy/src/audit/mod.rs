@@ -8,7 +8,7 @@ use serde::Deserialize;
 
 pub use write::{List, MAX_ENTRIES, MAX_TEXT, push_json_string, push_with_outcome};
 
-use crate::{Caller, Claim, Fact, Item, Membership, Millis, Reason};
+use crate::{Caller, Claim, Fact, Item, Membership, Millis, Reason, session_key};
 
 /// One judged message. `docs/reference/audit.md` describes every field.
 ///
@@ -58,6 +58,8 @@ pub struct Event<T = String, L = Vec<String>> {
     /// The facts about the caller that its token did not give in full, such as `groups`.
     #[serde(default)]
     pub unknown_claims: L,
+    /// Which of `groups` and `roles` the token has no claim for. It is absent if the caller had no token.
+    pub missing_claims: Option<L>,
     /// The JSON-RPC method, `reply`, or the HTTP method of a request with no message.
     pub rpc_method: T,
     #[serde(default)]
@@ -165,8 +167,18 @@ impl Event {
         if teams.is_empty() {
             teams.extend(set(&self.subject_team_id).map(Membership::of));
         }
+        let claims = |names: &[String]| Vec::from_iter(names.iter().filter_map(|name| Claim::named(name)));
+        let mut unknown = claims(&self.unknown_claims);
+        let missing = match &self.missing_claims {
+            Some(names) => claims(names),
+            // The event does not tell an empty list from a missing one, so it may have been missing.
+            None => Claim::LISTS.into_iter().filter(|list| !unknown.contains(list)).collect(),
+        };
+        // Whether a missing claim is unknown depends on the policy, and is decided again.
+        unknown.retain(|claim| !missing.contains(claim));
         Caller {
             by_key: self.session_key,
+            agent_is_typed: self.session_key && session_key::has_a_typed_agent(&self.session_id),
             added_teams: self.added_teams.len().min(teams.len()),
             human: set(&self.human_id),
             agent: set(&self.agent_id),
@@ -176,7 +188,8 @@ impl Event {
             roles: self.roles.clone(),
             scopes: self.scopes.clone(),
             claims: Fact::Unknown,
-            unknown: self.unknown_claims.iter().filter_map(|name| Claim::named(name)).collect(),
+            unknown,
+            missing,
             withheld_claims: Vec::new(),
         }
     }

@@ -49,6 +49,7 @@ impl Event<&str, List<'_>> {
             roles,
             scopes,
             unknown_claims,
+            missing_claims,
             rpc_method,
             tool_name,
             prompt_name,
@@ -125,6 +126,9 @@ impl Event<&str, List<'_>> {
             if list.len() > 0 {
                 line.list(key, list);
             }
+        }
+        if let Some(missing) = missing_claims {
+            line.list(key!("missing_claims"), missing);
         }
         if session_key {
             line.out.push_str(r#","session_key":true"#);
@@ -259,6 +263,7 @@ mod tests {
             roles: list("roles"),
             scopes: list("scopes"),
             unknown_claims: list("unknown_claims"),
+            missing_claims: Some(list("missing_claims")),
             rpc_method: text("rpc_method"),
             tool_name: text("tool_name"),
             prompt_name: Some(text("prompt_name")),

@@ -10,6 +10,7 @@ mod functions;
 mod inspect;
 mod library;
 mod pattern;
+mod reads;
 mod stop;
 mod time;
 mod url;

@@ -4,34 +4,85 @@
 //! permit's rule can raise the required trust, and because on a server that allows by default only the holder
 //! of a permit is held to its limits.
 
+use std::sync::Arc;
+
 use super::naming::{self, Match};
 use super::{Evaluator, Path, Question};
-use crate::condition::Condition;
-use crate::{Caller, Claim, Decision};
+use crate::condition::{Condition, Facts, Truth};
+use crate::{Caller, Cause, Claim, Decision, Fact};
 
-/// The fields of `caller` in a condition, with the fact that each holds.
-const FIELDS: [(&str, Option<Claim>); 8] = [
-    (".humanID", Some(Claim::Human)),
-    (".agentID", Some(Claim::Agent)),
-    (".teamID", Some(Claim::Teams)),
-    (".teams", Some(Claim::Teams)),
-    (".groups", Some(Claim::Groups)),
-    (".roles", Some(Claim::Roles)),
-    (".scopes", Some(Claim::Scopes)),
-    (".sessionID", None),
-];
-
-/// Whether a condition could read something about the caller that is unknown. Any use of `caller` other than
-/// a plain field that is known counts.
-pub(super) fn may_read_an_unknown(condition: &Condition, caller: &Caller) -> bool {
-    let is_known = |after: &str| match FIELDS.iter().find(|(field, _)| after.starts_with(field)) {
-        Some((_, claim)) => claim.is_none_or(|claim| !caller.is_unknown(claim)),
-        None => after.starts_with(".claims") && caller.withheld_claims.is_empty() && !caller.by_key,
-    };
-    caller.has_unknowns() && !condition.source.split("caller").skip(1).all(is_known)
+/// Whether a condition could read something about the caller that is unknown.
+fn may_read_an_unknown(condition: &Condition, caller: &Caller) -> bool {
+    let is_withheld = |name: &str| caller.by_key || caller.withheld_claims.iter().any(|claim| claim == name);
+    caller.unknown.iter().any(|claim| condition.reads(*claim))
+        || (caller.by_key || !caller.withheld_claims.is_empty())
+            && condition.reads_from_the_token(is_withheld)
 }
 
 impl<'a> Evaluator<'a> {
+    /// The caller, with all that is in doubt about it marked as unknown.
+    pub(super) fn doubted(&self) -> &Caller {
+        self.readings.doubted.as_ref().unwrap_or(self.caller)
+    }
+
+    /// Tests the condition of a permit.
+    pub(super) fn test(&self, when: &Option<Arc<Condition>>, question: &Question<'a, '_>) -> Truth {
+        let Some(condition) = when else { return Truth::Holds };
+        if condition.is_broken() {
+            self.cause.set(Some(Cause::BrokenObject));
+        }
+        let truth = match condition.test(&question.facts, &self.budget) {
+            Truth::Unknown if may_read_an_unknown(condition, self.doubted()) => {
+                self.note_doubt(|claim| condition.reads(claim) || condition.reads_from_the_token(|_| true));
+                Truth::InDoubt
+            }
+            truth => truth,
+        };
+        let with_parts = self.also_as(&self.readings.split, truth, condition, question);
+        if with_parts != truth {
+            self.cause.set(Some(Cause::JoinedNames));
+        }
+        with_parts
+    }
+
+    /// Tests the condition of a forbid, which also knows a caller by the names that its own issuer uses.
+    pub(super) fn test_broadly(&self, when: &Option<Arc<Condition>>, question: &Question<'a, '_>) -> Truth {
+        let Some(condition) = when else { return Truth::Holds };
+        self.also_as(&self.readings.unqualified, self.test(when, question), condition, question)
+    }
+
+    /// Tests a condition again for another reading of the caller. If the answers differ, it is in doubt.
+    fn also_as(
+        &self,
+        reading: &Option<Caller>,
+        truth: Truth,
+        condition: &Condition,
+        question: &Question<'a, '_>,
+    ) -> Truth {
+        let is_open = matches!(truth, Truth::Holds | Truth::Fails | Truth::Unknown);
+        let reads_names = || Claim::ALL.into_iter().any(|claim| condition.reads(claim));
+        let Some(caller) = reading.as_ref().filter(|_| is_open && reads_names()) else { return truth };
+        let facts =
+            Facts::new(caller, self.session, &self.circumstances, question.item.name(), question.arguments);
+        match (truth, condition.test(&facts, &self.budget)) {
+            (first, second) if first == second => first,
+            (Truth::Unknown, _) => Truth::Unknown,
+            (_, Truth::Unknown) if question.arguments == Fact::Unknown => Truth::Unknown,
+            _ => Truth::InDoubt,
+        }
+    }
+
+    /// Records why a rule that `depends_on` some facts is in doubt, if that is for a missing claim or a typed name.
+    pub(super) fn note_doubt(&self, depends_on: impl Fn(Claim) -> bool) {
+        let mut doubts =
+            self.doubted().unknown.iter().copied().filter(|claim| !self.caller.is_unknown(*claim));
+        match doubts.find(|claim| depends_on(*claim)) {
+            Some(Claim::Agent) => self.cause.set(Some(Cause::TypedAgent)),
+            Some(list) => self.cause.set(Some(Cause::MissingClaim(list))),
+            None => {}
+        }
+    }
+
     /// Looks for a permit that, if it did apply, would make the action fail its limits. Returns `paths` with
     /// that permit's path added. Trying one at a time is enough: if each passes, so do all together.
     pub(super) fn refusing_case(
@@ -40,11 +91,12 @@ impl<'a> Evaluator<'a> {
         question: &Question<'a, '_>,
         decision: &Decision<'a>,
     ) -> Option<Vec<Path<'a>>> {
-        if !self.caller.has_unknowns() {
+        let caller = self.readings.split.as_ref().unwrap_or(self.doubted());
+        if !caller.has_unknowns() && self.readings.split.is_none() {
             return None;
         }
         let possible =
-            self.possible_permits.get_or_init(|| naming::permits(self.server, self.caller, Match::Possible));
+            self.possible_permits.get_or_init(|| naming::permits(self.server, caller, Match::Possible));
         let live = possible.iter().copied().filter(|permit| permit.is_live(self.circumstances.now));
         let usable = Self::paths_of(live, question).into_iter().filter(|path| !path.cover.list_only);
         let fails = |case: &[Path<'a>]| {
@@ -53,6 +105,13 @@ impl<'a> Evaluator<'a> {
         let mut cases = usable.map(|path| [paths, &[path]].concat()).peekable();
         cases.peek()?;
         // Where the certain paths fail by themselves, they give the truer reason.
-        if !paths.is_empty() && fails(paths) { None } else { cases.find(|case| fails(case)) }
+        if !paths.is_empty() && fails(paths) {
+            return None;
+        }
+        let case = cases.find(|case| fails(case))?;
+        let permit = case.last()?.permit;
+        let principals = || permit.to.iter().chain(permit.among.iter().flatten());
+        self.note_doubt(|claim| principals().any(|principal| principal.asks_for(claim)));
+        Some(case)
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::hash::BuildHasher;
 
-use super::{Evaluator, naming};
+use super::Evaluator;
 use crate::{Action, Item, ItemKind};
 
 /// Stands for every item that the policy does not name.
@@ -21,8 +21,7 @@ impl Evaluator<'_> {
         };
         let covered = self.live_permits().filter_map(|permit| permit.cover(kind)?.only.as_deref());
         names.extend(covered.flatten().map(|rule| &*rule.name));
-        let forbids = naming::forbids(self.server, self.caller, self.circumstances.now);
-        let forbidden = forbids.iter().filter(|forbid| forbid.kind == kind);
+        let forbidden = self.forbids().iter().filter(|forbid| forbid.kind == kind);
         names.extend(forbidden.filter_map(|forbid| forbid.only.as_deref()).flatten().map(|name| &**name));
 
         let is_shown = |name| self.decide(Action::List(Item::new(kind, name))).allowed;

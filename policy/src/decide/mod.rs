@@ -5,26 +5,28 @@ mod doubt;
 mod evidence;
 mod listing;
 mod naming;
+mod readings;
 mod trust;
 mod visibility;
 
-use std::cell::OnceCell;
-use std::sync::Arc;
+use std::cell::{Cell, OnceCell};
 
-use crate::condition::{Budget, Condition, Facts, Truth};
+use crate::condition::{Budget, Facts, Truth};
 use crate::glob::glob_matches;
 use crate::rules::{Cover, Forbid, Permit, Rule, Tool};
 use crate::trace::{Check, Trace, Tracer};
 use crate::{
-    Action, Assume, Caller, Circumstances, Decision, Effects, Fact, Item, ItemKind, Reason, Server, Session,
-    SideEffect, Trust, uri,
+    Action, Assume, Caller, Cause, Circumstances, Claim, Decision, Effects, Fact, Item, ItemKind, Reason,
+    Server, Session, SideEffect, Trust, uri,
 };
 use naming::Match;
+use readings::Readings;
 
 /// Decides for one caller on one server. All its decisions share one budget for conditions.
 pub struct Evaluator<'a> {
     server: &'a Server,
     caller: &'a Caller,
+    readings: Readings,
     circumstances: Circumstances<'a>,
     session: Option<&'a Session>,
     /// Whether the caller named the session. Otherwise it was found by its subject, and a new one could replace it.
@@ -36,6 +38,8 @@ pub struct Evaluator<'a> {
     possible_permits: OnceCell<Vec<&'a Permit>>,
     forbids: OnceCell<Vec<&'a Forbid>>,
     budget: Budget,
+    /// The last doubt that the present decision has met.
+    cause: Cell<Option<Cause>>,
 }
 
 /// One action on one item.
@@ -47,7 +51,10 @@ struct Question<'a, 'q> {
     target: uri::Target<'q>,
     listing: bool,
     assume: Assume,
+    arguments: Fact<&'q str>,
     facts: Facts<'q>,
+    /// Passes over the item's declaration, to find what the caller would be told if there were no such item.
+    as_if_absent: bool,
 }
 
 /// One way in which a permit covers an item.
@@ -67,6 +74,7 @@ impl<'a> Evaluator<'a> {
         Self {
             server,
             caller,
+            readings: Readings::of(server, caller),
             circumstances,
             session: named.or_else(|| consent::best_session(server, caller, circumstances.now)),
             is_session_named: named.is_some(),
@@ -75,12 +83,22 @@ impl<'a> Evaluator<'a> {
             possible_permits: OnceCell::new(),
             forbids: OnceCell::new(),
             budget: Budget::default(),
+            cause: Cell::new(None),
         }
     }
 
     /// The permits that name the caller, live or not.
     pub fn permits(&self) -> &[&'a Permit] {
         self.permits.get_or_init(|| naming::permits(self.server, self.caller, Match::Certain))
+    }
+
+    /// The forbids in force that may name the caller.
+    fn forbids(&self) -> &[&'a Forbid] {
+        self.forbids.get_or_init(|| {
+            let Readings { split, unqualified, .. } = &self.readings;
+            let readings = [split.as_ref().unwrap_or(self.doubted())].into_iter().chain(unqualified);
+            naming::forbids(self.server, readings, self.circumstances.now)
+        })
     }
 
     pub fn server(&self) -> &'a Server {
@@ -104,12 +122,16 @@ impl<'a> Evaluator<'a> {
     /// Decides, and reports each check to `tracer`. A [`Trace`] then describes this decision alone.
     pub fn decide_with(&self, action: Action<'_>, tracer: &mut impl Tracer<'a>) -> Decision<'a> {
         start(tracer);
+        self.cause.set(None);
         let mut decision = Decision { session: self.session, ..Decision::refused(Reason::Allowed) };
         let outcome = match action {
             Action::Identify => self.identified(tracer),
             Action::Connect => self.may_connect(&mut decision, tracer),
             Action::Use(item, arguments) => {
                 let outcome = self.may_use(&self.question(item, arguments, false), &mut decision, tracer);
+                if outcome == Err(Reason::NotVisible) {
+                    decision.reason_if_absent = self.reason_if_absent(item, arguments);
+                }
                 self.has_consent(outcome, &decision, tracer)
             }
             Action::List(item) => {
@@ -123,7 +145,7 @@ impl<'a> Evaluator<'a> {
         }
         match outcome {
             Ok(()) => Decision { allowed: true, ..decision },
-            Err(reason) => Decision { reason, ..decision },
+            Err(reason) => Decision { reason, cause: self.cause.get(), ..decision },
         }
     }
 
@@ -206,7 +228,7 @@ impl<'a> Evaluator<'a> {
     fn may_connect(&self, decision: &mut Decision<'a>, tracer: &mut impl Tracer<'a>) -> Result<(), Reason> {
         self.identified(tracer)?;
         tracer.check(Check::Visible, self.anything_visible())?;
-        decision.by = self.live_permits().next().map(|permit| &permit.origin);
+        decision.by = self.live_permits().find(|permit| !permit.is_broken()).map(|permit| &permit.origin);
         let named = require(decision.by.is_some(), Reason::NoMatchingGrant);
         if let Err(reason) = tracer.check(Check::PermitNamesCaller, named) {
             decision.reason = reason;
@@ -274,15 +296,16 @@ impl<'a> Evaluator<'a> {
             forbid.kind == item.kind()
                 && (question.listing || !forbid.list_only)
                 && forbid.only.as_deref().is_none_or(|names| forbids_item(names, question))
-                && match self.test(&forbid.when, question) {
+                && match self.test_broadly(&forbid.when, question) {
                     Truth::Holds | Truth::Error | Truth::InDoubt => true,
                     Truth::Unknown => question.assume == Assume::Worst,
                     Truth::Fails => false,
                 }
         };
-        let forbids =
-            self.forbids.get_or_init(|| naming::forbids(self.server, self.caller, self.circumstances.now));
-        let Some(forbid) = forbids.iter().find(applies) else { return Ok(()) };
+        let Some(forbid) = self.forbids().iter().find(applies) else { return Ok(()) };
+        if forbid.to.agent.is_some() && forbid.to.agent.as_deref() != self.caller.agent.as_deref() {
+            self.note_doubt(|claim| claim == Claim::Agent);
+        }
         decision.by = Some(&forbid.origin);
         Err(match item.kind() {
             ItemKind::Tool => Reason::ToolDenied,
@@ -362,16 +385,17 @@ impl<'a> Evaluator<'a> {
 
     fn question<'q>(&'q self, item: Item<'q>, arguments: Fact<&'q str>, listing: bool) -> Question<'a, 'q> {
         let assume = if listing { Assume::Best } else { self.circumstances.assume };
-        let facts = Facts::new(self.caller, self.session, &self.circumstances, item.name(), arguments);
+        let facts = Facts::new(self.doubted(), self.session, &self.circumstances, item.name(), arguments);
         let tool = if let Item::Tool(name) = item { self.server.tool(name) } else { None };
-        Question { item, tool, target: uri::Target::new(item), listing, assume, facts }
-    }
-
-    fn test(&self, when: &Option<Arc<Condition>>, question: &Question<'a, '_>) -> Truth {
-        let Some(condition) = when else { return Truth::Holds };
-        match condition.test(&question.facts, &self.budget) {
-            Truth::Unknown if doubt::may_read_an_unknown(condition, self.caller) => Truth::InDoubt,
-            truth => truth,
+        Question {
+            item,
+            tool,
+            target: uri::Target::new(item),
+            listing,
+            assume,
+            arguments,
+            facts,
+            as_if_absent: false,
         }
     }
 }

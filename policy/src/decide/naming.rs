@@ -1,5 +1,6 @@
 //! Which sessions, permits and forbids name a caller.
 
+use crate::index::{distinct, fold_address};
 use crate::rules::{Forbid, Permit, Principal};
 use crate::{Caller, Claim, Membership, Millis, Server, Session, Subject};
 
@@ -24,7 +25,10 @@ pub(super) fn session<'a>(
     name: &str,
     how: Match,
 ) -> Option<&'a Session> {
-    server.sessions.get(name).filter(|session| is_for(server, session, caller, how))
+    // A session whose subject cannot be read counts as revoked, and may be anyone's.
+    let is_unreadable =
+        |session: &Session| session.revoked && server.subject_of(session) == Subject::default();
+    server.sessions.get(name).filter(|session| is_for(server, session, caller, how) || is_unreadable(session))
 }
 
 /// All the caller's sessions, live or not. They are found only on a server with consent by link.
@@ -39,7 +43,9 @@ pub(super) fn sessions<'a>(server: &'a Server, caller: &'a Caller) -> impl Itera
 fn is_for(server: &Server, session: &Session, caller: &Caller, how: Match) -> bool {
     let subject = server.subject_of(session);
     let agrees = |wanted: &str, id: &Option<String>| wanted.is_empty() || id.as_deref() == Some(wanted);
-    let is_in_team = subject.team.is_empty() || caller.teams.iter().any(|team| team.id == subject.team);
+    // A key finds its own session even after its person has left the session's team.
+    let is_in_team =
+        subject.team.is_empty() || caller.by_key || caller.teams.iter().any(|team| team.id == subject.team);
     subject != Subject::default()
         && (agrees(subject.human, &caller.human) || how.assumes(caller, Claim::Human))
         && (agrees(subject.agent, &caller.agent) || how.assumes(caller, Claim::Agent))
@@ -54,9 +60,9 @@ pub(super) fn permits<'a>(server: &'a Server, caller: &Caller, how: Match) -> Ve
     // On another team's server, a token that is scoped to a team gets the permits for that team and those for
     // everyone. It does not get the permits that name its holder personally, or through a group or a role.
     let is_other_team = matches!((&caller.token_team, &rules.team), (Some(only), Some(team)) if only != team);
-    let holds = |principal: &Principal| {
-        names(principal)
-            && (!is_other_team || !principal.teams.is_empty() || *principal == Principal::default())
+    let holds = |principal: &Principal, permit: &Permit| {
+        let is_personal = principal.teams.is_empty() && *principal != Principal::default();
+        names(principal) && !(is_other_team && is_personal && !permit.is_broken())
     };
     let positions = match how {
         Match::Certain => server.permits.candidates(caller),
@@ -64,22 +70,34 @@ pub(super) fn permits<'a>(server: &'a Server, caller: &Caller, how: Match) -> Ve
     };
     (positions.into_iter().filter_map(|at| rules.permits.get(at)))
         .filter(|permit| {
-            permit.to.iter().any(holds) && permit.among.as_ref().is_none_or(|among| among.iter().any(names))
+            permit.to.iter().any(|to| holds(to, permit))
+                && permit.among.as_ref().is_none_or(|among| among.iter().any(names))
         })
         .collect()
 }
 
 /// The forbids that may name the caller. All of the caller's teams count, so that scoping a token to one team
 /// cannot avoid a forbid on another.
-pub(super) fn forbids<'a>(server: &'a Server, caller: &Caller, now: Millis) -> Vec<&'a Forbid> {
+pub(super) fn forbids<'a, 'c>(
+    server: &'a Server,
+    readings: impl Iterator<Item = &'c Caller>,
+    now: Millis,
+) -> Vec<&'a Forbid> {
     let all = &server.rules().forbids;
-    // The index cannot look up an unknown fact.
-    let positions =
-        if caller.unknown.is_empty() { server.forbids.candidates(caller) } else { (0..all.len()).collect() };
-    (positions.into_iter().filter_map(|at| all.get(at)))
-        .filter(|forbid| forbid.expires.is_none_or(|end| now < end))
-        .filter(|forbid| matches(&forbid.to, caller, caller.teams.iter(), server, Match::Possible))
-        .collect()
+    let mut positions = Vec::new();
+    for caller in readings {
+        // The index cannot look up an unknown fact.
+        let candidates = if caller.unknown.is_empty() {
+            server.forbids.candidates(caller)
+        } else {
+            (0..all.len()).collect()
+        };
+        let names =
+            |forbid: &Forbid| matches(&forbid.to, caller, caller.teams.iter(), server, Match::Possible);
+        positions.extend(candidates.into_iter().filter(|at| all.get(*at).is_some_and(names)));
+    }
+    let named = distinct(positions).into_iter().filter_map(|at| all.get(at));
+    named.filter(|forbid| forbid.expires.is_none_or(|end| now < end)).collect()
 }
 
 fn matches<'a>(
@@ -102,8 +120,14 @@ fn matches<'a>(
     let has_teams = principal.teams.iter().all(|wanted| teams.clone().any(|team| *team.id == **wanted))
         && principal.team_role.as_deref().is_none_or(has_team_role);
     let assumes = |claim| how.assumes(caller, claim);
-    (agrees(&principal.human, &caller.human) || assumes(Claim::Human))
-        && (agrees(&principal.agent, &caller.agent) || assumes(Claim::Agent))
+    let is_same_address = || {
+        let ids = principal.human.as_deref().zip(caller.human.as_deref());
+        how == Match::Possible && ids.is_some_and(|(wanted, id)| fold_address(wanted) == fold_address(id))
+    };
+    // By typing an agent's name, people get only what was given to them for that agent.
+    let is_only_typed = caller.agent_is_typed && principal.agent.is_some() && principal.human.is_none();
+    (agrees(&principal.human, &caller.human) || is_same_address() || assumes(Claim::Human))
+        && (agrees(&principal.agent, &caller.agent) && !is_only_typed || assumes(Claim::Agent))
         && (has_teams || assumes(Claim::Teams))
         && (has_all(&principal.groups, &caller.groups) || assumes(Claim::Groups))
         && (has_all(&principal.roles, &caller.roles) || assumes(Claim::Roles))

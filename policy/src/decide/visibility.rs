@@ -5,11 +5,12 @@ use super::{Evaluator, Question, require};
 use crate::condition::Truth;
 use crate::glob::glob_matches;
 use crate::rules::{Exposure, Permit};
-use crate::{Assume, Item, ItemKind, Reason, Visibility};
+use crate::{Assume, Decision, Fact, Item, ItemKind, Reason, Visibility};
 
 impl<'a> Evaluator<'a> {
     pub(super) fn visible(&self, question: &Question<'a, '_>) -> Result<(), Reason> {
         let admitted = match question.item {
+            _ if question.as_if_absent => self.admits(&self.server.rules().exposure),
             Item::Tool(_) | Item::Prompt(_) => {
                 self.admits(self.exposure(question)) && self.hiding_exposure(question).is_none()
             }
@@ -34,6 +35,14 @@ impl<'a> Evaluator<'a> {
             admitted || self.overrides().filter(unrestricted).any(sees_it) || naming_it().any(sees_it),
             Reason::NotVisible,
         )
+    }
+
+    /// Why the caller would be refused if the server had no such item. `None` if the call would be forwarded.
+    pub(super) fn reason_if_absent(&self, item: Item<'_>, arguments: Fact<&str>) -> Option<Reason> {
+        let question = Question { tool: None, as_if_absent: true, ..self.question(item, arguments, false) };
+        let mut decision = Decision::refused(Reason::Allowed);
+        let outcome = self.may_use(&question, &mut decision, &mut ());
+        self.has_consent(outcome, &decision, &mut ()).err()
     }
 
     /// The visibility declared for the item. If there is none, it is that of the longest declared prefix of a

@@ -77,6 +77,7 @@ pub async fn list(actor: Actor, query: Query) -> Outcome<Page<Listed>> {
                 grant
                     .tool_rules
                     .iter()
+                    .flatten()
                     .filter(|rule| rule.decision == verdict)
                     .map(|rule| rule.name.clone())
                     .collect()

@@ -222,9 +222,10 @@ fn may_get_a_team(
         let only_allows = grant
             .tool_rules
             .iter()
+            .flatten()
             .all(|rule| rule.decision == Verdict::Allow && rule.required_trust.is_none())
-            && grant.prompt_rules.is_empty()
-            && grant.resource_rules.is_empty();
+            && grant.prompt_rules.is_none()
+            && grant.resource_rules.is_none();
         let is_own = standing.human.is_some()
             && grant.subject.human_id == standing.human
             && role_in(spec, actor).is_some();

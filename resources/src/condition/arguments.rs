@@ -2,52 +2,16 @@
 
 use std::collections::BTreeSet;
 
-use toolgate_policy::condition::{Condition, Expr, Function, Library, OptionalFunction, Variable};
+use toolgate_policy::condition::{Condition, Expr, Variable};
 
 /// The top-level arguments that a condition names literally, as in `arguments.x`, `arguments["x"]`,
 /// `arguments.?x`, `has(arguments.x)` and `"x" in arguments`.
 pub fn argument_names(condition: &Condition) -> BTreeSet<String> {
-    parts(&condition.expr).filter_map(named_by).map(str::to_owned).collect()
-}
-
-/// An expression and all that is in it.
-pub(crate) fn parts(whole: &Expr) -> impl Iterator<Item = &Expr> {
-    let mut pending = vec![whole];
-    std::iter::from_fn(move || {
-        let expr = pending.pop()?;
-        match expr {
-            Expr::List(operands) | Expr::Call(_, operands) | Expr::Library(_, operands) => {
-                pending.extend(operands)
-            }
-            Expr::Map(entries) => pending.extend(entries.iter().map(|(_, value)| value)),
-            Expr::Loop(_, range, body) => pending.extend([&**range, &**body]),
-            Expr::Matches(operand, _) | Expr::Within(operand, _) | Expr::Calendar(operand, ..) => {
-                pending.push(operand)
-            }
-            Expr::Broken
-            | Expr::Null
-            | Expr::Bool(_)
-            | Expr::Int(_)
-            | Expr::Double(_)
-            | Expr::Text(_)
-            | Expr::Variable(_)
-            | Expr::Local(_) => {}
-        }
-        Some(expr)
-    })
-}
-
-fn named_by(expr: &Expr) -> Option<&str> {
-    let (function, operands) = match expr {
-        Expr::Call(function, operands) => (*function, operands),
-        Expr::Library(Library::Optional(OptionalFunction::Index), operands) => (Function::Index, operands),
-        _ => return None,
-    };
-    match (function, &**operands) {
-        (Function::Index | Function::Has, [Expr::Variable(Variable::Arguments), Expr::Text(name)])
-        | (Function::In, [Expr::Text(name), Expr::Variable(Variable::Arguments)]) => Some(name),
-        _ => None,
-    }
+    let members = condition.expr.parts().filter_map(Expr::as_member);
+    members
+        .filter(|(map, _)| **map == Expr::Variable(Variable::Arguments))
+        .map(|(_, name)| name.to_owned())
+        .collect()
 }
 
 #[cfg(test)]

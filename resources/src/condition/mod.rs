@@ -17,7 +17,6 @@ use std::sync::Arc;
 use toolgate_policy::condition::{Condition, Expr};
 
 pub use arguments::argument_names;
-pub(crate) use arguments::parts;
 use lower::Lowering;
 use types::Type;
 

@@ -1,8 +1,9 @@
 //! One resource, read from a file or from the cluster.
 //!
-//! Reading never fails. An object with a fault is kept with an error, so that it permits nothing but its deny
-//! rules still apply.
+//! Reading never fails. An object with a fault is kept with an error, so that it permits nothing but its
+//! restrictions still apply.
 
+pub(crate) mod blanks;
 mod fallback;
 mod session;
 
@@ -52,7 +53,8 @@ pub struct Object {
     /// A hash of everything in the object that affects the policy.
     pub digest: Hash,
     pub created: Option<Millis>,
-    /// The server that the object is, or acts on. Absent where it names another namespace's.
+    /// The server that the object is, or acts on. Absent where it names another namespace's. Its name is empty if
+    /// that cannot be read, and the object then restricts every server of its namespace.
     pub server: Option<ServerId>,
     pub spec: Spec,
     /// What is wrong with the object taken alone.
@@ -89,7 +91,14 @@ impl Object {
     pub fn read(key: Key, created: Option<Millis>, mut spec: Value, origin: Origin) -> Reading {
         let digest = digest(&(&key.namespace, &key.name, created, &spec));
         let mut problems = Problems::default();
-        schema::check(schema::of_spec(key.kind), &mut spec, &mut "spec".to_owned(), &mut problems);
+        if limit_conditions(&mut spec, 0) > MAX_CONDITIONS {
+            problems.error("spec", format_args!("has more than the limit of {MAX_CONDITIONS} conditions"));
+        }
+        let schema = schema::of_spec(key.kind);
+        blanks::check(key.kind, schema, &spec, &mut problems);
+        // The schema's check drops nulls, and those tell which restrictions cannot be read.
+        let written = problems.has_errors().then(|| spec.clone());
+        schema::check(schema, &mut spec, &mut "spec".to_owned(), &mut problems);
         if origin == Origin::Cluster && key.kind == Kind::Server {
             // The API server has pruned what its CRD does not know, so this is a newer MCP Runtime's field.
             let is_foreign = |field: &str| {
@@ -102,11 +111,9 @@ impl Object {
             });
             unknown.for_each(|problem| problem.kind = ProblemKind::Warning);
         }
-        if limit_conditions(&mut spec, 0) > MAX_CONDITIONS {
-            problems.error("spec", format_args!("has more than the limit of {MAX_CONDITIONS} conditions"));
-        }
         let well_formed = !problems.has_errors();
-        let (spec, server) = Self::interpret(&key, created, &spec, &mut problems);
+        let (spec, server) =
+            Self::interpret(&key, created, &spec, written.as_ref().unwrap_or(&spec), &mut problems);
         problems.0.shrink_to_fit();
         Reading { object: Self { key, digest, created, server, spec, problems }, well_formed }
     }
@@ -115,6 +122,7 @@ impl Object {
         key: &Key,
         created: Option<Millis>,
         json: &Value,
+        written: &Value,
         problems: &mut Problems,
     ) -> (Spec, Option<ServerId>) {
         match key.kind {
@@ -126,13 +134,16 @@ impl Object {
             Kind::Grant => {
                 let spec = parse(json, problems)
                     .inspect(|spec| validate::grant(spec, problems))
-                    .unwrap_or_else(|| fallback::grant(json));
+                    .filter(|_| can_be_read(problems))
+                    .unwrap_or_else(|| fallback::grant(written));
                 let server = target(key, &spec.server_ref, problems);
                 (Spec::Grant(Box::new(spec)), server)
             }
             Kind::Session => {
-                let spec: SessionSpec = parse(json, problems).unwrap_or_else(|| fallback::session(json));
-                validate::session(&spec, problems);
+                let spec: SessionSpec = parse(json, problems)
+                    .inspect(|spec| validate::session(spec, problems))
+                    .filter(|_| can_be_read(problems))
+                    .unwrap_or_else(|| fallback::session(written));
                 let session = session::compact(&key.name, created, &spec, problems);
                 (Spec::Session(session), target(key, &spec.server_ref, problems))
             }
@@ -161,7 +172,8 @@ impl Object {
             Kind::Policy => {
                 let spec = parse(json, problems)
                     .inspect(|spec| validate::policy(spec, problems))
-                    .unwrap_or_else(|| fallback::policy(json));
+                    .filter(|_| can_be_read(problems))
+                    .unwrap_or_else(|| fallback::policy(written));
                 let server = ServerId::new(&key.namespace, &spec.target_ref.name);
                 (Spec::Policy(Box::new(spec)), Some(server))
             }
@@ -190,6 +202,11 @@ fn limit_conditions(value: &mut Value, count: usize) -> usize {
         }),
         _ => count,
     }
+}
+
+/// Whether the spec means what it says. A condition that does not compile leaves the rest of it clear.
+fn can_be_read(problems: &Problems) -> bool {
+    problems.0.iter().all(|problem| problem.kind != ProblemKind::Invalid)
 }
 
 fn parse<T: DeserializeOwned>(json: &Value, problems: &mut Problems) -> Option<T> {

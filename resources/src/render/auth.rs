@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use toolgate_policy::Millis;
 use toolgate_policy::auth::{
     Auth, CLIENT_ID_CLAIMS, ClaimNames, Issuer, Keys, METADATA_PREFIX, Mode, OAuth, Resource, on_localhost,
 };
+use toolgate_policy::{Claim, Millis};
 
 pub use crate::auth::key_sources;
 use crate::auth::{KeySource, headers, lower, resource_url};
@@ -21,7 +21,8 @@ pub(super) fn render(spec: &ServerSpec, server: &Object, options: &Options) -> A
         AuthMode::OAuth => Mode::OAuth(Arc::new(oauth(spec, server, options))),
         AuthMode::Mtls => Mode::Mtls { trust_domain: spec.auth.trust_domain.clone().unwrap_or_default() },
     };
-    Auth { mode, headers: headers(spec) }
+    let omits_empty = BTreeSet::from_iter(spec.auth.omits_empty.iter().copied().map(Claim::from));
+    Auth { mode, headers: headers(spec), omits_empty: omits_empty.into_iter().collect() }
 }
 
 fn oauth(spec: &ServerSpec, server: &Object, options: &Options) -> OAuth {
@@ -48,8 +49,18 @@ fn oauth(spec: &ServerSpec, server: &Object, options: &Options) -> OAuth {
             audiences.extend(aliases);
         }
     }
+    let sources = key_sources(auth);
+    let mut issuers: Vec<_> =
+        sources.iter().filter(|source| options.allows(source)).cloned().map(issuer).collect();
+    // The first issuer keeps its place even if it is not allowed, or the second would take over its IDs.
+    if let Some(first) =
+        sources.first().filter(|first| !options.allows(first) && !issuers.is_empty() && !auth.shared_subjects)
+    {
+        issuers.insert(0, Issuer { id: first.issuer.clone(), keys: Keys::Inline(Vec::new()) });
+    }
     OAuth {
-        issuers: key_sources(auth).into_iter().filter(|source| options.allows(source)).map(issuer).collect(),
+        shared_subjects: auth.shared_subjects && issuers.len() > 1,
+        issuers,
         audiences,
         client_ids: auth.allowed_client_ids.clone(),
         scopes: auth.scopes.clone(),

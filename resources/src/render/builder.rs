@@ -2,7 +2,8 @@
 //! holders and subjects are repeated, so each piece is measured as it is added.
 
 use serde::Serialize;
-use toolgate_policy::rules::{Forbid, Permit, Rules};
+use toolgate_policy::rules::{Cover, Forbid, Origin, Permit, Principal, Rules};
+use toolgate_policy::{Effects, Trust};
 
 use super::Closed;
 use crate::condition;
@@ -35,6 +36,25 @@ impl RulesBuilder {
             (false, false) => return Ok(()),
         };
         self.limit.take(&permit).map(|()| self.rules.permits.push(permit))
+    }
+}
+
+/// A permit that covers everything and allows nothing. It keeps a server's default from callers whose limits cannot
+/// be read.
+pub(super) fn holding_back(origin: Origin, to: Box<[Principal]>) -> Permit {
+    let everything = Some(Cover { list_only: false, effects: Effects::ALL, only: None });
+    Permit {
+        origin,
+        to,
+        among: None,
+        disabled: false,
+        expires: None,
+        when: Some(condition::broken()),
+        max_trust: Trust::Low,
+        ignore_visibility: false,
+        tools: everything.clone(),
+        prompts: everything.clone(),
+        resources: everything,
     }
 }
 

@@ -1,13 +1,13 @@
-//! Renders a grant as one permit, and a forbid for its deny rules.
+//! Renders a grant as one permit, and forbids for its deny rules.
 
-use std::sync::Arc;
-
-use toolgate_policy::condition::{Condition, Expr};
 use toolgate_policy::rules::{Cover, Forbid, Origin, Permit, Principal, Rule};
-use toolgate_policy::{ItemKind, Trust};
+use toolgate_policy::sync::glob_matches;
+use toolgate_policy::{Effects, ItemKind, Trust};
 
-use super::builder::{MAX_RULES_BYTES, RulesBuilder, SizeLimit};
+use super::builder::{MAX_RULES_BYTES, RulesBuilder, SizeLimit, holding_back};
 use super::{Closed, sorted};
+use crate::auth::key_sources;
+use crate::condition;
 use crate::object::Object;
 use crate::types::{GrantSpec, ServerSpec, Subject, Time, Verdict, When, set};
 
@@ -17,13 +17,18 @@ pub(super) fn render(
     server: &ServerSpec,
     builder: &mut RulesBuilder,
 ) -> Result<(), Closed> {
-    let Some(to) = principal(&grant.subject, server) else { return Ok(()) };
+    let (Some(to), Some(restricted)) =
+        (principal(&grant.subject, server), restricted(&grant.subject, server))
+    else {
+        return Ok(());
+    };
     let origin = Origin {
         name: (*object.key.name).into(),
         role: None,
         version: set(&grant.policy_version).map(Box::from),
     };
     let expires = grant.expires_at.map(Time::millis);
+    let allows_by_default = builder.rules.default_allow;
     let mut cover = |kind| {
         let rules = rules_of(grant, server, kind)?;
         let with =
@@ -32,22 +37,24 @@ pub(super) fn render(
             with(Verdict::Deny).filter(|_| !grant.disabled).partition(|rule| rule.when.is_some());
         for denied in [always.as_slice()].into_iter().chain(conditional.chunks(1)) {
             let Some(Rule { when, .. }) = denied.first() else { continue };
-            let only = Some(denied.iter().map(|rule| rule.name.clone()).collect());
             builder.forbid(Forbid {
                 origin: origin.clone(),
-                to: to.clone(),
+                to: restricted.clone(),
                 kind,
                 list_only: false,
-                only,
+                only: Some(denied.iter().map(|rule| rule.name.clone()).collect()),
                 expires,
-                when: when.clone(),
+                // A broken condition always applies too, and lets the refusal say that the grant has an error.
+                when: when.clone().or_else(|| (!object.is_sound()).then(condition::broken)),
             })?;
         }
-        let only = (!rules.is_empty()).then(|| sorted(with(Verdict::Allow).cloned()));
+        let only = grant.verdicts(kind).map(|_| sorted(with(Verdict::Allow).cloned()));
         let cover = Cover { list_only: false, effects: grant.allowed_side_effects.clone().into(), only };
-        Ok(grant.can_cover(kind).then_some(cover))
+        // Where the server allows by default, a kind that is left uncovered would escape the grant's limits.
+        let is_covered = grant.can_cover(kind) || allows_by_default && grant.covers.is_none();
+        Ok(is_covered.then_some(cover))
     };
-    let permit = Permit {
+    let mut permit = Permit {
         tools: cover(ItemKind::Tool)?.map(|tools| within_the_share(tools, grant, server)),
         prompts: cover(ItemKind::Prompt)?,
         resources: cover(ItemKind::Resource)?,
@@ -60,10 +67,32 @@ pub(super) fn render(
         max_trust: grant.max_trust,
         ignore_visibility: false,
     };
-    let requirements = trust_requirements(&permit).filter(|_| object.is_sound());
-    let is_in_force = grant.shares.as_ref().is_none_or(|shares| shares.is_in_force(server));
-    builder.permit(permit, object.is_sound() && is_in_force)?;
-    requirements.map_or(Ok(()), |requirements| builder.permit(requirements, true))
+    if !object.is_sound() {
+        let held =
+            Permit { disabled: grant.disabled, expires, ..holding_back(permit.origin, [restricted].into()) };
+        builder.permit(held.clone(), false)?;
+        let Some(tools) = trust_requirements(grant, server)? else { return Ok(()) };
+        return builder.permit(Permit { tools: Some(tools), prompts: None, resources: None, ..held }, true);
+    }
+    if allows_by_default {
+        refuse_what_is_emptied(&mut permit, grant);
+    }
+    builder.permit(permit, grant.shares.as_ref().is_none_or(|shares| shares.is_in_force(server)))
+}
+
+/// An empty list allows nothing. On a server that allows by default, that takes a cover which fits every item and
+/// allows no side effect.
+fn refuse_what_is_emptied(permit: &mut Permit, grant: &GrantSpec) {
+    // With no side effects either, an empty `covers` marks a grant that is there only to deny or to connect.
+    let covers_nothing =
+        grant.covers.as_ref().is_some_and(Vec::is_empty) && !grant.allowed_side_effects.is_empty();
+    for (kind, cover) in
+        ItemKind::ALL.into_iter().zip([&mut permit.tools, &mut permit.prompts, &mut permit.resources])
+    {
+        if covers_nothing || grant.verdicts(kind).is_some_and(|all| all.is_empty()) {
+            *cover = Some(Cover { list_only: false, effects: Effects::default(), only: None });
+        }
+    }
 }
 
 /// A tool with a visibility of its own is shared apart from its server, with limits of its own.
@@ -81,26 +110,46 @@ fn within_the_share(tools: Cover, grant: &GrantSpec, server: &ServerSpec) -> Cov
     }
 }
 
-/// A rule that applies also raises the trust that its tool requires, whichever permit allows the call. A rule under
-/// a condition that no longer compiles never applies, so this permit keeps its requirement in force. It gives only
-/// the lowest trust, which is too little for each of its rules, so it allows nothing itself.
-fn trust_requirements(permit: &Permit) -> Option<Permit> {
-    let is_broken =
-        |when: &Option<Arc<Condition>>| when.as_ref().is_some_and(|when| when.expr == Expr::Broken);
-    let working = |when: &Option<Arc<Condition>>| when.clone().filter(|_| !is_broken(when));
-    let tools = permit.tools.as_ref()?;
-    let rules = tools.only.iter().flatten();
-    let lost =
-        rules.filter(|rule| rule.trust > Trust::Low && (is_broken(&permit.when) || is_broken(&rule.when)));
-    let only: Box<[_]> = lost.map(|rule| Rule { when: working(&rule.when), ..rule.clone() }).collect();
-    (!only.is_empty()).then(|| Permit {
-        when: working(&permit.when),
-        max_trust: Trust::Low,
-        tools: Some(Cover { only: Some(only), ..tools.clone() }),
-        prompts: None,
-        resources: None,
-        ..permit.clone()
-    })
+/// A rule raises the trust that its tool requires, whichever permit allows the call. These are the rules that go
+/// on doing so while their grant has an error. A name that could not be read is a `*`, and stands for every tool.
+fn trust_requirements(grant: &GrantSpec, server: &ServerSpec) -> Result<Option<Cover>, Closed> {
+    let (mut only, mut limit) = (Vec::new(), SizeLimit(MAX_RULES_BYTES));
+    for (decision, rule) in rules_of(grant, server, ItemKind::Tool)? {
+        if decision == Verdict::Deny || rule.trust == Trust::Low {
+            continue;
+        }
+        for tool in server.tools.iter().filter(|tool| glob_matches(&rule.name, &tool.name)) {
+            let rule = Rule { name: tool.name.as_str().into(), ..rule.clone() };
+            limit.take(&rule)?;
+            only.push(rule);
+        }
+    }
+    Ok((!only.is_empty()).then(|| Cover {
+        list_only: false,
+        effects: Effects::ALL,
+        only: Some(sorted(only.into_iter())),
+    }))
+}
+
+/// Whom the grant's denies are for. A person or an agent cannot leave them behind by coming with another team, so
+/// the server's team is taken only by a subject that names nobody.
+fn restricted(subject: &Subject, server: &ServerSpec) -> Option<Principal> {
+    let names_someone = subject.human_id.is_some() || subject.agent_id.is_some();
+    // The first issuer's IDs arrive with no issuer before them, and so do all that the issuers share.
+    let issuers = key_sources(&server.auth);
+    let plain_issuers = issuers.iter().take(if server.auth.shared_subjects { issuers.len() } else { 1 });
+    let plain = |id: &Option<String>| {
+        let id = id.as_deref()?;
+        let own = plain_issuers.clone().find_map(|source| id.strip_prefix(&source.issuer)?.strip_prefix('#'));
+        Some(own.unwrap_or(id).to_owned())
+    };
+    let subject = Subject {
+        human_id: plain(&subject.human_id),
+        agent_id: plain(&subject.agent_id),
+        team_id: plain(&subject.team_id),
+        authenticated: subject.authenticated || names_someone,
+    };
+    principal(&subject, server)
 }
 
 /// `None` for a subject that matches nobody.
@@ -125,15 +174,19 @@ fn rules_of(grant: &GrantSpec, server: &ServerSpec, kind: ItemKind) -> Result<Ve
         ItemKind::Tool => grant
             .tool_rules
             .iter()
+            .flatten()
             .map(|one| (one.decision, rule(&one.name, one.required_trust, &one.when)))
             .collect(),
-        ItemKind::Prompt => {
-            grant.prompt_rules.iter().map(|one| (one.decision, rule(&one.name, None, &one.when))).collect()
-        }
+        ItemKind::Prompt => grant
+            .prompt_rules
+            .iter()
+            .flatten()
+            .map(|one| (one.decision, rule(&one.name, None, &one.when)))
+            .collect(),
         ItemKind::Resource => {
             // A name may stand for many declared resources.
             let (mut rules, mut limit) = (Vec::new(), SizeLimit(MAX_RULES_BYTES));
-            for one in &grant.resource_rules {
+            for one in grant.resource_rules.iter().flatten() {
                 let patterns = one.patterns(server);
                 limit.take(&patterns)?;
                 rules.extend(

@@ -2,6 +2,7 @@
 
 pub mod auth;
 mod builder;
+pub(crate) mod calls_only;
 pub(crate) mod grants;
 pub mod narrowest;
 pub mod roles;
@@ -10,15 +11,16 @@ pub mod teams;
 use std::collections::BTreeSet;
 
 use toolgate_policy::condition::parse_duration;
-use toolgate_policy::rules::{Exposure, Limit, Rule, Rules, Tool};
-use toolgate_policy::{Server, ServerId};
+use toolgate_policy::rules::{Exposure, Forbid, Limit, Principal, Rule, Rules, Tool};
+use toolgate_policy::{ItemKind, Server, ServerId};
 
 use crate::catalog::Catalog;
 use crate::names::origin;
-use crate::object::{Key, Spec};
+use crate::object::{Key, Object, Spec};
 use crate::types::{DenyAs, Details, PolicyMode, ServerSpec, Verdict, set};
 pub use builder::MAX_RULES_BYTES;
 use builder::RulesBuilder;
+use calls_only::{asks_to_judge_only_calls, restricts_more_than_calls};
 
 /// Why a server has no rules.
 #[derive(Debug, PartialEq)]
@@ -31,9 +33,25 @@ pub enum Closed {
 pub fn rules(catalog: &Catalog, id: &ServerId) -> Result<Rules, Closed> {
     let server = catalog.get(&Key::of_server(id)).filter(|server| server.is_sound()).ok_or(Closed::Absent)?;
     let Spec::Server(spec) = &server.spec else { return Err(Closed::Absent) };
-    let mut builder =
-        RulesBuilder::new(Rules { auth: auth::render(spec, server, &catalog.options), ..declared(spec) })?;
-    for object in catalog.attached(id) {
+    let auth = auth::render(spec, server, &catalog.options);
+    let calls_only = asks_to_judge_only_calls(spec)
+        && !std::iter::once(server).chain(acting_on(catalog, id)).any(restricts_more_than_calls);
+    let mut builder = RulesBuilder::new(Rules { auth, calls_only, ..declared(spec) })?;
+    for kind in spec
+        .kinds_declared_empty()
+        .filter(|kind| *kind != ItemKind::Tool || spec.policy.default_decision == Verdict::Allow)
+    {
+        builder.forbid(Forbid {
+            origin: roles::origin(&server.key, None),
+            to: Principal::default(),
+            kind,
+            list_only: false,
+            only: None,
+            expires: None,
+            when: None,
+        })?;
+    }
+    for object in acting_on(catalog, id) {
         match &object.spec {
             Spec::Grant(grant) => grants::render(object, grant, spec, &mut builder)?,
             Spec::Policy(policy) => roles::render(catalog, object, policy, spec, &mut builder)?,
@@ -41,7 +59,16 @@ pub fn rules(catalog: &Catalog, id: &ServerId) -> Result<Rules, Closed> {
         }
     }
     roles::render_everywhere(catalog, &mut builder)?;
+    if builder.rules.default_allow {
+        roles::hold_back_for_lost_holders(catalog, id, &mut builder)?;
+    }
     Ok(teams::with_those_named(catalog, builder.rules))
+}
+
+/// The grants and policies that name the server, and those of its namespace whose target cannot be read.
+fn acting_on<'a>(catalog: &'a Catalog, id: &ServerId) -> impl Iterator<Item = &'a Object> {
+    let untargeted: Vec<_> = catalog.attached(&ServerId::new(id.namespace(), "")).collect();
+    catalog.attached(id).chain(untargeted)
 }
 
 /// The rules that come from the `MCPServer` alone.
@@ -73,7 +100,6 @@ fn declared(spec: &ServerSpec) -> Rules {
             .map(|all| all.iter().filter_map(|text| origin(text)).collect()),
         observe: spec.policy.mode == PolicyMode::Observe,
         default_allow: spec.policy.default_decision == Verdict::Allow,
-        calls_only: set(&spec.policy.enforce_on) == Some("call_tool"),
         deny_as_jsonrpc: spec.policy.deny_as == DenyAs::JsonRpc,
         allowed_methods: spec.policy.allowed_methods.clone(),
         session_required: spec.session.required || spec.session.consent.is_some(),
@@ -88,7 +114,7 @@ fn declared(spec: &ServerSpec) -> Rules {
         digests: (spec.tools.iter())
             .filter_map(|tool| Some((tool.name.clone(), set(&tool.digest)?.parse().ok()?)))
             .collect(),
-        session_lifetime: set(&spec.session.max_lifetime).and_then(parse_duration),
+        session_lifetime: spec.session_lifetime(),
         exposure: exposure(&Details::default()),
         tools: tools.collect(),
         prompts: spec.prompts.iter().map(|prompt| (prompt.name.clone(), exposure(&prompt.details))).collect(),

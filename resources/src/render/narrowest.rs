@@ -118,8 +118,9 @@ fn unchanged<T: Clone + PartialEq>(
 fn overlap(one: &Permit, other: &Permit) -> Option<Permit> {
     let cover = |kind| {
         let (one, other) = (one.cover(kind)?, other.cover(kind)?);
-        Some(Cover {
-            list_only: one.list_only || other.list_only,
+        // A cover for listing shows items whatever trust they need, and a cover for using does not.
+        (one.list_only == other.list_only).then(|| Cover {
+            list_only: one.list_only,
             effects: one.effects.iter().filter(|effect| other.effects.contains(*effect)).collect(),
             only: both(&one.only, &other.only, |one, other| common(one, other).into()),
         })

@@ -3,11 +3,12 @@
 use std::collections::BTreeSet;
 
 use toolgate_policy::rules::{Cover, Forbid, Origin, Permit, Principal, Rule};
-use toolgate_policy::{Effects, ItemKind, SideEffect, Trust};
+use toolgate_policy::{Effects, ItemKind, ServerId, SideEffect, Trust};
 
-use super::builder::RulesBuilder;
+use super::builder::{RulesBuilder, holding_back};
 use super::{Closed, sorted};
 use crate::catalog::Catalog;
+use crate::condition;
 use crate::object::{Key, Object, Spec};
 use crate::types::{
     ClusterHolding, HintFilter, Holders, IGNORE_VISIBILITY, Kind, MCP_RUNTIME_GROUP, Names, PolicySpec,
@@ -37,7 +38,7 @@ pub fn find(catalog: &Catalog, name: &str) -> Option<Role> {
                 .filter(|action| name != "viewer" || *action != RoleAction::CallTool)
                 .collect(),
             hints: HintFilter {
-                read_only_hint: (name == "read-only").then_some(true),
+                read_only_hint: matches!(name, "reader" | "read-only").then_some(true),
                 destructive_hint: None,
             },
             ignore_visibility: name == "platform-admin",
@@ -93,7 +94,7 @@ impl Role {
                 sorted(
                     names
                         .iter()
-                        .flat_map(|names| names.of(kind))
+                        .flat_map(|names| names.listed(kind))
                         .map(|name| Rule { name: name.as_str().into(), ..Rule::default() }),
                 )
             };
@@ -142,14 +143,25 @@ pub(super) fn render(
     builder: &mut RulesBuilder,
 ) -> Result<(), Closed> {
     let key = &object.key;
-    forbids(key, policy, server).try_for_each(|forbid| builder.forbid(forbid))?;
+    for forbid in forbids(key, policy, server) {
+        // A broken condition always applies too, and lets the refusal say that the policy has an error.
+        let when = forbid.when.or_else(|| (!object.is_sound()).then(condition::broken));
+        builder.forbid(Forbid { when, ..forbid })?;
+    }
+    // Nothing tells whom the policy's roles were for, or what they held their holders to.
+    if policy.bindings.is_none() && !object.is_sound() {
+        builder.permit(holding_back(origin(key, None), [Principal::default()].into()), false)?;
+    }
     let sound = object.is_sound()
-        && policy.bindings.iter().all(|binding| find(catalog, &binding.role_ref.name).is_some());
-    for binding in &policy.bindings {
+        && policy.attachments().iter().all(|binding| find(catalog, &binding.role_ref.name).is_some());
+    for binding in policy.attachments() {
         let name = &binding.role_ref.name;
         let Some(to) = Some(holders(catalog, &key.namespace, name)).filter(|to| !to.is_empty()) else {
             continue;
         };
+        if binding.has_an_empty_list() {
+            builder.permit(holding_back(origin(key, Some(name)), to.clone()), false)?;
+        }
         let role = find(catalog, name).unwrap_or_else(Role::unknown);
         let permit = Permit {
             among: binding.from.as_ref().map(|from| principals(from.iter())),
@@ -187,6 +199,36 @@ pub(super) fn render_everywhere(catalog: &Catalog, builder: &mut RulesBuilder) -
     })
 }
 
+/// On a server that allows by default, a role also holds its holders to its limits. So while a binding that may give
+/// one here has an error, or names nobody, the default is kept from everyone.
+pub(super) fn hold_back_for_lost_holders(
+    catalog: &Catalog,
+    id: &ServerId,
+    builder: &mut RulesBuilder,
+) -> Result<(), Closed> {
+    let policies = catalog
+        .attached(id)
+        .filter_map(|object| if let Spec::Policy(policy) = &object.spec { Some(policy) } else { None });
+    let attached: BTreeSet<_> =
+        policies.flat_map(|policy| policy.attachments()).map(|one| &one.role_ref.name).collect();
+    let names_nobody = |binding: &ClusterHolding| {
+        let acts_here = binding.all_servers || attached.contains(&binding.holding.role_ref.name);
+        acts_here && binding.holding.from.iter().any(|entry| entry.principal().is_none())
+    };
+    for object in
+        catalog.all(Kind::ClusterBinding, None).chain(catalog.all(Kind::Binding, Some(id.namespace())))
+    {
+        let has_lost_holders = match &object.spec {
+            Spec::Bindings(bindings) if object.is_sound() => bindings.iter().any(names_nobody),
+            _ => object.key.kind == Kind::ClusterBinding || !attached.is_empty(),
+        };
+        if has_lost_holders {
+            builder.permit(holding_back(origin(&object.key, None), [Principal::default()].into()), false)?;
+        }
+    }
+    Ok(())
+}
+
 /// Who holds a role in a namespace: by the cluster's bindings, or by the namespace's own.
 pub fn holders(catalog: &Catalog, namespace: &str, role: &str) -> Box<[Principal]> {
     let bindings = holdings(catalog, Kind::ClusterBinding, None).chain(holdings(
@@ -219,12 +261,12 @@ fn principals<'a>(from: impl Iterator<Item = &'a Holders>) -> Box<[Principal]> {
 fn forbids(key: &Key, policy: &PolicySpec, server: &ServerSpec) -> impl Iterator<Item = Forbid> {
     policy.deny.iter().flat_map(move |deny| {
         RoleAction::ALL.into_iter().filter(|action| deny.actions.contains(action)).filter_map(move |action| {
-            let names = deny.names.of(action.kind());
+            let names = deny.names.listed(action.kind());
             // A deny may give a declared resource's name in place of its URI.
             let declared = server.mcp_resources.iter().filter(|_| action.kind() == ItemKind::Resource);
             let named = declared.filter(|resource| names.iter().any(|name| resource.is_denied_by_name(name)));
             let all = names.iter().map(String::as_str).chain(named.map(Resource::pattern));
-            (!names.is_empty() || deny.names == Names::default()).then(|| Forbid {
+            (deny.names.of(action.kind()).is_some() || deny.names == Names::default()).then(|| Forbid {
                 origin: origin(key, None),
                 to: Principal::default(),
                 kind: action.kind(),
@@ -237,6 +279,6 @@ fn forbids(key: &Key, policy: &PolicySpec, server: &ServerSpec) -> impl Iterator
     })
 }
 
-fn origin(key: &Key, role: Option<&str>) -> Origin {
+pub(super) fn origin(key: &Key, role: Option<&str>) -> Origin {
     Origin { name: format!("{}/{}", key.kind, key.name).into(), role: role.map(Box::from), version: None }
 }

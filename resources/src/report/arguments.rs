@@ -21,14 +21,14 @@ pub(super) fn check(spec: &Spec, server: &ServerSpec, problems: &mut Problems) {
     };
     match spec {
         Spec::Grant(grant) => {
-            let rules = &grant.tool_rules;
+            let rules = grant.tool_rules.as_deref().unwrap_or_default();
             let is_allowed = |tool: &str| {
                 grant.can_cover(ItemKind::Tool)
-                    && (rules.is_empty()
+                    && (grant.tool_rules.is_none()
                         || rules.iter().any(|rule| rule.decision == Verdict::Allow && rule.name == tool))
             };
             // Prompts have arguments too, and theirs are not declared.
-            if grant.prompt_rules.iter().all(|rule| rule.decision == Verdict::Deny) {
+            if grant.prompt_rules.iter().flatten().all(|rule| rule.decision == Verdict::Deny) {
                 check("spec".to_owned(), &grant.when, &is_allowed);
             }
             for (at, rule) in rules.iter().enumerate() {
@@ -39,13 +39,14 @@ pub(super) fn check(spec: &Spec, server: &ServerSpec, problems: &mut Problems) {
             }
         }
         Spec::Policy(policy) => {
-            for (at, binding) in policy.bindings.iter().enumerate() {
+            for (at, binding) in policy.attachments().iter().enumerate() {
                 let restrictions = binding.rule_restrictions.as_deref();
                 let is_allowed = |tool: &str| {
-                    restrictions
-                        .is_none_or(|all| all.iter().flat_map(|names| &names.tools).any(|name| name == tool))
+                    restrictions.is_none_or(|all| {
+                        all.iter().flat_map(|names| names.listed(ItemKind::Tool)).any(|name| name == tool)
+                    })
                 };
-                if restrictions.into_iter().flatten().all(|names| names.prompts.is_empty()) {
+                if restrictions.into_iter().flatten().all(|names| names.listed(ItemKind::Prompt).is_empty()) {
                     check(format!("spec.bindings[{at}]"), &binding.when, &is_allowed);
                 }
             }
@@ -55,7 +56,7 @@ pub(super) fn check(spec: &Spec, server: &ServerSpec, problems: &mut Problems) {
             for (at, deny) in policy.deny.iter().enumerate().filter(|(_, deny)| about_calls(&deny.actions)) {
                 let is_denied = |tool: &str| {
                     deny.names == Default::default()
-                        || deny.names.tools.iter().any(|name| glob_matches(name, tool))
+                        || deny.names.listed(ItemKind::Tool).iter().any(|name| glob_matches(name, tool))
                 };
                 check(format!("spec.deny[{at}]"), &deny.when, &is_denied);
             }

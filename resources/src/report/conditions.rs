@@ -2,10 +2,9 @@
 
 use toolgate_policy::condition::{Expr, Function, Variable};
 
-use crate::condition::parts;
 use crate::object::Spec;
 use crate::problem::{Problems, suggestion};
-use crate::types::{AuthMode, ServerSpec, When, set};
+use crate::types::{AuthMode, ListClaim, ServerSpec, When, set};
 
 pub(super) fn check(spec: &Spec, server: &ServerSpec, problems: &mut Problems) {
     for (owner, when) in conditions(spec) {
@@ -13,14 +12,14 @@ pub(super) fn check(spec: &Spec, server: &ServerSpec, problems: &mut Problems) {
         if *expr == Expr::Bool(false) {
             problems.warn(&field, "never holds");
         }
-        if let Some(why) = parts(expr).find_map(|part| missing_fact(part, server)) {
+        if let Some(why) = expr.parts().find_map(|part| missing_fact(part, server)) {
             problems.warn(&field, why);
         }
         // For a prompt or a resource, `tool` is its name or URI.
         let names =
             || server.tools.iter().map(|tool| &*tool.name).chain(server.prompts.iter().map(|one| &*one.name));
         let is_unknown = |name: &&str| !name.contains(':') && names().all(|known| known != *name);
-        if let Some(name) = parts(expr).flat_map(compared_with_tool).find(is_unknown) {
+        if let Some(name) = expr.parts().flat_map(compared_with_tool).find(is_unknown) {
             let hint = suggestion(name, names());
             problems.warn(&field, format_args!("the server declares no tool `{name}`{hint}"));
         }
@@ -37,13 +36,13 @@ fn conditions(spec: &Spec) -> Vec<(String, &When)> {
     match spec {
         Spec::Grant(grant) => [
             grant.when.iter().map(|when| ("spec".to_owned(), when)).collect(),
-            within("toolRules", grant.tool_rules.iter().map(|rule| &rule.when)),
-            within("promptRules", grant.prompt_rules.iter().map(|rule| &rule.when)),
-            within("resourceRules", grant.resource_rules.iter().map(|rule| &rule.when)),
+            within("toolRules", grant.tool_rules.iter().flatten().map(|rule| &rule.when)),
+            within("promptRules", grant.prompt_rules.iter().flatten().map(|rule| &rule.when)),
+            within("resourceRules", grant.resource_rules.iter().flatten().map(|rule| &rule.when)),
         ]
         .concat(),
         Spec::Policy(policy) => [
-            within("bindings", policy.bindings.iter().map(|binding| &binding.when)),
+            within("bindings", policy.attachments().iter().map(|binding| &binding.when)),
             within("deny", policy.deny.iter().map(|deny| &deny.when)),
         ]
         .concat(),
@@ -54,15 +53,18 @@ fn conditions(spec: &Spec) -> Vec<(String, &When)> {
 fn missing_fact(expr: &Expr, server: &ServerSpec) -> Option<&'static str> {
     let Expr::Call(Function::Index | Function::Has, operands) = expr else { return None };
     let [Expr::Variable(Variable::Caller), Expr::Text(fact)] = &**operands else { return None };
-    let lacks = |header| server.auth.mode == AuthMode::Mtls || set(header).is_none();
+    let lacks = |header, list| {
+        (server.auth.mode == AuthMode::Mtls || set(header).is_none())
+            && !server.auth.omits_empty.contains(&list)
+    };
     match &**fact {
         _ if server.auth.mode == AuthMode::OAuth => None,
-        "groups" if lacks(&server.auth.groups_header) => {
-            Some("caller.groups is always empty here: groups need a token, or the server's auth.groupsHeader")
-        }
-        "roles" if lacks(&server.auth.roles_header) => {
-            Some("caller.roles is always empty here: roles need a token, or the server's auth.rolesHeader")
-        }
+        "groups" if lacks(&server.auth.groups_header, ListClaim::Groups) => Some(
+            "caller.groups is never given here, so a deny that reads it applies to everyone: groups need a token, or the server's auth.groupsHeader",
+        ),
+        "roles" if lacks(&server.auth.roles_header, ListClaim::Roles) => Some(
+            "caller.roles is never given here, so a deny that reads it applies to everyone: roles need a token, or the server's auth.rolesHeader",
+        ),
         "scopes" | "claims" => Some("callers have no scopes or claims here, since only a token gives them"),
         _ => None,
     }

@@ -2,7 +2,7 @@
 
 use toolgate_policy::{ItemKind, SideEffect};
 
-use super::rules::{KINDS, NamedRule, plural};
+use super::rules::{NamedRule, plural};
 use crate::problem::Problems;
 use crate::types::{GrantSpec, ServerSpec, Tool, Verdict, set};
 
@@ -37,7 +37,7 @@ pub(super) fn check(
             && tool.required_trust.unwrap_or_default() <= grant.max_trust
     };
     let reaches_a_tool = server.tools.iter().any(within_reach);
-    if grant.tool_rules.is_empty()
+    if grant.tool_rules.is_none()
         && grant.can_cover(ItemKind::Tool)
         && !grant.allowed_side_effects.is_empty()
         && !server.tools.is_empty()
@@ -48,7 +48,7 @@ pub(super) fn check(
             "with this maxTrust, this grant can never allow any of the server's tools",
         );
     }
-    for (at, rule) in grant.resource_rules.iter().enumerate() {
+    for (at, rule) in grant.resource_rules.iter().flatten().enumerate() {
         if let Some(name) = rule.name.as_ref().filter(|name| !name.contains([':', '*']))
             && !server
                 .mcp_resources
@@ -61,9 +61,9 @@ pub(super) fn check(
             );
         }
     }
-    let only_denies = grant.tool_rules.iter().all(|rule| rule.decision == Verdict::Deny);
+    let only_denies =
+        grant.verdicts(ItemKind::Tool).is_some_and(|all| !all.is_empty() && !all.contains(&Verdict::Allow));
     if server.policy.default_decision == Verdict::Allow
-        && !grant.tool_rules.is_empty()
         && only_denies
         && grant.can_cover(ItemKind::Tool)
         && server.tools.iter().any(|tool| !within_reach(tool))
@@ -75,7 +75,7 @@ pub(super) fn check(
              maxTrust say; put the denies in a grant of their own",
         );
     }
-    other_kinds(grant, rules, server, reaches_a_tool, problems);
+    other_kinds(grant, server, problems);
 }
 
 /// Whether the same object denies the rule's exact name, with no condition.
@@ -95,7 +95,7 @@ fn obstacle(
     let (effect, required) = match rule.kind {
         ItemKind::Tool => {
             let tool = server.tools.iter().find(|tool| tool.name == rule.name)?;
-            (tool.side_effect, tool.required_trust.max(grant.tool_rules.get(at)?.required_trust))
+            (tool.side_effect, tool.required_trust.max(grant.tool_rules.as_ref()?.get(at)?.required_trust))
         }
         _ => (SideEffect::Read, None),
     };
@@ -112,38 +112,19 @@ fn obstacle(
     }
 }
 
-/// A grant that names the tools that it allows or denies still allows every prompt and resource, which surprises people.
-fn other_kinds(
-    grant: &GrantSpec,
-    rules: &[NamedRule<'_>],
-    server: &ServerSpec,
-    reaches_a_tool: bool,
-    problems: &mut Problems,
-) {
-    let Some(first) = rules.iter().find(|rule| rule.decision == Verdict::Allow).or(rules
-        .first()
-        .filter(|rule| rule.kind == ItemKind::Tool && server.policy.default_decision == Verdict::Deny))
-    else {
-        return;
-    };
+/// A grant that only denies some tools allows no tool, and yet every prompt and resource, which surprises people.
+fn other_kinds(grant: &GrantSpec, server: &ServerSpec, problems: &mut Problems) {
+    let is_open = |kind: &ItemKind| grant.verdicts(*kind).is_none() && grant.can_cover(*kind);
+    let open: Vec<_> =
+        [ItemKind::Prompt, ItemKind::Resource].into_iter().filter(is_open).map(plural).collect();
     let reads = grant.allowed_side_effects.contains(&SideEffect::Read)
-        && set(&server.policy.enforce_on) != Some("call_tool");
-    let is_open = |kind: &ItemKind| match kind {
-        ItemKind::Tool => grant.tool_rules.is_empty() && reaches_a_tool,
-        ItemKind::Prompt => grant.prompt_rules.is_empty() && reads,
-        ItemKind::Resource => grant.resource_rules.is_empty() && reads,
-    };
-    let open: Vec<_> = KINDS.into_iter().filter(is_open).map(plural).collect();
-    let is_named =
-        |kind: &ItemKind| rules.iter().any(|rule| rule.kind == *kind && rule.decision == Verdict::Allow);
-    let named: Vec<_> = KINDS.into_iter().filter(is_named).map(plural).collect();
-    if grant.covers.is_none() && !open.is_empty() {
+        && server.policy.default_decision == Verdict::Deny;
+    if grant.tool_rules.is_some() && grant.covers.is_none() && reads && !open.is_empty() {
         problems.warn(
-            first.field.split('[').next().unwrap_or_default(),
+            "spec.toolRules",
             format_args!(
-                "this grant also allows all {}, since it has no rules for them; to allow none, add covers: [{}]",
-                open.join(" and "),
-                named.join(", ")
+                "has only denies, so allowedSideEffects allows no tool, and all {}; to allow none, remove allowedSideEffects",
+                open.join(" and ")
             ),
         );
     }

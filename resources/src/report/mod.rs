@@ -8,14 +8,13 @@ mod names;
 mod overruled;
 mod rules;
 mod subjects;
-mod wider;
 
-use toolgate_policy::condition::parse_duration;
 use toolgate_policy::{Millis, ServerId, Session, Subject};
 
 use crate::catalog::Catalog;
 use crate::object::{Key, Object, Spec};
 use crate::problem::{ProblemKind, Problems, suggestion};
+use crate::render::calls_only::{asks_to_judge_only_calls, restricts_more_than_calls};
 use crate::render::{auth, roles};
 use crate::types::{AuthMode, Kind, PolicySpec, ServerSpec, Time, set};
 pub use overruled::overruled_allows;
@@ -34,7 +33,7 @@ pub struct Report {
 pub fn of(catalog: &Catalog, object: &Object, now: Millis) -> Report {
     let mut problems = object.problems.clone();
     let server = object.server.as_ref().and_then(|id| server_spec(catalog, id));
-    if let Some(id) = object.server.as_ref().filter(|_| server.is_none()) {
+    if let Some(id) = object.server.as_ref().filter(|id| server.is_none() && !id.name().is_empty()) {
         let field =
             if object.key.kind == Kind::Policy { "spec.targetRef.name" } else { "spec.serverRef.name" };
         let hint = suggestion(
@@ -58,10 +57,7 @@ pub fn of(catalog: &Catalog, object: &Object, now: Millis) -> Report {
     }
     let (mut off, mut end) = (None, None);
     match &object.spec {
-        Spec::Server(spec) if object.is_sound() => {
-            of_server(catalog, object, spec, &mut problems);
-            wider::of_server(spec, &mut problems);
-        }
+        Spec::Server(spec) if object.is_sound() => of_server(catalog, object, spec, &mut problems),
         Spec::Grant(grant) => {
             (off, end) = (grant.disabled.then_some("Disabled"), grant.expires_at.map(Time::millis));
             if let Some(server) = server {
@@ -73,8 +69,7 @@ pub fn of(catalog: &Catalog, object: &Object, now: Millis) -> Report {
             }
         }
         Spec::Session(session) => {
-            let lifetime =
-                server.and_then(|server| set(&server.session.max_lifetime)).and_then(parse_duration);
+            let lifetime = server.and_then(ServerSpec::session_lifetime);
             (off, end) = (session.revoked.then_some("Revoked"), session.end(lifetime));
             server.into_iter().for_each(|server| of_session(object, session, server, &mut problems));
         }
@@ -90,7 +85,13 @@ pub fn of(catalog: &Catalog, object: &Object, now: Millis) -> Report {
         Spec::Policy(policy) => of_policy(catalog, &object.key, policy, server, &mut problems),
         Spec::Server(_) | Spec::Role(_) | Spec::Team(_) => {}
     }
-    server.into_iter().for_each(|server| wider::of_rules(&object.spec, &rules, server, &mut problems));
+    if server.is_some_and(asks_to_judge_only_calls) && restricts_more_than_calls(object) {
+        problems.warn(
+            if object.key.kind == Kind::Server { "spec.policy.enforceOn" } else { "spec" },
+            "this object restricts prompts, resources or lists, which enforceOn: call_tool would leave open, so every \
+             message to the server is judged; remove enforceOn",
+        );
+    }
     let expired = end.is_some_and(|end| end <= now);
     Report { problems, dormant: off.or(expired.then_some("Expired")), changes_at: end.filter(|_| !expired) }
 }
@@ -127,10 +128,7 @@ fn of_server(catalog: &Catalog, object: &Object, spec: &ServerSpec, problems: &m
     };
     let rival = |other: &&Object| match &other.spec {
         Spec::Server(theirs)
-            if theirs.auth.mode == AuthMode::OAuth
-                && other.is_sound()
-                && (other.created.unwrap_or(Millis::MAX), &other.server)
-                    < (resource.claimed, &object.server) =>
+            if theirs.auth.mode == AuthMode::OAuth && other.is_sound() && other.server != object.server =>
         {
             auth::resource(theirs, other, &catalog.options).is_some_and(|claim| {
                 claim.host == resource.host && claim.metadata_path == resource.metadata_path
@@ -142,7 +140,8 @@ fn of_server(catalog: &Catalog, object: &Object, spec: &ServerSpec, problems: &m
         problems.warn(
             "spec.auth.resourceURL",
             format_args!(
-                "an older MCPServer claims {}, and its metadata is served there",
+                "another MCPServer also claims {}. Route that path to the server that owns it: otherwise only clients \
+                 that follow the challenge of a 401 find the metadata",
                 resource.metadata_url
             ),
         );
@@ -160,10 +159,11 @@ fn of_session(object: &Object, session: &Session, server: &ServerSpec, problems:
     if session.subject() == (Subject { team: Subject::ANY_TEAM, ..Subject::default() }) {
         problems.warn("spec.subject", "names no person, agent or team, so this session matches nobody");
     }
-    if object.created.is_none() && set(&server.session.max_lifetime).is_some() {
-        problems.warn(
-            "metadata.creationTimestamp",
-            "is missing, so the server's maxLifetime does not end this session",
+    if object.created.is_none() && session.end(None).is_none() && server.session_lifetime().is_some() {
+        problems.error(
+            "spec.expiresAt",
+            "is needed, because the server limits how long a session lasts and this one has no \
+             metadata.creationTimestamp; until then the session counts as expired",
         );
     }
 }
@@ -175,7 +175,7 @@ fn of_policy(
     server: Option<&ServerSpec>,
     problems: &mut Problems,
 ) {
-    for (at, binding) in policy.bindings.iter().enumerate() {
+    for (at, binding) in policy.attachments().iter().enumerate() {
         let role = &binding.role_ref.name;
         if role_exists(catalog, role, at, problems)
             && roles::holders(catalog, &key.namespace, role).is_empty()

@@ -9,7 +9,6 @@ use crate::types::{GrantSpec, PolicySpec, ServerSpec, Verdict, When};
 /// policy-sync holds its store's lock while it makes a report, so the search for warnings in one object is
 /// limited.
 const MOST_RULES: usize = 2048;
-pub(super) const KINDS: [ItemKind; 3] = [ItemKind::Tool, ItemKind::Prompt, ItemKind::Resource];
 
 /// One name or URI pattern that an object allows or denies.
 pub(super) struct NamedRule<'a> {
@@ -50,13 +49,13 @@ fn of_grant<'a>(grant: &'a GrantSpec, server: &'a ServerSpec) -> impl Iterator<I
         decision,
         when: when.as_ref(),
     };
-    let tools = grant.tool_rules.iter().enumerate().map(move |(at, one)| {
+    let tools = grant.tool_rules.iter().flatten().enumerate().map(move |(at, one)| {
         rule(format!("spec.toolRules[{at}]"), "name", ItemKind::Tool, &*one.name, one.decision, &one.when)
     });
-    let prompts = grant.prompt_rules.iter().enumerate().map(move |(at, one)| {
+    let prompts = grant.prompt_rules.iter().flatten().enumerate().map(move |(at, one)| {
         rule(format!("spec.promptRules[{at}]"), "name", ItemKind::Prompt, &*one.name, one.decision, &one.when)
     });
-    let resources = grant.resource_rules.iter().enumerate().flat_map(move |(at, one)| {
+    let resources = grant.resource_rules.iter().flatten().enumerate().flat_map(move |(at, one)| {
         let key = if one.uri.is_some() { "uri" } else { "name" };
         one.patterns(server).into_iter().map(move |pattern| {
             rule(
@@ -73,7 +72,7 @@ fn of_grant<'a>(grant: &'a GrantSpec, server: &'a ServerSpec) -> impl Iterator<I
 }
 
 fn of_policy(policy: &PolicySpec) -> impl Iterator<Item = NamedRule<'_>> {
-    let allows = policy.bindings.iter().enumerate().flat_map(|(at, binding)| {
+    let allows = policy.attachments().iter().enumerate().flat_map(|(at, binding)| {
         let restrictions = binding.rule_restrictions.iter().flatten().enumerate();
         restrictions.map(move |(position, names)| {
             (format!("spec.bindings[{at}].ruleRestrictions[{position}]"), names, Verdict::Allow)
@@ -85,8 +84,9 @@ fn of_policy(policy: &PolicySpec) -> impl Iterator<Item = NamedRule<'_>> {
         .enumerate()
         .map(|(at, deny)| (format!("spec.deny[{at}]"), &deny.names, Verdict::Deny));
     allows.chain(denies).flat_map(|(entry, names, decision)| {
-        let all =
-            KINDS.into_iter().flat_map(|kind| names.of(kind).iter().enumerate().map(move |one| (kind, one)));
+        let all = ItemKind::ALL
+            .into_iter()
+            .flat_map(|kind| names.listed(kind).iter().enumerate().map(move |one| (kind, one)));
         all.map(move |(kind, (at, name))| {
             let field = format!("{entry}.{}[{at}]", plural(kind));
             NamedRule { name_field: field.clone(), field, kind, name, decision, when: None }

@@ -66,7 +66,7 @@ pub(super) fn of_policy(
     problems: &mut Problems,
 ) {
     let of_entry = |entry: &Holders| obstacle(catalog, &entry.principal()?, server);
-    for (at, binding) in policy.bindings.iter().enumerate() {
+    for (at, binding) in policy.attachments().iter().enumerate() {
         for (position, why) in
             binding.from.iter().flatten().enumerate().filter_map(|(at, entry)| Some((at, of_entry(entry)?)))
         {

@@ -28,18 +28,15 @@ pub struct GrantSpec {
     pub when: Option<When>,
     /// Recorded in the audit.
     pub policy_version: Option<String>,
-    /// The kinds of item that the grant can allow. With [tools], it allows no prompt and no resource. Its deny rules apply either way. Default: all three.
+    /// The kinds of item that the grant can allow. Its deny rules apply either way. Default: the kinds that it has rules for, if it has any allow rule or an empty list of rules, and otherwise all three.
     pub covers: Option<Vec<Covered>>,
-    /// With no rules the grant covers every tool. With any, it covers those that a rule allows.
-    #[serde(default)]
-    pub tool_rules: Vec<ToolRule>,
+    /// Where present, the grant allows only the tools that a rule allows. An empty list allows none.
+    pub tool_rules: Option<Vec<ToolRule>>,
     /// As toolRules, for prompts.
-    #[serde(default)]
-    pub prompt_rules: Vec<PromptRule>,
+    pub prompt_rules: Option<Vec<PromptRule>>,
     /// As toolRules, for resources.
-    #[serde(default)]
     #[schemars(length(max = 1024))]
-    pub resource_rules: Vec<ResourceRule>,
+    pub resource_rules: Option<Vec<ResourceRule>>,
     /// Written by the portal, for a grant that shares an item. The grant permits only while the item has this visibility.
     pub shares: Option<Shares>,
 }
@@ -60,14 +57,37 @@ impl Shares {
 }
 
 impl GrantSpec {
-    /// Whether `covers` lets the grant allow items of this kind.
+    /// Whether the grant can allow items of this kind.
     pub fn can_cover(&self, kind: ItemKind) -> bool {
         let wanted = match kind {
             ItemKind::Tool => Covered::Tools,
             ItemKind::Prompt => Covered::Prompts,
             ItemKind::Resource => Covered::Resources,
         };
-        self.covers.as_ref().is_none_or(|kinds| kinds.contains(&wanted))
+        // An empty list is what is left when the last allow rule is removed, which must not open the other kinds.
+        let picks_items = |verdicts: Vec<Verdict>| verdicts.is_empty() || verdicts.contains(&Verdict::Allow);
+        match &self.covers {
+            Some(kinds) => kinds.contains(&wanted),
+            None if self.verdicts(kind).is_some() => true,
+            None => !ItemKind::ALL.into_iter().filter_map(|kind| self.verdicts(kind)).any(picks_items),
+        }
+    }
+
+    /// The decision of each rule for this kind. `None` if the grant has no list of such rules.
+    pub fn verdicts(&self, kind: ItemKind) -> Option<Vec<Verdict>> {
+        Some(match kind {
+            ItemKind::Tool => self.tool_rules.as_ref()?.iter().map(|rule| rule.decision).collect(),
+            ItemKind::Prompt => self.prompt_rules.as_ref()?.iter().map(|rule| rule.decision).collect(),
+            ItemKind::Resource => self.resource_rules.as_ref()?.iter().map(|rule| rule.decision).collect(),
+        })
+    }
+
+    pub fn has_a_deny(&self) -> bool {
+        ItemKind::ALL
+            .into_iter()
+            .filter_map(|kind| self.verdicts(kind))
+            .flatten()
+            .any(|verdict| verdict == Verdict::Deny)
     }
 }
 
@@ -97,7 +117,7 @@ pub struct Subject {
     /// An agent, an OAuth client or a SPIFFE ID.
     #[serde(rename = "agentID")]
     pub agent_id: Option<String>,
-    /// A team. Default: the server's.
+    /// A team. Default: the server's, though deny rules for a person or an agent apply in any team.
     #[serde(rename = "teamID")]
     pub team_id: Option<String>,
     /// Asks for no team, not even the server's. With no other field, a grant is then for everyone who is identified.

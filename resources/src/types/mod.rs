@@ -21,6 +21,7 @@ pub use server::*;
 pub use session::*;
 pub use status::*;
 pub use team::*;
+pub(crate) use workload::workload_fields;
 
 use crate::condition;
 

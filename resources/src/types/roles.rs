@@ -104,15 +104,15 @@ pub struct RoleRef {
     "message": "an entry with no groups, roles, teams, teamRole or authenticated matches nobody"
 }]))]
 pub struct Holders {
-    /// The caller is in each of these groups.
+    /// The caller is in each of these groups. An empty list, here or below, matches nobody.
     #[schemars(length(max = 32), inner(length(max = 253)))]
-    pub groups: Vec<String>,
+    pub groups: Option<Vec<String>>,
     /// The caller has each of these roles from the identity provider.
     #[schemars(length(max = 32), inner(length(max = 253)))]
-    pub roles: Vec<String>,
+    pub roles: Option<Vec<String>>,
     /// The caller is in each of these teams.
     #[schemars(length(max = 32), inner(length(max = 253)))]
-    pub teams: Vec<String>,
+    pub teams: Option<Vec<String>>,
     /// The caller has this role in the server's team.
     #[schemars(length(min = 1, max = 253))]
     pub team_role: Option<String>,
@@ -130,9 +130,8 @@ pub struct Holders {
 pub struct PolicySpec {
     pub target_ref: TargetRef,
     /// The roles that act on the server.
-    #[serde(default)]
     #[schemars(length(max = 128))]
-    pub bindings: Vec<Attachment>,
+    pub bindings: Option<Vec<Attachment>>,
     /// What nobody may do, whatever they hold. It stays in force when the rest does not compile.
     #[serde(default)]
     pub deny: Vec<Deny>,
@@ -181,28 +180,53 @@ pub struct Attachment {
 pub struct Names {
     /// Tool names. In a deny, * stands for any run of characters.
     #[schemars(length(max = 64))]
-    pub tools: Vec<String>,
+    pub tools: Option<Vec<String>>,
     /// Prompt names. In a deny, * stands for any run of characters.
     #[schemars(length(max = 64))]
-    pub prompts: Vec<String>,
+    pub prompts: Option<Vec<String>>,
     /// URIs, or prefixes that end in *. A deny may also have * elsewhere, or be a template such as db://hr/{id}.
     #[schemars(length(max = 64))]
-    pub resources: Vec<String>,
+    pub resources: Option<Vec<String>>,
+}
+
+impl PolicySpec {
+    pub fn attachments(&self) -> &[Attachment] {
+        self.bindings.as_deref().unwrap_or_default()
+    }
+}
+
+impl Attachment {
+    /// Whether one of the lists that narrow it is empty, and so leaves nobody or nothing.
+    pub(crate) fn has_an_empty_list(&self) -> bool {
+        let names_nobody =
+            |from: &Vec<Holders>| from.is_empty() || from.iter().any(|entry| entry.principal().is_none());
+        let is_emptied = |names: &Names| {
+            *names == Names::default()
+                || ItemKind::ALL.into_iter().filter_map(|kind| names.of(kind)).any(<[_]>::is_empty)
+        };
+        self.from.as_ref().is_some_and(names_nobody)
+            || self.rule_restrictions.as_ref().is_some_and(|all| all.is_empty() || all.iter().any(is_emptied))
+    }
 }
 
 impl Names {
-    pub fn of(&self, kind: ItemKind) -> &[String] {
+    pub fn of(&self, kind: ItemKind) -> Option<&[String]> {
         match kind {
-            ItemKind::Tool => &self.tools,
-            ItemKind::Prompt => &self.prompts,
-            ItemKind::Resource => &self.resources,
+            ItemKind::Tool => self.tools.as_deref(),
+            ItemKind::Prompt => self.prompts.as_deref(),
+            ItemKind::Resource => self.resources.as_deref(),
         }
+    }
+
+    /// The names of this kind. There are none if the list is left out.
+    pub fn listed(&self, kind: ItemKind) -> &[String] {
+        self.of(kind).unwrap_or_default()
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 pub struct Deny {
-    /// The actions denied: on the items named, or with no names on the whole server.
+    /// The actions denied: on the items named, or with no names on the whole server. An empty list of names covers every item of its kind.
     #[schemars(length(min = 1))]
     pub actions: Vec<RoleAction>,
     #[serde(flatten)]
@@ -244,15 +268,29 @@ impl RoleAction {
         }
     }
 
+    /// The action that uses an item of this kind.
+    pub(crate) fn using(kind: ItemKind) -> Self {
+        match kind {
+            ItemKind::Tool => Self::CallTool,
+            ItemKind::Prompt => Self::GetPrompt,
+            ItemKind::Resource => Self::ReadResource,
+        }
+    }
+
     pub fn only_lists(self) -> bool {
         matches!(self, Self::ListTools | Self::ListPrompts | Self::ListResources)
     }
 }
 
 impl Holders {
-    /// The callers that this entry matches. An entry with no field set matches nobody, and gives `None`.
+    /// The callers that this entry matches. An entry with no field set, or with an empty list, matches nobody, and
+    /// gives `None`.
     pub(crate) fn principal(&self) -> Option<Principal> {
-        let texts = |list: &[String]| list.iter().map(|text| text.as_str().into()).collect();
+        let texts =
+            |list: &Option<Vec<String>>| list.iter().flatten().map(|text| text.as_str().into()).collect();
+        if [&self.teams, &self.groups, &self.roles].into_iter().flatten().any(Vec::is_empty) {
+            return None;
+        }
         let principal = Principal {
             teams: texts(&self.teams),
             groups: texts(&self.groups),

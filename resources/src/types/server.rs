@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
-use toolgate_policy::{Per, SideEffect, Trust, Visibility};
+use toolgate_policy::condition::parse_duration;
+use toolgate_policy::{Claim, ItemKind, Millis, Per, SideEffect, Trust, Visibility};
 
 use super::set;
 use super::workload::Workload;
@@ -34,12 +35,12 @@ pub struct ServerSpec {
     pub visibility: Option<Visibility>,
     /// The human ID that private items belong to.
     pub owner: Option<String>,
-    /// The tools. No permit covers one that is not declared here.
-    pub tools: Vec<Tool>,
-    /// The prompts. Declare one to give it a visibility of its own.
-    pub prompts: Vec<Prompt>,
-    /// The resources. Declare one to give it a visibility of its own.
-    pub mcp_resources: Vec<Resource>,
+    /// The tools. No permit covers one that is not declared here. An empty list refuses every tool.
+    pub tools: Declared<Tool>,
+    /// The prompts. Declare one to give it a visibility of its own. An empty list refuses every prompt.
+    pub prompts: Declared<Prompt>,
+    /// The resources. Declare one to give it a visibility of its own. An empty list refuses every resource.
+    pub mcp_resources: Declared<Resource>,
     /// Limits on the number of tool calls. A call must fit within all that apply to it.
     #[schemars(length(max = 16))]
     pub limits: Vec<Limit>,
@@ -50,7 +51,52 @@ pub struct ServerSpec {
     pub workload: Workload,
 }
 
+/// The items of one kind that a server declares. It reads as a slice, and also knows whether it was written.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(transparent)]
+pub struct Declared<T>(Option<Vec<T>>);
+
+impl<T> Declared<T> {
+    /// Whether the manifest says that there are none, as opposed to leaving the field out.
+    pub fn is_written_empty(&self) -> bool {
+        self.0.as_ref().is_some_and(Vec::is_empty)
+    }
+}
+
+impl<T> Default for Declared<T> {
+    fn default() -> Self {
+        Self(None)
+    }
+}
+
+impl<T> std::ops::Deref for Declared<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        self.0.as_deref().unwrap_or_default()
+    }
+}
+
 impl ServerSpec {
+    /// The kinds of item for which the server has an empty list.
+    pub(crate) fn kinds_declared_empty(&self) -> impl Iterator<Item = ItemKind> {
+        let empty = [
+            self.tools.is_written_empty(),
+            self.prompts.is_written_empty(),
+            self.mcp_resources.is_written_empty(),
+        ];
+        ItemKind::ALL.into_iter().zip(empty).filter_map(|(kind, is_empty)| is_empty.then_some(kind))
+    }
+
+    /// How long a session lasts at most. No proxy sees all of a session's calls, so `idleTimeout` counts from the
+    /// session's creation too, and a session that is in use has to be renewed.
+    pub fn session_lifetime(&self) -> Option<Millis> {
+        [&self.session.max_lifetime, &self.session.idle_timeout]
+            .into_iter()
+            .filter_map(|text| parse_duration(set(text)?))
+            .min()
+    }
+
     /// The public path of the server with this name.
     pub fn path(&self, name: &str) -> String {
         let prefix = set(&self.public_path_prefix).map_or(name, |prefix| prefix.trim_matches('/'));
@@ -173,9 +219,13 @@ pub struct Auth {
     /// The issuer, exactly as tokens give it.
     #[serde(rename = "issuerURL")]
     pub issuer_url: Option<String>,
-    /// Further issuers.
+    /// Further issuers. Rules write an ID, a group or a role from one of these as ISSUER#NAME, unless sharedSubjects is set.
     #[schemars(length(max = 16))]
     pub issuers: Vec<String>,
+    /// Says that the issuers are one directory, so that the same ID from any of them is the same caller.
+    pub shared_subjects: bool,
+    /// The lists that a caller comes without only if it has none. Otherwise missing groups or roles are unknown, and a deny that reads them applies.
+    pub omits_empty: Vec<ListClaim>,
     /// The audience that tokens must have. Default: the resource URL.
     pub audience: Option<String>,
     /// Further audiences, any of which will do.
@@ -203,6 +253,22 @@ pub struct Auth {
     pub session_keys: bool,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum ListClaim {
+    Groups,
+    Roles,
+}
+
+impl From<ListClaim> for Claim {
+    fn from(list: ListClaim) -> Self {
+        match list {
+            ListClaim::Groups => Self::Groups,
+            ListClaim::Roles => Self::Roles,
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ScopeDefinition {
@@ -218,7 +284,7 @@ pub struct ScopeDefinition {
     pub implies: Vec<String>,
 }
 
-/// Which claim holds each fact about the caller: a literal name, or else a dotted path.
+/// Which claim holds each fact about the caller: a literal name, or else a dotted path, whose keys may have dots too.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Claims {
@@ -254,7 +320,7 @@ pub struct SessionSettings {
     pub max_lifetime: Option<String>,
     /// In oauth mode, the header in which the server receives the caller's token. Unset, it receives none.
     pub upstream_token_header: Option<String>,
-    /// Accepted, with no effect: no proxy knows whether a session is in use on another.
+    /// How long a session lasts unless it is renewed, such as 1h. Calls do not extend it.
     pub idle_timeout: Option<String>,
     /// Accepted, with no effect.
     pub store: Option<String>,
@@ -298,7 +364,7 @@ pub struct PolicySettings {
     pub mode: PolicyMode,
     /// What happens to a call that no permit covers. Default: deny.
     pub default_decision: Verdict,
-    /// call_tool judges tools/call alone and filters no list. Default: all.
+    /// call_tool judges tools/call alone and filters no list, for as long as nothing restricts more than calls. Default: all.
     pub enforce_on: Option<String>,
     /// Recorded in the audit.
     pub policy_version: Option<String>,

@@ -1,9 +1,17 @@
 //! The fields with which MCP Runtime deploys a server. toolgate deploys nothing: it keeps and ignores them.
 
 use std::collections::BTreeMap;
+use std::sync::LazyLock;
 
-use schemars::JsonSchema;
+use schemars::{JsonSchema, Schema};
 use serde::Deserialize;
+use serde_json::Value;
+
+/// The names of these fields in an `MCPServer`'s spec.
+pub(crate) fn workload_fields() -> impl Iterator<Item = &'static str> {
+    static SCHEMA: LazyLock<Schema> = LazyLock::new(|| schemars::schema_for!(Workload));
+    SCHEMA.get("properties").and_then(Value::as_object).into_iter().flatten().map(|(name, _)| name.as_str())
+}
 
 macro_rules! ignored {
     ($($name:ident { $($(#[$attribute:meta])* $field:ident: $type:ty),+ })+) => {$(

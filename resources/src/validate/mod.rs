@@ -12,8 +12,9 @@ use crate::condition::Change;
 use crate::names::is_dns_name;
 use crate::problem::{ProblemKind, Problems, nearest, suggestion};
 use crate::types::{
-    ClusterHolding, GrantSpec, Holders, IGNORE_VISIBILITY, MCP_RUNTIME_GROUP, Names, PolicySpec, RoleAction,
-    RoleSpec, SessionSpec, Subject, TOOLHIVE_GROUP, TargetKind, TeamRole, TeamSpec, Verdict, When, set,
+    ClusterHolding, GrantSpec, Holders, IGNORE_VISIBILITY, MCP_RUNTIME_GROUP, PolicySpec, RoleAction,
+    RoleSpec, ServerRef, SessionSpec, Subject, TOOLHIVE_GROUP, TargetKind, TeamRole, TeamSpec, Verdict, When,
+    set,
 };
 pub use server::server;
 
@@ -21,26 +22,33 @@ pub use server::server;
 const MAX_ID: usize = 1024;
 
 pub fn grant(spec: &GrantSpec, problems: &mut Problems) {
-    subject(&spec.subject, problems);
+    server_ref(&spec.server_ref, problems);
+    subject(&spec.subject, spec.has_a_deny(), problems);
     condition(&spec.when, "spec", problems);
-    for (at, rule) in spec.tool_rules.iter().enumerate() {
+    for (at, rule) in spec.tool_rules.iter().flatten().enumerate() {
         condition(&rule.when, format_args!("spec.toolRules[{at}]"), problems);
     }
-    for (at, rule) in spec.prompt_rules.iter().enumerate() {
+    for (at, rule) in spec.prompt_rules.iter().flatten().enumerate() {
         condition(&rule.when, format_args!("spec.promptRules[{at}]"), problems);
     }
-    for (at, rule) in spec.resource_rules.iter().enumerate() {
+    for (at, rule) in spec.resource_rules.iter().flatten().enumerate() {
         let field = format!("spec.resourceRules[{at}]");
         condition(&rule.when, &field, problems);
         if rule.uri.is_some() == rule.name.is_some() {
             problems.error(&field, "give either uri or name");
         }
     }
-    let tools = spec.tool_rules.iter().map(|rule| rule.decision);
-    let others = spec.prompt_rules.iter().map(|rule| rule.decision);
-    let mut decisions =
-        tools.chain(others).chain(spec.resource_rules.iter().map(|rule| rule.decision)).peekable();
-    let only_denies = decisions.peek().is_some() && decisions.all(|decision| decision == Verdict::Deny);
+    for (kind, list) in ItemKind::ALL.into_iter().zip(["toolRules", "promptRules", "resourceRules"]) {
+        if spec.verdicts(kind).is_some_and(|all| all.is_empty()) {
+            problems.warn(
+                format_args!("spec.{list}"),
+                "is empty, so it allows nothing; to allow all of this kind, remove it",
+            );
+        }
+    }
+    let verdicts: Vec<_> =
+        ItemKind::ALL.into_iter().filter_map(|kind| spec.verdicts(kind)).flatten().collect();
+    let only_denies = !verdicts.is_empty() && !verdicts.contains(&Verdict::Allow);
     let only_connects = spec.covers.as_ref().is_some_and(Vec::is_empty);
     if spec.allowed_side_effects.is_empty() && !only_denies && !only_connects {
         problems.warn("spec.allowedSideEffects", "is empty, so this grant can never allow anything");
@@ -48,11 +56,9 @@ pub fn grant(spec: &GrantSpec, problems: &mut Problems) {
 }
 
 pub fn session(spec: &SessionSpec, problems: &mut Problems) {
-    subject(&spec.subject, problems);
+    server_ref(&spec.server_ref, problems);
+    subject(&spec.subject, false, problems);
     hash(&spec.key_hash, "spec.keyHash", problems);
-    if set(&spec.subject.team_id) == Some(toolgate_policy::Subject::ANY_TEAM) {
-        problems.error("spec.subject.teamID", "is only a space");
-    }
     if spec.upstream_token_secret_ref.is_some() {
         problems.warn(
             "spec.upstreamTokenSecretRef",
@@ -130,18 +136,17 @@ pub fn policy(spec: &PolicySpec, problems: &mut Problems) {
     if spec.target_ref.kind != TargetKind::MCPServer {
         problems.error("spec.targetRef.kind", "only MCPServer is supported");
     }
-    if spec.bindings.is_empty() && spec.deny.is_empty() {
+    server_name(&spec.target_ref.name, "spec.targetRef.name", problems);
+    if spec.attachments().is_empty() && spec.deny.is_empty() {
         problems.error("spec", "a policy needs bindings or deny");
     }
-    for (at, binding) in spec.bindings.iter().enumerate() {
+    for (at, binding) in spec.attachments().iter().enumerate() {
         let field = format!("spec.bindings[{at}]");
         condition(&binding.when, &field, problems);
         binding.from.iter().for_each(|from| holders(from, format_args!("{field}.from"), problems));
-        if binding
-            .rule_restrictions
-            .as_ref()
-            .is_some_and(|all| all.iter().all(|names| *names == Names::default()))
-        {
+        if binding.rule_restrictions.as_ref().is_some_and(|all| {
+            all.iter().all(|names| ItemKind::ALL.iter().all(|kind| names.listed(*kind).is_empty()))
+        }) {
             problems.warn(
                 format_args!("{field}.ruleRestrictions"),
                 "names nothing, so this binding can never allow anything",
@@ -154,9 +159,12 @@ pub fn policy(spec: &PolicySpec, problems: &mut Problems) {
             [(ItemKind::Tool, "tools"), (ItemKind::Prompt, "prompts"), (ItemKind::Resource, "resources")]
         {
             let field = format!("spec.deny[{at}].{list}");
-            if !deny.names.of(kind).is_empty() && !deny.actions.iter().any(|action| action.kind() == kind) {
-                problems
-                    .warn(field, format_args!("has no effect, because none of the actions is about {list}"));
+            if !deny.names.listed(kind).is_empty() && !deny.actions.iter().any(|action| action.kind() == kind)
+            {
+                problems.error(
+                    field,
+                    format_args!("none of the actions is about {list}; add one, or remove this list"),
+                );
             }
         }
     }
@@ -167,10 +175,14 @@ fn holders(from: &[Holders], field: impl Display, problems: &mut Problems) {
         problems.warn(&field, "is empty, and so matches nobody");
     }
     for (at, _) in from.iter().enumerate().filter(|(_, entry)| entry.principal().is_none()) {
-        problems.warn(format_args!("{field}[{at}]"), "asks for nothing, and so matches nobody");
+        problems.warn(
+            format_args!("{field}[{at}]"),
+            "asks for nothing or has an empty list, and so matches nobody",
+        );
     }
     for (at, entry) in from.iter().enumerate() {
-        let names = entry.groups.iter().chain(&entry.roles).chain(&entry.teams).chain(&entry.team_role);
+        let names =
+            entry.groups.iter().chain(&entry.roles).chain(&entry.teams).flatten().chain(&entry.team_role);
         for name in names.filter(|name| name.contains('*')) {
             problems.warn(
                 format_args!("{field}[{at}]"),
@@ -197,10 +209,41 @@ fn condition(when: &Option<When>, owner: impl Display, problems: &mut Problems) 
     }
 }
 
-fn subject(subject: &Subject, problems: &mut Problems) {
-    human(&subject.human_id, "spec.subject.humanID", problems);
-    id(&subject.agent_id, "spec.subject.agentID", problems);
-    id(&subject.team_id, "spec.subject.teamID", problems);
+fn server_ref(reference: &ServerRef, problems: &mut Problems) {
+    server_name(&reference.name, "spec.serverRef.name", problems);
+    if let Some(namespace) = set(&reference.namespace).filter(|namespace| !is_dns_name(namespace, 63)) {
+        problems
+            .error("spec.serverRef.namespace", format_args!("`{namespace}` is not the name of a namespace"));
+    }
+}
+
+fn server_name(name: &str, field: &str, problems: &mut Problems) {
+    if !name.trim().is_empty() && !is_dns_name(name, 253) {
+        problems.error(field, format_args!("`{name}` cannot be the name of an MCPServer, which has only lower-case letters, digits, dashes and dots"));
+    }
+}
+
+/// An ID that matches nobody is an error where it would make a deny miss.
+fn subject(subject: &Subject, is_denied: bool, problems: &mut Problems) {
+    for (name, value) in
+        [("humanID", &subject.human_id), ("agentID", &subject.agent_id), ("teamID", &subject.team_id)]
+    {
+        let field = format_args!("spec.subject.{name}");
+        match set(value) {
+            Some(id) if id.trim().is_empty() => {}
+            Some(id) if is_denied && is_deliverable(id) && !can_name_a_caller(id) => problems.error(
+                field,
+                format_args!("`{id}` has a * or white space at an end, and IDs match exactly; to deny everyone, write authenticated: true"),
+            ),
+            _ if name == "humanID" => human(value, field, problems),
+            _ => id(value, field, problems),
+        }
+    }
+}
+
+/// Whether some caller could have exactly this ID, and it is not meant as a pattern.
+pub fn can_name_a_caller(id: &str) -> bool {
+    is_deliverable(id) && id.trim() == id && !id.contains('*')
 }
 
 /// Whether an ID may go into a shard, and from there into a header.

@@ -3,10 +3,10 @@
 use std::collections::BTreeSet;
 use std::fmt::Display;
 
-use toolgate_policy::Visibility;
 use toolgate_policy::auth::IdentityHeaders;
 use toolgate_policy::condition::parse_duration;
 use toolgate_policy::sync::glob_matches;
+use toolgate_policy::{ItemKind, Visibility};
 
 use super::{hash, human, id};
 use crate::auth;
@@ -22,18 +22,25 @@ pub fn server(spec: &ServerSpec, problems: &mut Problems) {
     limits(spec, problems);
     digests(spec, problems);
     session_keys(spec, problems);
-    if let Some(lifetime) =
-        set(&spec.session.max_lifetime).filter(|text| parse_duration(text).is_none_or(|millis| millis <= 0))
+    for (name, value) in
+        [("maxLifetime", &spec.session.max_lifetime), ("idleTimeout", &spec.session.idle_timeout)]
     {
-        problems.error(
-            "spec.session.maxLifetime",
-            format_args!("`{lifetime}` is not a positive duration such as 30m or 24h"),
-        );
+        if let Some(text) = set(value).filter(|text| parse_duration(text).is_none_or(|millis| millis <= 0)) {
+            problems.error(
+                format_args!("spec.session.{name}"),
+                format_args!("`{text}` is not a positive duration such as 30m or 24h"),
+            );
+        }
     }
-    if set(&spec.session.idle_timeout).is_some() {
+    for kind in spec.kinds_declared_empty() {
+        let list = match kind {
+            ItemKind::Tool => continue,
+            ItemKind::Prompt => "prompts",
+            ItemKind::Resource => "mcpResources",
+        };
         problems.warn(
-            "spec.session.idleTimeout",
-            "has no effect: sessions end by expiresAt, maxLifetime or revocation",
+            format_args!("spec.{list}"),
+            "is empty, so every item of this kind is refused; to allow undeclared ones, remove it",
         );
     }
     if set(&spec.session.store).is_some() {
@@ -102,14 +109,11 @@ fn digests(spec: &ServerSpec, problems: &mut Problems) {
     for (at, tool) in spec.tools.iter().enumerate() {
         hash(&tool.digest, format_args!("spec.tools[{at}].digest"), problems);
     }
-    let filters_lists =
-        spec.policy.mode != PolicyMode::Observe && set(&spec.policy.enforce_on) != Some("call_tool");
-    if let Some(at) =
-        spec.tools.iter().position(|tool| set(&tool.digest).is_some()).filter(|_| !filters_lists)
-    {
+    let pinned = spec.tools.iter().position(|tool| set(&tool.digest).is_some());
+    if let Some(at) = pinned.filter(|_| spec.policy.mode == PolicyMode::Observe) {
         problems.warn(
             format_args!("spec.tools[{at}].digest"),
-            "no digest has an effect while policy.mode is observe or policy.enforceOn is call_tool, since no list is filtered",
+            "no digest has an effect while policy.mode is observe, since no list is filtered",
         );
     }
 }
@@ -316,14 +320,23 @@ fn identity(spec: &ServerSpec, problems: &mut Problems) {
         ("scopeDefinitions", !auth.scope_definitions.is_empty(), oauth),
         ("claims", auth.claims != Default::default(), oauth),
         ("resourceURL", set(&auth.resource_url).is_some(), oauth),
+        ("sharedSubjects", auth.shared_subjects, oauth),
+        ("trustDomain", set(&auth.trust_domain).is_some(), mtls),
+    ];
+    let is_misplaced = |(_, given, (needed, _)): &(&str, bool, (AuthMode, &str))| *given && *needed != mode;
+    // Whoever wrote one of these expects callers to prove who they are in a way that this mode never asks for.
+    for (field, _, (_, name)) in only_for.into_iter().filter(is_misplaced) {
+        problems.error(
+            format_args!("spec.auth.{field}"),
+            format_args!("is read only in {name} mode; set auth.mode: {name}, or remove this field"),
+        );
+    }
+    let harmless = [
         ("tokenHeader", set(&auth.token_header).is_some(), oauth),
         ("groupsHeader", set(&auth.groups_header).is_some(), header),
         ("rolesHeader", set(&auth.roles_header).is_some(), header),
-        ("trustDomain", set(&auth.trust_domain).is_some(), mtls),
     ];
-    for (field, _, (_, name)) in
-        only_for.into_iter().filter(|(_, given, (needed, _))| *given && *needed != mode)
-    {
+    for (field, _, (_, name)) in harmless.into_iter().filter(is_misplaced) {
         problems.warn(
             format_args!("spec.auth.{field}"),
             format_args!("has no effect unless auth.mode is {name}"),

@@ -2,6 +2,9 @@
 
 #![cfg(test)]
 
+mod damage;
+mod enforced;
+mod fields;
 mod model;
 mod narrowing;
 mod runner;

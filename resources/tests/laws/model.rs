@@ -37,6 +37,16 @@ fn or<'a>(value: &'a Value, otherwise: &'a Value) -> &'a Value {
     if value.is_null() { otherwise } else { value }
 }
 
+fn is_empty_list(value: &Value) -> bool {
+    value.as_array().is_some_and(Vec::is_empty)
+}
+
+/// Whether an entry of a `from` list has an empty list, or asks for nothing.
+fn names_nobody(entry: &Value) -> bool {
+    let mut fields = entry.as_object().unwrap().values();
+    fields.clone().any(is_empty_list) || fields.all(Value::is_null)
+}
+
 fn compiles(spec: &Value) -> bool {
     !spec.to_string().contains(&json!(CONDITIONS[3]).to_string())
 }
@@ -61,9 +71,10 @@ impl<'a> Model<'a> {
         let named = self.objects.iter().find(|object| {
             object["kind"] == "MCPAgentSession" && object["metadata"]["name"].as_str() == self.asker.session
         });
-        let session = named
-            .map(|session| &session["spec"])
-            .filter(|session| self.is_subject(&session["subject"], &caller.teams));
+        let session = named.map(|session| &session["spec"]).filter(|session| {
+            let names_nobody = names_nobody(&session["subject"]) && server["teamID"].is_null();
+            self.is_subject(&session["subject"], &caller.teams) || names_nobody && session["revoked"] == true
+        });
         if server["session"]["required"] == true {
             check(self.asker.session.is_some(), "missing_session")?;
             check(session.is_some(), "session_not_found")?;
@@ -176,6 +187,14 @@ impl<'a> Model<'a> {
             && (team.is_null() || teams.iter().any(|own| *team == own.id))
     }
 
+    /// A restriction for a person or an agent takes no team from the server.
+    fn is_restricted(&self, subject: &Value, teams: &[Membership]) -> bool {
+        let names_someone = !subject["humanID"].is_null() || !subject["agentID"].is_null();
+        let servers_team =
+            self.server()["teamID"].as_str().filter(|_| names_someone && subject["teamID"].is_null());
+        self.is_subject(subject, &servers_team.map_or(teams.to_vec(), |team| vec![Membership::of(team)]))
+    }
+
     /// `granting` entries give the role. The others only narrow it.
     fn is_among(&self, from: &Value, granting: bool) -> bool {
         let (caller, teams, home) = (&self.asker.caller, self.acting_teams(), &self.server()["teamID"]);
@@ -185,7 +204,7 @@ impl<'a> Model<'a> {
                 || !list(&entry["roles"]).is_empty()
                 || !entry["teamRole"].is_null();
             let by_team = !list(&entry["teams"]).is_empty();
-            (personal || by_team || entry["authenticated"] == true)
+            !names_nobody(entry)
                 && !(granting && abroad && personal && !by_team)
                 && list(&entry["groups"]).iter().all(|group| caller.groups.iter().any(|own| group == own))
                 && list(&entry["roles"]).iter().all(|role| caller.roles.iter().any(|own| role == own))
@@ -232,7 +251,7 @@ impl<'a> Model<'a> {
             };
             grant["disabled"] != true
                 && grant["expiresAt"] != PAST
-                && self.is_subject(&grant["subject"], &self.asker.caller.teams)
+                && self.is_restricted(&grant["subject"], &self.asker.caller.teams)
                 && list(&grant[rules]).iter().any(denies)
         });
         let by_list = self
@@ -240,8 +259,8 @@ impl<'a> Model<'a> {
             .into_iter()
             .flat_map(|policy| list(&policy["deny"]))
             .any(|deny| {
-                let nameless =
-                    ["tools", "prompts", "resources"].iter().all(|names| list(&deny[names]).is_empty());
+                let nameless = ["tools", "prompts", "resources"].iter().all(|names| deny[names].is_null())
+                    || is_empty_list(&deny[format!("{noun}s")]);
                 let names_it = list(&deny[format!("{noun}s")]).iter().any(|name| self.matches(name, true));
                 has(&deny["actions"], action)
                     && (nameless || names_it)
@@ -270,26 +289,57 @@ impl<'a> Model<'a> {
         let (noun, action, rules, key) = self.words();
         let default_allow = self.server()["policy"]["defaultDecision"] == "allow";
         let mut offers = Vec::new();
+        // It takes the place of something that may have held the caller to limits, and allows nothing.
+        let holding_back = |covers: bool| Offer {
+            covers,
+            allows_effect: true,
+            conditions: vec![&BROKEN],
+            max_trust: 0,
+            required_trust: 0,
+        };
         for grant in self.specs("MCPAccessGrant") {
+            let is_live = grant["disabled"] != true && grant["expiresAt"] != PAST;
+            if !compiles(grant) {
+                if self.is_restricted(&grant["subject"], &self.acting_teams()) {
+                    offers.extend(default_allow.then(|| holding_back(is_live)));
+                    let raises_trust = |rule: &&Value| {
+                        rule["decision"] == "allow"
+                            && trust(&rule["requiredTrust"], 0) > 0
+                            && rule["name"] != "undeclared"
+                    };
+                    offers.extend(list(&grant["toolRules"]).iter().filter(raises_trust).map(|rule| Offer {
+                        conditions: vec![&BROKEN, &rule["when"]],
+                        required_trust: trust(&rule["requiredTrust"], 0),
+                        ..holding_back(is_live && noun == "tool" && self.matches(&rule["name"], false))
+                    }));
+                }
+                continue;
+            }
             let by_team = !or(&grant["subject"]["teamID"], &self.server()["teamID"]).is_null();
             let abroad =
                 self.asker.caller.token_team.as_ref().is_some_and(|only| {
                     !self.server()["teamID"].is_null() && self.server()["teamID"] != *only
                 });
-            if !self.is_subject(&grant["subject"], &self.acting_teams())
-                || abroad && !by_team
-                || !compiles(grant) && !default_allow
-            {
+            if !self.is_subject(&grant["subject"], &self.acting_teams()) || abroad && !by_team {
                 continue;
             }
             let offer = |covers: bool, rule: &'a Value| Offer {
-                covers: covers && grant["disabled"] != true && grant["expiresAt"] != PAST,
-                allows_effect: has(&grant["allowedSideEffects"], self.effect()),
-                conditions: vec![if compiles(grant) { &grant["when"] } else { &BROKEN }, &rule["when"]],
+                covers: covers && is_live,
+                allows_effect: has(&grant["allowedSideEffects"], self.effect())
+                    && !is_empty_list(&grant[rules]),
+                conditions: vec![&grant["when"], &rule["when"]],
                 max_trust: trust(&grant["maxTrust"], 0),
                 required_trust: trust(&rule["requiredTrust"], 0),
             };
-            offers.push(offer(list(&grant[rules]).is_empty(), &Value::Null));
+            let picks_items = ["toolRules", "promptRules", "resourceRules"].iter().any(|all| {
+                is_empty_list(&grant[all]) || list(&grant[all]).iter().any(|rule| rule["decision"] == "allow")
+            });
+            let covers_all = if default_allow {
+                list(&grant[rules]).is_empty()
+            } else {
+                grant[rules].is_null() && !picks_items
+            };
+            offers.push(offer(covers_all, &Value::Null));
             offers.extend(
                 list(&grant[rules])
                     .iter()
@@ -302,13 +352,31 @@ impl<'a> Model<'a> {
         for policy in self.specs("ToolhiveAuthorizationPolicy") {
             let sound = compiles(policy)
                 && list(&policy["bindings"]).iter().all(|binding| self.role(&binding["roleRef"]).is_some());
-            let holds = |binding: &&Value| {
+            let is_given = |binding: &Value, granting: bool| {
                 let mut giving =
                     holdings("ClusterPlatformRoleBinding").chain(holdings("PlatformRoleBinding"));
                 giving.any(|holding| {
-                    holding["roleRef"] == binding["roleRef"] && self.is_among(&holding["from"], true)
-                }) && (binding["from"].is_null() || self.is_among(&binding["from"], false))
+                    holding["roleRef"] == binding["roleRef"] && self.is_among(&holding["from"], granting)
+                })
             };
+            let holds = |binding: &&Value| {
+                is_given(binding, sound)
+                    && (binding["from"].is_null() || self.is_among(&binding["from"], false))
+            };
+            for binding in list(&policy["bindings"]).iter().filter(|_| default_allow) {
+                let only = &binding["ruleRestrictions"];
+                let is_emptied =
+                    is_empty_list(only) || list(only).iter().chain(list(&binding["from"])).any(names_nobody);
+                let mut giving =
+                    holdings("ClusterPlatformRoleBinding").chain(holdings("PlatformRoleBinding"));
+                let has_lost_holders = giving.any(|holding| {
+                    holding["roleRef"] == binding["roleRef"]
+                        && list(&holding["from"]).iter().any(names_nobody)
+                });
+                offers.extend(
+                    (is_emptied && is_given(binding, false) || has_lost_holders).then(|| holding_back(true)),
+                );
+            }
             held.extend(
                 list(&policy["bindings"])
                     .iter()
@@ -317,11 +385,15 @@ impl<'a> Model<'a> {
                     .map(|binding| (binding, sound)),
             );
         }
-        held.extend(
-            holdings("ClusterPlatformRoleBinding")
-                .filter(|holding| holding["allServers"] == true && self.is_among(&holding["from"], true))
-                .map(|holding| (holding, true)),
-        );
+        for holding in holdings("ClusterPlatformRoleBinding").filter(|holding| holding["allServers"] == true)
+        {
+            if self.is_among(&holding["from"], self.role(&holding["roleRef"]).is_some()) {
+                held.push((holding, true));
+            }
+            if default_allow && list(&holding["from"]).iter().any(names_nobody) {
+                offers.push(holding_back(true));
+            }
+        }
 
         let mut sees_all = false;
         for (binding, sound) in held {

@@ -118,6 +118,7 @@ fn server() -> impl Strategy<Value = Value> {
                 "teamID": team, "visibility": own.0, "owner": own.1, "tools": tools,
                 "prompts": [{"name": "hello", "visibility": prompt.0, "owner": prompt.1}],
                 "mcpResources": [{"name": "b", "uri": "doc://b/*", "visibility": resource.0, "owner": resource.1}],
+                "auth": {"groupsHeader": "x-groups", "rolesHeader": "x-roles"},
                 "session": {"required": required}, "policy": {"defaultDecision": default},
             })
         },
@@ -187,6 +188,12 @@ fn policy() -> impl Strategy<Value = Value> {
     });
     let deny =
         (subsequence(ACTIONS.to_vec(), 1..=2), names(), when()).prop_map(|(actions, mut deny, when)| {
+            // Names of a kind that none of the actions is about would be an error.
+            for noun in ["tool", "prompt", "resource"] {
+                if !actions.iter().any(|action| action.contains(noun)) {
+                    deny[format!("{noun}s")] = Value::Null;
+                }
+            }
             (deny["actions"], deny["when"]) = (json!(actions), when);
             deny
         });
