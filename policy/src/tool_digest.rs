@@ -5,14 +5,27 @@ use serde_json::{Map, Value};
 use crate::Sha256;
 use crate::json::Reader;
 
-/// The SHA-256 of a tool's definition without its `_meta`, in the canonical form of RFC 8785.
+/// The members of `_meta` in which MCP Apps says which page a tool shows, and who may call the tool. The second is an
+/// earlier spelling, which hosts still obey.
+const UI_MEMBERS: [&str; 2] = ["ui", "ui/resourceUri"];
+
+/// The SHA-256 of what [`keep_covered`] leaves of a tool's definition, in the canonical form of RFC 8785.
 ///
 /// `None` if the definition is not a JSON object, or repeats a key. A client could read either of the two values.
 pub fn of(definition: &str) -> Option<Sha256> {
     Reader::new(definition).skip_without_repeated_keys().ok()?;
     let mut members: Map<String, Value> = serde_json::from_str(definition).ok()?;
-    members.remove("_meta");
+    keep_covered(&mut members);
     serde_json_canonicalizer::to_vec(&members).ok().map(Sha256::of)
+}
+
+/// Removes what a digest does not cover: all of `_meta` but its members about the tool's page.
+pub fn keep_covered(definition: &mut Map<String, Value>) {
+    let Some(Value::Object(mut meta)) = definition.remove("_meta") else { return };
+    meta.retain(|key, value| UI_MEMBERS.contains(&key.as_str()) && !value.is_null());
+    if !meta.is_empty() {
+        definition.insert("_meta".to_owned(), meta.into());
+    }
 }
 
 #[cfg(test)]

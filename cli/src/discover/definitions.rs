@@ -20,7 +20,7 @@ use crate::mcp_reply;
 
 #[derive(Clone)]
 pub struct Definition {
-    /// The whole definition without its `_meta`, which is what the digest covers.
+    /// The part of the definition that the digest covers.
     pub json: Value,
     /// Absent if the definition repeats a key, or if the tool has a second definition.
     pub digest: Option<Sha256>,
@@ -69,7 +69,9 @@ impl Definitions {
             serde_json::from_str::<Reply<'_>>(message).into_iter().flat_map(|reply| reply.result.tools)
         {
             let mut json: Value = serde_json::from_str(definition.get()).unwrap_or_default();
-            json.as_object_mut().and_then(|members| members.remove("_meta"));
+            if let Some(members) = json.as_object_mut() {
+                tool_digest::keep_covered(members);
+            }
             json.sort_all_objects();
             let digest = tool_digest::of(definition.get());
             all.entry(json.get("name").and_then(Value::as_str).unwrap_or_default().to_owned())
