@@ -3,7 +3,7 @@
 //! `exchange` takes each request through these modules, in order:
 //!
 //! 1. `route` finds the server that the request is for.
-//! 2. `identity` finds out who is calling, and `binding` checks that the MCP session is that caller's.
+//! 2. `identity` finds out who is calling, and `binding` checks that the MCP session, task or stream is that caller's.
 //! 3. [`request`] reads the headers and the JSON-RPC body.
 //! 4. [`decision`] asks the evaluator, has `limit` count the calls, and writes the audit events. It may answer
 //!    with a [`refusal`], which `consent` turns into a link to the portal where that would help.

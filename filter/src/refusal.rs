@@ -71,6 +71,15 @@ impl From<Reason> for Refusal {
 }
 
 impl Response {
+    /// Adds the server's name to the metadata's URL in a challenge, for a URL that several servers claim.
+    pub(crate) fn name_the_server(&mut self, metadata_path: &str, server: &str) {
+        for (_, challenge) in self.headers.iter_mut().filter(|(name, _)| *name == "www-authenticate") {
+            if let Some(start) = challenge.strip_suffix('"').filter(|start| start.ends_with(metadata_path)) {
+                *challenge = format!(r#"{start}?server={server}""#);
+            }
+        }
+    }
+
     /// Makes a challenge point to the metadata for a client that calls this machine `localhost`.
     pub fn point_to_localhost(&mut self, oauth: &OAuth) {
         let Some((resource, (_, alias))) = oauth.resource.as_ref().zip(oauth.localhost_urls()) else {
@@ -110,6 +119,13 @@ impl Refusal {
     pub fn unreadable_reply(cause: impl std::fmt::Display) -> Self {
         let sentence = format!("The server's reply cannot be filtered: {cause}.");
         Self { status: 502, ..Self::malformed(INTERNAL_ERROR, sentence) }
+    }
+
+    /// The same refusal, for a request that the server has already been sent.
+    pub(crate) fn of_the_reply(self) -> Self {
+        let sentence = "The policy changed while the server worked on this request, and no longer lets you have the \
+                        reply. The server may have acted on the request.";
+        Self { sentence: sentence.into(), ..self }
     }
 
     pub fn transport(sentence: &'static str) -> Self {

@@ -116,7 +116,7 @@ fn by_reader(message: &Message<'_>) -> Value {
         Intent::Use { kind, name, arguments } => json!([kind, name, parsed(*arguments)]),
         Intent::Listen(uris) => json!(uris),
         Intent::List => json!("list"),
-        Intent::Connect | Intent::Unknown => Value::Null,
+        Intent::Connect | Intent::Resume | Intent::Unknown => Value::Null,
     };
     json!([parsed(message.id), message.method, target])
 }

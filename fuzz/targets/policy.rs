@@ -34,7 +34,7 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
             assert_eq!(held(&store), before);
         }
         store.poll(0);
-        store.claimant("h", "/");
+        store.claimants("h", "/").count();
         let Some((_, server)) = store.server("a/b") else { continue };
         let evaluator = Evaluator::new(server, &caller, circumstances);
         evaluator.decide(Action::Connect);

@@ -42,7 +42,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             }
             (
                 Intent::Use { kind: ItemKind::Resource, name, .. },
-                "resources/read" | "resources/subscribe",
+                "resources/read" | "resources/subscribe" | "skills/get" | "resources/directory/read",
             ) => assert_eq!(params["uri"], **name),
             (Intent::Use { kind, name, .. }, "completion/complete") => {
                 assert_eq!(params["ref"][if *kind == ItemKind::Prompt { "name" } else { "uri" }], **name)

@@ -56,6 +56,8 @@ pub enum Action<'a> {
     Identify,
     /// Any message that uses no item.
     Connect,
+    /// Go on with a use that began earlier, as by reading its task. It needs what connecting needs, and consent.
+    Resume,
     /// Call a tool, get a prompt or read a resource, with arguments as JSON.
     Use(Item<'a>, Fact<&'a str>),
     /// See an item in a list.

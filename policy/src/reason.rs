@@ -68,6 +68,7 @@ reasons! {
     RateLimited = "rate_limited", 429, "A limit on calls has been reached. Wait, and then try again.";
     RateLimitUnavailable = "rate_limit_unavailable", 503, "The proxy cannot count this call, because its rate-limit service does not answer. Try again shortly.";
     ToolChanged = "tool_changed", 403, "The tool's definition is not the one that was pinned, so lists leave it out.";
+    TaskNotFound = "task_not_found", 403, "You have no task with this ID. Send the ID exactly as the reply to your call gave it.";
 }
 
 impl std::fmt::Display for Reason {

@@ -167,7 +167,7 @@ impl Root {
         log(self.poller.run(&worker.settings, &worker.store.borrow(), now, send));
     }
 
-    /// Closes the idle streams whose callers may no longer connect. Busy ones are checked at each chunk.
+    /// Closes the idle streams whose callers may no longer have them. Busy ones are checked at each chunk.
     fn recheck(&mut self, now: Millis) {
         let Some(worker) = &self.worker else { return };
         if now.abs_diff(self.rechecked) < RECHECK.unsigned_abs() {

@@ -13,7 +13,6 @@ use super::envoy::{self, Envoy};
 use super::startup::Startup;
 use crate::exchange::{Exchange, GuardedReply, Step};
 use crate::host::Host;
-use crate::identity::Edit;
 use crate::worker::Worker;
 
 pub struct Stream {
@@ -55,6 +54,11 @@ impl Stream {
                 self.held = 0;
                 Action::Continue
             }
+            Step::Replace(body) => {
+                self.held = 0;
+                replace_body(&body);
+                Action::Continue
+            }
             Step::Hold => Action::Pause,
             Step::Respond(response) => respond(&response),
         }
@@ -71,6 +75,11 @@ impl Stream {
     }
 }
 
+/// If this fails, the server gets a task's ID with its tag, and finds no such task.
+fn replace_body(body: &[u8]) {
+    _ = hostcalls::set_buffer(BufferType::HttpRequestBody, 0, body.len(), body);
+}
+
 impl Context for Stream {
     /// The only call that a stream makes is to the rate-limit service.
     fn on_http_call_response(&mut self, _: u32, header_count: usize, size: usize, _: usize) {
@@ -79,6 +88,10 @@ impl Context for Stream {
         let step = self.exchange.borrow_mut().counted(&reply, &Envoy);
         match step {
             Step::Go => _ = hostcalls::resume_http_request(),
+            Step::Replace(body) => {
+                replace_body(&body);
+                _ = hostcalls::resume_http_request();
+            }
             Step::Hold => {}
             Step::Respond(response) => _ = respond(&response),
         }
@@ -126,20 +139,14 @@ impl HttpContext for Stream {
         }
         match envoy::with_headers(MapType::HttpResponseHeaders, |headers| {
             let reply = exchange.reply_headers(headers, complete, &Envoy);
-            let tagging = exchange.reply_began(headers, complete, &Envoy);
-            envoy::edit(MapType::HttpResponseHeaders, Vec::from_iter(tagging));
+            let mut edits = exchange.reply_edits(headers, reply.as_ref().ok().and_then(Option::as_ref));
+            edits.extend(exchange.reply_began(headers, complete, &Envoy));
+            envoy::edit(MapType::HttpResponseHeaders, edits);
             reply
         }) {
             Err(response) => return respond(&response),
             Ok(None) => {}
             Ok(Some(reply)) => {
-                if reply.filters() {
-                    let about_the_bytes = ["content-length", "etag", "content-digest", "repr-digest"];
-                    envoy::edit(
-                        MapType::HttpResponseHeaders,
-                        about_the_bytes.map(|name| Edit::Remove(name.into())).into(),
-                    );
-                }
                 self.guarded = true;
                 self.replies.borrow_mut().insert(self.id, reply);
             }
@@ -150,15 +157,19 @@ impl HttpContext for Stream {
     fn on_http_response_body(&mut self, size: usize, last: bool) -> Action {
         self.exchange.borrow_mut().reply_went_on(last, &Envoy);
         self.go_on_if(|reply| {
-            if !reply.filters() {
-                return !reply.is_over(Envoy.now());
+            if !reply.may_go_on(|| Envoy.now()) {
+                return false;
+            }
+            if !reply.reads() {
+                return true;
             }
             let chunk = envoy::buffer(BufferType::HttpResponseBody, size);
-            let Some(output) = reply.filter(&chunk, last, Envoy.now()).filter(|_| chunk.len() == size) else {
+            let Some(output) = reply.filter(&chunk, last, || Envoy.now()).filter(|_| chunk.len() == size)
+            else {
                 return false;
             };
             self.exchange.borrow_mut().reply_lost(reply.newly_lost_tools(), &Envoy);
-            output == chunk || hostcalls::set_buffer(BufferType::HttpResponseBody, 0, size, &output).is_ok()
+            *output == *chunk || hostcalls::set_buffer(BufferType::HttpResponseBody, 0, size, &output).is_ok()
         })
     }
 

@@ -1,23 +1,22 @@
-//! Binds each MCP session to the caller who began it.
+//! Binds each MCP session, task and resumable stream to the caller who began it.
 //!
-//! The filter adds a tag to the session's ID on its way to the client. It checks and removes the tag on the way
-//! back. So nothing is stored, and any worker that has the key can check any session.
+//! The filter adds a tag to each ID on its way to the client. It checks and removes the tag on the way
+//! back. So nothing is stored, and any worker that has the key can check any ID.
 
 pub mod endpoint;
+pub mod events;
+pub mod handle;
 mod tag;
+pub mod tasks;
 
 use toolgate_policy::Reason;
 
-pub use tag::Tagger;
+pub use tag::{Place, SESSION_HEADER as HEADER, Tagger};
 
 use crate::identity::Edit;
 use crate::refusal::Refusal;
 use crate::request::headers::{Ambiguous, Headers};
-use tag::Place;
-
-pub const HEADER: &str = "mcp-session-id";
-/// Stands between the server's own ID and the tag.
-const SEPARATOR: &str = ".tg.";
+use tag::SEPARATOR;
 
 /// The `Mcp-Session-Id` of one request, as the client sent it.
 #[derive(Default)]
@@ -37,7 +36,7 @@ impl SentId {
             }
             Err(Ambiguous) => Err(Reason::McpSessionNotFound.into()),
         };
-        let lookalikes = headers.0.iter().filter(|(name, _)| is_the_header(name) && name.contains(&b'_'));
+        let lookalikes = headers.0.iter().filter(|(name, _)| is_a_bound_header(name) && name.contains(&b'_'));
         edits.extend(lookalikes.map(|(name, _)| Edit::Remove(name.to_vec())));
 
         let path = headers.all(":path").next().filter(|path| path.contains(&b'?'));
@@ -63,10 +62,11 @@ impl SentId {
     }
 }
 
-/// CGI and WSGI servers read `_` and `-` in a header's name as the same.
-pub fn is_the_header(name: &[u8]) -> bool {
-    name.len() == HEADER.len()
-        && name.iter().map(|byte| if *byte == b'_' { b'-' } else { *byte }).eq(HEADER.bytes())
+/// Whether a server could take a header for one that holds a tagged ID. CGI and WSGI servers read `_` and `-` in a
+/// name as the same.
+pub fn is_a_bound_header(name: &[u8]) -> bool {
+    let level = || name.iter().map(|byte| if *byte == b'_' { b'-' } else { *byte });
+    [HEADER, events::HEADER].iter().any(|bound| name.len() == bound.len() && level().eq(bound.bytes()))
 }
 
 /// The server's own ID, and the tag if there is one.

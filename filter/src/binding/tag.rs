@@ -1,4 +1,4 @@
-//! Makes and checks the tag that ties a session's ID to one server and one caller.
+//! Makes and checks the tag that ties the ID of a session, a task or an event to one server and one caller.
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -13,14 +13,22 @@ use crate::worker::Worker;
 
 /// How many characters a tag has.
 pub const LENGTH: usize = 22;
+/// Stands between the server's own ID and what the filter adds.
+pub const SEPARATOR: &str = ".tg.";
+pub const SESSION_HEADER: &str = "mcp-session-id";
 
-const NO_KEYS: &str = "The proxy has no keys for bindMcpSessions. Its admin must upgrade policy-sync.";
+const NO_KEYS: &str = "The proxy has no keys for bindMcpSessions. Its admin must upgrade policy-sync, or set bindMcpSessions to false.";
 
-/// Where the ID travels. A tag for one place is not valid in the other.
+/// Where the ID travels. A tag for one place is not valid in another.
 #[derive(Clone, Copy)]
 pub enum Place {
     Header,
     Endpoint,
+    Task,
+    /// An event in the reply to one of the caller's requests.
+    ReplyEvent,
+    /// An event on a stream that stays open, which a server may share between callers.
+    StreamEvent,
 }
 
 #[derive(Clone, Copy)]
@@ -61,6 +69,11 @@ impl Tagger<'_> {
         } else {
             Err(Reason::McpSessionNotFound.into())
         }
+    }
+
+    /// False in observe mode, where tasks and events get no tags, and a wrong tag is only audited.
+    pub fn is_enforced(self) -> bool {
+        !self.rules_say(|rules| rules.observe)
     }
 
     fn rules_say(self, test: impl Fn(&Rules) -> bool) -> bool {

@@ -1,4 +1,4 @@
-//! A governed request from its headers on: who sent it, what is decided, and what is audited.
+//! A governed request from its headers on: who sent it, and what is decided.
 //!
 //! The policy may change while a body arrives or a stream is open, so every decision reads it afresh.
 
@@ -8,12 +8,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use toolgate_policy::auth::Mode;
-use toolgate_policy::{Action, Caller, Circumstances, Decision, Evaluator, Item, Millis, Reason, Server};
+use toolgate_policy::{Action, Caller, Circumstances, Evaluator, Millis, Reason, Server};
 
-use crate::audit_log::{Judged, Subject};
 use crate::binding::Tagger;
 use crate::consent::{self, Elicitation};
-use crate::decision::finding::{Finding, item_of, method_of, refusal_to_send};
+use crate::decision::earlier::{Use, lost_use};
+use crate::decision::finding::{Finding, item_of, method_of};
 use crate::decision::judge::{Judge, is_call};
 use crate::host::{ANONYMOUS, Host, State};
 use crate::identity::{self, Identity, Source};
@@ -30,22 +30,34 @@ pub struct GovernedRequest {
     pub destination: String,
     /// Why nothing names a server, where the caller can be told more than that.
     unnamed_because: Option<&'static str>,
-    identity: Result<Rc<Identity>, Refusal>,
+    pub(super) identity: Result<Rc<Identity>, Refusal>,
     /// The caller with its memberships of `MCPTeam` objects, if it has any.
     member: Option<Arc<Caller>>,
     /// The store's revision when those memberships were read.
     revision: u64,
     elicitation: Elicitation,
     /// The session ID that the caller sent. It may name no session.
-    session: Option<String>,
-    /// Set if the request names an MCP session that is not the caller's.
+    pub(super) session: Option<String>,
+    /// Set if the request names an MCP session or a stream that is not the caller's.
     pub foreign_session: Option<Refusal>,
     /// The audit events of a request that was forwarded, and their time. They still lack its outcome.
     pub forwarded: Cell<Option<(String, Millis)>>,
     source: Option<IpAddr>,
-    request_id: String,
-    from_browser: bool,
-    for_localhost: bool,
+    pub(super) request_id: String,
+    pub(super) from_browser: bool,
+    pub(super) for_localhost: bool,
+}
+
+/// A request's body, and what is known of it besides its messages.
+#[derive(Clone, Copy)]
+pub struct Posted<'a> {
+    pub body: &'a Body<'a>,
+    pub bytes: &'a [u8],
+    pub mcp_headers: &'a McpHeaders,
+    /// Set if it names a task that is not the caller's.
+    pub foreign_task: Option<&'a Refusal>,
+    /// The uses that made the tasks that it names.
+    pub earlier_uses: &'a [Use],
 }
 
 impl GovernedRequest {
@@ -154,7 +166,7 @@ impl GovernedRequest {
         worker.settings.bind_mcp_sessions.then_some(Tagger { worker, server: &self.destination, identity })
     }
 
-    fn caller(&self) -> Option<&Caller> {
+    pub(super) fn caller(&self) -> Option<&Caller> {
         self.member.as_deref().or(self.identity.as_ref().ok().map(|identity| &identity.caller))
     }
 
@@ -162,14 +174,17 @@ impl GovernedRequest {
         self.identity.as_ref().ok()?.with_teams(server, store)
     }
 
-    fn judge<'a>(&'a self, server: &'a Server, caller: &'a Caller, now: Millis) -> Judge<'a> {
-        let circumstances = Circumstances {
+    pub(super) fn circumstances(&self, now: Millis) -> Circumstances<'_> {
+        Circumstances {
             now,
             session: self.session.as_deref(),
             source: self.source.into(),
             ..Default::default()
-        };
-        Judge { server, caller, evaluator: Evaluator::new(server, caller, circumstances) }
+        }
+    }
+
+    pub(super) fn judge<'a>(&'a self, server: &'a Server, caller: &'a Caller, now: Millis) -> Judge<'a> {
+        Judge { server, caller, evaluator: Evaluator::new(server, caller, self.circumstances(now)) }
     }
 
     /// Runs checks 1 and 2 against the current policy: the server is known, and the caller's identity is
@@ -213,61 +228,35 @@ impl GovernedRequest {
     }
 
     /// Whether the server is in observe mode, and so gets the request in spite of this refusal.
+    ///
+    /// An OAuth server wants a sign-in all the same. A client signs in only after a 401, so without one there would
+    /// be no callers to observe.
     pub fn only_observes(&self, worker: &Worker, refusal: &Refusal, now: Millis) -> bool {
         let store = worker.store.borrow();
-        !matches!(refusal.reason, Reason::InvalidToken | Reason::PolicyUnavailable | Reason::UnknownServer)
-            && worker.server(&store, &self.destination, now).is_ok_and(|(_, server)| server.rules().observe)
+        let Ok((_, server)) = worker.server(&store, &self.destination, now) else { return false };
+        let rules = server.rules();
+        let must_sign_in = rules.auth.oauth().is_some() && self.identity.is_err();
+        rules.observe
+            && !must_sign_in
+            && !matches!(
+                refusal.reason,
+                Reason::InvalidToken | Reason::PolicyUnavailable | Reason::UnknownServer
+            )
     }
 
-    /// Audits a refusal that is about the request as a whole. `Ok` where the server only observes.
-    pub fn refuse(
-        &self,
-        worker: &Worker,
-        host: &impl Host,
-        method: &str,
-        refusal: Refusal,
-        now: Millis,
-    ) -> Result<(), Response> {
-        self.audit_and_answer(
-            worker,
-            host,
-            &[Finding::refused(method, None, refusal)],
-            RequestIds::default,
-            now,
-        )
-    }
-
-    /// Audits and answers a request that is not going where it was judged for. Observe mode does not apply.
-    pub fn refuse_for_its_route(
-        &self,
-        worker: &Worker,
-        host: &impl Host,
-        refusal: Refusal,
-        body: Option<&Body<'_>>,
-    ) -> Response {
-        let messages = body.map_or(&[][..], |body| &body.messages);
-        let mut findings: Vec<_> = messages
-            .iter()
-            .map(|message| Finding::refused(method_of(message), item_of(message), refusal.clone()))
-            .collect();
-        if findings.is_empty() {
-            findings.push(Finding::refused("", None, refusal.clone()));
-        }
-        let to = || body.map(Body::request_ids).unwrap_or_default();
-        let outcome = self.audit_and_answer(worker, host, &findings, to, host.now());
-        outcome.err().unwrap_or_else(|| self.response(worker, &refusal, &to()))
-    }
-
+    /// `earlier_uses` are those whose reply the request resumes.
     pub fn judge_bodiless(
         &self,
         worker: &Worker,
         host: &impl Host,
         method: &str,
+        earlier_uses: &[Use],
         now: Millis,
     ) -> Result<(), Response> {
         let store = worker.store.borrow();
         let finding = match self.authenticated(worker, &store, now) {
-            Ok(judge) => judge.bodiless().map(|decision| Finding::of(method, None, decision, &judge)),
+            Ok(judge) => lost_use(&judge, method, earlier_uses, self.circumstances(now))
+                .or_else(|| judge.bodiless().map(|decision| Finding::of(method, None, decision, &judge))),
             Err(refusal) => {
                 self.refuses_every_message(&store, &refusal).then(|| Finding::refused(method, None, refusal))
             }
@@ -281,8 +270,7 @@ impl GovernedRequest {
         &self,
         worker: &Worker,
         host: &impl Host,
-        (body, bytes): (&Body<'_>, &[u8]),
-        mcp_headers: &McpHeaders,
+        Posted { body, bytes, mcp_headers, foreign_task, earlier_uses }: Posted<'_>,
         counted: Option<Result<(), Refusal>>,
         now: Millis,
     ) -> Result<Option<Question>, Response> {
@@ -308,6 +296,19 @@ impl GovernedRequest {
             };
             body.messages.iter().filter_map(find).collect()
         };
+        if findings.iter().all(|one| one.refusal.is_none()) {
+            let about_tasks = body.messages.iter().find(|message| !message.tasks.ids.is_empty());
+            let method = about_tasks.map_or("", method_of);
+            let refused = match (foreign_task, &authenticated) {
+                (Some(refusal), _) => Some(Finding::refused(method, None, refusal.clone())),
+                (None, Ok(judge)) => lost_use(judge, method, earlier_uses, self.circumstances(now)),
+                (None, Err(_)) => None,
+            };
+            if let Some(refused) = refused {
+                findings.retain(|one| one.method != method);
+                findings.push(refused);
+            }
+        }
         if let Ok(judge) = &authenticated {
             let (portal, limits) = (worker.settings.portal_url.as_deref(), &judge.server.rules().limits);
             for one in findings.iter_mut().filter(|one| one.decision.reason == Reason::ConsentRequired) {
@@ -344,32 +345,6 @@ impl GovernedRequest {
         })
     }
 
-    /// Counts the pinned tools that a list has lost, and returns an audit event for each.
-    pub fn report_changed_tools(&self, worker: &Worker, host: &impl Host, tools: &[String]) -> String {
-        let (store, mut log) = (worker.store.borrow(), worker.log.borrow_mut());
-        let (subject, decision) = (self.subject(&store, host.now()), Decision::refused(Reason::ToolChanged));
-        log.clear();
-        for item in tools.iter().map(|name| Some(Item::Tool(name))) {
-            log.push(
-                &subject,
-                &Judged { method: "tools/list", item, decision, enforced: true, with_batch: false },
-            );
-            host.count(subject.server.map(|(id, _)| id), false, decision.reason);
-        }
-        log.text().to_owned()
-    }
-
-    fn subject<'a>(&'a self, store: &'a Store, now: Millis) -> Subject<'a> {
-        Subject {
-            now,
-            request_id: &self.request_id,
-            destination: &self.destination,
-            server: store.server(&self.destination),
-            caller: self.caller(),
-            session: self.session.as_deref(),
-        }
-    }
-
     /// Runs `work` if the caller may still connect. It is given the evaluator, if lists are filtered.
     pub fn connected<T>(
         &self,
@@ -391,58 +366,5 @@ impl GovernedRequest {
         store
             .server(&self.destination)
             .is_none_or(|(_, server)| !server.rules().observe && !server.rules().calls_only)
-    }
-
-    pub fn response(&self, worker: &Worker, refusal: &Refusal, to: &RequestIds) -> Response {
-        let store = worker.store.borrow();
-        let rules = store.server(&self.destination).map(|(_, server)| server.rules());
-        let mut response = refusal.to_response(to, rules, self.from_browser);
-        if let Some(oauth) = rules.and_then(|rules| rules.auth.oauth()).filter(|_| self.for_localhost) {
-            response.point_to_localhost(oauth);
-        }
-        response
-    }
-
-    /// Audits and counts each finding. One refusal refuses the whole request.
-    fn audit_and_answer(
-        &self,
-        worker: &Worker,
-        host: &impl Host,
-        findings: &[Finding<'_>],
-        to: impl FnOnce() -> RequestIds,
-        now: Millis,
-    ) -> Result<(), Response> {
-        // Any other refusal comes first. A caller who must sign in may then prove to own the session.
-        let foreign =
-            self.foreign_session.as_ref().filter(|_| findings.iter().all(|one| one.refusal.is_none()));
-        let overruled = foreign.map(|refusal| Finding::all_refused(findings, refusal));
-        let findings = overruled.as_deref().unwrap_or(findings);
-        if findings.is_empty() {
-            return Ok(());
-        }
-        let store = worker.store.borrow();
-        let subject @ Subject { server, .. } = self.subject(&store, now);
-        let refusal = refusal_to_send(findings.iter().filter_map(|finding| finding.refusal.as_ref()));
-        let enforced = match &refusal {
-            Some(refusal) => !self.only_observes(worker, refusal, now),
-            None => server.is_none_or(|(_, server)| !server.rules().observe),
-        };
-        let refusal = refusal.filter(|_| enforced);
-        let mut log = worker.log.borrow_mut();
-        log.clear();
-        for &Finding { method, item, mut decision, .. } in findings {
-            let batch_refusal = refusal.as_ref().filter(|_| decision.allowed);
-            if let Some(refusal) = batch_refusal {
-                decision = Decision { allowed: false, reason: refusal.reason, ..decision };
-            }
-            log.push(
-                &subject,
-                &Judged { method, item, decision, enforced, with_batch: batch_refusal.is_some() },
-            );
-            host.count(server.map(|(id, _)| id), decision.allowed, decision.reason);
-        }
-        host.audit(log.text());
-        self.forwarded.set(refusal.is_none().then(|| (log.text().to_owned(), now)));
-        refusal.map_or(Ok(()), |refusal| Err(self.response(worker, &refusal, &to())))
     }
 }

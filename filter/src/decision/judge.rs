@@ -4,7 +4,7 @@ use toolgate_policy::json::folds_equal;
 use toolgate_policy::trace::{Check, Tracer};
 use toolgate_policy::{Action, Caller, Decision, Evaluator, Fact, Item, ItemKind, Reason, Server};
 
-use crate::request::rpc::{Intent, Message};
+use crate::request::rpc::{DIRECTORY_READ, Intent, Message};
 
 pub struct Judge<'a> {
     pub server: &'a Server,
@@ -31,6 +31,10 @@ impl<'a> Judge<'a> {
             return self.evaluator.check_scopes_only(tracer).map(|decision| (decision, None));
         }
         Some(match &message.intent {
+            Intent::Use { name, .. } if method == DIRECTORY_READ => {
+                (self.directory(name, tracer), Some(Item::Resource(name)))
+            }
+            Intent::Resume => (self.evaluator.decide_with(Action::Resume, tracer), None),
             Intent::Use { kind, name, arguments } => {
                 let item = Item::new(*kind, name);
                 (self.evaluator.decide_with(Action::Use(item, Fact::from(*arguments)), tracer), Some(item))
@@ -61,6 +65,17 @@ impl<'a> Judge<'a> {
                 (self.evaluator.decide_with(Action::Connect, tracer), None)
             }
         })
+    }
+
+    /// A directory's URI has no final slash, and a rule that allows all that is in it has one.
+    fn directory(&self, uri: &str, tracer: &mut impl Tracer<'a>) -> Decision<'a> {
+        let mut read =
+            |uri: &str| self.evaluator.decide_with(Action::Use(Item::Resource(uri), Fact::Absent), tracer);
+        let decision = read(uri);
+        if decision.allowed || decision.reason != Reason::ResourceNotGranted {
+            return decision;
+        }
+        read(&format!("{uri}/"))
     }
 
     /// The decision about a GET or a DELETE, or `None` if the server does not govern those.

@@ -70,7 +70,7 @@ impl Additions {
         headers: Headers<'_>,
         host: &impl Host,
     ) -> Option<Self> {
-        let is_sse = headers.media_type().eq_ignore_ascii_case("text/event-stream");
+        let is_sse = headers.is_event_stream();
         let tells_of_changes = governed.guards_replies(worker);
         let is_get = matches!(asked, Asked::Get);
         let endpoint_prefix = if is_get { host.text(Attribute::EndpointPrefix) } else { None };

@@ -3,7 +3,10 @@
 use super::additions::Asked;
 use super::guarded_reply::Awaited;
 use super::{Counting, Exchange, Request, Step};
-use crate::decision::governed::GovernedRequest;
+use crate::binding::tasks::SentTasks;
+use crate::decision::earlier::Use;
+use crate::decision::governed::{GovernedRequest, Posted};
+use crate::decision::ongoing::Ongoing;
 use crate::host::Host;
 use crate::refusal::Refusal;
 use crate::request::mcp_headers::McpHeaders;
@@ -111,14 +114,29 @@ impl Exchange {
         host: &impl Host,
     ) -> Step {
         let (worker, body) = (self.worker.clone(), Body::read(&bytes));
-        let outcome = self.check_route(governed, Some(&body), host).and_then(|()| {
-            governed.judge_body(&worker, host, (&body, &bytes), &mcp_headers, counted, host.now())
-        });
+        let now = host.now();
+        let tagger = governed.tagger(&worker);
+        let mut tasks = tagger.map(|tagger| SentTasks::read(&body, &bytes, tagger)).unwrap_or_default();
+        let earlier_uses = Use::of_items(std::mem::take(&mut tasks.items));
+        let posted = Posted {
+            body: &body,
+            bytes: &bytes,
+            mcp_headers: &mcp_headers,
+            foreign_task: tasks.refusal.as_ref(),
+            earlier_uses: &earlier_uses,
+        };
+        let outcome = self
+            .check_route(governed, Some(&body), host)
+            .and_then(|()| governed.judge_body(&worker, host, posted, counted, now));
         match outcome {
             Ok(None) => {
-                (self.awaited, self.asked) = (Awaited::after(&body), Asked::by(&body, &bytes));
+                self.awaited = Awaited::after(&body);
+                self.asked = Asked::by(&body, &bytes);
+                self.ongoing = Ongoing::after(&body, earlier_uses, &worker, now);
                 self.request = Request::Ended;
-                Step::Go
+                let step = tasks.without_tags(&bytes).map_or(Step::Go, Step::Replace);
+                self.origin.add_body(&body, tasks.suffixes);
+                step
             }
             Ok(Some(question)) => {
                 let service = worker.settings.rate_limit_service.as_ref();

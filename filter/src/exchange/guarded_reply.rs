@@ -1,155 +1,213 @@
-//! A reply that may hold a list or a resource, or stay open: it is filtered as it streams, and ended once its caller
-//! may no longer connect.
+//! A reply that the filter reads or watches: it is filtered and tagged as it streams, and ended once its caller may no
+//! longer have it.
 
-use std::cell::RefCell;
+use std::borrow::Cow;
+use std::cell::{OnceCell, RefCell};
 use std::rc::Rc;
 
-use toolgate_policy::{Action, Evaluator, Fact, Item, Millis, Reason, tool_digest};
+use toolgate_policy::{Evaluator, Millis};
 
 use super::additions::Additions;
 use super::consented::Consented;
+use super::sight::Sight;
+use super::tagging::{Origin, Tagging};
+use crate::binding::Tagger;
+use crate::decision::earlier::Use;
 use crate::decision::governed::GovernedRequest;
+use crate::decision::ongoing::Ongoing;
 use crate::refusal::{RequestIds, Response};
-use crate::reply::{Part, ReplyFilter};
+use crate::reply::ReplyFilter;
+use crate::request::completion::Completion;
 use crate::request::headers::Headers;
-use crate::request::rpc::{Body, Intent};
+use crate::request::mcp_headers::FILTERED_REPLIES;
+use crate::request::rpc::{Body, Intent, Message};
 use crate::worker::Worker;
 
-/// The most changed tools that are audited for one reply.
-const MAX_CHANGED_TOOLS: usize = 100;
-
 pub(crate) enum Awaited {
-    /// The answers to these requests, of which some ask for a list or read a resource.
-    Lists(RequestIds),
+    /// The answers to requests of which some need a filter, as one for a list does.
+    Answers {
+        to: RequestIds,
+        lists_tasks: bool,
+        /// The templates to complete. Absent if no completion was asked for, and empty if only a prompt's was.
+        completions: Option<Vec<Completion>>,
+    },
     Stream,
 }
 
 impl Awaited {
     pub(crate) fn after(body: &Body<'_>) -> Option<Self> {
-        let mut intents = body.messages.iter().map(|message| &message.intent);
-        let reads = body.messages.iter().any(|message| message.method.as_deref() == Some("resources/read"));
-        if reads || intents.clone().any(|intent| *intent == Intent::List) {
-            return Some(Self::Lists(body.request_ids()));
+        let messages = || body.messages.iter();
+        let asks_for = |method| messages().any(|message| message.method.as_deref() == Some(method));
+        let lists_tasks = messages().any(Message::lists_tasks);
+        if lists_tasks
+            || messages().any(|message| message.intent == Intent::List)
+            || FILTERED_REPLIES.into_iter().any(asks_for)
+        {
+            let templates = messages().filter_map(|message| message.completion.as_deref().cloned());
+            let completions = asks_for("completion/complete").then(|| templates.collect());
+            return Some(Self::Answers { to: body.request_ids(), lists_tasks, completions });
         }
-        intents.any(|intent| matches!(intent, Intent::Listen(_))).then_some(Self::Stream)
+        messages().any(|message| matches!(message.intent, Intent::Listen(_))).then_some(Self::Stream)
     }
 }
 
 pub struct GuardedReply {
     worker: Rc<Worker>,
     governed: Rc<GovernedRequest>,
-    /// Absent where the server filtered no lists when the reply began.
     filter: Option<ReplyFilter>,
-    additions: Option<Additions>,
-    /// False for a reply that can hold no list, and is here only for its additions.
-    is_guarded: bool,
+    /// The reply would have a filter, but the server filtered no lists when it began.
+    lacks_its_filter: bool,
+    completions: Option<Vec<Completion>>,
+    tagging: Option<Tagging>,
+    pub(super) additions: Option<Additions>,
+    pub(super) ongoing: Option<Ongoing>,
     consented: Consented,
     /// The pinned tools that were left out because their definitions differ, and how many of them have been audited.
     changed_tools: (Vec<String>, usize),
 }
 
 impl GuardedReply {
-    /// `None` for a reply that is not MCP at all.
-    pub(crate) fn begin(
-        worker: Rc<Worker>,
-        governed: Rc<GovernedRequest>,
-        headers: Headers<'_>,
-        awaited: Awaited,
-        now: Millis,
-    ) -> Result<Option<Self>, Response> {
-        if !governed.guards_replies(&worker) {
-            return Ok(Some(Self { is_guarded: true, ..Self::unguarded(worker, governed) }));
-        }
-        let lists = if let Awaited::Lists(to) = awaited { Some(to) } else { None };
-        let filter = ReplyFilter::for_reply(headers, lists.clone())
-            .map_err(|refusal| governed.response(&worker, &refusal, &lists.unwrap_or_default()))?;
-        let consented = governed.connected(&worker, now, |evaluator| evaluator.map(Consented::begin));
-        Ok(filter.map(|filter| Self {
-            consented: consented.flatten().unwrap_or_default(),
-            filter: Some(filter),
-            is_guarded: true,
-            ..Self::unguarded(worker, governed)
-        }))
-    }
-
-    pub(crate) fn unguarded(worker: Rc<Worker>, governed: Rc<GovernedRequest>) -> Self {
+    pub(super) fn new(worker: Rc<Worker>, governed: Rc<GovernedRequest>) -> Self {
         Self {
             worker,
             governed,
             filter: None,
+            lacks_its_filter: false,
+            completions: None,
+            tagging: None,
             additions: None,
-            is_guarded: false,
+            ongoing: None,
             consented: Consented::default(),
             changed_tools: Default::default(),
         }
     }
 
-    pub(crate) fn with(self, additions: Additions) -> Self {
-        Self { additions: Some(additions), ..self }
+    /// Adds the filter, unless the reply is not MCP at all. The error takes the place of a reply that cannot be read.
+    pub(super) fn filter_for(
+        &mut self,
+        awaited: Awaited,
+        headers: Headers<'_>,
+        now: Millis,
+    ) -> Result<(), Response> {
+        let (to, lists_tasks) = match awaited {
+            Awaited::Answers { to, lists_tasks, completions } => {
+                self.completions = completions;
+                (Some(to), lists_tasks)
+            }
+            Awaited::Stream => (None, false),
+        };
+        // A task comes from a call, so it is kept from others even where only calls are judged.
+        self.lacks_its_filter = !(self.governed.guards_replies(&self.worker) || lists_tasks && self.binds());
+        if self.lacks_its_filter {
+            return Ok(());
+        }
+        self.filter = ReplyFilter::for_reply(headers, to.clone())
+            .map_err(|refusal| self.governed.response(&self.worker, &refusal, &to.unwrap_or_default()))?;
+        let consented =
+            self.governed.connected(&self.worker, now, |evaluator| evaluator.map(Consented::begin));
+        self.consented = consented.flatten().unwrap_or_default();
+        Ok(())
+    }
+
+    /// Adds the tagging, if the reply needs any. It must follow [`Self::filter_for`].
+    pub(super) fn tag_for(&mut self, origin: Origin, ongoing: Option<&Ongoing>, headers: Headers<'_>) {
+        if !origin.may_need_tagging(headers) {
+            return;
+        }
+        let items = ongoing.into_iter().flat_map(|ongoing| &ongoing.uses).map(Use::item);
+        let stops_lists = self.filter.is_none() && self.governed.guards_replies(&self.worker);
+        self.tagging = Tagging::begin(origin, items, headers, self.binds(), stops_lists);
+    }
+
+    fn binds(&self) -> bool {
+        self.governed.tagger(&self.worker).is_some_and(Tagger::is_enforced)
+    }
+
+    pub(super) fn has_work(&self) -> bool {
+        self.reads() || self.lacks_its_filter || self.ongoing.is_some() || self.additions.is_some()
+    }
+
+    pub(super) fn is_filtered(&self) -> bool {
+        self.filter.is_some()
+    }
+
+    pub(super) fn changes_bytes(&self) -> bool {
+        self.filter.is_some()
+            || self.tagging.as_ref().is_some_and(Tagging::changes_bytes)
+            || self.additions.as_ref().is_some_and(Additions::amends)
     }
 
     /// Whether the next chunk must go through [`Self::filter`].
-    pub fn filters(&self) -> bool {
-        self.filter.is_some() || self.additions.as_ref().is_some_and(Additions::amends)
+    pub fn reads(&self) -> bool {
+        self.changes_bytes() || self.tagging.as_ref().is_some_and(Tagging::reads)
     }
 
-    /// Whether the reply must be ended, because the caller may no longer connect. It is also ended if the
-    /// server has begun to filter lists, since filtering cannot start in the middle of a stream. The client
-    /// then reconnects.
+    /// Whether the reply must be ended although no part of it is passing, because the caller may no longer have it.
     pub fn is_over(&self, now: Millis) -> bool {
-        match self.filter {
-            Some(_) => {
-                let holds = |evaluator: Option<&Evaluator<'_>>| {
-                    evaluator.is_none_or(|evaluator| self.consented.holds(evaluator, now))
-                };
-                self.governed.connected(&self.worker, now, holds) != Some(true)
-            }
-            None => self.is_guarded && self.governed.guards_replies(&self.worker),
-        }
+        let may_connect = || {
+            let holds = |evaluator: Option<&Evaluator<'_>>| {
+                evaluator.is_none_or(|evaluator| self.consented.holds(evaluator, now))
+            };
+            self.governed.connected(&self.worker, now, holds) == Some(true)
+        };
+        let has_ended = |ongoing: &Ongoing| ongoing.ending(&self.worker, &self.governed, now).is_some();
+        self.needs_a_filter_now()
+            || self.ongoing.as_ref().is_some_and(has_ended)
+            || self.filter.is_some() && !may_connect()
+    }
+
+    /// Whether the next chunk may pass, as far as that can be told without reading it.
+    pub fn may_go_on(&mut self, now: impl FnOnce() -> Millis) -> bool {
+        let ending = self
+            .ongoing
+            .as_mut()
+            .and_then(|ongoing| ongoing.ending_by_a_change(&self.worker, &self.governed, now));
+        ending.is_none() && !self.needs_a_filter_now()
+    }
+
+    /// Filtering cannot start in the middle of a stream. So the stream is ended, and the client opens it again.
+    fn needs_a_filter_now(&self) -> bool {
+        self.lacks_its_filter && self.governed.guards_replies(&self.worker)
     }
 
     /// What to deliver in the chunk's place. `None` if the reply is over.
-    pub fn filter(&mut self, chunk: &[u8], last: bool, now: Millis) -> Option<Vec<u8>> {
-        let output = match self.filter {
-            Some(_) => self.filter_lists(chunk, last, now)?,
-            None if self.is_over(now) => return None,
-            None => chunk.to_vec(),
-        };
-        let Some(additions) = &mut self.additions else { return Some(output) };
-        let mut output = additions.amend(&self.worker, &self.governed, output, last);
-        if !last && self.filter.as_ref().is_some_and(ReplyFilter::is_between_events) {
-            output.extend(additions.notifications(&self.worker, &self.governed, now).into_bytes());
+    pub fn filter<'c>(
+        &mut self,
+        chunk: &'c [u8],
+        last: bool,
+        now: impl Fn() -> Millis,
+    ) -> Option<Cow<'c, [u8]>> {
+        let mut output = Cow::Borrowed(chunk);
+        if self.filter.is_some() {
+            output = self.filter_lists(chunk, last, now())?.into();
         }
-        Some(output)
+        if let Some(tagging) = &mut self.tagging {
+            output = tagging.feed(output, self.governed.tagger(&self.worker))?;
+        }
+        let Some(additions) = &mut self.additions else { return Some(output) };
+        let mut output = additions.amend(&self.worker, &self.governed, output.into_owned(), last);
+        if !last && self.filter.as_ref().is_some_and(ReplyFilter::is_between_events) {
+            output.extend(additions.notifications(&self.worker, &self.governed, now()).into_bytes());
+        }
+        Some(output.into())
     }
 
     fn filter_lists(&mut self, chunk: &[u8], last: bool, now: Millis) -> Option<Vec<u8>> {
-        let (filter, changed) = (self.filter.as_mut()?, RefCell::new(&mut self.changed_tools.0));
-        let is_as_pinned = |evaluator: &Evaluator<'_>, name: &str, definition: &str| {
-            let pinned = evaluator.server().rules().digests.get(name);
-            let is_same = pinned.is_none_or(|pinned| tool_digest::of(definition) == Some(*pinned));
-            if !is_same
-                && let mut changed = changed.borrow_mut()
-                && changed.len() < MAX_CHANGED_TOOLS
-            {
-                changed.push(name.to_owned());
-            }
-            is_same
-        };
+        let binds = self.binds();
+        let filter = self.filter.as_mut()?;
         self.governed.connected(&self.worker, now, |evaluator| {
             if evaluator.is_some_and(|evaluator| !self.consented.holds(evaluator, now)) {
                 return None;
             }
-            let output = filter.feed_parts(chunk, last, &|part| {
-                evaluator.is_none_or(|evaluator| match part {
-                    Part::Listed(item) => evaluator.decide(Action::List(item)).allowed,
-                    Part::Tool { name, definition } => {
-                        evaluator.decide(Action::List(Item::Tool(name))).allowed
-                            && is_as_pinned(evaluator, name, definition)
-                    }
-                    Part::Content(uri) => may_read(evaluator, uri),
-                })
-            });
+            let sight = Sight {
+                evaluator,
+                binds,
+                tagging: self.tagging.as_ref(),
+                completions: self.completions.as_deref(),
+                changed_tools: RefCell::new(&mut self.changed_tools.0),
+                sees_every_resource: OnceCell::new(),
+            };
+            let output = filter.feed_parts(chunk, last, &|part| sight.may_get(part));
             // The list would otherwise be cut short in silence.
             Some(if evaluator.is_some_and(Evaluator::ran_out) {
                 filter.abandon("its conditions take more steps than their budget")
@@ -169,20 +227,4 @@ impl GuardedReply {
         self.filter.as_ref().is_some_and(ReplyFilter::holds_anything)
             || self.additions.as_ref().is_some_and(Additions::holds_anything)
     }
-}
-
-/// Whether the caller may have the content that a reply gives under `uri`.
-///
-/// An allow rule matches a URI's exact text, but a server may echo that URI percent-encoded, or with a final
-/// slash or a fragment. So a URI that only lacks an allow rule is tried again without those.
-fn may_read(evaluator: &Evaluator<'_>, uri: &str) -> bool {
-    let decide = |uri: &str| evaluator.decide(Action::Use(Item::Resource(uri), Fact::Absent));
-    let decision = decide(uri);
-    if decision.allowed || decision.reason != Reason::ResourceNotGranted {
-        return decision.allowed;
-    }
-    let whole = uri.split('#').next().unwrap_or(uri);
-    [whole, whole.strip_suffix('/').unwrap_or(whole)].into_iter().any(|uri| {
-        decide(uri).allowed || decide(&percent_encoding::percent_decode_str(uri).decode_utf8_lossy()).allowed
-    })
 }

@@ -8,8 +8,7 @@ use crate::refusal::Response;
 use crate::request::headers::Headers;
 use crate::sync::store::Store;
 
-/// `routed` is the server that Envoy would send the request to. It answers where no server claims the
-/// host, as when TLS ended earlier and the host was rewritten. `is_ours` is false if Envoy would send the request
+/// `routed` is the server that Envoy would send the request to. `is_ours` is false if Envoy would send the request
 /// to an ungoverned destination, which may have metadata of its own.
 pub fn respond(
     headers: Headers<'_>,
@@ -17,16 +16,17 @@ pub fn respond(
     routed: Option<&Server>,
     is_ours: bool,
 ) -> Option<Response> {
-    let path = headers.first(":path").split('?').next()?.trim_end_matches('/');
+    let target = headers.first(":path");
+    let (path, query) = target.split_once('?').unwrap_or((target, ""));
+    let path = path.trim_end_matches('/');
     let authority = headers.first(":authority").to_ascii_lowercase();
     let host = authority
         .rsplit_once(':')
         .filter(|(_, port)| !port.ends_with(']'))
         .map_or(&*authority, |(host, _)| host);
     let only = if is_ours && path == METADATA_PREFIX { only_server(store, host, routed) } else { None };
-    let oauth = store.claimant(host, path).or(only).or(routed)?.rules().auth.oauth()?;
-    let resource =
-        oauth.resource.as_ref().filter(|resource| resource.metadata_path == path || only.is_some())?;
+    let oauth = owner(store, host, path, query, routed).or(only)?.rules().auth.oauth()?;
+    let resource = oauth.resource.as_ref()?;
 
     let mut reply_headers = vec![("access-control-allow-origin", "*".to_owned())];
     let (status, body) = match headers.first(":method") {
@@ -53,9 +53,29 @@ pub fn respond(
     Some(Response { status, headers: reply_headers, body, detail: "oauth_metadata" })
 }
 
+/// The server whose metadata is at this path. Any tenant can claim any URL, but only the proxy's admin makes routes,
+/// so a route counts before a claim. It also finds the server where the host was rewritten on the way here.
+fn owner<'a>(
+    store: &'a Store,
+    host: &str,
+    path: &str,
+    query: &str,
+    routed: Option<&'a Server>,
+) -> Option<&'a Server> {
+    let has_the_path = |server: &&Server| {
+        let resource = server.rules().auth.oauth().and_then(|oauth| oauth.resource.as_ref());
+        resource.is_some_and(|resource| resource.metadata_path == path)
+    };
+    // A challenge adds the name. It comes from the server to which the client's own URL is routed.
+    let named = query.strip_prefix("server=").and_then(|id| store.server(id)).map(|(_, server)| server);
+    let mut claimants = store.claimants(host, path).map(|(_, server)| server);
+    let sole = claimants.next().filter(|_| claimants.next().is_none());
+    routed.filter(has_the_path).or(named.filter(has_the_path)).or(sole)
+}
+
 /// MCP lets a client look for the metadata at the root, with no path. That has one answer only if no two servers
 /// could be meant.
 fn only_server<'a>(store: &'a Store, host: &str, routed: Option<&'a Server>) -> Option<&'a Server> {
-    let mut servers = routed.into_iter().chain(store.claimants(host));
+    let mut servers = routed.into_iter().chain(store.claimants_of_host(host));
     servers.next().filter(|first| servers.all(|other| std::ptr::eq(*first, other)))
 }

@@ -10,19 +10,24 @@ mod guarded_reply;
 mod metadata;
 mod outcome;
 mod reply;
+mod sight;
+mod tagging;
 mod ungoverned;
 
 use std::rc::Rc;
 
 use toolgate_policy::auth::METADATA_PREFIX;
-use toolgate_policy::{Millis, Reason};
+use toolgate_policy::{Action, Evaluator, Millis, Reason};
 
-use crate::binding::{self, SentId};
-use crate::decision::governed::GovernedRequest;
+use crate::binding::events::{self, Resumed};
+use crate::binding::{self, SentId, Tagger};
+use crate::decision::earlier::Use;
+use crate::decision::governed::{GovernedRequest, Posted};
+use crate::decision::ongoing::Ongoing;
 use crate::host::{Host, State};
 use crate::identity::{Edit, is_identity_header};
 use crate::limit::service::Question;
-use crate::refusal::{Refusal, Response};
+use crate::refusal::{Refusal, RequestIds, Response};
 use crate::request::headers::{Headers, Kind};
 use crate::request::mcp_headers::McpHeaders;
 use crate::request::rpc::Body;
@@ -31,6 +36,7 @@ use crate::worker::Worker;
 use additions::Asked;
 use guarded_reply::Awaited;
 use outcome::Outcome;
+use tagging::Origin;
 use ungoverned::Ungoverned;
 
 pub use guarded_reply::GuardedReply;
@@ -46,9 +52,11 @@ pub struct Exchange {
     /// Absent where the destination is not governed.
     governed: Option<Rc<GovernedRequest>>,
     request: Request,
-    /// What kind of reply must be guarded. It is `None` if the reply is left alone, as the reply to a tool
-    /// call is.
+    /// What kind of reply must be filtered. It is `None` if the reply is not, as the reply to a tool call is not.
     awaited: Option<Awaited>,
+    /// Set if the reply must end once the caller may no longer do what the request did.
+    ongoing: Option<Ongoing>,
+    origin: Origin,
     /// The route by which a governed request was judged.
     route: Route,
     declared_length: u64,
@@ -88,6 +96,8 @@ struct Counting {
 
 pub enum Step {
     Go,
+    /// Go on, with this in place of the body that Envoy holds. It has the same length.
+    Replace(Vec<u8>),
     Hold,
     Respond(Response),
 }
@@ -99,6 +109,8 @@ impl Exchange {
             governed: None,
             request: Request::Refused,
             awaited: None,
+            ongoing: None,
+            origin: Origin::default(),
             route: Route::Fixed,
             declared_length: 0,
             asked: None,
@@ -138,8 +150,9 @@ impl Exchange {
         };
         // An edit makes Envoy choose the route again, and a request for no server would then seem to have moved.
         let is_known = worker.store.borrow().server(&governed.destination).is_some();
-        if let Some(tagger) = governed.tagger(&worker).filter(|_| is_known) {
-            (self.sent_id, governed.foreign_session) = SentId::read(headers, tagger, &mut edits);
+        self.origin = Origin::of(headers);
+        if is_known {
+            governed.foreign_session = self.read_tagged_ids(&governed, headers, &mut edits, *time);
         }
         let governed = self.governed.insert(Rc::new(governed)).clone();
         self.declared_length = headers.declared_length();
@@ -148,20 +161,58 @@ impl Exchange {
             admitted => admitted?,
         };
 
-        let may_bring_a_list = match &self.request {
-            Request::Reading(mcp_headers) => !mcp_headers.rule_out_a_list(),
+        let binds = is_known && worker.settings.bind_mcp_sessions;
+        let may_be_read = match &self.request {
+            Request::Reading(mcp_headers) => {
+                edits.extend(binding::tasks::name_without_tag(headers, mcp_headers).filter(|_| binds));
+                !mcp_headers.rule_out_a_list() || self.origin.has_session_id()
+            }
             _ => self.awaited.is_some(),
         };
-        if may_bring_a_list
+        if may_be_read
             && headers.all("accept-encoding").any(|codings| codings != b"identity")
             && is_known
-            && (governed.guards_replies(&worker) || self.asked.is_some() && worker.settings.bind_mcp_sessions)
+            && (governed.guards_replies(&worker)
+                || governed.tagger(&worker).is_some_and(Tagger::is_enforced)
+                || self.asked.is_some() && binds)
         {
             edits.push(Edit::Set("accept-encoding".to_owned(), "identity".to_owned()));
         }
         route.record(host);
         self.route = route;
         Ok(edits)
+    }
+
+    /// Checks the session and the stream that the headers name, and adds the edits that take their tags off. Returns
+    /// the refusal for one that is not the caller's.
+    fn read_tagged_ids(
+        &mut self,
+        governed: &GovernedRequest,
+        headers: Headers<'_>,
+        edits: &mut Vec<Edit>,
+        now: Millis,
+    ) -> Option<Refusal> {
+        let worker = &*self.worker;
+        let mut refusal = None;
+        if let Some(tagger) = governed.tagger(worker) {
+            (self.sent_id, refusal) = SentId::read(headers, tagger, edits);
+            match Resumed::read(headers, tagger, edits) {
+                Ok(Resumed { is_a_reply, items }) => {
+                    self.origin.is_own_reply = is_a_reply;
+                    let resume = |uses| Ongoing::new(uses, RequestIds::default(), worker, now);
+                    self.ongoing = (!items.is_empty()).then(|| resume(Use::of_items(items)));
+                }
+                Err(foreign) => refusal = refusal.or(Some(foreign)),
+            }
+        }
+        // A caller whose consent has ended may open a stream, but gets nothing that the server has stored.
+        let lacks_consent = |evaluator: Option<&Evaluator<'_>>| {
+            evaluator.is_some_and(|evaluator| !evaluator.decide(Action::Resume).allowed)
+        };
+        if headers.has(events::HEADER) && governed.connected(worker, now, lacks_consent) == Some(true) {
+            edits.push(Edit::Remove(events::HEADER.into()));
+        }
+        refusal
     }
 
     /// Only the buffer filter keeps the headers from the server meanwhile, and only a declared length bounds the
@@ -206,14 +257,23 @@ impl Exchange {
                 known.map_or_else(refuse, |()| Ok(Request::Ended))
             }
             Kind::Get | Kind::Delete => {
-                governed.judge_bodiless(worker, host, method, now)?;
+                let earlier_uses = self.ongoing.as_ref().map_or(&[][..], |ongoing| &ongoing.uses);
+                governed.judge_bodiless(worker, host, method, earlier_uses, now)?;
                 self.awaited = (kind == Kind::Get).then_some(Awaited::Stream);
                 self.asked = (kind == Kind::Get).then_some(Asked::Get);
                 Ok(Request::Ended)
             }
-            Kind::Post if complete => governed
-                .judge_body(worker, host, (&Body::read(b""), b""), &mcp_headers, None, now)
-                .map(|_| Request::Released),
+            Kind::Post if complete => {
+                let body = &Body::read(b"");
+                let empty = Posted {
+                    body,
+                    bytes: b"",
+                    mcp_headers: &mcp_headers,
+                    foreign_task: None,
+                    earlier_uses: &[],
+                };
+                governed.judge_body(worker, host, empty, None, now).map(|_| Request::Released)
+            }
             // Behind the buffer filter a refusal can wait for the body, and then has the request's ID.
             Kind::Post if worker.settings.buffered => Ok(Request::Reading(mcp_headers)),
             Kind::Post => match governed
@@ -249,7 +309,7 @@ impl Exchange {
         };
         let names = trailers.0.iter().map(|(name, _)| *name).filter(|name| {
             is_identity_header(&server.rules().auth, name)
-                || self.worker.settings.bind_mcp_sessions && binding::is_the_header(name)
+                || self.worker.settings.bind_mcp_sessions && binding::is_a_bound_header(name)
         });
         names.map(|name| Edit::Remove(name.to_vec())).collect()
     }

@@ -1,12 +1,16 @@
 //! The steps of an exchange from the reply's headers on.
 
+use std::rc::Rc;
+
 use super::additions::Additions;
 use super::guarded_reply::{Awaited, GuardedReply};
 use super::outcome::Outcome;
 use super::{Exchange, Request};
+use crate::decision::governed::GovernedRequest;
 use crate::host::Host;
 use crate::identity::Edit;
 use crate::refusal::Response;
+use crate::reply::caching;
 use crate::request::headers::Headers;
 
 impl Exchange {
@@ -25,19 +29,6 @@ impl Exchange {
         outcome.inspect_err(|_| self.request = Request::Refused)
     }
 
-    /// Whether [`Self::reply_headers`] has anything to do. For a call's reply it has not.
-    pub fn guards_reply(&self) -> bool {
-        match self.request {
-            Request::Ungoverned(_)
-            | Request::Counting(_)
-            | Request::RefuseAtEnd(_)
-            | Request::Discarding(_)
-            | Request::Refused => false,
-            Request::Reading(_) => true,
-            Request::Released | Request::Ended => self.awaited.is_some() || self.asked.is_some(),
-        }
-    }
-
     /// Handles the reply's headers. Returns the guard for its body, if it needs one.
     pub fn reply_headers(
         &mut self,
@@ -46,22 +37,52 @@ impl Exchange {
         host: &impl Host,
     ) -> Result<Option<GuardedReply>, Response> {
         self.reply_route(host)?;
-        let Some(governed) = self.governed.clone() else { return Ok(None) };
-        // A server that answers before it has the body could still go on to send a list.
-        let early = matches!(self.request, Request::Reading(_)) && headers.first(":status").starts_with('2');
-        let awaited = self.awaited.take().or(early.then_some(Awaited::Stream)).filter(|_| !complete);
-        let begin = |awaited| {
-            GuardedReply::begin(self.worker.clone(), governed.clone(), headers, awaited, host.now())
-        };
-        let reply = awaited.map_or(Ok(None), begin).inspect_err(|_| self.request = Request::Refused)?;
-        let asked = self.asked.take().filter(|_| !complete);
-        match asked.and_then(|asked| Additions::begin(asked, &self.worker, &governed, headers, host)) {
-            Some(additions) => {
-                let reply = reply.unwrap_or_else(|| GuardedReply::unguarded(self.worker.clone(), governed));
-                Ok(Some(reply.with(additions)))
-            }
-            None => Ok(reply),
+        let Some(governed) = self.governed.clone().filter(|_| !complete) else { return Ok(None) };
+        self.guard(governed, headers, host).inspect_err(|_| self.request = Request::Refused)
+    }
+
+    fn guard(
+        &mut self,
+        governed: Rc<GovernedRequest>,
+        headers: Headers<'_>,
+        host: &impl Host,
+    ) -> Result<Option<GuardedReply>, Response> {
+        let worker = &self.worker;
+        let is_success = headers.first(":status").starts_with('2');
+        let mut ongoing = self.ongoing.take().filter(|_| headers.first(":status") == "200");
+        if let Some(ongoing) = &mut ongoing
+            && let Some(refusal) = ongoing.ending_by_a_change(worker, &governed, || host.now())
+        {
+            return Err(governed.response(worker, &refusal.of_the_reply(), &ongoing.to));
         }
+        let mut reply = GuardedReply::new(worker.clone(), governed.clone());
+        // A server that answers before it has the body could still go on to send a list.
+        let early = matches!(self.request, Request::Reading(_)) && is_success;
+        if let Some(awaited) = self.awaited.take().or(early.then_some(Awaited::Stream)) {
+            reply.filter_for(awaited, headers, host.now())?;
+        }
+        reply.tag_for(std::mem::take(&mut self.origin), ongoing.as_ref(), headers);
+        // A server that knows the length of its JSON has done its work.
+        reply.ongoing = ongoing.filter(|_| !headers.has("content-length") || headers.is_event_stream());
+        reply.additions =
+            self.asked.take().and_then(|asked| Additions::begin(asked, worker, &governed, headers, host));
+        Ok(reply.has_work().then_some(reply))
+    }
+
+    /// The edits that make the reply's headers true of what the caller gets, and keep it from other callers.
+    pub fn reply_edits(&self, headers: Headers<'_>, reply: Option<&GuardedReply>) -> Vec<Edit> {
+        let mut edits = caching::edits(headers, reply.is_some_and(GuardedReply::is_filtered));
+        if !edits.is_empty()
+            && !self.governed.as_ref().is_some_and(|governed| governed.guards_replies(&self.worker))
+        {
+            edits.clear();
+        }
+        if reply.is_some_and(GuardedReply::changes_bytes) {
+            let about_the_bytes = ["content-length", "etag", "content-digest", "repr-digest"];
+            let present = about_the_bytes.into_iter().filter(|name| headers.has(name));
+            edits.extend(present.map(|name| Edit::Remove(name.into())));
+        }
+        edits
     }
 
     /// Whether a governed request went on to its server, so that the reply is not the filter's own.

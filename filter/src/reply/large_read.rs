@@ -5,7 +5,7 @@
 
 use toolgate_policy::json::{MAX_DEPTH, Reader, folds_equal, plain_run};
 
-use super::{MAX_MESSAGE, MayGet, Part, TOO_LARGE, list};
+use super::{MAX_MESSAGE, MayGet, Part, TOO_LARGE, caching, list};
 
 /// The most bytes of a key or a URI.
 const MAX_TEXT: usize = 64 << 10;
@@ -20,6 +20,8 @@ pub(super) struct LargeRead {
     string: Option<OpenString>,
     /// The key whose value comes next. It is kept only in the objects that matter.
     key: Option<String>,
+    /// The `ttlMs` so far, while it is being read.
+    ttl: String,
     fate: Fate,
     has_contents: bool,
     has_kept_a_content: bool,
@@ -98,6 +100,11 @@ impl LargeRead {
     fn structure(&mut self, byte: u8, out: &mut Vec<u8>) -> Result<(), String> {
         use Container::{Batch, Content, Contents, Message, Other, Result as Answer};
         let inside = self.open.last().copied();
+        let is_ttl = inside == Some(Answer) && self.key.as_deref().is_some_and(caching::is_ttl);
+        if is_ttl && self.keeps_for_ttl(byte, out)? {
+            return Ok(());
+        }
+        let is_scope = inside == Some(Answer) && self.key.as_deref().is_some_and(caching::is_scope);
         let key_is = |name| self.key.as_deref().is_some_and(|key| folds_equal(key, name));
         let (is_result, is_contents) =
             (inside == Some(Message) && key_is("result"), inside == Some(Answer) && key_is(list::CONTENTS));
@@ -143,7 +150,7 @@ impl LargeRead {
             (_, None | Some(Batch | Contents)) => return Err(UNREADABLE.to_owned()),
             (b'"', _) if !is_result && !is_contents => {
                 let is_key = self.key.is_none() && inside != Some(Other);
-                let must_read = is_key || is_uri || inside == Some(Answer) && key_is("cacheScope");
+                let must_read = is_key || is_uri || is_scope || is_ttl;
                 self.string =
                     Some(OpenString { text: must_read.then(|| vec![byte]), is_after_backslash: false });
                 if must_read {
@@ -156,7 +163,18 @@ impl LargeRead {
         self.write(&[byte], out)
     }
 
-    /// Handles a key, a `uri` or a `cacheScope`. `json` is the whole string, with its quotes.
+    /// Takes the byte if it is part of the number in `ttlMs`. At the first byte after that number, writes it.
+    fn keeps_for_ttl(&mut self, byte: u8, out: &mut Vec<u8>) -> Result<bool, String> {
+        if byte.is_ascii_alphanumeric() || matches!(byte, b'+' | b'-' | b'.') {
+            self.ttl.push(byte.into());
+            return if self.ttl.len() > MAX_TEXT { Err(UNREADABLE.to_owned()) } else { Ok(true) };
+        }
+        let ttl = std::mem::take(&mut self.ttl);
+        let shortened = if ttl.is_empty() || caching::is_short(&ttl) { &ttl } else { caching::MAX_TTL_MS };
+        self.write(shortened.as_bytes(), out).map(|()| false)
+    }
+
+    /// Handles a key, a `uri` or a hint for caches. `json` is the whole string, with its quotes.
     fn finish_string(&mut self, json: &[u8], may_get: MayGet<'_>, out: &mut Vec<u8>) -> Result<(), String> {
         let text = std::str::from_utf8(json).ok().and_then(|json| Reader::new(json).string().ok());
         let (text, inside) = (text.ok_or(UNREADABLE)?, self.open.last().copied());
@@ -165,7 +183,10 @@ impl LargeRead {
                 return Err(UNREADABLE.to_owned());
             }
             (None, _) => self.key = Some(text.into_owned()),
-            (Some(_), Some(Container::Result)) => return self.write(br#""private""#, out),
+            (Some(key), Some(Container::Result)) => {
+                let hint = if caching::is_ttl(key) { caching::MAX_TTL_MS } else { caching::PRIVATE };
+                return self.write(hint.as_bytes(), out);
+            }
             (Some(_), _) if matches!(self.fate, Fate::Hold(_)) => {
                 self.settle(may_get(Part::Content(&text)), out)
             }
@@ -224,8 +245,9 @@ mod tests {
             let chosen: Vec<_> =
                 (0..4).filter(|at| choice >> at & 1 == 1).map(|at| contents[(at + choice) % 4]).collect();
             let one = format!(
-                r#"{{"id":1,"result":{{"cacheScope":"public","contents":[{}],"ttlMs":5}}}}"#,
-                chosen.join(",")
+                r#"{{"id":1,"result":{{"cacheScope":"public","contents":[{}],"ttlMs":{}}}}}"#,
+                chosen.join(","),
+                ["5", "3.6e6", r#""9999999""#][choice % 3]
             );
             for message in [format!("[{one},{one}]"), one] {
                 let whole =

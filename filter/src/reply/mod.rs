@@ -3,13 +3,16 @@
 //! The first byte says which it is, not the label. Only an incomplete document or event is held back,
 //! and the output is the same however the input is cut into chunks.
 
+pub(crate) mod caching;
 pub(crate) mod capabilities;
 mod document;
 mod id;
 mod large_read;
 mod list;
 pub(crate) mod opening;
+pub(crate) mod skim;
 mod sse;
+pub(crate) mod walk;
 
 use std::cell::Cell;
 
@@ -37,8 +40,14 @@ pub(crate) enum Part<'a> {
     Tool { name: &'a str, definition: &'a str },
     /// An entry in any other list.
     Listed(Item<'a>),
-    /// The content of the resource with this URI.
+    /// The content of the resource with this URI, or the news that it has changed.
     Content(&'a str),
+    /// A value that is suggested for an argument.
+    Completion(&'a str),
+    /// A message from the server about the task with this ID.
+    Task(&'a str),
+    /// All the tasks in the reply to `tasks/list`.
+    TaskList,
 }
 
 type MayGet<'a> = &'a dyn Fn(Part<'_>) -> bool;
@@ -103,6 +112,7 @@ impl ReplyFilter {
             Part::Tool { name, .. } => may_see(Item::Tool(name)),
             Part::Listed(item) => may_see(item),
             Part::Content(uri) => may_see(Item::Resource(uri)),
+            Part::Completion(_) | Part::Task(_) | Part::TaskList => true,
         })
     }
 

@@ -143,6 +143,7 @@ impl Events {
         };
         match filtered {
             Ok(None) => out.extend_from_slice(&event),
+            Ok(Some(data)) if data.is_empty() => {}
             Ok(Some(data)) => rewrite(&event, &data, out),
             Err(cause) => expected.report(
                 &cause,

@@ -41,6 +41,11 @@ impl<'a> Headers<'a> {
         self.first("content-type").split(';').next().unwrap_or_default().trim_ascii()
     }
 
+    pub fn is_event_stream(self) -> bool {
+        // Envoy joins repeated content types with a comma.
+        self.media_type().split(',').any(|label| label.trim_ascii().eq_ignore_ascii_case("text/event-stream"))
+    }
+
     pub fn is_encoded(self) -> bool {
         self.all("content-encoding")
             .any(|coding| !coding.is_empty() && !coding.eq_ignore_ascii_case(b"identity"))

@@ -5,10 +5,17 @@ use base64::engine::general_purpose::STANDARD;
 
 use crate::refusal::{HEADER_MISMATCH, Refusal};
 use crate::request::headers::Headers;
-use crate::request::rpc::Message;
+use crate::request::rpc::{DIRECTORY_READ, Message};
 
-/// The methods, besides those that ask for a list, whose replies the filter reads.
-const READ_REPLIES: &[&str] = &["subscriptions/listen", "resources/read", "initialize", "server/discover"];
+/// The methods whose replies are filtered, besides those that ask for a list.
+pub const FILTERED_REPLIES: [&str; 6] = [
+    "resources/read",
+    "resources/subscribe",
+    DIRECTORY_READ,
+    "skills/get",
+    "completion/complete",
+    "server/discover",
+];
 
 /// The values of the two headers. A request is refused if they disagree with its body. They never allow
 /// anything.
@@ -39,9 +46,17 @@ impl McpHeaders {
 
     /// Whether the request, if it is allowed, is sure to get a reply that the filter need not read.
     pub fn rule_out_a_list(&self) -> bool {
-        self.method
-            .as_ref()
-            .is_some_and(|method| !method.ends_with("/list") && !READ_REPLIES.contains(&method.as_str()))
+        let is_read = |method: &str| {
+            method.ends_with("/list")
+                || method.starts_with("tasks/")
+                || matches!(method, "subscriptions/listen" | "initialize")
+                || FILTERED_REPLIES.contains(&method)
+        };
+        self.method.as_deref().is_some_and(|method| !is_read(method))
+    }
+
+    pub fn name(&self) -> Option<&str> {
+        self.name.as_deref()
     }
 
     pub fn check(&self, message: &Message<'_>) -> Result<(), Refusal> {
@@ -55,6 +70,14 @@ impl McpHeaders {
             _ => Ok(()),
         }
     }
+}
+
+/// A name as the value of `Mcp-Name`.
+pub fn encode_name(name: &str) -> String {
+    let is_plain = name.bytes().all(|byte| matches!(byte, b' '..=b'~'))
+        && name.trim_ascii() == name
+        && !name.starts_with("=?base64?");
+    if is_plain { name.to_owned() } else { format!("=?base64?{}?=", STANDARD.encode(name)) }
 }
 
 fn mismatch(sentence: &'static str) -> Refusal {

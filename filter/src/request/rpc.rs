@@ -4,13 +4,17 @@
 use std::borrow::Cow;
 
 use toolgate_policy::ItemKind;
-use toolgate_policy::json::{self, Reader, folds_equal};
+use toolgate_policy::json::{self, Reader};
 
-use crate::refusal::{INVALID_PARAMS, INVALID_REQUEST, PARSE_ERROR, Refusal, RequestIds};
+use super::completion::Completion;
+use super::members::{bad_params, invalid, known, members, object, text};
+use super::tasks::{self, MAX_TASKS, TaskMentions};
+use crate::refusal::{INVALID_REQUEST, PARSE_ERROR, Refusal, RequestIds};
 
+pub use super::members::MAX_NAME;
+
+pub const DIRECTORY_READ: &str = "resources/directory/read";
 pub const MAX_BATCH: usize = 100;
-/// For an ID, a method, a name or a URI.
-pub const MAX_NAME: usize = 8 << 10;
 /// In all the `subscriptions/listen` of one request.
 pub const MAX_SUBSCRIPTIONS: usize = 1000;
 
@@ -31,6 +35,9 @@ pub struct Message<'a> {
     pub intent: Intent<'a>,
     /// What `Mcp-Name` must say, for the methods that have one.
     pub routing_name: Option<Cow<'a, str>>,
+    pub tasks: TaskMentions<'a>,
+    /// Present if the message asks to complete a variable of a URI template.
+    pub completion: Option<Box<Completion>>,
 }
 
 #[derive(Debug, Default, PartialEq)]
@@ -44,6 +51,8 @@ pub enum Intent<'a> {
         arguments: Option<&'a str>,
     },
     Listen(Vec<Cow<'a, str>>),
+    /// Goes on with an earlier call: reads its task, or gives it the input that it waits for.
+    Resume,
     /// A method that MCP does not define.
     Unknown,
 }
@@ -56,7 +65,16 @@ struct Params<'a> {
     uri: Option<&'a str>,
     reference: Option<&'a str>,
     notifications: Option<&'a str>,
+    /// The ID of a task, in the usual spelling and in pydantic's.
+    task_ids: [Option<&'a str>; 2],
+    /// Present if the request asks to be run as a task.
     task: Option<&'a str>,
+    /// `_meta`, in the same two spellings.
+    meta: [Option<&'a str>; 2],
+    argument: Option<&'a str>,
+    context: Option<&'a str>,
+    /// `params` is an array, so its values have no names.
+    is_positional: bool,
 }
 
 impl From<json::Error> for Refusal {
@@ -96,6 +114,7 @@ impl<'a> Body<'a> {
         let mut reader = Reader::new(text);
         self.batch = reader.peek() == Some(b'[');
         let mut subscriptions = 0;
+        let mut tasks = 0;
         let mut next = |reader: &mut Reader<'a>| {
             if self.messages.len() == MAX_BATCH {
                 return Err(Refusal::unreadable(
@@ -105,7 +124,14 @@ impl<'a> Body<'a> {
             }
             let mut message = Message::default();
             let outcome = message.fill(reader, &mut subscriptions);
+            tasks += message.tasks.ids.len();
             self.messages.push(message);
+            if tasks > MAX_TASKS {
+                return Err(Refusal::unreadable(
+                    413,
+                    format!("The request names more tasks than the limit of {MAX_TASKS}."),
+                ));
+            }
             outcome
         };
         if reader.peek() == Some(b'[') { reader.array(next) } else { next(&mut reader) }?;
@@ -115,6 +141,24 @@ impl<'a> Body<'a> {
 }
 
 impl<'a> Message<'a> {
+    /// Whether the reply may list tasks. It may for any method about tasks that is not known to be about one.
+    pub fn lists_tasks(&self) -> bool {
+        self.method
+            .as_deref()
+            .and_then(|method| method.strip_prefix("tasks/"))
+            .is_some_and(|verb| !matches!(verb, "get" | "result" | "update" | "cancel"))
+    }
+
+    /// Takes the `result` with which a client answers the server.
+    fn read_answer(&mut self, result: &'a str) {
+        let task = tasks::related_to(result);
+        let action = tasks::member(result, "action").and_then(|json| Reader::new(json).string().ok());
+        self.tasks.ids.extend(task);
+        if task.is_some() || action.as_deref() == Some("accept") {
+            self.intent = Intent::Resume;
+        }
+    }
+
     fn fill(&mut self, reader: &mut Reader<'a>, subscriptions: &mut usize) -> Result<(), Refusal> {
         if reader.peek() != Some(b'{') {
             reader.skip()?;
@@ -137,10 +181,8 @@ impl<'a> Message<'a> {
                 }
                 "params" if reader.peek() == Some(b'{') => {
                     let before = reader.mark();
-                    match members(reader, ["name", "arguments", "uri", "ref", "notifications", "taskId"]) {
-                        Ok([name, arguments, uri, reference, notifications, task]) => {
-                            params = Params { name, arguments, uri, reference, notifications, task };
-                        }
+                    match Params::read(reader) {
+                        Ok(read) => params = read,
                         Err(refusal) => {
                             fault = Some(refusal);
                             reader.rewind(before);
@@ -150,7 +192,11 @@ impl<'a> Message<'a> {
                 }
                 other => {
                     is_reply |= matches!(other, "result" | "error");
-                    reader.skip()?;
+                    let value = reader.skip()?;
+                    params.is_positional |= other == "params" && value.starts_with('[');
+                    if other == "result" {
+                        self.read_answer(value);
+                    }
                 }
             }
             Ok::<(), Refusal>(())
@@ -161,7 +207,13 @@ impl<'a> Message<'a> {
         }
         match (&self.method, is_reply) {
             (Some(method), false) => {
-                (self.intent, self.routing_name) = params.intent(method, subscriptions)?
+                (self.intent, self.routing_name) = params.intent(method, subscriptions)?;
+                self.tasks = params.tasks(method)?;
+                if let ("completion/complete", Intent::Use { kind: ItemKind::Resource, name, .. }) =
+                    (&**method, &self.intent)
+                {
+                    self.completion = Some(Box::new(Completion::read(name, params.argument, params.context)));
+                }
             }
             (None, true) => {}
             _ => return Err(invalid("A message must have either a method, or a result or error.")),
@@ -171,6 +223,73 @@ impl<'a> Message<'a> {
 }
 
 impl<'a> Params<'a> {
+    fn read(reader: &mut Reader<'a>) -> Result<Self, Refusal> {
+        const NAMES: [&str; 12] = [
+            "name",
+            "arguments",
+            "_meta",
+            "uri",
+            "ref",
+            "notifications",
+            "taskId",
+            "task_id",
+            "task",
+            "meta",
+            "argument",
+            "context",
+        ];
+        let [
+            name,
+            arguments,
+            meta,
+            uri,
+            reference,
+            notifications,
+            id,
+            python_id,
+            task,
+            python_meta,
+            argument,
+            context,
+        ] = members(reader, NAMES)?;
+        Ok(Self {
+            name,
+            arguments,
+            uri,
+            reference,
+            notifications,
+            task_ids: [id, python_id],
+            task,
+            meta: [meta, python_meta],
+            argument,
+            context,
+            is_positional: false,
+        })
+    }
+
+    fn tasks(&self, method: &str) -> Result<TaskMentions<'a>, Refusal> {
+        let mut tasks = TaskMentions { accepts_a_task: self.task.is_some(), ..TaskMentions::default() };
+        for meta in self.meta.into_iter().flatten() {
+            tasks.read_meta(meta)?;
+        }
+        if method.starts_with("tasks/") {
+            if self.is_positional {
+                return Err(bad_params("params must be an object."));
+            }
+            tasks.ids.extend(self.task_ids.into_iter().flatten());
+        }
+        if method == "subscriptions/listen" {
+            let lists = object(self.notifications, "params.notifications", ["taskIds", "task_ids"])?;
+            for list in lists.into_iter().flatten().filter(|list| *list != "null") {
+                if !list.starts_with('[') {
+                    return Err(bad_params("params.notifications.taskIds must be an array."));
+                }
+                Reader::new(list).array(|reader| reader.skip().map(|id| tasks.add(id)))?;
+            }
+        }
+        Ok(tasks)
+    }
+
     fn intent(
         &self,
         method: &str,
@@ -184,18 +303,23 @@ impl<'a> Params<'a> {
                 named(ItemKind::Tool, text(self.name, "params.name")?, self.arguments)
             }
             "prompts/get" => named(ItemKind::Prompt, text(self.name, "params.name")?, self.arguments),
-            "resources/read" | "resources/subscribe" => {
+            "resources/read" | "resources/subscribe" | "skills/get" | DIRECTORY_READ => {
                 named(ItemKind::Resource, text(self.uri, "params.uri")?, None)
             }
             "completion/complete" => (self.completion()?, None),
             "subscriptions/listen" => (Intent::Listen(self.subscriptions(subscriptions)?), None),
-            "tools/list" | "prompts/list" | "resources/list" | "resources/templates/list" => {
+            "tools/list" | "prompts/list" | "resources/list" | "resources/templates/list" | "skills/list" => {
                 (Intent::List, None)
             }
             "initialize" | "server/discover" | "ping" | "logging/setLevel" | "resources/unsubscribe" => {
                 (Intent::Connect, None)
             }
-            _ if method.starts_with("tasks/") => (Intent::Connect, text(self.task, "params.taskId").ok()),
+            "tasks/list" => (Intent::List, None),
+            _ if method.starts_with("tasks/") => {
+                let intent = if method == "tasks/cancel" { Intent::Connect } else { Intent::Resume };
+                let [id, _] = self.task_ids;
+                (intent, text(id, "params.taskId").ok())
+            }
             _ if method.starts_with("notifications/") => (Intent::Connect, None),
             _ => (Intent::Unknown, None),
         })
@@ -240,62 +364,6 @@ impl<'a> Params<'a> {
     }
 }
 
-/// The values of the named members of the object that comes next, as JSON.
-fn members<'a, const N: usize>(
-    reader: &mut Reader<'a>,
-    names: [&'static str; N],
-) -> Result<[Option<&'a str>; N], Refusal> {
-    let mut values = [None; N];
-    reader.unambiguous_object(|reader, key| {
-        let (key, value) = (known(&key, &names)?, reader.skip()?);
-        if let Some((_, slot)) = names.iter().zip(&mut values).find(|(name, _)| **name == key) {
-            *slot = Some(value);
-        }
-        Ok::<(), Refusal>(())
-    })?;
-    Ok(values)
-}
-
-fn object<'a, const N: usize>(
-    json: Option<&'a str>,
-    field: &str,
-    names: [&'static str; N],
-) -> Result<[Option<&'a str>; N], Refusal> {
-    let json = json
-        .filter(|json| json.starts_with('{'))
-        .ok_or_else(|| bad_params(format!("{field} must be an object.")))?;
-    members(&mut Reader::new(json), names)
-}
-
-/// Which of `names` a key is, or `""`. Some servers would take `Name` for `name`, so that is refused.
-fn known(key: &str, names: &[&'static str]) -> Result<&'static str, Refusal> {
-    if let Some(name) = names.iter().find(|name| **name == key) {
-        return Ok(name);
-    }
-    match names.iter().find(|name| folds_equal(name, key)) {
-        Some(name) => Err(invalid(format!("A key differs from `{name}` only by case."))),
-        None if key.contains('\0') => Err(invalid("A key must not hold U+0000.")),
-        None => Ok(""),
-    }
-}
-
-fn text<'a>(json: Option<&'a str>, field: &str) -> Result<Cow<'a, str>, Refusal> {
-    let json = json.unwrap_or_default();
-    if json.len() > MAX_NAME {
-        return Err(Refusal::unreadable(
-            413,
-            format!("{field} is longer than the limit of {MAX_NAME} bytes."),
-        ));
-    }
-    match Reader::new(json).string() {
-        // A server written in C would stop reading there. Only an escape can spell it.
-        Ok(Cow::Owned(text)) if text.contains('\0') => {
-            Err(bad_params(format!("{field} must not hold U+0000.")))
-        }
-        read => read.map_err(|_| bad_params(format!("{field} must be a string."))),
-    }
-}
-
 fn id(json: &str) -> Result<&str, Refusal> {
     match json.as_bytes() {
         [b'{' | b'[' | b't' | b'f', ..] => Err(invalid("An id must be a string or a number.")),
@@ -304,12 +372,4 @@ fn id(json: &str) -> Result<&str, Refusal> {
         }
         _ => Ok(json),
     }
-}
-
-fn invalid(sentence: impl Into<Cow<'static, str>>) -> Refusal {
-    Refusal::malformed(INVALID_REQUEST, sentence)
-}
-
-fn bad_params(sentence: impl Into<Cow<'static, str>>) -> Refusal {
-    Refusal::malformed(INVALID_PARAMS, sentence)
 }

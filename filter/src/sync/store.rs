@@ -52,7 +52,7 @@ pub struct Store {
     confirmed: Option<Millis>,
     keys: BTreeMap<KeySetId, KeySet>,
     /// Servers by the host and path of their OAuth metadata.
-    claims: OnceCell<HashMap<(String, String), ServerId>>,
+    claims: OnceCell<HashMap<String, BTreeMap<String, Vec<ServerId>>>>,
     /// Servers by the Services that they list. A Service that two of them list has none.
     services: OnceCell<HashMap<String, Option<ServerId>>>,
     staged: Option<BTreeMap<ServerId, Staged>>,
@@ -144,31 +144,34 @@ impl Store {
         }
     }
 
-    /// The server with the oldest claim on a metadata URL.
-    pub fn claimant(&self, host: &str, path: &str) -> Option<&Server> {
-        self.server(self.claims().get(&(host.to_owned(), path.to_owned()))?.as_str())
-            .map(|(_, server)| server)
+    /// The servers that claim a metadata URL.
+    pub fn claimants<'a>(
+        &'a self,
+        host: &str,
+        path: &str,
+    ) -> impl Iterator<Item = (&'a ServerId, &'a Server)> + use<'a> {
+        let ids = self.claims().get(host).and_then(|paths| paths.get(path));
+        ids.into_iter().flatten().filter_map(|id| self.server(id.as_str()))
     }
 
-    fn claims(&self) -> &HashMap<(String, String), ServerId> {
+    /// The servers that claim any metadata URL on a host.
+    pub(crate) fn claimants_of_host<'a>(&'a self, host: &str) -> impl Iterator<Item = &'a Server> + use<'a> {
+        let ids = self.claims().get(host).into_iter().flat_map(BTreeMap::values).flatten();
+        ids.filter_map(|id| self.server(id.as_str())).map(|(_, server)| server)
+    }
+
+    fn claims(&self) -> &HashMap<String, BTreeMap<String, Vec<ServerId>>> {
         self.claims.get_or_init(|| {
-            let resources = self
-                .servers
-                .iter()
-                .filter_map(|(id, held)| Some((held.server.rules().auth.oauth()?.resource.as_ref()?, id)));
-            let mut newest_first: Vec<_> = resources.collect();
-            newest_first.sort_unstable_by_key(|(resource, id)| std::cmp::Reverse((resource.claimed, *id)));
-            newest_first
-                .into_iter()
-                .map(|(resource, id)| ((resource.host.clone(), resource.metadata_path.clone()), id.clone()))
-                .collect()
+            let mut claims: HashMap<_, BTreeMap<_, Vec<_>>> = HashMap::default();
+            for (id, server) in self.servers() {
+                if let Some(resource) = server.rules().auth.oauth().and_then(|oauth| oauth.resource.as_ref())
+                {
+                    let paths = claims.entry(resource.host.clone()).or_default();
+                    paths.entry(resource.metadata_path.clone()).or_default().push(id.clone());
+                }
+            }
+            claims
         })
-    }
-
-    /// The servers that claim a metadata URL on a host.
-    pub(crate) fn claimants(&self, host: &str) -> impl Iterator<Item = &Server> {
-        let claims = self.claims().iter().filter(move |((claimed, _), _)| claimed == host);
-        claims.filter_map(|(_, id)| self.server(id.as_str())).map(|(_, server)| server)
     }
 
     /// Takes the header in which policy-sync delivers the keys that bind MCP sessions.

@@ -150,6 +150,7 @@ impl Event {
                 Reason::PolicyUnavailable
                     | Reason::UnknownServer
                     | Reason::RpcInspectionFailed
+                    | Reason::TaskNotFound
                     | Reason::InvalidToken
                     | Reason::McpSessionNotFound
                     | Reason::OriginNotAllowed

@@ -9,7 +9,7 @@ impl<'a> Evaluator<'a> {
     pub(super) fn add_evidence(&self, action: Action<'_>, decision: &Decision<'a>, trace: &mut Trace<'a>) {
         let question = match action {
             Action::Use(item, _) | Action::List(item) => Some(self.question(item, Fact::Unknown, false)),
-            Action::Identify | Action::Connect => None,
+            Action::Identify | Action::Connect | Action::Resume => None,
         };
         let rules = self.server.rules();
         trace.exposure = Some(question.as_ref().map_or(&rules.exposure, |question| {

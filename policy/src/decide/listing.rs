@@ -14,16 +14,7 @@ impl Evaluator<'_> {
     /// and in the caller's own rules, and about one name that stands for the rest.
     pub fn list_digest(&self, kind: ItemKind) -> u64 {
         let rules = self.server.rules();
-        let mut names: BTreeSet<&str> = match kind {
-            ItemKind::Tool => rules.tools.keys().map(String::as_str).collect(),
-            ItemKind::Prompt => rules.prompts.keys().map(String::as_str).collect(),
-            ItemKind::Resource => rules.resources.keys().map(String::as_str).collect(),
-        };
-        let covered = self.live_permits().filter_map(|permit| permit.cover(kind)?.only.as_deref());
-        names.extend(covered.flatten().map(|rule| &*rule.name));
-        let forbidden = self.forbids().iter().filter(|forbid| forbid.kind == kind);
-        names.extend(forbidden.filter_map(|forbid| forbid.only.as_deref()).flatten().map(|name| &**name));
-
+        let names = self.named(kind);
         let is_shown = |name| self.decide(Action::List(Item::new(kind, name))).allowed;
         let shows_the_rest = is_shown(ANY_OTHER);
         let shown: Vec<_> = match kind {
@@ -37,5 +28,25 @@ impl Evaluator<'_> {
         };
         let pinned = rules.digests.iter().filter(|(name, _)| kind == ItemKind::Tool && is_shown(name));
         foldhash::quality::FixedState::default().hash_one((shows_the_rest, shown, Vec::from_iter(pinned)))
+    }
+
+    /// Whether it is certain that no item of this kind is hidden from the caller.
+    pub fn shows_every(&self, kind: ItemKind) -> bool {
+        let is_shown = |name| self.decide(Action::List(Item::new(kind, name))).allowed;
+        !self.server.has_conditions() && self.named(kind).into_iter().chain([ANY_OTHER]).all(is_shown)
+    }
+
+    fn named(&self, kind: ItemKind) -> BTreeSet<&str> {
+        let rules = self.server.rules();
+        let mut names: BTreeSet<&str> = match kind {
+            ItemKind::Tool => rules.tools.keys().map(String::as_str).collect(),
+            ItemKind::Prompt => rules.prompts.keys().map(String::as_str).collect(),
+            ItemKind::Resource => rules.resources.keys().map(String::as_str).collect(),
+        };
+        let covered = self.live_permits().filter_map(|permit| permit.cover(kind)?.only.as_deref());
+        names.extend(covered.flatten().map(|rule| &*rule.name));
+        let forbidden = self.forbids().iter().filter(|forbid| forbid.kind == kind);
+        names.extend(forbidden.filter_map(|forbid| forbid.only.as_deref()).flatten().map(|name| &**name));
+        names
     }
 }

@@ -127,6 +127,10 @@ impl<'a> Evaluator<'a> {
         let outcome = match action {
             Action::Identify => self.identified(tracer),
             Action::Connect => self.may_connect(&mut decision, tracer),
+            Action::Resume => {
+                let outcome = self.may_connect(&mut decision, tracer);
+                self.has_consent(outcome, &decision, tracer)
+            }
             Action::Use(item, arguments) => {
                 let outcome = self.may_use(&self.question(item, arguments, false), &mut decision, tracer);
                 if outcome == Err(Reason::NotVisible) {

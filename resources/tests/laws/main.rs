@@ -60,8 +60,8 @@ fn the_evaluator_agrees_with_the_naive_model_on_every_reason() {
             met.borrow_mut().insert(reason);
         }
     });
-    // Of the other reasons, fourteen are the filter's own, and `consent_required` has the next test.
-    assert_eq!(met.borrow().len(), Reason::ALL.len() - 15, "{met:?}");
+    // Of the other reasons, fifteen are the filter's own, and `consent_required` has the next test.
+    assert_eq!(met.borrow().len(), Reason::ALL.len() - 16, "{met:?}");
 }
 
 #[test]

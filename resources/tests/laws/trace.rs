@@ -33,7 +33,7 @@ fn applies(check: Check, action: Action<'_>) -> bool {
     let is_for_tools = matches!(check, Check::EffectDeclared | Check::TrustSuffices);
     match action {
         Action::Identify => check <= Check::SessionLive,
-        Action::Connect => {
+        Action::Connect | Action::Resume => {
             check <= Check::Visible || matches!(check, Check::PermitNamesCaller | Check::HasScopes)
         }
         Action::List(_) if check == Check::HasScopes => false,

@@ -43,9 +43,6 @@ async fn a_client_is_told_where_to_sign_in_and_what_to_ask_for() {
         at("a/notes", "/mcp", json!({"audience": null})),
         at("a/team", "/team/mcp", issuers),
         vec![server("a/scoped", scoped), grant("a/scoped", "scoped", json!({}))],
-        rival("b", "2021-01-01T00:00:00Z"),
-        rival("d", "2022-01-01T00:00:00Z"),
-        rival("c", "2020-01-01T00:00:00Z"),
     ];
     let stack = Stack::start_with(&objects.concat(), &[], |config| {
         config.route(WELL_KNOWN, "upstream", Some("a/notes"));
@@ -57,16 +54,61 @@ async fn a_client_is_told_where_to_sign_in_and_what_to_ask_for() {
     the_default_audience_is_the_resource(&stack).await;
     a_browser_can_read_the_challenge(&stack).await;
     a_missing_scope_is_asked_for_only_where_it_would_help(&stack).await;
+}
 
-    assert_eq!(
-        metadata(&stack, HOST, "/shared").await.json()["authorization_servers"][0],
-        "https://c.example.test"
-    );
-    stack.set_policy(&objects[..6].concat()).await;
-    assert_eq!(
-        metadata(&stack, HOST, "/shared").await.json()["authorization_servers"][0],
-        "https://b.example.test"
-    );
+#[tokio::test]
+async fn a_claim_on_anothers_url_does_not_change_where_its_clients_sign_in() {
+    let ours = rival("ours", "2022-01-01T00:00:00Z");
+    let objects = [ours.clone(), rival("older", "2020-01-01T00:00:00Z")].concat();
+    let issuer = |reply: Reply| reply.json()["authorization_servers"][0].clone();
+    let routed = Stack::start_with(&objects, &[], |config| {
+        config.route(WELL_KNOWN, "upstream", Some("ours/shared"));
+    })
+    .await;
+    for query in ["", "?server=older/shared"] {
+        assert_eq!(
+            issuer(metadata(&routed, HOST, &format!("/shared{query}")).await),
+            "https://ours.example.test"
+        );
+    }
+    drop(routed);
+
+    let stack = Stack::start(&objects).await;
+    for path in ["/shared", ""] {
+        assert_eq!(metadata(&stack, HOST, path).await.status, 404, "{path}");
+    }
+    let reply = stack.send("ours/shared", &[], call("read_note")).await;
+    let path = reply.header("www-authenticate").split_once(WELL_KNOWN).unwrap().1.trim_end_matches('"');
+    assert_eq!(issuer(metadata(&stack, HOST, path).await), "https://ours.example.test");
+    stack.set_policy(&ours).await;
+    assert_eq!(issuer(metadata(&stack, HOST, "/shared").await), "https://ours.example.test");
+}
+
+#[tokio::test]
+async fn an_observing_server_asks_for_a_sign_in() {
+    let auth = oauth(json!({"sessionKeys": true}));
+    let spec =
+        json!({"ingressHost": HOST, "auth": auth, "policy": {"mode": "observe"}, "allowedOrigins": []});
+    let stack = Stack::start(&granted("a/observed", spec)).await;
+    let url = stack.url("a/observed");
+    let http = client::http1();
+    for request in [
+        http.post(&url).json(&call("read_note")),
+        http.post(&url).json(&request("initialize", json!({}))),
+        http.post(&url).body("not JSON"),
+        http.get(&url),
+        http.put(&url),
+    ] {
+        let reply = Reply::to(request).await;
+        assert_eq!(reply.outcome(), "401 missing_bearer_token");
+        assert!(reply.header("www-authenticate").contains("resource_metadata"), "{reply:?}");
+    }
+    let unknown_key = format!("Bearer {}made-up", toolgate_policy::session_key::PREFIX);
+    for header in [("origin", ORIGIN), ("authorization", &unknown_key)] {
+        assert_ne!(stack.send("a/observed", &[header], call("read_note")).await.status, 200, "{header:?}");
+    }
+    assert_eq!(stack.upstream.take().len(), 0);
+    assert_eq!(send(&stack, "a/observed", &token(json!({})), call("drop_notes")).await.outcome(), "200");
 }
 
 async fn metadata(stack: &Stack, host: &str, path: &str) -> Reply {

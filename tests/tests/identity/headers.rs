@@ -78,7 +78,7 @@ async fn the_verified_values_replace_the_clients(stack: &Stack) {
         passed_on(stack, "a/notes", &with(&full)).await,
         ["x-mcp-agent-id: agent-1", &human, "x-mcp-team-id: team-1"]
     );
-    assert_eq!(passed_on(stack, "a/observed", &FORGED).await, [""; 0]);
+    assert_eq!(passed_on(stack, "a/observed", &with(&bare)).await, [&*human]);
 
     let mut delete = client::http1().delete(stack.url("a/notes"));
     for (name, value) in with(&bare) {

@@ -125,7 +125,7 @@ async fn the_token_header_is_read_strictly(stack: &Stack) {
 
 async fn an_observing_server_still_refuses_an_invalid_token(stack: &Stack) {
     assert_eq!(send(stack, "a/observed", &token(json!({})), call("drop_notes")).await.outcome(), "200");
-    assert_eq!(stack.send("a/observed", &[], call("drop_notes")).await.outcome(), "200");
+    assert_eq!(stack.send("a/observed", &[], call("drop_notes")).await.outcome(), "401 missing_bearer_token");
     stack.upstream.take();
     let (expired, url) = (token(json!({"exp": 1})), stack.url("a/observed"));
     let http = client::http1();

@@ -16,6 +16,7 @@ macro_rules! cases {
 
 mod changes;
 mod denies;
+mod leaks;
 mod lists;
 mod methods;
 mod notes;
@@ -23,4 +24,5 @@ mod peers;
 mod reading;
 mod sessions;
 mod streams;
+mod tasks;
 mod transport;

@@ -141,7 +141,7 @@ async fn a_listen_is_refused_if_any_of_its_uris_is(stack: &Stack) {
 
 async fn what_uses_no_item_needs_only_the_right_to_connect(stack: &Stack) {
     let methods = "initialize server/discover ping logging/setLevel resources/unsubscribe tasks/get tasks/list \
-                   tools/list prompts/list resources/list resources/templates/list";
+                   tools/list prompts/list resources/list resources/templates/list skills/list";
     let mut bodies: Vec<_> = methods.split(' ').map(|method| request(method, json!({}))).collect();
     bodies.extend([
         request("subscriptions/listen", json!({"notifications": {"toolsListChanged": true}})),
@@ -229,7 +229,8 @@ async fn routing_headers_must_agree_with_the_body_and_allow_nothing(stack: &Stac
         (vec![method("tools/call"), name("read_note")], READ, None),
         (vec![name("=?base64?cmVhZF9ub3Rl?=")], READ, None),
         (vec![name("=?base64?ZGI6Ly9ub3Rlcy/DqQ==?=")], &resource, None),
-        (vec![name("t-1")], &task, None),
+        // The header agrees, and the task is not the caller's.
+        (vec![name("t-1")], &task, Some(-32602)),
         (vec![method("tools/call"), name("drop_notes")], DROP, Some(403)),
         (vec![method("tools/call"), name("read_note")], DROP, MISMATCH),
         (vec![method("ping")], DROP, MISMATCH),

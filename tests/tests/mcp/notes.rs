@@ -1,9 +1,14 @@
 //! The made-up server of these tests. The user may call `read_note` and not `drop_notes`.
 
+use std::sync::Mutex;
+
+use bytes::Bytes;
+use http_body_util::channel::Sender;
 use serde_json::{Value, json};
 use toolgate_tests::client::Reply;
 use toolgate_tests::manifests::{AS_USER, grant, server};
 use toolgate_tests::stack::Stack;
+use toolgate_tests::upstream::streamed;
 
 pub const NOTES: &str = "team/notes";
 pub const LIST: &str = r#"{"jsonrpc":"2.0","id":7,"method":"tools/list"}"#;
@@ -32,6 +37,14 @@ pub fn notes(id: &str, spec: Value) -> Vec<Value> {
 
 pub fn event(data: &str) -> String {
     format!("event: message\ndata: {data}\n\n")
+}
+
+/// Makes the server answer its next request with an event stream, and returns the server's end of it.
+pub fn answer_with_a_stream(stack: &Stack) -> Sender<Bytes> {
+    let (sender, response) = streamed(SSE);
+    let response = Mutex::new(Some(response));
+    stack.upstream.answer(move |_| response.lock().unwrap().take().unwrap());
+    sender
 }
 
 /// Posts a body, and checks that the server got all of it or, if it was refused, nothing at all.

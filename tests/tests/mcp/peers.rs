@@ -77,17 +77,19 @@ async fn the_sdk_clients_work_through_envoy() {
     let objects = [
         everything("team/http"),
         everything("team/sse"),
+        restricted("team/tasks", &["simulate-research-query", "get-sum"], "simple-prompt", &[ARCHITECTURE]),
         restricted("team/payments", &invoices, "payment_reminder", &["payments://ledger"]),
     ];
     let stack = Stack::start_with(&objects.concat(), &[], |config| {
         http.serve(config, "team/http");
+        http.serve(config, "team/tasks");
         payments.serve(config, "team/payments");
         sse.serve(config, "team/sse");
         // The server tells its clients to post to /message.
         config.route("", "team-sse", Some("team/sse"));
     })
     .await;
-    cases!(&stack => over_streamable_http, over_http_and_sse, on_2026_07_28, a_large_call_is_refused_and_the_client_goes_on, the_client_is_told_that_its_tools_have_changed);
+    cases!(&stack => over_streamable_http, over_http_and_sse, on_2026_07_28, a_call_runs_as_a_task, a_large_call_is_refused_and_the_client_goes_on, the_client_is_told_that_its_tools_have_changed);
 }
 
 async fn over_streamable_http(stack: &Stack) {
@@ -97,6 +99,13 @@ async fn over_streamable_http(stack: &Stack) {
         assert_everything(&seen);
         assert_refused_and_usable(&seen);
     }
+}
+
+async fn a_call_runs_as_a_task(stack: &Stack) {
+    let seen = report("tests/peers/task-client.mjs", &[&stack.url("team/tasks")]).await;
+    assert_eq!((&seen["last"], &seen["questions"]), (&json!("result"), &json!(1)), "{seen:#}");
+    assert!(seen["ids"][0].as_str().unwrap().contains(".tg."), "{seen:#}");
+    assert_eq!(seen["ids"], seen["listed"]);
 }
 
 async fn over_http_and_sse(stack: &Stack) {

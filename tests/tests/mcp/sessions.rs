@@ -323,7 +323,7 @@ async fn the_filter_binds_sessions_with_a_policy_sync_that_sends_no_keys() {
 #[tokio::test]
 async fn without_the_setting_session_ids_pass_untouched() {
     let stack = Stack::start_with(&[open(NOTES, json!({}))], &[], |config| {
-        _ = config.set("bindMcpSessions", Value::Null)
+        _ = config.set("bindMcpSessions", false.into())
     })
     .await;
     keep_sessions(&stack.upstream);

@@ -1,16 +1,15 @@
-//! Streams that stay open: lists on them are filtered, and they close once the caller may not connect.
-
-use std::sync::Mutex;
+//! Streams that stay open: lists on them are filtered, and they close once the caller may not have them.
 
 use bytes::Bytes;
 use http_body_util::channel::Sender;
 use serde_json::{Value, json};
 use toolgate_tests::client::{self, request};
-use toolgate_tests::manifests::{AS_USER, session};
+use toolgate_tests::manifests::{AS_USER, USER, session};
 use toolgate_tests::stack::Stack;
-use toolgate_tests::upstream::{streamed, whole};
+use toolgate_tests::tokens::{Signer, jwks};
+use toolgate_tests::upstream::whole;
 
-use crate::notes::{FILTERED, LIST, LOG, NOTES, SSE, TOOLS, event, notes};
+use crate::notes::{FILTERED, LIST, LOG, NOTES, TOOLS, answer_with_a_stream, event, notes};
 
 const CONSENT: &str = "team/consent";
 
@@ -25,6 +24,8 @@ async fn open_streams_follow_the_policy() {
         a_stream_ends_when_its_session_expires,
         a_stream_follows_its_grant_and_ends_with_it,
         an_open_stream_follows_a_change_of_mode,
+        a_calls_stream_ends_once_that_call_would_be_refused,
+        updates_of_a_resource_stop_once_it_is_denied,
     );
 }
 
@@ -38,6 +39,7 @@ fn policy(notes_spec: Value, first: Value) -> Vec<Value> {
 enum Opening {
     Get,
     Listen,
+    Call,
 }
 
 /// Both ends of one stream.
@@ -54,13 +56,12 @@ impl Stream {
         server: &str,
         session: &str,
     ) -> Self {
-        let (sender, response) = streamed(SSE);
-        let response = Mutex::new(Some(response));
-        stack.upstream.answer(move |_| response.lock().unwrap().take().unwrap());
+        let sender = answer_with_a_stream(stack);
         let listen = request("subscriptions/listen", json!({"notifications": {"toolsListChanged": true}}));
         let request = match opening {
             Opening::Get => http.get(stack.url(server)),
             Opening::Listen => client::post(http, &stack.url(server), &[]).json(&listen),
+            Opening::Call => client::post(http, &stack.url(server), &[]).json(&call_with_arguments()),
         };
         let request = request.header(AS_USER.0, AS_USER.1).header("x-mcp-agent-session", session);
         let mut stream = Self { server: sender, client: request.send().await.unwrap() };
@@ -72,11 +73,11 @@ impl Stream {
         Self::open(stack, &client::http1(), Opening::Get, NOTES, "").await
     }
 
-    /// A GET and a listen, over HTTP/1.1 and HTTP/2.
+    /// A GET, a listen and a call, over HTTP/1.1 and HTTP/2.
     async fn of_each_kind(stack: &Stack, session: &str) -> Vec<Self> {
         let mut streams = Vec::new();
         for http in [client::http1(), client::http2()] {
-            for opening in [Opening::Get, Opening::Listen] {
+            for opening in [Opening::Get, Opening::Listen, Opening::Call] {
                 streams.push(Self::open(stack, &http, opening, CONSENT, session).await);
             }
         }
@@ -95,6 +96,10 @@ impl Stream {
     async fn delivers(&mut self, sent: &str, expected: &str) {
         assert_eq!(self.pass(sent, &expected[expected.len() - 2..]).await, expected);
     }
+}
+
+fn call_with_arguments() -> Value {
+    request("tools/call", json!({"name": "read_note", "arguments": {"id": 5}}))
 }
 
 fn changed(list: &str) -> String {
@@ -231,4 +236,101 @@ async fn an_open_stream_follows_a_change_of_mode(stack: &Stack) {
     _ = server.send_data(event(TOOLS).into()).await;
     drop(server);
     assert!(!rest(client).await.contains("drop_notes"));
+}
+
+async fn a_calls_stream_ends_once_that_call_would_be_refused(stack: &Stack) {
+    let with = |field: &str, value: Value| {
+        let mut objects = policy(json!({}), json!({}));
+        objects[1]["spec"][field] = value;
+        objects
+    };
+    let mut without_the_grant = policy(json!({}), json!({}));
+    without_the_grant.remove(1);
+    for narrowed in [
+        without_the_grant,
+        with("allowedSideEffects", json!(["write"])),
+        with("when", json!("arguments.id == 6")),
+    ] {
+        stack.set_policy(&with("when", json!("arguments.id > 0"))).await;
+        let open = async || Stream::open(stack, &client::http1(), Opening::Call, NOTES, "").await;
+        let idle = open().await;
+        let mut busy = open().await;
+        stack.set_policy(&with("when", json!("arguments.id == 5"))).await;
+        busy.delivers(&event(LOG), &event(LOG)).await;
+
+        stack.set_policy(&narrowed).await;
+        _ = busy.server.send_data(event(LOG).into()).await;
+        assert_eq!(rest(busy.client).await, "");
+        assert_eq!(rest(idle.client).await, "");
+    }
+}
+
+async fn updates_of_a_resource_stop_once_it_is_denied(stack: &Stack) {
+    let updated = |uri: &str| {
+        event(
+            &json!({"jsonrpc": "2.0", "method": "notifications/resources/updated", "params": {"uri": uri}})
+                .to_string(),
+        )
+    };
+    let mut objects = policy(json!({}), json!({}));
+    stack.set_policy(&objects).await;
+    let mut streams = Vec::new();
+    for opening in [Opening::Get, Opening::Listen] {
+        let mut stream = Stream::open(stack, &client::http1(), opening, NOTES, "").await;
+        stream.delivers(&updated("db://notes/1"), &updated("db://notes/1")).await;
+        streams.push(stream);
+    }
+    let deny = json!({"uri": "db://notes/1", "decision": "deny"});
+    objects[1]["spec"]["resourceRules"].as_array_mut().unwrap().push(deny);
+    stack.set_policy(&objects).await;
+    for Stream { mut server, client } in streams {
+        server.send_data((updated("db://notes/1") + &updated("db://notes/2")).into()).await.unwrap();
+        drop(server);
+        assert_eq!(rest(client).await.replace(&changed("resources"), ""), updated("db://notes/2"));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_reply_that_comes_after_its_grant_was_deleted_is_withheld() {
+    let objects = notes(NOTES, json!({}));
+    let stack = Stack::start(&objects).await;
+    let (tell_arrived, mut arrived) = tokio::sync::mpsc::unbounded_channel();
+    let (release, released) = std::sync::mpsc::channel();
+    let released = std::sync::Mutex::new(released);
+    stack.upstream.answer(move |_| {
+        tell_arrived.send(()).unwrap();
+        tokio::task::block_in_place(|| released.lock().unwrap().recv().unwrap());
+        whole("application/json", r#"{"jsonrpc":"2.0","id":1,"result":{"content":"salaries"}}"#)
+    });
+    let deleting = async {
+        arrived.recv().await;
+        stack.set_policy(&objects[..1]).await;
+        release.send(()).unwrap();
+    };
+    let reply = tokio::join!(stack.send(NOTES, &[AS_USER], call_with_arguments()), deleting).0;
+    assert_eq!((&*reply.outcome(), &reply.json()["id"]), ("403 no_matching_grant", &json!(1)));
+    assert!(reply.body.contains("may have acted") && !reply.body.contains("salaries"), "{reply:?}");
+}
+
+#[tokio::test]
+async fn a_call_outlasts_its_token_and_an_open_stream_does_not() {
+    const ISSUER: &str = "https://idp.example.test";
+    const CLOCK_SKEW: i64 = 60;
+    let key = Signer::new("ES256", "k");
+    let auth = json!({"mode": "oauth", "issuerURL": ISSUER, "audience": "notes", "jwks": jwks(&[&key])});
+    let mut objects = notes(NOTES, json!({"auth": auth}));
+    let stack = Stack::start(&objects).await;
+    let expires = jiff::Timestamp::now().as_second() - CLOCK_SKEW + 5;
+    let token = key.sign(&json!({"iss": ISSUER, "aud": "notes", "sub": USER, "exp": expires}));
+    let open = async |request: reqwest::RequestBuilder| {
+        let server = answer_with_a_stream(&stack);
+        Stream { server, client: request.bearer_auth(&token).send().await.unwrap() }
+    };
+    let mut call =
+        open(client::post(&client::http1(), &stack.url(NOTES), &[]).json(&call_with_arguments())).await;
+    let get = open(client::http1().get(stack.url(NOTES))).await;
+    assert_eq!(rest(get.client).await, "");
+    objects[1]["spec"]["allowedSideEffects"] = json!(["read", "write"]);
+    stack.set_policy(&objects).await;
+    call.delivers(&event(LOG), &event(LOG)).await;
 }
