@@ -217,7 +217,14 @@ mod tests {
         let (host, counters) = (Memory::default(), Counters::default());
         let limit = Limit { per: Per::Human, every: 60_000, tools: Vec::new(), calls: 2 };
         let call = |server, holder: &str, now| {
-            counters.take(server, &[Charge { limit: &limit, holder, calls: 1 }], &host, now).is_ok()
+            counters
+                .take(
+                    server,
+                    &[Charge { limit: &limit, holder, is_for_typed_agents: false, calls: 1 }],
+                    &host,
+                    now,
+                )
+                .is_ok()
         };
         assert!(call("a/notes", "user-1", 0));
         let admitted = (0..150_000).filter(|n| call("a/notes", &format!("made-up-{n}"), 1)).count();

@@ -16,6 +16,8 @@ pub struct Charge<'a> {
     limit: &'a Limit,
     /// The ID of whoever the counter is for. Callers who have no such ID share the counter of the empty one.
     holder: &'a str,
+    /// The limit is for each agent, but the holder is a person, who could otherwise type a new agent's name at will.
+    is_for_typed_agents: bool,
     calls: u32,
 }
 
@@ -27,14 +29,16 @@ pub fn charges<'a, 't>(
     tools: impl Iterator<Item = &'t str> + Clone,
 ) -> Vec<Charge<'a>> {
     let charge = |limit: &'a Limit| {
+        let is_for_typed_agents = limit.per == Per::Agent && caller.agent_is_typed;
         let holder = match limit.per {
             Per::Human => caller.human.as_deref(),
+            Per::Agent if is_for_typed_agents => caller.human.as_deref(),
             Per::Agent => caller.agent.as_deref(),
             Per::Team => caller.team(),
             Per::Session => session.map(Session::name),
         };
         let calls = tools.clone().filter(|tool| limit.counts(tool)).count() as u32;
-        Charge { limit, holder: holder.unwrap_or_default(), calls }
+        Charge { limit, holder: holder.unwrap_or_default(), is_for_typed_agents, calls }
     };
     limits.iter().map(charge).filter(|charge| charge.calls > 0).collect()
 }
@@ -44,8 +48,8 @@ impl Charge<'_> {
     /// does not reset a count.
     fn identify<T>(&self, server: &str, hash: impl FnOnce(&[&[u8]]) -> T) -> T {
         let every = self.limit.every.to_le_bytes();
-        let mut parts =
-            vec![server.as_bytes(), self.limit.per.as_str().as_bytes(), &every, self.holder.as_bytes()];
+        let per = if self.is_for_typed_agents { "typed agent" } else { self.limit.per.as_str() };
+        let mut parts = vec![server.as_bytes(), per.as_bytes(), &every, self.holder.as_bytes()];
         parts.extend(self.limit.tools.iter().map(String::as_bytes));
         hash(&parts)
     }

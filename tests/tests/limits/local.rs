@@ -3,6 +3,7 @@
 use std::process::Command;
 
 use serde_json::{Value, json};
+use toolgate_policy::Sha256;
 use toolgate_tests::client::{call, request};
 use toolgate_tests::manifests::{AS_USER, grant, server, session};
 use toolgate_tests::process::Process;
@@ -102,5 +103,25 @@ async fn the_official_clients_go_on_after_a_429() {
         let seen: Value = serde_json::from_slice(&output.stdout).unwrap();
         assert_eq!(seen["refusal"]["error"]["reason"], "rate_limited", "{script}: {seen}");
         assert_eq!(seen["after_refusal"]["is_error"], false, "{script}: {seen}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn typing_an_agents_name_neither_avoids_a_limit_nor_uses_up_that_agents() {
+    let mut objects = limited("a/notes", a_day("agent", 1));
+    objects[0]["spec"]["auth"] = json!({"sessionKeys": true});
+    for agent in ["deploy-bot", "another-name"] {
+        let subject = json!({"humanID": AS_USER.1, "agentID": agent});
+        let spec = json!({"subject": subject, "keyHash": Sha256::of(format!("tgk_{agent}")), "expiresAt": "2099-01-01T00:00:00Z"});
+        objects.push(session("a/notes", &format!("portal-{agent}"), spec));
+    }
+    let stack = Stack::start(&objects).await;
+    for (header, expected) in [
+        (("authorization", "Bearer tgk_deploy-bot"), "200"),
+        (("authorization", "Bearer tgk_another-name"), "429 rate_limited"),
+        (("x-mcp-agent-id", "deploy-bot"), "200"),
+    ] {
+        assert_eq!(stack.send("a/notes", &[header], call("read_note")).await.outcome(), expected);
+        assert_eq!(stack.upstream.take().len(), usize::from(expected == "200"));
     }
 }
