@@ -25,7 +25,8 @@ async fn requests_that_come_before_the_first_policy_are_judged_by_it() {
     let mut config = Config::shipped(&[sync.address]);
     config
         .set("policySync", json!({"cluster": "policy-sync", "token": "the-token"}))
-        .set("namespaces", json!(["a"]));
+        .set("namespaces", json!(["a"]))
+        .set("unnamedExceptions", json!(["upstream"]));
     config.cluster("upstream", upstream.address);
     config.route("/notes", "upstream", Some("a/notes"));
     config.route("/site", "upstream", None);

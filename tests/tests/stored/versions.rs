@@ -1,6 +1,7 @@
 //! During an upgrade, one of the filter and policy-sync is newer than the other. No ordinary call notices.
 
 use std::collections::BTreeSet;
+use std::path::PathBuf;
 
 use serde_json::json;
 use toolgate_tests::client::{self, call, request};
@@ -11,9 +12,10 @@ use toolgate_tests::{program, released};
 
 use crate::site::{Site, lines, text};
 
-async fn policy_sync(site: &Site, program: std::path::PathBuf) -> PolicySync {
+async fn policy_sync(site: &Site, program: PathBuf) -> PolicySync {
     let files = ["policy", "state"].map(|folder| format!("--files={}", site.path(folder).display()));
-    PolicySync::run(program, "127.0.0.1:0".parse().unwrap(), files).await
+    let flags = files.into_iter().chain(["--allow-http-issuers".to_owned()]);
+    PolicySync::run(program, "127.0.0.1:0".parse().unwrap(), flags).await
 }
 
 async fn proxy(site: &Site, mut config: Config) -> Envoy {
