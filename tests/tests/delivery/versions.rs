@@ -3,14 +3,15 @@
 use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
+use toolgate_resources::types::Kind;
 use toolgate_tests::apiserver::{ApiServer, documents};
 use toolgate_tests::envoy::Config;
-use toolgate_tests::manifests::{AS_USER, grant, server, session};
+use toolgate_tests::manifests::{AS_USER, grant, object, server, session};
 use toolgate_tests::sync::PolicySync;
 use toolgate_tests::tokens::{Signer, jwks};
 use toolgate_tests::{program, released, repo, until};
 
-use crate::rig::{Gateway, SESSION, assert_has, condition, reports, watch};
+use crate::rig::{Gateway, SESSION, assert_has, condition, reports, role_ref, watch};
 use crate::who_has_what::toolgate;
 
 const NOTES: &str = "team-a/notes";
@@ -38,7 +39,24 @@ async fn a_revocation_arrives_in_every_pairing_and_from_mixed_replicas() {
     // Enough for several pages, so that a filter may get one from each version.
     let bulky = (0..8)
         .map(|n| server(&format!("team-b/s{n}"), json!({"policy": {"policyVersion": "v".repeat(300_000)}})));
-    let own = [server(NOTES, json!({"session": {"required": true}})), grant(NOTES, "g", json!({}))];
+    // The newer version decides such rules more strictly, and the older must still be able to read them.
+    let denies = json!({
+        "toolRules": [
+            {"name": "drop_notes", "decision": "deny", "when": "'temps' in caller.groups"},
+            {"name": "read_note", "decision": "allow", "when": "arguments.path.startsWith('/public/')"},
+        ],
+        "resourceRules": [{"uri": "file:///HR/café/*", "decision": "deny"}],
+    });
+    let readers = json!({
+        "targetRef": {"name": "notes"},
+        "bindings": [{"roleRef": role_ref("reader"), "from": [{"groups": ["staff"]}]}],
+    });
+    let own = [
+        server(NOTES, json!({"session": {"required": true}})),
+        grant(NOTES, "g", json!({})),
+        grant(NOTES, "denies", denies),
+        object(Kind::Policy, "team-a/readers", readers),
+    ];
     api.apply_all(&bulky.chain(own).collect::<Vec<_>>()).await;
     let (old, new) =
         (start(released::path("bin/policy-sync"), &api).await, start(program("policy-sync"), &api).await);
