@@ -3,7 +3,7 @@
 use super::stop::{Departure, Stop};
 use super::time::{self, Time};
 use super::value::Value;
-use super::{Budget, Function, Part, Zone};
+use super::{Budget, Function, Part, Zone, path};
 
 pub(super) fn unary<'a>(function: Function, value: &Value<'a>, budget: &Budget) -> Result<Value<'a>, Stop> {
     use {Function as F, Value as V};
@@ -91,13 +91,18 @@ pub(super) fn binary<'a>(
         }
         (F::Contains, V::Text(text), V::Text(part)) => {
             budget.spend(4 + (text.len() + part.len()) / 8)?;
-            text.contains(&**part)
+            let is_found = text.contains(&**part);
+            // A `..` can lead out of a folder that the text names. It cannot lead into one that it does not name.
+            if is_found {
+                path::check(text, part, budget)?;
+            }
+            is_found
         }
-        (F::StartsWith, V::Text(text), V::Text(part)) => {
-            budget.scan(part.len()).map(|()| text.starts_with(&**part))?
-        }
+        (F::StartsWith, V::Text(text), V::Text(part)) => path::starts_with(text, part, budget)?,
         (F::EndsWith, V::Text(text), V::Text(part)) => {
-            budget.scan(part.len()).map(|()| text.ends_with(&**part))?
+            budget.scan(part.len())?;
+            path::check(text, part, budget)?;
+            text.ends_with(&**part)
         }
         (F::Add, V::Text(a), V::Text(b)) => {
             budget.spend(4 + (a.len() + b.len()) / 4)?;

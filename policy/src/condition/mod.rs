@@ -9,6 +9,7 @@ mod facts;
 mod functions;
 mod inspect;
 mod library;
+mod path;
 mod pattern;
 mod reads;
 mod stop;

@@ -3,8 +3,8 @@
 use regex_lite::{Regex, RegexBuilder};
 use serde::{Deserialize, Serialize};
 
-use super::Budget;
 use super::stop::{Departure, Stop};
+use super::{Budget, path};
 
 /// Bytes of compiled program.
 const SIZES: [usize; 6] = [512, 1024, 2048, 4096, 8192, 16384];
@@ -58,6 +58,17 @@ impl Pattern {
     }
 
     pub(super) fn is_found_in(&self, text: &str, budget: &Budget) -> Result<bool, Stop> {
+        let is_found = self.search(text, budget)?;
+        // A pattern that starts at the beginning is like `startsWith`, and any other is like `contains`.
+        let has_slash = self.text.contains('/') || self.text.contains(r"\\");
+        let is_anchored = || self.text.replace("[^", "").contains('^') || self.text.contains(r"\A");
+        if has_slash && (is_found || is_anchored()) {
+            path::check(text, "/", budget)?;
+        }
+        Ok(is_found)
+    }
+
+    fn search(&self, text: &str, budget: &Budget) -> Result<bool, Stop> {
         budget.spend(text.len().saturating_add(2).saturating_mul(self.active.unwrap_or(self.size) / 64))?;
         if self.reads_differently(text, budget)? {
             return Err(budget.refuse(Departure::AmbiguousCharacter));

@@ -18,6 +18,7 @@ pub enum Departure {
     AmbiguousKey,
     AmbiguousNumber,
     AmbiguousCharacter,
+    AmbiguousPath,
     OutsideTimeZone,
     OverBudget,
     /// Arithmetic on an integer and a double gives a double, where CEL fails.
@@ -25,11 +26,12 @@ pub enum Departure {
 }
 
 impl Departure {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::UnexpectedType,
         Self::AmbiguousKey,
         Self::AmbiguousNumber,
         Self::AmbiguousCharacter,
+        Self::AmbiguousPath,
         Self::OutsideTimeZone,
         Self::OverBudget,
         Self::MixedArithmetic,

@@ -5,12 +5,14 @@
 //! variable anywhere.
 
 mod resolve;
+mod text;
 
 use std::cell::OnceCell;
 
 use crate::Item;
 use crate::glob::glob_matches;
 use resolve::Resolved;
+pub(crate) use text::decode;
 
 pub struct Target<'a> {
     text: &'a str,
@@ -55,12 +57,22 @@ impl<'a> Target<'a> {
             return true;
         }
         let readings = self.readings.get_or_init(|| resolve::readings(self.text, resolved));
-        readings.iter().any(|reading| glob_matches(pattern, reading))
+        readings
+            .iter()
+            .any(|reading| glob_matches(pattern, reading) || has_the_parameters_of(pattern, reading))
     }
 
     fn resolved(&self) -> &Resolved {
         self.resolved.get_or_init(|| Resolved::of(self.text))
     }
+}
+
+/// Whether a reading has each parameter of a pattern's query, in any order and among any others.
+fn has_the_parameters_of(pattern: &str, reading: &str) -> bool {
+    let Some((path, given)) = reading.split_once('?') else { return false };
+    let Some((wanted_path, wanted)) = pattern.split_once('?') else { return false };
+    glob_matches(wanted_path.trim_end_matches('/'), path.trim_end_matches('/'))
+        && wanted.split('&').all(|wanted| given.split('&').any(|given| glob_matches(wanted, given)))
 }
 
 /// A forbid's pattern as written, and in each form that a reading of a URI can have.
@@ -143,6 +155,8 @@ mod tests {
             "..?x",
             "..;/s",
             "%2525252e/s",
+            "%c0%ae%u002E/s",
+            "．．／s",
         ] {
             let text = format!("file:///public/{tail}");
             assert!(!uri(&text).permitted_by("file:///public/*"), "{text}");
@@ -215,6 +229,20 @@ mod tests {
             ("db://hr/pay{?q,r}", "db://hr/pay db://hr/pay?r=1", "db://hr/payday"),
             ("db://hr/pay?a=1{&b}", "db://hr/pay?a=1 db://hr/pay?a=1&b=2", "db://hr/pay?a=2"),
             ("db://hr/pay?a=1", "db://hr/pay?a=1#x", "db://hr/pay"),
+            ("db://hr?a=1&b=2", "db://hr?b=2&a=1 db://hr/?c=3&a=1&b=2#x", "db://hr?a=1 db://hr?a=1&b=22"),
+            (
+                "file:///hr/*",
+                "file:///HR/pay file:///ｈr/pay file:///h\u{200c}r file:///hr./pay",
+                "file:///hŕ/pay",
+            ),
+            ("file:///HR/Pay", "file:///hr/pay file:///hr/pay. file:///%48%52/pay", "file:///hr/pays"),
+            (
+                "x:/caf\u{e9}",
+                "x:/cafe\u{301} x:/CAF\u{c9} x:/cafe%CC%81 x:/caf%C3%89",
+                "x:/cafe x:/caf\u{e8}",
+            ),
+            ("x:/cafe\u{301}/*", "x:/caf\u{e9}/menu", "x:/cafe/menu"),
+            ("x:/straße/οδός", "x:/STRASSE/ΟΔΌΣ x:/STRAẞE/οδόσ x:/ſtrasse/οδός", "x:/strase/οδός"),
             ("file://{+path}", "file:///etc/x file://host/x file:/x", "db://x"),
             ("file:///*/secret", "file:///a/secret file:///a/b/secret", "file:///a/secrets"),
             ("https://{name}.example.test/x", "https://u@A.example.test:443/x", "https://example.test/x"),

@@ -6,10 +6,8 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use percent_encoding::percent_decode_str;
+use super::text::{decode, fold};
 
-/// Layers of percent-encoding that are undone. A URI with more is taken to hide dot segments.
-const MAX_ENCODINGS: usize = 3;
 const WEB_PORTS: [(&str, u16); 5] =
     [("http:", 80), ("ws:", 80), ("https:", 443), ("wss:", 443), ("ftp:", 21)];
 /// Schemes that reach the same resources as another.
@@ -22,8 +20,7 @@ const SYNONYMS: [(&str, &str); 5] = [
 ];
 const LOCALHOST: &str = "localhost";
 
-/// A URI as leniently as common parsers read it: decoded, trimmed, without tabs or line breaks, with `\` for
-/// `/`, and with its scheme and authority in lower case.
+/// A URI as leniently as common parsers and file systems read it: [decoded](decode) and [folded](fold).
 pub(super) struct Resolved {
     /// The scheme, including its colon.
     pub(super) scheme: String,
@@ -46,15 +43,16 @@ struct Authority {
 impl Resolved {
     pub(super) fn of(uri: &str) -> Self {
         let (decoded, settled) = decode(uri);
+        let decoded = fold(decoded);
         let (scheme, rest) = decoded.split_at(decoded.find(':').map_or(0, |colon| colon + 1));
-        let scheme = scheme.to_ascii_lowercase();
+        let scheme = scheme.to_owned();
         let web_port = WEB_PORTS.into_iter().find(|(web, _)| *web == scheme).map(|(_, port)| port);
         let synonym = SYNONYMS.into_iter().find(|(other, _)| *other == scheme);
         let scheme = synonym.map_or(scheme, |(_, usual)| usual.to_owned());
         let on_a_drive = with_plain_drive(rest).filter(|_| scheme == "file:");
         let rest = on_a_drive.as_deref().unwrap_or(rest);
         let climbs =
-            !settled || rest.split(['/', '?', '#', ';']).any(|segment| matches!(segment, "." | ".."));
+            !settled || rest.split(['/', '?', '#', ';', '\0']).any(|segment| matches!(segment, "." | ".."));
 
         // Web schemes have a host after any number of slashes. Others have one after two.
         let from_host =
@@ -180,6 +178,13 @@ pub(super) fn readings(uri: &str, resolved: &Resolved) -> Vec<String> {
         form.contains(';').then(|| segments.collect::<Vec<_>>().join("/"))
     };
     forms.extend(forms.iter().filter_map(without_parameters).collect::<Vec<_>>());
+    // Windows drops the dots and spaces at the end of a name.
+    let as_on_windows = |form: &String| {
+        let segments = form.split('/').map(|segment| segment.trim_end_matches(['.', ' ']));
+        let has_any = form.ends_with(['.', ' ']) || form.contains("./") || form.contains(" /");
+        (has_any && form.starts_with("file:")).then(|| segments.collect::<Vec<_>>().join("/"))
+    };
+    forms.extend(forms.iter().filter_map(as_on_windows).collect::<Vec<_>>());
     let mut all = vec![uri.to_owned()];
     for form in forms {
         let bare = form.split(['?', '#']).next().unwrap_or_default().trim_end_matches('/');
@@ -195,8 +200,7 @@ pub(super) fn readings(uri: &str, resolved: &Resolved) -> Vec<String> {
 
 impl Authority {
     fn read(text: &str, default_port: Option<u16>) -> Self {
-        let text = text.to_ascii_lowercase();
-        let (user, host) = text.rsplit_once('@').map_or((None, &*text), |(user, host)| (Some(user), host));
+        let (user, host) = text.rsplit_once('@').map_or((None, text), |(user, host)| (Some(user), host));
         let is_port = |port: &str| port.trim_start_matches('+').bytes().all(|byte| byte.is_ascii_digit());
         let (host, port) = host.rsplit_once(':').filter(|(_, port)| is_port(port)).unwrap_or((host, ""));
         Self {
@@ -214,25 +218,10 @@ impl Authority {
 /// A path that starts with a Windows drive, as `///c:/` however that was written.
 fn with_plain_drive(path: &str) -> Option<String> {
     let mut chars = path.trim_start_matches('/').chars();
-    let drive = chars.next().filter(char::is_ascii_alphabetic)?.to_ascii_lowercase();
+    let drive = chars.next().filter(char::is_ascii_alphabetic)?;
     let rest =
         chars.as_str().strip_prefix([':', '|']).filter(|rest| rest.is_empty() || rest.starts_with('/'))?;
     Some(format!("///{drive}:{rest}"))
-}
-
-/// Also says whether every layer of encoding was undone.
-fn decode(uri: &str) -> (String, bool) {
-    let (mut decoded, mut settled) = (uri.to_owned(), false);
-    for _ in 0..=MAX_ENCODINGS {
-        decoded.retain(|c| !matches!(c, '\t' | '\n' | '\r'));
-        let next = percent_decode_str(&decoded).decode_utf8_lossy();
-        settled = next == decoded;
-        if settled {
-            break;
-        }
-        decoded = next.into_owned();
-    }
-    (decoded.trim_matches(|c| c <= ' ').replace('\\', "/"), settled)
 }
 
 fn merge_slashes(mut text: String) -> String {

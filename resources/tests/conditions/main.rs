@@ -5,6 +5,7 @@
 mod conformance;
 mod generate;
 mod library;
+mod paths;
 mod upgrade;
 
 use proptest::prelude::*;

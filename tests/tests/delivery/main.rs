@@ -7,6 +7,7 @@ mod outages;
 #[allow(dead_code, reason = "these tests need only a part of it")]
 #[path = "../cluster/rig.rs"]
 mod rig;
+mod spellings;
 mod stuck;
 mod tenants;
 mod tls;

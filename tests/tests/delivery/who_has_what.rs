@@ -29,7 +29,14 @@ pub async fn toolgate(line: &str) -> (i32, String) {
 async fn a_revocation_is_confirmed_by_every_filter_or_the_proxy_that_lacks_it_is_named() {
     let api = ApiServer::start().await;
     let sessions = ["s1", "s2", "s3"].map(|name| session(NOTES, name, json!({})));
-    api.apply_all(&[&[server(NOTES, json!({})), grant(NOTES, "g", json!({}))], &sessions[..]].concat()).await;
+    api.apply_all(
+        &[
+            &[server(NOTES, json!({"session": {"required": true}})), grant(NOTES, "g", json!({}))],
+            &sessions[..],
+        ]
+        .concat(),
+    )
+    .await;
     let (first, mut second) = (watch(&api, "a", &[]).await, watch(&api, "b", &[]).await);
     let (code, printed) = toolgate(&format!("status --policy-sync http://{}", first.address)).await;
     assert!(code == 1 && printed.contains("no proxy has reached"), "{printed}");
@@ -103,7 +110,14 @@ async fn a_mistyped_revocation_in_a_file_fails_the_status_until_it_is_mended() {
 async fn a_revocation_is_not_confirmed_while_a_proxy_from_before_a_restart_is_cut_off() {
     let api = ApiServer::start().await;
     let sessions = ["s1", "s2", "s3"].map(|name| session(NOTES, name, json!({})));
-    api.apply_all(&[&[server(NOTES, json!({})), grant(NOTES, "g", json!({}))], &sessions[..]].concat()).await;
+    api.apply_all(
+        &[
+            &[server(NOTES, json!({"session": {"required": true}})), grant(NOTES, "g", json!({}))],
+            &sessions[..],
+        ]
+        .concat(),
+    )
+    .await;
     let mut sync = watch(&api, "a", &[]).await;
     let address = sync.address;
     let proxy = async || {

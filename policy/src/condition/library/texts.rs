@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::condition::stop::Stop;
 use crate::condition::value::Value;
-use crate::condition::{Budget, functions};
+use crate::condition::{Budget, functions, path};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -107,6 +107,9 @@ pub(super) fn position(
     } else {
         text.get(start..).and_then(|after| after.find(part)).map(|at| start + at)
     };
+    if found.is_some() {
+        path::check(text, part, budget)?;
+    }
     Ok(found.and_then(|at| text.get(..at)).map(|before| before.chars().count()))
 }
 
@@ -123,6 +126,7 @@ fn replace<'a>(text: &str, old: &str, new: &str, most: usize, budget: &Budget) -
 
 /// An empty separator splits between code points.
 fn split<'a>(text: &str, separator: &str, most: usize, budget: &Budget) -> Result<Value<'a>, Stop> {
+    path::check(text, separator, budget)?;
     let (mut pieces, mut done) = (Vec::new(), 0);
     if most == 0 || text.is_empty() && separator.is_empty() {
         return Ok(Value::List(pieces.into()));
