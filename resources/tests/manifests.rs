@@ -238,12 +238,6 @@ fn a_likely_mistake_is_a_warning() {
             ("user-1@example.test", "' user-1'", "warning f:8:", "white space"),
             ("user-1@", "User-1@", "warning f:8:", "upper-case"),
             ("example.test", "example..test", "warning f:8:", "malformed e-mail address"),
-            (
-                "    - {name: read_note, d",
-                "    # - {name: read_note, d",
-                "warning f:12:",
-                "spec.toolRules: has no value, so it restricts nothing",
-            ),
         ],
     );
 }

@@ -72,7 +72,9 @@ impl FileReader<'_> {
             }
         };
         let named = fields.get("kind").and_then(Value::as_str).unwrap_or_default();
-        if let Some(listed) = named.strip_suffix("List").map(str::to_owned) {
+        // The name of an object's kind may end in `List` too, as in `MCPDenyList`.
+        let may_be_a_list = fields.contains_key("items") || !fields.contains_key("spec");
+        if let Some(listed) = named.strip_suffix("List").filter(|_| may_be_a_list).map(str::to_owned) {
             return self.list(&listed, fields, outline);
         }
         if let Some(key) = self.toolhive_server(&fields) {
@@ -201,15 +203,6 @@ impl FileReader<'_> {
                 return self.items(items, outline.into_child("items"), implied);
             }
             Some(Value::Null) => {}
-            // The name of a kind may end in `List`, as in `MCPDenyList`.
-            None if fields.contains_key("spec") => {
-                if !problems.has_errors() {
-                    problems.error("items", "a List needs its objects in a list of this name");
-                }
-                let namespace = self.namespace_of(&fields, &mut problems);
-                let names = fields.get("spec").map(kind::server_names).unwrap_or_default();
-                self.doubt(Reach::Servers(namespace, names), &outline);
-            }
             _ => {
                 problems.error("items", "a List needs its objects in a list of this name");
                 self.manifests.is_partial = true;
