@@ -73,7 +73,7 @@ impl FileReader<'_> {
         };
         let named = fields.get("kind").and_then(Value::as_str).unwrap_or_default();
         // The name of an object's kind may end in `List` too, as in `MCPDenyList`.
-        let may_be_a_list = fields.contains_key("items") || !fields.contains_key("spec");
+        let may_be_a_list = named == "List" || fields.contains_key("items") || !fields.contains_key("spec");
         if let Some(listed) = named.strip_suffix("List").filter(|_| may_be_a_list).map(str::to_owned) {
             return self.list(&listed, fields, outline);
         }
@@ -226,9 +226,9 @@ impl FileReader<'_> {
             return Namespace::Unknown { likely: fields.get("namespace").or(misplaced).and_then(likely) };
         };
         let Some(written) = metadata.get("namespace") else {
+            // An unknown field that holds a text may be this one, misspelt, unless it must be the name.
             let mut unknown = metadata.iter().filter(|(name, _)| !METADATA_FIELDS.contains(&name.as_str()));
-            let misspelt =
-                unknown.find(|(name, _)| nearest(name, ["name", "namespace"]) == Some("namespace"));
+            let misspelt = unknown.find(|(_, value)| value.is_string() && metadata.contains_key("name"));
             return match fields.get("namespace").or(misspelt.map(|(_, value)| value)) {
                 Some(value) => Namespace::Unknown { likely: likely(value) },
                 None => Namespace::Known(self.namespace.to_owned()),
@@ -267,7 +267,8 @@ struct Gathered {
 impl Gathered {
     fn from(mut fields: Map<String, Value>, problems: &mut Problems) -> Self {
         let written = fields.remove("spec").filter(|spec| !spec.is_null());
-        if written.is_none() {
+        let is_written = written.is_some();
+        if !is_written {
             problems.error("spec", "this field is required");
         }
         fields.retain(|name, _| !TOP_FIELDS.contains(&name.as_str()));
@@ -286,7 +287,10 @@ impl Gathered {
                 moved.push(name);
             }
         }
-        is_whole &= !spec.is_empty();
+        // If the reference is not there, the whole spec may be under a name that says nothing.
+        is_whole &= spec.contains_key("serverRef")
+            || spec.contains_key("targetRef")
+            || is_written && !spec.is_empty();
         Self { value, moved, is_whole }
     }
 }

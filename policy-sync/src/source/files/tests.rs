@@ -227,11 +227,13 @@ fn damage_around_a_spec_never_allows_a_refused_call_nor_closes_another_namespace
                 *versions.last_mut().unwrap().pointer_mut(field).unwrap() = other;
             }
             let (parent, name) = field.rsplit_once('/').unwrap();
-            let mut misspelt = whole.clone();
-            let members = misspelt.pointer_mut(parent).unwrap().as_object_mut().unwrap();
-            members.remove(name);
-            members.insert(format!("{name}x"), value.clone());
-            versions.push(misspelt);
+            for wrong in [format!("{name}x"), "something_else".to_owned()] {
+                let mut misspelt = whole.clone();
+                let members = misspelt.pointer_mut(parent).unwrap().as_object_mut().unwrap();
+                members.remove(name);
+                members.insert(wrong, value.clone());
+                versions.push(misspelt);
+            }
 
             for version in versions {
                 let mut damaged = objects();
