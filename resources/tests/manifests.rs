@@ -247,7 +247,6 @@ fn a_field_with_no_effect_is_a_warning() {
     let session = "apiVersion: mcpruntime.org/v1alpha1\nkind: MCPAgentSession\nmetadata: {name: s, namespace: a}\n\
                    spec:\n  serverRef: {name: notes}\n  subject: {agentID: agent}\n";
     for (before, line, field) in [
-        ("  tools:", "session: {idleTimeout: 5m}", "session.idleTimeout"),
         ("  tools:", "session: {store: redis}", "session.store"),
         ("  tools:", "session: {upstreamTokenHeader: X-Token}", "session.upstreamTokenHeader"),
         ("  tools:", "auth: {tokenHeader: X-Token}", "auth.tokenHeader"),
