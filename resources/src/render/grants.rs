@@ -17,11 +17,8 @@ pub(super) fn render(
     server: &ServerSpec,
     builder: &mut RulesBuilder,
 ) -> Result<(), Closed> {
-    let (Some(to), Some(restricted)) =
-        (principal(&grant.subject, server), restricted(&grant.subject, server))
-    else {
-        return Ok(());
-    };
+    // A subject that is empty on a server with no team allows nobody, but a deny must not miss for that.
+    let restricted = restricted(&grant.subject, server).unwrap_or_default();
     let origin = Origin {
         name: (*object.key.name).into(),
         role: None,
@@ -59,7 +56,7 @@ pub(super) fn render(
         prompts: cover(ItemKind::Prompt)?,
         resources: cover(ItemKind::Resource)?,
         origin,
-        to: [to].into(),
+        to: principal(&grant.subject, server).into_iter().collect(),
         among: None,
         disabled: grant.disabled,
         expires,
@@ -67,6 +64,9 @@ pub(super) fn render(
         max_trust: grant.max_trust,
         ignore_visibility: false,
     };
+    if permit.to.is_empty() {
+        return Ok(());
+    }
     if !object.is_sound() {
         let held =
             Permit { disabled: grant.disabled, expires, ..holding_back(permit.origin, [restricted].into()) };

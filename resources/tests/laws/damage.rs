@@ -23,7 +23,7 @@ use crate::{ask, using};
 #[derive(Clone, Debug, PartialEq)]
 enum Damage {
     Value(Value),
-    /// The field gets this before its name, or loses its last letter.
+    /// The field gets this before its name, or else a wrong last letter.
     Misspelling(Option<&'static str>),
 }
 
@@ -77,8 +77,8 @@ fn damaged(manifest: &Value, pointer: &str, damage: &Damage) -> Value {
         Damage::Misspelling(prefix) => {
             let (parent, name) = pointer.rsplit_once('/').unwrap();
             let fields = copy.pointer_mut(parent).unwrap().as_object_mut().unwrap();
-            let misspelt =
-                prefix.map_or_else(|| name[..name.len() - 1].to_owned(), |prefix| format!("{prefix}{name}"));
+            let misspelt = prefix
+                .map_or_else(|| format!("{}x", &name[..name.len() - 1]), |prefix| format!("{prefix}{name}"));
             let value = fields.remove(name).unwrap();
             fields.insert(misspelt, value);
         }

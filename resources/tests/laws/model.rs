@@ -251,7 +251,8 @@ impl<'a> Model<'a> {
             };
             grant["disabled"] != true
                 && grant["expiresAt"] != PAST
-                && self.is_restricted(&grant["subject"], &self.asker.caller.teams)
+                && (self.is_restricted(&grant["subject"], &self.asker.caller.teams)
+                    || names_nobody(&grant["subject"]) && self.server()["teamID"].is_null())
                 && list(&grant[rules]).iter().any(denies)
         });
         let by_list = self
