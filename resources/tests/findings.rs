@@ -96,10 +96,7 @@ fn a_grant_that_does_less_or_more_than_it_seems_to_is_a_warning() {
             "spec.subject.humanID: `*` is not a pattern, so it matches nobody",
         ),
         (json!({"subject": {"agentID": "bot-*"}}), "spec.subject.agentID: `bot-*` is not a pattern"),
-        (
-            json!({"toolRules": [rule("read_note", "allow")], "covers": null, "promptRules": [rule("p", "deny")]}),
-            "spec.covers: has no value",
-        ),
+        (json!({"promptRules": []}), "spec.promptRules: is empty, so it allows nothing"),
         (
             json!({"promptRules": [rule("p", "allow")], "covers": ["tools"]}),
             "spec.promptRules[0]: this rule can never allow `p`: covers lacks prompts",
@@ -123,40 +120,21 @@ fn a_grant_that_does_less_or_more_than_it_seems_to_is_a_warning() {
             "spec.when: none of these tools has an argument `x`",
         ),
     ] {
-        let mut all = told("warning", &[server(json!({})), grant("g", spec.clone())]);
-        all.retain(|one| !one.contains("also allows all"));
-        assert!(
-            all.len() == usize::from(!expected.is_empty()) && all.iter().all(|one| one.starts_with(expected)),
-            "{spec}: {all:#?}"
-        );
+        assert_told("warning", &[server(json!({})), grant("g", spec)], expected);
     }
 }
 
 #[test]
-fn a_grant_that_names_some_items_and_leaves_other_kinds_open_is_a_warning() {
-    let lend = json!({"toolRules": [rule("read_note", "allow")]});
-    for (spec, on, expected) in [
+fn a_restriction_that_makes_a_server_judge_more_than_calls_is_a_warning() {
+    let lenient = server(json!({"policy": {"enforceOn": "call_tool"}}));
+    for (spec, expected) in [
+        (json!({"toolRules": [rule("read_note", "allow")]}), ""),
         (
-            lend.clone(),
-            json!({}),
-            "spec.toolRules: this grant also allows all prompts and resources, since it has no rules for them; to allow none, add covers: [tools]",
+            json!({"promptRules": [rule("p", "deny")]}),
+            "spec: this object restricts prompts, resources or lists",
         ),
-        (
-            json!({"promptRules": [rule("p", "allow")]}),
-            json!({}),
-            "spec.promptRules: this grant also allows all tools and resources",
-        ),
-        (
-            json!({"toolRules": [rule("drop_notes", "allow")], "allowedSideEffects": ["destructive"]}),
-            json!({}),
-            "",
-        ),
-        (lend, json!({"policy": {"enforceOn": "call_tool"}}), ""),
-        (json!({}), json!({}), ""),
     ] {
-        let mut grant = grant("g", spec);
-        grant["spec"].as_object_mut().unwrap().remove("covers");
-        assert_told("warning", &[server(on), grant], expected);
+        assert_told("warning", &[lenient.clone(), grant("g", spec)], expected);
     }
 }
 
@@ -296,49 +274,11 @@ fn a_subject_that_the_servers_mode_cannot_produce_is_a_warning() {
 }
 
 #[test]
-fn each_restriction_that_has_become_wider_is_noted() {
-    let denied = |uri: &str| grant("g", json!({"resourceRules": [{"uri": uri, "decision": "deny"}]}));
-    for (object, expected) in [
-        (
-            grant("g", json!({"toolRules": [rule("drop_*", "deny")]})),
-            "spec.toolRules[0].name: wider than in 0.1.0: the * in",
-        ),
-        (grant("g", json!({"toolRules": [rule("drop_notes", "deny")]})), ""),
-        (
-            policy(json!({"deny": [{"actions": ["get_prompt"], "prompts": ["*x"]}]})),
-            "spec.deny[0].prompts[0]: wider",
-        ),
-        (
-            denied("db://hr/{id}"),
-            "spec.resourceRules[0].uri: wider than in 0.1.0: `db://hr/{id}` covers every URI",
-        ),
-        (
-            denied("file:///hr/*"),
-            "spec.resourceRules[0].uri: wider than in 0.1.0: `file:///hr/*` also covers `file:///hr`",
-        ),
-        (denied("postgres://db/t"), "spec.resourceRules[0].uri: wider"),
-        (denied("urn:x"), ""),
-        (
-            grant(
-                "g",
-                json!({"toolRules": [{"name": "read_note", "decision": "allow", "requiredTrust": "high", "when": "arguments.id > 1"}]}),
-            ),
-            "spec.toolRules[0].requiredTrust: wider",
-        ),
-        (grant("g", json!({"resourceRules": [{"uri": "file:///hr/*", "decision": "allow"}]})), ""),
-    ] {
-        assert_told("note", &[server(json!({})), object], expected);
-    }
-    let private = json!({"mcpResources": [{"name": "hr", "uri": "db://hr/{id}", "visibility": "private", "owner": "u"}]});
-    assert_told("note", &[server(private)], "spec.mcpResources[0].visibility: wider");
-}
-
-#[test]
 fn a_condition_or_a_prompts_name_that_cannot_work_on_this_server_is_a_warning() {
     let deny = |when: &str| policy(json!({"deny": [{"actions": ["call_tool"], "when": when}]}));
     let notes = server(json!({"prompts": [{"name": "greeting"}], "auth": {"rolesHeader": "x-roles"}}));
     for (object, expected) in [
-        (deny("'contractors' in caller.groups"), "spec.deny[0].when: caller.groups is always empty"),
+        (deny("'contractors' in caller.groups"), "spec.deny[0].when: caller.groups is never given here"),
         (deny("has(caller.claims.guest)"), "spec.deny[0].when: callers have no scopes or claims"),
         (deny("'guest' in caller.roles"), ""),
         (deny("false"), "spec.deny[0].when: never holds"),
@@ -357,7 +297,7 @@ fn a_condition_or_a_prompts_name_that_cannot_work_on_this_server_is_a_warning() 
                 grant["spec"].as_object_mut().unwrap().remove("covers");
                 grant
             },
-            "spec.toolRules: this grant also allows all prompts",
+            "spec.toolRules: has only denies, so allowedSideEffects allows no tool, and all prompts",
         ),
     ] {
         assert_told("warning", &[notes.clone(), object], expected);

@@ -37,7 +37,7 @@ pub(crate) fn is_harmless(kind: Kind, path: &str) -> bool {
         || kind == Kind::Server && parent == "spec" && workload_fields().any(|field| field == name)
 }
 
-/// Whether an empty list or mapping in this field has a meaning of its own. For most it is that nothing is allowed.
+/// Whether an empty list in this field has a meaning of its own. For most it is that nothing is allowed.
 fn may_be_empty(kind: Kind, path: &str) -> bool {
     let fields: &[&str] = match kind {
         Kind::Server => &[
@@ -53,10 +53,7 @@ fn may_be_empty(kind: Kind, path: &str) -> bool {
             "auth.scopeDefinitions",
             "auth.scopeDefinitions.implies",
         ],
-        Kind::Grant => {
-            &["subject", "allowedSideEffects", "covers", "toolRules", "promptRules", "resourceRules"]
-        }
-        Kind::Session => &["subject"],
+        Kind::Grant => &["allowedSideEffects", "covers", "toolRules", "promptRules", "resourceRules"],
         Kind::ClusterBinding | Kind::Binding => {
             &["bindings.from", "bindings.from.groups", "bindings.from.roles", "bindings.from.teams"]
         }
@@ -76,9 +73,9 @@ fn may_be_empty(kind: Kind, path: &str) -> bool {
             "deny.resources",
         ],
         Kind::Team => &["members"],
-        Kind::Role => &[],
+        Kind::Session | Kind::Role => &[],
     };
-    path.strip_prefix("spec.").is_none_or(|within_spec| fields.contains(&within_spec))
+    path.strip_prefix("spec.").is_some_and(|within_spec| fields.contains(&within_spec))
 }
 
 pub(super) fn check(kind: Kind, schema: &Value, spec: &Value, problems: &mut Problems) {
@@ -97,31 +94,29 @@ impl Search<'_> {
     fn value(&mut self, schema: &Value, value: &Value, field: &mut String) {
         let has = |keyword: &str| schema.get(keyword).is_some();
         let is_a = |name: &str| schema.get("type").is_some_and(|wanted| wanted == name);
-        let is_empty = match value {
+        match value {
             Value::String(text) if is_a("string") && text.trim().is_empty() => {
                 let is_refused = has("enum") || has("format") || has("minLength") && text.is_empty();
                 if !is_refused {
-                    self.problems.error(&*field, "is blank; give it a value, or remove it");
+                    self.problems.error(field, "is blank; give it a value, or remove it");
                 }
-                false
             }
             Value::Array(items) if is_a("array") => {
+                if items.is_empty() && !has("minItems") && !may_be_empty(self.kind, &self.path) {
+                    self.problems
+                        .error(&*field, "is empty, which would restrict nothing; fill it in, or remove it");
+                }
+                let schema = schema.get("items").unwrap_or(&Value::Null);
                 for (at, item) in items.iter().enumerate() {
-                    let schema = schema.get("items").unwrap_or(&Value::Null);
                     within(field, format_args!("[{at}]"), |field| self.value(schema, item, field));
                 }
-                items.is_empty() && !has("minItems")
             }
             Value::Object(members) if is_a("object") => {
                 for (name, member) in members {
                     self.member(schema, name, member, field);
                 }
-                members.is_empty() && !has("required")
             }
-            _ => false,
-        };
-        if is_empty && !may_be_empty(self.kind, &self.path) {
-            self.problems.error(field, "is empty, which would restrict nothing; fill it in, or remove it");
+            _ => {}
         }
     }
 

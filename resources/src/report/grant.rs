@@ -19,7 +19,10 @@ pub(super) fn check(
         && !subject.authenticated
     {
         let denies = if grant.has_a_deny() { ", and its deny rules apply to everyone" } else { "" };
-        problems.warn("spec.subject", format_args!("is empty and the server has no teamID, so this grant matches nobody{denies}"));
+        problems.warn(
+            "spec.subject",
+            format_args!("is empty and the server has no teamID, so this grant matches nobody{denies}"),
+        );
     }
     if let Some(shares) = grant.shares.as_ref().filter(|shares| !shares.is_in_force(server)) {
         problems.warn(

@@ -60,11 +60,14 @@ fn is_an_edit(manifest: &Value, pointer: &str, damage: &Damage) -> bool {
             "covers" => spec["allowedSideEffects"] == json!([]),
             _ => false,
         },
-        // This is the server's team.
-        (Some("subject"), Damage::Value(empty)) => *empty == json!({}),
-        // This removes every field at once, which is how a server or a team with nothing in it is written.
-        (None, Damage::Value(empty)) if pointer == "/spec" && *empty == json!({}) => {
-            [Kind::Server, Kind::Team].iter().any(|kind| manifest["kind"] == kind.name())
+        // This removes every field of a mapping in which none is required, and says so.
+        (_, Damage::Value(empty)) if *empty == json!({}) => {
+            let is_optional = [Kind::Server, Kind::Team].iter().any(|kind| manifest["kind"] == kind.name())
+                && pointer == "/spec";
+            is_optional
+                || ["subject", "auth", "claims", "session", "toolHintFilter"]
+                    .iter()
+                    .any(|name| pointer.ends_with(name))
         }
         _ => false,
     }

@@ -138,10 +138,12 @@ async fn a_scope_object_for_the_user_or_for_all_is_no_restriction(stack: &Stack)
 
 async fn a_deny_applies_where_a_claim_is_unknown(stack: &Stack) {
     const SHAPE: Option<&str> = Some("shape cannot be read");
+    const MISSING: Option<&str> = Some("has no claim for groups");
     const LEFT_OUT: Option<&str> = Some("left a claim out of the token");
     let overage = json!({"_claim_names": {"groups": "src1"}});
     for (server, more, refusal) in [
-        ("a/groups", json!({}), None),
+        ("a/groups", json!({"groups": []}), None),
+        ("a/groups", json!({}), MISSING),
         ("a/groups", json!({"groups": [{"value": "staff", "display": "Staff"}, 7]}), None),
         ("a/groups", json!({"groups": "cn=staff,dc=example"}), None),
         ("a/groups", json!({"groups": [{"value": "contractors"}]}), Some("use another.\"")),
@@ -152,10 +154,11 @@ async fn a_deny_applies_where_a_claim_is_unknown(stack: &Stack) {
         ("a/groups", json!({"groups": "staff;contractors"}), SHAPE),
         ("a/groups", overage.clone(), LEFT_OUT),
         ("a/groups", json!({"hasgroups": true}), LEFT_OUT),
-        ("a/groups", json!({"_claim_names": {"address": "src1"}}), None),
-        ("a/raw", json!({}), None),
+        ("a/groups", json!({"groups": [], "_claim_names": {"address": "src1"}}), None),
+        ("a/raw", json!({"groups": []}), None),
+        ("a/raw", json!({}), MISSING),
         ("a/raw", overage.clone(), LEFT_OUT),
-        ("a/roles", overage.clone(), None),
+        ("a/roles", json!({"realm": {"roles": []}, "_claim_names": {"groups": "src1"}}), None),
         ("a/roles", json!({"realm": [{"roles": ["temp"]}]}), SHAPE),
         ("a/roles", json!({"_claim_names": {"realm": "src1"}}), LEFT_OUT),
         (PLAIN, overage.clone(), None),

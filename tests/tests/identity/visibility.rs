@@ -129,7 +129,9 @@ async fn calls_and_lists_agree_on_who_sees_what(stack: &Stack) {
                     json!({"name": name})
                 };
                 let outcome = send(stack, "alpha/notes", &token, request(method, params)).await.outcome();
-                let expected = if visible.contains(&name) { "200" } else { "403 not_visible" };
+                // A hidden tool is refused as a missing one is. A missing prompt or resource would be forwarded.
+                let hidden = if kind == "tools" { "403 tool_side_effect_unknown" } else { "403 not_visible" };
+                let expected = if visible.contains(&name) { "200" } else { hidden };
                 assert_eq!(outcome, expected, "{method} {name} by {caller}");
             }
         }
@@ -153,9 +155,9 @@ async fn a_viewer_lists_and_cannot_call(stack: &Stack) {
         (caller.clone(), "alpha/notes", "200"),
         (caller.clone(), "beta/notes", "403 tool_not_granted"),
         (scoped(&caller, "alpha"), "alpha/notes", "200"),
-        (scoped(&caller, "beta"), "alpha/notes", "403 not_visible"),
+        (scoped(&caller, "beta"), "alpha/notes", "403 no_matching_grant"),
         // A scope picks among the caller's teams, and adds none.
-        (scoped(&member(OTHER, "beta", "developer"), "alpha"), "alpha/notes", "403 not_visible"),
+        (scoped(&member(OTHER, "beta", "developer"), "alpha"), "alpha/notes", "403 no_matching_grant"),
     ] {
         let outcome = send(stack, server, &token(caller.clone()), call("team")).await.outcome();
         assert_eq!(outcome, expected, "{caller} at {server}");
