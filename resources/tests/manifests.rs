@@ -208,6 +208,12 @@ fn an_error_has_its_line_its_field_and_its_cause() {
                 "error f:22:",
                 "spec.tools[1].name: `read_note` is declared twice",
             ),
+            (
+                "  tools:",
+                "  auth: {resourceURL: 'https://mcp.example.test'}\n  tools:",
+                "error f:20:",
+                "spec.auth.resourceURL: is read only in oauth mode",
+            ),
             ("---\n", "", "error f:14:", "is a line of --- missing"),
             ("apiVersion: ", "apiVersion:\u{a0}", "error f:2:", "line 1 has U+00A0"),
             ("apiVersion", "```yaml\napiVersion", "error f:1:", "Markdown fence"),
@@ -250,7 +256,6 @@ fn a_field_with_no_effect_is_a_warning() {
         ("  tools:", "session: {store: redis}", "session.store"),
         ("  tools:", "session: {upstreamTokenHeader: X-Token}", "session.upstreamTokenHeader"),
         ("  tools:", "auth: {tokenHeader: X-Token}", "auth.tokenHeader"),
-        ("  tools:", "auth: {resourceURL: 'https://mcp.example.test'}", "auth.resourceURL"),
         ("  subject:", "upstreamTokenSecretRef: {name: token, key: token}", "upstreamTokenSecretRef"),
     ] {
         assert_told(

@@ -33,7 +33,7 @@ async fn status_gives_each_objects_reason_generation_and_counts() {
         json!({"targetRef": {"name": "notes"}, "deny": [{"actions": ["call_tool"], "when": "nope"}]});
     let cases = [
         (server(NOTES, json!({})), "Ready True Ready", ""),
-        (server("team-a/idle", json!({"session": {"idleTimeout": "1h"}})), "Ready True Ready", "idleTimeout"),
+        (server("team-a/idle", json!({"session": {"store": "redis"}})), "Ready True Ready", "session.store"),
         (server("team-a/mtls", json!({"auth": {"mode": "mtls"}})), "Ready False Invalid", "trustDomain"),
         (server("team-a/keyless", json!({"auth": oauth})), "Ready False KeysUnavailable", "no keys"),
         (grant(NOTES, "sound", json!({})), "Accepted True Accepted", ""),
