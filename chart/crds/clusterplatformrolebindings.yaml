@@ -50,6 +50,7 @@ spec:
                   properties:
                     allServers:
                       description: Attaches the role to every server for these holders, with no policy needed.
+                      nullable: true
                       type: boolean
                     from:
                       description: The holders. Entries are alternatives.
@@ -58,13 +59,17 @@ spec:
                         properties:
                           authenticated:
                             description: True matches every identified caller.
+                            nullable: true
                             type: boolean
                           groups:
-                            description: The caller is in each of these groups.
+                            description: >-
+                              The caller is in each of these groups. An empty list, here or below, matches
+                              nobody.
                             items:
                               maxLength: 253
                               type: string
                             maxItems: 32
+                            nullable: true
                             type: array
                           roles:
                             description: The caller has each of these roles from the identity provider.
@@ -72,11 +77,13 @@ spec:
                               maxLength: 253
                               type: string
                             maxItems: 32
+                            nullable: true
                             type: array
                           teamRole:
                             description: The caller has this role in the server's team.
                             maxLength: 253
                             minLength: 1
+                            nullable: true
                             type: string
                           teams:
                             description: The caller is in each of these teams.
@@ -84,6 +91,7 @@ spec:
                               maxLength: 253
                               type: string
                             maxItems: 32
+                            nullable: true
                             type: array
                         type: object
                         x-kubernetes-validations:

@@ -83,12 +83,15 @@ spec:
                 description: >-
                   Narrows which tools may be called, by their declared sideEffect. Both hints
                   must hold.
+                nullable: true
                 properties:
                   destructiveHint:
                     description: True keeps only destructive tools, and false only the others.
+                    nullable: true
                     type: boolean
                   readOnlyHint:
                     description: True keeps only read tools, and false only the others.
+                    nullable: true
                     type: boolean
                 type: object
             required:

@@ -65,22 +65,26 @@ spec:
                   - write
                   - destructive
                   type: string
+                nullable: true
                 type: array
               covers:
-                description: "The kinds of item that the grant can allow. With [tools], it allows no prompt and no resource. Its deny rules apply either way. Default: all three."
+                description: "The kinds of item that the grant can allow. Its deny rules apply either way. Default: the kinds that it has rules for, if it has any allow rule or an empty list of rules, and otherwise all three."
                 items:
                   enum:
                   - tools
                   - prompts
                   - resources
                   type: string
+                nullable: true
                 type: array
               disabled:
                 description: A disabled grant neither permits nor denies.
+                nullable: true
                 type: boolean
               expiresAt:
                 description: When the grant stops permitting and denying.
                 format: date-time
+                nullable: true
                 type: string
               maxTrust:
                 description: "The most trust that the grant gives. Default: low."
@@ -88,6 +92,7 @@ spec:
                 - low
                 - medium
                 - high
+                nullable: true
                 type: string
               policyVersion:
                 description: Recorded in the audit.
@@ -111,11 +116,13 @@ spec:
                       description: A CEL condition on this rule.
                       maxLength: 1024
                       minLength: 1
+                      nullable: true
                       type: string
                   required:
                   - name
                   - decision
                   type: object
+                nullable: true
                 type: array
               resourceRules:
                 description: As toolRules, for resources.
@@ -129,16 +136,19 @@ spec:
                       type: string
                     name:
                       description: The name of one of the server's mcpResources. Any other text is taken as a uri.
+                      nullable: true
                       type: string
                     uri:
                       description: >-
                         A URI, or a prefix that ends in *. A deny may also have * elsewhere, or be a
                         template such as db://hr/{id}.
+                      nullable: true
                       type: string
                     when:
                       description: A CEL condition on this rule.
                       maxLength: 1024
                       minLength: 1
+                      nullable: true
                       type: string
                   required:
                   - decision
@@ -147,6 +157,7 @@ spec:
                   - message: give either uri or name
                     rule: has(self.uri) != has(self.name)
                 maxItems: 1024
+                nullable: true
                 type: array
               serverRef:
                 description: An MCPServer in the same namespace.
@@ -164,11 +175,13 @@ spec:
                 description: >-
                   Written by the portal, for a grant that shares an item. The grant permits only
                   while the item has this visibility.
+                nullable: true
                 properties:
                   tool:
                     description: >-
                       The tool. Without it the item is the server, and the grant covers no tool that
                       has a visibility of its own.
+                    nullable: true
                     type: string
                   visibility:
                     description: The visibility that the item must have.
@@ -185,23 +198,27 @@ spec:
                 properties:
                   agentID:
                     description: An agent, an OAuth client or a SPIFFE ID.
+                    nullable: true
                     type: string
                   authenticated:
                     description: >-
                       Asks for no team, not even the server's. With no other field, a grant is then
                       for everyone who is identified.
+                    nullable: true
                     type: boolean
                   humanID:
                     description: A person.
+                    nullable: true
                     type: string
                   teamID:
-                    description: "A team. Default: the server's."
+                    description: "A team. Default: the server's, though deny rules for a person or an agent apply in any team."
+                    nullable: true
                     type: string
                 type: object
               toolRules:
                 description: >-
-                  With no rules the grant covers every tool. With any, it covers those that a
-                  rule allows.
+                  Where present, the grant allows only the tools that a rule allows. An empty
+                  list allows none.
                 items:
                   properties:
                     decision:
@@ -221,21 +238,25 @@ spec:
                       - low
                       - medium
                       - high
+                      nullable: true
                       type: string
                     when:
                       description: A CEL condition on this rule.
                       maxLength: 1024
                       minLength: 1
+                      nullable: true
                       type: string
                   required:
                   - name
                   - decision
                   type: object
+                nullable: true
                 type: array
               when:
                 description: A CEL condition on all that the grant permits. Its deny rules hold either way.
                 maxLength: 1024
                 minLength: 1
+                nullable: true
                 type: string
             required:
             - serverRef

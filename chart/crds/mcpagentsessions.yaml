@@ -69,19 +69,23 @@ spec:
                 - low
                 - medium
                 - high
+                nullable: true
                 type: string
               expiresAt:
                 description: When the session ends.
                 format: date-time
+                nullable: true
                 type: string
               keyHash:
                 description: "The SHA-256 of a session key, as sha256: and 64 hexadecimal digits. Whoever has the key acts as the subject, if the server has auth.sessionKeys."
+                nullable: true
                 type: string
               policyVersion:
                 description: Kept for other tools.
                 type: string
               revoked:
                 description: Ends the session at once, with its open streams.
+                nullable: true
                 type: boolean
               serverRef:
                 description: An MCPServer in the same namespace.
@@ -100,17 +104,21 @@ spec:
                 properties:
                   agentID:
                     description: An agent, an OAuth client or a SPIFFE ID.
+                    nullable: true
                     type: string
                   authenticated:
                     description: >-
                       Asks for no team, not even the server's. With no other field, a grant is then
                       for everyone who is identified.
+                    nullable: true
                     type: boolean
                   humanID:
                     description: A person.
+                    nullable: true
                     type: string
                   teamID:
-                    description: "A team. Default: the server's."
+                    description: "A team. Default: the server's, though deny rules for a person or an agent apply in any team."
+                    nullable: true
                     type: string
                 type: object
               upstreamTokenSecretRef:

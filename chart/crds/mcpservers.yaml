@@ -57,6 +57,7 @@ spec:
                 items:
                   type: string
                 maxItems: 64
+                nullable: true
                 type: array
               analytics:
                 description: Kept for MCP Runtime. toolgate ignores it.
@@ -86,71 +87,93 @@ spec:
                 type: object
               auth:
                 description: How callers are identified.
+                nullable: true
                 properties:
                   agentIDHeader:
                     description: "The header that holds the agent's ID. Default: X-MCP-Agent-ID."
+                    nullable: true
                     type: string
                   allowedClientIDs:
                     description: Clients whose tokens are accepted with no audience.
                     items:
                       type: string
+                    nullable: true
                     type: array
                   audience:
                     description: "The audience that tokens must have. Default: the resource URL."
+                    nullable: true
                     type: string
                   audiences:
                     description: Further audiences, any of which will do.
                     items:
                       type: string
+                    nullable: true
                     type: array
                   claims:
-                    description: "Which claim holds each fact about the caller: a literal name, or else a dotted path."
+                    description: "Which claim holds each fact about the caller: a literal name, or else a dotted path, whose keys may have dots too."
+                    nullable: true
                     properties:
                       agent:
                         description: "The claim with the agent's ID. Default: the first of azp, client_id, appid and cid."
+                        nullable: true
                         type: string
                       groups:
                         description: "The claim with the caller's groups. Default: groups."
+                        nullable: true
                         type: string
                       human:
                         description: "The claim with the person's ID. Default: sub."
+                        nullable: true
                         type: string
                       roles:
                         description: "The claim with the roles that the identity provider gives. Default: roles."
+                        nullable: true
                         type: string
                       scopes:
                         description: "The claim with the OAuth scopes. Default: scope, or else scp."
+                        nullable: true
                         type: string
                       session:
                         description: "The claim that names the consented session, where the session header is absent. Default: sid."
+                        nullable: true
                         type: string
                       team:
                         description: "The claim with the primary team's ID. Default: the first of team_id, tenant_id and tid."
+                        nullable: true
                         type: string
                       teams:
                         description: "A list of team IDs, or of objects with id and role. Default: teams."
+                        nullable: true
                         type: string
                     type: object
                   groupsHeader:
                     description: In header mode, a header that lists the caller's groups, separated by commas.
+                    nullable: true
                     type: string
                   humanIDHeader:
                     description: "The header that holds the person's ID. Default: X-MCP-Human-ID."
+                    nullable: true
                     type: string
                   issuerURL:
                     description: The issuer, exactly as tokens give it.
+                    nullable: true
                     type: string
                   issuers:
-                    description: Further issuers.
+                    description: >-
+                      Further issuers. Rules write an ID, a group or a role from one of these as
+                      ISSUER#NAME, unless sharedSubjects is set.
                     items:
                       type: string
                     maxItems: 16
+                    nullable: true
                     type: array
                   jwks:
                     description: The keys themselves, as a JSON Web Key Set in a string.
+                    nullable: true
                     type: string
                   jwksURI:
                     description: "Where the keys are. Default: found from each issuer's metadata."
+                    nullable: true
                     type: string
                   mode:
                     description: >-
@@ -161,12 +184,25 @@ spec:
                     - header
                     - oauth
                     - mtls
+                    nullable: true
                     type: string
+                  omitsEmpty:
+                    description: >-
+                      The lists that a caller comes without only if it has none. Otherwise missing
+                      groups or roles are unknown, and a deny that reads them applies.
+                    items:
+                      enum:
+                      - groups
+                      - roles
+                      type: string
+                    type: array
                   resourceURL:
                     description: "The server's public URL. Default: https:// with ingressHost and ingressPath."
+                    nullable: true
                     type: string
                   rolesHeader:
                     description: In header mode, a header that lists the caller's roles, separated by commas.
+                    nullable: true
                     type: string
                   scopeDefinitions:
                     description: >-
@@ -177,6 +213,7 @@ spec:
                         advertiseAs:
                           description: "The name that clients are told to ask for, such as api://APP/notes.read. Default: the same."
                           maxLength: 256
+                          nullable: true
                           type: string
                         implies:
                           description: A token with this scope counts as having these too, and all that they imply.
@@ -184,6 +221,7 @@ spec:
                             maxLength: 256
                             type: string
                           maxItems: 64
+                          nullable: true
                           type: array
                         name:
                           description: The scope as tokens have it, and as auth.scopes and the tools name it.
@@ -193,26 +231,37 @@ spec:
                       - name
                       type: object
                     maxItems: 64
+                    nullable: true
                     type: array
                   scopes:
                     description: Scopes that every request needs.
                     items:
                       type: string
+                    nullable: true
                     type: array
                   sessionIDHeader:
                     description: "The header that names the consented session. Default: session.headerName, or else X-MCP-Agent-Session."
+                    nullable: true
                     type: string
                   sessionKeys:
                     description: In any mode, lets a bearer of a session's key act as that session's subject.
                     type: boolean
+                  sharedSubjects:
+                    description: >-
+                      Says that the issuers are one directory, so that the same ID from any of them
+                      is the same caller.
+                    type: boolean
                   teamIDHeader:
                     description: "The header that holds the team's ID. Default: X-MCP-Team-ID."
+                    nullable: true
                     type: string
                   tokenHeader:
                     description: "The header that holds the bearer token. Default: Authorization."
+                    nullable: true
                     type: string
                   trustDomain:
                     description: In mtls mode, the SPIFFE trust domain of callers.
+                    nullable: true
                     type: string
                 type: object
                 x-kubernetes-validations:
@@ -303,6 +352,7 @@ spec:
                 type: string
               ingressPath:
                 description: "The public path. Default: /NAME/mcp."
+                nullable: true
                 type: string
               limits:
                 description: Limits on the number of tool calls. A call must fit within all that apply to it.
@@ -328,6 +378,7 @@ spec:
                       items:
                         type: string
                       maxItems: 256
+                      nullable: true
                       type: array
                   required:
                   - per
@@ -335,9 +386,12 @@ spec:
                   - every
                   type: object
                 maxItems: 16
+                nullable: true
                 type: array
               mcpResources:
-                description: The resources. Declare one to give it a visibility of its own.
+                description: >-
+                  The resources. Declare one to give it a visibility of its own. An empty list
+                  refuses every resource.
                 items:
                   properties:
                     description:
@@ -353,9 +407,11 @@ spec:
                       type: string
                     owner:
                       description: The human ID that the item belongs to. It replaces the server's owner.
+                      nullable: true
                       type: string
                     uri:
                       description: "The URI, a prefix that ends in *, or a template such as db://hr/{id}. Default: the name."
+                      nullable: true
                       type: string
                     visibility:
                       description: Who may see the item. It replaces the server's visibility.
@@ -363,13 +419,16 @@ spec:
                       - private
                       - team
                       - public
+                      nullable: true
                       type: string
                   required:
                   - name
                   type: object
+                nullable: true
                 type: array
               owner:
                 description: The human ID that private items belong to.
+                nullable: true
                 type: string
               policy:
                 description: How decisions are made and told.
@@ -392,7 +451,7 @@ spec:
                     - jsonrpc
                     type: string
                   enforceOn:
-                    description: "call_tool judges tools/call alone and filters no list. Default: all."
+                    description: "call_tool judges tools/call alone and filters no list, for as long as nothing restricts more than calls. Default: all."
                     type: string
                   mode:
                     description: >-
@@ -411,7 +470,9 @@ spec:
                 format: int32
                 type: integer
               prompts:
-                description: The prompts. Declare one to give it a visibility of its own.
+                description: >-
+                  The prompts. Declare one to give it a visibility of its own. An empty list
+                  refuses every prompt.
                 items:
                   properties:
                     description:
@@ -427,6 +488,7 @@ spec:
                       type: string
                     owner:
                       description: The human ID that the item belongs to. It replaces the server's owner.
+                      nullable: true
                       type: string
                     visibility:
                       description: Who may see the item. It replaces the server's visibility.
@@ -434,13 +496,16 @@ spec:
                       - private
                       - team
                       - public
+                      nullable: true
                       type: string
                   required:
                   - name
                   type: object
+                nullable: true
                 type: array
               publicPathPrefix:
                 description: Makes the default path /PREFIX/mcp.
+                nullable: true
                 type: string
               registryOverride:
                 description: Kept for MCP Runtime. toolgate ignores it.
@@ -523,6 +588,7 @@ spec:
                 type: array
               session:
                 description: How consented sessions apply.
+                nullable: true
                 properties:
                   consent:
                     description: >-
@@ -530,18 +596,25 @@ spec:
                       call that lacks one gets a link to the portal.
                     enum:
                     - portal
+                    nullable: true
                     type: string
                   headerName:
                     description: The header that names the session, unless auth.sessionIDHeader is set.
+                    nullable: true
                     type: string
                   idleTimeout:
-                    description: "Accepted, with no effect: no proxy knows whether a session is in use on another."
+                    description: >-
+                      How long a session lasts unless it is renewed, such as 1h. Calls do not extend
+                      it.
+                    nullable: true
                     type: string
                   maxLifetime:
                     description: How long a session lasts from its creation at most, such as 24h.
+                    nullable: true
                     type: string
                   required:
                     description: Whether every caller must name a live MCPAgentSession.
+                    nullable: true
                     type: boolean
                   store:
                     description: Accepted, with no effect.
@@ -550,6 +623,7 @@ spec:
                     description: >-
                       In oauth mode, the header in which the server receives the caller's token.
                       Unset, it receives none.
+                    nullable: true
                     type: string
                 type: object
               tasks:
@@ -571,9 +645,12 @@ spec:
                 type: array
               teamID:
                 description: The team that owns the server. A subject that names no team takes this one.
+                nullable: true
                 type: string
               tools:
-                description: The tools. No permit covers one that is not declared here.
+                description: >-
+                  The tools. No permit covers one that is not declared here. An empty list
+                  refuses every tool.
                 items:
                   properties:
                     arguments:
@@ -582,6 +659,7 @@ spec:
                         but a condition on any other argument draws a warning.
                       items:
                         type: string
+                      nullable: true
                       type: array
                     description:
                       description: What the item is for.
@@ -590,6 +668,7 @@ spec:
                       description: >-
                         Pins the tool's definition, as `toolgate discover --pin` writes it. Lists leave
                         the tool out while its definition differs.
+                      nullable: true
                       type: string
                     labels:
                       additionalProperties:
@@ -601,6 +680,7 @@ spec:
                       type: string
                     owner:
                       description: The human ID that the item belongs to. It replaces the server's owner.
+                      nullable: true
                       type: string
                     requiredTrust:
                       description: "The least trust that may call the tool. Default: low."
@@ -608,6 +688,7 @@ spec:
                       - low
                       - medium
                       - high
+                      nullable: true
                       type: string
                     riskLevel:
                       description: Recorded in the audit. It decides nothing.
@@ -620,6 +701,7 @@ spec:
                       description: OAuth scopes that a caller's token must all have.
                       items:
                         type: string
+                      nullable: true
                       type: array
                     sideEffect:
                       description: What calling the tool does. Roles read their hints from this.
@@ -634,11 +716,13 @@ spec:
                       - private
                       - team
                       - public
+                      nullable: true
                       type: string
                   required:
                   - name
                   - sideEffect
                   type: object
+                nullable: true
                 type: array
               useProvisionedRegistry:
                 description: Kept for MCP Runtime. toolgate ignores it.
@@ -649,6 +733,7 @@ spec:
                 - private
                 - team
                 - public
+                nullable: true
                 type: string
             type: object
           status:

@@ -97,6 +97,7 @@ spec:
                 type: array
               issuer:
                 description: If set, members count only on this issuer's tokens.
+                nullable: true
                 type: string
               joinRequests:
                 description: "Written by the portal: the people who have asked to join. They have no access."
@@ -129,11 +130,13 @@ spec:
                       enum:
                       - owner
                       - member
+                      nullable: true
                       type: string
                   required:
                   - humanID
                   type: object
                 maxItems: 1000
+                nullable: true
                 type: array
               namespaces:
                 description: The namespaces in which the team's owners administer servers through the portal.

@@ -55,13 +55,17 @@ spec:
                         properties:
                           authenticated:
                             description: True matches every identified caller.
+                            nullable: true
                             type: boolean
                           groups:
-                            description: The caller is in each of these groups.
+                            description: >-
+                              The caller is in each of these groups. An empty list, here or below, matches
+                              nobody.
                             items:
                               maxLength: 253
                               type: string
                             maxItems: 32
+                            nullable: true
                             type: array
                           roles:
                             description: The caller has each of these roles from the identity provider.
@@ -69,11 +73,13 @@ spec:
                               maxLength: 253
                               type: string
                             maxItems: 32
+                            nullable: true
                             type: array
                           teamRole:
                             description: The caller has this role in the server's team.
                             maxLength: 253
                             minLength: 1
+                            nullable: true
                             type: string
                           teams:
                             description: The caller is in each of these teams.
@@ -81,6 +87,7 @@ spec:
                               maxLength: 253
                               type: string
                             maxItems: 32
+                            nullable: true
                             type: array
                         type: object
                         x-kubernetes-validations:

@@ -62,13 +62,17 @@ spec:
                         properties:
                           authenticated:
                             description: True matches every identified caller.
+                            nullable: true
                             type: boolean
                           groups:
-                            description: The caller is in each of these groups.
+                            description: >-
+                              The caller is in each of these groups. An empty list, here or below, matches
+                              nobody.
                             items:
                               maxLength: 253
                               type: string
                             maxItems: 32
+                            nullable: true
                             type: array
                           roles:
                             description: The caller has each of these roles from the identity provider.
@@ -76,11 +80,13 @@ spec:
                               maxLength: 253
                               type: string
                             maxItems: 32
+                            nullable: true
                             type: array
                           teamRole:
                             description: The caller has this role in the server's team.
                             maxLength: 253
                             minLength: 1
+                            nullable: true
                             type: string
                           teams:
                             description: The caller is in each of these teams.
@@ -88,6 +94,7 @@ spec:
                               maxLength: 253
                               type: string
                             maxItems: 32
+                            nullable: true
                             type: array
                         type: object
                         x-kubernetes-validations:
@@ -97,6 +104,7 @@ spec:
                             size(self.roles) > 0 || has(self.teams) && size(self.teams) > 0 || has(self.teamRole) ||
                             has(self.authenticated) && self.authenticated
                       maxItems: 16
+                      nullable: true
                       type: array
                     maxTrust:
                       description: "The most trust that the role gives here. Default: high."
@@ -104,6 +112,7 @@ spec:
                       - low
                       - medium
                       - high
+                      nullable: true
                       type: string
                     roleRef:
                       description: A role, defined or built in.
@@ -130,6 +139,7 @@ spec:
                             items:
                               type: string
                             maxItems: 64
+                            nullable: true
                             type: array
                           resources:
                             description: >-
@@ -138,37 +148,45 @@ spec:
                             items:
                               type: string
                             maxItems: 64
+                            nullable: true
                             type: array
                           tools:
                             description: Tool names. In a deny, * stands for any run of characters.
                             items:
                               type: string
                             maxItems: 64
+                            nullable: true
                             type: array
                         type: object
                       maxItems: 16
+                      nullable: true
                       type: array
                     toolHintFilter:
                       description: >-
                         Narrows which tools may be called, by their declared sideEffect. Both hints
                         must hold.
+                      nullable: true
                       properties:
                         destructiveHint:
                           description: True keeps only destructive tools, and false only the others.
+                          nullable: true
                           type: boolean
                         readOnlyHint:
                           description: True keeps only read tools, and false only the others.
+                          nullable: true
                           type: boolean
                       type: object
                     when:
                       description: A CEL condition on all that the role permits here.
                       maxLength: 1024
                       minLength: 1
+                      nullable: true
                       type: string
                   required:
                   - roleRef
                   type: object
                 maxItems: 128
+                nullable: true
                 type: array
               deny:
                 description: >-
@@ -177,7 +195,7 @@ spec:
                 items:
                   properties:
                     actions:
-                      description: "The actions denied: on the items named, or with no names on the whole server."
+                      description: "The actions denied: on the items named, or with no names on the whole server. An empty list of names covers every item of its kind."
                       items:
                         enum:
                         - call_tool
@@ -194,6 +212,7 @@ spec:
                       items:
                         type: string
                       maxItems: 64
+                      nullable: true
                       type: array
                     resources:
                       description: >-
@@ -202,21 +221,25 @@ spec:
                       items:
                         type: string
                       maxItems: 64
+                      nullable: true
                       type: array
                     tools:
                       description: Tool names. In a deny, * stands for any run of characters.
                       items:
                         type: string
                       maxItems: 64
+                      nullable: true
                       type: array
                     when:
                       description: A CEL condition. The entry applies when it holds, and when it fails to evaluate.
                       maxLength: 1024
                       minLength: 1
+                      nullable: true
                       type: string
                   required:
                   - actions
                   type: object
+                nullable: true
                 type: array
               targetRef:
                 description: The MCPServer of this name in the policy's namespace.
@@ -229,6 +252,7 @@ spec:
                     enum:
                     - MCPServer
                     - MCPRemoteProxy
+                    nullable: true
                     type: string
                   name:
                     description: The server's name.
