@@ -144,6 +144,23 @@ spec:
                   type: string
                 maxItems: 100
                 type: array
+              spentInvitations:
+                description: "Written by the portal: the people who joined or left while invitations by e-mail address were open, and cannot accept those."
+                items:
+                  properties:
+                    humanID:
+                      description: The person who joined or left.
+                      type: string
+                    upTo:
+                      description: The person cannot accept an invitation that expires at this time or before.
+                      format: date-time
+                      type: string
+                  required:
+                  - humanID
+                  - upTo
+                  type: object
+                maxItems: 1000
+                type: array
               visibility:
                 description: >-
                   In the portal, only members know of a private team (the default). A public one

@@ -55,7 +55,12 @@ impl Session {
         known(self.created)
     }
 
-    /// Whether it is neither revoked nor over, given its server's `maxLifetime`.
+    /// Its own `expiresAt`.
+    pub fn expires(&self) -> Option<Millis> {
+        known(self.expires)
+    }
+
+    /// Whether it is neither revoked nor over, given the longest that its server lets a session last.
     pub fn is_live(&self, lifetime: Option<Millis>, now: Millis) -> bool {
         !self.revoked && self.end(lifetime).is_none_or(|end| now < end)
     }
@@ -77,9 +82,14 @@ impl Session {
         }
     }
 
-    /// When the session ends, given its server's `maxLifetime`.
+    /// When the session ends, given the longest that its server lets a session last. If the server sets such a
+    /// limit, a session of unknown age needs an end of its own, and without one has been over since the epoch.
     pub fn end(&self, lifetime: Option<Millis>) -> Option<Millis> {
-        known(self.expires.min(lifetime.map_or(Millis::MAX, |life| self.created.saturating_add(life))))
+        match (lifetime, self.created()) {
+            (None, _) => self.expires(),
+            (Some(lifetime), Some(created)) => known(self.expires.min(created.saturating_add(lifetime))),
+            (Some(_), None) => Some(self.expires().unwrap_or(0)),
+        }
     }
 
     /// The session that allows only what both of these do. `None` if they are for different subjects.

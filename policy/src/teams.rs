@@ -24,6 +24,12 @@ pub fn is_team(id: &ServerId) -> bool {
     id.as_str().starts_with('~')
 }
 
+/// Whether the portal has generated this ID. Such a team exists only as its `MCPTeam`.
+pub fn is_generated(id: &str) -> bool {
+    id.strip_prefix("team-")
+        .is_some_and(|rest| rest.len() == 16 && rest.bytes().all(|byte| byte.is_ascii_hexdigit()))
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Team {
@@ -81,20 +87,49 @@ impl Teams {
     /// The caller with its memberships in the teams that these rules name. `None` if that changes nothing.
     /// `issuer` is the one that vouches for the caller's human ID.
     pub fn extend(&self, rules: &Rules, caller: &Caller, issuer: Option<&str>) -> Option<Caller> {
+        let keeps = |team: &Membership| !caller.by_key || self.key_keeps(&team.id, caller.human.as_deref());
+        if caller.teams.iter().all(keeps) {
+            return self.with_memberships(rules, caller, issuer);
+        }
+        let mut caller = caller.clone();
+        caller.teams.retain(keeps);
+        self.with_memberships(rules, &caller, issuer).or(Some(caller))
+    }
+
+    /// Whether a key still has the team that its session names. It has an `MCPTeam` only while its person does.
+    pub fn key_keeps(&self, team: &str, human: Option<&str>) -> bool {
+        match (self.by_id.get(team), human) {
+            (None, _) => !is_generated(team),
+            (Some(team), None) => !team.unreadable,
+            (Some(team), Some(human)) => {
+                matches!(team.members.get(human), Some(Standing::Owner | Standing::Member))
+            }
+        }
+    }
+
+    fn with_memberships(&self, rules: &Rules, caller: &Caller, issuer: Option<&str>) -> Option<Caller> {
         if rules.teams.is_empty() && !rules.all_teams {
             return None;
         }
         let mut is_in_doubt =
             caller.is_unknown(Claim::Human) || self.unreadable.iter().any(|id| counts(rules, id));
         let mut added = Vec::new();
-        for (id, team, standing) in caller.human.iter().flat_map(|human| self.of(human)) {
-            let is_vouched_for = team.issuer.is_none() || team.issuer.as_deref() == issuer;
+        let listed = caller.human.iter().flat_map(|human| self.of(human));
+        let listed =
+            listed.map(|entry| (entry, entry.1.issuer.is_none() || entry.1.issuer.as_deref() == issuer));
+        // A team of one of the server's further issuers lists its members without that issuer before their IDs.
+        let qualified = rules.auth.oauth().and_then(|oauth| oauth.unqualify(caller.human.as_deref()?));
+        let listed_plainly = qualified.into_iter().flat_map(|(issuer, human)| {
+            self.of(human).map(move |entry| (entry, entry.1.issuer.as_deref() == Some(issuer)))
+        });
+        for ((id, team, standing), is_vouched_for) in listed.chain(listed_plainly) {
             let role = match standing {
                 _ if !counts(rules, id) => continue,
                 Standing::Owner if is_vouched_for => "owner",
                 Standing::Member if is_vouched_for => "member",
                 _ => {
-                    is_in_doubt |= standing == Standing::Unknown;
+                    // A team with no issuer may mean this person. That is enough for a deny, and not for a permit.
+                    is_in_doubt |= standing == Standing::Unknown || team.issuer.is_none();
                     continue;
                 }
             };

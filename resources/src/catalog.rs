@@ -3,10 +3,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use toolgate_policy::{ServerId, Sessions, teams};
+use toolgate_policy::{ServerId, Session, Sessions, teams};
 
 use crate::object::{Key, Object, Spec};
 use crate::options::Options;
+use crate::series;
 use crate::types::{Kind, ServerSpec, TeamSpec};
 
 #[derive(Default)]
@@ -15,7 +16,9 @@ pub struct Catalog {
     objects: BTreeMap<Key, Box<Object>>,
     /// The grants and policies that name each server, whether or not it exists.
     attached: BTreeMap<ServerId, BTreeSet<Key>>,
+    /// As they are delivered. One is revoked here if any session of its series is.
     sessions: BTreeMap<ServerId, Sessions>,
+    ended_series: series::Ended,
 }
 
 /// What has to be rendered again.
@@ -82,6 +85,13 @@ impl Catalog {
         self.sessions.get(server)
     }
 
+    /// A session's object as it is delivered, which is revoked if any session of its series is.
+    pub fn session<'a>(&'a self, object: &'a Object) -> Option<&'a Session> {
+        let Spec::Session(own) = &object.spec else { return None };
+        let delivered = object.server.as_ref().and_then(|server| self.sessions(server)?.get(own.name()));
+        Some(delivered.unwrap_or(own))
+    }
+
     pub fn server_ids(&self) -> impl Iterator<Item = &ServerId> {
         self.all(Kind::Server, None).filter_map(|object| object.server.as_ref())
     }
@@ -92,27 +102,35 @@ impl Catalog {
             Some(old) if old.server != object.server => drop(self.remove(&object.key, touched)),
             _ => {}
         }
-        match (&object.spec, &object.server) {
-            (Spec::Session(session), Some(server)) => {
-                let buckets = touched.buckets.entry(server.clone()).or_default();
-                self.sessions
-                    .entry(server.clone())
-                    .or_default()
-                    .insert(session.clone(), |at| _ = buckets.insert(at));
-            }
-            (Spec::Grant(_) | Spec::Policy(_), Some(server)) => {
-                _ = self.attached.entry(server.clone()).or_default().insert(object.key.clone())
-            }
-            _ => {}
+        if let (Spec::Grant(_) | Spec::Policy(_), Some(server)) = (&object.spec, &object.server) {
+            self.attached.entry(server.clone()).or_default().insert(object.key.clone());
         }
         let old = self.objects.remove(&object.key);
         old.iter().chain([&object]).for_each(|object| self.touch_rules(object, touched));
+        if let Some(series) = self.ended_series.record(old.as_deref(), Some(&object)) {
+            self.deliver_series(&series, touched);
+        }
+        deliver(&object, &self.ended_series, &mut self.sessions, touched);
         self.objects.insert(object.key.clone(), object);
+    }
+
+    fn deliver_series(&mut self, series: &Key, touched: &mut Touched) {
+        let is_in_it = |key: &Key| {
+            key.kind == series.kind
+                && key.namespace == series.namespace
+                && key.name.starts_with(&*series.name)
+        };
+        for (_, object) in self.objects.range(series..).take_while(|(key, _)| is_in_it(key)) {
+            deliver(object, &self.ended_series, &mut self.sessions, touched);
+        }
     }
 
     pub fn remove(&mut self, key: &Key, touched: &mut Touched) -> Option<Box<Object>> {
         let object = self.objects.remove(key)?;
         self.touch_rules(&object, touched);
+        if let Some(series) = self.ended_series.record(Some(&object), None) {
+            self.deliver_series(&series, touched);
+        }
         let Some(server) = &object.server else { return Some(object) };
         if let Some(sessions) = self.sessions.get_mut(server).filter(|_| key.kind == Kind::Session) {
             let buckets = touched.buckets.entry(server.clone()).or_default();
@@ -160,4 +178,18 @@ impl Catalog {
             self.all(Kind::Policy, namespace).filter(attaches).filter_map(|policy| policy.server.clone()),
         );
     }
+}
+
+/// Puts a session among those of its server. Any other object is left alone.
+fn deliver(
+    object: &Object,
+    ended: &series::Ended,
+    sessions: &mut BTreeMap<ServerId, Sessions>,
+    touched: &mut Touched,
+) {
+    let (Spec::Session(session), Some(server)) = (&object.spec, &object.server) else { return };
+    let mut session = session.clone();
+    session.revoked |= ended.includes(&object.key);
+    let buckets = touched.buckets.entry(server.clone()).or_default();
+    sessions.entry(server.clone()).or_default().insert(session, |at| _ = buckets.insert(at));
 }

@@ -23,6 +23,7 @@ pub mod problem;
 pub mod render;
 pub mod report;
 mod schema;
+pub mod series;
 pub mod types;
 mod validate;
 

@@ -70,7 +70,8 @@ pub fn of(catalog: &Catalog, object: &Object, now: Millis) -> Report {
         }
         Spec::Session(session) => {
             let lifetime = server.and_then(ServerSpec::session_lifetime);
-            (off, end) = (session.revoked.then_some("Revoked"), session.end(lifetime));
+            let is_revoked = catalog.session(object).is_some_and(|delivered| delivered.revoked);
+            (off, end) = (is_revoked.then_some("Revoked"), session.end(lifetime));
             server.into_iter().for_each(|server| of_session(object, session, server, &mut problems));
         }
         Spec::Bindings(bindings) => {

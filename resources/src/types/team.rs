@@ -8,6 +8,8 @@ use super::Time;
 pub const MAX_MEMBERS: usize = 1000;
 /// The most invitations that one team has open, and also the most requests to join.
 pub const MAX_PENDING: usize = 100;
+/// The most entries in `spentInvitations`.
+pub const MAX_SPENT: usize = 1000;
 
 /// A team and its members, for when the identity provider gives no team claim. The object's name is the team ID.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -34,6 +36,9 @@ pub struct TeamSpec {
     /// Written by the portal: the invitations that are open. They give no access.
     #[schemars(length(max = MAX_PENDING))]
     pub invitations: Vec<Invitation>,
+    /// Written by the portal: the people who joined or left while invitations by e-mail address were open, and cannot accept those.
+    #[schemars(length(max = MAX_SPENT))]
+    pub spent_invitations: Vec<SpentInvitations>,
     /// Written by the portal: the people who have asked to join. They have no access.
     #[schemars(length(max = MAX_PENDING))]
     pub join_requests: Vec<JoinRequest>,
@@ -108,4 +113,14 @@ pub struct JoinRequest {
     pub human_id: String,
     /// When the person asked.
     pub requested_at: Time,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct SpentInvitations {
+    /// The person who joined or left.
+    #[serde(rename = "humanID")]
+    pub human_id: String,
+    /// The person cannot accept an invitation that expires at this time or before.
+    pub up_to: Time,
 }
