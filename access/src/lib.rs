@@ -5,6 +5,7 @@
 
 pub mod call;
 pub mod duration;
+pub mod ending;
 pub mod explain;
 pub mod grant;
 pub mod matrix;

@@ -6,6 +6,7 @@ use anyhow::bail;
 use serde_json::{Value, json};
 use toolgate_policy::auth::{Mode, fits_a_header};
 use toolgate_policy::rules::Permit;
+use toolgate_policy::teams::Teams;
 use toolgate_policy::{
     Caller, Circumstances, Evaluator, Millis, Server, ServerId, Session, Sha256, Subject, Trust, session_key,
 };
@@ -50,18 +51,20 @@ pub fn own_team(caller: &Caller) -> Option<&str> {
     caller.team().filter(|_| caller.teams.len() > caller.added_teams)
 }
 
-/// The caller as the filter would see it with the key of its session.
-pub fn with_only_a_key(caller: &Caller, server: &Server) -> Caller {
-    let own = own_team(caller).map(toolgate_policy::Membership::of);
-    // With several issuers, the filter cannot tell whose person a session names.
-    let is_certain = server.rules().auth.oauth().is_none() || server.rules().auth.only_issuer().is_some();
-    let added = caller
-        .teams
-        .iter()
-        .skip(caller.teams.len().saturating_sub(caller.added_teams))
-        .filter(|_| is_certain);
-    let teams = own.into_iter().chain(added.clone().cloned()).collect();
-    session_key::without_claims(Caller { teams, added_teams: added.count(), ..caller.clone() })
+/// The team that the session of a key names. If an `MCPTeam` of that ID lists the person, the key gets the team from
+/// there, and so loses it when the team is deleted.
+fn team_of_a_key<'a>(caller: &'a Caller, server: &Server, teams: &Teams) -> Option<&'a str> {
+    let rules = server.rules();
+    let bare = Caller { human: caller.human.clone(), ..Caller::default() };
+    let member = teams.extend(rules, &bare, rules.auth.only_issuer()).unwrap_or(bare);
+    own_team(caller).filter(|team| !member.acts_in(team))
+}
+
+/// The caller as the filter would see it with the key of a session.
+fn with_the_key(name: &str, subject: Subject<'_>, server: &Server, teams: &Teams) -> Caller {
+    let team = if subject.team.is_empty() { Subject::ANY_TEAM } else { subject.team };
+    let caller = session_key::caller(server, &Session::new(name, Subject { team, ..subject }, Trust::Low));
+    teams.extend(server.rules(), &caller, server.rules().auth.only_issuer()).unwrap_or(caller)
 }
 
 pub fn best_permit<'a>(server: &'a Server, caller: &'a Caller, now: Millis) -> Option<&'a Permit> {
@@ -71,24 +74,32 @@ pub fn best_permit<'a>(server: &'a Server, caller: &'a Caller, now: Millis) -> O
 /// `None` if no live permit gives the caller anything. `name` is for a new session.
 pub fn draft(
     id: &ServerId,
-    server: &Server,
+    (server, teams): (&Server, &Teams),
     caller: &Caller,
     wanted: Wanted,
     name: String,
     now: Millis,
 ) -> anyhow::Result<Option<Draft>> {
-    let (rules, bearer) = (server.rules(), wanted.with_key.then(|| with_only_a_key(caller, server)));
+    let rules = server.rules();
+    let named_team = if wanted.with_key { team_of_a_key(caller, server, teams) } else { own_team(caller) };
+    let named_team = named_team.filter(|_| !wanted.for_any_team);
+    let [human, agent, team] =
+        [caller.human.as_deref(), caller.agent.as_deref(), named_team].map(Option::unwrap_or_default);
+    let bearer = wanted.with_key.then(|| with_the_key(&name, Subject { human, agent, team }, server, teams));
     let Some(permit) = best_permit(server, bearer.as_ref().unwrap_or(caller), now) else { return Ok(None) };
     let (trust, by, mut notes) =
         (wanted.trust.min(permit.max_trust), who::object(&permit.origin), Vec::new());
     let asked = wanted.ttl.unwrap_or(DEFAULT_TTL);
     let ttl = asked.min(rules.session_lifetime.unwrap_or(Millis::MAX));
     notes.extend((trust < wanted.trust).then(|| format!("trust is capped at {trust} by {by}")));
-    notes.extend((ttl < asked).then(|| "the lifetime is capped by the server's maxLifetime".to_owned()));
+    notes.extend(
+        (ttl < asked).then(|| "the lifetime is capped by the server's maxLifetime or idleTimeout".to_owned()),
+    );
 
-    let named_team = own_team(caller).filter(|_| !wanted.for_any_team);
-    let [human, agent, team] =
-        [caller.human.as_deref(), caller.agent.as_deref(), named_team].map(Option::unwrap_or_default);
+    if bearer.as_ref().is_some_and(|bearer| !team.is_empty() && !bearer.acts_in(team)) {
+        notes.push(format!("the key does not act in {team} while that MCPTeam does not list this person"));
+    }
+
     let end = |session: &Session| session.end(rules.session_lifetime).unwrap_or(Millis::MAX);
     let will_do = |session: &&Session| {
         wanted.may_reuse

@@ -89,6 +89,8 @@ pub struct Portal {
 pub struct Refusal {
     pub reason: String,
     message: String,
+    #[serde(default, rename = "mayAskAnew")]
+    pub may_ask_anew: bool,
 }
 
 impl std::fmt::Display for Refusal {

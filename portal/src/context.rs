@@ -1,29 +1,39 @@
 //! What every action has to work with: the portal's parts, and the person who asks.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use policy_sync::store::Store;
 use serde_json::{Value, json};
+use tokio::sync::Notify;
+use tokio::time::{sleep, timeout};
 use toolgate_access::{duration, yaml};
-use toolgate_policy::{Caller, Server};
+use toolgate_policy::{Caller, Server, Sha256};
 use toolgate_resources::is_dns_name;
 use toolgate_resources::object::Key;
 use toolgate_resources::problem::plain;
 
 use crate::change_log::ChangeLog;
 use crate::failure::{Failure, Outcome};
-use crate::mirror::{Mirror, View};
+use crate::mirror::{Mirror, Version, View};
 use crate::objects::{Error, MADE_BY, Objects, Target};
 use crate::oidc::Provider;
 use crate::person::Person;
 use crate::seal::Sealer;
 use crate::settings::Settings;
 
+/// How long a write may take to come into force, before the person is told that it has not.
+const LONGEST_WAIT: Duration = Duration::from_secs(10);
+const BETWEEN_LOOKS: Duration = Duration::from_millis(5);
+/// While a write has not come back, the object is read this often, in case another write has replaced it.
+const BETWEEN_READS: Duration = Duration::from_millis(500);
+
 pub struct Portal {
     pub(crate) settings: Settings,
     pub(crate) mirror: Mirror,
     pub(crate) sealer: Sealer,
     pub(crate) provider: Option<Provider>,
+    pub(crate) cleanup_wanted: Notify,
     objects: Box<dyn Objects>,
     changes: ChangeLog,
 }
@@ -43,6 +53,7 @@ impl Portal {
             mirror: Mirror::new(store),
             sealer,
             provider,
+            cleanup_wanted: Notify::new(),
             objects: Box::new(objects),
             changes,
         }))
@@ -59,6 +70,49 @@ impl Portal {
         }
         self.objects.get(target).await.map_err(|error| failure(error, "so it has changed nothing"))
     }
+
+    pub(crate) fn ask_for_a_cleanup(&self) {
+        self.cleanup_wanted.notify_one();
+    }
+
+    /// Waits until the mirror has an object as it was `stored`, or as it has been at some time since. Where the filters
+    /// get their policy from this process, it waits for them too.
+    pub(crate) async fn until_in_force(&self, key: &Key, stored: Option<&Value>) -> Outcome<()> {
+        let arrives = async {
+            let mut versions = vec![Version::of(key, stored)];
+            let mut seen = self.mirror.digest(key);
+            let mut read_at = Instant::now();
+            while !self.mirror.has_any(key, &versions) {
+                // Under constant edits the mirror skips versions, and so may never show this one.
+                let before = std::mem::replace(&mut seen, self.mirror.digest(key));
+                if before != seen || read_at.elapsed() > BETWEEN_READS {
+                    let later = self.get(&Target::Resource(key.clone())).await.ok();
+                    // A deleted object that is still there is held by a finalizer.
+                    let later = later.filter(|later| !later.as_ref().is_some_and(is_being_deleted));
+                    versions.extend(later.map(|later| Version::of(key, later.as_ref())));
+                    read_at = Instant::now();
+                }
+                sleep(BETWEEN_LOOKS).await;
+            }
+            self.mirror.until_filters_follow().await;
+        };
+        timeout(LONGEST_WAIT, arrives).await.map_err(|_| Failure::not_in_force())
+    }
+
+    /// Another replica may have written sessions that this one's mirror does not have yet.
+    pub(crate) async fn until_mirror_has_those_approved_by(&self, approver: &str) -> Outcome<()> {
+        let keys = self.objects.approved_by(approver).await;
+        for key in keys.map_err(|error| failure(error, "so it cannot find the sessions"))? {
+            if self.mirror.digest(&key).is_none() {
+                self.until_in_force(&key, self.get(&Target::Resource(key.clone())).await?.as_ref()).await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn is_being_deleted(object: &Value) -> bool {
+    object.pointer("/metadata/deletionTimestamp").is_some_and(Value::is_string)
 }
 
 /// How the person proved who they are.
@@ -66,8 +120,10 @@ impl Portal {
 pub enum Via {
     Browser,
     Token,
-    ApiKey,
-    Login,
+    /// With the hash of the key.
+    ApiKey(Sha256),
+    /// With the hash of the token.
+    Login(Sha256),
     Header,
     /// The portal acts by itself.
     Cleanup,
@@ -94,7 +150,7 @@ impl Actor {
         self.portal.get(&Target::Resource(key.clone())).await
     }
 
-    /// Writes a resource as [`Objects::write`] does, and returns once the mirror has the change.
+    /// Writes a resource as [`Objects::write`] does, and returns once the change is in force.
     pub async fn write(
         &self,
         action: &str,
@@ -106,16 +162,14 @@ impl Actor {
             if before.is_none() {
                 yaml::set(object, &["metadata", "labels", MADE_BY.0], MADE_BY.1);
             } else if before.and_then(|before| before.get("spec")) == object.get("spec") {
-                return Ok(());
+                // Another request has made the same change, and may still be waiting for it.
+                return self.portal.until_in_force(key, before).await;
             }
         }
-        let known = self.portal.mirror.digest(key);
-        self.write_to(action, &Target::Resource(key.clone()), before, after.as_ref(), |object| {
-            object.get("spec").cloned()
-        })
-        .await?;
-        self.portal.mirror.wait_for_change(key, known).await;
-        Ok(())
+        let target = Target::Resource(key.clone());
+        let logged = |object: &Value| object.get("spec").cloned();
+        let stored = self.write_to(action, &target, before, after.as_ref(), logged).await?;
+        self.portal.until_in_force(key, stored.as_ref()).await
     }
 
     /// `logged` gives the part of an object that goes into the log of changes.
@@ -126,7 +180,7 @@ impl Actor {
         before: Option<&Value>,
         after: Option<&Value>,
         logged: impl Fn(&Value) -> Option<Value>,
-    ) -> Outcome<()> {
+    ) -> Outcome<Option<Value>> {
         let (kind, namespace, name) = match target {
             Target::Resource(key) => (key.kind.name(), &*key.namespace, &*key.name),
             Target::ApiKeys => ("APIKey", "", ""),
@@ -134,8 +188,8 @@ impl Actor {
         let via = match self.via {
             Via::Browser => "browser",
             Via::Token => "token",
-            Via::ApiKey => "api_key",
-            Via::Login => "login",
+            Via::ApiKey(_) => "api_key",
+            Via::Login(_) => "login",
             Via::Header => "header",
             Via::Cleanup => "cleanup",
         };
@@ -145,9 +199,9 @@ impl Actor {
             "before": before.and_then(&logged), "after": after.and_then(&logged),
         });
         let written = self.portal.objects.write(target, before, after).await;
-        if let Ok(()) | Err(Error::Unreachable(_)) = written {
+        if let Ok(_) | Err(Error::Unreachable(_)) = written {
             yaml::set(&mut event, &["outcome"], if written.is_ok() { "done" } else { "unknown" });
-            self.portal.changes.record(&event);
+            self.portal.changes.record(&event).await;
         }
         written.map_err(|error| failure(error, "and cannot tell whether the change was made"))
     }
@@ -180,7 +234,7 @@ pub async fn until_no_conflict<T, F: Future<Output = Outcome<T>>>(attempt: impl 
     for tries in 1..MAX_TRIES {
         match attempt().await {
             Err(failure) if failure.may_retry => {
-                tokio::time::sleep(std::time::Duration::from_millis(fastrand::u64(..10 * tries))).await
+                sleep(Duration::from_millis(fastrand::u64(..10 * tries))).await
             }
             outcome => return outcome,
         }

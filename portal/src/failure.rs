@@ -5,6 +5,9 @@ use serde::Serialize;
 
 pub type Outcome<T> = Result<T, Failure>;
 
+/// The reason for a write that has been stored, and has not yet taken effect.
+pub const NOT_IN_FORCE: &str = "not_in_force";
+
 #[derive(Debug, Serialize, JsonSchema)]
 pub struct Failure {
     #[serde(skip)]
@@ -18,11 +21,15 @@ pub struct Failure {
     /// With the reason managed_elsewhere, the YAML to commit.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub change: Option<String>,
+    /// With the reason session_revoked, that only the renewal is refused, and you may ask for a new session.
+    #[serde(rename = "mayAskAnew", skip_serializing_if = "std::ops::Not::not")]
+    #[schemars(default)]
+    pub may_ask_anew: bool,
 }
 
 impl Failure {
     pub fn new(status: u16, reason: &'static str, message: impl Into<String>) -> Self {
-        Self { status, may_retry: false, reason, message: message.into(), change: None }
+        Self { status, may_retry: false, reason, message: message.into(), change: None, may_ask_anew: false }
     }
 
     pub fn invalid(message: impl Into<String>) -> Self {
@@ -58,6 +65,11 @@ impl Failure {
 
     pub fn unavailable(message: impl Into<String>) -> Self {
         Self::new(503, "store_unavailable", message)
+    }
+
+    pub fn not_in_force() -> Self {
+        let message = "The change is stored, but is not in force yet, so calls may go on as before. Try again shortly. If this goes on, tell an admin.";
+        Self::new(503, NOT_IN_FORCE, message)
     }
 
     pub fn managed_elsewhere(change: Option<String>) -> Self {

@@ -4,21 +4,20 @@
 //! The policy is loaded by the filter's own code, from the answers that policy-sync would give a filter.
 
 use std::sync::{Arc, Mutex, PoisonError};
-use std::time::{Duration, Instant};
 
 use policy_sync::store::{Answer, Store};
+use serde::Deserialize;
+use serde_json::Value;
 use toolgate_filter::sync::store::Store as Policy;
 use toolgate_policy::sync::Hash;
 use toolgate_policy::{Millis, Server, ServerId};
 use toolgate_resources::catalog::Catalog;
-use toolgate_resources::object::Key;
+use toolgate_resources::object::{Key, Object, Origin, Spec};
 use toolgate_resources::report::server_spec;
-use toolgate_resources::types::ServerSpec;
+use toolgate_resources::types::{ServerSpec, Time};
 
 use crate::failure::{Failure, Outcome};
 
-/// How long a write may take to come back. After that, a page may not show it yet.
-const LONGEST_WAIT: Duration = Duration::from_secs(5);
 const MAX_PAGES: usize = 10_000;
 
 pub struct Mirror {
@@ -70,12 +69,38 @@ impl Mirror {
         self.store.lock().catalog.get(key).map(|object| object.digest)
     }
 
-    /// Waits until the object is no longer as it was, so that the next page shows a change that was just made.
-    pub async fn wait_for_change(&self, key: &Key, before: Option<Hash>) {
-        let started = Instant::now();
-        while self.digest(key) == before && started.elapsed() < LONGEST_WAIT {
-            tokio::time::sleep(Duration::from_millis(5)).await;
+    pub fn has_any(&self, key: &Key, versions: &[Version]) -> bool {
+        let state = self.store.lock();
+        let spec = state.catalog.get(key).map(|object| &object.spec);
+        versions.iter().any(|version| version.0.as_ref() == spec)
+    }
+
+    /// While a part of the policy cannot be read, it may hold a deny. So a change that gives access waits for it.
+    pub fn require_nothing_held_back(&self) -> Outcome<()> {
+        if !self.store.lock().is_holding_back() {
+            return Ok(());
         }
+        let message = "A part of the policy cannot be read, and no change gives new access until it can. Tell an admin, who finds the cause in the portal's log.";
+        Err(Failure { message: message.to_owned(), ..Failure::not_in_force() })
+    }
+
+    /// Returns at once unless filters poll this very store, as they do under `toolgate up`.
+    pub async fn until_filters_follow(&self) {
+        self.store.until_filters_have_it().await;
+    }
+}
+
+/// What an object says, as the mirror would hold it. It is empty for an object that does not exist.
+pub struct Version(Option<Spec>);
+
+impl Version {
+    pub fn of(key: &Key, stored: Option<&Value>) -> Self {
+        Self(stored.map(|object| {
+            let created =
+                object.pointer("/metadata/creationTimestamp").and_then(|time| Time::deserialize(time).ok());
+            let spec = object.get("spec").cloned().unwrap_or_default();
+            Object::read(key.clone(), created.map(Time::millis), spec, Origin::Cluster).object.spec
+        }))
     }
 }
 

@@ -87,6 +87,13 @@ impl Person {
         self
     }
 
+    /// The IDs that a server is likely to have had for this person, for when the server can no longer be asked.
+    pub fn usual_ids(&self) -> Vec<String> {
+        let with_issuer = self.issuer.as_ref().map(|issuer| format!("{issuer}#{}", self.id));
+        let email = self.verified_email().map(str::to_owned);
+        [Some(self.id.clone()), with_issuer, email].into_iter().flatten().collect()
+    }
+
     pub fn verified_email(&self) -> Option<&str> {
         let claims = self.claims.as_ref()?;
         claims
@@ -123,10 +130,16 @@ impl Person {
             }
             None => return None,
         };
+        // This is the agent as it calls with its own credential. What a key in its name gets is worked out later.
+        caller.agent = agent.map(str::to_owned);
+        caller.agent_is_typed = false;
         if let Some((oauth, issuer)) = rules.auth.oauth().zip(issuer) {
             oauth.qualify(issuer, &mut caller);
+            // A link from the filter has the agent's issuer in its name already.
+            if let Some(agent) = agent.filter(|agent| oauth.unqualify(agent).is_some()) {
+                caller.agent = Some(agent.to_owned());
+            }
         }
-        caller.agent = agent.map(str::to_owned);
         // A session, and a header, can name only one team. It should be one that matters on this server.
         if caller.teams.len() > 1 {
             caller.teams.sort_by_cached_key(|team| {

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use axum::body::Bytes;
 use http::{HeaderMap, Method};
 use serde::{Deserialize, Serialize};
@@ -24,7 +24,8 @@ use crate::{fetch, output};
 
 /// For how long a new session may not yet have reached the proxy.
 const DELIVERY: Duration = Duration::from_secs(10);
-const REVOKED: &str = "The session was revoked, so this adapter has stopped. To consent again, run `toolgate login` and restart it.";
+const REVOKED: &str = "The session was revoked, so this adapter has stopped. To go on, approve the agent in the portal and restart the adapter, which prints the link.";
+const DELETED: &str = "The session was revoked or deleted, so this adapter has stopped. To consent again, run `toolgate login` and restart it.";
 const EXPIRED: &str = "The session has ended. Restart the adapter, or run it with --auto-refresh.";
 
 pub struct Wanted {
@@ -50,11 +51,11 @@ struct Issued {
     received: Instant,
 }
 
-/// Clients restart a program that fails. So the session is remembered in a file, or a restart would undo a
-/// revocation.
+/// Clients restart a program that fails. So the session is remembered in a file, and a restart renews it.
 #[derive(Default, Serialize, Deserialize)]
 struct Remembered {
     session: Option<String>,
+    /// The portal has no record of a session that someone has deleted, so only this keeps a restart from undoing that.
     is_revoked: bool,
 }
 
@@ -62,7 +63,7 @@ fn folder_of(portal: &Portal) -> anyhow::Result<PathBuf> {
     Ok(portal_client::folder()?.join("sessions").join(Sha256::of(&portal.origin).hex()))
 }
 
-/// Lets adapters that were stopped by a revocation start again.
+/// Lets adapters that were stopped by the deletion of their session start again.
 pub fn forget_sessions(portal: &Portal) -> anyhow::Result<()> {
     let folder = folder_of(portal)?;
     if folder.exists() {
@@ -114,13 +115,13 @@ impl Session {
         let name = json!([wanted.server.namespace, wanted.server.name, wanted.agent]).to_string();
         let file = folder_of(&portal)?.join(Sha256::of(name).hex());
         let last: Remembered = portal_client::load(&file)?;
-        ensure!(!last.is_revoked, REVOKED);
+        ensure!(!last.is_revoked, DELETED);
         let issued = match ask(&portal, &wanted, last.session.as_deref()).await {
             // It ended long ago, and has been deleted.
             Err(error) if reason(&error) == "session_not_found" => ask(&portal, &wanted, None).await?,
-            Err(error) if reason(&error) == "session_revoked" => {
-                portal_client::save(&file, &Remembered { is_revoked: true, ..last })?;
-                bail!(REVOKED)
+            // It was revoked, but the person has since approved the agent again, or had revoked only an API key.
+            Err(error) if error.downcast_ref::<Refusal>().is_some_and(|refusal| refusal.may_ask_anew) => {
+                ask(&portal, &wanted, None).await?
             }
             answer => answer?,
         };
@@ -164,7 +165,7 @@ impl Session {
     fn stop(&self, why: &'static str) {
         if self.stopped.set(why).is_ok() {
             output::remark(why);
-            if why == REVOKED
+            if why == DELETED
                 && let Err(error) =
                     portal_client::save(&self.file, &Remembered { session: None, is_revoked: true })
             {
@@ -196,10 +197,9 @@ impl Session {
             return Ok(());
         }
         match ask(&self.portal, &self.wanted, Some(&held.name)).await {
+            Err(error) if reason(&error) == "session_revoked" => self.stop(REVOKED),
             // Deleting a session is another way of revoking it.
-            Err(error) if matches!(reason(&error), "session_revoked" | "session_not_found") => {
-                self.stop(REVOKED)
-            }
+            Err(error) if reason(&error) == "session_not_found" => self.stop(DELETED),
             answer => {
                 *current = Arc::new(answer?);
                 portal_client::save(
@@ -243,7 +243,8 @@ impl Session {
                 Some("session_not_found") if held.received.elapsed() < DELIVERY => {
                     sleep(Duration::from_millis(100)).await
                 }
-                Some("session_revoked" | "session_not_found") => self.stop(REVOKED),
+                Some("session_revoked") => self.stop(REVOKED),
+                Some("session_not_found") => self.stop(DELETED),
                 Some("session_expired") if std::mem::take(&mut may_renew) => {
                     self.renew(&held).await.map_err(|error| format!("Cannot renew the session: {error:#}"))?
                 }

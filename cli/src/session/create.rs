@@ -33,7 +33,7 @@ pub struct Create {
     /// The trust to consent to: low, medium or high. It is capped at the permit's
     #[arg(long, default_value = "low")]
     trust: Trust,
-    /// How long the session lasts, such as 8h or 7d, up to the server's maxLifetime. Default: 1h
+    /// How long the session lasts, such as 8h or 7d, up to the server's maxLifetime and idleTimeout. Default: 1h
     #[arg(long, value_name = "DURATION", value_parser = duration::parse)]
     ttl: Option<Millis>,
     /// Make a session even if a live one would do
@@ -89,8 +89,11 @@ impl Create {
             for_any_team: false,
         };
         let name = format!("session-{}{}", random::name()?, random::name()?);
-        let Some(mut draft) = session::draft(&id, &server, &caller, wanted, name, now)? else {
-            notes.extend(self.key.then(|| "a key has no groups or roles".to_owned()));
+        let Some(mut draft) = session::draft(&id, (&server, &policy.teams), &caller, wanted, name, now)?
+        else {
+            notes.extend(self.key.then(|| {
+                "a key has no groups or roles, and has an MCPTeam only if that lists its person".to_owned()
+            }));
             notes.iter().for_each(|note| output::remark(&format!("note: {note}")));
             output::remark(&format!(
                 "no enabled grant or role on {id} gives anything to {}",
@@ -122,7 +125,9 @@ impl Create {
             (Some(connection), Some(manifest)) => {
                 connection.create(Kind::Session, created.server.namespace(), &manifest).await?
             }
-            (None, Some(object)) => {
+            (None, Some(mut object)) => {
+                // No API server will fill this in, and the server's limits on a session's age count from it.
+                toolgate_access::yaml::set(&mut object, &["metadata", "creationTimestamp"], time(now));
                 let mut comments = vec!["Add this to the policy, then send:".to_owned()];
                 // The manifest is likely to be saved, so the key stays out of it.
                 if created.key.is_some() {

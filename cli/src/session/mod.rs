@@ -1,17 +1,16 @@
 //! `toolgate session`: create, list and revoke consented sessions.
 
 mod create;
+mod gaps;
 mod revoke;
 mod wait;
 
 use std::process::ExitCode;
 
 use serde::Serialize;
-use toolgate_policy::condition::parse_duration;
 use toolgate_policy::{ServerId, Trust};
-use toolgate_resources::object::Spec;
 use toolgate_resources::report::server_spec;
-use toolgate_resources::types::{Kind, set};
+use toolgate_resources::types::{Kind, ServerSpec, set};
 
 use crate::output::{BAD, Cell, GOOD, Output, table, time};
 use crate::source::{Scope, ServerName, Source};
@@ -69,7 +68,7 @@ struct ListedSession {
     team: String,
     trust: Trust,
     state: String,
-    /// By `expiresAt` or the server's `maxLifetime`, whichever comes first.
+    /// By `expiresAt` or the server's limit on a session's age, whichever comes first.
     ends: Option<String>,
 }
 
@@ -79,7 +78,7 @@ impl List {
             (self.source.load(Scope::Around(self.server.as_ref())).await?, policy_sync::now());
         let mut rows = Vec::new();
         for object in policy.catalog.all(Kind::Session, policy.namespace.as_deref()) {
-            let Spec::Session(session) = &object.spec else { continue };
+            let Some(session) = policy.catalog.session(object) else { continue };
             let (subject, id) = (session.subject(), object.server.as_ref());
             if self
                 .server
@@ -91,8 +90,7 @@ impl List {
                 continue;
             }
             let server = id.and_then(|id| server_spec(&policy.catalog, id));
-            let lifetime =
-                server.and_then(|server| set(&server.session.max_lifetime)).and_then(parse_duration);
+            let lifetime = server.and_then(ServerSpec::session_lifetime);
             let team = Some(subject.team)
                 .filter(|team| !team.is_empty())
                 .or(server.and_then(|one| set(&one.team_id)))

@@ -12,6 +12,7 @@ use serde_json::{Value, json};
 use toolgate_policy::{Millis, ServerId};
 use toolgate_resources::types::Kind;
 
+use super::gaps::{self, NotStopped};
 use super::wait::{self, Delivery};
 use crate::cluster::{self, Cluster};
 use crate::output::{self, Output};
@@ -51,6 +52,9 @@ pub struct Revoke {
 struct Revocations {
     revoked: Vec<String>,
     not_found: Vec<String>,
+    /// Those of the revoked sessions whose agents can still call.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    not_stopped: Vec<NotStopped>,
     #[serde(skip_serializing_if = "Option::is_none")]
     delivery: Option<Delivery>,
 }
@@ -98,6 +102,11 @@ impl Revoke {
                 }
             }
         }
+        let mut judged = Ok(());
+        let names: Vec<_> = done.revoked.iter().filter_map(|id| id.rsplit('/').next()).collect();
+        if !names.is_empty() {
+            judged = gaps::after(&connection, &names).await.map(|found| done.not_stopped = found);
+        }
         let mut found = Ok(());
         if self.wait && !versions.is_empty() {
             match self.replicas.find(&self.cluster).await {
@@ -108,7 +117,10 @@ impl Revoke {
             }
         }
         self.output.show(&done, |done| {
-            let revoked = done.revoked.iter().map(|id| format!("revoked {id}\n"));
+            let revoked = done.revoked.iter().map(|id| {
+                let not_stopped = done.not_stopped.iter().find(|one| one.session == *id);
+                not_stopped.map_or_else(|| format!("revoked {id}\n"), NotStopped::text)
+            });
             let not_found = done.not_found.iter().map(|id| format!("there is no session {id}\n"));
             revoked.chain(not_found).chain(done.delivery.as_ref().map(Delivery::text)).collect()
         })?;
@@ -116,8 +128,12 @@ impl Revoke {
             bail!("stopped at {failure}");
         }
         found.context("cannot wait for the filters")?;
+        judged.context("cannot tell whether the agents are stopped")?;
+        let calls_go_on = done.not_stopped.iter().any(|one| one.same_requests_pass);
         Ok(output::exit_code(
-            done.not_found.is_empty() && done.delivery.as_ref().is_none_or(Delivery::is_complete),
+            done.not_found.is_empty()
+                && !calls_go_on
+                && done.delivery.as_ref().is_none_or(Delivery::is_complete),
         ))
     }
 }

@@ -10,6 +10,7 @@ use toolgate_policy::Sha256;
 use toolgate_resources::types::Time;
 
 use super::paging::{Page, Paging};
+use super::revocation;
 use crate::context::{Actor, Portal, until_no_conflict};
 use crate::failure::{Failure, Outcome};
 use crate::objects::Target;
@@ -50,14 +51,21 @@ fn entries(secret: Option<&Value>) -> Map<String, Value> {
 }
 
 /// The Secret is read for each request, so a revocation holds on every replica at once.
-pub async fn owner(portal: &Portal, key: &str) -> Outcome<Person> {
+pub async fn owner(portal: &Portal, hash: Sha256) -> Outcome<Person> {
     let secret = portal.get(&Target::ApiKeys).await?;
-    let stored = secret.and_then(|secret| Stored::read(secret.get("data")?.get(Sha256::of(key).hex())?));
+    let stored = secret.and_then(|secret| Stored::read(secret.get("data")?.get(hash.hex())?));
     let stored = stored.filter(|stored| stored.is_live() && stored.issuer == portal.settings.flags.issuer);
     let stored = stored.ok_or_else(|| {
         Failure::new(401, "invalid_api_key", "This API key is unknown, has expired or was revoked.")
     })?;
     Ok(Person::with_only_an_id(stored.owner, stored.issuer))
+}
+
+/// `None` if there is no Secret to tell.
+pub async fn live_ids(portal: &Portal) -> Outcome<Option<Vec<String>>> {
+    let Some(secret) = portal.get(&Target::ApiKeys).await? else { return Ok(None) };
+    let is_live = |(_, entry): &(String, Value)| Stored::read(entry).is_some_and(|stored| stored.is_live());
+    Ok(Some(entries(Some(&secret)).into_iter().filter(is_live).map(|(id, _)| id).collect()))
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -127,32 +135,46 @@ pub struct Which {
     pub id: String,
 }
 
+/// Also ends the sessions that the key has approved. If that fails, repeating the request completes it.
 pub async fn revoke(actor: Actor, Which { id }: Which) -> Outcome<()> {
+    let missing = || Failure::not_found("API key");
+    let id = id.parse::<Sha256>().map_err(|_| missing())?.hex();
     let remove = |all: &mut Map<String, Value>| {
         let stored = all.remove(&id).as_ref().and_then(Stored::read);
-        stored
-            .filter(|stored| stored.is_of(&actor.person) || actor.person.is_admin)
-            .map(drop)
-            .ok_or_else(|| Failure::not_found("API key"))
+        stored.filter(|stored| stored.is_of(&actor.person) || actor.person.is_admin).ok_or_else(missing)
     };
-    until_no_conflict(|| edit(&actor, "api_key.revoke", &id, &remove)).await
+    let removed = match until_no_conflict(|| edit(&actor, "api_key.revoke", &id, &remove)).await {
+        Err(failure) if failure.status == 404 => None,
+        removed => Some(removed?),
+    };
+    let was_listed = removed.is_some();
+    let owner =
+        removed.map_or_else(|| actor.person.clone(), |key| Person::with_only_an_id(key.owner, key.issuer));
+    let had_sessions =
+        revocation::end_sessions_of_key(&actor, &id, owner, was_listed).await.map_err(|failure| {
+            let message =
+                format!("The key does not work, but sessions that it made may. {}", failure.message);
+            Failure { message, ..failure }
+        })?;
+    if was_listed || had_sessions { Ok(()) } else { Err(missing()) }
 }
 
 /// Expired keys are dropped along the way.
-async fn edit(
+async fn edit<T>(
     actor: &Actor,
     action: &str,
     id: &str,
-    change: &(impl Fn(&mut Map<String, Value>) -> Outcome<()> + Sync),
-) -> Outcome<()> {
+    change: &(impl Fn(&mut Map<String, Value>) -> Outcome<T> + Sync),
+) -> Outcome<T> {
     let before = actor.portal.get(&Target::ApiKeys).await?;
     let mut all = entries(before.as_ref());
     all.retain(|_, entry| Stored::read(entry).is_none_or(|stored| stored.is_live()));
-    change(&mut all)?;
+    let outcome = change(&mut all)?;
     let mut after = before
         .clone()
         .unwrap_or_else(|| json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": "api-keys"}}));
     yaml::set(&mut after, &["data"], all);
     let logged = |secret: &Value| Some(json!({id: Stored::read(secret.get("data")?.get(id)?)?}));
-    actor.write_to(action, &Target::ApiKeys, before.as_ref(), Some(&after), logged).await
+    actor.write_to(action, &Target::ApiKeys, before.as_ref(), Some(&after), logged).await?;
+    Ok(outcome)
 }

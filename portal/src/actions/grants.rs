@@ -3,6 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use toolgate_access::{duration, grant, random, yaml};
+use toolgate_policy::teams::is_generated;
 use toolgate_policy::{Millis, SideEffect, Trust};
 use toolgate_resources::object::{Key, Spec};
 use toolgate_resources::report;
@@ -165,7 +166,7 @@ pub async fn create(actor: Actor, new: New) -> Outcome<Created> {
             .as_ref()
             .filter(|team| !known.contains_key(*team))
             .and_then(|team| known.iter().find(|(_, name)| *name == team));
-        if let Some((id, _)) = meant.filter(|(id, _)| teams::is_generated(id)) {
+        if let Some((id, _)) = meant.filter(|(id, _)| is_generated(id)) {
             return Err(Failure::invalid(format!("That is a team's name. Give its ID, which is {id}.")));
         }
         if wanted.human.is_none() && wanted.team.is_none() && wanted.authenticated && !standing.may_publish {
@@ -186,6 +187,7 @@ pub async fn create(actor: Actor, new: New) -> Outcome<Created> {
         return Err(Failure::managed_elsewhere(Some(yaml::text(&[object.into()]))));
     }
     actor.write("grant.create", &Key::new(Kind::Grant, id.namespace(), &name), None, Some(object)).await?;
+    actor.portal.mirror.require_nothing_held_back()?;
     Ok(Created { name, notes })
 }
 

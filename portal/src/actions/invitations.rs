@@ -4,10 +4,11 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use toolgate_access::random;
 use toolgate_policy::Sha256;
-use toolgate_resources::types::{Invitation, MAX_PENDING, TeamRole, TeamSpec, Time, set};
+use toolgate_resources::types::{Invitation, MAX_PENDING, TeamRole, TeamSpec, Time};
 
 use super::members::{admit, already_a_member};
 use super::servers::is_of_the_issuer;
+use super::spent_invitations::{self, is_for};
 use super::teams::{self, Team, edit, require_owner};
 use crate::context::Actor;
 use crate::failure::{Failure, Outcome};
@@ -73,6 +74,7 @@ pub async fn create(actor: Actor, new: New) -> Outcome<Created> {
         expires_at: Time::at(now + LIFETIME),
     };
     let changed = edit(&actor, &new.id, "invitation.create", |team| {
+        let expires_at = spent_invitations::end_for_a_new_one(team, invitation.expires_at);
         require_owner(team, &actor)?;
         match (&invitation.human_id, &invitation.email) {
             (Some(human), None) if team.role_of(human).is_some() => return Err(already_a_member()),
@@ -92,12 +94,14 @@ pub async fn create(actor: Actor, new: New) -> Outcome<Created> {
         if team.invitations.len() >= MAX_PENDING {
             return Err(Failure::too_many(format!("A team has at most {MAX_PENDING} open invitations.")));
         }
-        team.invitations.push(invitation.clone());
+        team.invitations.push(Invitation { expires_at, ..invitation.clone() });
         Ok(())
     });
-    changed.await?;
+    let team = changed.await?;
+    let stored = team.invitations.iter().find(|stored| stored.token_hash == invitation.token_hash);
+    let expires_at = stored.unwrap_or(&invitation).expires_at.0.to_string();
     let url = format!("{}/invitations/{token}", actor.portal.settings.origin);
-    Ok(Created { token, url, expires_at: invitation.expires_at.0.to_string() })
+    Ok(Created { token, url, expires_at })
 }
 
 pub async fn withdraw(actor: Actor, which: Which) -> Outcome<()> {
@@ -132,12 +136,15 @@ impl Token {
         let hash = Sha256::of(&self.token).hex();
         let invitation =
             team.invitations.extract_if(.., |one| one.token_hash == hash).next().ok_or_else(unknown)?;
-        if !is_for(&invitation, actor) || !is_of_the_issuer(team, actor) {
+        if !is_for(&invitation, &actor.person) || !is_of_the_issuer(team, actor) {
             return Err(Failure::new(
                 403,
                 "wrong_person",
                 "This invitation is for someone else, or for an e-mail address that is not verified as yours.",
             ));
+        }
+        if spent_invitations::includes(team, &invitation, &actor.person.id) {
+            return Err(unknown());
         }
         if invitation.expires_at.millis() <= policy_sync::now() {
             return Err(Failure::new(
@@ -150,13 +157,6 @@ impl Token {
     }
 }
 
-fn is_for(invitation: &Invitation, actor: &Actor) -> bool {
-    let has_the_address =
-        |invited: &str| actor.person.verified_email().is_some_and(|own| own.eq_ignore_ascii_case(invited));
-    set(&invitation.human_id)
-        .map_or_else(|| set(&invitation.email).is_some_and(has_the_address), |human| human == actor.person.id)
-}
-
 pub async fn get(actor: Actor, token: Token) -> Outcome<Received> {
     let (.., mut team) = teams::stored(&actor, token.team()).await.map_err(hiding_the_team)?;
     let Invitation { role, invited_by, expires_at, .. } = token.take(&mut team, &actor)?;
@@ -167,7 +167,6 @@ pub async fn get(actor: Actor, token: Token) -> Outcome<Received> {
 pub async fn accept(actor: Actor, token: Token) -> Outcome<Team> {
     let changed = edit(&actor, token.team(), "invitation.accept", |team| {
         let role = token.take(team, &actor)?.role;
-        team.invitations.retain(|other| !is_for(other, &actor));
         admit(team, &actor.person.id, role)
     });
     Ok(Team::whole(token.team(), &changed.await.map_err(hiding_the_team)?, &actor))

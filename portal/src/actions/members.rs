@@ -69,9 +69,6 @@ pub fn admit(team: &mut TeamSpec, human: &str, role: TeamRole) -> Outcome<()> {
         return Err(Failure::too_many(format!("A team has at most {MAX_MEMBERS} members.")));
     }
     team.members.push(Member { human_id: human.to_owned(), role });
-    // Any other way in would let the person come back after being removed.
-    team.join_requests.retain(|request| request.human_id != human);
-    team.invitations.retain(|invitation| invitation.human_id.as_deref() != Some(human));
     Ok(())
 }
 

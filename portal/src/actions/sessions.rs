@@ -4,23 +4,26 @@ use std::collections::BTreeMap;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::json;
-use toolgate_access::session::{self, Draft, Wanted};
-use toolgate_access::{duration, random, yaml};
+use serde_json::Value;
+use toolgate_access::session::{self, Wanted};
+use toolgate_access::{duration, yaml};
 use toolgate_policy::rules::Permit;
-use toolgate_policy::{Action, Caller, Millis, Server, ServerId, Session, Trust};
+use toolgate_policy::{Action, Caller, Millis, Server, ServerId, Trust};
 use toolgate_resources::object::Key;
 use toolgate_resources::types::Kind;
 
-use super::paging::{Page, Paging};
-use super::servers::{self, evaluator};
-use crate::context::{Actor, until_no_conflict};
-use crate::failure::{Failure, Outcome};
+use super::api_keys;
+use super::approval::{self, Asking};
+use super::held::{self, Held, VOID};
+use super::marks::{Mark, is_revoked};
+use super::servers::evaluator;
+use super::session_name::{self, Name};
+use crate::context::{Actor, Via, until_no_conflict};
+use crate::failure::{Failure, NOT_IN_FORCE, Outcome};
 use crate::mirror::View;
+use crate::objects::APPROVED_BY;
 use crate::person::is_id;
 
-/// The name of every session that the portal makes starts with this.
-pub const PREFIX: &str = "portal-";
 pub const MAX_TTL: Millis = 24 * 60 * 60_000;
 const MAX_LIVE: usize = 100;
 /// Ended sessions wait to be deleted, so a person's sessions have a limit with those counted too.
@@ -37,7 +40,7 @@ pub struct Request {
     pub agent_id: String,
     /// low (the default), medium or high. It is capped by your best grant or role.
     pub requested_trust: Option<String>,
-    /// Such as 30m. Default: 1h. It is capped at 24h, and by the server's maxLifetime.
+    /// Such as 30m. Default: 1h. It is capped at 24h, and by the server's maxLifetime and idleTimeout.
     #[serde(rename = "requestedTTL")]
     pub requested_ttl: Option<String>,
     /// Asks for a session key. The server must have auth.sessionKeys.
@@ -134,66 +137,149 @@ pub async fn issue(actor: Actor, request: Request, for_any_team: bool) -> Outcom
         with_key: request.key,
         for_any_team,
     };
-    loop {
-        let (mut issued, draft) = actor.read(|view| plan(&actor, &request, wanted, view))?;
-        let key = Key::new(Kind::Session, &issued.namespace, &issued.name);
-        let Some(manifest) = draft.manifest else {
-            // The mirror may be a moment behind a revocation.
-            if actor
-                .get(&key)
-                .await?
-                .is_some_and(|stored| stored.pointer("/spec/revoked") != Some(&json!(true)))
-            {
-                return Ok(issued);
-            }
-            wanted.may_reuse = false;
-            continue;
-        };
-        actor
-            .write("session.create", &key, None, Some(yaml::checked(manifest).map_err(Failure::invalid)?))
-            .await?;
-        // Another request may have made a session, or revoked the one that this renews, in the meantime.
-        let id = ServerId::new(&issued.namespace, &issued.server_name);
-        let recheck = |view: &View<'_>| {
-            within_limits(&actor, 0, view)?;
-            view.server(&id).map_or(Ok(()), |(server, _)| is_unrevoked(server, &issued.name))
-        };
-        if let Err(failure) = actor.read(recheck) {
-            until_no_conflict(|| delete(&actor, &key)).await?;
-            return Err(failure);
+    let plan = loop {
+        let plan = actor.read(|view| plan(&actor, &request, wanted, view))?;
+        if let Some(manifest) = plan.manifest.clone() {
+            plan.store(&actor, yaml::checked(manifest).map_err(Failure::invalid)?).await?;
+            break plan;
         }
-        issued.key = draft.key;
-        return Ok(issued);
+        if plan.may_be_reused(&actor).await? {
+            break plan;
+        }
+        wanted.may_reuse = false;
+    };
+    Mark::Forgive.all(&actor, plan.bars).await?;
+    Ok(plan.issued)
+}
+
+struct Plan {
+    issued: Issued,
+    server: ServerId,
+    key: Key,
+    /// There is none if a session is reused.
+    manifest: Option<Value>,
+    asking: Asking,
+    renews: Option<String>,
+    /// Whether the server finds a session by its subject, so that it works before anyone is told of it.
+    works_unnamed: bool,
+    /// The revocations that this approval answers. Only one in a browser gets past any.
+    bars: Vec<Key>,
+}
+
+impl Plan {
+    async fn may_be_reused(&self, actor: &Actor) -> Outcome<bool> {
+        // It would end with an API key that has no part in this approval.
+        let api_key = Name::read(&self.key.name).and_then(|name| name.api_key());
+        if api_key.is_some_and(|api_key| api_key != session_name::approver(actor.via)) {
+            return Ok(false);
+        }
+        // The mirror may be a moment behind a revocation.
+        Ok(actor.get(&self.key).await?.is_some_and(|stored| !is_revoked(&stored)))
+    }
+
+    /// Stores the session, and takes it back if a revocation or a limit has got in between.
+    async fn store(&self, actor: &Actor, mut manifest: Value) -> Outcome<()> {
+        yaml::set(&mut manifest, &["metadata", "labels", APPROVED_BY], session_name::approver(actor.via));
+        // A program's request may have crossed a revocation. Its session must allow nothing until that is ruled out.
+        let is_held_back = self.works_unnamed && actor.via != Via::Browser;
+        let action = if is_held_back { "session.prepare" } else { "session.create" };
+        if is_held_back {
+            yaml::set(&mut manifest, &["spec", "expiresAt"], duration::time(VOID));
+        }
+        let outcome = match actor.write(action, &self.key, None, Some(manifest)).await {
+            Ok(()) => self.confirm(actor, is_held_back).await,
+            Err(failure) if failure.reason == NOT_IN_FORCE => Err(failure),
+            Err(failure) => return Err(failure),
+        };
+        if outcome.is_err() {
+            until_no_conflict(|| self.undo(actor)).await?;
+        }
+        outcome
+    }
+
+    async fn confirm(&self, actor: &Actor, is_held_back: bool) -> Outcome<()> {
+        actor.portal.mirror.require_nothing_held_back()?;
+        if let Via::ApiKey(hash) = actor.via {
+            api_keys::owner(&actor.portal, hash).await?;
+        }
+        actor.read(|view| {
+            let own = held::own(actor, held::all(None, view), view);
+            let here = on_server(&own, &self.server);
+            self.asking.check(actor.via, &here)?;
+            for name in self.renews.iter().chain([&self.issued.name]) {
+                require_unrevoked(&here, name)?;
+            }
+            within_limits(&own, 0, view.now)
+        })?;
+        if is_held_back {
+            until_no_conflict(|| self.release(actor)).await?;
+        }
+        Ok(())
+    }
+
+    async fn release(&self, actor: &Actor) -> Outcome<()> {
+        let stored = actor.get(&self.key).await?.filter(|stored| !is_revoked(stored)).ok_or_else(revoked)?;
+        let mut released = stored.clone();
+        yaml::set(&mut released, &["spec", "expiresAt"], self.issued.expires_at.clone());
+        actor.write("session.create", &self.key, Some(&stored), Some(released)).await
+    }
+
+    /// One that has been revoked stays, since it may be what ends its series.
+    async fn undo(&self, actor: &Actor) -> Outcome<()> {
+        match actor.get(&self.key).await?.filter(|stored| !is_revoked(stored)) {
+            Some(stored) => actor.write("session.undo", &self.key, Some(&stored), None).await,
+            None => Ok(()),
+        }
     }
 }
 
-async fn delete(actor: &Actor, key: &Key) -> Outcome<()> {
-    let Some(stored) = actor.get(key).await? else { return Ok(()) };
-    actor.write("session.undo", key, Some(&stored), None).await
+fn on_server<'a>(sessions: &[Held<'a>], id: &ServerId) -> Vec<Held<'a>> {
+    sessions.iter().filter(|held| held.server_id == id).copied().collect()
 }
 
-fn plan(actor: &Actor, request: &Request, wanted: Wanted, view: &View<'_>) -> Outcome<(Issued, Draft)> {
+fn revoked() -> Failure {
+    Failure::new(403, "session_revoked", "That session was revoked, so it is not renewed.")
+}
+
+/// `sessions` are the person's own on the server, among which nothing bars the agent.
+fn require_unrevoked(sessions: &[Held<'_>], name: &str) -> Outcome<()> {
+    match sessions.iter().find(|held| held.session.name() == name) {
+        None => Err(Failure::new(404, "session_not_found", "You have no session of that name to renew.")),
+        Some(held) if held.session.revoked => Err(Failure { may_ask_anew: true, ..revoked() }),
+        Some(_) => Ok(()),
+    }
+}
+
+fn consent_link(actor: &Actor, id: &ServerId, agent: &str, wanted: Wanted) -> String {
+    let query = url::form_urlencoded::Serializer::new(String::new())
+        .extend_pairs([("server", id.as_str()), ("agent", agent), ("trust", wanted.trust.as_str())])
+        .finish();
+    format!("{}/consent?{query}", actor.portal.settings.origin)
+}
+
+fn plan(actor: &Actor, request: &Request, wanted: Wanted, view: &View<'_>) -> Outcome<Plan> {
     let id = &server_of(actor, request, view)?;
     let (server, caller) = permitted(actor, id, &request.agent_id, view)?;
-    let series = match &request.renews {
-        Some(name) => {
-            let is_own = |session: &&Session| Some(session.subject().human) == caller.human.as_deref();
-            server.sessions.get(name).filter(is_own).ok_or_else(|| {
-                Failure::new(404, "session_not_found", "You have no session of that name to renew.")
-            })?;
-            is_unrevoked(server, name)?;
-            series_of(name).map(str::to_owned)
-        }
-        None => None,
+    let own = held::own(actor, held::all(None, view), view);
+    let here = on_server(&own, id);
+    let agent = caller.agent.as_deref().unwrap_or_default();
+    let asking = Asking {
+        agent: agent.to_owned(),
+        is_known: approval::is_known(&here, agent),
+        link: consent_link(actor, id, agent, wanted),
     };
+    asking.check(actor.via, &here)?;
+    if let Some(name) = &request.renews {
+        require_unrevoked(&here, name)?;
+    }
     if wanted.with_key {
         may_have_a_key(server, &caller, view)?;
     }
-    let series = series.map_or_else(|| random::name().map(|name| format!("{PREFIX}{name}-")), Ok)?;
-    let draft = session::draft(id, server, &caller, wanted, series + &random::name()?, view.now)?.ok_or_else(|| {
+    let name = session_name::for_a_session(request.renews.as_deref(), &actor.person, actor.via)?;
+    let draft = session::draft(id, (server, view.policy.teams()), &caller, wanted, name, view.now)?.ok_or_else(|| {
         Failure::new(403, "key_has_no_access", "Your access here depends on groups or claims, which a session key does not have. Use a token.")
     })?;
-    within_limits(actor, draft.manifest.iter().count(), view)?;
+    within_limits(&own, draft.manifest.iter().count(), view.now)?;
     let (rules, names) = (server.rules(), &server.rules().auth.headers);
     let headers = if wanted.with_key {
         BTreeMap::new()
@@ -211,7 +297,7 @@ fn plan(actor: &Actor, request: &Request, wanted: Wanted, view: &View<'_>) -> Ou
         policy_version: rules.version.clone().unwrap_or_default(),
         expires_at: draft.ends.map(duration::time),
         reused: draft.manifest.is_none(),
-        key: None,
+        key: draft.key,
         headers,
         identity_headers: names
             .ids()
@@ -222,7 +308,16 @@ fn plan(actor: &Actor, request: &Request, wanted: Wanted, view: &View<'_>) -> Ou
             .collect(),
         url: super::catalog::url(actor, id, view),
     };
-    Ok((issued, draft))
+    Ok(Plan {
+        issued,
+        server: id.clone(),
+        key: Key::new(Kind::Session, id.namespace(), &draft.name),
+        manifest: draft.manifest,
+        asking,
+        renews: request.renews.clone(),
+        works_unnamed: rules.consent_by_link,
+        bars: approval::bars(&here, agent).cloned().collect(),
+    })
 }
 
 fn server_of(actor: &Actor, request: &Request, view: &View<'_>) -> Outcome<ServerId> {
@@ -239,8 +334,8 @@ fn server_of(actor: &Actor, request: &Request, view: &View<'_>) -> Outcome<Serve
     }
 }
 
-/// A key acts as whichever agent the person names. So the person must not gain, by that name, what was granted to
-/// the agent alone.
+/// A key gets nothing that was granted to its agent alone, since the person only types that name. So for such an
+/// agent a key would give less than the approval seems to.
 fn may_have_a_key(server: &Server, caller: &Caller, view: &View<'_>) -> Outcome<()> {
     if !server.rules().session_keys {
         return Err(Failure::new(
@@ -255,150 +350,22 @@ fn may_have_a_key(server: &Server, caller: &Caller, view: &View<'_>) -> Outcome<
             && permit.to.iter().any(|to| to.agent.is_some() && to.human.is_none())
     };
     if evaluator(server, caller, view).permits().iter().any(is_the_agents_own) {
-        let message = "This agent has access of its own, which a key would hand to you. Name another agent, or use the agent's own credential.";
+        let message = "This agent has access of its own, which a key cannot have. Name another agent, or use the agent's own credential.";
         return Err(Failure::new(403, "agent_has_own_access", message));
     }
     Ok(())
 }
 
-/// A session and its renewals are one series, and share the start of their names.
-fn series_of(name: &str) -> Option<&str> {
-    name.get(..PREFIX.len() + 17).filter(|series| series.starts_with(PREFIX) && series.ends_with('-'))
-}
-
-pub fn with_its_series<'a>(server: &'a Server, name: &'a str) -> impl Iterator<Item = &'a Session> {
-    let human = server.sessions.get(name).map(|session| session.subject().human);
-    let is_in =
-        move |other: &str| other == name || series_of(name).is_some_and(|series| other.starts_with(series));
-    server
-        .sessions
-        .iter()
-        .filter(move |session| is_in(session.name()) && Some(session.subject().human) == human)
-}
-
-fn is_unrevoked(server: &Server, name: &str) -> Outcome<()> {
-    if with_its_series(server, name).any(|session| session.revoked) {
-        return Err(Failure::new(403, "session_revoked", "That session was revoked, so it is not renewed."));
-    }
-    Ok(())
-}
-
-fn own<'a>(actor: &Actor, view: &View<'a>) -> Vec<(&'a ServerId, &'a Server, &'a Session)> {
-    let mut all = Vec::new();
-    for (id, server) in view.policy.servers().filter(|(_, server)| !server.sessions.buckets().is_empty()) {
-        let Some(human) = actor.on(server, None, view).and_then(|caller| caller.human) else { continue };
-        all.extend(
-            server
-                .sessions
-                .iter()
-                .filter(|session| session.subject().human == human)
-                .map(|session| (id, server, session)),
-        );
-    }
-    all
-}
-
 /// Only sessions from the portal count, so that no tenant can use up a person's limit by writing sessions for them.
-fn within_limits(actor: &Actor, more: usize, view: &View<'_>) -> Outcome<()> {
-    let mut all = own(actor, view);
-    all.retain(|(.., session)| session.name().starts_with(PREFIX));
-    let live = all
-        .iter()
-        .filter(|(_, server, session)| session.is_live(server.rules().session_lifetime, view.now))
-        .count();
-    if live + more > MAX_LIVE {
-        Err(Failure::new(
-            429,
-            "too_many_sessions",
-            format!("A person may hold {MAX_LIVE} live sessions. Revoke one first."),
-        ))
-    } else if all.len() + more > MAX_STORED {
-        Err(Failure::new(
-            429,
-            "too_many_sessions",
-            "You have made too many sessions in a short time. Try again in a few minutes.",
-        ))
+fn within_limits(own: &[Held<'_>], more: usize, now: Millis) -> Outcome<()> {
+    let counted = || own.iter().filter(|held| held.name().is_some() && !approval::is_bar(held));
+    let live = counted().filter(|held| held.is_live(now) || held.is_pending()).count();
+    let message = if live + more > MAX_LIVE {
+        format!("A person may hold {MAX_LIVE} live sessions. Revoke one first.")
+    } else if counted().count() + more > MAX_STORED {
+        "You have made too many sessions in a short time. Try again in a few minutes.".to_owned()
     } else {
-        Ok(())
-    }
-}
-
-#[derive(Default, Deserialize, JsonSchema)]
-pub struct Query {
-    /// NAMESPACE/NAME. The managers of that server get everyone's sessions on it.
-    pub server: Option<String>,
-    /// Leaves out the sessions that are revoked or over.
-    #[serde(default)]
-    pub live: bool,
-    #[serde(flatten)]
-    pub paging: Paging,
-}
-
-#[derive(Serialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct Listed {
-    pub name: String,
-    pub namespace: String,
-    pub server_name: String,
-    #[serde(rename = "humanID")]
-    pub human_id: String,
-    #[serde(rename = "agentID")]
-    pub agent_id: String,
-    #[serde(rename = "teamID")]
-    pub team_id: String,
-    pub consented_trust: Trust,
-    /// live, revoked or expired.
-    pub state: &'static str,
-    pub has_key: bool,
-    pub expires_at: Option<String>,
-}
-
-pub async fn list(actor: Actor, query: Query) -> Outcome<Page<Listed>> {
-    let wanted: Option<ServerId> = query
-        .server
-        .map(|text| text.parse())
-        .transpose()
-        .map_err(|_| Failure::invalid("server must be NAMESPACE/NAME."))?;
-    actor.read(|view| {
-        let managed = wanted.as_ref().and_then(|id| Some((id, servers::managed(&actor, id, view).ok()?.0)));
-        let mut all = match managed {
-            Some((id, server)) => server.sessions.iter().map(|session| (id, server, session)).collect(),
-            None => own(&actor, view),
-        };
-        let (search, is_live) = (query.paging.search(), |server: &Server, session: &Session| {
-            session.is_live(server.rules().session_lifetime, view.now)
-        });
-        all.retain(|(id, server, session)| {
-            wanted.as_ref().is_none_or(|wanted| wanted == *id)
-                && (!query.live || is_live(server, session))
-                && search.finds([
-                    id.as_str(),
-                    session.name(),
-                    session.subject().human,
-                    session.subject().agent,
-                ])
-        });
-        all.sort_by_key(|(id, server, session)| (!is_live(server, session), *id, session.name()));
-        Ok(query.paging.page(all, |(id, server, session)| {
-            let subject = server.subject_of(session);
-            Listed {
-                name: session.name().to_owned(),
-                namespace: id.namespace().to_owned(),
-                server_name: id.name().to_owned(),
-                human_id: subject.human.to_owned(),
-                agent_id: subject.agent.to_owned(),
-                team_id: subject.team.to_owned(),
-                consented_trust: session.trust,
-                state: if session.revoked {
-                    "revoked"
-                } else if is_live(server, session) {
-                    "live"
-                } else {
-                    "expired"
-                },
-                has_key: session.key_hash().is_some(),
-                expires_at: session.end(server.rules().session_lifetime).map(duration::time),
-            }
-        }))
-    })
+        return Ok(());
+    };
+    Err(Failure::new(429, "too_many_sessions", message))
 }

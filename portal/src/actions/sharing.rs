@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use toolgate_access::yaml::{self, Document};
 use toolgate_policy::auth::Mode;
 use toolgate_policy::rules::Rules;
+use toolgate_policy::teams::is_generated;
 use toolgate_policy::{Server, ServerId, Session, Sha256, SideEffect, Trust, Visibility};
 use toolgate_resources::digest;
 use toolgate_resources::object::{Key, Spec};
@@ -16,7 +17,6 @@ use toolgate_resources::types::{GrantSpec, Kind, ServerSpec, Verdict, set};
 
 use super::grants::PREFIX;
 use super::servers::{self, Named, Standing, may_not_publish, role_in};
-use super::teams;
 use crate::context::{Actor, until_no_conflict};
 use crate::failure::{Failure, Outcome};
 use crate::mirror::View;
@@ -192,7 +192,7 @@ fn plan(actor: &Actor, request: &Request, view: &View<'_>) -> Outcome<Plan> {
 
 /// A team with a generated ID exists only as its object, so a server is free of it once that is deleted.
 pub fn lacks_a_team(team: Option<&str>, view: &View<'_>) -> bool {
-    team.is_none_or(|team| teams::is_generated(team) && view.catalog.team(team).is_none())
+    team.is_none_or(|team| is_generated(team) && view.catalog.team(team).is_none())
 }
 
 /// A subject that names no team takes the server's. So giving a server a team must not change what its other
@@ -293,6 +293,7 @@ pub async fn set_sharing(actor: Actor, request: Request) -> Outcome<Sharing> {
             writes.reverse();
         }
         write_both(&actor, writes).await?;
+        actor.portal.mirror.require_nothing_held_back()?;
         result.ok_or_else(Failure::outdated)
     };
     until_no_conflict(attempt).await

@@ -12,6 +12,7 @@ use toolgate_resources::{digest, is_dns_name};
 
 use super::paging::{Page, Paging};
 use super::servers::role_in;
+use super::{denies, spent_invitations};
 use crate::context::{Actor, until_no_conflict};
 use crate::failure::{Failure, Outcome};
 use crate::mirror::View;
@@ -62,11 +63,6 @@ pub struct OpenInvitation {
     pub invitee: String,
     pub role: TeamRole,
     pub expires_at: String,
-}
-
-pub fn is_generated(id: &str) -> bool {
-    id.strip_prefix("team-")
-        .is_some_and(|rest| rest.len() == 16 && rest.bytes().all(|byte| byte.is_ascii_hexdigit()))
 }
 
 fn version(team: &TeamSpec) -> String {
@@ -199,7 +195,7 @@ fn within_limit(actor: &Actor, more: usize, view: &View<'_>) -> Outcome<()> {
 pub async fn create(actor: Actor, new: New) -> Outcome<Team> {
     let team = TeamSpec {
         display_name: name(&new.name)?,
-        description: new.description,
+        description: new.description.filter(|text| !text.trim().is_empty()),
         visibility: new.visibility,
         members: vec![Member { human_id: actor.person.id.clone(), role: TeamRole::Owner }],
         issuer: actor.person.issuer.clone().filter(|_| !actor.portal.settings.flags.teams_for_any_issuer),
@@ -256,7 +252,7 @@ pub async fn update(actor: Actor, change: Change) -> Outcome<Team> {
         }
         team.display_name = change.name.as_deref().map_or(Ok(team.display_name.take()), name)?;
         team.description =
-            change.description.clone().or(team.description.take()).filter(|text| !text.is_empty());
+            change.description.clone().or(team.description.take()).filter(|text| !text.trim().is_empty());
         team.visibility = change.visibility.unwrap_or(team.visibility);
         if team.visibility == TeamVisibility::Private {
             team.join_requests.clear();
@@ -284,6 +280,7 @@ pub async fn delete(actor: Actor, Which { id }: Which) -> Outcome<()> {
         if !is_made_here(&object) {
             return Err(Failure::managed_elsewhere(Some(format!("# Delete the MCPTeam {id}.\n"))));
         }
+        denies::keep(&actor, &id, &team, &TeamSpec::default())?;
         actor.write("team.delete", &key, Some(&object), None).await
     })
     .await
@@ -310,8 +307,9 @@ pub async fn edit(
             ));
         }
         if team == before {
-            return Ok(team);
+            return actor.portal.until_in_force(&key, Some(&object)).await.map(|()| team);
         }
+        denies::keep(actor, id, &before, &team)?;
         // An invitation ends with its sender's right to invite.
         let lost_the_right = |sender: &str| {
             before.role_of(sender) == Some(TeamRole::Owner) && team.role_of(sender) != Some(TeamRole::Owner)
@@ -321,17 +319,24 @@ pub async fn edit(
             .iter()
             .filter(|one| policy_sync::now() < one.expires_at.millis() && !lost_the_right(&one.invited_by));
         team.invitations = open.cloned().collect();
+        spent_invitations::record(&before, &mut team, &actor.person);
         let new = manifest(id, &team)?;
         if !is_editable(&object) {
             let is_for_git = is_inside(&before, actor)
                 && (&team.invitations, &team.join_requests) == (&before.invitations, &before.join_requests);
-            let shown =
-                manifest(id, &TeamSpec { invitations: Vec::new(), join_requests: Vec::new(), ..team })?;
+            team.invitations.clear();
+            team.spent_invitations.clear();
+            team.join_requests.clear();
+            let shown = manifest(id, &team)?;
             return Err(Failure::managed_elsewhere(is_for_git.then(|| yaml::text(&[shown.into()]))));
         }
         let mut after = object.clone();
         yaml::set(&mut after, &["spec"], new.get("spec").cloned());
-        actor.write(action, &key, Some(&object), Some(after)).await.map(|()| team)
+        actor.write(action, &key, Some(&object), Some(after)).await?;
+        if team.members.len() > before.members.len() {
+            actor.portal.mirror.require_nothing_held_back()?;
+        }
+        Ok(team)
     })
     .await
 }

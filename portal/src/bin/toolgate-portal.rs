@@ -79,10 +79,11 @@ fn secret(text: &str) -> Result<(String, String), &'static str> {
 #[tokio::main(worker_threads = 2)]
 async fn main() -> ExitCode {
     policy_sync::init_tls();
+    let _flush = policy_sync::log::FlushOnDrop;
     // kube logs every failed attempt, where the source logs an outage once and with its cause.
     let ours = Targets::new().with_default(LevelFilter::INFO).with_target("kube_client", LevelFilter::OFF);
     tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
+        .with_writer(policy_sync::log::stderr)
         .with_target(false)
         .json()
         .flatten_event(true)
@@ -155,6 +156,7 @@ impl Arguments {
         for feed in feeds {
             tasks.spawn(cluster::follow(client.clone(), store.clone(), None, feed));
         }
-        Portal::new(settings, store, Cluster { client, api_keys: self.api_key_secret }, sealer, changes)
+        let objects = Cluster { client, namespaces: self.namespaces, api_keys: self.api_key_secret };
+        Portal::new(settings, store, objects, sealer, changes)
     }
 }

@@ -5,8 +5,10 @@ use std::time::Duration;
 use futures::future::BoxFuture;
 use http::{Method, Request};
 use serde_json::{Value, json};
+use toolgate_resources::object::Key;
+use toolgate_resources::types::Kind;
 
-use super::{Error, Objects, Target};
+use super::{APPROVED_BY, Error, Objects, Target};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// Without strict validation, an outdated CRD would drop a field that may be a restriction.
@@ -14,6 +16,8 @@ const WRITE: &str = "fieldManager=toolgate-portal&fieldValidation=Strict";
 
 pub struct Cluster {
     pub client: kube::Client,
+    /// The namespaces that the portal watches. It is empty for all.
+    pub namespaces: Vec<String>,
     /// The namespace and name of the Secret for API keys.
     pub api_keys: Option<(String, String)>,
 }
@@ -63,7 +67,7 @@ impl Objects for Cluster {
         target: &'a Target,
         before: Option<&'a Value>,
         after: Option<&'a Value>,
-    ) -> BoxFuture<'a, Result<(), Error>> {
+    ) -> BoxFuture<'a, Result<Option<Value>, Error>> {
         Box::pin(async move {
             let (all, name) = match (target, self.place(target), before) {
                 (Target::Resource(_), Some(place), _) | (_, Some(place), Some(_)) => place,
@@ -77,7 +81,7 @@ impl Objects for Cluster {
                 (None, _) => {
                     let created = self.send(Method::POST, format!("{all}?{WRITE}"), after).await?;
                     return created
-                        .map(drop)
+                        .map(Some)
                         .ok_or_else(|| Error::Refused(format!("{all} is not served; install its CRD")));
                 }
                 (Some(_), Some(_)) => self.send(Method::PUT, format!("{all}/{name}?{WRITE}"), after).await?,
@@ -86,7 +90,32 @@ impl Objects for Cluster {
                     self.send(Method::DELETE, format!("{all}/{name}"), Some(&options)).await?
                 }
             };
-            written.map(drop).ok_or(Error::Conflict)
+            let written = written.ok_or(Error::Conflict)?;
+            Ok(after.map(|_| written))
+        })
+    }
+
+    fn approved_by<'a>(&'a self, approver: &'a str) -> BoxFuture<'a, Result<Vec<Key>, Error>> {
+        Box::pin(async move {
+            let query = url::form_urlencoded::Serializer::new(String::new())
+                .append_pair("labelSelector", &format!("{APPROVED_BY}={approver}"))
+                .finish();
+            let mut places: Vec<_> =
+                self.namespaces.iter().map(|namespace| Some(namespace.as_str())).collect();
+            if places.is_empty() {
+                places.push(None);
+            }
+            let mut keys = Vec::new();
+            for place in places {
+                let list =
+                    self.send(Method::GET, format!("{}?{query}", Kind::Session.path(place)), None).await?;
+                let items = list.as_ref().and_then(|list| list.get("items")?.as_array());
+                for item in items.into_iter().flatten() {
+                    let text = |pointer| item.pointer(pointer).and_then(Value::as_str).unwrap_or_default();
+                    keys.push(Key::new(Kind::Session, text("/metadata/namespace"), text("/metadata/name")));
+                }
+            }
+            Ok(keys)
         })
     }
 }

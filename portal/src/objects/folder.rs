@@ -11,6 +11,7 @@ use serde_json::Value;
 use toolgate_access::{duration, yaml};
 use toolgate_resources::manifest::{self, Manifests, paths};
 use toolgate_resources::object::Key;
+use toolgate_resources::types::Kind;
 
 use super::{Error, Objects, Target, is_editable};
 
@@ -77,7 +78,12 @@ impl Folder {
         Some(Found { path, text, span, object })
     }
 
-    fn write_now(&self, target: &Target, before: Option<&Value>, after: Option<&Value>) -> Result<(), Error> {
+    fn write_now(
+        &self,
+        target: &Target,
+        before: Option<&Value>,
+        after: Option<&Value>,
+    ) -> Result<Option<Value>, Error> {
         // The lock is released when the file is closed. It also keeps out another portal on the same folder.
         let lock = File::create(self.state.join(".lock"))?;
         lock.lock()?;
@@ -90,16 +96,35 @@ impl Folder {
             after.iter_mut().for_each(|new| {
                 yaml::set(new, &["metadata", "creationTimestamp"], duration::time(policy_sync::now()))
             });
-            return Ok(replace(&self.own_path(target), &document(after, ""))?);
+            replace(&self.own_path(target), &document(after.clone(), ""))?;
+            return Ok(after);
         };
         if !path.starts_with(&self.state) && !is_editable(&object)
             || path.extension().is_some_and(|ending| ending == "json")
         {
             return Err(Error::ReadOnly);
         }
-        let new = document(after, text.get(span.clone()).unwrap_or_default());
+        let new = document(after.clone(), text.get(span.clone()).unwrap_or_default());
         text.replace_range(span, &new);
-        Ok(if text.is_empty() { std::fs::remove_file(path) } else { replace(&path.canonicalize()?, &text) }?)
+        if text.lines().all(|line| matches!(line.trim(), "" | "---")) {
+            std::fs::remove_file(path)?;
+        } else {
+            replace(&path.canonicalize()?, &text)?;
+        }
+        Ok(after)
+    }
+
+    fn approved_now(&self, approver: &str) -> Result<Vec<Key>, Error> {
+        let session_in = |file: &str| {
+            let rest = file.strip_prefix(Kind::Session.plural())?.strip_prefix('_')?.strip_suffix(".yaml")?;
+            let (namespace, name) = rest.split_once('_')?;
+            (name.rsplit('-').next() == Some(approver)).then(|| Key::new(Kind::Session, namespace, name))
+        };
+        let mut keys = Vec::new();
+        for entry in self.state.read_dir()? {
+            keys.extend(entry?.file_name().to_str().and_then(session_in));
+        }
+        Ok(keys)
     }
 }
 
@@ -150,7 +175,11 @@ impl Objects for Folder {
         target: &'a Target,
         before: Option<&'a Value>,
         after: Option<&'a Value>,
-    ) -> BoxFuture<'a, Result<(), Error>> {
+    ) -> BoxFuture<'a, Result<Option<Value>, Error>> {
         Box::pin(async move { tokio::task::block_in_place(|| self.write_now(target, before, after)) })
+    }
+
+    fn approved_by<'a>(&'a self, approver: &'a str) -> BoxFuture<'a, Result<Vec<Key>, Error>> {
+        Box::pin(async move { tokio::task::block_in_place(|| self.approved_now(approver)) })
     }
 }

@@ -15,6 +15,9 @@ pub(crate) const MADE_BY: (&str, &str) = ("app.kubernetes.io/managed-by", "toolg
 /// The annotation with which an object's author lets the portal edit it.
 pub(crate) const EDITABLE: (&str, &str) = ("toolgate/portal", "editable");
 
+/// The label that says with which credential a session was approved.
+pub(crate) const APPROVED_BY: &str = "toolgate/approved-by";
+
 pub enum Target {
     Resource(Key),
     /// The Secret with the hashes of API keys.
@@ -37,13 +40,16 @@ pub trait Objects: Send + Sync {
     fn get<'a>(&'a self, target: &'a Target) -> BoxFuture<'a, Result<Option<Value>, Error>>;
 
     /// Creates, replaces or deletes an object, provided that it is still as in `before`. `None` stands for an
-    /// object that does not exist.
+    /// object that does not exist. Returns the object as it is stored now.
     fn write<'a>(
         &'a self,
         target: &'a Target,
         before: Option<&'a Value>,
         after: Option<&'a Value>,
-    ) -> BoxFuture<'a, Result<(), Error>>;
+    ) -> BoxFuture<'a, Result<Option<Value>, Error>>;
+
+    /// The sessions that the portal has made with this value of [`APPROVED_BY`], which also ends their names.
+    fn approved_by<'a>(&'a self, approver: &'a str) -> BoxFuture<'a, Result<Vec<Key>, Error>>;
 }
 
 fn has(object: &Value, place: &str, (name, value): (&str, &str)) -> bool {

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use axum::extract::{RawPathParams, Request, State};
-use axum::response::IntoResponse;
+use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodFilter, MethodRouter, on};
-use http::{HeaderMap, Method, StatusCode};
+use http::{HeaderMap, HeaderName, Method, StatusCode};
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -14,7 +14,10 @@ use toolgate_policy::ItemKind;
 
 use super::input::{self, Input, Nothing};
 use super::{credentials, reply};
-use crate::actions::{api_keys, catalog, grants, invitations, members, revocation, sessions, sharing, teams};
+use crate::actions::servers::Named;
+use crate::actions::{
+    api_keys, catalog, grants, invitations, members, revocation, session_list, sessions, sharing, teams,
+};
 use crate::context::{Actor, Portal};
 use crate::failure::Outcome;
 
@@ -22,6 +25,7 @@ pub const BASE: &str = "/api/v1";
 /// MCP Runtime's adapter calls this route, and its later versions may send fields that we do not know.
 const ADAPTER_SESSIONS: &str = "/runtime/adapter/sessions";
 pub const LOGIN: &str = "/login";
+const STILL_ALLOWED: HeaderName = HeaderName::from_static("x-toolgate-still-allowed");
 
 pub struct Route {
     pub method: Method,
@@ -58,9 +62,9 @@ pub fn routes() -> Vec<Route> {
             "/sessions",
             200,
             "List your sessions, or those of a server that you manage",
-            sessions::list,
+            session_list::list,
         ),
-        route(delete, "/sessions/{namespace}/{name}", 204, "Revoke a session", revocation::revoke),
+        route(delete, "/sessions/{namespace}/{name}", 204, "Revoke a session", revoke_session),
         route(get, "/api-keys", 200, "List your API keys", api_keys::list),
         route(delete, "/api-keys/{id}", 204, "Revoke an API key", api_keys::revoke),
         route(get, "/teams", 200, "List your teams and the public ones", teams::list),
@@ -139,6 +143,43 @@ async fn me(Actor { person, .. }: Actor, _: Nothing) -> Outcome<Me> {
     Ok(Me { human_id: person.id, issuer: person.issuer, admin: person.is_admin })
 }
 
+/// The answer has no body, so a header says in which ways the agent can still call.
+async fn revoke_session(actor: Actor, session: Named) -> Outcome<Headed> {
+    let gaps = revocation::revoke(actor, session).await?.gaps.all;
+    let lines = gaps.into_iter().map(|gap| (STILL_ALLOWED, format!("{}: {}", gap.word(), gap.advice())));
+    Ok(Headed(lines.collect()))
+}
+
+/// A success that has only headers.
+struct Headed(Vec<(HeaderName, String)>);
+
+/// What an action can answer with.
+trait Output {
+    fn schema() -> Value;
+    fn respond(self, status: u16) -> Response;
+}
+
+impl<T: Serialize + JsonSchema> Output for T {
+    fn schema() -> Value {
+        input::schema::<T>()
+    }
+
+    fn respond(self, status: u16) -> Response {
+        if status == 204 { StatusCode::NO_CONTENT.into_response() } else { reply::json(status, &self) }
+    }
+}
+
+impl Output for Headed {
+    fn schema() -> Value {
+        Value::Null
+    }
+
+    fn respond(self, status: u16) -> Response {
+        let add = |response, (name, value): (HeaderName, String)| reply::with_header(response, name, &value);
+        self.0.into_iter().fold(().respond(status), add)
+    }
+}
+
 fn route<I, O, F>(
     method: &Method,
     path: &'static str,
@@ -148,7 +189,7 @@ fn route<I, O, F>(
 ) -> Route
 where
     I: DeserializeOwned + JsonSchema + Send + 'static,
-    O: Serialize + JsonSchema,
+    O: Output,
     F: Future<Output = Outcome<O>> + Send + 'static,
 {
     route_for_anyone(method, path, status, summary, move |portal, headers, input: Outcome<I>| async move {
@@ -166,7 +207,7 @@ fn route_for_anyone<I, O, F>(
 ) -> Route
 where
     I: DeserializeOwned + JsonSchema + Send,
-    O: Serialize + JsonSchema,
+    O: Output,
     F: Future<Output = Outcome<O>> + Send + 'static,
 {
     let schema = Arc::new(input::schema::<I>());
@@ -189,13 +230,12 @@ where
         // It runs to its end even if the client leaves, so that no write goes unlogged.
         let answered = tokio::spawn(async move {
             match answer.await {
-                Ok(_) if status == 204 => StatusCode::NO_CONTENT.into_response(),
-                Ok(output) => reply::json(status, &output),
+                Ok(output) => output.respond(status),
                 Err(failure) => reply::failure(&failure),
             }
         });
         answered.await.unwrap_or_else(|error| reply::failure(&anyhow::Error::from(error).into()))
     };
     let handler = on(MethodFilter::try_from(method.clone()).unwrap_or(MethodFilter::GET), handle);
-    Route { method: method.clone(), path, summary, status, input, output: input::schema::<O>(), handler }
+    Route { method: method.clone(), path, summary, status, input, output: O::schema(), handler }
 }

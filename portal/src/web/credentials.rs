@@ -30,7 +30,10 @@ pub async fn actor(portal: Arc<Portal>, headers: &HeaderMap) -> Outcome<Actor> {
     let api_key = header(headers, "x-api-key").or(bearer.filter(|token| token.starts_with(api_keys::PREFIX)));
     let invalid = |message| Failure::new(401, "invalid_token", message);
     let (person, via) = match (api_key, bearer, &portal.provider) {
-        (Some(key), ..) => (api_keys::owner(&portal, key).await?, Via::ApiKey),
+        (Some(key), ..) => {
+            let hash = Sha256::of(key);
+            (api_keys::owner(&portal, hash).await?, Via::ApiKey(hash))
+        }
         (_, Some(token), _) if token.starts_with(session_key::PREFIX) => {
             return Err(invalid("A session key is for its MCP server, and is not taken here."));
         }
@@ -39,7 +42,9 @@ pub async fn actor(portal: Arc<Portal>, headers: &HeaderMap) -> Outcome<Actor> {
                 .sealer
                 .open::<Person>(LOGIN, sealed)
                 .filter(|person| person.issuer == portal.settings.flags.issuer);
-            (person.ok_or_else(|| invalid("This login has expired. Run toolgate login again."))?, Via::Login)
+            let person =
+                person.ok_or_else(|| invalid("This login has expired. Run toolgate login again."))?;
+            (person, Via::Login(Sha256::of(token)))
         }
         (_, Some(token), Some(provider)) => {
             let claims = provider.verify(token, &portal.settings).await?;

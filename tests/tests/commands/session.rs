@@ -5,7 +5,11 @@ use jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
 use toolgate_resources::types::Kind;
 use toolgate_tests::apiserver::{ApiServer, documents};
-use toolgate_tests::manifests::{USER, grant, object, server, session, text};
+use toolgate_tests::client::{call, send};
+use toolgate_tests::envoy::{Config, Envoy};
+use toolgate_tests::manifests::{AS_USER, USER, grant, object, server, session, text};
+use toolgate_tests::sync::PolicySync;
+use toolgate_tests::upstream::Upstream;
 
 use crate::run::{NOTES, Ran, command, feed, run, saved, transcript};
 
@@ -157,4 +161,40 @@ fn a_subject_that_cannot_be_sent_or_stored_is_refused() {
     Ran::of(&mut create()).fails_with("name the session's subject");
     Ran::of(create().args(["--agent", "a\r\nx-mcp-human-id: b"])).fails_with("control character");
     run("session revoke ../mcpservers/notes").fails_with("lower-case");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn revoke_says_what_would_stop_an_agent_whose_calls_go_on() {
+    let by_link = json!({"session": {"consent": "portal"}});
+    let cases = [
+        ("optional", json!({}), 0, "must set session.required"),
+        ("observed", json!({"policy": {"mode": "observe"}}), 1, "must remove policy.mode: observe"),
+        ("shared", by_link.clone(), 1, "Still live: for-everyone"),
+        ("strict", by_link, 0, "revoked a/strict\n"),
+    ];
+    let mut objects = vec![session("a/shared", "for-everyone", json!({"subject": {"agentID": "desktop"}}))];
+    for (name, spec, ..) in &cases {
+        let id = format!("a/{name}");
+        let subject = json!({"subject": {"humanID": USER, "agentID": "desktop"}});
+        objects.extend([server(&id, spec.clone()), grant(&id, name, json!({})), session(&id, name, subject)]);
+    }
+    let api = ApiServer::start().await;
+    api.apply_all(&objects).await;
+    let sync = PolicySync::start([format!("--kubeconfig={}", api.kubeconfig("admin"))]).await;
+    let upstream = Upstream::start().await;
+    let mut config = Config::shipped(&[sync.address]);
+    config.cluster("upstream", upstream.address);
+    for (name, ..) in &cases {
+        config.route(&format!("/{name}"), "upstream", Some(&format!("a/{name}")));
+    }
+    let envoy = Envoy::start(config).await;
+    for (name, _, code, advice) in cases {
+        let mut printed = String::new();
+        let line = format!("session revoke --kubeconfig {} -n a {name}", api.kubeconfig("admin"));
+        sync.deliver(async || printed = run(&line).exits(code).stdout).await;
+        let headers = [AS_USER, ("x-mcp-agent-id", "desktop")];
+        let goes_on =
+            send(&envoy.url(&format!("/{name}/mcp")), &headers, call("read_note")).await.status == 200;
+        assert!(printed.contains(advice) && printed.starts_with("revoked") != goes_on, "{printed}");
+    }
 }

@@ -45,7 +45,7 @@ async fn log_in(site: &Site) {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_stdio_client_works_across_a_renewal_and_stops_for_good_at_a_revocation() {
+async fn a_stdio_client_works_across_a_renewal_and_stops_at_a_revocation_until_a_browser_approves() {
     let (_server, address) = everything().await;
     let site = Site::start_with(Keeps::InACluster, Some(address), &[], policy).await;
     log_in(&site).await;
@@ -74,6 +74,20 @@ async fn a_stdio_client_works_across_a_renewal_and_stops_for_good_at_a_revocatio
     assert!(!restarted.wait().await.success() && restarted.stderr().contains("was revoked"));
     assert!(client.call("echo").await.contains("was revoked"));
     assert_eq!(sessions("live=true").await["total"], 0);
+
+    // A new login does not approve the agent. The link that the adapter prints does.
+    let link = restarted.stderr().split_whitespace().last().unwrap().to_owned();
+    log_in(&site).await;
+    assert!(!toolgate(&site, line).wait().await.success());
+    let mut visitor = Visitor::signed_in(&site.url, "user-1").await;
+    assert_eq!(visitor.post("/consent", link.split_once('?').unwrap().1).await.status, 200);
+    until("both replicas have the approval", async || {
+        let asked = (0..8).map(|_| site.consent("user-1", "keyed", json!({})));
+        futures::future::join_all(asked).await.iter().all(|reply| reply.status == 200)
+    })
+    .await;
+    let mut client = Driven::client(json!({"command": program("toolgate"), "args": args, "env": env})).await;
+    assert_eq!(client.call("echo").await, "allowed");
 }
 
 #[tokio::test(flavor = "multi_thread")]

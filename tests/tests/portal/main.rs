@@ -1,10 +1,17 @@
 //! The portal, with a real OpenID provider, API server, Envoy, browser and MCP SDK.
 
 mod adapter;
+mod approval;
 mod browser;
 mod catalog;
 mod consent;
+mod endings;
 mod keys;
+mod law;
+mod lifetimes;
+mod local;
+mod members;
+mod not_stopped;
 mod outages;
 mod rights;
 mod sessions;

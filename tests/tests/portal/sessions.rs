@@ -7,7 +7,7 @@ use toolgate_tests::tokens::{Signer, jwks};
 use toolgate_tests::until;
 use toolgate_tests::visitor::Visitor;
 
-use crate::site::{Keeps, Site, oauth, outcome, text};
+use crate::site::{AGENT, Keeps, SERVERS, Site, oauth, outcome, team, text};
 
 fn policy(issuer: &str) -> Vec<Value> {
     let other =
@@ -128,7 +128,7 @@ async fn the_revoke_button_ends_every_session_of_the_agent_and_tells_of_one_for_
     let site = Site::start(Keeps::InFiles, policy).await;
     let (mut visitor, token) = (Visitor::signed_in(&site.url, "user-1").await, site.agent_of("user-1").await);
     for (blanket, notice, outcome) in [(false, "revoked", "403 consent_required"), (true, "covered", "200")] {
-        site.consent("user-1", "notes", json!({})).await;
+        assert_eq!(visitor.post("/consent", &format!("server=a/notes&agent={AGENT}")).await.status, 200);
         let higher = site.consent("user-1", "notes", json!({"requestedTrust": "medium"})).await.json();
         if blanket {
             assert_eq!(visitor.post("/consent", "server=a/notes").await.status, 200);
@@ -140,5 +140,34 @@ async fn the_revoke_button_ends_every_session_of_the_agent_and_tells_of_one_for_
     }
     for slip in [json!({"ttl": "5m"}), json!({"serverName": "a/notes"}), json!({"agentID": " x"})] {
         assert_eq!(site.consent("user-1", "notes", slip).await.status, 400);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_person_of_a_servers_second_issuer_approves_and_revokes_as_that_issuers_person() {
+    let policy = |issuer: &str| {
+        let issuers = [format!("{issuer}/other"), issuer.to_owned()];
+        let auth = json!({"mode": "oauth", "audience": SERVERS, "issuers": issuers});
+        vec![
+            server("a/notes", json!({"auth": auth, "session": {"consent": "portal"}})),
+            grant("a/notes", "ours", json!({"subject": {"teamID": "docs"}})),
+            team("docs", &["user-1"], json!({"issuer": issuer})),
+            grant("a/notes", "any-issuer", json!({"subject": {"teamID": "open"}})),
+            team("open", &["user-2"], json!({})),
+            grant("a/notes", "namesake", json!({"subject": {"humanID": "user-2"}})),
+        ]
+    };
+    let site = Site::start(Keeps::InFiles, policy).await;
+    assert_eq!(outcome(&site.consent("user-2", "notes", json!({})).await), "403 no_matching_grant");
+    let token = site.agent_of("user-1").await;
+    let issued = site.consent("user-1", "notes", json!({})).await.json();
+    site.calls(&token, "a/notes", "read_note", "200").await;
+    site.must("user-1", &format!("DELETE /sessions/a/{}", text(&issued["name"])), Value::Null).await;
+    site.calls(&token, "a/notes", "read_note", "403 consent_required").await;
+    for agent in [AGENT.to_owned(), format!("{}#{AGENT}", site.issuer)] {
+        assert_eq!(
+            outcome(&site.consent("user-1", "notes", json!({"agentID": agent})).await),
+            "403 session_revoked"
+        );
     }
 }

@@ -6,17 +6,18 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::layout::{self, code, form, hidden, id, link, page, pager, until};
+use super::notice;
 use super::visit::Visit;
 use crate::actions::paging::Paging;
 use crate::actions::servers::Named;
-use crate::actions::{api_keys, revocation, sessions};
+use crate::actions::{api_keys, revocation, session_list};
 use crate::failure::Outcome;
 use crate::web::reply::redirect;
 
 pub async fn show(visit: Visit, paging: Paging) -> Outcome<Response> {
-    let live = sessions::list(
+    let live = session_list::list(
         visit.actor.clone(),
-        sessions::Query { server: None, live: true, paging: paging.clone() },
+        session_list::Query { server: None, live: true, paging: paging.clone() },
     )
     .await?;
     let keys = api_keys::list(visit.actor.clone(), Paging::default()).await?;
@@ -24,14 +25,14 @@ pub async fn show(visit: Visit, paging: Paging) -> Outcome<Response> {
         h1 { "My agents" }
         section.card {
             h2 { "Sessions" }
-            p.muted { "Each lets one agent act as you on one server. Revoke ends all of that agent's sessions on that server." }
+            p.muted { "Each lets one agent act as you on one server. Revoke ends all of that agent's sessions on that server. After that, it gets a new one only if you approve it in a browser." }
             @if live.total == 0 { p.empty { "No agent has your consent at present." } }
             (layout::sessions(&visit, "/agents/revoke", &live.items, false))
             (pager("sessions", &paging, &live, |offset| link("/agents", &[("offset", offset)])))
         }
         section.card {
             h2 { "API keys" }
-            p.muted { "A key lets a program use this portal as you, which includes approving agents. Never give one to an agent." }
+            p.muted { "A key lets a program use this portal as you, which includes approving agents. Never give one to an agent. Revoking a key also ends the sessions that it made." }
             ul.rows {
                 @for key in &keys.items {
                     li {
@@ -63,10 +64,10 @@ pub struct WhichSession {
 
 impl WhichSession {
     /// Returns the word for the notice on the next page.
-    pub async fn revoke(&self, visit: Visit) -> Outcome<&'static str> {
+    pub async fn revoke(&self, visit: Visit) -> Outcome<String> {
         let (namespace, name) = self.session.split_once('/').unwrap_or_default();
         let session = Named { namespace: namespace.to_owned(), name: name.to_owned() };
-        Ok(if revocation::revoke_agent(visit.actor, session).await? { "covered" } else { "revoked" })
+        Ok(notice::of_revocation(&revocation::revoke_agent(visit.actor, session).await?))
     }
 }
 

@@ -6,9 +6,10 @@ use toolgate_policy::SideEffect;
 use toolgate_resources::problem::plain;
 use toolgate_resources::types::Time;
 
+use super::notice;
 use super::visit::Visit;
 use crate::actions::paging::{Page, Paging};
-use crate::actions::sessions::Listed;
+use crate::actions::session_list::Listed;
 use crate::failure::Failure;
 use crate::web::reply;
 
@@ -17,19 +18,7 @@ const SECTIONS: [(&str, &str); 3] = [("Catalog", "/catalog"), ("My agents", "/ag
 
 /// `section` is the entry of the navigation that the page belongs to, if any.
 pub fn page(visit: Option<&Visit>, section: &str, title: &str, content: Markup) -> Response {
-    let notice = visit.and_then(|visit| match visit.done.as_deref()? {
-        "saved" => Some("Saved."),
-        "revoked" => Some("Revoked."),
-        "covered" => {
-            Some("Revoked. But the session for “Any agent” on that server still lets this agent work.")
-        }
-        "deleted" => Some("Deleted."),
-        "joined" => Some("You have joined the team."),
-        "asked" => Some("The team's owners will see your request."),
-        "declined" => Some("You have declined the invitation."),
-        "removed" => Some("Removed from the team."),
-        _ => None,
-    });
+    let notice = visit.and_then(|visit| notice::show(visit.done.as_deref()?));
     let document = html! {
         (DOCTYPE)
         html lang="en" {
@@ -57,7 +46,7 @@ pub fn page(visit: Option<&Visit>, section: &str, title: &str, content: Markup) 
                     }
                 }
                 main #main {
-                    @if let Some(notice) = notice { p.notice role="status" { (notice) } }
+                    @if let Some(notice) = notice { (notice) }
                     (content)
                 }
             }

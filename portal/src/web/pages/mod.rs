@@ -4,6 +4,7 @@ mod agents;
 mod catalog;
 mod consent;
 mod layout;
+mod notice;
 mod server;
 mod server_forms;
 mod sign_in;

@@ -13,7 +13,7 @@ use super::server_forms;
 use super::visit::Visit;
 use crate::actions::paging::Paging;
 use crate::actions::servers::{self, Named};
-use crate::actions::{grants, sessions, teams};
+use crate::actions::{grants, session_list, teams};
 use crate::context::Actor;
 use crate::failure::{Failure, Outcome};
 
@@ -127,8 +127,9 @@ async fn lists(visit: &Visit, asked: &Asked) -> Outcome<Markup> {
         grants::Query { server: asked.server.clone(), paging: of_grants.clone() },
     )
     .await?;
-    let query = sessions::Query { server: Some(server.to_string()), live: true, paging: of_sessions.clone() };
-    let (live, here) = (sessions::list(visit.actor.clone(), query).await?, format!("/servers/{server}"));
+    let query =
+        session_list::Query { server: Some(server.to_string()), live: true, paging: of_sessions.clone() };
+    let (live, here) = (session_list::list(visit.actor.clone(), query).await?, format!("/servers/{server}"));
     let names = visit.actor.read(|view| Ok(teams::known_from_inside(&visit.actor, view)))?;
     Ok(html! {
         section.card {

@@ -259,5 +259,5 @@ pub struct Revocation {
 }
 
 pub async fn revoke(visit: Visit, which: Revocation) -> Outcome<Response> {
-    Ok(back(&which.server, which.session.revoke(visit).await?))
+    Ok(back(&which.server, &which.session.revoke(visit).await?))
 }
