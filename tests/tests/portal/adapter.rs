@@ -16,7 +16,10 @@ use crate::site::{Keeps, Site, everything, oauth, text};
 
 fn policy(issuer: &str) -> Vec<Value> {
     let tools = json!([{"name": "echo", "sideEffect": "read"}, {"name": "get-sum", "sideEffect": "write"}]);
-    let auths = [("keyed", merged(oauth(issuer), json!({"sessionKeys": true}))), ("plain", json!({}))];
+    let auths = [
+        ("keyed", merged(oauth(issuer), json!({"sessionKeys": true}))),
+        ("plain", json!({"mode": "header"})),
+    ];
     let both = auths.into_iter().flat_map(|(name, auth)| {
         let id = format!("a/{name}");
         let spec = json!({"auth": auth, "tools": tools, "session": {"required": true}, "ingressPath": format!("/{id}/mcp")});

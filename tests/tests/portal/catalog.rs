@@ -39,7 +39,7 @@ fn any_grant(random: &mut Rng, server: &str, name: &str) -> Value {
     );
     let mut rules = |key: &str, prefix: &str| {
         let rule = |random: &mut Rng| json!({key: format!("{prefix}{}", text(&pick(random, json!(NAMES)))), "decision": pick(random, json!(["allow", "deny"]))});
-        Value::from_iter((0..random.usize(..2)).map(|_| rule(random)))
+        json!(random.bool().then(|| [rule(random)]))
     };
     let rules = json!({"toolRules": rules("name", ""), "promptRules": rules("name", ""), "resourceRules": rules("uri", "db://")});
     let rest = json!({
@@ -48,7 +48,7 @@ fn any_grant(random: &mut Rng, server: &str, name: &str) -> Value {
         "when": pick(random, json!([null, null, "arguments.amount < 5", "'admins' in caller.groups"])),
         "expiresAt": pick(random, json!([null, null, null, "2020-01-01T00:00:00Z"])),
     });
-    grant(server, name, merged(rules, some(rest)))
+    grant(server, name, some(merged(rules, rest)))
 }
 
 fn any_server(random: &mut Rng, n: usize, issuer: &str) -> Vec<Value> {
@@ -62,7 +62,7 @@ fn any_server(random: &mut Rng, n: usize, issuer: &str) -> Vec<Value> {
         "prompts": NAMES.map(|name| merged(json!({"name": name}), exposure(random))),
         "mcpResources": NAMES.map(|name| merged(json!({"name": name, "uri": format!("db://{name}")}), exposure(random))),
         "policy": {"defaultDecision": pick(random, json!(["deny", "deny", "deny", "allow"]))},
-        "session": pick(random, json!([{}, {"consent": "portal"}])),
+        "session": pick(random, json!([{"required": false}, {"consent": "portal"}])),
     });
     let mut objects = vec![server(&id, merged(spec, exposure(random)))];
     objects.extend((0..random.usize(..5)).map(|at| any_grant(random, &id, &format!("g{n}-{at}"))));

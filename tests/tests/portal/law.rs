@@ -102,7 +102,7 @@ impl<'a> Walk<'a> {
             (0..=3, Some(at)) => self.ask(self.sessions[at].agent, Some(at)).await,
             (4 | 5, Some(at)) => self.revoke(at, false).await,
             (6 | 7, Some(at)) => self.revoke(at, true).await,
-            (8, Some(_)) => self.revoke_api_key().await,
+            (8 | 16, _) => self.revoke_api_key().await,
             (9..=11, _) => self.approve().await,
             (12 | 13, _) => self.join_or_leave().await,
             (14 | 15, _) => {
@@ -185,6 +185,11 @@ impl<'a> Walk<'a> {
             } else {
                 self.local.must(&Credential::named(&self.name), &delete(&answer), Value::Null).await;
             }
+            assert_ne!(
+                self.local.read_with(&answer).await,
+                "200",
+                "session {at} was reported as ended\n{self}"
+            );
         };
         let (reply, ()) = tokio::join!(self.send(&request), revoke);
         self.record(&request, &reply);
@@ -200,6 +205,8 @@ impl<'a> Walk<'a> {
         let number = self.api_keys.len() - 1;
         let agent = self.rng.choice(AGENTS).unwrap();
         let request = Request { api_key: Some(number), ..self.draw(agent, None) };
+        let earlier = self.send(&request).await;
+        self.record(&request, &earlier);
         let person = Credential::named(&self.name);
         let (reply, _) = tokio::join!(
             self.send(&request),
