@@ -81,7 +81,7 @@ async fn patterns_widen_a_deny_and_never_an_allow(stack: &Stack) {
         (DENIED, read("db:hr/7"), "403 resource_denied"),
         ("team/narrow", call("read_note"), "403 tool_not_granted"),
         ("team/narrow", read("db://notes/7"), "403 resource_not_granted"),
-        ("team/narrow", prompt("any"), "200"),
+        ("team/narrow", prompt("any"), "403 prompt_not_granted"),
         (LENT, call("read_note"), "200"),
         (LENT, prompt("any"), "403 prompt_not_granted"),
         (LENT, read("db://it/7"), "403 resource_not_granted"),

@@ -12,7 +12,7 @@ use toolgate_tests::manifests::{AS_USER, grant, object, server};
 use toolgate_tests::stack::Stack;
 use toolgate_tests::upstream::{streamed, whole};
 
-use crate::notes::{FILTERED, JSON, LIST, LOG, NOTES, READ, SSE, TOOLS, event, notes};
+use crate::notes::{FILTERED, JSON, LIST, LOG, NOTES, READ, SSE, TOOLS, event, judging_only_calls, notes};
 
 const LIMIT: usize = 16 << 20;
 const MANY: usize = 5000;
@@ -28,7 +28,7 @@ async fn lists_show_only_what_the_caller_may_use() {
         notes("team/h2", json!({})),
         notes("team/many", json!({"tools": tools})),
         notes("team/watched", json!({"policy": {"mode": "observe"}})),
-        notes("team/calls", json!({"policy": {"enforceOn": "call_tool"}})),
+        judging_only_calls("team/calls"),
         costly("team/costly", "tool.matches('^r[a-z]+:[0-9]+$')"),
         costly("team/dear", "tool.matches('^r[a-z]+:[0-9]{1,100}$')"),
         vec![

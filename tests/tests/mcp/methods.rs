@@ -6,7 +6,7 @@ use toolgate_tests::client::{self, Reply, request};
 use toolgate_tests::manifests::{AS_USER, grant, object, server, session};
 use toolgate_tests::stack::Stack;
 
-use crate::notes::{DROP, LIST, NOTES, READ, judged, notes, outcome};
+use crate::notes::{DROP, LIST, NOTES, READ, judged, judging_only_calls, notes, outcome};
 
 const STRANGER: (&str, &str) = ("x-mcp-human-id", "user-2@example.test");
 
@@ -25,7 +25,7 @@ async fn each_method_is_judged_by_its_rule() {
             "team/custom",
             json!({"policy": {"allowedMethods": ["acme/export", "call_tool", "Tools/Call"]}}),
         ),
-        notes("team/calls", json!({"policy": {"enforceOn": "call_tool"}})),
+        judging_only_calls("team/calls"),
         notes("team/soft", json!({"policy": {"denyAs": "jsonrpc"}})),
         notes("team/hidden", hidden),
         notes("team/partly", with_public_prompt),

@@ -24,6 +24,7 @@ pub const SSE: &str = "text/event-stream";
 /// A server with this `spec`, and the user's grant on it.
 pub fn notes(id: &str, spec: Value) -> Vec<Value> {
     let rules = json!({
+        "covers": ["tools", "prompts", "resources"],
         "promptRules": [{"name": "summary", "decision": "allow"}, {"name": "layoffs", "decision": "deny"}],
         "resourceRules": [
             {"uri": "file:///public/*", "decision": "allow"},
@@ -33,6 +34,14 @@ pub fn notes(id: &str, spec: Value) -> Vec<Value> {
         ],
     });
     vec![server(id, spec), grant(id, &id.replace('/', "-"), rules)]
+}
+
+/// A server that judges only calls. It would judge everything if a grant had rules for prompts or resources.
+pub fn judging_only_calls(id: &str) -> Vec<Value> {
+    vec![
+        server(id, json!({"policy": {"enforceOn": "call_tool"}})),
+        grant(id, &id.replace('/', "-"), json!({})),
+    ]
 }
 
 pub fn event(data: &str) -> String {

@@ -303,7 +303,7 @@ async fn a_reply_that_comes_after_its_grant_was_deleted_is_withheld() {
         whole("application/json", r#"{"jsonrpc":"2.0","id":1,"result":{"content":"salaries"}}"#)
     });
     let deleting = async {
-        arrived.recv().await;
+        toolgate_tests::until("the server has the call", async || arrived.try_recv().is_ok()).await;
         stack.set_policy(&objects[..1]).await;
         release.send(()).unwrap();
     };
