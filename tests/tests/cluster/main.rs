@@ -1,6 +1,7 @@
 //! toolgate on Kubernetes: a real API server, policy-sync, real Envoy, the chart and the shipped set-ups.
 
 mod access;
+mod blanks;
 mod chart;
 mod crd_upgrade;
 mod faults;
