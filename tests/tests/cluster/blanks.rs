@@ -22,7 +22,7 @@ async fn a_grant_with_a_blank_allows_nothing_and_its_status_names_the_field() {
         rig.gateway.comes_to("200", NOTES, &[AS_USER], "read_note").await;
         let blank = grant(NOTES, "reading", blank);
         rig.api.apply(&blank).await;
-        assert_has(&reports(&rig.api, &blank, "False Invalid").await, message);
+        assert_has(&reports(&rig.api, &blank, "Accepted False Invalid").await, message);
         rig.gateway.comes_to("403 no_matching_grant", NOTES, &[AS_USER], "read_note").await;
     }
 }
