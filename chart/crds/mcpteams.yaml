@@ -160,6 +160,7 @@ spec:
                   - upTo
                   type: object
                 maxItems: 1000
+                nullable: true
                 type: array
               visibility:
                 description: >-

@@ -47,7 +47,9 @@ pub fn rejudge<T>(
     if lent {
         server.sessions.insert(recorded_session(event, own_team.as_deref(), now), drop);
     }
-    let has_arguments = matches!(&*event.rpc_method, "tools/call" | "call_tool" | "prompts/get");
+    // A request for a task or a stream is judged by the call that began it, which had arguments.
+    let has_arguments = matches!(&*event.rpc_method, "tools/call" | "call_tool" | "prompts/get" | "GET")
+        || event.rpc_method.starts_with("tasks/");
     let session = Some(&*event.session_id).filter(|id| !id.is_empty());
     let call = Call {
         caller: &caller,

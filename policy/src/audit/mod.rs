@@ -140,6 +140,8 @@ impl Event {
         match self.reason {
             _ if has_no_id && self.teams.is_empty() => true,
             _ if self.refused_with_batch => false,
+            // The event does not say whether the client's answer let a call go on, which is what needs consent.
+            Reason::ConsentRequired | Reason::MissingSession if self.rpc_method == "reply" => true,
             Reason::MethodNotAllowed => {
                 const HTTP: [&str; 9] =
                     ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "CONNECT", "TRACE"];
