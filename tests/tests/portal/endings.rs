@@ -225,3 +225,21 @@ async fn a_key_is_listed_and_can_be_revoked_wherever_its_server_has_gone() {
         assert_eq!([local.read_with(&new).await, local.read_with(&old[number]).await], [REVOKED; 2]);
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn repeating_the_revocation_of_an_api_key_ends_the_sessions_that_it_left_in_a_cluster() {
+    let id = Sha256::of("tga_already-removed").hex();
+    let approver = format!("k{}", &id[..8]);
+    let (mut left, issued) = with_a_short_name(1, 0, "script");
+    left["metadata"]["name"] = format!("{}-any-{approver}", text(&issued["name"])).into();
+    left["metadata"]["labels"] =
+        json!({"app.kubernetes.io/managed-by": "toolgate-portal", "toolgate/approved-by": approver});
+    let site = Site::start(Keeps::InACluster, |_| guarded("notes", "user-1", json!({}))).await;
+    site.api().apply(&left).await;
+    let bearer = format!("Bearer {}", text(&issued["key"]));
+    site.calls(&bearer, "a/notes", "read_note", "200").await;
+    let revoke = format!("DELETE /api-keys/{id}");
+    assert_eq!(outcome(&site.ask("user-2", &revoke, Value::Null).await), "404 not_found");
+    site.must("user-1", &revoke, Value::Null).await;
+    site.calls(&bearer, "a/notes", "read_note", REVOKED).await;
+}
