@@ -7,7 +7,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use toolgate_access::call::{Call, item_named};
 use toolgate_access::explain::{Answer, CheckLine, Explanation, State};
 use toolgate_access::who;
-use toolgate_policy::{Caller, Circumstances, Claim, Fact, Reason};
+use toolgate_policy::{Caller, Circumstances, Claim, Fact, Reason, session_key};
 use toolgate_resources::problem::plain;
 
 use crate::caller::Who;
@@ -43,6 +43,9 @@ pub struct Explain {
     /// The session ID that the caller sends
     #[arg(long, value_name = "ID")]
     session: Option<String>,
+    /// The caller presents that session's key, and so is the session's subject
+    #[arg(long, requires = "session", conflicts_with_all = ["human", "agent", "team", "group", "role", "scope", "token_team", "unknown", "claims"])]
+    key: bool,
     /// A scope of the caller's token (repeatable)
     #[arg(long, value_name = "NAME")]
     scope: Vec<String>,
@@ -100,10 +103,16 @@ impl Explain {
             ..self.who.caller()
         };
         let server = policy.server(&id);
-        let notes = server
-            .iter()
-            .flat_map(|server| who::arrive(&mut caller, server.rules(), &policy.teams))
-            .collect();
+        let mut notes = Vec::new();
+        if let Ok(server) = &server {
+            let named = self.session.as_deref().and_then(|name| server.sessions.get(name));
+            match named.filter(|session| session.key_hash().is_some() && server.rules().session_keys) {
+                Some(session) if self.key => caller = session_key::caller(server, session),
+                Some(_) => notes.push("a call with this session's key may get less; to ask about that, name no caller and add --key".to_owned()),
+                None => anyhow::ensure!(!self.key, "the server has no session of that name with a key, or lacks auth.sessionKeys"),
+            }
+            notes.extend(who::arrive(&mut caller, server.rules(), &policy.teams));
+        }
         let call = self.call(&caller);
         anyhow::ensure!(
             !call.hides_its_items(),

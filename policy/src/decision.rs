@@ -33,6 +33,8 @@ pub enum Cause {
     TypedAgent,
     /// One of the caller's names may be several, run together.
     JoinedNames,
+    /// A condition tests a path that a server could take for another.
+    AmbiguousPath,
 }
 
 impl Cause {
@@ -40,8 +42,9 @@ impl Cause {
     pub fn explanation(self, auth: &Auth) -> String {
         match self {
             Self::BrokenObject => {
-                "A grant, role or policy of this server has an error, so it restricts all that it \
-                                   might. The server's owner can find it with `toolgate check`."
+                "A grant, role or policy of this server has an error, or its file was emptied, so it \
+                                   restricts all that it might. The server's owner can find it with `toolgate check`, \
+                                   or in policy-sync's log."
                     .to_owned()
             }
             Self::MissingClaim(list) if auth.oauth().is_some() => format!(
@@ -60,9 +63,13 @@ impl Cause {
                                  portal. Use the agent's own credential."
                     .to_owned()
             }
+            Self::AmbiguousPath => "A condition tests a path that has a `..` segment, or a spelling that servers read in \
+                                    different ways. Send the path in its plain form."
+                .to_owned(),
             Self::JoinedNames => {
                 "One of the caller's groups, roles or teams may be several names run together, and a \
-                                  rule depends on one of those. Send each name as an entry of its own."
+                                  rule depends on one of those. Send each name as an entry of its own. If it is one name, \
+                                  the server's owner can reword the rule."
                     .to_owned()
             }
         }

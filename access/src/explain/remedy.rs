@@ -14,6 +14,7 @@ pub(super) fn of(case: &Case<'_>) -> String {
         _ if decision.cause == Some(Cause::BrokenObject) => {
             "correct the errors that `toolgate check` reports".to_owned()
         }
+        _ if decision.cause.is_some() => "remove the doubt that the note below describes".to_owned(),
         Reason::MissingSession
         | Reason::SessionNotFound
         | Reason::SessionRevoked

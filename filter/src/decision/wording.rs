@@ -65,6 +65,8 @@ impl Judge<'_> {
             "A header is not a plain list of names with commas between them"
         } else if self.caller.claims == Fact::Absent {
             "A team's members cannot be read at present"
+        } else if self.caller.withheld_claims.is_empty() && self.caller.is_unknown(Claim::Teams) {
+            "The token has a claim whose shape cannot be read, or an MCPTeam has an error or lists this ID with no issuer"
         } else if self.caller.withheld_claims.is_empty() {
             "The token has a claim whose shape cannot be read"
         } else {

@@ -162,7 +162,7 @@ fn path_after<'a>(key: &str, path: &'a str) -> Option<&'a str> {
 }
 
 fn is_blank(value: &Value) -> bool {
-    value.is_null() || value.as_str() == Some("")
+    value.is_null() || value.as_str().is_some_and(|text| text.trim().is_empty())
 }
 
 fn text(value: &Value) -> Option<String> {

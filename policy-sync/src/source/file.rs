@@ -109,8 +109,9 @@ impl File {
 }
 
 /// A comment is content, so that a file's objects can be commented out. White space, byte-order marks and the lines
-/// between documents are not.
+/// between documents are not. Nor is what `yq` or `jq` prints for a query that matches nothing.
 fn is_blank(bytes: &[u8]) -> bool {
     const MARKS: [u8; 6] = [0xef, 0xbb, 0xbf, 0xfe, 0xff, 0];
-    bytes.iter().all(|byte| byte.is_ascii_whitespace() || b"-.".contains(byte) || MARKS.contains(byte))
+    let is_filler = |byte: &u8| byte.is_ascii_whitespace() || b"-.".contains(byte) || MARKS.contains(byte);
+    bytes.split(is_filler).all(|word| matches!(word, b"" | b"null" | b"~" | b"[]"))
 }

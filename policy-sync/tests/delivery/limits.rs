@@ -65,7 +65,10 @@ fn a_session_with_an_id_past_the_limit_is_delivered_revoked_and_without_it() {
         json!({"serverRef": {"name": "notes"}, "subject": {"humanID": "h".repeat(1 << 20), "agentID": "a"}}),
     );
     let Spec::Session(session) = object.spec else { panic!() };
-    assert_eq!(json!(session), json!(["x", "", "a", "", "low", true, null, null]));
+    assert_eq!(
+        json!(session),
+        json!(["x", "", "a", toolgate_policy::Subject::ANY_TEAM, "low", true, null, null])
+    );
 }
 
 #[test]

@@ -38,7 +38,7 @@ impl Budget {
         self.departures.set(self.departures.get() | 1 << departure as u8);
     }
 
-    pub(super) fn has_recorded(&self, departure: Departure) -> bool {
+    pub(crate) fn has_recorded(&self, departure: Departure) -> bool {
         self.departures.get() & 1 << departure as u8 != 0
     }
 

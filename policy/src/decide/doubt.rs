@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::naming::{self, Match};
 use super::{Evaluator, Path, Question};
-use crate::condition::{Condition, Facts, Truth};
+use crate::condition::{Condition, Departure, Facts, Truth};
 use crate::{Caller, Cause, Claim, Decision, Fact};
 
 /// Whether a condition could read something about the caller that is unknown.
@@ -35,6 +35,10 @@ impl<'a> Evaluator<'a> {
             Truth::Unknown if may_read_an_unknown(condition, self.doubted()) => {
                 self.note_doubt(|claim| condition.reads(claim) || condition.reads_from_the_token(|_| true));
                 Truth::InDoubt
+            }
+            Truth::Error if self.budget.has_recorded(Departure::AmbiguousPath) => {
+                self.cause.set(Some(Cause::AmbiguousPath));
+                Truth::Error
             }
             truth => truth,
         };

@@ -66,16 +66,28 @@ fn split(weighed: &Weighed, caller: &Caller) -> Option<Caller> {
 /// In a list of several entries, the sender has shown how it separates names. So there a space, or the commas of
 /// an LDAP name, belong to the name.
 fn parts(entries: &mut dyn ExactSizeIterator<Item = &String>) -> Vec<String> {
-    const SEPARATORS: [char; 9] = [',', ';', '|', '"', '\'', '[', ']', '\n', '\t'];
+    const SEPARATORS: &str = ",;|\"'[](){}\n\t";
     let is_alone = entries.len() == 1;
     let mut parts = Vec::new();
     for entry in entries.filter(|entry| is_alone || !entry.contains('=')) {
-        let pieces = entry.split(SEPARATORS).map(str::trim);
-        let words = pieces.clone().filter(|_| is_alone).flat_map(|piece| piece.split([' ', '=']));
+        let pieces = entry.split(|c| SEPARATORS.contains(c)).map(str::trim);
+        let phrases = pieces.clone().filter(|_| is_alone).flat_map(phrases);
         let ldap_names = entry.split([';', '|']).map(str::trim).filter(|piece| piece.contains('='));
-        parts.extend(pieces.chain(words).chain(ldap_names).filter(|part| !part.is_empty() && part != entry));
+        parts
+            .extend(pieces.chain(phrases).chain(ldap_names).filter(|part| !part.is_empty() && part != entry));
     }
     parts.sort_unstable();
     parts.dedup();
     parts.into_iter().map(str::to_owned).collect()
+}
+
+/// Each word, and each run of a few words, since a name such as `Domain Users` has spaces of its own.
+fn phrases(text: &str) -> impl Iterator<Item = &str> {
+    const MOST_WORDS: usize = 4;
+    let is_a_gap = |c: char| c.is_whitespace() || c == '=';
+    let after_gaps = text.match_indices(is_a_gap).filter_map(|(at, gap)| text.get(at + gap.len()..));
+    [text].into_iter().chain(after_gaps).flat_map(move |rest| {
+        let ends = rest.match_indices(is_a_gap).map(|(at, _)| at).chain([rest.len()]);
+        ends.take(MOST_WORDS).filter_map(|end| rest.get(..end))
+    })
 }

@@ -5,6 +5,7 @@ use toolgate_policy::sync::glob_matches;
 use toolgate_policy::{Effects, ItemKind, Trust};
 
 use super::builder::{MAX_RULES_BYTES, RulesBuilder, SizeLimit, holding_back};
+use super::denied_names::meant_by;
 use super::{Closed, sorted};
 use crate::auth::key_sources;
 use crate::condition;
@@ -39,7 +40,7 @@ pub(super) fn render(
                 to: restricted.clone(),
                 kind,
                 list_only: false,
-                only: Some(denied.iter().map(|rule| rule.name.clone()).collect()),
+                only: Some(denied.iter().flat_map(|rule| meant_by(&rule.name, kind)).collect()),
                 expires,
                 // A broken condition always applies too, and lets the refusal say that the grant has an error.
                 when: when.clone().or_else(|| (!object.is_sound()).then(condition::broken)),

@@ -3,6 +3,7 @@
 pub mod auth;
 mod builder;
 pub(crate) mod calls_only;
+mod denied_names;
 pub(crate) mod grants;
 pub mod narrowest;
 pub mod roles;

@@ -6,6 +6,7 @@ use toolgate_policy::rules::{Cover, Forbid, Origin, Permit, Principal, Rule};
 use toolgate_policy::{Effects, ItemKind, ServerId, SideEffect, Trust};
 
 use super::builder::{RulesBuilder, holding_back};
+use super::denied_names::meant_by;
 use super::{Closed, sorted};
 use crate::catalog::Catalog;
 use crate::condition;
@@ -271,7 +272,8 @@ fn forbids(key: &Key, policy: &PolicySpec, server: &ServerSpec) -> impl Iterator
                 to: Principal::default(),
                 kind: action.kind(),
                 list_only: action.only_lists(),
-                only: (!names.is_empty()).then(|| all.map(Box::from).collect()),
+                only: (!names.is_empty())
+                    .then(|| all.flat_map(|name| meant_by(name, action.kind())).collect()),
                 expires: None,
                 when: deny.when.as_ref().map(|when| when.condition.clone()),
             })

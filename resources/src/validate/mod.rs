@@ -233,7 +233,7 @@ fn subject(subject: &Subject, is_denied: bool, problems: &mut Problems) {
             Some(id) if id.trim().is_empty() => {}
             Some(id) if is_denied && is_deliverable(id) && !can_name_a_caller(id) => problems.error(
                 field,
-                format_args!("`{id}` has a * or white space at an end, and IDs match exactly; to deny everyone, write authenticated: true"),
+                format_args!("`{id}` is not one exact ID, so the deny would miss; write a grant for each ID, or authenticated: true for everyone"),
             ),
             _ if name == "humanID" => human(value, field, problems),
             _ => id(value, field, problems),
@@ -241,9 +241,13 @@ fn subject(subject: &Subject, is_denied: bool, problems: &mut Problems) {
     }
 }
 
-/// Whether some caller could have exactly this ID, and it is not meant as a pattern.
+/// Whether some caller could have exactly this ID, and it is not meant as a pattern, a list or a template's variable.
 pub fn can_name_a_caller(id: &str) -> bool {
-    is_deliverable(id) && id.trim() == id && !id.contains('*')
+    // An LDAP name has commas of its own.
+    let is_a_list = id.contains([',', ';']) && !id.contains('=');
+    let has_invisible = id.escape_debug().to_string().contains("\\u{");
+    let is_a_pattern = ["*", "${", "{{"].iter().any(|mark| id.contains(mark));
+    is_deliverable(id) && id.trim() == id && !has_invisible && !is_a_list && !is_a_pattern
 }
 
 /// Whether an ID may go into a shard, and from there into a header.

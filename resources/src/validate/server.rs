@@ -55,8 +55,11 @@ pub fn server(spec: &ServerSpec, problems: &mut Problems) {
     if set(&spec.ingress_path).is_some_and(|path| !path.starts_with('/')) {
         problems.error("spec.ingressPath", "must start with /");
     }
-    for (at, _) in spec.policy.allowed_methods.iter().enumerate().filter(|(_, method)| method.trim().is_empty()) {
-        problems.error(format_args!("spec.policy.allowedMethods[{at}]"), "is blank; name a method, or remove it");
+    for (at, _) in
+        spec.policy.allowed_methods.iter().enumerate().filter(|(_, method)| method.trim().is_empty())
+    {
+        problems
+            .error(format_args!("spec.policy.allowedMethods[{at}]"), "is blank; name a method, or remove it");
     }
     for (at, service) in spec.services.iter().enumerate() {
         if service.contains('.') || !is_dns_name(service, 63) {

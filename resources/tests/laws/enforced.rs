@@ -39,6 +39,7 @@ fn restricts_nothing(Field { kind, path, schema }: &Field, mode: usize) -> bool 
                 "createdBy",
                 "invitations",
                 "joinRequests",
+                "spentInvitations",
             ]),
             _ => false,
         }

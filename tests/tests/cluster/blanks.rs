@@ -10,7 +10,7 @@ const NOTES: &str = "team-a/notes";
 
 #[tokio::test]
 async fn a_grant_with_a_blank_allows_nothing_and_its_status_names_the_field() {
-    let rig = Rig::start(ApiServer::start().await, &["--write-status"], &[NOTES]).await;
+    let rig = Rig::start(ApiServer::start().await, &[], &[NOTES]).await;
     let sound = grant(NOTES, "reading", json!({}));
     rig.api.apply(&server(NOTES, json!({}))).await;
     for (blank, message) in [

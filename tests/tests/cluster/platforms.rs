@@ -137,7 +137,7 @@ impl Mesh {
             listen(
                 token,
                 "istio-gateway",
-                json!({"policySync": {"cluster": token, "token": token}}),
+                merged(peers.clone(), json!({"policySync": {"cluster": token, "token": token}})),
                 json!({}),
             );
         }

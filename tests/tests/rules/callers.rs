@@ -8,6 +8,7 @@ use toolgate_tests::manifests::{AS_USER, USER, grant, object, server, session};
 use toolgate_tests::stack::Stack;
 
 use crate::bearer::{oauth, token};
+use crate::run::run;
 use crate::{binding, expect, policy, role_ref};
 
 const SECOND: &str = "https://other.example.test";
@@ -49,6 +50,7 @@ async fn a_deny_on_groups_or_roles_holds_however_they_arrive() {
             oauth(json!({})),
             "has(caller.claims.groups) && 'temps' in caller.claims.groups",
         ),
+        denying("phrase/notes", oauth(json!({})), "'Temp Workers' in caller.groups"),
         denying("omits/notes", oauth(json!({"omitsEmpty": ["groups"]})), temps),
         denying("no-header/notes", json!({"mode": "header"}), temps),
         denying("header/notes", by_header.clone(), temps),
@@ -91,14 +93,20 @@ async fn a_missing_claim_is_unknown(stack: &Stack) {
 }
 
 async fn names_that_are_run_together_meet_the_deny_and_no_permit(stack: &Stack) {
-    for groups in
-        [json!("eng|temps"), json!("eng temps"), json!(["eng;temps"]), json!(["staff", "eng|temps"])]
-    {
+    for groups in [
+        json!("eng|temps"),
+        json!("eng temps"),
+        json!(["eng;temps"]),
+        json!(["staff", "eng|temps"]),
+        json!("(eng temps)"),
+        json!("eng\u{a0}temps"),
+    ] {
         let claims = json!({"groups": groups});
         with_claims(stack, "groups/notes", claims.clone(), "403 tool_denied").await;
         with_claims(stack, "unless/notes", claims.clone(), "403 condition_failed").await;
         with_claims(stack, "bound/notes", claims, "403 no_matching_grant").await;
     }
+    with_claims(stack, "phrase/notes", json!({"groups": "eng Temp Workers"}), "403 tool_denied").await;
     for groups in [json!("Domain Users"), json!(["eng", "former temps"])] {
         with_claims(stack, "groups/notes", json!({"groups": groups}), "200").await;
     }
@@ -106,6 +114,7 @@ async fn names_that_are_run_together_meet_the_deny_and_no_permit(stack: &Stack) 
         "eng|temps",
         "eng temps",
         "eng;temps",
+        "{eng,temps}",
         r#""eng","temps""#,
         r#"["eng","temps"]"#,
         r#"["\u0074emps"]"#,
@@ -229,5 +238,10 @@ async fn a_typed_name_gains_nothing(stack: &Stack) {
     ] {
         let key = format!("Bearer tgk_{session}");
         expect(stack, server, &[("authorization", &key)], call("read_note"), outcome).await;
+        let file = stack.policy_file.display();
+        let answer =
+            run(&format!("explain -f {file} -s {server} --session {session} --key --tool read_note -o json"))
+                .json();
+        assert_eq!(answer["reason"], outcome.strip_prefix("403 ").unwrap_or("allowed"), "{answer}");
     }
 }

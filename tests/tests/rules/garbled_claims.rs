@@ -51,7 +51,7 @@ fn garblings(claim: &str, value: &Value) -> Vec<Value> {
         all.push(json!(""));
     }
     if matches!(claim, "groups" | "roles") {
-        all.extend([Value::Null, json!(""), json!([null])]);
+        all.extend([Value::Null, json!(""), json!(" "), json!([null]), json!([" "])]);
         let names: Vec<_> =
             value.as_array().unwrap().iter().filter_map(Value::as_str).chain(["another"]).collect();
         all.extend([" ", "|", ",", ";"].map(|separator| names.join(separator).into()));

@@ -26,6 +26,16 @@ fn breakages() -> [Value; 5] {
     ]
 }
 
+/// Subjects and names with which a deny is plainly meant for the user's `read_note`.
+const SLIPS: [(&str, &str); 6] = [
+    (USER, "read_note "),
+    (USER, "read_note\u{200b}"),
+    (USER, "drop_notes, read_note"),
+    ("user-1@example.test,user-2@example.test", "read_note"),
+    ("user-1@example.test\u{200b}", "read_note"),
+    ("${USER}", "read_note"),
+];
+
 fn blanks() -> [Value; 7] {
     [
         json!({"subject": {"humanID": ""}}),
@@ -50,6 +60,11 @@ async fn a_grant_allows_no_more_than_it_says() {
     for (at, blank) in blanks().into_iter().enumerate() {
         let id = format!("blank-{at}/notes");
         objects.extend([server(&id, of_the_team.clone()), grant(&id, "a", blank)]);
+    }
+    for (at, (human, tool)) in SLIPS.into_iter().enumerate() {
+        let id = format!("slip-{at}/notes");
+        let deny = json!({"subject": {"humanID": human}, "allowedSideEffects": [], "toolRules": [{"name": tool, "decision": "deny"}]});
+        objects.extend([server(&id, json!({})), grant(&id, "a", json!({})), grant(&id, "b", deny)]);
     }
     let denies_the_user =
         json!({"allowedSideEffects": [], "toolRules": [{"name": "read_note", "decision": "deny"}]});
@@ -80,6 +95,9 @@ async fn a_grant_allows_no_more_than_it_says() {
     an_empty_list_allows_nothing(&stack).await;
     a_grant_covers_only_the_kinds_that_its_rules_name(&stack).await;
     a_reader_calls_only_tools_that_read(&stack).await;
+    for at in 0..SLIPS.len() {
+        expect(&stack, &format!("slip-{at}/notes"), &[AS_USER], call("read_note"), "403 tool_denied").await;
+    }
     a_deny_for_a_person_holds_in_any_team_and_any_case(&stack).await;
 }
 

@@ -130,10 +130,11 @@ fn spoil(path: &Path, content: &str, random: &mut fastrand::Rng) -> (&'static st
     }
     let write = |bytes: &[u8]| std::fs::write(path, bytes).unwrap();
     let what = *random
-        .choice(&["empty", "blank", "syntax", "encoding", "fragment", "foreign", "link", "open"])
+        .choice(&["empty", "blank", "null", "syntax", "encoding", "fragment", "foreign", "link", "open"])
         .unwrap();
     match what {
         "empty" => write(b""),
+        "null" => write(b"null\n---\n[]\n"),
         "blank" => write("\u{feff}---\n \r\n".as_bytes()),
         "syntax" => write(format!("{content}---\n[").as_bytes()),
         "encoding" => write(b"kind: \xfc"),
