@@ -80,8 +80,11 @@ fn damaged(manifest: &Value, pointer: &str, damage: &Damage) -> Value {
         Damage::Misspelling(prefix) => {
             let (parent, name) = pointer.rsplit_once('/').unwrap();
             let fields = copy.pointer_mut(parent).unwrap().as_object_mut().unwrap();
-            let misspelt = prefix
-                .map_or_else(|| format!("{}x", &name[..name.len() - 1]), |prefix| format!("{prefix}{name}"));
+            let (all_but_last_letter, _) = name.split_at(name.len() - 1);
+            let misspelt = match prefix {
+                Some(prefix) => format!("{prefix}{name}"),
+                None => format!("{all_but_last_letter}x"),
+            };
             let value = fields.remove(name).unwrap();
             fields.insert(misspelt, value);
         }
@@ -275,11 +278,19 @@ fn give_a_value(field: &Field, manifests: &mut [Value], choice: Index) -> Option
             if let Some(auth) = auth {
                 candidate["spec"]["auth"] = auth.clone();
             }
+            // Two fields are valid only beside another one.
+            match field.path.as_str() {
+                "deny.prompts" => candidate["spec"]["deny"] = json!([{"actions": ["get_prompt"]}]),
+                "deny.resources" => candidate["spec"]["deny"] = json!([{"actions": ["read_resource"]}]),
+                _ => {}
+            }
             // A reference keeps its target, since the object would otherwise act on nothing.
             let is_a_target = field.path.starts_with("serverRef") || field.path.starts_with("targetRef");
             let value = match candidate["spec"].pointer(&format!("/{}", field.path.replace('.', "/"))) {
                 Some(target) if is_a_target => target.clone(),
                 _ if field.path == "serverRef.namespace" => json!("home"),
+                // The schema cannot say that a rule needs either `uri` or `name`.
+                _ if field.path == "resourceRules" => json!([{"uri": "doc://a/*", "decision": "allow"}]),
                 _ => sample.clone(),
             };
             let pointer = field.set(&mut candidate, value);

@@ -204,8 +204,9 @@ impl<'a> Model<'a> {
                 || !list(&entry["roles"]).is_empty()
                 || !entry["teamRole"].is_null();
             let by_team = !list(&entry["teams"]).is_empty();
-            !names_nobody(entry)
-                && !(granting && abroad && personal && !by_team)
+            let counts_only_at_home = granting && personal && !by_team;
+            let is_void = names_nobody(entry) || (abroad && counts_only_at_home);
+            !is_void
                 && list(&entry["groups"]).iter().all(|group| caller.groups.iter().any(|own| group == own))
                 && list(&entry["roles"]).iter().all(|role| caller.roles.iter().any(|own| role == own))
                 && list(&entry["teams"]).iter().all(|team| teams.iter().any(|own| *team == own.id))

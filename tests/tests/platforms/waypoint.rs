@@ -20,13 +20,23 @@ async fn cases_on_a_waypoint() {
     install_istio(&cluster, "--set-string env.PILOT_ENABLE_AMBIENT=true").await;
     cluster.apply(&format!("{}---\n{}", manifest("namespaces.yaml"), manifest("waypoint.yaml"))).await;
     cluster.apply(&Cluster::workload(PAYMENTS, ([127, 0, 0, 1], 1).into(), "http")).await;
-    pages::run(&cluster, &push_images(&cluster).await, "install-istio-waypoint.md", "Steps").await;
+    let chart = push_images(&cluster).await;
+    pages::run(&cluster, &chart, "install-istio-waypoint.md", "Steps").await;
+    // The page's last step, for a server in `header` mode. The calls of `replay` come from loopback.
+    let proxies = json!([{
+        "kind": "istio-waypoint", "name": "mcp-waypoint", "namespace": "mcp-finance",
+        "settings": {"trustedPeers": ["127.0.0.1"]},
+    }]);
+    cluster
+        .run(&format!("helm upgrade toolgate {chart} -n toolgate-system --set-json 'proxies={proxies}'"))
+        .await;
 
     let pod = cluster.pod("mcp-finance", "mcp-waypoint").await;
     let (dump, listener, chain) = eventually("the waypoint has its configuration", async || {
         let dump =
             cluster.run_in(&pod, "curl -fsS http://127.0.0.1:15000/config_dump").await.ok()?.parse().ok()?;
-        resources(&dump, "TypedExtensionConfig").values().next()?;
+        let filters = resources(&dump, "TypedExtensionConfig");
+        filters.values().find(|filter| filter.to_string().contains("trustedPeers"))?;
         let listener = resources(&dump, "Listener").remove("main_internal")?;
         let is_for_payments =
             |chain: &&Value| text(&chain["name"]).starts_with("inbound-vip|8080|http|payments.");

@@ -75,8 +75,8 @@ async fn judging_only_calls_lifts_no_restriction(stack: &Stack) {
 async fn a_hidden_tool_looks_like_a_missing_one(stack: &Stack) {
     let coder = [("x-mcp-agent-id", "coder"), ("x-mcp-team-id", "finance")];
     let stranger = [("x-mcp-agent-id", "stranger")];
-    let cases: [(&[(&str, &str)], &str, &str); 4] = [
-        (&[AS_USER], "diary", "403 tool_side_effect_unknown"),
+    let cases = [
+        ([AS_USER].as_slice(), "diary", "403 tool_side_effect_unknown"),
         (&[AS_USER], "payroll", "403 tool_side_effect_unknown"),
         (&coder, "diary", "403 tool_not_granted"),
         (&stranger, "diary", "403 no_matching_grant"),
