@@ -264,6 +264,57 @@ fn damage_to_any_value_of_a_policy_never_allows_more() {
     assert!(asked.get() > 2000, "{asked:?}");
 }
 
+/// In a generated policy, most refusals have several causes, so that losing one deny changes nothing. In this one,
+/// each deny is the only cause of some refusal.
+fn open_but_for_denies() -> Vec<Value> {
+    let tools = [("get", "read"), ("put", "write"), ("drop", "destructive")];
+    let server = json!({
+        "tools": tools.map(|(name, effect)| json!({"name": name, "sideEffect": effect})),
+        "auth": {"groupsHeader": "x-groups"},
+    });
+    let everything = json!({
+        "serverRef": {"name": "notes"}, "subject": {"humanID": "h1"}, "maxTrust": "high",
+        "allowedSideEffects": ["read", "write", "destructive"],
+    });
+    let of_an_agent = json!({
+        "serverRef": {"name": "notes"}, "subject": {"agentID": "a1"},
+        "toolRules": [{"name": "put", "decision": "deny"}],
+        "promptRules": [{"name": "hello", "decision": "deny"}],
+        "resourceRules": [{"uri": "doc://b/1", "decision": "deny"}],
+    });
+    let of_a_group = json!({"targetRef": {"name": "notes"}, "deny": [{
+        "when": "'g1' in caller.groups", "actions": ["call_tool", "get_prompt", "read_resource"],
+        "tools": ["drop"], "prompts": ["bye"], "resources": ["doc://a/*"],
+    }]});
+    vec![
+        object(Kind::Server, "home", "notes", server),
+        object(Kind::Grant, "home", "everything", everything),
+        object(Kind::Grant, "home", "agent", of_an_agent),
+        object(Kind::Policy, "home", "group", of_a_group),
+    ]
+}
+
+#[test]
+fn no_damage_lifts_a_deny_that_alone_refuses_a_call() {
+    let manifests = open_but_for_denies();
+    assert!(manifests.iter().all(is_sound));
+    for_all(1, askers(), |mut askers| {
+        askers.iter_mut().for_each(|asker| asker.caller.human = Some("h1".into()));
+        let undamaged = Undamaged::new(&manifests, &askers);
+        let without_denies = Undamaged::new(&manifests[..2], &askers);
+        assert!(undamaged.refused.len() > without_denies.refused.len());
+        for (at, kind) in [(2, Kind::Grant), (3, Kind::Policy)] {
+            let (manifest, mut found) = (&manifests[at], Vec::new());
+            places(manifest, &json!({"properties": {"spec": fields::schema_of(kind)}}), "", &mut found);
+            for (pointer, schema) in found {
+                for damage in damages(&pointer, manifest.pointer(&pointer).unwrap(), &schema) {
+                    undamaged.assert_no_wider(at, &pointer, &damage);
+                }
+            }
+        }
+    });
+}
+
 /// Gives the field a value in the first object of its kind that stays sound with it. Returns that object's position
 /// and the pointer to the field.
 fn give_a_value(field: &Field, manifests: &mut [Value], choice: Index) -> Option<(usize, String)> {
