@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use serde::Deserialize;
 use toolgate_policy::condition::parse_duration;
+use toolgate_policy::namespaces::{Coverage, Namespaces};
 use toolgate_policy::sync::Scope;
 use toolgate_policy::{Millis, ServerId};
 
@@ -28,10 +29,18 @@ pub struct Settings {
     #[serde(default)]
     #[cfg_attr(feature = "schemars", schemars(with = "BTreeMap<String, String>"))]
     pub servers: BTreeMap<String, ServerId>,
-    /// The namespaces to govern, as names or as globs with `*`. Requests to other namespaces pass untouched.
-    /// Without this setting, every namespace is governed.
+    /// The namespaces in which a Service that has no MCPServer is refused, as names or as globs with `*`. In other
+    /// namespaces such a Service passes untouched, and one that has an MCPServer is still judged. Without this
+    /// setting, every namespace is listed.
     namespaces: Option<Vec<String>>,
-    /// `server` and `namespaces` together.
+    /// The namespaces whose requests pass untouched even to an MCPServer, because something else guards them, such
+    /// as sidecars. Each is a name or a glob. `*` alone stands for all that `namespaces` does not list.
+    #[serde(default)]
+    exclude_namespaces: Vec<String>,
+    /// `namespaces` and `excludeNamespaces` together.
+    #[serde(skip)]
+    pub governed: Namespaces,
+    /// The servers that the filter asks policy-sync for.
     #[serde(skip)]
     pub scope: Scope,
     /// Refuses a request if the filter cannot tell which Service it is going to. If this is false and
@@ -101,16 +110,35 @@ pub struct RateLimitService {
 
 #[derive(Debug, Deserialize)]
 #[cfg_attr(feature = "schemars", derive(schemars::JsonSchema))]
-#[serde(deny_unknown_fields)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct PolicySync {
     /// The Envoy cluster that leads to policy-sync.
     pub cluster: String,
+    /// A cluster to use until `cluster` first answers. The chart sets it for the one upgrade that turns TLS on.
+    pub former_cluster: Option<FormerCluster>,
     /// The `Host` header of the filter's requests to policy-sync.
     #[serde(default = "default_authority")]
     pub authority: String,
     /// The token that policy-sync asks for. Without this setting, the filter reads `TOOLGATE_SYNC_TOKEN` from
     /// its VM's environment, which keeps the token out of Envoy's configuration dumps.
     pub token: Option<String>,
+}
+
+impl PolicySync {
+    /// Whether policy-sync gives this token the servers of some namespaces only.
+    pub fn has_a_namespaces_token(&self) -> bool {
+        self.token.as_ref().is_some_and(|token| token.starts_with("ns."))
+    }
+}
+
+#[derive(Debug, Deserialize)]
+#[cfg_attr(feature = "schemars", derive(schemars::JsonSchema))]
+#[serde(deny_unknown_fields)]
+pub struct FormerCluster {
+    /// The Envoy cluster that led to policy-sync before.
+    pub name: String,
+    /// The time from which it is not used any more, in seconds since 1970.
+    pub until: i64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
@@ -193,10 +221,18 @@ fn default_authority() -> String {
 impl Settings {
     pub fn parse(json: &[u8], token_from_environment: Option<String>) -> Result<Self, String> {
         let mut settings: Self = serde_json::from_slice(json).map_err(|error| error.to_string())?;
-        settings.scope = Scope { server: settings.server.take(), namespaces: settings.namespaces.take() };
         let sync = &mut settings.policy_sync;
         sync.token = sync.token.take().or(token_from_environment).map(|token| token.trim().to_owned());
         sync.token.take_if(|token| token.is_empty());
+        settings.governed = Namespaces {
+            namespaces: settings.namespaces.take(),
+            exclude_namespaces: std::mem::take(&mut settings.exclude_namespaces),
+        };
+        // A server can be declared in any namespace, so the filter asks for them all if its token allows that.
+        let asks_for_all = !settings.governed.excludes_the_rest() && !sync.has_a_namespaces_token();
+        let namespaces = if asks_for_all { None } else { settings.governed.namespaces.clone() };
+        settings.scope = Scope { server: settings.server.take(), namespaces };
+        settings.governed.check()?;
         settings.check().map_err(str::to_owned)?;
         Ok(settings)
     }
@@ -205,9 +241,6 @@ impl Settings {
         let (sync, scope) = (&self.policy_sync, &self.scope);
         let fits_a_header =
             |text: &String| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_graphic());
-        let is_glob = |glob: &String| {
-            !glob.is_empty() && glob.bytes().all(|b| matches!(b, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'*'))
-        };
         let is_portal_url = |url: &String| {
             let rest = url.strip_prefix("https://").or_else(|| url.strip_prefix("http://"));
             fits_a_header(url) && !url.contains(['?', '#']) && rest.is_some_and(|rest| !rest.is_empty())
@@ -216,18 +249,12 @@ impl Settings {
         {
             Err("policySync needs a cluster, and an authority and token of visible ASCII")
         } else if scope
-            .namespaces
-            .as_ref()
-            .is_some_and(|globs| globs.is_empty() || !globs.iter().all(is_glob))
-        {
-            Err("namespaces must list names or globs with `*`; leave it out to govern everything")
-        } else if scope
             .server
             .iter()
             .chain(self.servers.values())
-            .any(|server| !scope.governs(server.namespace()))
+            .any(|server| self.governed.coverage(server.namespace()) != Coverage::Everything)
         {
-            Err("server or servers names a server outside namespaces, which would pass ungoverned")
+            Err("server or servers names a server outside namespaces, or in excludeNamespaces")
         } else if self.unnamed_exceptions.iter().any(|glob| glob.bytes().all(|byte| byte == b'*')) {
             Err("unnamedExceptions must name clusters; to let all of them pass, set refuseUnnamed to false")
         } else if !self.exempt_ports.is_empty() && scope.server.is_none() {
@@ -276,6 +303,10 @@ mod tests {
             (r#","namespaces":[]"#, "namespaces"),
             (r#","namespaces":["Team-?"]"#, "namespaces"),
             (r#","namespaces":["a"],"server":"b/c""#, "outside"),
+            (r#","excludeNamespaces":["b"],"server":"b/c""#, "excludeNamespaces"),
+            (r#","excludeNamespaces":[""]"#, "excludeNamespaces"),
+            (r#","excludeNamespaces":["**"]"#, "excludeNamespaces"),
+            (r#","namespaces":["mcp-a"],"excludeNamespaces":["mcp-*"]"#, "excludeNamespaces"),
             (r#","server":"notes""#, "NAMESPACE/NAME"),
             (r#","trustedPeers":["10.0.0.0/33"]"#, "10.0.0.0/33"),
             (r#","unnamedExceptions":["*"]"#, "unnamedExceptions"),

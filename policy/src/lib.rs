@@ -14,6 +14,7 @@ mod index;
 mod issuers;
 pub mod json;
 mod levels;
+pub mod namespaces;
 mod reason;
 pub mod rules;
 mod server;

@@ -60,7 +60,7 @@ pub struct Poll {
 /// A server, and a position among its shards.
 pub type ShardId = (ServerId, usize);
 
-/// The servers that a filter governs, which are all that it is sent.
+/// The servers that a filter asks for, which are all that it is sent.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Scope {

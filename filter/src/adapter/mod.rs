@@ -19,6 +19,7 @@ use toolgate_policy::{Millis, binding};
 use crate::exchange::GuardedReply;
 use crate::host::Host;
 use crate::settings::{Settings, TOKEN_VARIABLE};
+use crate::sync::cluster_choice::ClusterChoice;
 use crate::sync::poller::{Answer, LogLine, Poller};
 use crate::sync::store::Store;
 use crate::worker::Worker;
@@ -50,6 +51,7 @@ struct Root {
     /// workers share.
     source: String,
     poller: Poller,
+    cluster_choice: ClusterChoice,
     startup: Rc<Startup>,
     streams: GuardedReplies,
     /// When the streams were last looked at.
@@ -119,6 +121,9 @@ impl Context for Root {
                 })
             })
             .flatten();
+        if self.poller.awaits(call) {
+            self.cluster_choice.note(matches!(status, Some(200 | 409 | 429)), now);
+        }
         let body = if status == Some(200) {
             envoy::buffer(BufferType::HttpCallResponseBody, size)
         } else {
@@ -155,14 +160,17 @@ impl Root {
                 ("content-type", "application/json"),
             ];
             headers.extend(authorization.as_deref().map(|value| ("authorization", value)));
-            hostcalls::dispatch_http_call(
-                &sync.cluster,
+            let call = hostcalls::dispatch_http_call(
+                self.cluster_choice.choose(sync, now),
                 headers,
                 Some(body),
                 Vec::new(),
                 Duration::from_millis(timeout.unsigned_abs()),
-            )
-            .ok()
+            );
+            if call.is_err() {
+                self.cluster_choice.note(false, now);
+            }
+            call.ok()
         };
         log(self.poller.run(&worker.settings, &worker.store.borrow(), now, send));
     }

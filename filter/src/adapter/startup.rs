@@ -7,11 +7,11 @@ use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
 
 use proxy_wasm::hostcalls;
-use proxy_wasm::types::Action;
+use proxy_wasm::types::{Action, MapType};
 use toolgate_policy::Millis;
 
 use super::actions::request_headers;
-use super::envoy::Envoy;
+use super::envoy::{self, Envoy};
 use crate::exchange::Exchange;
 
 /// For how long after its start a VM keeps requests waiting.
@@ -42,7 +42,9 @@ impl Startup {
     pub fn keeps(&self, context: u32, exchange: &Rc<RefCell<Exchange>>, has_no_body: bool) -> bool {
         let keeps = self.began.get().is_some()
             && self.waiting.borrow().len() < MAX_WAITING
-            && exchange.borrow().needs_a_policy(&Envoy);
+            && envoy::with_headers(MapType::HttpRequestHeaders, |headers| {
+                exchange.borrow().needs_a_policy(headers, has_no_body, &Envoy)
+            });
         if keeps {
             self.waiting.borrow_mut().push(Waiting {
                 context,

@@ -24,7 +24,7 @@ use crate::binding::{self, SentId, Tagger};
 use crate::decision::earlier::Use;
 use crate::decision::governed::{GovernedRequest, Posted};
 use crate::decision::ongoing::Ongoing;
-use crate::host::{Host, State};
+use crate::host::Host;
 use crate::identity::{Edit, is_identity_header};
 use crate::limit::service::Question;
 use crate::refusal::{Refusal, RequestIds, Response};
@@ -120,10 +120,13 @@ impl Exchange {
     }
 
     /// Whether the request is one that only a policy can decide.
-    pub fn needs_a_policy(&self, host: &impl Host) -> bool {
+    pub fn needs_a_policy(&self, headers: Headers<'_>, complete: bool, host: &impl Host) -> bool {
         let (settings, store) = (&self.worker.settings, self.worker.store.borrow());
-        let destination = Route::read(settings, host).destination(settings, &store, host);
-        !matches!(destination, Destination::Ungoverned | Destination::NoCluster)
+        match Route::read(settings, host).destination(settings, &store, host) {
+            Destination::Server(_) | Destination::Unnamed(_) => true,
+            Destination::InDoubt(_) => !complete || headers.suggest_mcp(),
+            Destination::Ungoverned | Destination::NoCluster => false,
+        }
     }
 
     pub fn request_headers(
@@ -141,10 +144,9 @@ impl Exchange {
         let (mut governed, mut edits) = match destination {
             Destination::Server(name) => GovernedRequest::open(&worker, name, headers, host, *time),
             Destination::Unnamed(because) => (GovernedRequest::unnamed(headers, because), Vec::new()),
-            Destination::Ungoverned | Destination::NoCluster => {
-                route.record(host);
-                host.set_state(State::Ungoverned, "true");
-                self.request = Request::Ungoverned(Ungoverned::new(route, headers));
+            Destination::Ungoverned | Destination::InDoubt(_) | Destination::NoCluster => {
+                let request = Ungoverned::open(&worker, route, &destination, headers, complete, host)?;
+                self.request = Request::Ungoverned(request);
                 return Ok(Vec::new());
             }
         };
@@ -293,7 +295,7 @@ impl Exchange {
         match self.worker.server(&store, routed, now) {
             Err(refusal) if refusal.reason == Reason::PolicyUnavailable => None,
             routed => {
-                let is_ours = *destination != Destination::Ungoverned;
+                let is_ours = !matches!(destination, Destination::Ungoverned | Destination::InDoubt(_));
                 metadata::respond(headers, &store, routed.ok().map(|(_, server)| server), is_ours)
             }
         }

@@ -1,4 +1,4 @@
-//! A request that looked ungoverned at its headers.
+//! A request that looked ungoverned at its headers, or whose destination is in doubt.
 //!
 //! Another filter can still change its route, and a missing cluster can still arrive. So until Envoy has
 //! connected it to an upstream, its destination is read again before each part of its body goes on.
@@ -7,16 +7,18 @@ use toolgate_policy::Reason;
 
 use crate::decision::governed::GovernedRequest;
 use crate::exchange::Step;
-use crate::host::{Attribute, Host};
+use crate::host::{Attribute, Host, State};
 use crate::refusal::{Refusal, Response};
 use crate::request::headers::Headers;
 use crate::request::rpc::Body;
-use crate::route::destination::{Destination, Route};
+use crate::route::destination::{Destination, Doubt, Route};
 use crate::worker::Worker;
 
 pub struct Ungoverned {
     route: Route,
     request_id: String,
+    /// Present until the body has shown that it is no JSON-RPC message.
+    doubt: Option<Doubt>,
     /// The body is compressed or not in UTF-8, so its bytes do not show whether it is a JSON-RPC message.
     opaque: bool,
     /// Envoy has chosen the upstream, and it is an ungoverned one.
@@ -24,9 +26,32 @@ pub struct Ungoverned {
 }
 
 impl Ungoverned {
-    pub fn new(route: Route, headers: Headers<'_>) -> Self {
-        let opaque = headers.is_encoded() || headers.has_foreign_charset();
-        Self { route, request_id: headers.first("x-request-id").to_owned(), opaque, settled: false }
+    /// Tells the other filters that the request is not ours. The error is the answer to an MCP request whose
+    /// destination is in doubt.
+    pub fn open(
+        worker: &Worker,
+        route: Route,
+        destination: &Destination,
+        headers: Headers<'_>,
+        complete: bool,
+        host: &impl Host,
+    ) -> Result<Self, Response> {
+        let request = Self {
+            route,
+            request_id: headers.first("x-request-id").to_owned(),
+            doubt: if let Destination::InDoubt(doubt) = destination { Some(*doubt) } else { None },
+            opaque: headers.is_encoded() || headers.has_foreign_charset(),
+            settled: false,
+        };
+        if let Some(doubt) = request.doubt.filter(|_| headers.suggest_mcp()) {
+            return Err(request.refuse(worker, String::new(), doubt.refusal(), None, host));
+        }
+        request.route.record(host);
+        host.set_state(State::Ungoverned, "true");
+        if complete && headers.has("mcp-session-id") {
+            host.set_state(State::Pinned, "true");
+        }
+        Ok(request)
     }
 
     /// Whether the body that Envoy holds may go on. `read` gets that body.
@@ -43,7 +68,12 @@ impl Ungoverned {
         let (server, refusal, body) = match self.moved_to(worker, &Route::read(&worker.settings, host), host)
         {
             Destination::Ungoverned => {
-                self.settled = !complete && host.text(Attribute::UpstreamAddress).is_some();
+                if host.text(Attribute::UpstreamAddress).is_some() {
+                    self.settled = !complete;
+                } else if self.may_be_a_call(&read()).unwrap_or(!complete) {
+                    // A later filter may be holding the headers, and would then get the body before it picks a route.
+                    host.set_state(State::Pinned, "true");
+                }
                 return Step::Go;
             }
             // With no route at all, Envoy answers 404 whatever arrives later.
@@ -52,19 +82,38 @@ impl Ungoverned {
             // To spare the first, only what could be a call is refused.
             Destination::NoCluster => {
                 let body = read();
-                let is_last = complete || body.len() > worker.settings.max_body_bytes;
-                match if self.opaque { Some(true) } else { may_be_a_message(&body) } {
-                    Some(true) => (String::new(), Refusal::cluster_missing(), body),
-                    None if !is_last => return Step::Hold,
-                    None if !complete => (String::new(), Refusal::cluster_missing(), body),
-                    Some(false) | None => return Step::Go,
+                if let Some(step) = self.step_unless_a_call(worker, &body, complete) {
+                    return step;
                 }
+                (String::new(), Refusal::cluster_missing(), body)
+            }
+            Destination::InDoubt(doubt) => {
+                let body = read();
+                if let Some(step) = self.step_unless_a_call(worker, &body, complete) {
+                    self.doubt.take_if(|_| matches!(step, Step::Go));
+                    return step;
+                }
+                (String::new(), doubt.refusal(), body)
             }
             Destination::Server(server) => (server, Refusal::route_changed(), read()),
             Destination::Unnamed(_) => (String::new(), Refusal::route_changed(), read()),
         };
         let body = (body.len() <= worker.settings.max_body_bytes).then(|| Body::read(&body));
         Step::Respond(self.refuse(worker, server, refusal, body.as_ref(), host))
+    }
+
+    fn may_be_a_call(&self, body: &[u8]) -> Option<bool> {
+        if self.opaque { Some(true) } else { may_be_a_message(body) }
+    }
+
+    /// What to do with a body that may go on only if it is no call. `None` means that it must be refused.
+    fn step_unless_a_call(&self, worker: &Worker, body: &[u8], complete: bool) -> Option<Step> {
+        match self.may_be_a_call(body) {
+            Some(true) => None,
+            Some(false) => Some(Step::Go),
+            None if complete => Some(Step::Go),
+            None => (body.len() <= worker.settings.max_body_bytes).then_some(Step::Hold),
+        }
     }
 
     /// A request with no body cannot be stopped here, but a governed server's reply to it can.
@@ -77,14 +126,14 @@ impl Ungoverned {
             Destination::Server(server) => server,
             Destination::Unnamed(_) => String::new(),
             _ if route != self.route && host.was_stopped_by_rbac() => String::new(),
-            Destination::Ungoverned | Destination::NoCluster => return Ok(()),
+            Destination::Ungoverned | Destination::InDoubt(_) | Destination::NoCluster => return Ok(()),
         };
         Err(self.refuse(worker, server, Refusal::route_changed(), None, host))
     }
 
     fn moved_to(&self, worker: &Worker, route: &Route, host: &impl Host) -> Destination {
         if *route == self.route && !route.lacks_a_cluster() {
-            return Destination::Ungoverned;
+            return self.doubt.map_or(Destination::Ungoverned, Destination::InDoubt);
         }
         route.destination(&worker.settings, &worker.store.borrow(), host)
     }
@@ -108,10 +157,11 @@ impl Ungoverned {
 fn may_be_a_message(start: &[u8]) -> Option<bool> {
     // Without these bytes, UTF-16, UTF-32 and their byte-order marks read as ASCII.
     let is_filler = |byte: &u8| matches!(byte, 0 | 0x80..) || byte.is_ascii_whitespace();
-    let text: Vec<u8> = start.iter().filter(|byte| !is_filler(byte)).map(u8::to_ascii_lowercase).collect();
-    if !matches!(text.first()?, b'{' | b'[' | b'/') {
+    let mut text = start.iter().filter(|byte| !is_filler(byte)).map(u8::to_ascii_lowercase).peekable();
+    if !matches!(text.peek()?, b'{' | b'[' | b'/') {
         return Some(false);
     }
+    let text: Vec<u8> = text.collect();
     // An escape could spell either of the keys.
     let signs: [&[u8]; 3] = [b"jsonrpc", b"method", b"\\u"];
     signs.iter().any(|sign| memchr::memmem::find(&text, sign).is_some()).then_some(true)

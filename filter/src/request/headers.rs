@@ -46,6 +46,18 @@ impl<'a> Headers<'a> {
         self.media_type().split(',').any(|label| label.trim_ascii().eq_ignore_ascii_case("text/event-stream"))
     }
 
+    /// Whether the headers alone mark the request as MCP's, or begin a connection that could carry anything.
+    pub fn suggest_mcp(self) -> bool {
+        let asks_for_events = |accept: &[u8]| {
+            memchr::memmem::find(&accept.to_ascii_lowercase(), b"text/event-stream").is_some()
+        };
+        ["mcp-session-id", "mcp-protocol-version", "last-event-id", "upgrade"]
+            .iter()
+            .any(|name| self.has(name))
+            || self.first(":method") == "CONNECT"
+            || self.all("accept").any(asks_for_events)
+    }
+
     pub fn is_encoded(self) -> bool {
         self.all("content-encoding")
             .any(|coding| !coding.is_empty() && !coding.eq_ignore_ascii_case(b"identity"))

@@ -1,8 +1,11 @@
 //! Which server a request is for: by where Envoy will send it, never by a host or path.
 
+use toolgate_policy::Reason;
+use toolgate_policy::namespaces::Coverage;
 use toolgate_policy::sync::glob_matches;
 
 use crate::host::{Attribute, Host, State};
+use crate::refusal::Refusal;
 use crate::route::cluster_name::{self, ClusterName};
 use crate::settings::Settings;
 use crate::sync::store::Store;
@@ -16,6 +19,12 @@ const BACKENDS_UNKNOWN: &str = "The proxy cannot see this route's backends. Its 
     clusterStatName in the EnvoyProxy, and list this listener in toolgate's chart.";
 const MIXED_BACKENDS: &str = "The backends of this route's rule belong to different servers or namespaces. \
     Give each server a rule of its own.";
+const LISTED_TWICE: &str = "Two MCPServers list this Service in spec.services. Leave it to one of them.";
+const NO_POLICY: &str = "The proxy has not received a policy from policy-sync yet, so it cannot tell whether this \
+    Service is an MCP server. Try again shortly.";
+const BEYOND_THE_TOKEN: &str = "The proxy's token does not read this Service's namespace, so it cannot tell whether \
+    the Service is an MCP server. If something else guards that namespace, the proxy's admin can list it in \
+    excludeNamespaces.";
 
 #[derive(Debug, PartialEq)]
 pub enum Destination {
@@ -24,8 +33,28 @@ pub enum Destination {
     /// To be refused, since nothing names a server. It has the cause, where that is not the usual one.
     Unnamed(Option<&'static str>),
     Ungoverned,
+    /// It may have a server, or may be an ordinary site. Only what could be MCP is refused.
+    InDoubt(Doubt),
     /// Envoy has no cluster for the request. It will answer by itself, unless the cluster is about to arrive.
     NoCluster,
+}
+
+/// Why the filter cannot tell whether a destination has a server.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Doubt {
+    NoPolicy,
+    BeyondTheToken,
+    BackendsUnknown,
+}
+
+impl Doubt {
+    pub fn refusal(self) -> Refusal {
+        match self {
+            Self::NoPolicy => Refusal::new(Reason::PolicyUnavailable, NO_POLICY),
+            Self::BeyondTheToken => Refusal::new(Reason::UnknownServer, BEYOND_THE_TOKEN),
+            Self::BackendsUnknown => Refusal::new(Reason::UnknownServer, BACKENDS_UNKNOWN),
+        }
+    }
 }
 
 /// The part of Envoy's current route that names the destination. The first of these that applies is taken.
@@ -82,7 +111,7 @@ impl Route {
                 ) {
                     (Some(server), _) => names.server(server.as_str()),
                     (None, Some(cluster)) => names.cluster(cluster, host),
-                    (None, None) if settings.scope.namespaces.is_some() => Destination::NoCluster,
+                    (None, None) if settings.governed.namespaces.is_some() => Destination::NoCluster,
                     (None, None) => Destination::Unnamed(None),
                 }
             }
@@ -103,29 +132,46 @@ struct Names<'a> {
 }
 
 impl Names<'_> {
-    fn is_governed(&self, id: &str) -> bool {
-        id.split_once('/').is_none_or(|(namespace, _)| self.settings.scope.governs(namespace))
+    /// `id` is `NAMESPACE/NAME`. A route's metadata can hold anything, and what is no such ID is governed.
+    fn coverage(&self, id: &str) -> Coverage {
+        id.split_once('/')
+            .map_or(Coverage::Everything, |(namespace, _)| self.settings.governed.coverage(namespace))
     }
 
     fn server(&self, id: &str) -> Destination {
-        if self.is_governed(id) { Destination::Server(id.to_owned()) } else { Destination::Ungoverned }
+        match self.coverage(id) {
+            Coverage::Everything => Destination::Server(id.to_owned()),
+            Coverage::Nothing => Destination::Ungoverned,
+            Coverage::DeclaredServers if self.store.server(id).is_some() => {
+                Destination::Server(id.to_owned())
+            }
+            Coverage::DeclaredServers if self.settings.scope.namespaces.is_some() => {
+                Destination::InDoubt(Doubt::BeyondTheToken)
+            }
+            Coverage::DeclaredServers if self.store.root().is_none() => Destination::InDoubt(Doubt::NoPolicy),
+            Coverage::DeclaredServers => Destination::Ungoverned,
+        }
     }
 
     fn service(&self, service: &str) -> Destination {
-        self.server(self.store.server_behind(service).map_or(service, |server| server.as_str()))
+        match self.store.server_behind(service) {
+            Some(server) => self.server(server.as_str()),
+            None if self.store.is_listed_twice(service) && self.coverage(service) != Coverage::Nothing => {
+                Destination::Unnamed(Some(LISTED_TWICE))
+            }
+            None => self.server(service),
+        }
     }
 
     fn cluster(&self, cluster: &str, host: &impl Host) -> Destination {
         match ClusterName::parse(cluster) {
             ClusterName::Service { namespace, name } => self.service(&[namespace, "/", name].concat()),
             ClusterName::RouteRule { namespace, name } => {
-                let (route, stat_name) = ([namespace, "/", name].concat(), host.text(Attribute::Backends));
+                let route = [namespace, "/", name].concat();
+                let stat_name = host.text(Attribute::Backends);
                 match stat_name.as_deref().and_then(|stat_name| cluster_name::backends(cluster, stat_name)) {
                     Some(backends) => self.backends(&backends, &route),
-                    None if self.settings.refuse_unnamed && self.is_governed(&route) => {
-                        self.unnamed(cluster, BACKENDS_UNKNOWN)
-                    }
-                    None => self.server(&route),
+                    None => self.unknown_backends(cluster, &route),
                 }
             }
             ClusterName::Other => self.unnamed(cluster, UNNAMED),
@@ -134,30 +180,65 @@ impl Names<'_> {
 
     /// Envoy picks one of the backends after the request has been judged, so one policy must fit them all.
     fn backends(&self, backends: &[&str], route: &str) -> Destination {
-        let Some(governed) = backends.iter().find(|backend| self.is_governed(backend)) else {
-            return Destination::Ungoverned;
+        let is_beside = |id: &str, other: &str| id.split('/').next() == other.split('/').next();
+        let mut governed = None;
+        let mut otherwise = Destination::Ungoverned;
+        for backend in backends {
+            match self.service(backend) {
+                Destination::Server(_) => governed = governed.or(Some(*backend)),
+                Destination::InDoubt(doubt) => otherwise = Destination::InDoubt(doubt),
+                refused @ Destination::Unnamed(_) => return refused,
+                Destination::Ungoverned | Destination::NoCluster => {}
+            }
+        }
+        // The MCPServer that shares the route's name stands for the Services beside it that no other claims.
+        let of_the_namesake = || {
+            let is_declared = self.store.server(route).is_some() && self.coverage(route) != Coverage::Nothing;
+            backends.iter().copied().find(|backend| is_declared && is_beside(backend, route))
         };
-        let is_beside_it = |id: &str| id.split('/').next() == governed.split('/').next();
-        if !backends.iter().all(|backend| is_beside_it(backend)) {
+        let Some(governed) = governed.or_else(of_the_namesake) else { return otherwise };
+        if !backends.iter().all(|backend| is_beside(backend, governed)) {
             return Destination::Unnamed(Some(MIXED_BACKENDS));
         }
         let mut servers = backends.iter().filter_map(|backend| self.store.server_behind(backend));
         match servers.next() {
             Some(first) if servers.all(|other| other == first) => self.server(first.as_str()),
             Some(_) => Destination::Unnamed(Some(MIXED_BACKENDS)),
-            // No MCPServer claims these Services, so the one that shares the route's name may stand for them.
-            None if is_beside_it(route) => self.server(route),
+            None if is_beside(route, governed) => self.server(route),
             None => self.server(governed),
         }
     }
 
+    /// A route of any namespace can lead to a server in another.
+    fn unknown_backends(&self, cluster: &str, route: &str) -> Destination {
+        let by_the_routes_name = self.server(route);
+        let knows_of_no_server = || {
+            by_the_routes_name == Destination::Ungoverned
+                && self.store.root().is_some()
+                && !self.store.has_servers()
+        };
+        if !self.settings.refuse_unnamed {
+            by_the_routes_name
+        } else if matches!(by_the_routes_name, Destination::Server(_)) {
+            self.unnamed(cluster, BACKENDS_UNKNOWN)
+        } else if self.is_an_exception(cluster) || knows_of_no_server() {
+            Destination::Ungoverned
+        } else {
+            Destination::InDoubt(Doubt::BackendsUnknown)
+        }
+    }
+
+    fn is_an_exception(&self, cluster: &str) -> bool {
+        self.settings.unnamed_exceptions.iter().any(|glob| glob_matches(glob, cluster))
+    }
+
     fn unnamed(&self, cluster: &str, cause: &'static str) -> Destination {
         let settings = self.settings;
-        if settings.unnamed_exceptions.iter().any(|glob| glob_matches(glob, cluster)) {
+        if self.is_an_exception(cluster) {
             Destination::Ungoverned
         } else if settings.refuse_unnamed {
             Destination::Unnamed(Some(cause))
-        } else if settings.scope.namespaces.is_some() {
+        } else if settings.governed.namespaces.is_some() {
             Destination::Ungoverned
         } else {
             Destination::Unnamed(None)

@@ -128,6 +128,11 @@ impl Poller {
         }
     }
 
+    /// Whether this is the latest poll, and not one that was abandoned.
+    pub fn awaits(&self, call: u32) -> bool {
+        self.waiting.as_ref().is_some_and(|sent| sent.call == call)
+    }
+
     pub fn receive(&mut self, store: &mut Store, answer: &Answer<'_>, now: Millis) -> Option<LogLine> {
         let sent = self.waiting.take_if(|sent| sent.call == answer.call)?;
         // Another configuration of the filter shares the store, and has moved it on since we asked.

@@ -111,7 +111,19 @@ impl Store {
         if let Some((id, _)) = self.server(service) {
             return Some(id);
         }
-        let listed = self.services.get_or_init(|| {
+        self.listed_services().get(service)?.as_ref()
+    }
+
+    pub fn is_listed_twice(&self, service: &str) -> bool {
+        self.listed_services().get(service) == Some(&None)
+    }
+
+    pub fn has_servers(&self) -> bool {
+        self.servers().next().is_some()
+    }
+
+    fn listed_services(&self) -> &HashMap<String, Option<ServerId>> {
+        self.services.get_or_init(|| {
             let mut listed = HashMap::default();
             for (id, held) in &self.servers {
                 for name in &held.server.rules().services {
@@ -120,8 +132,7 @@ impl Store {
                 }
             }
             listed
-        });
-        listed.get(service)?.as_ref()
+        })
     }
 
     pub fn age(&self, now: Millis) -> Option<Millis> {

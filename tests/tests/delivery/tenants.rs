@@ -33,6 +33,12 @@ async fn a_token_that_is_held_to_namespaces_learns_nothing_of_the_others() {
     for id in &ids[..2] {
         assert_eq!(stack.send(id, &[AS_USER], call("read_note")).await.outcome(), "200");
     }
+    // The filter cannot know what is declared there, so it lets no call through.
+    let beyond = stack.send("c/notes", &[AS_USER], call("read_note")).await;
+    assert!(
+        beyond.outcome() == "404 unknown_server" && beyond.body.contains("excludeNamespaces"),
+        "{beyond:?}"
+    );
 
     for scope in [
         json!({}),

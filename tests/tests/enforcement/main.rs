@@ -2,6 +2,7 @@
 
 mod audit;
 mod bodies;
+mod declared;
 mod delivery;
 mod reference;
 mod routing;
