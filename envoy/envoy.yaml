@@ -260,6 +260,10 @@ static_resources:
 
     - name: payments
       connect_timeout: 5s
+      # Each client holds a stream open, and Envoy's default is 1,024. A request past max_requests gets 503 at once,
+      # but only if it can get a connection, so keep max_connections higher. Each stream takes two open files.
+      circuit_breakers:
+        thresholds: [{max_requests: 16384, max_pending_requests: 16384, max_connections: 32768}]
       typed_extension_protocol_options:
         envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
           "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions

@@ -1,12 +1,12 @@
 //! Calls the portal's API with the credential that `toolgate login` has kept.
 
 use std::collections::BTreeMap;
-use std::fs::DirBuilder;
-use std::io::Write;
-use std::os::unix::fs::DirBuilderExt;
+use std::fs::{DirBuilder, Permissions};
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, ensure};
+use policy_sync::disk::{self, Readers};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -34,15 +34,11 @@ pub fn folder() -> anyhow::Result<PathBuf> {
 
 /// Replaces a file in one step, with one that only its owner can read.
 pub fn save(path: &Path, value: &impl Serialize) -> anyhow::Result<()> {
-    let save = || {
-        let folder = path.parent().unwrap_or(path);
-        DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-        let mut draft = tempfile::NamedTempFile::new_in(folder)?;
-        draft.write_all(&serde_json::to_vec_pretty(value)?)?;
-        draft.persist(path)?;
-        anyhow::Ok(())
-    };
-    save().with_context(|| format!("cannot write {}", path.display()))
+    let created = DirBuilder::new().recursive(true).mode(0o700).create(path.parent().unwrap_or(path));
+    created.with_context(|| format!("cannot write {}", path.display()))?;
+    // The new file would take on the permissions of an old one.
+    _ = std::fs::set_permissions(path, Permissions::from_mode(0o600));
+    Ok(disk::replace(path, &serde_json::to_vec_pretty(value)?, Readers::Owner)?)
 }
 
 /// The default value if there is no such file.

@@ -5,6 +5,10 @@ resources:
   - "@type": type.googleapis.com/envoy.config.cluster.v3.Cluster
     name: payments
     connect_timeout: 5s
+    # Each client holds a stream open, and Envoy's default is 1,024. A request past max_requests gets 503 at once,
+    # but only if it can get a connection, so keep max_connections higher. Each stream takes two open files.
+    circuit_breakers:
+      thresholds: [{max_requests: 16384, max_pending_requests: 16384, max_connections: 32768}]
     load_assignment:
       cluster_name: payments
       endpoints:
@@ -81,6 +85,8 @@ resources:
   - "@type": type.googleapis.com/envoy.config.cluster.v3.Cluster
     name: notes
     connect_timeout: 5s
+    circuit_breakers:
+      thresholds: [{max_requests: 16384, max_pending_requests: 16384, max_connections: 32768}]
     load_assignment:
       cluster_name: notes
       endpoints:

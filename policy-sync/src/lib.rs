@@ -14,6 +14,7 @@ mod binding_keys;
 #[doc(hidden)]
 pub mod crd_upgrade;
 mod delivery;
+pub mod disk;
 pub mod filters;
 pub mod keys;
 pub mod log;

@@ -1,61 +1,96 @@
 //! The log of changes: one line of JSON for each write, with who made it and the object before and after.
 //!
-//! A thread of its own writes the lines, so that an output which nobody reads cannot hold up a revocation.
+//! A thread of its own writes the lines, so that an output which nobody reads cannot hold up a request.
 
-use std::io::Write;
-use std::time::Duration;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
 
+use policy_sync::disk::LineFile;
 use serde_json::Value;
 use tokio::sync::{mpsc, oneshot};
 
 const MAX_WAITING_LINES: usize = 256;
-/// How long a request waits for its line to be written, before it goes on all the same.
-const PATIENCE: Duration = Duration::from_secs(1);
+/// A line that has taken this long shows that nobody reads the log.
+const PATIENCE: Duration = Duration::from_secs(2);
+const BETWEEN_TRIES: Duration = Duration::from_millis(200);
 
-pub struct ChangeLog(mpsc::Sender<(String, oneshot::Sender<()>)>);
+pub struct ChangeLog {
+    lines: mpsc::Sender<(String, oneshot::Sender<()>)>,
+    progress: Arc<Mutex<Progress>>,
+    name: String,
+}
+
+/// How the writing of the oldest line goes.
+#[derive(Default)]
+enum Progress {
+    #[default]
+    Idle,
+    Began(Instant),
+    Failed(String),
+}
 
 impl ChangeLog {
-    pub fn to(mut out: impl Write + Send + 'static) -> Self {
+    pub fn to(mut out: LineFile) -> Self {
         let (sender, mut lines) = mpsc::channel::<(String, oneshot::Sender<()>)>(MAX_WAITING_LINES);
+        let log = Self { lines: sender, progress: Arc::default(), name: out.name() };
+        let progress = log.progress.clone();
         std::thread::spawn(move || {
             while let Some((line, written)) = lines.blocking_recv() {
-                if let Err(error) = out.write_all(format!("{line}\n").as_bytes()).and_then(|()| out.flush()) {
-                    tracing::error!("cannot write to the log of changes ({error}): {line}");
+                *locked(&progress) = Progress::Began(Instant::now());
+                while let Err(error) = out.append(&line) {
+                    *locked(&progress) = Progress::Failed(error.to_string());
+                    std::thread::sleep(BETWEEN_TRIES);
                 }
+                *locked(&progress) = Progress::Idle;
                 _ = written.send(());
             }
         });
-        Self(sender)
+        log
     }
 
-    /// The line is all in ASCII, so that users' text cannot act on a terminal.
-    pub(crate) async fn record(&self, event: &Value) {
-        let mut line = String::new();
-        for unit in event.to_string().encode_utf16() {
-            match u8::try_from(unit) {
-                Ok(byte @ ..0x7f) => line.push(byte.into()),
-                _ => line += &format!("\\u{unit:04x}"),
+    /// Why no line can be written at the moment, if that is so.
+    pub(crate) fn trouble(&self) -> Option<String> {
+        match &*locked(&self.progress) {
+            Progress::Began(began) if began.elapsed() >= PATIENCE => {
+                Some(format!("nobody reads {}", self.name))
             }
+            Progress::Failed(cause) => Some(cause.clone()),
+            Progress::Began(_) | Progress::Idle => None,
         }
-        let (written, is_written) = oneshot::channel();
-        match self.0.try_send((line, written)) {
-            Ok(()) => _ = tokio::time::timeout(PATIENCE, is_written).await,
-            Err(refused) => tracing::error!("nobody reads the log of changes: {}", refused.into_inner().0),
-        }
+    }
+
+    /// A line that cannot be written in time goes to the program's own log too, in case the program ends first.
+    pub(crate) async fn record(&self, event: &Value) {
+        let line = in_ascii(event);
+        let (written, mut is_written) = oneshot::channel();
+        let cause = if self.lines.try_send((line.clone(), written)).is_err() {
+            format!("{MAX_WAITING_LINES} lines wait for {}", self.name)
+        } else {
+            loop {
+                if let Some(cause) = self.trouble() {
+                    break cause;
+                }
+                if tokio::time::timeout(BETWEEN_TRIES, &mut is_written).await.is_ok() {
+                    return;
+                }
+            }
+        };
+        tracing::error!("this is not in the log of changes yet ({cause}): {line}");
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use std::io::{BufRead, BufReader};
+fn locked(progress: &Mutex<Progress>) -> MutexGuard<'_, Progress> {
+    progress.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
-    use super::*;
-
-    #[tokio::test]
-    async fn a_request_goes_on_while_nobody_reads_and_its_line_arrives_later() {
-        let (reader, writer) = std::io::pipe().unwrap();
-        let larger_than_a_pipe = Value::from("x".repeat(2 << 20));
-        ChangeLog::to(writer).record(&larger_than_a_pipe).await;
-        assert_eq!(BufReader::new(reader).lines().next().unwrap().unwrap(), larger_than_a_pipe.to_string());
+/// Users' text then cannot act on a terminal.
+fn in_ascii(event: &Value) -> String {
+    let mut line = String::new();
+    for unit in event.to_string().encode_utf16() {
+        match u8::try_from(unit) {
+            Ok(byte @ ..0x7f) => line.push(byte.into()),
+            _ => line += &format!("\\u{unit:04x}"),
+        }
     }
+    line
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use policy_sync::store::Store;
 use serde_json::{Value, json};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, OwnedRwLockReadGuard, RwLock};
 use tokio::time::{sleep, timeout};
 use toolgate_access::{duration, yaml};
 use toolgate_policy::{Caller, Server, Sha256};
@@ -19,6 +19,7 @@ use crate::mirror::{Mirror, Version, View};
 use crate::objects::{Error, MADE_BY, Objects, Target};
 use crate::oidc::Provider;
 use crate::person::Person;
+use crate::quota::Reservations;
 use crate::seal::Sealer;
 use crate::settings::Settings;
 
@@ -27,6 +28,9 @@ const LONGEST_WAIT: Duration = Duration::from_secs(10);
 const BETWEEN_LOOKS: Duration = Duration::from_millis(5);
 /// While a write has not come back, the object is read this often, in case another write has replaced it.
 const BETWEEN_READS: Duration = Duration::from_millis(500);
+/// These only end access, or take back half a change. They go on while the log of changes cannot be written.
+const URGENT_ACTIONS: [&str; 5] =
+    ["session.revoke", "agent.stop", "api_key.revoke", "session.undo", "sharing.undo"];
 
 pub struct Portal {
     pub(crate) settings: Settings,
@@ -34,8 +38,11 @@ pub struct Portal {
     pub(crate) sealer: Sealer,
     pub(crate) provider: Option<Provider>,
     pub(crate) cleanup_wanted: Notify,
+    pub(crate) reservations: Reservations,
+    pub(crate) changes: ChangeLog,
     objects: Box<dyn Objects>,
-    changes: ChangeLog,
+    /// Each piece of work that may write holds this for reading.
+    work: Arc<RwLock<()>>,
 }
 
 impl Portal {
@@ -54,9 +61,34 @@ impl Portal {
             sealer,
             provider,
             cleanup_wanted: Notify::new(),
-            objects: Box::new(objects),
+            reservations: Reservations::default(),
             changes,
+            objects: Box::new(objects),
+            work: Arc::default(),
         }))
+    }
+
+    /// A portal that is told to stop waits until the result is dropped.
+    pub(crate) async fn begin_work(&self) -> OwnedRwLockReadGuard<()> {
+        self.work.clone().read_owned().await
+    }
+
+    /// The work goes on even if its client leaves, so that no write goes unlogged.
+    pub(crate) async fn run_to_its_end<T: Send + 'static>(
+        &self,
+        work: impl Future<Output = Outcome<T>> + Send + 'static,
+    ) -> Outcome<T> {
+        let working = self.begin_work().await;
+        let task = tokio::spawn(async move {
+            let outcome = work.await;
+            drop(working);
+            outcome
+        });
+        task.await.map_err(anyhow::Error::from)?
+    }
+
+    pub(crate) async fn until_idle(&self) {
+        drop(self.work.write().await);
     }
 
     /// The object as it is stored at this moment.
@@ -181,6 +213,10 @@ impl Actor {
         after: Option<&Value>,
         logged: impl Fn(&Value) -> Option<Value>,
     ) -> Outcome<Option<Value>> {
+        if let Some(cause) = self.portal.changes.trouble().filter(|_| !URGENT_ACTIONS.contains(&action)) {
+            tracing::error!("refusing {action}, because the log of changes is held up: {cause}");
+            return Err(Failure::log_unavailable());
+        }
         let (kind, namespace, name) = match target {
             Target::Resource(key) => (key.kind.name(), &*key.namespace, &*key.name),
             Target::ApiKeys => ("APIKey", "", ""),

@@ -14,6 +14,9 @@ pub struct Failure {
     pub status: u16,
     #[serde(skip)]
     pub may_retry: bool,
+    /// Whether a write was taken back, because others that were made with it passed a limit.
+    #[serde(skip)]
+    pub was_crowded_out: bool,
     /// One word, for programs.
     pub reason: &'static str,
     /// A sentence, for people.
@@ -29,7 +32,15 @@ pub struct Failure {
 
 impl Failure {
     pub fn new(status: u16, reason: &'static str, message: impl Into<String>) -> Self {
-        Self { status, may_retry: false, reason, message: message.into(), change: None, may_ask_anew: false }
+        Self {
+            status,
+            may_retry: false,
+            was_crowded_out: false,
+            reason,
+            message: message.into(),
+            change: None,
+            may_ask_anew: false,
+        }
     }
 
     pub fn invalid(message: impl Into<String>) -> Self {
@@ -61,6 +72,15 @@ impl Failure {
 
     pub fn too_many(message: impl Into<String>) -> Self {
         Self::new(429, "too_many", message)
+    }
+
+    pub fn crowded_out(self) -> Self {
+        Self { was_crowded_out: true, ..self }
+    }
+
+    pub fn log_unavailable() -> Self {
+        let message = "The portal cannot write its log of changes, so it has not made this change. Tell an admin, who finds the cause in the portal's log.";
+        Self::new(503, "log_unavailable", message)
     }
 
     pub fn unavailable(message: impl Into<String>) -> Self {

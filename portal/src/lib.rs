@@ -16,12 +16,15 @@ mod mirror;
 pub mod objects;
 mod oidc;
 mod person;
+mod quota;
 mod seal;
 pub mod settings;
 mod web;
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use futures::FutureExt;
 use tokio::net::TcpListener;
 
 pub use change_log::ChangeLog;
@@ -30,9 +33,26 @@ pub use seal::Sealer;
 pub use web::routes;
 
 const MAX_CONNECTIONS: usize = 2000;
+/// It is longer than a write waits to come into force, and shorter than Kubernetes waits for a pod to stop.
+const LONGEST_DRAIN: Duration = Duration::from_secs(15);
 
-/// Serves the API and the pages, and deletes old sessions, for ever.
-pub async fn serve(portal: Arc<Portal>, listener: TcpListener) {
-    let serving = policy_sync::serve::serve_routes(listener, web::router(&portal), MAX_CONNECTIONS);
-    tokio::join!(serving, actions::cleanup::run(portal));
+/// Serves the API and the pages, and deletes old sessions, until `stop` resolves. It returns once the work in flight
+/// has finished, for which the portal's store must still be fed.
+pub async fn serve(
+    portal: Arc<Portal>,
+    listener: TcpListener,
+    stop: impl Future<Output = ()> + Send + 'static,
+) {
+    let stop = stop.boxed().shared();
+    let drained = async {
+        let routes = web::router(&portal);
+        policy_sync::serve::serve_routes_until(listener, routes, MAX_CONNECTIONS, stop.clone()).await;
+        portal.until_idle().await;
+    };
+    let overdue = stop.clone().then(|()| tokio::time::sleep(LONGEST_DRAIN));
+    tokio::select! {
+        () = drained => {}
+        () = actions::cleanup::run(portal.clone()) => {}
+        () = overdue => tracing::warn!("stopping with requests that have not finished"),
+    }
 }

@@ -7,7 +7,7 @@ use toolgate_resources::manifest::cases::Cases;
 
 const GRANT: &str = "apiVersion: mcpruntime.org/v1alpha1\nkind: MCPAccessGrant\nmetadata: {name: g}\nspec:\n";
 const CASE: &str = "{caller: {}, call: {tool: t}, expect: {decision: deny}}";
-const TOO_MUCH_TEXT: &str = "this file has more than 256 MiB of text";
+const TOO_MUCH_TEXT: &str = "this file has more than 64 MiB of text";
 const SKIPPED: &str = "f: skipped: this file is not a Kubernetes manifest\n";
 
 /// What the readers of manifests and of cases say about a file, and how many bytes they allocate in all.
@@ -104,9 +104,9 @@ fn every_way_to_copy_a_value_counts_towards_the_limits() {
         (format!("[&m <<, {numbers}]"), merged("*m ", &aliases(40)), "values"),
         (merged("<<", &numbers), aliases(40), "values"),
         (numbers, format!("{anchored}{}{}", aliases(40), "]".repeat(55)), "values"),
-        (long.clone(), aliases(2700), "256 MiB of text"),
-        (long.clone(), format!("{{? {{? {} }} }}", aliases(100)), "256 MiB of text"),
-        (format!("!{long} 1"), aliases(2700), "256 MiB of text"),
+        (long.clone(), aliases(2700), "64 MiB of text"),
+        (long.clone(), format!("{{? {{? {} }} }}", aliases(100)), "64 MiB of text"),
+        (format!("!{long} 1"), aliases(2700), "64 MiB of text"),
     ] {
         assert_refused(&format!("a: &a {anchor}\nb: {user}\n"), 2, &format!("{cause}, counting the copies"));
     }

@@ -6,6 +6,7 @@ pub mod balancer;
 pub mod client;
 pub mod driven;
 pub mod envoy;
+pub mod faults;
 pub mod fleet;
 pub mod manifests;
 pub mod pki;

@@ -106,8 +106,7 @@ impl Discover {
             anyhow!("cannot list what {url} offers: {}", plain(&error.to_string()))
         })?;
         if let Some(file) = &self.definitions {
-            std::fs::write(file, definitions::for_review(&offer.definitions))
-                .with_context(|| format!("cannot write {}", file.display()))?;
+            policy_sync::disk::write_output(file, definitions::for_review(&offer.definitions).as_ref())?;
         }
         if self.diff {
             return self.compare(&offer);

@@ -115,7 +115,8 @@ impl Test {
             if is_stdin(root) {
                 all.read(STDIN, std::io::stdin().lock());
             } else {
-                files.extend(paths::expand(root).with_context(|| root.display().to_string())?);
+                let found = paths::expand(root).with_context(|| root.display().to_string())?;
+                files.extend(found.into_iter().filter(|file| file == root || !paths::is_special(file)));
             }
         }
         files.sort();

@@ -4,9 +4,11 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
+use policy_sync::disk::{self, Readers};
 use serde_json::{Map, Value, json};
 
 use super::admission::REFUSALS;
+use super::capacity::Capacity;
 use super::cluster::cluster;
 use super::credentials::{Credential, Credentials};
 use super::routes::REDIRECTS;
@@ -32,8 +34,9 @@ pub struct Bootstrap<'a> {
     pub routes: &'a Path,
     pub upstreams: &'a [Upstream],
     pub credentials: &'a Credentials,
-    /// The Unix socket for Envoy's admin interface, if it is to have one.
-    pub admin: Option<&'a Path>,
+    /// The Unix socket for Envoy's admin interface.
+    pub admin: &'a Path,
+    pub capacity: Capacity,
     pub portal_url: Option<&'a str>,
 }
 
@@ -51,7 +54,8 @@ impl Bootstrap<'_> {
         settings.extend(self.portal_url.map(|url| ("portalURL".to_owned(), url.into())));
         let changes = [
             (&*format!("{plugin}/configuration"), "value", Value::from(settings).to_string().into()),
-            ("", "admin", self.admin.map(|path| json!({"address": {"pipe": {"path": path}}})).into()),
+            ("", "admin", json!({"address": {"pipe": {"path": self.admin}}})),
+            ("", "overload_manager", self.capacity.overload_manager()),
             ("", "node", json!({"id": "toolgate-up", "cluster": "toolgate-up"})),
             // Envoy crashes on starting if a static cluster fetches OAuth tokens.
             ("", "dynamic_resources", json!({"cds_config": {"path_config_source": {"path": clusters}}})),
@@ -70,7 +74,7 @@ impl Bootstrap<'_> {
             // Or a second `up` would share the port, and each would get some of the requests.
             (LISTENER, "enable_reuse_port", false.into()),
             (MANAGER, "route_config", Value::Null),
-            (MANAGER, "local_reply_config", local_replies()),
+            (MANAGER, "local_reply_config", local_replies(self.capacity)),
             (
                 MANAGER,
                 "rds",
@@ -85,9 +89,13 @@ impl Bootstrap<'_> {
                 .with_context(|| format!("envoy.yaml has no {place}"))?;
             _ = if value.is_null() { members.remove(field) } else { members.insert(field.to_owned(), value) };
         }
-        std::fs::write(clusters, json!({"resources": self.clusters()?}).to_string())?;
-        std::fs::write(module, policy_sync::MODULE)?;
-        std::fs::write(&path, config.to_string())?;
+        disk::replace(
+            &clusters,
+            json!({"resources": self.clusters()?}).to_string().as_bytes(),
+            Readers::Owner,
+        )?;
+        disk::replace(&module, policy_sync::MODULE, Readers::Owner)?;
+        disk::replace(&path, config.to_string().as_bytes(), Readers::Owner)?;
         Ok(path)
     }
 
@@ -97,20 +105,31 @@ impl Bootstrap<'_> {
             let name = upstream.cluster_name();
             let credential = self.credentials.get(&name);
             clusters.extend(credential.map(Credential::token_cluster).transpose()?.flatten());
-            clusters.push(cluster(&name, &upstream.url, credential.map(Credential::injector))?);
+            let mut cluster = cluster(&name, &upstream.url, credential.map(Credential::injector))?;
+            if let Some(fields) = cluster.as_object_mut() {
+                fields.insert("circuit_breakers".to_owned(), self.capacity.circuit_breakers());
+            }
+            clusters.push(cluster);
         }
         Ok(clusters)
     }
 }
 
 /// Turns Envoy's own refusals into JSON-RPC errors that name the cause.
-fn local_replies() -> Value {
+fn local_replies(capacity: Capacity) -> Value {
     let denials = REFUSALS.map(|(rule, status, message)| {
         (format!("rbac_access_denied_matched_policy[{rule}]"), status, message)
     });
     // Envoy's own answer is 401, which a client would take for a fault in its own token.
     let no_token = "There is no OAuth token for the upstream. Check --upstream-token-url and the client's ID and secret.";
-    let causes = denials.into_iter().chain([("failed_to_inject_credential".to_owned(), 503, no_token)]);
+    let full = format!(
+        "This server has {} open requests and streams, which is the limit. Try again shortly.",
+        capacity.requests
+    );
+    let causes = denials.into_iter().chain([
+        ("failed_to_inject_credential".to_owned(), 503, no_token),
+        ("upstream_reset_before_response_started{overflow}".to_owned(), 503, &full),
+    ]);
     let mappers = causes.map(|(details, status, message)| {
         json!({
             "filter": {"extension_filter": {"name": "envoy.access_loggers.extension_filters.cel", "typed_config": {

@@ -1,54 +1,56 @@
 //! Takes Envoy's audit events: each goes to the audit file as it is, and to the terminal as a readable line.
 
-use std::fs::File;
 use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::mpsc::{SyncSender, sync_channel};
 
 use anstyle::{AnsiColor, Style};
 use anyhow::Context;
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::ChildStdout;
+use tokio::sync::Notify;
 use toolgate_policy::audit::{Event, Verdict};
 use toolgate_resources::problem::plain;
+
+use super::audit_file::AuditFile;
 
 /// Lines that wait for the terminal. Past that they are dropped, so that a reader who has stopped
 /// reading holds up neither the audit file nor Envoy.
 const BACKLOG: usize = 10_000;
 
 pub struct Decisions {
-    file: Option<File>,
+    file: Option<AuditFile>,
     terminal: SyncSender<String>,
 }
 
 impl Decisions {
     pub fn open(audit: Option<&Path>) -> anyhow::Result<Self> {
-        let open = |path: &Path| {
-            File::options()
-                .create(true)
-                .append(true)
-                .mode(0o600)
-                .open(path)
-                .with_context(|| format!("--audit {}", path.display()))
-        };
         let (terminal, lines) = sync_channel(BACKLOG);
         std::thread::spawn(move || lines.iter().try_for_each(|line| writeln!(anstream::stdout(), "{line}")));
-        Ok(Self { file: audit.map(open).transpose()?, terminal })
+        Ok(Self { file: audit.map(AuditFile::open).transpose()?, terminal })
     }
 
-    /// Runs until Envoy has ended.
-    pub async fn record(mut self, events: ChildStdout) -> anyhow::Result<()> {
+    /// Runs until Envoy has ended. If the audit file fails, this notifies `stop`, since going on would enforce with no
+    /// record of it. The events that are still to come then go to standard error.
+    pub async fn record(self, events: ChildStdout, stop: Arc<Notify>) -> anyhow::Result<()> {
         let mut lines = BufReader::new(events).lines();
+        let mut outcome = Ok(());
         while let Some(line) = lines.next_line().await? {
-            if let Some(file) = self.file.as_mut().filter(|_| line.starts_with('{')) {
-                file.write_all(format!("{line}\n").as_bytes()).context("cannot write the audit file")?;
+            if let Some(file) = self.file.as_ref().filter(|_| line.starts_with('{')) {
+                if outcome.is_ok() {
+                    outcome = file.append(&line).await;
+                }
+                if outcome.is_err() {
+                    stop.notify_one();
+                    _ = policy_sync::log::stderr().write_all(format!("{line}\n").as_bytes());
+                }
             }
             if let Ok(event) = serde_json::from_str(&line) {
                 _ = self.terminal.try_send(readable(&event));
             }
         }
-        Ok(())
+        outcome.context("stopped, because the audit file failed. The events that it lacks are above")
     }
 }
 

@@ -41,6 +41,11 @@ impl Envoy {
             "--concurrency",
             &WORKERS.to_string(),
             "--disable-hot-restart",
+            // A drain then closes the port at once, and each connection after its request.
+            "--drain-time-s",
+            "0",
+            "--drain-strategy",
+            "immediate",
         ]);
         command.args([
             "--file-flush-interval-msec",

@@ -1,7 +1,10 @@
 //! `toolgate up`: real Envoy with the filter, and policy-sync's file source in this process.
 
+mod admin;
 mod admission;
+mod audit_file;
 mod bootstrap;
+mod capacity;
 mod cluster;
 mod credentials;
 mod decisions;
@@ -20,6 +23,7 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
@@ -28,12 +32,16 @@ use policy_sync::log;
 use policy_sync::serve::{Access, serve};
 use policy_sync::source::files::Files;
 use policy_sync::store::{Feed, Store};
+use tempfile::TempDir;
 use tokio::net::TcpListener;
+use tokio::sync::Notify;
 use tokio::task::JoinSet;
+use toolgate_resources::manifest::{MAX_BYTES, paths};
 use toolgate_resources::{Options, is_dns_name};
 
 use admission::Admission;
 use bootstrap::Bootstrap;
+use capacity::Capacity;
 use decisions::Decisions;
 use envoy::Envoy;
 use pairing::Pairing;
@@ -106,29 +114,48 @@ fn namespace(text: &str) -> Result<String, &'static str> {
         .ok_or("expected at most 63 lower-case letters, digits and dashes")
 }
 
-/// The file source reads only files, so standard input is copied to one in `folder`.
-fn with_stdin_saved(paths: &[PathBuf], folder: &Path) -> anyhow::Result<Vec<PathBuf>> {
-    let (piped, mut paths): (Vec<_>, Vec<_>) = paths.iter().cloned().partition(|path| path == Path::new("-"));
-    if !piped.is_empty() {
-        let copy = folder.join("standard-input.yaml");
-        // This is more than a manifest file may hold, so an input that was cut short is refused.
-        let mut input = std::io::stdin().lock().take(256 << 20);
-        std::io::copy(&mut input, &mut File::create(&copy)?).context("cannot read standard input")?;
-        paths.push(copy);
+/// The file source reads only regular files, so standard input and other pipes are copied into `folder`.
+fn with_pipes_saved(paths: &[PathBuf], folder: &Path) -> anyhow::Result<Vec<PathBuf>> {
+    let mut saved = Vec::new();
+    for (at, path) in paths.iter().enumerate() {
+        let (input, name): (Box<dyn Read>, _) = if path == Path::new("-") {
+            (Box::new(std::io::stdin().lock()), "standard-input.yaml".to_owned())
+        } else if paths::is_special(path) {
+            let pipe = File::open(path).with_context(|| path.display().to_string())?;
+            (Box::new(pipe), format!("pipe-{}.yaml", at + 1))
+        } else {
+            saved.push(path.clone());
+            continue;
+        };
+        let copy = folder.join(name);
+        if !saved.contains(&copy) {
+            // This is more than a manifest file may hold, so an input that was cut short is refused.
+            let mut input = input.take(MAX_BYTES + 1);
+            File::create(&copy)
+                .and_then(|mut file| std::io::copy(&mut input, &mut file))
+                .with_context(|| format!("cannot copy {} to {}", path.display(), copy.display()))?;
+            saved.push(copy);
+        }
     }
-    Ok(paths)
+    Ok(saved)
+}
+
+/// A folder that only our user can enter. It holds a Unix socket, whose whole path may have about 100 bytes.
+fn private_folder() -> anyhow::Result<TempDir> {
+    let usual = std::env::temp_dir();
+    let parent = if usual.as_os_str().len() <= 72 { usual } else { "/tmp".into() };
+    let mut builder = tempfile::Builder::new();
+    Ok(builder.prefix("toolgate-up-").permissions(Permissions::from_mode(0o700)).tempdir_in(parent)?)
 }
 
 impl Up {
     pub async fn run(mut self) -> anyhow::Result<ExitCode> {
         let _flush = log::FlushOnDrop;
         tracing_subscriber::fmt().with_writer(log::stderr).with_target(false).without_time().init();
-        let folder = tempfile::Builder::new()
-            .prefix("toolgate-up-")
-            .permissions(Permissions::from_mode(0o700))
-            .tempdir()?;
-        // This comes before signals are caught, so that Ctrl-C ends a wait for input.
-        let policy = with_stdin_saved(&self.policy, folder.path())?;
+        let folder = private_folder()?;
+        // This comes before signals are caught, so that Ctrl-C ends a wait for the other end of a pipe.
+        let policy = with_pipes_saved(&self.policy, folder.path())?;
+        let decisions = Decisions::open(self.audit.as_deref())?;
         let termination = policy_sync::termination()?;
         let namespace = self.namespace.as_deref();
         for upstream in &mut self.upstream {
@@ -161,7 +188,6 @@ impl Up {
             if self.allow_http_issuers { PlainHttp::Anywhere } else { PlainHttp::Loopback },
             ca.as_deref(),
         )?;
-        let decisions = Decisions::open(self.audit.as_deref())?;
         // Other users of the machine can reach loopback too.
         let token = format!("{:016x}{:016x}", getrandom::u64()?, getrandom::u64()?);
         let listener = TcpListener::bind("127.0.0.1:0").await?;
@@ -178,6 +204,8 @@ impl Up {
         );
         routes.refresh(&store)?;
         let mut tasks = JoinSet::new();
+        let mut portal_task = JoinSet::<()>::new();
+        let stop_portal = Arc::new(Notify::new());
         #[cfg(not(feature = "all-commands"))]
         let portal_url: Option<String> = None;
         #[cfg(feature = "all-commands")]
@@ -186,7 +214,7 @@ impl Up {
                 let (url, settings) = (portal.settings.origin.clone(), &mut portal.settings);
                 (settings.gateway_url, settings.issuer_ca, settings.allow_http_issuer) =
                     (Some(base_url.clone()), ca, self.allow_http_issuers);
-                tasks.spawn(portal.serve(store.clone())?);
+                portal_task.spawn(portal.serve(store.clone(), stop_portal.clone().notified_owned())?);
                 Some(url)
             }
             None => None,
@@ -198,7 +226,8 @@ impl Up {
             routes: routes.path(),
             upstreams: &self.upstream,
             credentials: &credentials,
-            admin: (oauth_clients > 0).then_some(&admin),
+            admin: &admin,
+            capacity: Capacity::of_this_process(),
         };
         let bootstrap = bootstrap.write(folder.path())?;
 
@@ -208,7 +237,8 @@ impl Up {
         tasks.spawn(async { _ = serving.await });
         drop(reserved);
         let (mut envoy, events) = Envoy::start(&bootstrap, &token, &credentials)?;
-        let mut recording = tokio::spawn(decisions.record(events));
+        let audit_failed = Arc::new(Notify::new());
+        let recording = tokio::spawn(decisions.record(events, audit_failed.clone()));
 
         let enforcing = async {
             wait_until_enforcing(&store).await?;
@@ -220,18 +250,30 @@ impl Up {
                 routes.refresh(&store)?;
             }
         };
+        let stopped = async {
+            tokio::select! {
+                () = termination => {}
+                Some(ended) = portal_task.join_next() => bail!("the portal ended unexpectedly: {ended:?}"),
+            }
+            let second_signal = policy_sync::termination()?;
+            stop_portal.notify_one();
+            let drained = async { tokio::join!(admin::drain(&admin), portal_task.join_next()) };
+            tokio::select! {
+                _ = drained => {}
+                () = second_signal => {}
+            }
+            Ok(ExitCode::SUCCESS)
+        };
         let outcome = tokio::select! {
-            () = termination => Ok(ExitCode::SUCCESS),
+            stopped = stopped => stopped,
             failure = enforcing => failure,
             status = envoy.wait() => Err(anyhow::anyhow!("Envoy stopped ({}); its log is above", status?)),
             ended = tasks.join_next() => Err(anyhow::anyhow!("a task ended unexpectedly: {ended:?}")),
-            // Going on would enforce with no record of it.
-            recorded = &mut recording => recorded?.and(Err(anyhow::anyhow!("Envoy stopped; its log is above"))),
+            // The recording ends with the cause.
+            () = audit_failed.notified() => Ok(ExitCode::FAILURE),
         };
         envoy.stop().await;
-        if !recording.is_finished() {
-            recording.await??;
-        }
+        recording.await??;
         outcome
     }
 }

@@ -1,13 +1,13 @@
 //! The portal inside `toolgate up`, on a folder of manifests.
 
-use std::fs::{DirBuilder, File};
-use std::io::Write;
+use std::fs::DirBuilder;
 use std::net::SocketAddr;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
+use policy_sync::disk::{self, LineFile, Readers};
 use policy_sync::store::Store;
 use tokio::net::TcpListener;
 use toolgate_portal::objects::Folder;
@@ -37,6 +37,8 @@ pub struct Prepared {
     pub settings: Settings,
     listener: TcpListener,
     folder: Folder,
+    sealer: Sealer,
+    changes: LineFile,
 }
 
 impl Flags {
@@ -76,31 +78,27 @@ impl Flags {
             .portal_url
             .map_or_else(|| anyhow::Ok(format!("http://{}", listener.local_addr()?).parse()?), Ok)?;
         let settings = Settings::new(self.shared, &url).context("--portal-url")?;
-        Ok(Some(Prepared {
-            settings,
-            listener,
-            folder: Folder { state, policy: others, namespace: namespace.to_owned() },
-        }))
+        // The secret is kept, so that a restart signs nobody out.
+        let secret_file = state.join("cookies.secret");
+        let secret = disk::read_or_create(&secret_file, &toolgate_access::random::secret("")?)?;
+        let sealer = Sealer::from_secrets(&secret)
+            .with_context(|| format!("{} is damaged; delete it to get a new one", secret_file.display()))?;
+        let changes = LineFile::regular(&state.join("changes.log"), Readers::Usual)?;
+        let folder = Folder { state, policy: others, namespace: namespace.to_owned() };
+        folder.remove_drafts();
+        Ok(Some(Prepared { settings, listener, folder, sealer, changes }))
     }
 }
 
 impl Prepared {
-    pub fn serve(self, store: Arc<Store>) -> anyhow::Result<impl Future<Output = ()>> {
-        let changes =
-            File::options().create(true).append(true).open(self.folder.state.join("changes.log"))?;
-        let sealer = Sealer::from_secrets(&cookie_secret(&self.folder.state)?)?;
-        Ok(toolgate_portal::serve(
-            Portal::new(self.settings, store, self.folder, sealer, ChangeLog::to(changes))?,
-            self.listener,
-        ))
+    /// See [`toolgate_portal::serve`].
+    pub fn serve(
+        self,
+        store: Arc<Store>,
+        stop: impl Future<Output = ()> + Send + 'static,
+    ) -> anyhow::Result<impl Future<Output = ()>> {
+        let portal =
+            Portal::new(self.settings, store, self.folder, self.sealer, ChangeLog::to(self.changes))?;
+        Ok(toolgate_portal::serve(portal, self.listener, stop))
     }
-}
-
-/// It is kept, so that a restart signs nobody out.
-fn cookie_secret(state: &Path) -> anyhow::Result<String> {
-    let path = state.join("cookies.secret");
-    if let Ok(mut file) = File::options().write(true).create_new(true).mode(0o600).open(&path) {
-        file.write_all(toolgate_access::random::secret("")?.as_bytes())?;
-    }
-    std::fs::read_to_string(&path).with_context(|| path.display().to_string())
 }

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
+use policy_sync::disk::{self, Readers};
 use policy_sync::store::Store;
 use serde_json::{Value, json};
 use toolgate_policy::ServerId;
@@ -85,9 +86,7 @@ impl<'a> Routes<'a> {
             "virtual_hosts": [{"name": NAME, "domains": ["*"], "routes": routes, "typed_per_filter_config": filters}],
         }]});
         // Envoy notices a file that is moved into place, and no other change.
-        let draft = self.path.with_extension("draft");
-        std::fs::write(&draft, file.to_string())?;
-        Ok(std::fs::rename(draft, &self.path)?)
+        Ok(disk::replace(&self.path, file.to_string().as_bytes(), Readers::Owner)?)
     }
 
     fn routes(&self, catalog: &Catalog, declared: &[String], remarks: &mut BTreeSet<String>) -> Vec<Value> {

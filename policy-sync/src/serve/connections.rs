@@ -59,15 +59,31 @@ impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for T {}
 
 impl Handler for Router {
     async fn serve(&self, stream: impl Stream, connection: &Arc<Connection>) {
-        let routes = TowerToHyperService::new(self.clone());
-        let service = service_fn(|mut request: hyper::Request<hyper::body::Incoming>| {
-            request.extensions_mut().insert(connection.clone());
-            routes.call(request)
-        });
-        let mut http = http1::Builder::new();
-        http.timer(TokioTimer::new()).header_read_timeout(IDLE).max_buf_size(BUFFER_BYTES).writev(true);
-        _ = http.serve_connection(TokioIo::new(stream), service).await;
+        serve_http(self, stream, connection, std::future::pending()).await;
     }
+}
+
+/// Once `stop` resolves, the request in flight is the connection's last.
+pub async fn serve_http(
+    routes: &Router,
+    stream: impl Stream,
+    connection: &Arc<Connection>,
+    stop: impl Future<Output = ()>,
+) {
+    let routes = TowerToHyperService::new(routes.clone());
+    let service = service_fn(|mut request: hyper::Request<hyper::body::Incoming>| {
+        request.extensions_mut().insert(connection.clone());
+        routes.call(request)
+    });
+    let mut http = http1::Builder::new();
+    http.timer(TokioTimer::new()).header_read_timeout(IDLE).max_buf_size(BUFFER_BYTES).writev(true);
+    let mut serving = std::pin::pin!(http.serve_connection(TokioIo::new(stream), service));
+    tokio::select! {
+        biased;
+        _ = serving.as_mut() => return,
+        () = stop => serving.as_mut().graceful_shutdown(),
+    }
+    _ = serving.await;
 }
 
 /// Runs for ever. A connection past the limit is closed at once, so that its filter tries another replica.

@@ -3,6 +3,7 @@
 mod admission;
 mod answer;
 mod connections;
+mod drain;
 mod filters;
 mod hold;
 mod poll;
@@ -30,6 +31,7 @@ use admission::Admission;
 use answer::Answer;
 pub use connections::listen;
 use connections::{Connection, Handler, IDLE, Limit, Stream};
+pub use drain::serve_routes_until;
 use hold::Holds;
 pub use tls::Tls;
 

@@ -8,12 +8,15 @@ use toolgate_resources::problem::plain;
 
 use super::layout::Stamp;
 use super::writers::Writers;
+use crate::disk;
 
 /// What one attempt to read a file gave.
 pub enum Content {
     Bytes(Vec<u8>),
     BeingWritten,
     Missing,
+    /// It is a FIFO, a socket or a device.
+    Special,
     Failed(io::Error),
 }
 
@@ -28,14 +31,16 @@ impl Content {
     }
 
     fn read(path: &Path, writers: &mut Writers) -> io::Result<Self> {
-        let file = std::fs::File::open(path)?;
+        let Some(file) = disk::open_regular(path, std::fs::File::options().read(true))? else {
+            return Ok(Self::Special);
+        };
         let before = file.metadata()?;
         let mut bytes = Vec::new();
         (&file).take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
         let is_open = writers.is_writing(path);
         let after = file.metadata()?;
         let has_changed = before.len() != after.len() || before.modified()? != after.modified()?;
-        Ok(if before.is_file() && (is_open || has_changed) { Self::BeingWritten } else { Self::Bytes(bytes) })
+        Ok(if is_open || has_changed { Self::BeingWritten } else { Self::Bytes(bytes) })
     }
 }
 
@@ -66,10 +71,11 @@ impl File {
     /// Returns whether anything is now different. `stamp` is for [`Self::stamp`].
     pub fn take(&mut self, path: &Path, content: Content, stamp: Option<Stamp>, namespace: &str) -> bool {
         let name = path.to_string_lossy();
-        self.stamp = stamp.filter(|_| matches!(content, Content::Bytes(_)));
+        self.stamp = stamp.filter(|_| matches!(content, Content::Bytes(_) | Content::Special));
         let state = match content {
             Content::Bytes(bytes) if is_blank(&bytes) => State::Empty,
             Content::Bytes(bytes) => self.parse(Manifests::read_part(&name, bytes.as_slice(), namespace)),
+            Content::Special => self.parse(Manifests::special_file(&name)),
             Content::BeingWritten => State::BeingWritten,
             Content::Missing => State::Missing,
             Content::Failed(error) => State::Unreadable(vec![format!("{}: {error}", plain(&name))]),

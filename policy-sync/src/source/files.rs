@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use toolgate_resources::manifest::{Diagnostic, Manifests};
+use toolgate_resources::manifest::{Diagnostic, Manifests, paths};
 use toolgate_resources::problem::plain;
 
 use super::file::{Content, File, State};
@@ -53,6 +53,11 @@ impl Files {
         let writers = Writers::new();
         for root in &roots {
             root.metadata().map_err(|error| anyhow::anyhow!("{}: {error}", root.display()))?;
+            anyhow::ensure!(
+                !paths::is_special(root),
+                "{} is neither a regular file nor a folder",
+                root.display()
+            );
             writers.watch(root);
         }
         let mut files = Self {

@@ -57,7 +57,12 @@ impl Layout {
 }
 
 fn stamp(about: std::io::Result<Metadata>) -> Stamp {
-    about.ok().map(|about| (about.ino(), about.size(), about.ctime(), about.ctime_nsec()))
+    let about = about.ok()?;
+    // A FIFO's time changes with each write to it, and it is never read.
+    if !about.is_file() && !about.is_symlink() {
+        return Some((about.ino(), 0, 0, 0));
+    }
+    Some((about.ino(), about.size(), about.ctime(), about.ctime_nsec()))
 }
 
 /// Whether the folder behind a ConfigMap's link has a file that is not yet to be seen beside the link.

@@ -41,6 +41,7 @@ pub async fn run(portal: Arc<Portal>) {
     // A failure has been logged, and the next round tries again.
     loop {
         _ = tokio::time::timeout(pause, actor.portal.cleanup_wanted.notified()).await;
+        let _working = actor.portal.begin_work().await;
         _ = mark_revoked_series(&actor).await;
         _ = end_sessions_of_lost_keys(&actor).await;
         let due = actor.read(|view| Ok(due(view, keep))).unwrap_or_default();

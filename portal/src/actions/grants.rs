@@ -155,7 +155,8 @@ pub async fn create(actor: Actor, new: New) -> Outcome<Created> {
         trust: new.max_trust,
         expires: ends.into_iter().flatten().min(),
     };
-    let (object, notes) = actor.read(|view| {
+    let key = Key::new(Kind::Grant, id.namespace(), &name);
+    let (object, notes, _reservation) = actor.read(|view| {
         let (server, _, standing) = servers::managed(&actor, &id, view)?;
         if wanted.expires.is_some_and(|end| end <= view.now) {
             return Err(Failure::invalid("expiresAt is in the past."));
@@ -172,21 +173,23 @@ pub async fn create(actor: Actor, new: New) -> Outcome<Created> {
         if wanted.human.is_none() && wanted.team.is_none() && wanted.authenticated && !standing.may_publish {
             return Err(servers::may_not_publish());
         }
-        if view.catalog.attached(&id).filter(|object| object.key.name.starts_with(PREFIX)).count()
-            >= MAX_FOR_A_SERVER
-        {
-            return Err(Failure::too_many(format!(
-                "The portal makes at most {MAX_FOR_A_SERVER} grants for a server. Delete one first."
-            )));
-        }
+        let made = view.catalog.attached(&id).filter(|object| object.key.name.starts_with(PREFIX)).count();
+        let reservation = actor.portal.reservations.reserve(&key, id.as_str(), view, |more| {
+            if made + more > MAX_FOR_A_SERVER {
+                return Err(Failure::too_many(format!(
+                    "The portal makes at most {MAX_FOR_A_SERVER} grants for a server. Delete one first."
+                )));
+            }
+            Ok(())
+        })?;
         let object = grant::draft(&id, server.rules(), &name, &wanted)
             .map_err(|cause| Failure::invalid(format!("The grant is not valid: {cause}.")))?;
-        Ok((object, grant::cautions(server.rules(), &wanted)))
+        Ok((object, grant::cautions(server.rules(), &wanted), reservation))
     })?;
     if !actor.get(&Key::of_server(&id)).await?.as_ref().is_some_and(is_editable) {
         return Err(Failure::managed_elsewhere(Some(yaml::text(&[object.into()]))));
     }
-    actor.write("grant.create", &Key::new(Kind::Grant, id.namespace(), &name), None, Some(object)).await?;
+    actor.write("grant.create", &key, None, Some(object)).await?;
     actor.portal.mirror.require_nothing_held_back()?;
     Ok(Created { name, notes })
 }

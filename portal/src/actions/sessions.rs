@@ -23,6 +23,7 @@ use crate::failure::{Failure, NOT_IN_FORCE, Outcome};
 use crate::mirror::View;
 use crate::objects::APPROVED_BY;
 use crate::person::is_id;
+use crate::quota::{self, Reservation};
 
 pub const MAX_TTL: Millis = 24 * 60 * 60_000;
 const MAX_LIVE: usize = 100;
@@ -126,7 +127,7 @@ pub async fn issue(actor: Actor, request: Request, for_any_team: bool) -> Outcom
     let given = |text: &Option<String>| text.clone().filter(|text| !text.is_empty());
     let trust = given(&request.requested_trust).map(|text| text.parse()).transpose();
     let ttl = given(&request.requested_ttl).map(|text| duration::parse(&text)).transpose();
-    let mut wanted = Wanted {
+    let wanted = Wanted {
         trust: trust
             .map_err(|cause| Failure::invalid(format!("requestedTrust: {cause}.")))?
             .unwrap_or_default(),
@@ -137,19 +138,23 @@ pub async fn issue(actor: Actor, request: Request, for_any_team: bool) -> Outcom
         with_key: request.key,
         for_any_team,
     };
-    let plan = loop {
-        let plan = actor.read(|view| plan(&actor, &request, wanted, view))?;
-        if let Some(manifest) = plan.manifest.clone() {
-            plan.store(&actor, yaml::checked(manifest).map_err(Failure::invalid)?).await?;
-            break plan;
-        }
-        if plan.may_be_reused(&actor).await? {
-            break plan;
-        }
-        wanted.may_reuse = false;
-    };
+    let plan = quota::until_settled(|| carry_out(&actor, &request, wanted)).await?;
     Mark::Forgive.all(&actor, plan.bars).await?;
     Ok(plan.issued)
+}
+
+async fn carry_out(actor: &Actor, request: &Request, mut wanted: Wanted) -> Outcome<Plan> {
+    loop {
+        let (plan, _reservation) = actor.read(|view| plan(actor, request, wanted, view))?;
+        if let Some(manifest) = plan.manifest.clone() {
+            plan.store(actor, yaml::checked(manifest).map_err(Failure::invalid)?).await?;
+            return Ok(plan);
+        }
+        if plan.may_be_reused(actor).await? {
+            return Ok(plan);
+        }
+        wanted.may_reuse = false;
+    }
 }
 
 struct Plan {
@@ -209,7 +214,7 @@ impl Plan {
             for name in self.renews.iter().chain([&self.issued.name]) {
                 require_unrevoked(&here, name)?;
             }
-            within_limits(&own, 0, view.now)
+            within_limits(&own, 0, view.now).map_err(Failure::crowded_out)
         })?;
         if is_held_back {
             until_no_conflict(|| self.release(actor)).await?;
@@ -257,7 +262,12 @@ fn consent_link(actor: &Actor, id: &ServerId, agent: &str, wanted: Wanted) -> St
     format!("{}/consent?{query}", actor.portal.settings.origin)
 }
 
-fn plan(actor: &Actor, request: &Request, wanted: Wanted, view: &View<'_>) -> Outcome<Plan> {
+fn plan(
+    actor: &Actor,
+    request: &Request,
+    wanted: Wanted,
+    view: &View<'_>,
+) -> Outcome<(Plan, Option<Reservation>)> {
     let id = &server_of(actor, request, view)?;
     let (server, caller) = permitted(actor, id, &request.agent_id, view)?;
     let own = held::own(actor, held::all(None, view), view);
@@ -279,7 +289,19 @@ fn plan(actor: &Actor, request: &Request, wanted: Wanted, view: &View<'_>) -> Ou
     let draft = session::draft(id, (server, view.policy.teams()), &caller, wanted, name, view.now)?.ok_or_else(|| {
         Failure::new(403, "key_has_no_access", "Your access here depends on groups or claims, which a session key does not have. Use a token.")
     })?;
-    within_limits(&own, draft.manifest.iter().count(), view.now)?;
+    let key = Key::new(Kind::Session, id.namespace(), &draft.name);
+    let has_room_for = |more| within_limits(&own, more, view.now);
+    let reservation = if draft.manifest.is_some() {
+        Some(actor.portal.reservations.reserve(
+            &key,
+            &session_name::owner(&actor.person),
+            view,
+            has_room_for,
+        )?)
+    } else {
+        has_room_for(0)?;
+        None
+    };
     let (rules, names) = (server.rules(), &server.rules().auth.headers);
     let headers = if wanted.with_key {
         BTreeMap::new()
@@ -308,16 +330,17 @@ fn plan(actor: &Actor, request: &Request, wanted: Wanted, view: &View<'_>) -> Ou
             .collect(),
         url: super::catalog::url(actor, id, view),
     };
-    Ok(Plan {
+    let plan = Plan {
         issued,
         server: id.clone(),
-        key: Key::new(Kind::Session, id.namespace(), &draft.name),
+        key,
         manifest: draft.manifest,
         asking,
         renews: request.renews.clone(),
         works_unnamed: rules.consent_by_link,
         bars: approval::bars(&here, agent).cloned().collect(),
-    })
+    };
+    Ok((plan, reservation))
 }
 
 fn server_of(actor: &Actor, request: &Request, view: &View<'_>) -> Outcome<ServerId> {

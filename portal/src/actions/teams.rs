@@ -18,6 +18,7 @@ use crate::failure::{Failure, Outcome};
 use crate::mirror::View;
 use crate::objects::{is_editable, is_made_here};
 use crate::person::is_id;
+use crate::quota;
 
 const MAX_FOR_A_PERSON: usize = 50;
 
@@ -202,16 +203,27 @@ pub async fn create(actor: Actor, new: New) -> Outcome<Team> {
         created_by: Some(actor.person.id.clone()),
         ..TeamSpec::default()
     };
+    quota::until_settled(|| store_new(&actor, &team)).await
+}
+
+async fn store_new(actor: &Actor, team: &TeamSpec) -> Outcome<Team> {
     // A chosen ID could be that of a team which grants or tokens already name.
     let id = format!("team-{}", random::name()?);
-    actor.read(|view| within_limit(&actor, 1, view))?;
-    actor.write("team.create", &Key::new(Kind::Team, "", &id), None, Some(manifest(&id, &team)?)).await?;
-    // Another request may have made a team in the meantime.
-    if let Err(failure) = actor.read(|view| within_limit(&actor, 0, view)) {
-        delete(actor, Which { id }).await?;
+    let key = Key::new(Kind::Team, "", &id);
+    let reservation = actor.read(|view| {
+        actor
+            .portal
+            .reservations
+            .reserve(&key, &actor.person.id, view, |more| within_limit(actor, more, view))
+    })?;
+    actor.write("team.create", &key, None, Some(manifest(&id, team)?)).await?;
+    drop(reservation);
+    // Another replica may have made a team in the meantime.
+    if let Err(failure) = actor.read(|view| within_limit(actor, 0, view).map_err(Failure::crowded_out)) {
+        delete(actor.clone(), Which { id }).await?;
         return Err(failure);
     }
-    Ok(Team::whole(&id, &team, &actor))
+    Ok(Team::whole(&id, team, actor))
 }
 
 fn manifest(id: &str, team: &TeamSpec) -> Outcome<Value> {

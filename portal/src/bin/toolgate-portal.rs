@@ -8,6 +8,7 @@ use std::sync::Arc;
 use anyhow::{Context, bail};
 use clap::Parser;
 use kube::config::{KubeConfigOptions, Kubeconfig};
+use policy_sync::disk::LineFile;
 use policy_sync::source::cluster;
 use policy_sync::source::files::Files;
 use policy_sync::store::{Feed, Store};
@@ -103,9 +104,8 @@ impl Arguments {
             .with_context(|| format!("cannot listen on {}", self.listen))?;
         let portal = self.start(&mut tasks).await?;
         tracing::info!(address = %listener.local_addr()?, "listening");
-        tasks.spawn(toolgate_portal::serve(portal, listener));
         tokio::select! {
-            () = termination => Ok(()),
+            () = toolgate_portal::serve(portal, listener, termination) => Ok(()),
             ended = tasks.join_next() => bail!("a task ended unexpectedly: {ended:?}"),
         }
     }
@@ -122,7 +122,7 @@ impl Arguments {
             secrets.and_then(|secrets| Sealer::from_secrets(&secrets)).context("--cookie-key-file")?;
         let (options, changes) = (
             Options { allowed_issuers: self.allowed_issuers, base_url: None },
-            ChangeLog::to(std::io::stdout()),
+            ChangeLog::to(LineFile::standard_output()?),
         );
         if let Some(state) = self.state {
             let store = Store::new(options, 0, [Feed::Files]);
@@ -130,13 +130,9 @@ impl Arguments {
                 Files::open(self.files.iter().chain([&state]).cloned().collect(), "default", &store)?
                     .follow(store.clone()),
             );
-            return Portal::new(
-                settings,
-                store,
-                Folder { state, policy: self.files, namespace: "default".to_owned() },
-                sealer,
-                changes,
-            );
+            let folder = Folder { state, policy: self.files, namespace: "default".to_owned() };
+            folder.remove_drafts();
+            return Portal::new(settings, store, folder, sealer, changes);
         }
         let mut config = match self.kubeconfig {
             Some(path) => {

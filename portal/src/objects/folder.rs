@@ -1,12 +1,14 @@
 //! Objects in YAML files. A new one gets a file of its own in the state folder. One that is annotated as editable
 //! is changed where it is, and the other documents of its file keep their text.
 
+use std::collections::BTreeSet;
 use std::fs::File;
-use std::io::{self, Write};
+use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use futures::future::BoxFuture;
+use policy_sync::disk::{self, Readers};
 use serde_json::Value;
 use toolgate_access::{duration, yaml};
 use toolgate_resources::manifest::{self, Manifests, paths};
@@ -41,6 +43,27 @@ impl From<io::Error> for Error {
 }
 
 impl Folder {
+    /// Removes what a portal that was killed in the middle of a write has left.
+    pub fn remove_drafts(&self) {
+        // While this is held, no other portal on the folder has a draft. Its first write reports a failure to lock.
+        let Ok(_lock) = self.lock() else { return };
+        disk::remove_drafts(&self.state, ".draft-");
+        let files = self.policy.iter().flat_map(|root| paths::expand(root).unwrap_or_default());
+        let folders: BTreeSet<_> =
+            files.filter_map(|file| Some(file.canonicalize().ok()?.parent()?.to_owned())).collect();
+        for folder in folders {
+            disk::remove_drafts(&folder, disk::DRAFT);
+        }
+    }
+
+    /// The lock is released when the file is closed. It also keeps out another portal on the same folder.
+    fn lock(&self) -> io::Result<File> {
+        let file =
+            disk::require_regular(&self.state.join(".lock"), File::options().create(true).append(true))?;
+        file.lock()?;
+        Ok(file)
+    }
+
     fn own_path(&self, target: &Target) -> PathBuf {
         self.state.join(match target {
             Target::Resource(key) => format!("{}_{}_{}.yaml", key.kind.plural(), key.namespace, key.name),
@@ -50,7 +73,7 @@ impl Folder {
 
     fn find(&self, target: &Target) -> io::Result<Option<Found>> {
         let key = if let Target::Resource(key) = target { Some(key) } else { None };
-        if let Some(found) = self.find_in(self.own_path(target), key) {
+        if let Some(found) = self.find_in_own_file(target) {
             return Ok(Some(found));
         }
         for root in self.policy.iter().chain([&self.state]).filter(|_| key.is_some()) {
@@ -61,9 +84,15 @@ impl Folder {
         Ok(None)
     }
 
+    fn find_in_own_file(&self, target: &Target) -> Option<Found> {
+        let key = if let Target::Resource(key) = target { Some(key) } else { None };
+        self.find_in(self.own_path(target), key)
+    }
+
     /// An object inside a list is not found, since it has no document of its own to replace.
     fn find_in(&self, path: PathBuf, key: Option<&Key>) -> Option<Found> {
-        let text = std::fs::read_to_string(&path).ok()?;
+        let file = disk::open_regular(&path, File::options().read(true)).ok()??;
+        let text = io::read_to_string(file).ok()?;
         let (span, object) = documents(&text).into_iter().find_map(|span| {
             let document = text
                 .get(span.clone())
@@ -84,10 +113,10 @@ impl Folder {
         before: Option<&Value>,
         after: Option<&Value>,
     ) -> Result<Option<Value>, Error> {
-        // The lock is released when the file is closed. It also keeps out another portal on the same folder.
-        let lock = File::create(self.state.join(".lock"))?;
-        lock.lock()?;
-        let found = self.find(target)?;
+        let _lock = self.lock()?;
+        // A new object has a random name, or has just been looked for. So only another request can have made it,
+        // and reading every file again would make each new session slower than the last.
+        let found = if before.is_some() { self.find(target)? } else { self.find_in_own_file(target) };
         if found.as_ref().map(|found| &found.object) != before {
             return Err(Error::Conflict);
         }
@@ -107,9 +136,10 @@ impl Folder {
         let new = document(after.clone(), text.get(span.clone()).unwrap_or_default());
         text.replace_range(span, &new);
         if text.lines().all(|line| matches!(line.trim(), "" | "---")) {
-            std::fs::remove_file(path)?;
+            std::fs::remove_file(&path)
+                .map_err(|error| Error::Refused(format!("cannot remove {}: {error}", path.display())))?;
         } else {
-            replace(&path.canonicalize()?, &text)?;
+            replace(&path, &text)?;
         }
         Ok(after)
     }
@@ -144,23 +174,15 @@ fn documents(text: &str) -> Vec<Range<usize>> {
 /// The object is written anew, so the lines of `old` that have a comment are kept above it.
 fn document(object: Option<Value>, old: &str) -> String {
     let mut comments = Vec::new();
-    for line in old.lines().map(str::trim).filter(|line| line.starts_with('#') || line.contains(" #")) {
+    for line in manifest::commented_lines(old).into_iter().map(str::trim) {
         let comment = line.strip_prefix('#').unwrap_or(line).trim_start().to_owned();
         comments.extend((!comments.contains(&comment)).then_some(comment));
     }
     yaml::text(Vec::from_iter(object.map(|object| yaml::Document { comments, object })).as_slice())
 }
 
-/// Replaces a file in one step, so that a reader never sees half of it.
 fn replace(path: &Path, text: &str) -> io::Result<()> {
-    let mut draft =
-        tempfile::Builder::new().prefix(".draft-").tempfile_in(path.parent().unwrap_or(Path::new(".")))?;
-    draft.write_all(text.as_bytes())?;
-    if let Ok(old) = path.metadata() {
-        draft.as_file().set_permissions(old.permissions())?;
-    }
-    draft.as_file().sync_all()?;
-    draft.persist(path).map(drop).map_err(|failure| failure.error)
+    disk::replace(path, text.as_bytes(), Readers::Owner)
 }
 
 impl Objects for Folder {

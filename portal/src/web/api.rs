@@ -212,7 +212,7 @@ where
 {
     let schema = Arc::new(input::schema::<I>());
     let input = schema.clone();
-    let handle = move |State(portal), parameters: RawPathParams, request: Request| async move {
+    let handle = move |State(portal): State<Arc<Portal>>, parameters: RawPathParams, request: Request| async move {
         let (head, body) = request.into_parts();
         let read = input::body(body).await.and_then(|body| {
             let mut input = Input::new(&schema);
@@ -226,15 +226,9 @@ where
             input.add_path(&parameters);
             input.read()
         });
-        let answer = action(portal, head.headers, read);
-        // It runs to its end even if the client leaves, so that no write goes unlogged.
-        let answered = tokio::spawn(async move {
-            match answer.await {
-                Ok(output) => output.respond(status),
-                Err(failure) => reply::failure(&failure),
-            }
-        });
-        answered.await.unwrap_or_else(|error| reply::failure(&anyhow::Error::from(error).into()))
+        let answer = action(portal.clone(), head.headers, read);
+        let answered = portal.run_to_its_end(async move { Ok(answer.await?.respond(status)) });
+        answered.await.unwrap_or_else(|failure| reply::failure(&failure))
     };
     let handler = on(MethodFilter::try_from(method.clone()).unwrap_or(MethodFilter::GET), handle);
     Route { method: method.clone(), path, summary, status, input, output: O::schema(), handler }

@@ -41,7 +41,9 @@ pub fn router(portal: &Arc<Portal>) -> Router {
     let api = api::routes();
     let document = openapi::document(&api);
     let ready = async |State(portal): State<Arc<Portal>>| {
-        if portal.mirror.is_ready() {
+        if portal.changes.trouble().is_some() {
+            (StatusCode::SERVICE_UNAVAILABLE, "the log of changes cannot be written\n")
+        } else if portal.mirror.is_ready() {
             (StatusCode::OK, "ok\n")
         } else {
             (StatusCode::SERVICE_UNAVAILABLE, "not ready\n")

@@ -109,8 +109,12 @@ fn parse_and_lower(source: &str, wanted: &Type) -> Result<Outcome, String> {
     let (tree, info) =
         parser.parse_with_source_info(source).map_err(|errors| match errors.errors.first() {
             Some(error) => {
-                let hint = if error.msg.contains("'`'") { r#"; write a["b-c"] for such a key"# } else { "" };
-                format!("line {}, column {}: {}{hint}", error.pos.0.max(1), error.pos.1.max(1), error.msg)
+                format!(
+                    "line {}, column {}: {}",
+                    error.pos.0.max(1),
+                    error.pos.1.max(1),
+                    in_words(&error.msg)
+                )
             }
             None => UNPARSED.to_owned(),
         })?;
@@ -129,4 +133,16 @@ fn parse_and_lower(source: &str, wanted: &Type) -> Result<Outcome, String> {
         (false, Err(_)) => None,
     };
     Ok((expr, change))
+}
+
+/// The parser shows some of its errors as Rust values.
+fn in_words(message: &str) -> String {
+    match message.strip_prefix("Syntax error: OtherError(") {
+        Some(inner) if inner.contains("Recursion limit") => {
+            format!("it is nested deeper than the limit of {MAX_DEPTH}")
+        }
+        Some(_) => "it cannot be parsed".to_owned(),
+        None if message.contains("'`'") => format!(r#"{message}; write a["b-c"] for such a key"#),
+        None => message.to_owned(),
+    }
 }

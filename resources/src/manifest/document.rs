@@ -8,7 +8,7 @@ use toolgate_policy::Millis;
 use super::kind::{self, Recognized};
 use super::settle::{self, Doubt, Namespace, Reach};
 use super::yaml::Outline;
-use super::{Diagnostic, Located, Manifests, Standing, cases, foreign};
+use super::{Diagnostic, Located, MAX_PROBLEMS, Manifests, Standing, cases, foreign};
 use crate::names::is_dns_name;
 use crate::object::{Key, Object, Origin};
 use crate::problem::{Problem, Problems, nearest, suggestion};
@@ -39,6 +39,8 @@ pub(super) struct FileReader<'a> {
     pub file: Arc<str>,
     pub namespace: &'a str,
     pub manifests: Manifests,
+    /// How many problems the diagnostics and the objects hold.
+    pub problems: usize,
 }
 
 impl FileReader<'_> {
@@ -60,6 +62,9 @@ impl FileReader<'_> {
 
     /// `implied` is the kind of the list that holds the document, whose items need not repeat it.
     fn document(&mut self, value: Value, outline: Outline, implied: Option<Kind>) {
+        if self.problems > MAX_PROBLEMS {
+            return;
+        }
         let mut problems = Problems::default();
         let fields = match value {
             Value::Null => return,
@@ -155,6 +160,8 @@ impl FileReader<'_> {
         }
         if is_malformed {
             problems = object.problems.clone();
+        } else {
+            self.problems += object.problems.0.len();
         }
         self.record(problems, name.as_ref().map(|_| &object.key), &outline);
         let mut located = Located {
@@ -245,6 +252,7 @@ impl FileReader<'_> {
     }
 
     fn record(&mut self, problems: Problems, key: Option<&Key>, outline: &Outline) {
+        self.problems += problems.0.len();
         let locate = |problem: Problem| Diagnostic {
             file: self.file.clone(),
             line: outline.line_of(&problem.field),

@@ -12,8 +12,9 @@ use super::decode::Fault;
 const MAX_LEVELS: usize = 64;
 /// A file may always have this many values, and two more for each of its bytes.
 const BASE_VALUES: usize = 2_000_000;
-pub(super) const MAX_VALUES: usize = 20_000_000;
-pub(super) const MAX_TEXT: usize = 256 << 20;
+/// A value takes up to 400 bytes of memory. A policy of 1,000 servers, 10,000 grants and 100,000 sessions fits.
+pub(super) const MAX_VALUES: usize = 5_000_000;
+pub(super) const MAX_TEXT: usize = 64 << 20;
 /// The most bytes of JSON that one byte of text can need, as in `\u0000`.
 const JSON_BYTES_PER_BYTE: usize = 6;
 const COPIES: &str = "counting the copies made for aliases, merge keys, and keys that are lists or mappings";
@@ -26,19 +27,23 @@ pub(super) fn check(text: &str) -> Result<(), Fault> {
     for (event, span) in parser.map_while(Result::ok) {
         count.take(&event);
         let cause = if count.deepest > MAX_LEVELS {
-            format!(
-                "lists and mappings are nested more than {MAX_LEVELS} levels deep, counting those that aliases stand for"
-            )
+            too_deep()
         } else if count.total.values > max_values {
-            format!("this file has more than {max_values} values, {COPIES}")
+            format!("this file has more than {max_values} values, {COPIES}; split it")
         } else if count.total.text > MAX_TEXT {
-            format!("this file has more than {} MiB of text, {COPIES}", MAX_TEXT >> 20)
+            format!("this file has more than {} MiB of text, {COPIES}; split it", MAX_TEXT >> 20)
         } else {
             continue;
         };
         return Err((Some(span.start.line() as u64), cause));
     }
     Ok(())
+}
+
+pub(super) fn too_deep() -> String {
+    format!(
+        "lists and mappings are nested more than {MAX_LEVELS} levels deep, counting those that aliases stand for"
+    )
 }
 
 #[derive(Clone, Copy, Default)]

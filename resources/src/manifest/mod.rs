@@ -23,10 +23,15 @@ use crate::report;
 use crate::types::Kind;
 use document::FileReader;
 use settle::Doubt;
+pub use yaml::commented_lines;
 use yaml::{Booleans, Outline};
 
 /// The size of the largest file that is read.
 pub const MAX_BYTES: u64 = 128 << 20;
+/// A problem takes far more memory than the text that causes it. A file with more is not read to its end.
+const MAX_PROBLEMS: usize = 250_000;
+/// How many of such a file's problems are listed.
+const PROBLEMS_SHOWN: usize = 100;
 
 #[derive(Clone, Debug)]
 pub struct Diagnostic {
@@ -138,9 +143,14 @@ impl Manifests {
             Err(cause) => return Self::failed(&path.to_string_lossy(), None, cause),
         };
         let mut all = Self::default();
-        for path in files {
-            let name = path.to_string_lossy();
-            all.append(match std::fs::File::open(&path) {
+        for file in files {
+            let name = file.to_string_lossy();
+            // A pipe that is named by itself is read, as in `check <(helm template .)`.
+            if file != path && paths::is_special(&file) {
+                all.append(Self::special_file(&name));
+                continue;
+            }
+            all.append(match std::fs::File::open(&file) {
                 Ok(file) => Self::read_part(&name, file, namespace),
                 Err(cause) => Self::failed(&name, None, cause),
             });
@@ -150,13 +160,27 @@ impl Manifests {
 
     /// A text that is a part of a policy. [`Self::settle`] must follow.
     pub fn read_part(name: &str, reader: impl std::io::Read, namespace: &str) -> Self {
-        let mut reading = FileReader { file: plain(name).into(), namespace, manifests: Self::default() };
+        let mut reading =
+            FileReader { file: plain(name).into(), namespace, manifests: Self::default(), problems: 0 };
         match text(reader).and_then(|text| yaml::documents(&text, Booleans::AsKubectl)) {
             Ok(documents) => reading.documents(documents),
             // Nothing is known of a file that does not parse, so it is never taken for one that is no manifest.
             Err((line, cause)) => return Self::failed(name, line, cause),
         }
+        if reading.problems > MAX_PROBLEMS {
+            let cause = format!("this file has more than {MAX_PROBLEMS} errors and warnings");
+            let mut failed = Self::failed(name, None, cause);
+            failed.diagnostics.extend(reading.manifests.diagnostics.into_iter().take(PROBLEMS_SHOWN));
+            return failed;
+        }
         reading.manifests
+    }
+
+    /// What a FIFO, a socket or a device in a folder stands for.
+    pub fn special_file(name: &str) -> Self {
+        let problem = Problem { kind: ProblemKind::Note, ..error("", "skipped: this is not a regular file") };
+        let note = Diagnostic { file: plain(name).into(), line: None, object: None, problem };
+        Self { diagnostics: vec![note], ..Self::default() }
     }
 
     fn failed(name: &str, line: Option<u64>, cause: impl fmt::Display) -> Self {
@@ -222,7 +246,7 @@ impl Manifests {
             .filter_map(|diagnostic| diagnostic.object.as_ref())
             .collect();
         let written = self.objects.iter().filter(|located| located.standing == Standing::Written);
-        written
+        let all = written
             .filter(|located| !malformed.contains(&located.object.key))
             .flat_map(|located| {
                 report::of(catalog, &located.object, now)
@@ -231,8 +255,8 @@ impl Manifests {
                     .into_iter()
                     .map(|problem| located.locate(problem))
             })
-            .chain(self.missing_servers(catalog))
-            .collect()
+            .chain(self.missing_servers(catalog));
+        with_bounded_warnings(all)
     }
 
     /// A warning for each allow rule that a deny always covers. This takes longer than [`Self::findings`].
@@ -244,6 +268,25 @@ impl Manifests {
         };
         self.objects.iter().flat_map(of).collect()
     }
+}
+
+/// Every error is kept.
+fn with_bounded_warnings(all: impl Iterator<Item = Diagnostic>) -> Vec<Diagnostic> {
+    let mut kept = Vec::new();
+    let mut left_out = 0;
+    for diagnostic in all {
+        if kept.len() < MAX_PROBLEMS || diagnostic.problem.is_error() {
+            kept.push(diagnostic);
+        } else {
+            left_out += 1;
+        }
+    }
+    if left_out > 0 {
+        let message = format_args!("{left_out} more warnings and notes are left out");
+        let problem = Problem { kind: ProblemKind::Warning, ..error("", message) };
+        kept.push(Diagnostic { file: "".into(), line: None, object: None, problem });
+    }
+    kept
 }
 
 /// The documents of a YAML text, read as manifests are. `None` if it does not parse.

@@ -10,7 +10,8 @@ const MAX_FILES: usize = 100_000;
 
 /// A file stands for itself. A folder stands for the YAML and JSON files anywhere under it, in order.
 ///
-/// Links are followed and hidden names are skipped, so a mounted ConfigMap gives each file once.
+/// Links are followed and hidden names are skipped, so a mounted ConfigMap gives each file once. Ask [`is_special`]
+/// before opening one.
 pub fn expand(root: &Path) -> io::Result<Vec<PathBuf>> {
     if !root.metadata()?.is_dir() {
         return Ok(vec![root.to_owned()]);
@@ -46,6 +47,11 @@ pub fn expand(root: &Path) -> io::Result<Vec<PathBuf>> {
         }
     }
     Ok(files)
+}
+
+/// Whether it is a FIFO, a socket or a device. Reading one may never end, so in a folder it is passed over.
+pub fn is_special(path: &Path) -> bool {
+    path.metadata().is_ok_and(|about| !about.is_file() && !about.is_dir())
 }
 
 fn is_skipped(path: &Path) -> bool {

@@ -1,8 +1,12 @@
 //! Parses YAML, and so JSON, into values with the line of every field.
 
+use std::collections::BTreeSet;
+
 use serde::de::{Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::{Map, Value};
 use serde_saphyr::Spanned;
+use serde_saphyr::budget::BudgetBreach;
+use serde_saphyr::granit_parser::{Event, Parser};
 
 use super::decode::Fault;
 use super::limits;
@@ -74,10 +78,37 @@ pub(super) fn documents(text: &str, booleans: Booleans) -> Result<Vec<(Value, Ou
         Err(error) => {
             let line = error.location().map(|location| location.line());
             let message = error.render_with_formatter(&serde_saphyr::UserMessageFormatter);
+            if let Some(cause) = passed_limit(&error, &message) {
+                return Err((line, cause));
+            }
             let hint = line.and_then(|line| likely_cause(text, line as usize, &message));
             Err((line, hint.map_or_else(|| message.clone(), |hint| format!("{message}; {hint}"))))
         }
     }
+}
+
+/// Words the library's own limits, for which it would show a Rust value.
+fn passed_limit(error: &serde_saphyr::Error, message: &str) -> Option<String> {
+    let serde_saphyr::Error::Budget { breach, .. } = error else {
+        return message.starts_with("recursion limit exceeded").then(limits::too_deep);
+    };
+    let (count, things) = match breach {
+        BudgetBreach::Anchors { anchors } => (anchors, "anchors (&name)"),
+        BudgetBreach::Aliases { aliases } => (aliases, "aliases (*name)"),
+        BudgetBreach::MergeKeys { merge_keys } => (merge_keys, "merge keys (<<)"),
+        BudgetBreach::Depth { .. } => return Some(limits::too_deep()),
+        _ => return Some("this file is too large to read; split it".to_owned()),
+    };
+    Some(format!("this file has more than {} {things}; split it", count.saturating_sub(1)))
+}
+
+/// The lines of a text that have a comment. A `#` inside a string starts none.
+pub fn commented_lines(text: &str) -> Vec<&str> {
+    let events = Parser::new_from_str(text).map_while(Result::ok);
+    let comments = events.filter(|(event, _)| matches!(event, Event::Comment { .. }));
+    let numbers: BTreeSet<_> = comments.map(|(_, span)| span.start.line()).collect();
+    let lines = text.lines().flat_map(|line| line.split('\r'));
+    (1..).zip(lines).filter(|(number, _)| numbers.contains(number)).map(|(_, line)| line).collect()
 }
 
 /// JSON may hold raw a few characters that YAML may not. They can only be in its strings, so they can be escaped.
@@ -159,6 +190,9 @@ impl<'de> Visitor<'de> for Builder {
             values.push(value);
             children.push((Box::default(), outline));
         }
+        // Most lists are short, and the spare room would be most of their memory.
+        values.shrink_to_fit();
+        children.shrink_to_fit();
         Ok(Node(values.into(), children))
     }
 
@@ -171,6 +205,7 @@ impl<'de> Visitor<'de> for Builder {
             children.push((name.as_str().into(), outline));
             members.insert(name, value);
         }
+        children.shrink_to_fit();
         Ok(Node(members.into(), children))
     }
 }

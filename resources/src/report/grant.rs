@@ -1,8 +1,10 @@
 //! Warns of a grant that allows nothing, or more than it seems to.
 
+use std::collections::BTreeMap;
+
 use toolgate_policy::{ItemKind, SideEffect};
 
-use super::rules::{NamedRule, plural};
+use super::rules::{FirmDenies, NamedRule, plural};
 use crate::problem::Problems;
 use crate::types::{GrantSpec, ServerSpec, Tool, Verdict, set};
 
@@ -30,9 +32,11 @@ pub(super) fn check(
             format_args!("the item's visibility is not {}, so this grant allows nothing", shares.visibility),
         );
     }
+    let denies = FirmDenies::among(rules);
+    let tools: BTreeMap<_, _> = server.tools.iter().map(|tool| (tool.name.as_str(), tool)).collect();
     // A grant's tool rules come first in `rules`, in their own order.
     for (at, rule) in rules.iter().enumerate().filter(|(_, rule)| rule.decision == Verdict::Allow) {
-        if let Some(obstacle) = obstacle(grant, at, rule, rules, server) {
+        if let Some(obstacle) = obstacle(grant, at, rule, &denies, &tools) {
             problems.warn(&rule.field, format_args!("this rule can never allow `{}`: {obstacle}", rule.name));
         }
     }
@@ -82,29 +86,23 @@ pub(super) fn check(
     other_kinds(grant, server, problems);
 }
 
-/// Whether the same object denies the rule's exact name, with no condition.
-pub(super) fn is_contradicted(rule: &NamedRule<'_>, rules: &[NamedRule<'_>]) -> bool {
-    let denies = |other: &NamedRule<'_>| other.decision == Verdict::Deny && other.when.is_none();
-    rules.iter().any(|other| denies(other) && other.kind == rule.kind && other.name == rule.name)
-}
-
 /// What in the grant itself keeps an allow rule from ever allowing.
-fn obstacle(
+fn obstacle<'a>(
     grant: &GrantSpec,
     at: usize,
-    rule: &NamedRule<'_>,
-    rules: &[NamedRule<'_>],
-    server: &ServerSpec,
+    rule: &NamedRule<'a>,
+    denies: &FirmDenies<'a>,
+    tools: &BTreeMap<&str, &Tool>,
 ) -> Option<String> {
     let (effect, required) = match rule.kind {
         ItemKind::Tool => {
-            let tool = server.tools.iter().find(|tool| tool.name == rule.name)?;
+            let tool = tools.get(rule.name)?;
             (tool.side_effect, tool.required_trust.max(grant.tool_rules.as_ref()?.get(at)?.required_trust))
         }
         _ => (SideEffect::Read, None),
     };
     let (effects, required) = (&grant.allowed_side_effects, required.unwrap_or_default());
-    if is_contradicted(rule, rules) {
+    if denies.contradict(rule) {
         Some("another rule denies it".to_owned())
     } else if !grant.can_cover(rule.kind) {
         Some(format!("covers lacks {}", plural(rule.kind)))

@@ -1,5 +1,7 @@
 //! Warns of rules whose names match less than their author probably meant, or nothing at all.
 
+use std::collections::BTreeSet;
+
 use toolgate_policy::sync::glob_matches;
 use toolgate_policy::{ItemKind, uri};
 
@@ -9,17 +11,23 @@ use crate::problem::{Problems, suggestion};
 use crate::types::{ServerSpec, Verdict};
 
 const MOST_HINTS: usize = 8;
-/// Trying a pattern on every tool is slow, so only this many in one object are tried.
-const MOST_PATTERNS: usize = 64;
+/// policy-sync holds its store's lock while it makes a report. So in one object, patterns and undeclared prompts are
+/// compared with this many names at most.
+const MOST_COMPARISONS: usize = 2_000_000;
 
 pub(super) fn check(rules: &[NamedRule<'_>], server: &ServerSpec, problems: &mut Problems) {
-    let tools = || server.tools.iter().map(|tool| tool.name.as_str());
-    let prompts = || server.prompts.iter().map(|prompt| prompt.name.as_str());
-    let mut patterns = 0;
+    if rules.is_empty() {
+        return;
+    }
+    let tools: BTreeSet<_> = server.tools.iter().map(|tool| tool.name.as_str()).collect();
+    let prompts: BTreeSet<_> = server.prompts.iter().map(|prompt| prompt.name.as_str()).collect();
+    let allows = rules.iter().filter(|rule| rule.decision == Verdict::Allow);
+    let allowed: BTreeSet<_> = allows.map(|rule| rule.name).collect();
+    let mut budget = Budget { comparisons: 0 };
     for NamedRule { name_field: field, kind, name, decision, .. } in rules {
         let is_pattern = name.contains('*');
         match (kind, decision) {
-            (ItemKind::Tool, _) if *name == NOTHING || tools().any(|tool| tool == *name) => {}
+            (ItemKind::Tool, _) if *name == NOTHING || tools.contains(name) => {}
             (ItemKind::Tool | ItemKind::Prompt, Verdict::Allow) if is_pattern => problems.warn(
                 field,
                 format_args!(
@@ -29,29 +37,52 @@ pub(super) fn check(rules: &[NamedRule<'_>], server: &ServerSpec, problems: &mut
                 ),
             ),
             (ItemKind::Tool, _) if is_pattern => {
-                patterns += 1;
-                if patterns <= MOST_PATTERNS && !tools().any(|tool| glob_matches(name, tool)) {
+                let is_checked = budget.spend(tools.len(), field, problems);
+                if is_checked && !tools.iter().any(|tool| glob_matches(name, tool)) {
                     problems.warn(field, format_args!("`{name}` matches no tool that the server declares"));
                 }
             }
             (ItemKind::Tool, _) => {
-                let hint = suggestion(name, tools().filter(|_| problems.0.len() < MOST_HINTS));
+                let known = server.tools.iter().map(|tool| tool.name.as_str());
+                let hint = if problems.0.len() < MOST_HINTS { suggestion(name, known) } else { String::new() };
                 problems.warn(field, format_args!("the server declares no tool `{name}`{hint}"));
             }
             // Prompts need not be declared, so only a name that is close to a declared one is reported.
-            (ItemKind::Prompt, _) if prompts().all(|prompt| prompt != *name) && problems.0.len() < MOST_HINTS => {
-                let hint = suggestion(name, prompts());
-                if !hint.is_empty() && !is_pattern {
+            (ItemKind::Prompt, _) if !is_pattern && !prompts.contains(name) => {
+                let is_checked = budget.spend(prompts.len(), field, problems);
+                let hint = if is_checked { suggestion(name, prompts.iter().copied()) } else { String::new() };
+                if !hint.is_empty() {
                     problems.warn(field, format_args!("the server declares no prompt `{name}`{hint}"));
                 }
             }
-            (ItemKind::Resource, Verdict::Allow) => literal_uri(name, field, rules, problems),
+            (ItemKind::Resource, Verdict::Allow) => literal_uri(name, field, &allowed, problems),
             _ => {}
         }
     }
 }
 
-fn literal_uri(name: &str, field: &str, rules: &[NamedRule<'_>], problems: &mut Problems) {
+struct Budget {
+    comparisons: usize,
+}
+
+impl Budget {
+    /// Whether the rule may be checked. The first that may not draws a warning, so that none passes in silence.
+    fn spend(&mut self, comparisons: usize, field: &str, problems: &mut Problems) -> bool {
+        let had_room = self.comparisons <= MOST_COMPARISONS;
+        self.comparisons = self.comparisons.saturating_add(comparisons);
+        let has_room = self.comparisons <= MOST_COMPARISONS;
+        if had_room && !has_room {
+            problems.warn(
+                field,
+                "from here on, there are too many patterns and undeclared prompts to check; split this object",
+            );
+        }
+        has_room
+    }
+}
+
+/// `allowed` are the names in all the object's allow rules.
+fn literal_uri(name: &str, field: &str, allowed: &BTreeSet<&str>, problems: &mut Problems) {
     let literal = name.strip_suffix('*').unwrap_or(name);
     let Some((stem, _)) = literal.split_once(['*', '{']) else { return };
     if literal.contains('*') {
@@ -61,10 +92,8 @@ fn literal_uri(name: &str, field: &str, rules: &[NamedRule<'_>], problems: &mut 
         );
     }
     // A completion names the template itself, so such a rule is of use beside one for its expansions.
-    let allows_expansions = |other: &NamedRule<'_>| {
-        other.decision == Verdict::Allow && other.name != name && other.name.starts_with(stem)
-    };
-    if uri::is_template(literal) && !rules.iter().any(allows_expansions) {
+    let mut under_the_stem = allowed.range(stem..).take_while(|other| other.starts_with(stem));
+    if uri::is_template(literal) && !under_the_stem.any(|other| *other != name) {
         problems.warn(
             field,
             format_args!(

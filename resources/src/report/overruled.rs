@@ -10,7 +10,7 @@ use toolgate_policy::{
     Action, Caller, Circumstances, Evaluator, Fact, Item, ItemKind, Membership, Millis, Server, ServerId,
 };
 
-use super::{grant, rules};
+use super::rules::{self, FirmDenies};
 use crate::catalog::Catalog;
 use crate::object::{Key, Spec};
 use crate::problem::Problems;
@@ -37,10 +37,11 @@ pub fn overruled_allows(catalog: &Catalog) -> BTreeMap<Key, Problems> {
             let evaluator =
                 Evaluator::new(&server, &caller, Circumstances { now, ..Circumstances::default() });
             let all = rules::of(&object.spec, spec);
+            let own_denies = FirmDenies::among(&all);
             for rule in all.iter().filter(|rule| rule.decision == Verdict::Allow) {
                 // A deny that matches a prefix with its `*` matches everything under that prefix.
                 let decision = evaluator.decide(Action::Use(Item::new(rule.kind, rule.name), Fact::Absent));
-                let is_reported = matches!(object.spec, Spec::Grant(_)) && grant::is_contradicted(rule, &all);
+                let is_reported = matches!(object.spec, Spec::Grant(_)) && own_denies.contradict(rule);
                 let is_literal_star = rule.kind != ItemKind::Resource && rule.name.contains('*');
                 if let Some(by) =
                     decision.by.filter(|_| !decision.allowed && !is_reported && !is_literal_star)

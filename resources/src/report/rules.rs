@@ -1,14 +1,12 @@
 //! The allow and deny rules of a grant or an authorization policy in one form, so that each check on rules is
 //! written once.
 
+use std::collections::BTreeSet;
+
 use toolgate_policy::ItemKind;
 
 use crate::object::Spec;
 use crate::types::{GrantSpec, PolicySpec, ServerSpec, Verdict, When};
-
-/// policy-sync holds its store's lock while it makes a report, so the search for warnings in one object is
-/// limited.
-const MOST_RULES: usize = 2048;
 
 /// One name or URI pattern that an object allows or denies.
 pub(super) struct NamedRule<'a> {
@@ -23,6 +21,20 @@ pub(super) struct NamedRule<'a> {
     pub when: Option<&'a When>,
 }
 
+/// The exact names that an object denies with no condition.
+pub(super) struct FirmDenies<'a>(BTreeSet<(&'static str, &'a str)>);
+
+impl<'a> FirmDenies<'a> {
+    pub fn among(rules: &[NamedRule<'a>]) -> Self {
+        let firm = rules.iter().filter(|rule| rule.decision == Verdict::Deny && rule.when.is_none());
+        Self(firm.map(|rule| (plural(rule.kind), rule.name)).collect())
+    }
+
+    pub fn contradict(&self, rule: &NamedRule<'a>) -> bool {
+        self.0.contains(&(plural(rule.kind), rule.name))
+    }
+}
+
 /// `tools`, `prompts` or `resources`.
 pub(super) fn plural(kind: ItemKind) -> &'static str {
     match kind {
@@ -34,8 +46,8 @@ pub(super) fn plural(kind: ItemKind) -> &'static str {
 
 pub(super) fn of<'a>(spec: &'a Spec, server: &'a ServerSpec) -> Vec<NamedRule<'a>> {
     match spec {
-        Spec::Grant(grant) => of_grant(grant, server).take(MOST_RULES).collect(),
-        Spec::Policy(policy) => of_policy(policy).take(MOST_RULES).collect(),
+        Spec::Grant(grant) => of_grant(grant, server).collect(),
+        Spec::Policy(policy) => of_policy(policy).collect(),
         _ => Vec::new(),
     }
 }
@@ -55,9 +67,15 @@ fn of_grant<'a>(grant: &'a GrantSpec, server: &'a ServerSpec) -> impl Iterator<I
     let prompts = grant.prompt_rules.iter().flatten().enumerate().map(move |(at, one)| {
         rule(format!("spec.promptRules[{at}]"), "name", ItemKind::Prompt, &*one.name, one.decision, &one.when)
     });
+    let mut denied = BTreeSet::new();
     let resources = grant.resource_rules.iter().flatten().enumerate().flat_map(move |(at, one)| {
         let key = if one.uri.is_some() { "uri" } else { "name" };
-        one.patterns(server).into_iter().map(move |pattern| {
+        let mut patterns = one.patterns(server);
+        // Each deny may stand for all the server's resources. One that repeats another adds nothing to a report.
+        patterns.retain(|pattern| {
+            one.decision == Verdict::Allow || denied.insert((*pattern, one.when.is_some()))
+        });
+        patterns.into_iter().map(move |pattern| {
             rule(
                 format!("spec.resourceRules[{at}]"),
                 key,

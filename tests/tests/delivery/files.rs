@@ -8,9 +8,10 @@ use std::time::Duration;
 use serde_json::{Value, json};
 use toolgate_resources::types::Kind;
 use toolgate_tests::envoy::Config;
+use toolgate_tests::faults::make_fifo;
 use toolgate_tests::manifests::{AS_USER, grant, object, server, text};
 use toolgate_tests::sync::PolicySync;
-use toolgate_tests::until;
+use toolgate_tests::{replace_file, until};
 
 use crate::rig::{Gateway, HUMAN, for_human, metric_is};
 
@@ -113,4 +114,30 @@ async fn a_grant_waits_for_a_file_of_the_same_change_that_is_not_linked_yet_or_d
     swap(mount, "..3");
     gateway.comes_to("403 tool_denied", NOTES, &[AS_USER], "read_note").await;
     metric_is(&sync, "servers_waiting", 0).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_fifo_in_the_folder_holds_up_no_change_and_takes_the_place_of_no_deny() {
+    let folder = tempfile::tempdir().unwrap();
+    let at = |name: &str| folder.path().join(name);
+    let access = text(&[grant(NOTES, "g", json!({}))]);
+    replace_file(&at("notes.yaml"), text(&[server(NOTES, json!({}))]));
+    replace_file(&at("grant.yaml"), &access);
+    let (mut sync, gateway) = serve(folder.path()).await;
+    let settles_on = async |expected: &str| gateway.comes_to(expected, NOTES, &[AS_USER], "read_note").await;
+
+    make_fifo(&at("f.yaml"));
+    sync.process.line_with("f.yaml: skipped: this is not a regular file").await;
+    std::fs::remove_file(at("grant.yaml")).unwrap();
+    settles_on("403 no_matching_grant").await;
+    replace_file(&at("grant.yaml"), &access);
+    settles_on("200").await;
+
+    replace_file(&at("deny.yaml"), text(&[deny()]));
+    settles_on("403 tool_denied").await;
+    std::fs::rename(at("f.yaml"), at("deny.yaml")).unwrap();
+    sync.process
+        .line_with("deny.yaml: skipped: this is not a regular file (the file keeps its last good")
+        .await;
+    settles_on("403 tool_denied").await;
 }

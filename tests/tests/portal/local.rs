@@ -24,7 +24,7 @@ pub struct Local {
     pub folder: TempDir,
     gateway: String,
     edits: AtomicUsize,
-    process: Process,
+    pub process: Process,
 }
 
 /// The headers with which a program asks the portal, or an agent calls a server.

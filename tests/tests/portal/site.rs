@@ -153,7 +153,15 @@ impl Site {
 
     /// Replicas on files notice each other's writes only after a while, so there it starts just one.
     pub async fn restart_the_portal(&mut self) {
-        let start = |_| Process::spawn(Command::new(program("toolgate-portal")).args(&self.arguments));
+        self.restart_the_portal_as(|usual| usual).await;
+    }
+
+    pub async fn restart_the_portal_as(&mut self, changed: impl Fn(Command) -> Command) {
+        let start = |_| {
+            let mut usual = Command::new(program("toolgate-portal"));
+            usual.args(&self.arguments);
+            Process::spawn(&mut changed(usual))
+        };
         self.replicas = (0..if self.api.is_some() { 2 } else { 1 }).map(start).collect();
         let mut addresses = Vec::<SocketAddr>::new();
         for replica in &mut self.replicas {

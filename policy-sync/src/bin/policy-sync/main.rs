@@ -9,7 +9,6 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::Context;
 use clap::{Parser, Subcommand};
 use policy_sync::{MODULE, crd_upgrade, module_server, module_sha256};
 use toolgate_resources::crds;
@@ -87,9 +86,7 @@ fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()
 }
 
 fn run(command: Command) -> anyhow::Result<()> {
-    let save = |path: PathBuf, bytes: &[u8]| {
-        std::fs::write(&path, bytes).with_context(|| format!("cannot write {}", path.display()))
-    };
+    let save = |path: PathBuf, bytes: &[u8]| anyhow::Ok(policy_sync::disk::write_output(&path, bytes)?);
     match command {
         Command::Crds { apply: true, kubeconfig, .. } => block_on(async {
             crd_upgrade::apply(cluster_config(kubeconfig.as_deref(), "--kubeconfig FILE").await?.try_into()?)

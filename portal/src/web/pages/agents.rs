@@ -4,6 +4,7 @@ use axum::response::Response;
 use maud::html;
 use schemars::JsonSchema;
 use serde::Deserialize;
+use toolgate_resources::problem::plain;
 
 use super::layout::{self, code, form, hidden, id, link, page, pager, until};
 use super::notice;
@@ -39,7 +40,7 @@ pub async fn show(visit: Visit, paging: Paging) -> Outcome<Response> {
                         div { strong { (id(&key.name)) } div.muted { "Ends " (until(Some(&key.expires_at))) } }
                         (form(&visit, "/agents/api-keys/revoke", html! {
                             (hidden("id", &key.id))
-                            button.danger aria-label={ "Revoke the key " (key.name) } { "Revoke" }
+                            button.danger aria-label={ "Revoke the key " (plain(&key.name)) } { "Revoke" }
                         }))
                     }
                 }

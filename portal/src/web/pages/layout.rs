@@ -25,7 +25,7 @@ pub fn page(visit: Option<&Visit>, section: &str, title: &str, content: Markup) 
             head {
                 meta charset="utf-8";
                 meta name="viewport" content="width=device-width, initial-scale=1";
-                title { (title) " · toolgate" }
+                title { (plain(title)) " · toolgate" }
                 link rel="stylesheet" href="/style.css";
                 link rel="icon" href="/icon.svg";
             }
@@ -166,7 +166,7 @@ pub fn sessions(visit: &Visit, action: &str, sessions: &[Listed], with_person: b
                     }
                     (form(visit, action, html! {
                         (hidden("session", &format!("{}/{}", session.namespace, session.name)))
-                        button.danger aria-label={ "Revoke " (session.agent_id) " on " (session.server_name) } { "Revoke" }
+                        button.danger aria-label={ "Revoke " (plain(&session.agent_id)) " on " (plain(&session.server_name)) } { "Revoke" }
                     }))
                 }
             }

@@ -125,10 +125,7 @@ where
             input.read()
         });
         let shown = match read {
-            // It runs to its end even if the browser leaves, so that no write goes unlogged.
-            Ok(input) => tokio::spawn(show(visit.clone(), input))
-                .await
-                .unwrap_or_else(|error| Err(anyhow::Error::from(error).into())),
+            Ok(input) => visit.actor.portal.run_to_its_end(show(visit.clone(), input)).await,
             Err(refusal) => Err(refusal),
         };
         shown.unwrap_or_else(|refusal| failure(Some(&Visit { done: None, ..visit }), &refusal))

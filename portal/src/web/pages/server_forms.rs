@@ -7,6 +7,7 @@ use maud::{Markup, html};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use toolgate_policy::{ServerId, SideEffect, Trust, Visibility};
+use toolgate_resources::problem::plain;
 use toolgate_resources::types::{ServerSpec, Tool, set};
 
 use super::agents::WhichSession;
@@ -86,7 +87,7 @@ pub fn sharing(
                             label { "Give it to a team"
                                 select name="team" {
                                     option value="" { "None" }
-                                    @for (team, spec) in &own_teams { option value=(team) { (set(&spec.display_name).unwrap_or(team)) } }
+                                    @for (team, spec) in &own_teams { option value=(team) { (plain(set(&spec.display_name).unwrap_or(team))) } }
                                 }
                             }
                         }
@@ -114,8 +115,8 @@ pub fn sharing(
                                 (form(visit, &action, html! {
                                     (hidden("tool", &tool.name))
                                     div.inline {
-                                        label { span.unseen { "Who may use " (tool.name) } (choice(&Sharing::in_view(server, Some(&tool.name), spec, view))) }
-                                        button.secondary aria-label={ "Share " (tool.name) } { "Share" }
+                                        label { span.unseen { "Who may use " (plain(&tool.name)) } (choice(&Sharing::in_view(server, Some(&tool.name), spec, view))) }
+                                        button.secondary aria-label={ "Share " (plain(&tool.name)) } { "Share" }
                                     }
                                 }))
                             }

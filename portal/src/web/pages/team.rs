@@ -4,6 +4,7 @@ use axum::response::Response;
 use maud::{Markup, html};
 use schemars::JsonSchema;
 use serde::Deserialize;
+use toolgate_resources::problem::plain;
 use toolgate_resources::types::{Member, TeamRole, TeamVisibility};
 
 use super::layout::{code, counted, form, hidden, id, page, prose, until};
@@ -56,13 +57,13 @@ fn member_row(visit: &Visit, here: &str, member: &Member, may_manage: bool) -> M
                 @if may_manage {
                     (form(visit, &format!("{here}/members/role"), html! {
                         (hidden("human", human)) (hidden("role", other_role))
-                        button.secondary aria-label={ "Make " (other_role) ": " (human) } { "Make " (other_role) }
+                        button.secondary aria-label={ "Make " (other_role) ": " (plain(human)) } { "Make " (other_role) }
                     }))
                 }
                 @if may_manage || is_me {
                     (form(visit, &format!("{here}/members/remove"), html! {
                         (hidden("human", human))
-                        @if is_me { button.danger { "Leave" } } @else { button.danger aria-label={ "Remove " (human) } { "Remove" } }
+                        @if is_me { button.danger { "Leave" } } @else { button.danger aria-label={ "Remove " (plain(human)) } { "Remove" } }
                     }))
                 }
             }
@@ -82,8 +83,8 @@ fn pending(visit: &Visit, here: &str, team: &Team) -> Markup {
                             (form(visit, &format!("{here}/join-requests/answer"), html! {
                                 (hidden("human", &request.human_id))
                                 div.actions {
-                                    button name="decision" value="approve" aria-label={ "Approve " (request.human_id) } { "Approve" }
-                                    button.secondary name="decision" value="reject" aria-label={ "Reject " (request.human_id) } { "Reject" }
+                                    button name="decision" value="approve" aria-label={ "Approve " (plain(&request.human_id)) } { "Approve" }
+                                    button.secondary name="decision" value="reject" aria-label={ "Reject " (plain(&request.human_id)) } { "Reject" }
                                 }
                             }))
                         }
@@ -99,7 +100,7 @@ fn pending(visit: &Visit, here: &str, team: &Team) -> Markup {
                         div { (id(&invitation.invitee)) " " span.tag { (invitation.role.as_str()) } div.muted { "Ends " (until(Some(&invitation.expires_at))) } }
                         (form(visit, &format!("{here}/invitations/withdraw"), html! {
                             (hidden("invitation", &invitation.id))
-                            button.danger aria-label={ "Withdraw the invitation to " (invitation.invitee) } { "Withdraw" }
+                            button.danger aria-label={ "Withdraw the invitation to " (plain(&invitation.invitee)) } { "Withdraw" }
                         }))
                     }
                 }
