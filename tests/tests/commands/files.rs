@@ -65,7 +65,7 @@ fn a_huge_manifest_is_refused_within_a_gibibyte() {
         "# a comment to fill the file\n".repeat(1_580_000)
     );
     assert!(huge.len() > 46_000_000);
-    let faulty = format!("[{}]", "{spec: 1},".repeat(260_000));
+    let faulty = format!("[{{spec: 1}}, {}]", "1,".repeat(250_000));
     for (content, words) in
         [(huge, "more than 5000000 values"), (faulty, "more than 250000 errors and warnings")]
     {
