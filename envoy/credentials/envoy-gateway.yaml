@@ -38,7 +38,8 @@ spec:
               extensionRef: {group: gateway.envoyproxy.io, kind: HTTPRouteFilter, name: payments-credential}
       timeouts: {request: 0s}
 ---
-# A server that needs OAuth tokens. These two objects bring the client's secret to Envoy.
+# A server that needs OAuth tokens. This filter brings the client's secret to Envoy. Use it only on a rule that has no
+# backend, since Envoy would send a backend the secret itself.
 apiVersion: gateway.envoyproxy.io/v1alpha1
 kind: HTTPRouteFilter
 metadata: {name: notes-credential, namespace: mcp-hr}
@@ -47,6 +48,21 @@ spec:
     overwrite: false
     credential:
       valueRef: {name: notes-credential}
+---
+# The patch below puts tokens in the place of this text. While the patch does not apply, the server gets the text.
+apiVersion: v1
+kind: Secret
+metadata: {name: notes-placeholder, namespace: mcp-hr}
+stringData: {credential: oauth-patch-not-applied}
+---
+apiVersion: gateway.envoyproxy.io/v1alpha1
+kind: HTTPRouteFilter
+metadata: {name: notes-placeholder, namespace: mcp-hr}
+spec:
+  credentialInjection:
+    overwrite: false
+    credential:
+      valueRef: {name: notes-placeholder}
 ---
 apiVersion: gateway.networking.k8s.io/v1
 kind: HTTPRoute
@@ -68,10 +84,15 @@ spec:
             - type: RequestHeaderModifier
               requestHeaderModifier: {remove: [authorization]}
             - type: ExtensionRef
-              extensionRef: {group: gateway.envoyproxy.io, kind: HTTPRouteFilter, name: notes-credential}
+              extensionRef: {group: gateway.envoyproxy.io, kind: HTTPRouteFilter, name: notes-placeholder}
       timeouts: {request: 0s}
+    # Envoy Gateway gives Envoy only the secrets that some rule uses. No request matches this rule, since a path starts with `/`.
+    - matches: [{path: {type: RegularExpression, value: no-request}}]
+      filters:
+        - type: ExtensionRef
+          extensionRef: {group: gateway.envoyproxy.io, kind: HTTPRouteFilter, name: notes-credential}
 ---
-# Envoy Gateway has no setting for OAuth. This makes Envoy exchange that secret for tokens, and send those.
+# Envoy Gateway has no setting for OAuth. This makes Envoy exchange the client's secret for tokens, and send those.
 apiVersion: gateway.envoyproxy.io/v1alpha1
 kind: EnvoyPatchPolicy
 metadata: {name: upstream-credentials, namespace: gateways}

@@ -224,11 +224,27 @@ async fn on_istio() {
     .await;
 }
 
+async fn a_patch_that_fails_sends_the_server_no_secret(mesh: &Mesh) {
+    let patch = shipped(Platform::EnvoyGateway).pop().unwrap().to_string();
+    let call = Case::allowed("a call with no patch", "mcp/notes/mcp", NOTES).token("");
+    for (right, wrong) in [("notes/rule/0", "notes/rule/7"), ("http_filters/0", "http_filters/7")] {
+        mesh.cluster.apply(&patch.replace(right, wrong)).await;
+        arrives(mesh, &call, NOTES, |seen| {
+            assert!(!format!("{:?}", secrets(seen)).contains("s3cr3t-client"));
+            seen.header("authorization") == Some("oauth-patch-not-applied")
+        })
+        .await;
+        mesh.cluster.apply(&patch).await;
+        each_server_gets_its_own(mesh).await;
+    }
+}
+
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs `make test-platforms`"]
 async fn on_envoy_gateway() {
     let (mesh, _issuer) = set_up(Platform::EnvoyGateway).await;
     no_http_route_log_or_dump_gives_the_key_away(&mesh).await;
+    a_patch_that_fails_sends_the_server_no_secret(&mesh).await;
 
     let mut objects = shipped(Platform::EnvoyGateway);
     let mut patch = objects.pop().unwrap();
