@@ -15,6 +15,8 @@ const UNITS: [(i32, Millis); 4] = [(1, 1000), (2, 60_000), (3, 3_600_000), DAY];
 const DAY: (i32, Millis) = (4, 86_400_000);
 const OK: i32 = 1;
 const OVER_LIMIT: i32 = 2;
+/// A reply to the largest question has about 40 KiB. Decoding one takes several times its size.
+const MAX_REPLY: usize = 1 << 20;
 
 #[derive(Message)]
 struct Request {
@@ -50,6 +52,9 @@ struct Rate {
 
 #[derive(Message)]
 struct Reply {
+    /// In shadow mode this is OK, whatever the statuses say.
+    #[prost(int32, tag = "1")]
+    overall_code: i32,
     #[prost(message, repeated, tag = "2")]
     statuses: Vec<Status>,
 }
@@ -80,6 +85,15 @@ fn period(every: Millis, now: Millis) -> ((i32, Millis), Millis, Millis) {
     (unit, start, start.saturating_add(every).min((now - within).saturating_add(unit.1)))
 }
 
+/// Tells a period from the others of its unit. The service keeps stats for each name until it restarts, so the names
+/// must repeat. It keeps the counts of different units apart by itself.
+///
+/// The names repeat only every second unit. Otherwise a call that reached the service just after the end of a unit
+/// would be counted in the last period of the next.
+fn period_name(start: Millis, unit: Millis) -> String {
+    (start.rem_euclid(2 * unit) / 1000).to_string()
+}
+
 impl Question {
     pub fn new(domain: &str, server: &str, charges: &[Charge<'_>], now: Millis) -> Self {
         let (mut descriptors, mut refusals) = (Vec::new(), Vec::new());
@@ -90,7 +104,7 @@ impl Question {
                     (part.len() as u32).to_le_bytes().into_iter().chain(part.iter().copied())
                 })))
             });
-            let part = (length != charge.limit.every).then(|| ("period", (start / 1000).to_string()));
+            let part = (length != charge.limit.every).then(|| ("period", period_name(start, length)));
             let entries = [("server", server.to_owned()), ("counter", counter.hex())].into_iter().chain(part);
             let descriptor = Descriptor {
                 entries: entries.map(|(key, value)| Entry { key: key.to_owned(), value }).collect(),
@@ -106,12 +120,15 @@ impl Question {
 
     /// `reply` is the body of the gRPC reply, which is empty if the call failed.
     pub fn outcome(&self, reply: &[u8]) -> Result<(), Refusal> {
-        let message = reply
-            .strip_prefix(&[0])
-            .and_then(|rest| rest.get(4..))
-            .and_then(|bytes| Reply::decode(bytes).ok());
-        let statuses = message.map(|reply| reply.statuses).unwrap_or_default();
-        if statuses.len() != self.refusals.len()
+        let message =
+            reply.strip_prefix(&[0]).and_then(|rest| rest.get(4..)).filter(|_| reply.len() <= MAX_REPLY);
+        let Reply { overall_code, statuses } =
+            message.and_then(|bytes| Reply::decode(bytes).ok()).unwrap_or_default();
+        if overall_code == OVER_LIMIT {
+            return Err(self.refusal(&statuses));
+        }
+        if overall_code != OK
+            || statuses.len() != self.refusals.len()
             || statuses.iter().any(|status| !matches!(status.code, OK | OVER_LIMIT))
         {
             return Err(Reason::RateLimitUnavailable.into());
@@ -121,17 +138,63 @@ impl Question {
             let sentence = "The rate-limit service did not count this call. Its configuration must declare the filter's domain.";
             return Err(Refusal::new(Reason::RateLimitUnavailable, sentence));
         }
-        let over = statuses.iter().zip(&self.refusals).filter(|(status, _)| status.code == OVER_LIMIT);
-        over.map(|(_, refusal)| refusal)
-            .max_by_key(|refusal| refusal.seconds_to_wait())
-            .cloned()
-            .map_or(Ok(()), Err)
+        Ok(())
+    }
+
+    /// The refusal with the longest wait among the limits that are exceeded, or among all if the service names none.
+    fn refusal(&self, statuses: &[Status]) -> Refusal {
+        let is_over = |at: usize| statuses.get(at).is_some_and(|status| status.code == OVER_LIMIT);
+        let refusals = self.refusals.iter().enumerate();
+        let longest = refusals.max_by_key(|(at, refusal)| (is_over(*at), refusal.seconds_to_wait()));
+        longest.map_or_else(|| Reason::RateLimited.into(), |(_, refusal)| refusal.clone())
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::collections::{BTreeMap, BTreeSet};
+
+    use toolgate_policy::Per;
+    use toolgate_policy::rules::Limit;
+
     use super::*;
+
+    fn question(every: Millis, now: Millis) -> Question {
+        let limit = Limit { per: Per::Human, every, tools: Vec::new(), calls: 5 };
+        let charge = Charge { limit: &limit, holder: "user-1", is_for_typed_agents: false, calls: 1 };
+        Question::new("toolgate", "a/notes", &[charge], now)
+    }
+
+    #[test]
+    fn one_caller_has_few_descriptors_and_each_period_has_a_count_of_its_own() {
+        for (every, most) in [(10_000, 12), (60_000, 1), (7000, 1030), (61_000, 2834)] {
+            let mut descriptors = BTreeSet::new();
+            // The service counts by the descriptor and the unit.
+            let mut counts = BTreeMap::new();
+            let mut now = 0;
+            while now < 5000 * every {
+                let ((_, unit), _, end) = period(every, now);
+                let body = question(every, now).body;
+                assert_eq!(body, question(every, end - 1).body);
+                assert_eq!(counts.insert((body.clone(), now / unit), now), None);
+                descriptors.insert(body);
+                now = end;
+            }
+            assert_eq!(descriptors.len(), most, "{every}");
+        }
+    }
+
+    #[test]
+    fn the_overall_code_decides() {
+        let reason = |overall_code, code| {
+            let status = Status { code, current_limit: Some(Rate::default()) };
+            let reply = Reply { overall_code, statuses: vec![status] }.encode_to_vec();
+            question(1000, 0).outcome(&[&[0; 5][..], &reply].concat()).err().map(|refusal| refusal.reason)
+        };
+        assert_eq!(reason(OK, OVER_LIMIT), None);
+        assert_eq!(reason(OVER_LIMIT, OK), Some(Reason::RateLimited));
+        assert_eq!(reason(0, OK), Some(Reason::RateLimitUnavailable));
+    }
 
     #[test]
     fn a_period_never_crosses_the_end_of_the_unit_in_which_the_service_counts() {

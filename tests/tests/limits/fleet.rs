@@ -24,6 +24,10 @@ struct Service {
 
 impl Service {
     async fn start() -> Self {
+        Self::start_with(&[]).await
+    }
+
+    async fn start_with(variables: &[(&str, &str)]) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let (socket, configs) = (folder.path().join("redis"), folder.path().join("ratelimit/config"));
         let mut redis = Command::new(tool("bin/redis-server"));
@@ -46,6 +50,7 @@ impl Service {
             ("REDIS_SOCKET_TYPE", "unix"),
             ("RUNTIME_SUBDIRECTORY", "ratelimit"),
         ]);
+        command.envs(variables.iter().copied());
         let process =
             Process::spawn(command.envs([("USE_STATSD", "false"), ("RUNTIME_WATCH_ROOT", "false")]));
         until("the rate-limit service listens", async || TcpStream::connect(address).is_ok()).await;
@@ -136,4 +141,11 @@ async fn a_service_that_is_slow_or_down_refuses_limited_calls_unless_the_filter_
     assert_eq!(open.envoy.stat("wasmcustom.toolgate.rate_limit_service_failures").await, 3);
     let is_logged = async || open.envoy.process.stderr().contains("the rate-limit service gave no verdict");
     until("the failure is logged", is_logged).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_service_in_shadow_mode_refuses_nothing() {
+    let service = Service::start_with(&[("SHADOW_MODE", "true")]).await;
+    let proxy = service.proxy(2, json!({})).await;
+    assert_eq!(allowed_of(10, &[proxy.url("a/notes")], "user-1").await, 10);
 }
