@@ -11,6 +11,7 @@ use proxy_wasm::hostcalls;
 use proxy_wasm::types::{BufferType, LogLevel, MapType, MetricType};
 use toolgate_policy::{Millis, Reason, ServerId};
 
+use super::stat_name;
 use crate::host::{Attribute, Host, State};
 use crate::identity::Edit;
 use crate::limit::service;
@@ -230,7 +231,11 @@ impl Host for Envoy {
                 return Some(*counter);
             }
             let has_room = counters.len() < MAX_COUNTERS;
-            let server = if has_room { server.map_or("none", ServerId::as_str) } else { "other" };
+            let server = match server {
+                _ if !has_room => "other".to_owned(),
+                Some(server) => stat_name::of(server.as_str(), self),
+                None => "none".to_owned(),
+            };
             let decision = if allowed { "allow" } else { "deny" };
             let name = format!("toolgate.decisions.server.{server}.decision.{decision}.reason.{reason}");
             let counter = hostcalls::define_metric(MetricType::Counter, &name).ok()?;

@@ -3,6 +3,7 @@
 mod actions;
 mod envoy;
 mod startup;
+mod stat_name;
 mod stream;
 
 use std::cell::RefCell;

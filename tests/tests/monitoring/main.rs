@@ -1,6 +1,7 @@
 //! The shipped alerts and dashboard: in `promtool`, in a real Prometheus, and as the chart renders them.
 
 mod chart;
+mod names;
 mod prometheus;
 mod real_run;
 
