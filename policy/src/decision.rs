@@ -35,6 +35,8 @@ pub enum Cause {
     JoinedNames,
     /// A condition tests a path that a server could take for another.
     AmbiguousPath,
+    /// Matching the items with the rules has passed its limit.
+    TooMuchWork,
 }
 
 impl Cause {
@@ -65,6 +67,9 @@ impl Cause {
             }
             Self::AmbiguousPath => "A condition tests a path that has a `..` segment, or a spelling that servers read in \
                                     different ways. Send the path in its plain form."
+                .to_owned(),
+            Self::TooMuchWork => "Matching the request with the server's rules takes more work than the limit of 20 million \
+                                  comparisons. Name fewer or shorter items."
                 .to_owned(),
             Self::JoinedNames => {
                 "One of the caller's groups, roles or teams may be several names run together, and a \

@@ -22,7 +22,7 @@ use crate::mcp_reply;
 pub struct Definition {
     /// The part of the definition that the digest covers.
     pub json: Value,
-    /// Absent if the definition repeats a key, or if the tool has a second definition.
+    /// Absent if the definition repeats a key or is too large, or if the tool has a second definition.
     pub digest: Option<Sha256>,
 }
 

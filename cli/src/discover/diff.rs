@@ -27,7 +27,10 @@ pub struct Change {
 /// The manifest keeps only a few facts of a definition, so only those can be shown as they were.
 fn details(declared: &Tool, live: &Value) -> Vec<String> {
     if live.get("digest").is_none_or(Value::is_null) {
-        return vec!["it has two definitions, or one that repeats a key".to_owned()];
+        return vec![
+            "it has two definitions, or one that repeats a key, or one of over 1 MiB or 100,000 values"
+                .to_owned(),
+        ];
     }
     let facts = [
         ("description", Value::from(declared.details.description.clone())),

@@ -149,7 +149,7 @@ impl Discover {
                 offer.definitions.get(&**name).and_then(|one| one.digest).filter(|_| self.pin || self.diff);
             anyhow::ensure!(
                 digest.is_some() || !self.pin,
-                "`{name}` cannot be pinned: it has two definitions, or one that repeats a key"
+                "`{name}` cannot be pinned: it has two definitions, or one that repeats a key, or one of over 1 MiB or 100,000 values"
             );
             tools.push(json!({"name": name, "digest": digest, "sideEffect": effect, "description": summary(tool.description.as_deref()), "arguments": arguments(tool), "labels": labels}));
         }

@@ -207,13 +207,7 @@ impl GuardedReply {
                 changed_tools: RefCell::new(&mut self.changed_tools.0),
                 sees_every_resource: OnceCell::new(),
             };
-            let output = filter.feed_parts(chunk, last, &|part| sight.may_get(part));
-            // The list would otherwise be cut short in silence.
-            Some(if evaluator.is_some_and(Evaluator::ran_out) {
-                filter.abandon("its conditions take more steps than their budget")
-            } else {
-                output
-            })
+            Some(filter.feed_parts(chunk, last, &sight))
         })?
     }
 

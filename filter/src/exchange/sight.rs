@@ -5,11 +5,13 @@ use std::cell::{OnceCell, RefCell};
 use toolgate_policy::{Action, Evaluator, Fact, Item, ItemKind, Reason, tool_digest, uri};
 
 use super::tagging::Tagging;
-use crate::reply::Part;
+use crate::reply::{Gate, Part};
 use crate::request::completion::Completion;
 
 /// The most changed tools that are audited for one reply.
 const MAX_CHANGED_TOOLS: usize = 100;
+/// The work of filling in a template, whose result can be 8 KiB long, in the evaluator's unit.
+const WORK_OF_A_COMPLETION: usize = 256;
 
 pub(super) struct Sight<'a, 'policy> {
     /// Absent where the server filters no lists.
@@ -24,16 +26,46 @@ pub(super) struct Sight<'a, 'policy> {
     pub sees_every_resource: OnceCell<bool>,
 }
 
-impl Sight<'_, '_> {
-    pub fn may_get(&self, part: Part<'_>) -> bool {
+impl Gate for Sight<'_, '_> {
+    fn may_get(&self, part: Part<'_>) -> Result<bool, &'static str> {
         let is_own = match part {
             Part::Task(id) => self.tagging.is_some_and(|tagging| tagging.owns_task(id)),
             Part::TaskList => self.tagging.is_some_and(Tagging::owns_listed_tasks),
             _ => true,
         };
-        (is_own || !self.binds) && self.evaluator.is_none_or(|evaluator| self.is_allowed(evaluator, part))
+        if !is_own && self.binds {
+            return Ok(false);
+        }
+        let Some(evaluator) = self.evaluator else { return Ok(true) };
+        if matches!(part, Part::Task(_) | Part::TaskList) {
+            return Ok(self.is_allowed(evaluator, part));
+        }
+        within_budgets(evaluator)?;
+        let is_allowed = self.is_allowed(evaluator, part);
+        within_budgets(evaluator).map(|()| is_allowed)
     }
 
+    fn begin_message(&self) {
+        if let Some(evaluator) = self.evaluator {
+            evaluator.renew_budgets();
+        }
+    }
+}
+
+/// An evaluator that has run out refuses every item, which would cut a list short in silence.
+fn within_budgets(evaluator: &Evaluator<'_>) -> Result<(), &'static str> {
+    if evaluator.ran_out() {
+        return Err("its conditions take more steps than their budget");
+    }
+    if evaluator.has_too_much_work() {
+        return Err(
+            "matching it with the server's rules takes more work than the limit of 20 million comparisons",
+        );
+    }
+    Ok(())
+}
+
+impl Sight<'_, '_> {
     fn is_allowed(&self, evaluator: &Evaluator<'_>, part: Part<'_>) -> bool {
         match part {
             Part::Listed(item) => evaluator.decide(Action::List(item)).allowed,
@@ -48,8 +80,9 @@ impl Sight<'_, '_> {
     }
 
     fn is_as_pinned(&self, evaluator: &Evaluator<'_>, name: &str, definition: &str) -> bool {
-        let pinned = evaluator.server().rules().digests.get(name);
-        let is_same = pinned.is_none_or(|pinned| tool_digest::of(definition) == Some(*pinned));
+        let Some(pinned) = evaluator.server().rules().digests.get(name) else { return true };
+        evaluator.add_work(2 * definition.len().min(tool_digest::MAX_BYTES));
+        let is_same = tool_digest::of(definition) == Some(*pinned);
         let mut changed = self.changed_tools.borrow_mut();
         if !is_same && changed.len() < MAX_CHANGED_TOOLS {
             changed.push(name.to_owned());
@@ -62,6 +95,7 @@ impl Sight<'_, '_> {
     fn may_be_suggested(&self, evaluator: &Evaluator<'_>, value: &str) -> bool {
         let sees_all = || *self.sees_every_resource.get_or_init(|| evaluator.shows_every(ItemKind::Resource));
         let is_shown = |completion: &Completion| {
+            evaluator.add_work(WORK_OF_A_COMPLETION);
             let Some(text) = completion.with(value) else { return sees_all() };
             let item = if uri::is_template(&text) { Item::Template(&text) } else { Item::Resource(&text) };
             evaluator.decide(Action::List(item)).allowed

@@ -4,7 +4,7 @@
 use toolgate_policy::json::plain_run;
 
 use super::large_read::LargeRead;
-use super::{MAX_MESSAGE, MayGet, list};
+use super::{Gate, MAX_MESSAGE, list};
 
 #[derive(Default)]
 pub(super) struct Document {
@@ -35,7 +35,7 @@ impl Document {
         &mut self,
         chunk: &[u8],
         last: bool,
-        may_get: MayGet<'_>,
+        gate: &dyn Gate,
         out: &mut Vec<u8>,
     ) -> Result<(), String> {
         let mut after = chunk;
@@ -43,9 +43,9 @@ impl Document {
             let within;
             (within, after) = chunk.split_at(self.scan(chunk));
             if let Some(large) = &mut self.large {
-                large.feed(within, may_get, out)?;
+                large.feed(within, gate, out)?;
             } else if self.held.len() + within.len() > MAX_MESSAGE {
-                let (large, start) = LargeRead::begin([&std::mem::take(&mut self.held), within], may_get)?;
+                let (large, start) = LargeRead::begin([&std::mem::take(&mut self.held), within], gate)?;
                 out.extend(start);
                 self.large = Some(large);
             } else {
@@ -56,7 +56,7 @@ impl Document {
             }
             if self.large.take().is_none() {
                 let held = std::mem::take(&mut self.held);
-                let filtered = list::filter(&held, may_get)?.unwrap_or(held);
+                let filtered = list::filter(&held, gate)?.unwrap_or(held);
                 if out.is_empty() { *out = filtered } else { out.extend(filtered) }
             }
         }

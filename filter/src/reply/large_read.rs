@@ -5,7 +5,7 @@
 
 use toolgate_policy::json::{MAX_DEPTH, Reader, folds_equal, plain_run};
 
-use super::{MAX_MESSAGE, MayGet, Part, TOO_LARGE, caching, list};
+use super::{Gate, MAX_MESSAGE, Part, TOO_LARGE, caching, list};
 
 /// The most bytes of a key or a URI.
 const MAX_TEXT: usize = 64 << 10;
@@ -55,9 +55,9 @@ enum Fate {
 impl LargeRead {
     /// Takes the start of a message that has passed the limit. Unless that is a reply to a read, nothing is
     /// written, and the error is that the message is too large.
-    pub(super) fn begin(start: [&[u8]; 2], may_get: MayGet<'_>) -> Result<(Self, Vec<u8>), String> {
+    pub(super) fn begin(start: [&[u8]; 2], gate: &dyn Gate) -> Result<(Self, Vec<u8>), String> {
         let (mut read, mut out) = (Self::default(), Vec::new());
-        let fed = start.into_iter().try_for_each(|bytes| read.feed(bytes, may_get, &mut out));
+        let fed = start.into_iter().try_for_each(|bytes| read.feed(bytes, gate, &mut out));
         if fed.is_ok() && read.has_contents { Ok((read, out)) } else { Err(TOO_LARGE.to_owned()) }
     }
 
@@ -68,7 +68,7 @@ impl LargeRead {
     pub(super) fn feed(
         &mut self,
         mut bytes: &[u8],
-        may_get: MayGet<'_>,
+        gate: &dyn Gate,
         out: &mut Vec<u8>,
     ) -> Result<(), String> {
         while let Some((byte, rest)) = bytes.split_first() {
@@ -89,7 +89,7 @@ impl LargeRead {
             }
             match string.text {
                 _ if escaped || *byte != b'"' => self.string = Some(string),
-                Some(text) => self.finish_string(&text, may_get, out)?,
+                Some(text) => self.finish_string(&text, gate, out)?,
                 None => {}
             }
         }
@@ -175,7 +175,7 @@ impl LargeRead {
     }
 
     /// Handles a key, a `uri` or a hint for caches. `json` is the whole string, with its quotes.
-    fn finish_string(&mut self, json: &[u8], may_get: MayGet<'_>, out: &mut Vec<u8>) -> Result<(), String> {
+    fn finish_string(&mut self, json: &[u8], gate: &dyn Gate, out: &mut Vec<u8>) -> Result<(), String> {
         let text = std::str::from_utf8(json).ok().and_then(|json| Reader::new(json).string().ok());
         let (text, inside) = (text.ok_or(UNREADABLE)?, self.open.last().copied());
         match (&self.key, inside) {
@@ -188,7 +188,7 @@ impl LargeRead {
                 return self.write(hint.as_bytes(), out);
             }
             (Some(_), _) if matches!(self.fate, Fate::Hold(_)) => {
-                self.settle(may_get(Part::Content(&text)), out)
+                self.settle(gate.may_get(Part::Content(&text))?, out)
             }
             (Some(_), _) => return Err("a content has more than one `uri`".to_owned()),
         }

@@ -10,7 +10,7 @@ use std::ops::Range;
 use toolgate_policy::Item;
 use toolgate_policy::json::{self, Reader, folds_equal};
 
-use super::{MayGet, Part, caching};
+use super::{Gate, Part, caching};
 use crate::request::tasks::{member, related_to};
 
 /// Takes an item's name, and the whole item as JSON.
@@ -54,14 +54,14 @@ impl From<json::Error> for Fault {
 /// Spans of the input to replace, and with what.
 struct Cuts<'a> {
     text: &'a str,
-    may_get: MayGet<'a>,
+    gate: &'a dyn Gate,
     cuts: Vec<(Range<usize>, &'static str)>,
 }
 
 /// `None` if nothing changes, and empty if nothing is left. The error says why the message cannot be read.
-pub(super) fn filter(message: &[u8], may_get: MayGet<'_>) -> Result<Option<Vec<u8>>, String> {
+pub(super) fn filter(message: &[u8], gate: &dyn Gate) -> Result<Option<Vec<u8>>, String> {
     let text = simdutf8::basic::from_utf8(message).map_err(|_| "it is not UTF-8")?;
-    let mut cuts = Cuts { text, may_get, cuts: Vec::new() };
+    let mut cuts = Cuts { text, gate, cuts: Vec::new() };
     if !cuts.document().map_err(|Fault(cause)| cause)? {
         return Ok(Some(Vec::new()));
     }
@@ -118,21 +118,25 @@ impl<'a> Cuts<'a> {
             }
             Ok(())
         })?;
-        Ok(method.zip(params).is_none_or(|(method, params)| self.may_be_told(&method, params)))
+        method.zip(params).map_or(Ok(true), |(method, params)| self.may_be_told(&method, params))
+    }
+
+    fn may_get(&self, part: Part<'_>) -> Result<bool, Fault> {
+        self.gate.may_get(part).map_err(|cause| Fault(cause.to_owned()))
     }
 
     /// Whether the caller may have a notification or a request from the server.
-    fn may_be_told(&self, method: &str, params: &str) -> bool {
+    fn may_be_told(&self, method: &str, params: &str) -> Result<bool, Fault> {
         let named = |key| member(params, key).and_then(text_of);
         if method == "notifications/resources/updated" {
-            return named("uri").is_some_and(|uri| (self.may_get)(Part::Content(&uri)));
+            return named("uri").map_or(Ok(false), |uri| self.may_get(Part::Content(&uri)));
         }
         let task = if method.starts_with("notifications/tasks") {
             named("taskId")
         } else {
             related_to(params).and_then(text_of)
         };
-        task.is_none_or(|id| (self.may_get)(Part::Task(&id)))
+        task.map_or(Ok(true), |id| self.may_get(Part::Task(&id)))
     }
 
     /// Every member that could be taken for a list is filtered, so a repeated one hides nothing.
@@ -157,7 +161,7 @@ impl<'a> Cuts<'a> {
                     }
                 }
                 (_, Some(b'{')) if folds_equal(&key, COMPLETION) => self.completion(reader)?,
-                (_, Some(b'[')) if folds_equal(&key, TASKS) && !(self.may_get)(Part::TaskList) => {
+                (_, Some(b'[')) if folds_equal(&key, TASKS) && !self.may_get(Part::TaskList)? => {
                     reader.skip()?;
                     self.cuts.push((start..reader.offset(), "[]"));
                     hides_tasks = true;
@@ -184,7 +188,7 @@ impl<'a> Cuts<'a> {
         reader.object(|reader, key| {
             if folds_equal(&key, "values") && reader.peek() != Some(b'n') {
                 let keeps = |cuts: &mut Self, reader: &mut Reader<'a>| -> Result<bool, Fault> {
-                    Ok((cuts.may_get)(Part::Completion(&reader.string()?)))
+                    cuts.may_get(Part::Completion(&reader.string()?))
                 };
                 hidden += self.retain(reader, keeps)?.1;
             } else {
@@ -232,7 +236,7 @@ impl<'a> Cuts<'a> {
             Ok(())
         })?;
         match name {
-            Some(name) => Ok((self.may_get)(part_of(&name, reader.since(start)))),
+            Some(name) => self.may_get(part_of(&name, reader.since(start))),
             // Content that names no resource can only be that of the one that was asked for.
             None if list == CONTENTS => Ok(true),
             None => Err(nameless()),

@@ -50,7 +50,22 @@ pub(crate) enum Part<'a> {
     TaskList,
 }
 
-type MayGet<'a> = &'a dyn Fn(Part<'_>) -> bool;
+/// Decides which parts of a reply the caller may have.
+pub(crate) trait Gate {
+    /// The error says why that cannot be told. It takes the place of the whole message.
+    fn may_get(&self, part: Part<'_>) -> Result<bool, &'static str>;
+
+    /// Is called before each message of an event stream.
+    fn begin_message(&self);
+}
+
+impl<F: Fn(Part<'_>) -> bool> Gate for F {
+    fn may_get(&self, part: Part<'_>) -> Result<bool, &'static str> {
+        Ok(self(part))
+    }
+
+    fn begin_message(&self) {}
+}
 
 pub struct ReplyFilter {
     expected: Expected,
@@ -108,7 +123,7 @@ impl ReplyFilter {
 
     /// Returns what may be delivered now.
     pub fn feed(&mut self, chunk: &[u8], last: bool, may_see: MaySee<'_>) -> Vec<u8> {
-        self.feed_parts(chunk, last, &|part| match part {
+        self.feed_parts(chunk, last, &|part: Part<'_>| match part {
             Part::Tool { name, .. } => may_see(Item::Tool(name)),
             Part::Listed(item) => may_see(item),
             Part::Content(uri) => may_see(Item::Resource(uri)),
@@ -117,14 +132,14 @@ impl ReplyFilter {
     }
 
     /// As [`Self::feed`], for a caller who may see more in a list than it may read.
-    pub(crate) fn feed_parts(&mut self, chunk: &[u8], last: bool, may_get: MayGet<'_>) -> Vec<u8> {
+    pub(crate) fn feed_parts(&mut self, chunk: &[u8], last: bool, gate: &dyn Gate) -> Vec<u8> {
         let mut out = Vec::new();
-        self.take(chunk, last, may_get, &mut out);
+        self.take(chunk, last, gate, &mut out);
         out
     }
 
     /// Drops the rest of the reply, and returns the error to deliver in its place.
-    pub fn abandon(&mut self, cause: &str) -> Vec<u8> {
+    fn abandon(&mut self, cause: &str) -> Vec<u8> {
         let mut out = Vec::new();
         self.expected.report(cause, self.expected.labelled_sse, None, &mut out);
         self.form = Form::Abandoned;
@@ -144,12 +159,12 @@ impl ReplyFilter {
         }
     }
 
-    fn take(&mut self, chunk: &[u8], last: bool, may_get: MayGet<'_>, out: &mut Vec<u8>) {
+    fn take(&mut self, chunk: &[u8], last: bool, gate: &dyn Gate, out: &mut Vec<u8>) {
         let outcome = match &mut self.form {
             // The usual start of JSON, which need not be copied to be recognized.
             Form::Undecided(held) if held.is_empty() && chunk.starts_with(b"{") => {
                 self.form = Form::Json(Document::of_length(self.expected.length));
-                return self.take(chunk, last, may_get, out);
+                return self.take(chunk, last, gate, out);
             }
             Form::Undecided(held) => {
                 held.extend_from_slice(chunk);
@@ -169,10 +184,10 @@ impl ReplyFilter {
                 } else {
                     Form::Sse(Events::default())
                 };
-                return self.take(text, last, may_get, out);
+                return self.take(text, last, gate, out);
             }
-            Form::Json(document) => document.feed(chunk, last, may_get, out),
-            Form::Sse(events) => events.feed(chunk, last, &self.expected, may_get, out),
+            Form::Json(document) => document.feed(chunk, last, gate, out),
+            Form::Sse(events) => events.feed(chunk, last, &self.expected, gate, out),
             Form::Abandoned => Ok(()),
         };
         if let Err(cause) = outcome {

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::large_read::LargeRead;
-use super::{Expected, MAX_MESSAGE, MayGet, TOO_LARGE, id, list};
+use super::{Expected, Gate, MAX_MESSAGE, TOO_LARGE, id, list};
 
 #[derive(Default)]
 pub(super) struct Events {
@@ -31,7 +31,7 @@ impl Events {
         mut chunk: &[u8],
         last: bool,
         expected: &Expected,
-        may_get: MayGet<'_>,
+        gate: &dyn Gate,
         out: &mut Vec<u8>,
     ) -> Result<(), String> {
         while let Some(first) = chunk.first() {
@@ -43,32 +43,32 @@ impl Events {
                 out.push(b'\n');
                 continue;
             }
-            self.keep(piece, expected, may_get, out);
+            self.keep(piece, expected, gate, out);
             self.after_cr = piece.ends_with(b"\r");
             let blank = ending == Some(0) && !self.mid_line && !completes_crlf;
             self.mid_line = ending.is_none();
             self.is_mid_event &= !blank;
             // Some servers keep a stream alive with comments and no blank line.
             if blank || ending.is_some() && self.held.starts_with(b":") {
-                self.dispatch(expected, may_get, out)?;
+                self.dispatch(expected, gate, out)?;
             }
         }
-        if last { self.dispatch(expected, may_get, out) } else { Ok(()) }
+        if last { self.dispatch(expected, gate, out) } else { Ok(()) }
     }
 
     pub(super) fn holds_anything(&self) -> bool {
         !self.held.is_empty() || self.tail.is_some() || self.large.is_some()
     }
 
-    fn keep(&mut self, piece: &[u8], expected: &Expected, may_get: MayGet<'_>, out: &mut Vec<u8>) {
+    fn keep(&mut self, piece: &[u8], expected: &Expected, gate: &dyn Gate, out: &mut Vec<u8>) {
         if let Some(mut large) = self.large.take() {
-            let fed = large.feed(piece, may_get, out);
+            let fed = large.feed(piece, gate, out);
             return self.go_on_with(fed.map(|()| large), piece, expected, out);
         }
         if !self.dropping
             && self.held.len() + piece.len() > MAX_MESSAGE
             && let Some((fields, data)) = before_first_data(&self.held)
-            && let Ok((large, start)) = LargeRead::begin([data, piece], may_get)
+            && let Ok((large, start)) = LargeRead::begin([data, piece], gate)
         {
             out.extend_from_slice(fields);
             out.extend(start);
@@ -111,12 +111,7 @@ impl Events {
         self.dropping = true;
     }
 
-    fn dispatch(
-        &mut self,
-        expected: &Expected,
-        may_get: MayGet<'_>,
-        out: &mut Vec<u8>,
-    ) -> Result<(), String> {
+    fn dispatch(&mut self, expected: &Expected, gate: &dyn Gate, out: &mut Vec<u8>) -> Result<(), String> {
         self.dropping = false;
         if let Some(tail) = self.tail.take() {
             expected.report(TOO_LARGE, true, id::from_end(&tail), out);
@@ -137,7 +132,8 @@ impl Events {
         let filtered = if strange.any(|line| line.0.contains(&b'{')) {
             Err("it has JSON outside an event's data".to_owned())
         } else if must_be_json {
-            list::filter(&data, may_get)
+            gate.begin_message();
+            list::filter(&data, gate)
         } else {
             Ok(None)
         };

@@ -12,10 +12,13 @@ const STEPS: usize = 1_000_000;
 /// limit.
 const STEPS_FOR_AN_ITEM: usize = 2000;
 const STEPS_FOR_ALL_ITEMS: usize = 8_000_000;
+/// The budget is renewed only until this much has been spent, since the worker does nothing else meanwhile.
+const STEPS_BEFORE_THE_LAST_RENEWAL: usize = 2 * (STEPS + STEPS_FOR_ALL_ITEMS);
 
 #[derive(Default)]
 pub(crate) struct Budget {
     spent: Cell<usize>,
+    spent_before_renewal: Cell<usize>,
     extra: Cell<usize>,
     ran_out: Cell<bool>,
     /// One bit for each departure from CEL that has occurred.
@@ -28,6 +31,16 @@ pub(crate) struct Budget {
 impl Budget {
     pub(crate) fn allow_for_an_item(&self) {
         self.extra.set((self.extra.get() + STEPS_FOR_AN_ITEM).min(STEPS_FOR_ALL_ITEMS));
+    }
+
+    pub(crate) fn renew(&self) {
+        let total = self.spent_before_renewal.get() + self.spent.get().min(STEPS + self.extra.get());
+        if total <= STEPS_BEFORE_THE_LAST_RENEWAL {
+            self.spent_before_renewal.set(total);
+            self.spent.set(0);
+            self.extra.set(0);
+            self.ran_out.set(false);
+        }
     }
 
     pub(crate) fn ran_out(&self) -> bool {
@@ -63,5 +76,22 @@ impl Budget {
     /// Charges for making the elements of a list or map. This bounds their memory too.
     pub(super) fn hold(&self, elements: usize) -> Result<(), Stop> {
         self.spend(elements.saturating_mul(8))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn renewals_end() {
+        let budget = Budget::default();
+        let renewed = (0..100).filter(|_| {
+            budget.renew();
+            let has_room = budget.spend(1).is_ok();
+            assert!(budget.spend(usize::MAX).is_err());
+            has_room
+        });
+        assert_eq!(renewed.count(), 19);
     }
 }

@@ -5,7 +5,9 @@ use super::functions::settle;
 use super::library::{self, Library, OptionalFunction};
 use super::stop::Stop;
 use super::value::{Text, Value};
-use super::{Budget, Expr, Facts, Function, Loop, functions};
+use super::{Budget, Expr, Facts, Function, Loop, Variable, functions};
+
+const NOTHING_READ: usize = usize::MAX;
 
 pub(super) fn evaluate(expr: &Expr, facts: &Facts<'_>, budget: &Budget) -> Result<bool, Stop> {
     value_of(expr, facts, budget)?.as_bool()
@@ -16,7 +18,7 @@ pub(super) fn value_of<'a>(
     facts: &'a Facts<'_>,
     budget: &'a Budget,
 ) -> Result<Value<'a>, Stop> {
-    Walk { facts, budget, locals: Vec::new() }.value(expr)
+    Walk { facts, budget, locals: Vec::new(), outermost_read: NOTHING_READ }.value(expr)
 }
 
 /// `'f` is the life of the facts, which outlasts the values (`'a`) made from them and from the tree.
@@ -24,6 +26,9 @@ struct Walk<'a, 'f> {
     facts: &'a Facts<'f>,
     budget: &'a Budget,
     locals: Vec<Value<'a>>,
+    /// The outermost thing that varies and that the present part has read: 0 for the item, 1 for the variable of the
+    /// outermost loop, and so on.
+    outermost_read: usize,
 }
 
 impl<'a> Walk<'a, '_> {
@@ -31,9 +36,40 @@ impl<'a> Walk<'a, '_> {
         self.value(expr)?.as_bool()
     }
 
+    /// A part that reads neither the item nor the variable of a loop around it has the same value for every item.
     fn value(&mut self, expr: &'a Expr) -> Result<Value<'a>, Stop> {
+        self.budget.spend(1)?;
+        if !self.facts.has_memo() || !self.is_worth_keeping(expr) {
+            return self.work_out(expr);
+        }
+        if let Some(outcome) = self.facts.recall(expr) {
+            return outcome;
+        }
+        let read_before = std::mem::replace(&mut self.outermost_read, NOTHING_READ);
+        let outcome = self.work_out(expr);
+        if self.outermost_read > self.locals.len() && !self.budget.ran_out() {
+            self.facts.remember(expr, &outcome);
+        }
+        self.outermost_read = self.outermost_read.min(read_before);
+        outcome
+    }
+
+    /// Inside a loop, looking up each small part would cost more than it saves.
+    fn is_worth_keeping(&self, expr: &Expr) -> bool {
+        match expr {
+            Expr::Loop(..) => true,
+            Expr::List(_)
+            | Expr::Call(..)
+            | Expr::Matches(..)
+            | Expr::Within(..)
+            | Expr::Calendar(..)
+            | Expr::Library(..) => self.locals.is_empty(),
+            _ => false,
+        }
+    }
+
+    fn work_out(&mut self, expr: &'a Expr) -> Result<Value<'a>, Stop> {
         let budget = self.budget;
-        budget.spend(1)?;
         match expr {
             Expr::Broken => Err(Stop::Error),
             Expr::Null => Ok(Value::Null),
@@ -41,8 +77,17 @@ impl<'a> Walk<'a, '_> {
             Expr::Int(value) => Ok(Value::Int(*value)),
             Expr::Double(bits) => Ok(Value::Double(f64::from_bits(*bits))),
             Expr::Text(text) => Ok(Value::text(text)),
-            Expr::Variable(variable) => self.facts.get(*variable, budget),
-            Expr::Local(level) => self.locals.get(*level).cloned().ok_or(Stop::Error),
+            Expr::Variable(variable) => {
+                // A variable that is added later counts as part of the item until it is listed here.
+                if !matches!(variable, Variable::Caller | Variable::Source | Variable::Now) {
+                    self.outermost_read = 0;
+                }
+                self.facts.get(*variable, budget)
+            }
+            Expr::Local(level) => {
+                self.outermost_read = self.outermost_read.min(level.saturating_add(1));
+                self.locals.get(*level).cloned().ok_or(Stop::Error)
+            }
             Expr::List(items) => {
                 budget.hold(1)?;
                 Ok(Value::List(

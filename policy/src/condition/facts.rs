@@ -5,7 +5,7 @@ use std::cell::{Cell, OnceCell};
 use super::stop::{Departure, Stop};
 use super::time::Time;
 use super::value::{Text, Value};
-use super::{Budget, Variable};
+use super::{Budget, Expr, Memo, Variable};
 use crate::json::Reader;
 use crate::{Caller, Circumstances, Claim, Fact, Session};
 
@@ -25,6 +25,9 @@ pub(crate) struct Facts<'a> {
     /// one.
     built_unscoped: OnceCell<Result<Value<'a>, Stop>>,
     unscoped: Cell<bool>,
+    memo: Option<&'a Memo>,
+    /// Whether a value has come from the memo. Such a value may depend on the caller.
+    has_recalled: Cell<bool>,
 }
 
 impl<'a> Facts<'a> {
@@ -45,6 +48,29 @@ impl<'a> Facts<'a> {
             built_caller: OnceCell::new(),
             built_unscoped: OnceCell::new(),
             unscoped: Cell::new(false),
+            memo: None,
+            has_recalled: Cell::new(false),
+        }
+    }
+
+    /// The memo must be that of this caller, session and circumstances.
+    pub(crate) fn with_memo(self, memo: Option<&'a Memo>) -> Self {
+        Self { memo, ..self }
+    }
+
+    pub(super) fn has_memo(&self) -> bool {
+        self.memo.is_some()
+    }
+
+    pub(super) fn recall(&self, part: &Expr) -> Option<Result<Value<'static>, Stop>> {
+        let outcome = self.memo?.get(part, self.unscoped.get())?;
+        self.has_recalled.set(true);
+        Some(outcome)
+    }
+
+    pub(super) fn remember(&self, part: &Expr, outcome: &Result<Value<'_>, Stop>) {
+        if let Some(memo) = self.memo {
+            memo.keep(part, self.unscoped.get(), outcome);
         }
     }
 
@@ -53,7 +79,8 @@ impl<'a> Facts<'a> {
     /// forbid.
     pub(super) fn in_every_view(&self, evaluate: impl Fn() -> Result<bool, Stop>) -> Result<bool, Stop> {
         let scoped = evaluate();
-        if self.caller.token_team.is_none() || self.built_caller.get().is_none() {
+        let may_read_the_caller = self.built_caller.get().is_some() || self.has_recalled.get();
+        if self.caller.token_team.is_none() || !may_read_the_caller {
             return scoped;
         }
         self.unscoped.set(true);

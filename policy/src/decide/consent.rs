@@ -1,5 +1,7 @@
 //! Consent by link: the caller's session is found by its subject, and a call that lacks only consent is told so.
 
+use std::cell::OnceCell;
+
 use super::{Evaluator, naming};
 use crate::rules::Permit;
 use crate::trace::{Check, Tracer};
@@ -19,7 +21,13 @@ pub(super) fn best_session<'a>(server: &'a Server, caller: &'a Caller, now: Mill
 impl<'a> Evaluator<'a> {
     /// Decides as if the caller had a live session with this trust, and no other.
     pub fn assuming_consent(self, trust: Trust) -> Self {
-        Self { session: None, is_session_named: false, assumed_consent: Some(trust), ..self }
+        Self {
+            session: None,
+            is_session_named: false,
+            assumed_consent: Some(trust),
+            memos: OnceCell::new(),
+            ..self
+        }
     }
 
     /// The live permit that gives the caller the most trust. A new session is capped by it.

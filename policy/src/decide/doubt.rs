@@ -7,9 +7,18 @@
 use std::sync::Arc;
 
 use super::naming::{self, Match};
+use super::readings::Readings;
 use super::{Evaluator, Path, Question};
-use crate::condition::{Condition, Departure, Facts, Truth};
+use crate::condition::{Condition, Departure, Facts, Memo, Truth};
 use crate::{Caller, Cause, Claim, Decision, Fact};
+
+/// Each reading of the caller gives conditions other values, and so has a memo of its own.
+#[derive(Default)]
+pub(super) struct Memos {
+    pub doubted: Memo,
+    split: Memo,
+    unqualified: Memo,
+}
 
 /// Whether a condition could read something about the caller that is unknown.
 fn may_read_an_unknown(condition: &Condition, caller: &Caller) -> bool {
@@ -31,6 +40,11 @@ impl<'a> Evaluator<'a> {
         if condition.is_broken() {
             self.cause.set(Some(Cause::BrokenObject));
         }
+        // For such a caller, the condition's tree may be searched several times for what it reads.
+        let Readings { doubted, split, unqualified } = &self.readings;
+        if self.caller.has_unknowns() || doubted.is_some() || split.is_some() || unqualified.is_some() {
+            self.work.add(condition.source.len());
+        }
         let truth = match condition.test(&question.facts, &self.budget) {
             Truth::Unknown if may_read_an_unknown(condition, self.doubted()) => {
                 self.note_doubt(|claim| condition.reads(claim) || condition.reads_from_the_token(|_| true));
@@ -42,7 +56,7 @@ impl<'a> Evaluator<'a> {
             }
             truth => truth,
         };
-        let with_parts = self.also_as(&self.readings.split, truth, condition, question);
+        let with_parts = self.also_as(split, |memos| &memos.split, truth, condition, question);
         if with_parts != truth {
             self.cause.set(Some(Cause::JoinedNames));
         }
@@ -52,13 +66,15 @@ impl<'a> Evaluator<'a> {
     /// Tests the condition of a forbid, which also knows a caller by the names that its own issuer uses.
     pub(super) fn test_broadly(&self, when: &Option<Arc<Condition>>, question: &Question<'a, '_>) -> Truth {
         let Some(condition) = when else { return Truth::Holds };
-        self.also_as(&self.readings.unqualified, self.test(when, question), condition, question)
+        let truth = self.test(when, question);
+        self.also_as(&self.readings.unqualified, |memos| &memos.unqualified, truth, condition, question)
     }
 
     /// Tests a condition again for another reading of the caller. If the answers differ, it is in doubt.
     fn also_as(
         &self,
         reading: &Option<Caller>,
+        its_memo: fn(&Memos) -> &Memo,
         truth: Truth,
         condition: &Condition,
         question: &Question<'a, '_>,
@@ -67,7 +83,8 @@ impl<'a> Evaluator<'a> {
         let reads_names = || Claim::ALL.into_iter().any(|claim| condition.reads(claim));
         let Some(caller) = reading.as_ref().filter(|_| is_open && reads_names()) else { return truth };
         let facts =
-            Facts::new(caller, self.session, &self.circumstances, question.item.name(), question.arguments);
+            Facts::new(caller, self.session, &self.circumstances, question.item.name(), question.arguments)
+                .with_memo(self.memos.get().map(|memos| its_memo(memos)));
         match (truth, condition.test(&facts, &self.budget)) {
             (first, second) if first == second => first,
             (Truth::Unknown, _) => Truth::Unknown,
@@ -102,8 +119,10 @@ impl<'a> Evaluator<'a> {
         let possible =
             self.possible_permits.get_or_init(|| naming::permits(self.server, caller, Match::Possible));
         let live = possible.iter().copied().filter(|permit| permit.is_live(self.circumstances.now));
-        let usable = Self::paths_of(live, question).into_iter().filter(|path| !path.cover.list_only);
+        let possible_paths = self.paths_of(live, &self.indexes.possible_paths, question);
+        let usable = possible_paths.into_iter().filter(|path| !path.cover.list_only);
         let fails = |case: &[Path<'a>]| {
+            self.work.add(4 + case.len());
             self.within_limits(case.to_vec(), question, &mut { *decision }, &mut ()).is_err()
         };
         let mut cases = usable.map(|path| [paths, &[path]].concat()).peekable();

@@ -15,7 +15,7 @@ impl Evaluator<'_> {
     pub fn list_digest(&self, kind: ItemKind) -> u64 {
         let rules = self.server.rules();
         let names = self.named(kind);
-        let is_shown = |name| self.decide(Action::List(Item::new(kind, name))).allowed;
+        let is_shown = |name| self.shows(kind, name);
         let shows_the_rest = is_shown(ANY_OTHER);
         let shown: Vec<_> = match kind {
             // A resource can be an exception to a prefix, which is itself an exception to the rest.
@@ -32,8 +32,12 @@ impl Evaluator<'_> {
 
     /// Whether it is certain that no item of this kind is hidden from the caller.
     pub fn shows_every(&self, kind: ItemKind) -> bool {
-        let is_shown = |name| self.decide(Action::List(Item::new(kind, name))).allowed;
+        let is_shown = |name| self.shows(kind, name);
         !self.server.has_conditions() && self.named(kind).into_iter().chain([ANY_OTHER]).all(is_shown)
+    }
+
+    fn shows(&self, kind: ItemKind, name: &str) -> bool {
+        !self.has_too_much_work() && self.decide(Action::List(Item::new(kind, name))).allowed
     }
 
     fn named(&self, kind: ItemKind) -> BTreeSet<&str> {

@@ -4,25 +4,31 @@ mod consent;
 mod doubt;
 mod evidence;
 mod listing;
+mod matching;
 mod naming;
+mod prefixes;
 mod readings;
 mod trust;
 mod visibility;
+mod work;
 
 use std::cell::{Cell, OnceCell};
 
 use crate::condition::{Budget, Facts, Truth};
-use crate::glob::glob_matches;
 use crate::rules::{Cover, Forbid, Permit, Rule, Tool};
 use crate::trace::{Check, Trace, Tracer};
 use crate::{
     Action, Assume, Caller, Cause, Circumstances, Claim, Decision, Effects, Fact, Item, ItemKind, Reason,
     Server, Session, SideEffect, Trust, uri,
 };
+use doubt::Memos;
+use matching::Indexes;
 use naming::Match;
 use readings::Readings;
+use work::Work;
 
-/// Decides for one caller on one server. All its decisions share one budget for conditions.
+/// Decides for one caller on one server. All its decisions share one budget for conditions, and one
+/// for matching items with rules.
 pub struct Evaluator<'a> {
     server: &'a Server,
     caller: &'a Caller,
@@ -38,6 +44,11 @@ pub struct Evaluator<'a> {
     possible_permits: OnceCell<Vec<&'a Permit>>,
     forbids: OnceCell<Vec<&'a Forbid>>,
     budget: Budget,
+    work: Work,
+    /// How many questions about items have been put.
+    questions: Cell<usize>,
+    indexes: Indexes<'a>,
+    memos: OnceCell<Box<Memos>>,
     /// The last doubt that the present decision has met.
     cause: Cell<Option<Cause>>,
 }
@@ -83,6 +94,10 @@ impl<'a> Evaluator<'a> {
             possible_permits: OnceCell::new(),
             forbids: OnceCell::new(),
             budget: Budget::default(),
+            work: Work::default(),
+            questions: Cell::new(0),
+            indexes: Indexes::default(),
+            memos: OnceCell::new(),
             cause: Cell::new(None),
         }
     }
@@ -115,6 +130,22 @@ impl<'a> Evaluator<'a> {
         self.budget.ran_out()
     }
 
+    /// Whether matching items with rules has passed its limit. Every item is then refused.
+    pub fn has_too_much_work(&self) -> bool {
+        self.work.is_too_much()
+    }
+
+    /// Counts other work on a list against that limit. The unit is one comparison of two short texts.
+    pub fn add_work(&self, comparisons: usize) {
+        self.work.add(comparisons);
+    }
+
+    /// Gives the next message of a stream budgets of its own, unless earlier ones have used two whole budgets.
+    pub fn renew_budgets(&self) {
+        self.budget.renew();
+        self.work.renew();
+    }
+
     pub fn decide(&self, action: Action<'_>) -> Decision<'a> {
         self.decide_with(action, &mut ())
     }
@@ -132,7 +163,9 @@ impl<'a> Evaluator<'a> {
                 self.has_consent(outcome, &decision, tracer)
             }
             Action::Use(item, arguments) => {
-                let outcome = self.may_use(&self.question(item, arguments, false), &mut decision, tracer);
+                let question = self.question(item, arguments, false);
+                let outcome = self.may_use(&question, &mut decision, tracer);
+                self.count_work_on(&question);
                 if outcome == Err(Reason::NotVisible) {
                     decision.reason_if_absent = self.reason_if_absent(item, arguments);
                 }
@@ -141,7 +174,10 @@ impl<'a> Evaluator<'a> {
             Action::List(item) => {
                 self.budget.allow_for_an_item();
                 let arguments = if item.kind() == ItemKind::Resource { Fact::Absent } else { Fact::Unknown };
-                self.may_see(&self.question(item, arguments, true), &mut decision, tracer)
+                let question = self.question(item, arguments, true);
+                let outcome = self.may_see(&question, &mut decision, tracer);
+                self.count_work_on(&question);
+                outcome
             }
         };
         if let Some(trace) = tracer.trace() {
@@ -149,8 +185,17 @@ impl<'a> Evaluator<'a> {
         }
         match outcome {
             Ok(()) => Decision { allowed: true, ..decision },
+            Err(reason) if self.work.is_too_much() => {
+                Decision { reason, cause: Some(Cause::TooMuchWork), ..decision }
+            }
             Err(reason) => Decision { reason, cause: self.cause.get(), ..decision },
         }
+    }
+
+    /// Counts the work that no index saves.
+    fn count_work_on(&self, question: &Question<'a, '_>) {
+        let passed_over = self.permits.get().map_or(0, Vec::len) + self.server.exposures.len();
+        self.work.add(passed_over / 4 + question.target.work_so_far());
     }
 
     /// Runs only the check of the scopes that the server needs for every request. Returns the refusal, if any.
@@ -295,27 +340,26 @@ impl<'a> Evaluator<'a> {
     }
 
     fn not_forbidden(&self, question: &Question<'a, '_>, decision: &mut Decision<'a>) -> Result<(), Reason> {
-        let item = question.item;
-        let applies = |forbid: &&&Forbid| {
-            forbid.kind == item.kind()
-                && (question.listing || !forbid.list_only)
-                && forbid.only.as_deref().is_none_or(|names| forbids_item(names, question))
+        let reason = match question.item.kind() {
+            ItemKind::Tool => Reason::ToolDenied,
+            ItemKind::Prompt => Reason::PromptDenied,
+            ItemKind::Resource => Reason::ResourceDenied,
+        };
+        require(!self.work.is_too_much(), reason)?;
+        let applies = |forbid: &Forbid| {
+            (question.listing || !forbid.list_only)
                 && match self.test_broadly(&forbid.when, question) {
                     Truth::Holds | Truth::Error | Truth::InDoubt => true,
                     Truth::Unknown => question.assume == Assume::Worst,
                     Truth::Fails => false,
                 }
         };
-        let Some(forbid) = self.forbids().iter().find(applies) else { return Ok(()) };
+        let Some(forbid) = self.first_forbid(question, applies) else { return Ok(()) };
         if forbid.to.agent.is_some() && forbid.to.agent.as_deref() != self.caller.agent.as_deref() {
             self.note_doubt(|claim| claim == Claim::Agent);
         }
         decision.by = Some(&forbid.origin);
-        Err(match item.kind() {
-            ItemKind::Tool => Reason::ToolDenied,
-            ItemKind::Prompt => Reason::PromptDenied,
-            ItemKind::Resource => Reason::ResourceDenied,
-        })
+        Err(reason)
     }
 
     /// The ways in which the caller's permits allow the item to be used.
@@ -337,31 +381,7 @@ impl<'a> Evaluator<'a> {
     }
 
     fn paths(&self, question: &Question<'a, '_>) -> Vec<Path<'a>> {
-        Self::paths_of(self.live_permits(), question)
-    }
-
-    fn paths_of(
-        permits: impl Iterator<Item = &'a Permit>,
-        Question { item, target, .. }: &Question<'a, '_>,
-    ) -> Vec<Path<'a>> {
-        let mut paths = Vec::new();
-        for permit in permits {
-            let Some(cover) = permit.cover(item.kind()) else { continue };
-            let path = |rule| Path { permit, cover, rule, certain: true };
-            match (cover.only.as_deref(), *item) {
-                (None, _) => paths.push(path(None)),
-                (Some(rules), Item::Tool(name) | Item::Prompt(name)) => {
-                    let from = rules.iter().skip(rules.partition_point(|rule| *rule.name < *name));
-                    paths.extend(from.take_while(|rule| *rule.name == *name).map(Some).map(path));
-                }
-                (Some(rules), Item::Resource(_) | Item::Template(_)) => {
-                    paths.extend(
-                        rules.iter().filter(|rule| target.permitted_by(&rule.name)).map(Some).map(path),
-                    );
-                }
-            }
-        }
-        paths
+        self.paths_of(self.live_permits(), &self.indexes.paths, question)
     }
 
     /// Tests the permit's condition and the rule's together, as `&&` would.
@@ -389,7 +409,10 @@ impl<'a> Evaluator<'a> {
 
     fn question<'q>(&'q self, item: Item<'q>, arguments: Fact<&'q str>, listing: bool) -> Question<'a, 'q> {
         let assume = if listing { Assume::Best } else { self.circumstances.assume };
-        let facts = Facts::new(self.doubted(), self.session, &self.circumstances, item.name(), arguments);
+        let earlier = self.questions.replace(self.questions.get().saturating_add(1));
+        let memos = (listing || earlier > 0).then(|| self.memos.get_or_init(Box::default));
+        let facts = Facts::new(self.doubted(), self.session, &self.circumstances, item.name(), arguments)
+            .with_memo(memos.map(|memos| &memos.doubted));
         let tool = if let Item::Tool(name) = item { self.server.tool(name) } else { None };
         Question {
             item,
@@ -444,17 +467,5 @@ fn side_effect(item: Item<'_>, decision: &Decision<'_>) -> Result<SideEffect, Re
     match item {
         Item::Tool(_) => decision.tool.map(|tool| tool.effect).ok_or(Reason::ToolSideEffectUnknown),
         _ => Ok(SideEffect::Read),
-    }
-}
-
-fn forbids_item(names: &[Box<str>], Question { item, target, .. }: &Question<'_, '_>) -> bool {
-    match *item {
-        Item::Tool(name) | Item::Prompt(name) => {
-            // `Server::new` has put the names with a wildcard first, and sorted the rest.
-            let (patterns, exact) = names.split_at(names.partition_point(|listed| listed.contains('*')));
-            exact.binary_search_by(|listed| (**listed).cmp(name)).is_ok()
-                || patterns.iter().any(|pattern| glob_matches(pattern, name))
-        }
-        Item::Resource(_) | Item::Template(_) => names.iter().any(|pattern| target.forbidden_by(pattern)),
     }
 }

@@ -3,7 +3,6 @@
 
 use super::{Evaluator, Question, require};
 use crate::condition::Truth;
-use crate::glob::glob_matches;
 use crate::rules::{Exposure, Permit};
 use crate::{Assume, Decision, Fact, Item, ItemKind, Reason, Visibility};
 
@@ -47,16 +46,14 @@ impl<'a> Evaluator<'a> {
 
     /// The visibility declared for the item. If there is none, it is that of the longest declared prefix of a
     /// resource's URI, or else the server's.
-    pub(super) fn exposure(&self, Question { item, tool, target, .. }: &Question<'a, '_>) -> &'a Exposure {
+    pub(super) fn exposure(&self, question: &Question<'a, '_>) -> &'a Exposure {
         let rules = self.server.rules();
-        let declared = match *item {
-            Item::Tool(_) => tool.map(|tool| &tool.exposure),
+        let declared = match question.item {
+            Item::Tool(_) => question.tool.map(|tool| &tool.exposure),
             Item::Prompt(name) => rules.prompts.get(name),
-            Item::Resource(uri) | Item::Template(uri) => rules.resources.get(uri).or_else(|| {
-                rules
-                    .resources
-                    .get(self.server.resource_prefixes.iter().find(|prefix| target.lies_under(prefix))?)
-            }),
+            Item::Resource(uri) | Item::Template(uri) => {
+                rules.resources.get(uri).or_else(|| rules.resources.get(self.declared_prefix(question)?))
+            }
         };
         declared.unwrap_or(&rules.exposure)
     }
@@ -79,7 +76,7 @@ impl<'a> Evaluator<'a> {
         permit.ignore_visibility && self.caller.token_team.is_none()
     }
 
-    fn admits(&self, exposure: &Exposure) -> bool {
+    pub(super) fn admits(&self, exposure: &Exposure) -> bool {
         let caller = self.caller;
         match exposure.visibility {
             None | Some(Visibility::Public) => true,
@@ -101,33 +98,13 @@ impl<'a> Evaluator<'a> {
     /// template that expands to the URI, and every declared resource that the server could resolve it to. The
     /// same holds for a tool or prompt that is not declared, and the declared names with a `*` that fit it. This
     /// finds one that the caller may not see.
-    pub(super) fn hiding_exposure(
-        &self,
-        Question { item, tool, target, .. }: &Question<'a, '_>,
-    ) -> Option<&'a Exposure> {
+    pub(super) fn hiding_exposure(&self, question: &Question<'a, '_>) -> Option<&'a Exposure> {
         let rules = self.server.rules();
-        let hides = |pattern: &str, exposure| {
-            pattern.contains('*') && glob_matches(pattern, item.name()) && !self.admits(exposure)
+        let is_declared = match question.item.kind() {
+            ItemKind::Tool => question.tool.is_some(),
+            ItemKind::Prompt => rules.prompts.contains_key(question.item.name()),
+            ItemKind::Resource => rules.resources.contains_key(question.item.name()),
         };
-        match item.kind() {
-            ItemKind::Tool if tool.is_none() => {
-                let mut patterns = self.server.tool_patterns.iter();
-                return patterns.find_map(|(name, exposure)| hides(name, exposure).then_some(exposure));
-            }
-            ItemKind::Prompt if !rules.prompts.contains_key(item.name()) => {
-                return rules
-                    .prompts
-                    .iter()
-                    .find_map(|(name, exposure)| hides(name, exposure).then_some(exposure));
-            }
-            ItemKind::Resource if !rules.resources.contains_key(item.name()) => {}
-            _ => return None,
-        }
-        let could_be_it = self.server.guarded_resources.iter().filter(|(pattern, spellings)| {
-            spellings.iter().any(|spelling| target.forbidden_by(spelling)) && !target.lies_under(pattern)
-        });
-        could_be_it
-            .filter_map(|(pattern, _)| rules.resources.get(pattern))
-            .find(|exposure| !self.admits(exposure))
+        if is_declared { None } else { self.hiding_pattern(question) }
     }
 }

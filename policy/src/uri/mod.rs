@@ -14,11 +14,16 @@ use crate::glob::glob_matches;
 use resolve::Resolved;
 pub(crate) use text::decode;
 
+/// The most bytes of a URI that are resolved, before and after its Unicode is normalized. A URI can have hundreds of
+/// readings, and a reply can have a URI of any length.
+const MAX_RESOLVED: usize = 32 << 10;
+
 pub struct Target<'a> {
     text: &'a str,
     /// For a template, the text before its first variable.
     stem: Option<&'a str>,
-    resolved: OnceCell<Resolved>,
+    /// `None` if the URI is too long. It could then be read as anything.
+    resolved: OnceCell<Option<Resolved>>,
     readings: OnceCell<Vec<String>>,
 }
 
@@ -34,7 +39,7 @@ impl<'a> Target<'a> {
     /// Whether a permit's pattern covers this URI, or some expansion of this template.
     pub fn permitted_by(&self, pattern: &str) -> bool {
         let expands_into = |stem: &str| match pattern.strip_suffix('*') {
-            Some(prefix) => prefix.starts_with(stem) && !self.resolved().climbs,
+            Some(prefix) => prefix.starts_with(stem) && self.stays_in_place(),
             None => expands_to(self.text, pattern),
         };
         self.text == pattern || self.lies_under(pattern) || self.stem.is_some_and(expands_into)
@@ -42,29 +47,75 @@ impl<'a> Target<'a> {
 
     /// Whether a pattern that ends in `*` covers the text as it stands.
     pub fn lies_under(&self, pattern: &str) -> bool {
-        pattern
-            .strip_suffix('*')
-            .is_some_and(|prefix| self.text.starts_with(prefix) && !self.resolved().climbs)
+        pattern.strip_suffix('*').is_some_and(|prefix| self.text.starts_with(prefix) && self.stays_in_place())
     }
 
     /// Whether a forbid's pattern covers anything that this URI could be read as. Ask for each of the
     /// pattern's [`spellings`].
     pub fn forbidden_by(&self, pattern: &str) -> bool {
-        let resolved = self.resolved();
+        let Some(resolved) = self.resolved() else { return true };
         let has_same_scheme =
             pattern.starts_with(&resolved.scheme) || pattern.starts_with('*') || !pattern.contains(':');
-        if has_same_scheme && (resolved.climbs || resolved.has_odd_host(self.text)) {
+        if has_same_scheme && self.could_be_anything(resolved) {
             return true;
         }
-        let readings = self.readings.get_or_init(|| resolve::readings(self.text, resolved));
-        readings
+        self.readings_of(resolved)
             .iter()
             .any(|reading| glob_matches(pattern, reading) || has_the_parameters_of(pattern, reading))
     }
 
-    fn resolved(&self) -> &Resolved {
-        self.resolved.get_or_init(|| Resolved::of(self.text))
+    /// A forbid's pattern covers the URI only if one of these starts with its [`start_of_a_forbid`]. `None` if any
+    /// pattern may cover it.
+    pub(crate) fn readings(&self) -> Option<&[String]> {
+        let resolved = self.resolved().filter(|resolved| !self.could_be_anything(resolved))?;
+        Some(self.readings_of(resolved))
     }
+
+    pub(crate) fn is_template(&self) -> bool {
+        self.stem.is_some()
+    }
+
+    /// The work of holding one short pattern against the readings that have been made, in comparisons of short texts.
+    pub(crate) fn comparisons(&self) -> usize {
+        let readings = self.readings.get().into_iter().flatten();
+        readings.map(|reading| 1 + reading.len() / 64).sum::<usize>().max(1 + self.text.len() / 64)
+    }
+
+    /// The work that has gone into resolving the URI, in the same unit.
+    pub(crate) fn work_so_far(&self) -> usize {
+        if self.resolved.get().is_none() {
+            return 0;
+        }
+        let normalizing = if self.text.is_ascii() { 0 } else { 4 * self.text.len().min(MAX_RESOLVED) };
+        normalizing + 16 * self.comparisons()
+    }
+
+    fn readings_of(&self, resolved: &Resolved) -> &[String] {
+        self.readings.get_or_init(|| resolve::readings(self.text, resolved))
+    }
+
+    /// Whether the URI could be read as any other of its scheme.
+    fn could_be_anything(&self, resolved: &Resolved) -> bool {
+        resolved.climbs || resolved.has_odd_host(self.text)
+    }
+
+    fn stays_in_place(&self) -> bool {
+        self.resolved().is_some_and(|resolved| !resolved.climbs)
+    }
+
+    fn resolved(&self) -> Option<&Resolved> {
+        let resolve = || {
+            let resolved = (self.text.len() <= MAX_RESOLVED).then(|| Resolved::of(self.text));
+            resolved.filter(|resolved| resolved.length <= MAX_RESOLVED)
+        };
+        self.resolved.get_or_init(resolve).as_ref()
+    }
+}
+
+/// The text with which a reading must start for this spelling of a forbid's pattern to cover it.
+pub(crate) fn start_of_a_forbid(spelling: &str) -> &str {
+    let start = spelling.split(['*', '?']).next().unwrap_or_default();
+    if spelling.contains('?') { start.trim_end_matches('/') } else { start }
 }
 
 /// Whether a reading has each parameter of a pattern's query, in any order and among any others.
@@ -128,7 +179,14 @@ mod tests {
 
     impl Target<'_> {
         fn falls_to(&self, pattern: &str) -> bool {
-            spellings(pattern).any(|spelling| self.forbidden_by(&spelling))
+            let mut covering = spellings(pattern).filter(|spelling| self.forbidden_by(spelling)).peekable();
+            let falls = covering.peek().is_some();
+            for spelling in covering {
+                let starts_so = |reading: &String| reading.starts_with(start_of_a_forbid(&spelling));
+                let is_found = self.readings().is_none_or(|readings| readings.iter().any(starts_so));
+                assert!(is_found, "an index would not find {spelling} for {}", self.text);
+            }
+            falls
         }
     }
 

@@ -26,6 +26,8 @@ pub(super) struct Resolved {
     pub(super) scheme: String,
     /// The URI has a `.` or `..` segment.
     pub(super) climbs: bool,
+    /// The number of bytes of the URI once it is decoded and folded.
+    pub(super) length: usize,
     is_web: bool,
     authority: Option<Authority>,
     /// The path, query and fragment.
@@ -67,7 +69,7 @@ impl Resolved {
             }
             None => (None, rest.to_owned()),
         };
-        Self { scheme, climbs, is_web: web_port.is_some(), authority, rest }
+        Self { scheme, climbs, length: decoded.len(), is_web: web_port.is_some(), authority, rest }
     }
 
     /// Whether a web address has a host with spellings that are not undone here: it is not ASCII, or is a

@@ -5,6 +5,7 @@
 mod conformance;
 mod generate;
 mod library;
+mod lists;
 mod paths;
 mod upgrade;
 

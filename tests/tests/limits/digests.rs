@@ -5,10 +5,10 @@ use std::process::{Command, Output};
 use serde_json::{Value, json};
 use toolgate_tests::apiserver::documents;
 use toolgate_tests::client::request;
-use toolgate_tests::manifests::{AS_USER, grant};
+use toolgate_tests::manifests::{AS_USER, grant, server};
 use toolgate_tests::stack::Stack;
 use toolgate_tests::upstream::{Upstream, whole};
-use toolgate_tests::{program, until};
+use toolgate_tests::{eventually, program, until};
 
 const PINNED: &str = r#"{"name":"read_note","description":"Reads a note.","inputSchema":{"type":"object","properties":{"id":{"type":"integer","maximum":100}}},"annotations":{"readOnlyHint":true},"x-vendor":1}"#;
 const RESPELLED: &str = r#"{ "x-vendor": 1, "_meta": {"seen": 2}, "annotations": {"readOnlyHint": true}, "inputSchema": {"properties": {"id": {"maximum": 1e2, "type": "integer"}}, "type": "object"}, "description": "Reads a not\u0065.", "name": "read_note" }"#;
@@ -133,4 +133,35 @@ async fn what_a_digest_covers_can_be_reviewed_with_nothing_hidden() {
         reviewed.iter().map(|tool| json!(toolgate_policy::tool_digest::of(&tool.to_string()).unwrap()));
     let pinned = manifest["spec"]["tools"].as_array().unwrap().iter().map(|tool| tool["digest"].clone());
     assert_eq!(Vec::from_iter(digests), Vec::from_iter(pinned));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_definition_past_the_limits_is_hidden_in_bounded_memory() {
+    let with_schema = |schema: &str| PINNED.replace(r#""x-vendor":1"#, &format!(r#""x-vendor":[{schema}0]"#));
+    let nested = format!("{}0{},", r#"{"":"#.repeat(100), "}".repeat(100));
+    // This one is just within the limit on values.
+    let largest = with_schema(&nested.repeat(490));
+    let digest = toolgate_policy::tool_digest::of(&largest).unwrap();
+    let tools = json!([{"name": "read_note", "sideEffect": "read", "digest": digest}, {"name": "other", "sideEffect": "read"}]);
+    let objects = [server("a/notes", json!({"tools": tools})), grant("a/notes", "user", json!({}))];
+    let stack = Stack::start(&objects).await;
+    for (tool, is_listed) in [
+        (largest, true),
+        (with_schema(&nested.repeat(2000)), false),
+        (with_schema(&nested.repeat((13 << 20) / nested.len())), false),
+    ] {
+        offer(&stack.upstream, &tool, false);
+        let list = stack.send("a/notes", &[AS_USER], request("tools/list", json!({}))).await.body;
+        assert_eq!((list.contains("read_note"), list.contains(OTHER)), (is_listed, true));
+    }
+    // The workers take turns to report, and the one that held the list has at least its size.
+    let memory = eventually("the worker that filtered the list reports its memory", async || {
+        Some(stack.envoy.vm_memory().await).filter(|memory| *memory > 13.0)
+    })
+    .await;
+    assert!(memory < 96.0, "{memory} MiB");
+
+    offer(&stack.upstream, &with_schema(&nested.repeat(500)), false);
+    let refusal = String::from_utf8(discover(&stack.upstream, &["--pin"]).stderr).unwrap();
+    assert!(refusal.contains("read_note") && refusal.contains("100,000 values"), "{refusal}");
 }

@@ -20,6 +20,7 @@ mod leaks;
 mod lists;
 mod methods;
 mod notes;
+mod overload;
 mod peers;
 mod reading;
 mod sessions;
