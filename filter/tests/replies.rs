@@ -182,3 +182,12 @@ fn an_event_past_the_limit_gives_one_error_however_it_is_cut() {
         whole.as_bytes()
     );
 }
+
+#[test]
+fn a_batch_that_cannot_be_filtered_on_a_stream_gets_an_error_for_each_request() {
+    let batch = r#"[{"id":1,"result":{}},{"id":1,"method":"ping"},{"result":{"tools":[{}]},"id":"b"}]"#;
+    let out = ReplyFilter::new(None, true).feed(format!("data: {batch}\n\n").as_bytes(), false, &|_| true);
+    let errors: Vec<Value> =
+        serde_json::from_str(String::from_utf8(out).unwrap().split_once("data: ").unwrap().1).unwrap();
+    assert_eq!(Vec::from_iter(errors.iter().map(|error| error["id"].to_string())), ["1", r#""b""#]);
+}

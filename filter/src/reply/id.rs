@@ -2,10 +2,31 @@
 
 use toolgate_policy::json::{self, Reader};
 
-use crate::request::rpc::MAX_NAME;
+use crate::refusal::RequestIds;
+use crate::request::rpc::{MAX_BATCH, MAX_NAME};
 
 /// How much of the end of a message is searched.
 const TAIL: usize = 1024;
+
+/// The requests that a whole message, or a batch of them, answers.
+pub(super) fn answered_by(data: &[u8]) -> RequestIds {
+    let text = data.utf8_chunks().next().map_or("", |chunk| chunk.valid());
+    let mut ids = Vec::new();
+    _ = Reader::new(text).array(|reader| {
+        let id = from_start(reader.skip()?.as_bytes());
+        ids.extend(id.filter(|id| id != "null" && ids.len() < MAX_BATCH));
+        Ok::<(), json::Error>(())
+    });
+    if ids.is_empty() {
+        alone(from_start(data).or_else(|| from_end(tail(data))))
+    } else {
+        RequestIds { ids, batch: true }
+    }
+}
+
+pub(super) fn alone(id: Option<String>) -> RequestIds {
+    RequestIds { ids: id.into_iter().collect(), batch: false }
+}
 
 /// The ID, if it comes before the message stops being JSON. It is null for a server's own request,
 /// whose ID could also be that of one of the client's.

@@ -141,7 +141,7 @@ impl ReplyFilter {
     /// Drops the rest of the reply, and returns the error to deliver in its place.
     fn abandon(&mut self, cause: &str) -> Vec<u8> {
         let mut out = Vec::new();
-        self.expected.report(cause, self.expected.labelled_sse, None, &mut out);
+        self.expected.report(cause, self.expected.labelled_sse, RequestIds::default(), &mut out);
         self.form = Form::Abandoned;
         out
     }
@@ -197,18 +197,13 @@ impl ReplyFilter {
 }
 
 impl Expected {
-    /// Writes an error in place of what could not be read, for `id` if the request is not known.
-    fn report(&self, cause: &str, as_event: bool, id: Option<String>, out: &mut Vec<u8>) {
+    /// Writes an error in place of what could not be read, for `found` if the requests are not known.
+    fn report(&self, cause: &str, as_event: bool, found: RequestIds, out: &mut Vec<u8>) {
         let earlier = self.errors.replace(self.errors.get().saturating_add(1));
         if earlier >= MAX_ERRORS {
             return;
         }
-        let to = self
-            .answers
-            .as_ref()
-            .filter(|_| earlier == 0)
-            .cloned()
-            .unwrap_or_else(|| RequestIds { ids: id.into_iter().collect(), batch: false });
+        let to = self.answers.as_ref().filter(|_| earlier == 0).cloned().unwrap_or(found);
         let error = Refusal::unreadable_reply(cause).to_json(&to);
         out.extend_from_slice(
             if as_event { format!("event: message\ndata: {error}\n\n") } else { error }.as_bytes(),

@@ -82,7 +82,7 @@ impl Events {
             let held = std::mem::take(&mut self.held);
             match id::from_start(&data(&held)) {
                 None if expected.answers.is_none() => self.tail = Some(id::tail(&held).to_vec()),
-                id => expected.report(TOO_LARGE, true, id, out),
+                id => expected.report(TOO_LARGE, true, id::alone(id), out),
             }
         }
         if let Some(tail) = &mut self.tail {
@@ -107,14 +107,14 @@ impl Events {
             Err(cause) => cause,
         };
         out.extend_from_slice(b"\n\n");
-        expected.report(&cause, true, None, out);
+        expected.report(&cause, true, id::alone(None), out);
         self.dropping = true;
     }
 
     fn dispatch(&mut self, expected: &Expected, gate: &dyn Gate, out: &mut Vec<u8>) -> Result<(), String> {
         self.dropping = false;
         if let Some(tail) = self.tail.take() {
-            expected.report(TOO_LARGE, true, id::from_end(&tail), out);
+            expected.report(TOO_LARGE, true, id::alone(id::from_end(&tail)), out);
         }
         let event = std::mem::take(&mut self.held);
         let mut strange = lines(&event)
@@ -141,12 +141,7 @@ impl Events {
             Ok(None) => out.extend_from_slice(&event),
             Ok(Some(data)) if data.is_empty() => {}
             Ok(Some(data)) => rewrite(&event, &data, out),
-            Err(cause) => expected.report(
-                &cause,
-                true,
-                id::from_start(&data).or_else(|| id::from_end(id::tail(&data))),
-                out,
-            ),
+            Err(cause) => expected.report(&cause, true, id::answered_by(&data), out),
         }
         Ok(())
     }
