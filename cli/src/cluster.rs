@@ -9,6 +9,7 @@ use policy_sync::api_server;
 use serde_json::Value;
 use toolgate_resources::is_dns_name;
 use toolgate_resources::manifest::Manifests;
+use toolgate_resources::object::{Object, effect_of_unread};
 use toolgate_resources::types::Kind;
 
 use crate::output;
@@ -92,9 +93,11 @@ impl Connection {
             let cause = api_server::explain(&error, kind, namespace, "list");
             match api_server::status_code(&error) {
                 Some(404) if api_server::is_optional(kind) => {}
-                // A team's admin may read only the team's namespace, and these kinds hold no deny.
+                // A team's admin may read only the team's namespace.
                 Some(403) if !kind.is_namespaced() => {
-                    output::remark(&format!("warning: the answer leaves out every {kind}: {cause}"));
+                    let effect = effect_of_unread(kind);
+                    output::remark(&format!("warning: in this answer, {effect}: {cause}"));
+                    manifests.objects.extend(Object::stand_ins(kind).into_iter().map(Into::into));
                 }
                 _ => bail!(cause),
             }

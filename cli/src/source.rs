@@ -7,7 +7,7 @@ use toolgate_policy::teams::Teams;
 use toolgate_policy::{Server, ServerId};
 use toolgate_resources::catalog::Catalog;
 use toolgate_resources::manifest::{Diagnostic, Manifests};
-use toolgate_resources::object::Key;
+use toolgate_resources::object::{DELETION_FIELD, Key, Object};
 use toolgate_resources::problem::suggestion;
 use toolgate_resources::{Options, render};
 
@@ -122,8 +122,8 @@ impl Source {
             manifests.diagnostics.iter().filter(|one| one.problem.is_note() && one.problem.field.is_empty());
         skipped.take(MOST_SHOWN).for_each(|note| output::remark(&format!("note: {note}")));
         // The filter would run with these, so the answer is still the filter's.
-        let errors =
-            manifests.findings(catalog, policy_sync::now()).into_iter().filter(|one| one.problem.is_error());
+        let findings = manifests.findings(catalog, policy_sync::now()).into_iter();
+        let errors = findings.filter(|one| one.problem.is_error() || one.problem.field == DELETION_FIELD);
         for finding in manifests.missing_servers(catalog).chain(errors).take(MOST_SHOWN) {
             output::remark(&format!("warning: {finding}"));
         }
@@ -187,6 +187,9 @@ impl Policy {
     /// The server as the filter would hold it.
     pub fn server(&self, id: &ServerId) -> anyhow::Result<Server> {
         self.catalog.server(id).with_context(|| {
+            if self.catalog.get(&Key::of_server(id)).is_some_and(Object::is_terminating) {
+                return format!("the MCPServer {id} is closed, because it is being deleted");
+            }
             let problems = self.catalog.get(&Key::of_server(id)).into_iter().flat_map(|one| &one.problems.0);
             let error = problems.filter(|problem| problem.is_error()).map(ToString::to_string).next();
             format!("the MCPServer {id} is closed by an error: {}", error.unwrap_or_default())

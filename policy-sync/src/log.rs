@@ -46,6 +46,12 @@ impl Write for Stderr {
     }
 }
 
+/// Writes the error that ends the program. `eprintln!` would keep it from ending while nobody reads.
+pub fn last_words(text: std::fmt::Arguments<'_>) {
+    let _flush = FlushOnDrop;
+    _ = stderr().write(format!("{text}\n").as_bytes());
+}
+
 /// Gives the last lines a moment to be written.
 pub struct FlushOnDrop;
 
@@ -66,10 +72,12 @@ fn write_for_ever() {
         queue.is_writing = true;
         drop(queue);
 
-        _ = io::stderr().write_all(&lines);
-        if dropped > 0 {
+        if io::stderr().write_all(&lines).is_err() {
+            // The disk may be full. Saying so has to wait for a write that works.
+            locked(&QUEUE).dropped += dropped + lines.iter().filter(|byte| **byte == b'\n').count();
+        } else if dropped > 0 {
             tracing::warn!(
-                "{dropped} lines of this log were dropped, because standard error was not being read"
+                "{dropped} lines of this log were dropped, because standard error did not take them"
             );
         }
         locked(&QUEUE).is_writing = false;

@@ -44,9 +44,9 @@ impl Cause {
     pub fn explanation(self, auth: &Auth) -> String {
         match self {
             Self::BrokenObject => {
-                "A grant, role or policy of this server has an error, or its file was emptied, so it \
-                                   restricts all that it might. The server's owner can find it with `toolgate check`, \
-                                   or in policy-sync's log."
+                "A grant, role or policy of this server has an error, is being deleted or cannot be read, or its \
+                 file was emptied, so it restricts all that it might. The server's owner can find it with \
+                 `toolgate check`, or in policy-sync's log."
                     .to_owned()
             }
             Self::MissingClaim(list) if auth.oauth().is_some() => format!(

@@ -21,6 +21,11 @@ pub const MAX_HOLD: Millis = 5000;
 /// The most characters of a node ID that are sent.
 pub const MAX_NODE: usize = 160;
 
+/// An issuer's keys are used for this long after they were last fetched. It may have withdrawn one since.
+pub const MAX_KEY_AGE: Millis = 24 * 3_600_000;
+/// After this long, a filter asks for its keys again even if they have not changed, to learn of a later fetch.
+const KEY_RENEWAL_AGE: Millis = 600_000;
+
 pub type Hash = u64;
 
 /// The filter's request. policy-sync ignores fields that it does not know.
@@ -133,4 +138,16 @@ pub struct KeySet {
 pub struct KeyStamp {
     pub hash: Hash,
     pub fetched: Millis,
+}
+
+impl KeyStamp {
+    pub fn is_too_old(self, now: Millis) -> bool {
+        now.saturating_sub(self.fetched) > MAX_KEY_AGE
+    }
+
+    /// policy-sync sends a key set that was fetched later and has another hash. So a poll that leaves the hash out
+    /// is sent the same keys again, with the time of their latest fetch.
+    pub fn for_a_poll(self, now: Millis) -> Self {
+        if now.saturating_sub(self.fetched) > KEY_RENEWAL_AGE { Self { hash: 0, ..self } } else { self }
+    }
 }

@@ -15,6 +15,9 @@ use crate::{Caller, Claim, Membership, ServerId, is_default};
 /// It sorts after every namespace, so teams follow the servers in a delivered policy.
 const NAMESPACE: &str = "~team";
 
+/// While `MCPTeam` objects cannot be read, an unreadable team of this ID stands for them all. No object can have it.
+pub const UNREAD: &str = "_unread";
+
 /// The ID under which a team is delivered.
 pub fn delivery_id(team: &str) -> ServerId {
     ServerId::new(NAMESPACE, team)
@@ -43,12 +46,18 @@ pub struct Team {
     pub unreadable: bool,
 }
 
+impl Team {
+    fn has_only_unknown_members(&self) -> bool {
+        !self.members.is_empty() && self.members.values().all(|standing| *standing == Standing::Unknown)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Standing {
     Owner,
     Member,
-    /// The membership has changed while policy-sync may only narrow the policy.
+    /// The membership has changed while policy-sync may only narrow the policy, or the team is being deleted.
     Unknown,
 }
 
@@ -99,8 +108,8 @@ impl Teams {
     /// Whether a key still has the team that its session names. It has an `MCPTeam` only while its person does.
     pub fn key_keeps(&self, team: &str, human: Option<&str>) -> bool {
         match (self.by_id.get(team), human) {
-            (None, _) => !is_generated(team),
-            (Some(team), None) => !team.unreadable,
+            (None, _) => !is_generated(team) && !self.by_id.contains_key(UNREAD),
+            (Some(team), None) => !team.unreadable && !team.has_only_unknown_members(),
             (Some(team), Some(human)) => {
                 matches!(team.members.get(human), Some(Standing::Owner | Standing::Member))
             }

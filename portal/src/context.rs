@@ -91,7 +91,7 @@ impl Portal {
         drop(self.work.write().await);
     }
 
-    /// The object as it is stored at this moment.
+    /// The object as it is stored at this moment. One that is being deleted counts as gone.
     pub(crate) async fn get(&self, target: &Target) -> Outcome<Option<Value>> {
         // The names come from requests, and go into paths.
         if let Target::Resource(key) = target
@@ -100,7 +100,9 @@ impl Portal {
         {
             return Ok(None);
         }
-        self.objects.get(target).await.map_err(|error| failure(error, "so it has changed nothing"))
+        let stored =
+            self.objects.get(target).await.map_err(|error| failure(error, "so it has changed nothing"))?;
+        Ok(stored.filter(|stored| !is_being_deleted(stored)))
     }
 
     pub(crate) fn ask_for_a_cleanup(&self) {
@@ -119,8 +121,6 @@ impl Portal {
                 let before = std::mem::replace(&mut seen, self.mirror.digest(key));
                 if before != seen || read_at.elapsed() > BETWEEN_READS {
                     let later = self.get(&Target::Resource(key.clone())).await.ok();
-                    // A deleted object that is still there is held by a finalizer.
-                    let later = later.filter(|later| !later.as_ref().is_some_and(is_being_deleted));
                     versions.extend(later.map(|later| Version::of(key, later.as_ref())));
                     read_at = Instant::now();
                 }
@@ -253,6 +253,12 @@ fn failure(error: Error, effect: &str) -> Failure {
                 502,
                 "store_refused",
                 format!("Nothing was changed, because the store refused: {}", plain(&cause)),
+            )
+        }
+        Error::Busy => {
+            tracing::error!("the API server goes on answering 429");
+            Failure::unavailable(
+                "The API server is too busy, so the portal could not finish. Try again shortly.",
             )
         }
         Error::Unreachable(cause) => {

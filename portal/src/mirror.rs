@@ -4,6 +4,7 @@
 //! The policy is loaded by the filter's own code, from the answers that policy-sync would give a filter.
 
 use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
 
 use policy_sync::store::{Answer, Store};
 use serde::Deserialize;
@@ -14,11 +15,13 @@ use toolgate_policy::{Millis, Server, ServerId};
 use toolgate_resources::catalog::Catalog;
 use toolgate_resources::object::{Key, Object, Origin, Spec};
 use toolgate_resources::report::server_spec;
-use toolgate_resources::types::{ServerSpec, Time};
+use toolgate_resources::types::{Kind, ServerSpec, Time};
 
 use crate::failure::{Failure, Outcome};
+use crate::objects::PATIENCE;
 
 const MAX_PAGES: usize = 10_000;
+const BETWEEN_LOOKS: Duration = Duration::from_millis(50);
 
 pub struct Mirror {
     store: Arc<Store>,
@@ -36,9 +39,17 @@ impl Mirror {
         Self { store, policy: Mutex::default() }
     }
 
-    /// Whether the objects have been read once.
+    /// Whether the objects have been read once, and the loop that applies changes is not stuck.
     pub fn is_ready(&self) -> bool {
-        self.store.lock().is_ready()
+        self.store.is_running()
+    }
+
+    /// Waits a while for watches that the API server has told to come back later.
+    pub async fn until_not_throttled(&self) {
+        let started = Instant::now();
+        while started.elapsed() < PATIENCE && self.store.lock().is_throttled() {
+            tokio::time::sleep(BETWEEN_LOOKS).await;
+        }
     }
 
     /// Fails while the copy may be out of date, since it decides who may do what.
@@ -71,7 +82,8 @@ impl Mirror {
 
     pub fn has_any(&self, key: &Key, versions: &[Version]) -> bool {
         let state = self.store.lock();
-        let spec = state.catalog.get(key).map(|object| &object.spec);
+        let spec =
+            state.catalog.get(key).filter(|object| !object.is_terminating()).map(|object| &object.spec);
         versions.iter().any(|version| version.0.as_ref() == spec)
     }
 
@@ -90,7 +102,7 @@ impl Mirror {
     }
 }
 
-/// What an object says, as the mirror would hold it. It is empty for an object that does not exist.
+/// What an object says, as the mirror would hold it. It is empty for an object that does not exist, or is being deleted.
 pub struct Version(Option<Spec>);
 
 impl Version {
@@ -105,6 +117,14 @@ impl Version {
 }
 
 impl<'a> View<'a> {
+    /// Fails if the portal may not read teams, since it would then show each one as missing.
+    pub fn require_teams(&self) -> Outcome<()> {
+        if self.catalog.is_unread(Kind::Team) {
+            return Err(Failure::unavailable("The portal has no permission to read teams. Tell an admin."));
+        }
+        Ok(())
+    }
+
     /// `None` also for a server that an error has closed.
     pub fn server(&self, id: &ServerId) -> Option<(&'a Server, &'a ServerSpec)> {
         Some((self.policy.server(id.as_str())?.1, server_spec(self.catalog, id)?))

@@ -17,7 +17,9 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 use toolgate_filter::identity::token;
 use toolgate_filter::sync::store::Store;
+use toolgate_policy::Millis;
 use toolgate_policy::auth::{Issuer, Keys, OAuth};
+use toolgate_policy::sync::MAX_KEY_AGE;
 use toolgate_resources::jwks;
 use toolgate_resources::problem::plain;
 use url::Url;
@@ -52,6 +54,7 @@ struct Discovered {
     client: Client,
     /// How the filter's code is to verify a bearer token.
     bearer: Arc<OAuth>,
+    fetched: Millis,
 }
 
 /// The secrets of one sign-in, which the browser keeps in a cookie until it comes back.
@@ -97,7 +100,8 @@ impl Provider {
             }
             *asked = Some(Instant::now());
         }
-        good.clone().ok_or_else(unreachable_issuer)
+        let is_usable = |good: &Arc<Discovered>| policy_sync::now() - good.fetched <= MAX_KEY_AGE;
+        good.clone().filter(is_usable).ok_or_else(unreachable_issuer)
     }
 
     async fn discover(&self, settings: &Settings) -> anyhow::Result<Discovered> {
@@ -123,7 +127,7 @@ impl Provider {
             settings.client_secret.clone().map(ClientSecret::new),
         )
         .set_redirect_uri(RedirectUrl::new(format!("{}{CALLBACK}", settings.origin))?);
-        Ok(Discovered { client, bearer: Arc::new(bearer) })
+        Ok(Discovered { client, bearer: Arc::new(bearer), fetched: policy_sync::now() })
     }
 
     /// Where to send the browser.

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use toolgate_policy::{ServerId, Session, Sessions, teams};
 
-use crate::object::{Key, Object, Spec};
+use crate::object::{Key, Object, Presence, Spec};
 use crate::options::Options;
 use crate::series;
 use crate::types::{Kind, ServerSpec, TeamSpec};
@@ -69,16 +69,24 @@ impl Catalog {
         if let Spec::Server(spec) = &self.get(&Key::of_server(id))?.spec { Some(spec) } else { None }
     }
 
-    pub fn team(&self, id: &str) -> Option<&TeamSpec> {
-        if let Spec::Team(spec) = &self.get(&Key::new(Kind::Team, "", id))?.spec { Some(spec) } else { None }
+    /// Whether stand-ins have taken the place of a cluster-wide kind.
+    pub fn is_unread(&self, kind: Kind) -> bool {
+        self.all(kind, None).next().is_some_and(|object| object.presence == Presence::Unread)
     }
 
-    /// Every `MCPTeam`, with its ID.
+    /// Whether a team has any bearing on calls, if only through a deny.
+    pub fn has_team(&self, id: &str) -> bool {
+        self.get(&Key::new(Kind::Team, "", id)).is_some()
+    }
+
+    /// `None` also for a team that is being deleted.
+    pub fn team(&self, id: &str) -> Option<&TeamSpec> {
+        present_team(self.get(&Key::new(Kind::Team, "", id))?)
+    }
+
+    /// Every `MCPTeam` that is not being deleted, with its ID.
     pub fn teams(&self) -> impl Iterator<Item = (&str, &TeamSpec)> {
-        self.all(Kind::Team, None).filter_map(|object| match &object.spec {
-            Spec::Team(spec) => Some((&*object.key.name, &**spec)),
-            _ => None,
-        })
+        self.all(Kind::Team, None).filter_map(|object| Some((&*object.key.name, present_team(object)?)))
     }
 
     pub fn sessions(&self, server: &ServerId) -> Option<&Sessions> {
@@ -146,6 +154,9 @@ impl Catalog {
     }
 
     fn touch_rules(&self, object: &Object, touched: &mut Touched) {
+        if object.presence == Presence::Unread {
+            touched.rules.extend(self.server_ids().cloned());
+        }
         let (roles, namespace): (Vec<&str>, _) = match &object.spec {
             Spec::Session(_) => return,
             Spec::Team(_) => return touched.rules.extend([teams::delivery_id(&object.key.name)]),
@@ -180,6 +191,13 @@ impl Catalog {
     }
 }
 
+fn present_team(object: &Object) -> Option<&TeamSpec> {
+    match &object.spec {
+        Spec::Team(spec) if object.presence == Presence::Present => Some(spec),
+        _ => None,
+    }
+}
+
 /// Puts a session among those of its server. Any other object is left alone.
 fn deliver(
     object: &Object,
@@ -189,7 +207,8 @@ fn deliver(
 ) {
     let (Spec::Session(session), Some(server)) = (&object.spec, &object.server) else { return };
     let mut session = session.clone();
-    session.revoked |= ended.includes(&object.key);
+    // A session that is being deleted ends alone, since old ones are deleted while their renewals go on.
+    session.revoked |= ended.includes(&object.key) || object.is_terminating();
     let buckets = touched.buckets.entry(server.clone()).or_default();
     sessions.entry(server.clone()).or_default().insert(session, |at| _ = buckets.insert(at));
 }

@@ -16,8 +16,14 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+)
+
+const (
+	flapAfter  = 400 * time.Millisecond
+	retryAfter = time.Second
 )
 
 type front struct {
@@ -31,6 +37,12 @@ type front struct {
 	forbidden   string        // Part of a path; empty forbids nothing.
 	stalled     string        // Part of a path; empty stalls nothing.
 	frozen      chan struct{} // Nil unless frozen; closed on thaw.
+	flapping    bool
+
+	throttling           bool
+	throttledPart        string               // Part of "METHOD path".
+	toldToWait           map[string]time.Time // When each "METHOD path" last got 429.
+	throttled, impatient int
 }
 
 func startFront(s *server, kubeconfig string) (*front, error) {
@@ -49,7 +61,7 @@ func startFront(s *server, kubeconfig string) (*front, error) {
 }
 
 func (f *front) obey(command string, args []string, reply answer) error {
-	if len(args) > 1 || len(args) == 1 && command != "forbid" && command != "stall" {
+	if len(args) > 1 || len(args) == 1 && !slices.Contains([]string{"forbid", "stall", "throttle"}, command) {
 		return errUsage
 	}
 	f.mu.Lock()
@@ -79,10 +91,18 @@ func (f *front) obey(command string, args []string, reply answer) error {
 		f.cutLocked()
 	case "stall":
 		f.stalled = strings.Join(args, "")
+	case "flap":
+		f.flapping = true
+		f.cutLocked()
+	case "throttle":
+		f.throttling, f.throttledPart = true, strings.Join(args, "")
+		f.toldToWait = map[string]time.Time{}
 	case "permit":
 		f.forbidden, f.stalled = "", ""
+		f.flapping, f.throttling = false, false
 	case "stats":
 		reply["watches"], reply["reads"], reply["writes"] = f.watches.Load(), f.reads.Load(), f.writes.Load()
+		reply["throttled"], reply["impatient"] = f.throttled, f.impatient
 	case "paths":
 		reply["paths"] = slices.Sorted(maps.Keys(f.paths))
 	default:
@@ -132,6 +152,8 @@ func (f *front) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	forbidden := f.forbidden != "" && strings.Contains(r.URL.Path, f.forbidden)
 	stalled := f.stalled != "" && r.Method != http.MethodGet && strings.Contains(r.URL.Path, f.stalled)
+	flapping := f.flapping && watch
+	throttled := f.throttleLocked(r.Method + " " + r.URL.Path)
 	f.mu.Unlock()
 
 	switch backend := f.server.running.Load(); {
@@ -140,6 +162,15 @@ func (f *front) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case forbidden:
 		message := fmt.Sprintf(`forbidden: User "test" cannot %s %s`, r.Method, r.URL.Path)
 		fail(w, http.StatusForbidden, metav1.StatusReasonForbidden, message)
+	case throttled:
+		// As API Priority and Fairness answers: the wait is only in the header, and the body is no Status.
+		w.Header().Set("Retry-After", fmt.Sprint(retryAfter.Seconds()))
+		http.Error(w, "Too many requests, please try again later.", http.StatusTooManyRequests)
+	case flapping:
+		w.Header().Set("Content-Type", "application/json")
+		_ = http.NewResponseController(w).Flush()
+		time.Sleep(flapAfter)
+		panic(http.ErrAbortHandler)
 	case stalled:
 		_, _ = io.Copy(io.Discard, r.Body)
 		<-r.Context().Done()
@@ -152,6 +183,19 @@ func (f *front) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	default:
 		f.forward(w, r, backend, watch)
 	}
+}
+
+// throttleLocked says whether a request gets 429, and counts it if it does.
+func (f *front) throttleLocked(request string) bool {
+	if !f.throttling || !strings.Contains(request, f.throttledPart) {
+		return false
+	}
+	f.throttled++
+	if time.Since(f.toldToWait[request]) < retryAfter {
+		f.impatient++
+	}
+	f.toldToWait[request] = time.Now()
+	return true
 }
 
 func (f *front) forward(w http.ResponseWriter, r *http.Request, backend *instance, watch bool) {

@@ -19,11 +19,19 @@
 //	thaw FRONT           deliver what was held, in order (cut first to lose it)
 //	forbid FRONT [TEXT]  cut, and answer 403 where the path contains TEXT (everywhere without it)
 //	stall FRONT TEXT     neither pass on nor answer the writes whose path contains TEXT
-//	permit FRONT         undo forbid and stall
-//	stats FRONT          add to the answer "watches" (open now), and "reads" and "writes" (so far)
+//	flap FRONT           cut, and accept each watch, send it nothing, and cut it after 0.4 s
+//	throttle FRONT [TEXT]
+//	                     answer 429 with Retry-After: 1 where the method or the path contains TEXT
+//	                     (everywhere without it); open watches go on
+//	permit FRONT         undo forbid, stall, flap and throttle
+//	stats FRONT          add to the answer "watches" (open now), and "reads", "writes" and "throttled"
+//	                     (so far). "impatient" counts the throttled requests that repeated one too soon
 //	paths FRONT          add to the answer "paths": each path that was read or watched so far, sorted
 //	restart              stop the API server and start another on the same etcd; cuts every front
 //	restart-etcd         stop etcd and start it again, while the API server keeps running
+//	backup               restart-etcd, and copy its data while it is down
+//	restore              restart with etcd's data as at the last backup, so that revisions go back
+//	pass COUNT           raise etcd's revision by COUNT, as writes to other kinds do
 //	compact              restart with all history dropped: a watch from any earlier version gets
 //	                     410 Gone
 //	clone GROUP/PLURAL/NAMESPACE/NAME COUNT
@@ -119,10 +127,22 @@ func (f *fixture) obey(words []string, reply answer) error {
 	case len(words) == 1 && words[0] == "restart":
 		return f.restart(func() error { return nil })
 	case len(words) == 1 && words[0] == "restart-etcd":
-		return f.store.restart()
+		return f.store.restart(func(string) error { return nil })
+	case len(words) == 1 && words[0] == "backup":
+		return f.store.restart(func(data string) error { return replaceFolder(data+".backup", data) })
+	case len(words) == 1 && words[0] == "restore":
+		return f.restart(func() error {
+			return f.store.restart(func(data string) error { return replaceFolder(data, data+".backup") })
+		})
 	case len(words) == 1 && words[0] == "compact":
 		// The watch cache has a history of its own, which only a restart drops.
 		return f.restart(f.store.compact)
+	case len(words) == 2 && words[0] == "pass":
+		count, err := strconv.Atoi(words[1])
+		if err != nil {
+			return err
+		}
+		return f.store.pass(count)
 	case len(words) == 3 && words[0] == "clone":
 		count, err := strconv.Atoi(words[2])
 		if err != nil {

@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
+	"os"
 	"path"
 	"path/filepath"
 	"time"
@@ -33,15 +34,25 @@ func startStore(dir string) (*store, error) {
 }
 
 // restart stops etcd under the running API server, and starts it on the same port and data.
-func (s *store) restart() error {
+func (s *store) restart(whileDown func(data string) error) error {
 	dir, address := filepath.Dir(s.etcd.Config().Dir), s.etcd.Clients[0].Addr().String()
 	s.etcd.Server.Stop()
 	s.etcd.Close()
+	if err := whileDown(s.etcd.Config().Dir); err != nil {
+		return err
+	}
 	started, err := startStoreAt(dir, address)
 	if err == nil {
 		*s = *started
 	}
 	return err
+}
+
+func replaceFolder(target, source string) error {
+	if err := os.RemoveAll(target); err != nil {
+		return err
+	}
+	return os.CopyFS(target, os.DirFS(source))
 }
 
 func startStoreAt(dir, address string) (*store, error) {
@@ -79,6 +90,15 @@ func (s *store) compact() error {
 	}
 	_, err = s.client.Compact(context.Background(), put.Header.Revision)
 	return err
+}
+
+func (s *store) pass(revisions int) error {
+	for range revisions {
+		if _, err := s.client.Put(context.Background(), "/passed", ""); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // clone returns the revision of its last write.

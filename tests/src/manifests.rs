@@ -46,6 +46,12 @@ fn for_user(kind: Kind, server: &str, name: &str, spec: Value) -> Value {
     )
 }
 
+/// The object with a finalizer, which keeps it in the cluster after its deletion.
+pub fn held(mut object: Value) -> Value {
+    object["metadata"]["finalizers"] = json!(["example.test/hold"]);
+    object
+}
+
 /// One file's worth.
 pub fn text(objects: &[Value]) -> String {
     objects.iter().map(|object| format!("---\n{object}\n")).collect()

@@ -1,6 +1,7 @@
 //! A child process with its output in files. It is killed, by its ID, when dropped.
 
 use std::fs::File;
+use std::io::{PipeReader, Write};
 use std::process::{Child, ChildStdin, Command, ExitStatus, Stdio};
 use std::time::Duration;
 
@@ -13,15 +14,36 @@ pub struct Process {
     child: Child,
     name: String,
     folder: TempDir,
+    unread_log: Option<PipeReader>,
 }
 
 impl Process {
     pub fn spawn(command: &mut Command) -> Self {
+        Self::spawn_with(command, None)
+    }
+
+    /// Its standard error is a pipe that is full, and that nobody reads.
+    pub fn spawn_unread(command: &mut Command) -> Self {
+        let (reader, writer) = std::io::pipe().unwrap();
+        let mut filler = writer.try_clone().unwrap();
+        std::thread::spawn(move || while filler.write_all(&[b'\n'; 4096]).is_ok() {});
+        let mut process = Self::spawn_with(command, Some(writer.into()));
+        process.unread_log = Some(reader);
+        process
+    }
+
+    fn spawn_with(command: &mut Command, log: Option<Stdio>) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let file = |name| File::options().create(true).append(true).open(folder.path().join(name)).unwrap();
         let name = command.get_program().display().to_string();
-        let child = command.stdin(Stdio::piped()).stdout(file("stdout")).stderr(file("stderr")).spawn();
-        Self { child: child.unwrap_or_else(|error| panic!("cannot run {name}: {error}")), name, folder }
+        let log_file = file("stderr");
+        let child = command
+            .stdin(Stdio::piped())
+            .stdout(file("stdout"))
+            .stderr(log.unwrap_or(log_file.into()))
+            .spawn();
+        let child = child.unwrap_or_else(|error| panic!("cannot run {name}: {error}"));
+        Self { child, name, folder, unread_log: None }
     }
 
     pub fn id(&self) -> u32 {

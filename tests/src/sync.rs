@@ -49,6 +49,16 @@ impl PolicySync {
         *self = Self::run(self.program.clone(), self.address, &self.arguments).await;
     }
 
+    /// As `restart`, but nobody reads its log.
+    pub async fn restart_unread(&mut self) {
+        self.process.kill();
+        let mut command = Command::new(&self.program);
+        self.process = Process::spawn_unread(
+            command.args(&self.arguments).args(["--listen", &self.address.to_string()]),
+        );
+        until("policy-sync listens", async || std::net::TcpStream::connect(self.address).is_ok()).await;
+    }
+
     pub async fn get(&self, path: &str) -> reqwest::Response {
         client::http1().get(format!("http://{}{path}", self.address)).send().await.unwrap()
     }

@@ -96,8 +96,11 @@ impl Identity {
             (Proof::Token { settings, issuer, key, expires, .. }, Mode::OAuth(current))
                 if settings == current =>
             {
-                let keys =
-                    current.issuers.get(*issuer).and_then(|issuer| store.keys(issuer)).unwrap_or_default();
+                let keys = current
+                    .issuers
+                    .get(*issuer)
+                    .and_then(|issuer| store.keys(issuer, now))
+                    .unwrap_or_default();
                 match (now < *expires, keys.contains(key)) {
                     (true, true) => Ok(()),
                     (false, _) => Err(token::invalid(token::EXPIRED)),

@@ -66,7 +66,7 @@ pub fn verify(token: &str, oauth: &Arc<OAuth>, store: &Store, now: Millis) -> Re
     let named = claims.get("iss").and_then(Value::as_str);
     let found = oauth.issuers.iter().enumerate().find(|(_, issuer)| Some(issuer.id.as_str()) == named);
     let (position, issuer) = found.ok_or("The token's issuer (iss) is not one that this server trusts.")?;
-    let key = signer(issuer, store, &header, |key| verifies(key, algorithm, signed, signature))?;
+    let key = signer(issuer, store, now, &header, |key| verifies(key, algorithm, signed, signature))?;
 
     let expires = time(&claims, "exp")?.ok_or("The token has no expiry (exp).")?.saturating_add(SKEW);
     if now >= expires {
@@ -120,14 +120,15 @@ fn algorithm(header: &Map<String, Value>) -> Result<&str, &'static str> {
 fn signer(
     issuer: &Issuer,
     store: &Store,
+    now: Millis,
     header: &Map<String, Value>,
     check: impl Fn(&Key) -> Option<bool>,
 ) -> Result<Arc<Key>, Rejection> {
     let refresh = if let Keys::Fetched(id) = issuer.keys { Some(id) } else { None };
-    let Some(keys) = store.keys(issuer) else {
+    let Some(keys) = store.keys(issuer, now) else {
         let refusal = Refusal::new(
             Reason::PolicyUnavailable,
-            "The issuer's keys have not been fetched. See the MCPServer's status.",
+            "The issuer's keys have not been fetched in the last 24 hours. See the MCPServer's status.",
         );
         return Err(Rejection { refusal, refresh });
     };

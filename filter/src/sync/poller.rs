@@ -155,8 +155,7 @@ impl Poller {
                 self.not_before = sent.at + pause(self.conflicts, store, now);
                 self.conflicts = self.conflicts.saturating_add(1);
                 return self.report(
-                    "a policy-sync replica is behind this filter; if etcd was restored, raise --epoch"
-                        .to_owned(),
+                    "a policy-sync replica is behind this filter; if all stay so, raise --epoch".to_owned(),
                 );
             }
             Some(401) => "policy-sync refused the token (policySync.token, or TOOLGATE_SYNC_TOKEN), \

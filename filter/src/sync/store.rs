@@ -147,11 +147,13 @@ impl Store {
         self.revision
     }
 
-    /// `None` while policy-sync has not managed to fetch them.
-    pub fn keys<'a>(&'a self, issuer: &'a Issuer) -> Option<&'a [Arc<Key>]> {
+    /// `None` while policy-sync has not managed to fetch them, or not for too long.
+    pub fn keys<'a>(&'a self, issuer: &'a Issuer, now: Millis) -> Option<&'a [Arc<Key>]> {
         match &issuer.keys {
             Keys::Inline(keys) => Some(keys),
-            Keys::Fetched(id) => self.keys.get(id).map(|set| set.keys.as_slice()),
+            Keys::Fetched(id) => {
+                self.keys.get(id).filter(|set| !set.stamp.is_too_old(now)).map(|set| set.keys.as_slice())
+            }
         }
     }
 
@@ -217,7 +219,7 @@ impl Store {
             from: self.next.clone(),
             inventory: (self.next.is_none() && (self.staged.is_some() || self.seal.is_none()))
                 .then(|| self.inventory()),
-            keys: self.keys.iter().map(|(id, set)| (*id, set.stamp)).collect(),
+            keys: self.keys.iter().map(|(id, set)| (*id, set.stamp.for_a_poll(now))).collect(),
             refresh: self.key_requests(now).collect(),
             ..Poll::default()
         }

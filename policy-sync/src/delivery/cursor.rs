@@ -3,6 +3,9 @@
 //! Each feed (a watch, or the files) has a position, and a digest of its objects at that position. A replica
 //! is behind a filter if, on some feed, it has different objects at an earlier position. The digest is needed
 //! because replicas list at different moments, and so hold the same objects at different positions.
+//!
+//! Positions go back when etcd is restored. So a cursor also counts the restores that replicas have noticed, and
+//! positions are compared only where that count and the admin's epoch are the same.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -22,11 +25,31 @@ impl Mark {
     }
 }
 
+/// How far some replica is known to have read one feed.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Sighting {
+    pub restores: u64,
+    pub mark: Mark,
+}
+
+impl Sighting {
+    pub fn lags(self, other: Self) -> bool {
+        self.restores == other.restores && self.mark.is_behind(other.mark)
+    }
+
+    pub fn is_past(self, other: Self) -> bool {
+        (self.restores, self.mark.0) > (other.restores, other.mark.0)
+    }
+}
+
 /// How far a replica has read.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Progress {
-    /// Raised by the admin when positions have gone back, as after a restore of etcd.
+    /// Raised by the admin to make filters take a policy whatever their cursors say.
     pub epoch: u64,
+    /// How many restores of etcd were known when every feed was last listed.
+    #[serde(default)]
+    pub restores: u64,
     pub marks: BTreeMap<String, Mark>,
     /// The policy leaves out changes that allow more, because some feed has not caught up.
     #[serde(default)]
@@ -38,6 +61,8 @@ pub struct Progress {
 #[serde(default)]
 pub struct Cursor {
     epoch: u64,
+    #[serde(skip_serializing_if = "is_zero")]
+    pub restores: u64,
     marks: BTreeMap<String, Mark>,
     partial: bool,
     /// The ID that we gave to a filter that is too old to have its own.
@@ -52,15 +77,29 @@ pub struct Cursor {
     fleet: Option<(usize, u64)>,
 }
 
+fn is_zero(count: &u64) -> bool {
+    *count == 0
+}
+
 impl Cursor {
     /// One that cannot be read counts as none.
     pub fn read(text: &str) -> Self {
         serde_json::from_str(text).unwrap_or_default()
     }
 
+    fn has_the_history_of(&self, ours: &Progress) -> bool {
+        (self.epoch, self.restores) == (ours.epoch, ours.restores)
+    }
+
+    /// Whether its policy was read after a restore that a replica does not know of.
+    pub fn follows_a_later_restore(&self, ours: &Progress) -> bool {
+        self.epoch == ours.epoch && self.restores > ours.restores
+    }
+
     /// The feeds on which this is ahead of a replica.
     pub fn ahead_of<'a>(&'a self, ours: &'a Progress) -> impl Iterator<Item = (&'a String, Mark)> {
-        let marks = self.marks.iter().filter(|_| self.epoch == ours.epoch).map(|(feed, mark)| (feed, *mark));
+        let marks =
+            self.marks.iter().filter(|_| self.has_the_history_of(ours)).map(|(feed, mark)| (feed, *mark));
         marks.filter(|(feed, theirs)| ours.marks.get(*feed).is_some_and(|ours| ours.is_behind(*theirs)))
     }
 
@@ -72,8 +111,9 @@ impl Cursor {
                 .all(|(feed, ours)| self.marks.get(feed).is_some_and(|theirs| theirs.1 == ours.1))
         };
         self.epoch > ours.epoch
+            || self.follows_a_later_restore(ours)
             || self.ahead_of(ours).next().is_some()
-            || self.epoch == ours.epoch && ours.partial && !self.partial && has_same_objects()
+            || self.has_the_history_of(ours) && ours.partial && !self.partial && has_same_objects()
     }
 
     pub fn is_proven(&self, keys: &[Key]) -> bool {
@@ -94,9 +134,10 @@ impl Cursor {
 
     /// The cursor to send with our policy. Its positions never go back.
     pub fn next(&self, ours: &Progress, keys: &[Key]) -> Self {
-        let Progress { epoch, marks, partial } = ours.clone();
-        let mut next = Self { epoch, marks, partial, filter: self.filter, proof: None, fleet: None };
-        for (feed, theirs) in self.marks.iter().filter(|_| self.epoch == epoch) {
+        let Progress { epoch, restores, marks, partial } = ours.clone();
+        let mut next =
+            Self { epoch, restores, marks, partial, filter: self.filter, proof: None, fleet: None };
+        for (feed, theirs) in self.marks.iter().filter(|_| self.has_the_history_of(ours)) {
             next.marks.get_mut(feed).into_iter().for_each(|mark| mark.0 = mark.0.max(theirs.0));
         }
         if next.marks == ours.marks || self.is_proven(keys) {
@@ -113,7 +154,10 @@ impl Cursor {
                 .for_each(|number| bytes.extend(number.to_le_bytes()));
             bytes.extend(feed.as_bytes());
         }
-        key.tag(&[b"cursor", &bytes]) as u64
+        match self.restores {
+            0 => key.tag(&[b"cursor", &bytes]) as u64,
+            restores => key.tag(&[b"restored", &restores.to_le_bytes(), &bytes]) as u64,
+        }
     }
 }
 
@@ -166,7 +210,8 @@ mod tests {
     use super::*;
 
     fn at(epoch: u64, position: u64, digest: Hash) -> Progress {
-        Progress { epoch, marks: [("sessions".to_owned(), Mark(position, digest))].into(), partial: false }
+        let marks = [("sessions".to_owned(), Mark(position, digest))].into();
+        Progress { epoch, marks, ..Progress::default() }
     }
 
     #[test]
@@ -201,6 +246,21 @@ mod tests {
                 assert_eq!(text, serde_json::to_string(&cursors.read(&text)).unwrap());
             }
         }
+    }
+
+    #[test]
+    fn a_restore_outranks_any_position_and_cannot_be_made_up() {
+        let keys = [Key::from_secret("token")];
+        let lost = at(1, 20, 7);
+        let restored = Progress { restores: 1, ..at(1, 5, 6) };
+        let before = Cursor::default().next(&lost, &keys);
+        assert!(!before.is_newer_than(&restored));
+        let after = before.next(&restored, &keys);
+        assert_eq!(after.marks, restored.marks);
+        assert!(after.is_proven(&keys) && after.is_newer_than(&lost));
+        assert!(!after.is_newer_than(&at(2, 1, 8)));
+        assert!(!Cursor { restores: 1, ..before }.is_proven(&keys));
+        assert!(!Cursor { restores: 2, ..after }.is_proven(&keys));
     }
 
     #[test]

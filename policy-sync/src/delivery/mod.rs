@@ -10,6 +10,7 @@ mod planning;
 pub mod snapshot;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -23,7 +24,7 @@ use toolgate_policy::{Millis, ServerId};
 
 use crate::locked;
 use audience::{Audience, Audiences, View};
-use cursor::{Cursor, Cursors, Mark, Progress};
+use cursor::{Cursor, Cursors, Progress, Sighting};
 use fleet::Fleet;
 pub use page::Page;
 use pages::Pages;
@@ -44,12 +45,16 @@ pub struct Delivery {
     snapshot: Mutex<Arc<Snapshot>>,
     /// The earliest of the times at which each source's loop last ran.
     pulse: Mutex<Option<Instant>>,
+    /// Whether the log has last said that the loop is stuck.
+    was_stuck: AtomicBool,
     cursors: Cursors,
     pub audiences: Audiences,
     pub pages: Pages,
     pub fleet: Fleet,
     /// For each feed, the furthest that another replica is known to have read, where that was further than us.
-    pub other_replicas: watch::Sender<BTreeMap<String, Mark>>,
+    pub other_replicas: watch::Sender<BTreeMap<String, Sighting>>,
+    /// How many restores of etcd we know of. Every feed is listed again when it grows.
+    pub restores: watch::Sender<u64>,
 }
 
 /// A poll, with what is read from it only once.
@@ -107,7 +112,15 @@ impl Delivery {
     }
 
     pub fn is_stuck(&self) -> bool {
-        locked(&self.pulse).is_some_and(|pulse| pulse.elapsed() > STUCK)
+        let is_stuck = locked(&self.pulse).is_some_and(|pulse| pulse.elapsed() > STUCK);
+        match (self.was_stuck.swap(is_stuck, Ordering::Relaxed), is_stuck) {
+            (false, true) => {
+                tracing::error!("the loop that applies changes is stuck, so the policy grows stale")
+            }
+            (true, false) => tracing::info!("the loop that applies changes runs again"),
+            _ => {}
+        }
+        is_stuck
     }
 
     /// Whether changes at the source still arrive.
@@ -118,6 +131,8 @@ impl Delivery {
     /// For how long the snapshot may have been missing a change.
     pub fn age(&self, snapshot: &Snapshot) -> Millis {
         let late = locked(&self.pulse).filter(|pulse| pulse.elapsed() > LATE);
+        // Where nothing probes us, it takes a poll to bring a stuck loop into the log.
+        self.is_stuck();
         let causes = [snapshot.outage.map(|outage| outage.since), snapshot.incomplete_since, late];
         causes.into_iter().flatten().min().map_or(0, |since| since.elapsed().as_millis() as Millis)
     }
@@ -131,7 +146,11 @@ impl Delivery {
     }
 
     pub fn question(&self, mut poll: Poll, proof_keys: Vec<Key>) -> Question {
-        let cursor = self.cursors.read(&std::mem::take(&mut poll.cursor));
+        let mut cursor = self.cursors.read(&std::mem::take(&mut poll.cursor));
+        // We never take on a count that is not proven, so it would turn its filter away for ever.
+        if cursor.restores > 0 && !cursor.is_proven(&proof_keys) {
+            Arc::make_mut(&mut cursor).restores = 0;
+        }
         self.fleet.hear_of(cursor.filters_known(), || cursor.proves_its_count(&proof_keys));
         Question { audience: self.audiences.of(&poll), cursor, proof_keys, poll }
     }
@@ -187,11 +206,31 @@ impl Delivery {
             .collect()
     }
 
+    /// Returns whether that is more than we knew of.
+    pub fn learn_of_restores(&self, count: u64) -> bool {
+        self.restores.send_if_modified(|known| std::mem::replace(known, count.max(*known)) < count)
+    }
+
+    /// The furthest that another replica has read on any feed on which we still lag.
+    pub fn furthest_ahead(&self) -> Option<Sighting> {
+        let ours = self.snapshot().progress.clone()?;
+        let is_ahead = |(feed, theirs): &(&String, &Sighting)| {
+            let mark = ours.marks.get(*feed).copied().unwrap_or_default();
+            Sighting { restores: ours.restores, mark }.lags(**theirs)
+        };
+        let others = self.other_replicas.borrow();
+        others.iter().filter(is_ahead).map(|(_, theirs)| *theirs).max_by_key(|theirs| theirs.mark.0)
+    }
+
     fn note_other_replica(&self, Question { cursor, proof_keys, .. }: &Question, ours: &Progress) {
-        for (feed, theirs) in cursor.ahead_of(ours) {
+        if cursor.follows_a_later_restore(ours) {
+            self.learn_of_restores(cursor.restores);
+        }
+        for (feed, mark) in cursor.ahead_of(ours) {
+            let theirs = Sighting { restores: cursor.restores, mark };
             self.other_replicas.send_if_modified(|furthest| {
-                let is_news =
-                    furthest.get(feed).is_none_or(|known| known.0 < theirs.0) && cursor.is_proven(proof_keys);
+                let is_news = furthest.get(feed).is_none_or(|known| theirs.is_past(*known))
+                    && cursor.is_proven(proof_keys);
                 furthest.extend(is_news.then(|| (feed.clone(), theirs)));
                 is_news
             });

@@ -8,7 +8,7 @@
 mod desired;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::{Duration, Instant};
 
 use futures::StreamExt;
@@ -36,6 +36,7 @@ const LOOK_FOR_OLD_FILTERS_EVERY: Duration = Duration::from_secs(1);
 /// The most objects that are checked each time the store is locked.
 const ROUND_SIZE: usize = 128;
 const WRITES_AT_ONCE: usize = 4;
+const AFTER_AN_ERROR: Duration = Duration::from_secs(1);
 const RETRY_AFTER: Millis = 2000;
 const REWRITE_AFTER: Millis = 60_000;
 
@@ -281,8 +282,16 @@ pub async fn write(client: Client, store: Arc<Store>, statuses: Arc<StatusCache>
             looked = Instant::now();
         }
         let (writes, more) = round(&store, &statuses, &mut digests);
+        let asked_to_wait = OnceLock::new();
         let send = async |write: Write| {
+            if asked_to_wait.get().is_some() {
+                statuses.lock().schedule(&write.key, 0);
+                return "postponed";
+            }
             let outcome = apply(&client, &write).await;
+            if let Some(wait) = outcome.as_ref().err().and_then(api_server::retry_after) {
+                _ = asked_to_wait.set(wait);
+            }
             let result = statuses.lock().record_outcome(&write, outcome);
             store.metrics.count_status_write(result);
             result
@@ -290,7 +299,7 @@ pub async fn write(client: Client, store: Arc<Store>, statuses: Arc<StatusCache>
         let results: Vec<_> =
             futures::stream::iter(writes).map(send).buffer_unordered(WRITES_AT_ONCE).collect().await;
         match (results.contains(&"error"), more) {
-            (true, _) => tokio::time::sleep(Duration::from_secs(1)).await,
+            (true, _) => tokio::time::sleep(*asked_to_wait.get().unwrap_or(&AFTER_AN_ERROR)).await,
             (_, true) => tokio::task::yield_now().await,
             _ => tokio::time::sleep(ROUND_EVERY).await,
         }
@@ -318,5 +327,7 @@ async fn apply(client: &Client, write: &Write) -> kube::Result<()> {
     let request = Request::new(write.key.kind.path(Some(&write.key.namespace)));
     let request =
         request.patch_subresource("status", &write.key.name, &parameters, &Patch::Apply(&write.patch));
-    api_server::within_time(client.request_text(request.map_err(kube::Error::BuildRequest)?)).await.map(drop)
+    let answer =
+        api_server::ask::<serde::de::IgnoredAny>(client, request.map_err(kube::Error::BuildRequest)?);
+    api_server::within_time(answer).await.map(drop)
 }

@@ -41,7 +41,11 @@ pub enum Event {
 pub(super) struct FeedState {
     /// Absent before the first list.
     pub mark: Option<Mark>,
+    /// How many restores of etcd were known when it was last listed.
+    pub restores: u64,
     pub outage: Option<Outage>,
+    /// Whether the outage goes on only because the API server has asked us to wait.
+    pub is_throttled: bool,
     /// If a part of the feed cannot be read, when all of it last could.
     pub incomplete_since: Option<Instant>,
     /// When the loop that follows the feed last showed that it runs.

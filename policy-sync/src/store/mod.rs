@@ -17,6 +17,8 @@ use toolgate_policy::format::Feature;
 use toolgate_policy::sync::{KeySet, Poll};
 use toolgate_policy::{Millis, ServerId};
 use toolgate_resources::catalog::{Catalog, Touched};
+use toolgate_resources::object::Object;
+use toolgate_resources::types::Kind;
 use toolgate_resources::{KeySource, Options};
 
 use crate::delivery::cursor::{Mark, Progress};
@@ -97,6 +99,19 @@ impl Store {
         self.lock().shards.quota.limit = bytes;
     }
 
+    /// For a cluster-wide kind that no feed reads. Call it before any source starts.
+    pub fn leave_unread(&self, kind: Kind) {
+        let State { catalog, unpublished, .. } = &mut *self.lock();
+        for object in Object::stand_ins(kind) {
+            catalog.put(Box::new(object), unpublished);
+        }
+    }
+
+    /// Whether every feed has been read, and changes are still being applied. It never waits for the store.
+    pub fn is_running(&self) -> bool {
+        self.delivery.snapshot().progress.is_some() && !self.delivery.is_stuck()
+    }
+
     pub fn lock(&self) -> MutexGuard<'_, State> {
         locked(&self.state)
     }
@@ -132,6 +147,29 @@ impl Store {
         let mut state = self.lock();
         if let Some(feed) = state.feeds.get_mut(feed).filter(|feed| feed.outage.is_some() != lost.is_some()) {
             feed.outage = lost.map(|since| Outage { since, noticed: Instant::now() });
+            self.publish(&mut state, true);
+        }
+    }
+
+    pub(crate) fn set_throttled(&self, feed: &Feed, is_throttled: bool) {
+        if let Some(feed) = self.lock().feeds.get_mut(feed) {
+            feed.is_throttled = is_throttled;
+        }
+    }
+
+    /// Takes note that etcd has lost a position that it had after `earlier` restores.
+    pub(crate) fn note_restore(&self, earlier: u64) {
+        if self.delivery.learn_of_restores(earlier.saturating_add(1)) {
+            tracing::warn!("etcd has been restored to an earlier revision, so listing every kind again");
+        }
+    }
+
+    /// Says that the feed has been listed since that many restores. Once all have, filters take our policy
+    /// in place of any from before.
+    pub(crate) fn set_restores(&self, feed: &Feed, restores: u64) {
+        let mut state = self.lock();
+        if let Some(feed) = state.feeds.get_mut(feed).filter(|feed| feed.restores != restores) {
+            feed.restores = restores;
             self.publish(&mut state, true);
         }
     }
@@ -193,11 +231,11 @@ impl Store {
         self.lock().keys.take_sources()
     }
 
-    /// Records the outcome of a fetch. If `set` is `None`, the last good keys stay in use.
+    /// Records the outcome of a fetch. If `set` is `None`, the last good keys stay in use until they are too old.
     pub(crate) fn record_keys(&self, source: &KeySource, set: Option<KeySet>, trouble: Option<String>) {
         self.metrics.count_fetch(trouble.is_none());
         let state = &mut *self.lock();
-        state.keys.record(source, set, trouble);
+        state.keys.record(source, set, trouble, crate::now());
         let servers = state.shards.policy.servers.iter();
         let users = servers.filter(|(_, server)| server.key_sources.iter().any(|(_, used)| used == source));
         let users: BTreeSet<_> = users.map(|(id, _)| id.clone()).collect();
@@ -249,6 +287,12 @@ impl State {
     /// For how long some feed has been cut off. `None` while all are current.
     pub fn age(&self) -> Option<Millis> {
         self.outage().map(Outage::age)
+    }
+
+    /// Whether some feed is cut off, and none for another cause than that the API server has asked us to wait.
+    pub fn is_throttled(&self) -> bool {
+        let mut cut_off = self.feeds.values().filter(|feed| feed.outage.is_some()).peekable();
+        cut_off.peek().is_some() && cut_off.all(|feed| feed.is_throttled)
     }
 
     /// Whether some change that allows more is waiting until every feed has been read whole.
@@ -303,6 +347,7 @@ impl State {
     fn snapshot(&self) -> Snapshot {
         let progress = || Progress {
             epoch: self.epoch,
+            restores: self.feeds.values().map(|feed| feed.restores).min().unwrap_or(0),
             marks: self.feeds.keys().map(|feed| (feed.to_string(), self.mark(feed))).collect(),
             partial: !self.shards.waiting.is_empty(),
         };

@@ -41,9 +41,12 @@ impl TeamStore {
 
     /// The servers to render again, because one of these teams has been created or deleted.
     pub fn affected_servers(&mut self, catalog: &Catalog, changed: &BTreeSet<String>) -> Vec<ServerId> {
-        let mut has_turned = |team: &&String| match catalog.team(team) {
-            Some(_) => self.existing.insert((*team).clone()),
-            None => self.existing.remove(*team),
+        let mut has_turned = |team: &&String| {
+            if catalog.has_team(team) {
+                self.existing.insert((*team).clone())
+            } else {
+                self.existing.remove(*team)
+            }
         };
         let turned: BTreeSet<_> = changed.iter().filter(&mut has_turned).cloned().collect();
         if turned.is_empty() {

@@ -55,7 +55,7 @@ pub struct Listed {
     pub allowed_side_effects: Vec<SideEffect>,
     pub max_trust: Trust,
     pub expires_at: Option<String>,
-    /// live, disabled, expired or invalid.
+    /// live, disabled, expired, terminating or invalid.
     pub state: String,
     /// Whether sharing made it.
     pub shares: bool,

@@ -24,6 +24,7 @@ pub struct Held<'a> {
     pub session: &'a Session,
     /// Whether its own object says that it is revoked.
     pub is_marked: bool,
+    pub is_terminating: bool,
 }
 
 impl<'a> Held<'a> {
@@ -37,6 +38,7 @@ impl<'a> Held<'a> {
             session: view.catalog.session(object)?,
             // An object with an error counts as revoked only until it is mended.
             is_marked: own.revoked && object.is_sound(),
+            is_terminating: object.is_terminating(),
         })
     }
 

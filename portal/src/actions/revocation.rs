@@ -152,7 +152,8 @@ fn one_of_each_series(sessions: Vec<Held<'_>>) -> Vec<Key> {
     };
     let marked = sessions.iter().filter(|held| held.is_marked);
     let mut covered: BTreeSet<_> = marked.map(|held| series_of(held.key)).collect();
-    let open = sessions.iter().filter(|held| covered.insert(series_of(held.key)));
+    // A mark on a session that is being deleted would vanish with it.
+    let open = sessions.iter().filter(|held| !held.is_terminating && covered.insert(series_of(held.key)));
     open.map(|held| held.key.clone()).collect()
 }
 

@@ -192,7 +192,8 @@ fn plan(actor: &Actor, request: &Request, view: &View<'_>) -> Outcome<Plan> {
 
 /// A team with a generated ID exists only as its object, so a server is free of it once that is deleted.
 pub fn lacks_a_team(team: Option<&str>, view: &View<'_>) -> bool {
-    team.is_none_or(|team| is_generated(team) && view.catalog.team(team).is_none())
+    let is_gone = |team| view.catalog.team(team).is_none() && !view.catalog.is_unread(Kind::Team);
+    team.is_none_or(|team| is_generated(team) && is_gone(team))
 }
 
 /// A subject that names no team takes the server's. So giving a server a team must not change what its other

@@ -143,6 +143,7 @@ impl Team {
 pub async fn list(actor: Actor, paging: Paging) -> Outcome<Page<Team>> {
     let search = paging.search();
     actor.read(|view| {
+        view.require_teams()?;
         let is_found = |(id, team): &(&str, &TeamSpec)| {
             require_visible(team, &actor).is_ok()
                 && search
@@ -158,6 +159,7 @@ pub async fn list(actor: Actor, paging: Paging) -> Outcome<Page<Team>> {
 
 pub async fn get(actor: Actor, Which { id }: Which) -> Outcome<Team> {
     actor.read(|view| {
+        view.require_teams()?;
         let team = view.catalog.team(&id).ok_or_else(|| Failure::not_found("team"))?;
         require_visible(team, &actor).map(|()| Team::whole(&id, team, &actor))
     })
@@ -181,6 +183,7 @@ fn name(text: &str) -> Outcome<Option<String>> {
 }
 
 fn within_limit(actor: &Actor, more: usize, view: &View<'_>) -> Outcome<()> {
+    view.require_teams()?;
     let made =
         view.catalog.teams().filter(|(_, team)| team.created_by.as_ref() == Some(&actor.person.id)).count();
     if made + more > MAX_FOR_A_PERSON {

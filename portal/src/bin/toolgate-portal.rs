@@ -92,7 +92,7 @@ async fn main() -> ExitCode {
         .with(ours)
         .init();
     let Err(error) = Arguments::parse().run().await else { return ExitCode::SUCCESS };
-    eprintln!("toolgate-portal: {error:#}");
+    policy_sync::log::last_words(format_args!("toolgate-portal: {error:#}"));
     ExitCode::FAILURE
 }
 

@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use futures::future::BoxFuture;
 use http::{Method, Request};
+use policy_sync::api_server;
 use serde_json::{Value, json};
 use toolgate_resources::object::Key;
 use toolgate_resources::types::Kind;
 
-use super::{APPROVED_BY, Error, Objects, Target};
+use super::{APPROVED_BY, Error, Objects, PATIENCE, Target};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// Without strict validation, an outdated CRD would drop a field that may be a restriction.
@@ -39,16 +40,20 @@ impl Cluster {
         let request = Request::builder().method(method).uri(path).header("content-type", "application/json");
         let request = request.body(body.map(|body| body.to_string().into_bytes()).unwrap_or_default());
         let request = request.map_err(|error| Error::Refused(error.to_string()))?;
-        match tokio::time::timeout(TIMEOUT, self.client.request(request)).await {
-            Ok(Ok(object)) => Ok(Some(object)),
-            Ok(Err(kube::Error::Api(status))) => match status.code {
+        let attempt = || async {
+            let answer = tokio::time::timeout(TIMEOUT, api_server::ask(&self.client, request.clone())).await;
+            answer.map_err(|elapsed| kube::Error::Service(elapsed.into()))?
+        };
+        match api_server::patiently(PATIENCE, attempt).await {
+            Ok(object) => Ok(Some(object)),
+            Err(kube::Error::Api(status)) => match status.code {
                 404 => Ok(None),
                 409 => Err(Error::Conflict),
+                429 => Err(Error::Busy),
                 400..500 => Err(Error::Refused(status.message)),
                 _ => Err(Error::Unreachable(status.message)),
             },
-            Ok(Err(error)) => Err(Error::Unreachable(error.to_string())),
-            Err(elapsed) => Err(Error::Unreachable(elapsed.to_string())),
+            Err(error) => Err(Error::Unreachable(error.to_string())),
         }
     }
 }

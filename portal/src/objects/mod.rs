@@ -3,6 +3,8 @@
 mod cluster;
 mod folder;
 
+use std::time::Duration;
+
 use futures::future::BoxFuture;
 use serde_json::Value;
 use toolgate_resources::object::Key;
@@ -18,6 +20,9 @@ pub(crate) const EDITABLE: (&str, &str) = ("toolgate/portal", "editable");
 /// The label that says with which credential a session was approved.
 pub(crate) const APPROVED_BY: &str = "toolgate/approved-by";
 
+/// How long to wait for an API server that answers 429.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(10);
+
 pub enum Target {
     Resource(Key),
     /// The Secret with the hashes of API keys.
@@ -32,6 +37,8 @@ pub enum Error {
     ReadOnly,
     /// Nothing was written, for this cause.
     Refused(String),
+    /// Nothing was written, because the API server asked for a longer wait than [`PATIENCE`].
+    Busy,
     /// There was no answer, so a write may or may not have happened.
     Unreachable(String),
 }

@@ -23,6 +23,7 @@ const CODE: &str = "login-code";
 const CODE_LIFETIME: Millis = 2 * 60_000;
 
 pub async fn actor(portal: Arc<Portal>, headers: &HeaderMap) -> Outcome<Actor> {
+    portal.mirror.until_not_throttled().await;
     let authorization = header(headers, "authorization").and_then(|value| value.split_once(' '));
     let bearer = authorization
         .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))

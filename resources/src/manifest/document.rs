@@ -122,6 +122,7 @@ impl FileReader<'_> {
             Namespace::Known(String::new())
         };
         let created = creation_time(metadata, &mut problems);
+        let is_terminating = !metadata["deletionTimestamp"].is_null();
         let spec = Gathered::from(fields, &mut problems);
 
         let names_a_server = matches!(kind, Kind::Grant | Kind::Session | Kind::Policy);
@@ -145,7 +146,7 @@ impl FileReader<'_> {
 
         let key = Key::new(kind, &namespace, name.as_deref().unwrap_or("unnamed"));
         let reading = Object::read(key, created, spec.value, Origin::File);
-        let mut object = reading.object;
+        let mut object = if is_terminating { reading.object.terminating() } else { reading.object };
         let is_malformed = problems.has_errors() || !reading.well_formed;
         // The fields that were moved into the spec have been reported where they stand.
         object.problems.0.retain(|problem| {

@@ -17,7 +17,7 @@ use std::sync::Arc;
 use toolgate_policy::Millis;
 
 use crate::catalog::Catalog;
-use crate::object::{Key, Object};
+use crate::object::{Key, Object, Presence};
 use crate::problem::{Problem, ProblemKind, plain};
 use crate::report;
 use crate::types::Kind;
@@ -72,7 +72,7 @@ pub struct Located {
 #[derive(Clone, Copy, PartialEq)]
 enum Standing {
     Written,
-    /// It carries the restrictions of a document whose name is missing or taken.
+    /// It carries the restrictions of a document whose name is missing or taken, or of a kind that cannot be read.
     StandIn,
     /// It carries the restrictions of an object whose file has been emptied.
     Leftover,
@@ -80,7 +80,9 @@ enum Standing {
 
 impl From<Object> for Located {
     fn from(object: Object) -> Self {
-        Self { object, file: "".into(), outline: Arc::default(), standing: Standing::Written }
+        let standing =
+            if object.presence == Presence::Unread { Standing::StandIn } else { Standing::Written };
+        Self { object, file: "".into(), outline: Arc::default(), standing }
     }
 }
 

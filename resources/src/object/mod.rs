@@ -5,6 +5,7 @@
 
 pub(crate) mod blanks;
 mod fallback;
+mod presence;
 mod session;
 
 use std::sync::Arc;
@@ -21,6 +22,7 @@ use crate::types::{
     ServerSpec, SessionSpec, TeamSpec, set,
 };
 use crate::{schema, validate};
+pub use presence::{DELETION_FIELD, Presence, effect_of_unread};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Key {
@@ -59,6 +61,7 @@ pub struct Object {
     pub spec: Spec,
     /// What is wrong with the object taken alone.
     pub problems: Problems,
+    pub presence: Presence,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -115,7 +118,8 @@ impl Object {
         let (spec, server) =
             Self::interpret(&key, created, &spec, written.as_ref().unwrap_or(&spec), &mut problems);
         problems.0.shrink_to_fit();
-        Reading { object: Self { key, digest, created, server, spec, problems }, well_formed }
+        let object = Self { key, digest, created, server, spec, problems, presence: Presence::Present };
+        Reading { object, well_formed }
     }
 
     fn interpret(
@@ -180,7 +184,13 @@ impl Object {
         }
     }
 
+    /// Whether it may permit anything.
     pub fn is_sound(&self) -> bool {
+        self.presence == Presence::Present && self.can_be_understood()
+    }
+
+    /// Whether it says what its author meant, even if it is being deleted.
+    pub fn can_be_understood(&self) -> bool {
         !self.problems.0.iter().any(Problem::disables_object)
     }
 }

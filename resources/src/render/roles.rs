@@ -201,7 +201,8 @@ pub(super) fn render_everywhere(catalog: &Catalog, builder: &mut RulesBuilder) -
 }
 
 /// On a server that allows by default, a role also holds its holders to its limits. So while a binding that may give
-/// one here has an error, or names nobody, the default is kept from everyone.
+/// one here has an error, or names nobody, the default is kept from everyone. One that is being deleted
+/// keeps it from its own holders.
 pub(super) fn hold_back_for_lost_holders(
     catalog: &Catalog,
     id: &ServerId,
@@ -212,19 +213,26 @@ pub(super) fn hold_back_for_lost_holders(
         .filter_map(|object| if let Spec::Policy(policy) = &object.spec { Some(policy) } else { None });
     let attached: BTreeSet<_> =
         policies.flat_map(|policy| policy.attachments()).map(|one| &one.role_ref.name).collect();
+    let acts_here =
+        |binding: &ClusterHolding| binding.all_servers || attached.contains(&binding.holding.role_ref.name);
     let names_nobody = |binding: &ClusterHolding| {
-        let acts_here = binding.all_servers || attached.contains(&binding.holding.role_ref.name);
-        acts_here && binding.holding.from.iter().any(|entry| entry.principal().is_none())
+        acts_here(binding) && binding.holding.from.iter().any(|entry| entry.principal().is_none())
     };
     for object in
         catalog.all(Kind::ClusterBinding, None).chain(catalog.all(Kind::Binding, Some(id.namespace())))
     {
         let has_lost_holders = match &object.spec {
-            Spec::Bindings(bindings) if object.is_sound() => bindings.iter().any(names_nobody),
+            Spec::Bindings(bindings) if object.can_be_understood() => bindings.iter().any(names_nobody),
             _ => object.key.kind == Kind::ClusterBinding || !attached.is_empty(),
         };
         if has_lost_holders {
             builder.permit(holding_back(origin(&object.key, None), [Principal::default()].into()), false)?;
+        } else if let (Spec::Bindings(bindings), true) = (&object.spec, object.is_terminating()) {
+            let acting = bindings.iter().filter(|binding| acts_here(binding));
+            let to = principals(acting.flat_map(|binding| &binding.holding.from));
+            if !to.is_empty() {
+                builder.permit(holding_back(origin(&object.key, None), to), false)?;
+            }
         }
     }
     Ok(())

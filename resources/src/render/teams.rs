@@ -3,20 +3,24 @@
 use std::collections::BTreeSet;
 
 use toolgate_policy::rules::Rules;
-use toolgate_policy::teams::{Standing, Team, Teams};
+use toolgate_policy::teams::{Standing, Team, Teams, UNREAD};
 
 use crate::catalog::Catalog;
 use crate::object::{Key, Spec};
 use crate::types::{Kind, Member, TeamRole, set};
 
 /// `None` if there is no such team. One with an error has members that nobody knows, since a deny may name it.
+/// The members of one that is being deleted count only for denies.
 pub fn team(catalog: &Catalog, id: &str) -> Option<Team> {
     let object = catalog.get(&Key::new(Kind::Team, "", id))?;
-    let (Spec::Team(spec), true) = (&object.spec, object.is_sound()) else {
+    let (Spec::Team(spec), true) = (&object.spec, object.can_be_understood()) else {
         return Some(Team { unreadable: true, ..Team::default() });
     };
-    let standing =
-        |member: &Member| if member.role == TeamRole::Owner { Standing::Owner } else { Standing::Member };
+    let standing = |member: &Member| match member.role {
+        _ if object.is_terminating() => Standing::Unknown,
+        TeamRole::Owner => Standing::Owner,
+        _ => Standing::Member,
+    };
     Some(Team {
         issuer: set(&spec.issuer).map(str::to_owned),
         members: spec
@@ -24,23 +28,29 @@ pub fn team(catalog: &Catalog, id: &str) -> Option<Team> {
             .iter()
             .map(|member| (member.human_id.as_str().into(), standing(member)))
             .collect(),
-        unreadable: false,
+        // With no member to mark, only this keeps the team from the keys of its sessions.
+        unreadable: object.is_terminating() && spec.members.is_empty(),
     })
 }
 
 /// Every team, as a filter would hold it.
 pub fn all(catalog: &Catalog) -> Teams {
     let mut teams = Teams::default();
-    catalog.teams().for_each(|(id, _)| teams.set(id, team(catalog, id)));
+    for object in catalog.all(Kind::Team, None) {
+        teams.set(&object.key.name, team(catalog, &object.key.name));
+    }
     teams
 }
 
 /// Only teams that exist are recorded, so that a server which uses none stays readable for older filters.
 pub(super) fn with_those_named(catalog: &Catalog, rules: Rules) -> Rules {
-    if catalog.teams().next().is_none() {
+    if catalog.all(Kind::Team, None).next().is_none() {
         return rules;
     }
-    let named: BTreeSet<_> = rules.named_teams().collect();
-    let teams = named.into_iter().filter(|id| catalog.team(id).is_some()).map(str::to_owned).collect();
+    let mut named: BTreeSet<_> = rules.named_teams().collect();
+    if !named.is_empty() {
+        named.insert(UNREAD);
+    }
+    let teams = named.into_iter().filter(|id| catalog.has_team(id)).map(str::to_owned).collect();
     Rules { teams, all_teams: rules.may_read_teams(), ..rules }
 }

@@ -8,11 +8,12 @@ mod names;
 mod overruled;
 mod rules;
 mod subjects;
+mod unread;
 
 use toolgate_policy::{Millis, ServerId, Session, Subject};
 
 use crate::catalog::Catalog;
-use crate::object::{Key, Object, Spec};
+use crate::object::{Key, Object, Spec, effect_of_unread};
 use crate::problem::{ProblemKind, Problems, suggestion};
 use crate::render::calls_only::{asks_to_judge_only_calls, restricts_more_than_calls};
 use crate::render::{auth, roles};
@@ -24,7 +25,7 @@ pub const NOTHING: &str = "(none)";
 
 pub struct Report {
     pub problems: Problems,
-    /// Why an object that has no error is not in force: `Disabled`, `Expired` or `Revoked`.
+    /// Why an object that has no error is not in force: `Terminating`, `Disabled`, `Expired` or `Revoked`.
     pub dormant: Option<&'static str>,
     /// When time alone will change the report.
     pub changes_at: Option<Millis>,
@@ -93,6 +94,8 @@ pub fn of(catalog: &Catalog, object: &Object, now: Millis) -> Report {
              message to the server is judged; remove enforceOn",
         );
     }
+    unread::check(catalog, object, &mut problems);
+    let off = object.is_terminating().then_some("Terminating").or(off);
     let expired = end.is_some_and(|end| end <= now);
     Report { problems, dormant: off.or(expired.then_some("Expired")), changes_at: end.filter(|_| !expired) }
 }
@@ -180,6 +183,7 @@ fn of_policy(
         let role = &binding.role_ref.name;
         if role_exists(catalog, role, at, problems)
             && roles::holders(catalog, &key.namespace, role).is_empty()
+            && !catalog.is_unread(Kind::ClusterBinding)
         {
             problems.warn(
                 format_args!("spec.bindings[{at}].roleRef.name"),
@@ -197,6 +201,10 @@ fn role_exists(catalog: &Catalog, name: &str, binding: usize, problems: &mut Pro
     if !exists {
         let known = catalog.all(Kind::Role, None).map(|role| &*role.key.name).chain(roles::BUILT_IN);
         let message = match catalog.get(&Key::new(Kind::Role, "", name)) {
+            _ if catalog.is_unread(Kind::Role) => effect_of_unread(Kind::Role),
+            Some(role) if role.is_terminating() => {
+                format!("the ClusterPlatformRole `{name}` is being deleted")
+            }
             Some(_) => format!("the ClusterPlatformRole `{name}` has an error"),
             None => format!("there is no ClusterPlatformRole `{name}`{}", suggestion(name, known)),
         };

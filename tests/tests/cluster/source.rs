@@ -55,9 +55,10 @@ async fn the_filter_answers_503_before_the_first_full_list_and_once_cut_off_for_
 }
 
 #[tokio::test]
-async fn a_list_of_namespaces_needs_no_cluster_wide_request_and_a_change_renders_only_its_servers() {
+async fn namespaces_without_cluster_roles_need_no_cluster_wide_request_and_a_change_renders_only_its_servers()
+{
     let ids = [NOTES, "team-a/wiki", "team-b/notes", "team-c/notes"];
-    let flags = ["--namespaces", "team-a,team-b"];
+    let flags = ["--namespaces", "team-a,team-b", "--cluster-roles=false"];
     let rig = Rig::start(ApiServer::start().await, &flags, &ids).await;
     let api = &rig.api;
     for id in ids {

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use toolgate_tests::client::{call, send};
 use toolgate_tests::envoy::{self, Config};
 use toolgate_tests::manifests::{AS_USER, grant, server, text};
+use toolgate_tests::process::Process;
 use toolgate_tests::upstream::Upstream;
 use toolgate_tests::{program, replace_file, until};
 
@@ -49,6 +50,13 @@ async fn a_grant_is_deleted_while_nobody_reads_the_log_of_policy_sync() {
     gateway.comes_to("200", NOTES, &[AS_USER], "read_note").await;
     replace_file(&path, noisy_policy("another"));
     gateway.comes_to("403 no_matching_grant", NOTES, &[AS_USER], "read_note").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_program_that_fails_ends_although_nobody_reads_why() {
+    let mut sync =
+        Process::spawn_unread(Command::new(program("policy-sync")).args(["--files", "no-such-folder"]));
+    assert_eq!(sync.wait().await.code(), Some(1));
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -13,6 +13,7 @@ mod conditions;
 mod discovery;
 mod headers;
 mod issuer;
+mod old_keys;
 mod providers;
 mod rerouting;
 mod rotation;

@@ -131,7 +131,7 @@ async fn a_write_that_does_not_come_back_is_not_reported_as_done() {
     let site = Site::start(Keeps::InACluster, |_| guarded("notes", "user-1", json!({}))).await;
     let mut access = guarded("notes", "user-2", json!({})).remove(1);
     access["metadata"] = json!({
-        "namespace": "a", "name": "portal-held", "finalizers": ["example.test/hold"],
+        "namespace": "a", "name": "portal-held",
         "labels": {"app.kubernetes.io/managed-by": "toolgate-portal"},
     });
     site.api().apply(&access).await;
@@ -140,9 +140,9 @@ async fn a_write_that_does_not_come_back_is_not_reported_as_done() {
         futures::future::join_all(asked).await.iter().all(|page| page["total"] == 2)
     })
     .await;
+    site.api().command("freeze a").await;
     let reply = site.ask("admin", "DELETE /servers/a/notes/grants/portal-held", Value::Null).await;
-    let still_works = site.consent("user-2", "notes", json!({})).await.status == 200;
-    assert_eq!(outcome(&reply), if still_works { "503 not_in_force" } else { "204" });
+    assert_eq!(outcome(&reply), "503 not_in_force");
 }
 
 #[tokio::test(flavor = "multi_thread")]

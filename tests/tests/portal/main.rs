@@ -4,6 +4,7 @@ mod adapter;
 mod approval;
 mod browser;
 mod catalog;
+mod cluster_faults;
 mod consent;
 mod crowds;
 mod endings;

@@ -70,7 +70,7 @@ fn main() -> ExitCode {
     };
     outcome.map_or_else(
         |error| {
-            eprintln!("policy-sync: {error:#}");
+            policy_sync::log::last_words(format_args!("policy-sync: {error:#}"));
             ExitCode::FAILURE
         },
         |()| ExitCode::SUCCESS,

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, bail};
-use clap::{Args, ValueEnum};
+use clap::{ArgAction, Args, ValueEnum};
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use policy_sync::keys::{self, Fetcher, PlainHttp};
 use policy_sync::log;
@@ -18,6 +18,8 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
+use toolgate_resources::object::effect_of_unread;
+use toolgate_resources::types::Kind;
 use toolgate_resources::{Options, is_dns_name};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
@@ -32,11 +34,13 @@ pub struct Service {
     /// Use this kubeconfig [default: the pod's service account]
     #[arg(long, value_name = "FILE")]
     kubeconfig: Option<PathBuf>,
-    /// Watch only these namespaces, which needs only namespaced RBAC
+    /// Watch only these namespaces, besides the kinds that have none
     #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = namespace)]
     namespaces: Vec<String>,
-    /// With --namespaces, also watch ClusterPlatformRoles, their cluster bindings and MCPTeams
-    #[arg(long)]
+    /// With --namespaces, whether to watch ClusterPlatformRoles, their cluster bindings and MCPTeams. If not, no role
+    /// allows anything, and teams are unknown
+    #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true)]
+    #[arg(default_value_t = true, default_missing_value = "true")]
     cluster_roles: bool,
     /// Write each object's status. Leave it off in sidecars
     #[arg(long)]
@@ -77,7 +81,7 @@ pub struct Service {
     /// CAs to trust for issuers, beside the system's (PEM)
     #[arg(long, value_name = "FILE")]
     issuer_ca: Option<PathBuf>,
-    /// Raise this after restoring etcd, so that filters accept the older state
+    /// Raise this to make filters take this policy, even if theirs seems newer
     #[arg(long, value_name = "N", default_value_t = 0)]
     epoch: u64,
     /// How log lines are written, on standard error
@@ -208,6 +212,18 @@ impl Service {
             (kube::Client::try_from(config)?, cluster::feeds(&self.namespaces, self.cluster_roles));
         let (store, statuses) =
             (self.new_store(feeds.clone()), self.write_status.then(Arc::<StatusCache>::default));
+        for kind in Kind::ALL {
+            if !feeds.iter().any(|feed| matches!(feed, Feed::Watch { kind: watched, .. } if *watched == kind))
+            {
+                tracing::warn!("{}: --cluster-roles is false", effect_of_unread(kind));
+                store.leave_unread(kind);
+            }
+        }
+        tasks.spawn(cluster::look_for_restores(
+            client.clone(),
+            store.clone(),
+            self.namespaces.first().cloned(),
+        ));
         for feed in feeds {
             tasks.spawn(cluster::follow(client.clone(), store.clone(), statuses.clone(), feed));
         }

@@ -96,7 +96,8 @@ where
     F: Future<Output = Outcome<Response>> + Send + 'static,
 {
     let (schema, is_form) = (Arc::new(input::schema::<I>()), method == Method::POST);
-    let handle = move |State(portal), parameters: RawPathParams, request: Request| async move {
+    let handle = move |State(portal): State<Arc<Portal>>, parameters: RawPathParams, request: Request| async move {
+        portal.mirror.until_not_throttled().await;
         let (head, body) = request.into_parts();
         let Some(mut visit) = Visit::of(portal, &head.headers) else {
             let here = head.uri.path_and_query().map_or("/", |path| path.as_str());

@@ -1,0 +1,24 @@
+//! Warns of what an object loses while a cluster-wide kind cannot be read.
+
+use crate::catalog::Catalog;
+use crate::object::{Object, Spec, effect_of_unread};
+use crate::problem::Problems;
+use crate::render;
+use crate::types::{Kind, Verdict};
+
+pub(super) fn check(catalog: &Catalog, object: &Object, problems: &mut Problems) {
+    let relies_on_bindings = match &object.spec {
+        Spec::Server(server) => server.policy.default_decision == Verdict::Allow,
+        Spec::Policy(policy) => !policy.attachments().is_empty(),
+        _ => false,
+    };
+    if relies_on_bindings && catalog.is_unread(Kind::ClusterBinding) {
+        problems.warn("", effect_of_unread(Kind::ClusterBinding));
+    }
+    if object.key.kind == Kind::Server && catalog.is_unread(Kind::Team) {
+        let rules = object.server.as_ref().and_then(|id| render::rules(catalog, id).ok());
+        if rules.is_some_and(|rules| rules.all_teams || !rules.teams.is_empty()) {
+            problems.warn("", effect_of_unread(Kind::Team));
+        }
+    }
+}
