@@ -87,9 +87,11 @@ fn mixed(number: usize, tally: &Tally) {
             // The round before the one that is confirmed, that one, or the next.
             let round = (tally.versions.confirmed.load(SeqCst) + turn / 13 % 3).saturating_sub(1);
             let probe = turn % 13;
+            let lost = tally.versions.restores.load(SeqCst).checked_sub(1).filter(|_| turn % 2 == 0);
+            let never_allowed = lost.map_or(Probe::Barred(round), Probe::Lost);
             let probe = probe
                 .checked_sub(fixed.len())
-                .map(|at| [Probe::Session, Probe::Guest, Probe::Barred][at](round));
+                .map(|at| [Probe::Session(round), Probe::Guest(round), never_allowed][at]);
             let answer = match probe {
                 Some(probe) => tally.versions.check(probe, |request| connection.ask(request)),
                 None => connection.ask(&fixed[turn % 13].0).ok(),

@@ -67,14 +67,16 @@ impl System {
         self.stall_and_cut_watches(["a", "b"][number % 2]).await;
         self.resume_watches_out_of_order().await;
 
-        self.api.command("restart-etcd").await;
-        self.change().await;
+        self.restart_and_restore_etcd(number).await;
 
         self.replicas[1].process.kill();
         self.change().await;
         self.serve_garbage().await;
-        self.replicas[1].restart().await;
+        self.replicas[1].restart_unread().await;
+        // The replica whose log is stuck must deliver this change.
+        self.api.command("flap a").await;
         self.change().await;
+        self.api.command("permit a").await;
 
         self.proxies[0].replace_listener();
         self.change().await;
@@ -90,6 +92,23 @@ impl System {
             self.api.command(&format!("{command} {front}")).await;
         }
         self.change().await;
+    }
+
+    /// etcd is restarted for a backup. The restore then loses a grant, and takes the revision back by more than the
+    /// next round raises it.
+    async fn restart_and_restore_etcd(&self, number: usize) {
+        self.api.command("backup").await;
+        self.api.command("pass 200").await;
+        self.api.apply(&policy::grant_to("lost", number)).await;
+        for proxy in &self.proxies {
+            self.comes_to(proxy, &[(Probe::Lost(number), 200)]).await;
+        }
+        self.api.command("restore").await;
+        self.change().await;
+        for proxy in &self.proxies {
+            self.comes_to(proxy, &[(Probe::Lost(number), 403)]).await;
+        }
+        self.tally.versions.restores.store(number + 1, SeqCst);
     }
 
     /// Both replicas get a grant back well before the deny that was written first.

@@ -1,7 +1,8 @@
 //! What each version of the policy allows, and so which answers are right.
 //!
 //! The policy goes through numbered rounds. In round `n` the session `s{n}` is revoked, the guest `n` loses a
-//! grant and the guest `n + 1` gets one, and the person `barred-{n}` gets first a deny and then a grant.
+//! grant and the guest `n + 1` gets one, and the person `barred-{n}` gets first a deny and then a grant. A finalizer
+//! holds every second guest's grant for a few rounds after its deletion.
 
 use std::ops::RangeInclusive;
 use std::sync::atomic::AtomicUsize;
@@ -22,6 +23,8 @@ pub struct Versions {
     pub confirmed: AtomicUsize,
     /// No part of any later version has been written.
     pub begun: AtomicUsize,
+    /// Every worker is known to have followed this many restores of etcd.
+    pub restores: AtomicUsize,
 }
 
 /// A call whose answer depends on the version.
@@ -30,6 +33,8 @@ pub enum Probe {
     Session(usize),
     Guest(usize),
     Barred(usize),
+    /// The person whose grant the restore of this number has lost. Clients ask only once it has been followed.
+    Lost(usize),
 }
 
 impl Probe {
@@ -37,6 +42,7 @@ impl Probe {
         let (human, session) = match self {
             Self::Session(n) => (USER.to_owned(), format!("s{n}")),
             Self::Guest(n) => (format!("guest-{n}"), "guests".to_owned()),
+            Self::Lost(n) => (format!("lost-{n}"), "guests".to_owned()),
             Self::Barred(n) => (format!("barred-{n}"), "guests".to_owned()),
         };
         let headers =
@@ -48,7 +54,7 @@ impl Probe {
         match self {
             Self::Session(n) => version <= n && n < version + SPARE_SESSIONS,
             Self::Guest(n) => version == n,
-            Self::Barred(_) => false,
+            Self::Barred(_) | Self::Lost(_) => false,
         }
     }
 
