@@ -212,9 +212,12 @@ impl Record {
         }
     }
 
-    /// How far a replica had read when the filter last had its policy.
+    /// How far a replica had read when the filter last had its policy. `None` if etcd has been restored since,
+    /// because positions from before would pass for later ones.
     pub fn progress<'a>(&'a self, snapshot: &'a Snapshot) -> Option<&'a Progress> {
-        if self.has(snapshot) { &snapshot.progress } else { &self.confirmed }.as_deref()
+        let ours = snapshot.progress.as_deref()?;
+        let theirs = if self.has(snapshot) { ours } else { self.confirmed.as_deref()? };
+        (theirs.restores == ours.restores).then_some(theirs)
     }
 
     pub fn silence(&self) -> Duration {

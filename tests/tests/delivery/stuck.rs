@@ -3,15 +3,18 @@
 use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
 
+use policy_sync::serve::{self, Access, BindingKeys, MAX_CONNECTIONS, Server};
+use policy_sync::source::files::Files;
+use policy_sync::store::{Feed, Store};
 use serde_json::{Value, json};
-use toolgate_tests::client::{call, send};
+use toolgate_tests::client::{call, http1, send};
 use toolgate_tests::envoy::{self, Config};
 use toolgate_tests::manifests::{AS_USER, grant, server, text};
 use toolgate_tests::process::Process;
 use toolgate_tests::upstream::Upstream;
 use toolgate_tests::{program, replace_file, until};
 
-use crate::damaged_files::{Folder, NOTES, STALE};
+use crate::damaged_files::{NOTES, STALE};
 use crate::rig::{Gateway, for_human};
 
 /// A process whose standard error is a pipe that stays open. It is killed when dropped.
@@ -82,16 +85,33 @@ async fn a_grant_is_deleted_while_nobody_reads_the_log_of_up() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_source_that_is_stuck_goes_stale_and_is_not_ready() {
-    let folder = Folder::with(&[], "4s").await;
-    // Reading a named pipe waits for a writer, as reading from a network disk may wait for its server.
-    let pipe = folder.path("pipe.yaml");
-    assert!(Command::new("mkfifo").arg(&pipe).status().unwrap().success());
-    folder.comes_to(STALE, NOTES).await;
-    until("it is not ready", async || folder.sync.get("/readyz").await.status() == 503).await;
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("policy.yaml");
+    replace_file(&path, text(&[server(NOTES, json!({})), grant(NOTES, "g", json!({}))]));
+    let store = Store::new(Default::default(), 0, [Feed::Files]);
+    tokio::spawn(Files::open(vec![path], "default", &store).unwrap().follow(store.clone()));
+    let listener = serve::listen("127.0.0.1:0".parse().unwrap()).unwrap();
+    let address = listener.local_addr().unwrap();
+    let keys = BindingKeys::from_tokens().unwrap();
+    tokio::spawn(
+        Server::new(store.clone(), Access::Open, keys, MAX_CONNECTIONS).serve_policy(listener, None),
+    );
+    let mut config = Config::shipped(&[address]);
+    config.set("maxStaleness", "4s".into());
+    let gateway = Gateway::start(config, &[NOTES]).await;
+    let readiness = async || http1().get(format!("http://{address}/readyz")).send().await.unwrap().status();
+    gateway.comes_to("200", NOTES, &[AS_USER], "read_note").await;
 
-    let writer = std::fs::File::options().write(true).open(&pipe).unwrap();
-    std::fs::remove_file(&pipe).unwrap();
-    drop(writer);
-    folder.comes_to("200", NOTES).await;
-    assert_eq!(folder.sync.get("/readyz").await.status(), 200);
+    // The loop waits for the store, as it might for a network disk. Polls are answered all the same.
+    let (release, released) = std::sync::mpsc::channel::<()>();
+    std::thread::spawn(move || {
+        let _state = store.lock();
+        _ = released.recv();
+    });
+    gateway.comes_to(STALE, NOTES, &[AS_USER], "read_note").await;
+    until("it is not ready", async || readiness().await == 503).await;
+
+    drop(release);
+    gateway.comes_to("200", NOTES, &[AS_USER], "read_note").await;
+    assert_eq!(readiness().await, 200);
 }
