@@ -57,6 +57,7 @@ pub enum Access {
 impl Matrix {
     /// `tools` must be sorted.
     pub fn of(id: ServerId, rules: Rules, teams: &Teams, tools: Vec<String>, now: Millis) -> Self {
+        let rules = rules.with_bindings_copied();
         let notes = notes(&rules, &tools).into_iter().chain(members(&rules, teams)).collect();
         // A session with full consent decides as no session does where none is required.
         let judged = Server::new(

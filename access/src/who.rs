@@ -43,7 +43,7 @@ pub fn keep_what_arrives(caller: &mut Caller, rules: &Rules) -> Vec<String> {
         return Vec::new();
     }
     // An `MCPTeam` can give a caller a team and a role in any mode.
-    let is_object = |team: &mut Membership| rules.teams.contains(&team.id);
+    let is_object = |team: &mut Membership| rules.has_team(&team.id);
     let (primary, by_objects): (_, Vec<_>) =
         (caller.teams.first().cloned(), caller.teams.extract_if(.., is_object).collect());
     let lacks = |header: &Option<String>| header.is_none() || auth.mode != Mode::Header;

@@ -6,7 +6,8 @@ use std::process::ExitCode;
 use serde::Serialize;
 use toolgate_resources::manifest::Diagnostic;
 use toolgate_resources::object::Key;
-use toolgate_resources::problem::plain;
+use toolgate_resources::problem::{Problem, ProblemKind, plain};
+use toolgate_resources::types::Kind;
 
 use crate::output::{self, BAD, DOUBT, GOOD, Output, QUIET, counted, paint};
 use crate::source::{Policy, Scope, ServerName, Source};
@@ -74,9 +75,17 @@ impl Check {
         // A file that does not parse may be the one that holds the server, so its errors come first.
         let wanted = self.server.as_ref().filter(|_| !policy.manifests.has_errors());
         let only = wanted.map(|server| policy.find(Some(server))).transpose()?;
-        let Policy { manifests, catalog, .. } = policy;
+        let Policy { manifests, catalog, too_large, .. } = policy;
         let findings = manifests.findings(&catalog, policy_sync::now());
-        let mut all = [findings, manifests.overruled_allows(&catalog), manifests.diagnostics].concat();
+        let closed = manifests.objects.iter().filter(|located| located.object.key.kind == Kind::Server);
+        let closed = closed.filter_map(|located| {
+            let message =
+                format!("the server is closed: {}", too_large.get(located.object.server.as_ref()?)?);
+            Some(located.locate(Problem { kind: ProblemKind::Invalid, field: String::new(), message }))
+        });
+        let mut all =
+            [findings, closed.collect(), manifests.overruled_allows(&catalog), manifests.diagnostics]
+                .concat();
         // An object whose server does not exist may have been meant for this one.
         all.retain(|diagnostic| {
             let server = diagnostic.object.as_ref().and_then(|key| catalog.get(key)?.server.as_ref());

@@ -7,6 +7,8 @@ use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::{Client, Config};
 use policy_sync::api_server;
 use serde_json::Value;
+use toolgate_policy::ServerId;
+use toolgate_policy::closure::Closure;
 use toolgate_resources::is_dns_name;
 use toolgate_resources::manifest::Manifests;
 use toolgate_resources::object::{Object, effect_of_unread};
@@ -85,10 +87,21 @@ impl Connection {
     }
 
     /// The objects of one namespace or of all, with the cluster-scoped ones.
-    pub async fn read(&self, namespace: Option<&str>) -> anyhow::Result<Manifests> {
+    ///
+    /// It adds to `crowded_out` the servers whose status says that the limit on the whole policy has closed them.
+    pub async fn read(
+        &self,
+        namespace: Option<&str>,
+        crowded_out: &mut Vec<ServerId>,
+    ) -> anyhow::Result<Manifests> {
         let mut manifests = Manifests::default();
         for kind in Kind::ALL {
-            let keep = |item: api_server::Item| manifests.objects.push(item.into_object(kind).into());
+            let keep = |item: api_server::Item| {
+                let is_crowded_out = kind == Kind::Server && is_crowded_out(&item);
+                let object = item.into_object(kind);
+                crowded_out.extend(object.server.clone().filter(|_| is_crowded_out));
+                manifests.objects.push(object.into());
+            };
             let Err(error) = api_server::list(&self.client, kind, namespace, keep).await else { continue };
             let cause = api_server::explain(&error, kind, namespace, "list");
             match api_server::status_code(&error) {
@@ -104,4 +117,14 @@ impl Connection {
         }
         Ok(manifests)
     }
+}
+
+fn is_crowded_out(server: &api_server::Item) -> bool {
+    let mut conditions = server.status.get("conditions").and_then(Value::as_array).into_iter().flatten();
+    conditions.any(|condition| {
+        let message = condition.get("message").and_then(Value::as_str).unwrap_or_default();
+        condition.get("reason").is_some_and(|reason| reason == "TooLarge")
+            && condition.get("observedGeneration").is_some_and(|seen| *seen == server.metadata.generation)
+            && message.contains(&Closure::PolicyTooLarge.to_string())
+    })
 }

@@ -1,14 +1,18 @@
 //! Where a command's policy comes from: manifests, or else the cluster.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
+use toolgate_access::explain::TooLarge;
+use toolgate_policy::closure::Closure;
 use toolgate_policy::teams::Teams;
 use toolgate_policy::{Server, ServerId};
 use toolgate_resources::catalog::Catalog;
 use toolgate_resources::manifest::{Diagnostic, Manifests};
 use toolgate_resources::object::{DELETION_FIELD, Key, Object};
 use toolgate_resources::problem::suggestion;
+use toolgate_resources::render::quota;
 use toolgate_resources::{Options, render};
 
 use crate::cluster::{self, Cluster, Connection};
@@ -80,6 +84,8 @@ pub struct Policy {
     pub manifests: Manifests,
     pub catalog: Catalog,
     pub teams: Teams,
+    /// The servers that policy-sync closes for their size.
+    pub too_large: BTreeMap<ServerId, Closure>,
     /// The one namespace that was read, or asked for.
     pub namespace: Option<String>,
     pub connection: Option<Connection>,
@@ -140,12 +146,14 @@ impl Policy {
             Scope::Everything => None,
         };
         let (mut manifests, mut connection) = (Manifests::default(), None);
+        let mut crowded_out = None;
         if paths.is_empty() {
             let connection = connection.insert(cluster.connect().await?);
             if let Scope::Around(_) = scope {
                 namespace.get_or_insert_with(|| connection.namespace.clone());
             }
-            manifests = connection.read(namespace.as_deref()).await?;
+            let crowded_out = crowded_out.insert(Vec::new());
+            manifests = connection.read(namespace.as_deref(), crowded_out).await?;
         }
         let unnamed = cluster.namespace.as_deref().unwrap_or("default");
         for path in paths {
@@ -158,7 +166,13 @@ impl Policy {
         }
         manifests.settle();
         let catalog = catalog_of(&manifests);
-        Ok(Self { teams: render::teams::all(&catalog), catalog, manifests, namespace, connection })
+        // In a cluster, only policy-sync knows its limit on all namespaces together, and what the others take.
+        let limit = if crowded_out.is_some() { usize::MAX } else { quota::MAX_POLICY_BYTES };
+        let mut too_large = quota::closed_servers(&catalog, limit);
+        for id in crowded_out.into_iter().flatten() {
+            too_large.entry(id).or_insert(Closure::PolicyTooLarge);
+        }
+        Ok(Self { teams: render::teams::all(&catalog), too_large, catalog, manifests, namespace, connection })
     }
 
     /// The server of that name. With no name, the only one.
@@ -186,6 +200,9 @@ impl Policy {
 
     /// The server as the filter would hold it.
     pub fn server(&self, id: &ServerId) -> anyhow::Result<Server> {
+        if let Some(limit) = self.too_large.get(id) {
+            return Err(TooLarge { server: id.clone(), limit: *limit }.into());
+        }
         self.catalog.server(id).with_context(|| {
             if self.catalog.get(&Key::of_server(id)).is_some_and(Object::is_terminating) {
                 return format!("the MCPServer {id} is closed, because it is being deleted");

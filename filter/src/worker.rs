@@ -56,7 +56,12 @@ impl Worker {
                     "The proxy's policy is older than maxStaleness: policy-sync, or its source, is unreachable.",
                 )
             }
-            _ => store.server(id).ok_or_else(|| Reason::UnknownServer.into()),
+            _ => store.server(id).ok_or_else(|| match store.closure(id) {
+                Some(cause) => {
+                    Refusal::new(Reason::UnknownServer, format!("This server is closed: {cause}."))
+                }
+                None => Reason::UnknownServer.into(),
+            }),
         }
     }
 }

@@ -11,6 +11,9 @@ use crate::rules::{Cover, Exposure, Forbid, Permit, Principal, Rule, Rules, Tool
 
 /// The level that this build reads. Version 0.2.0 reads level 1, and version 0.1.0 level 0.
 pub const LEVEL: u32 = 2;
+/// From this level on, a filter is told of closed servers, and is sent the cluster's bindings once. One below it is
+/// sent no closed server, and gets a copy of the bindings in the rules of each server.
+pub const SHARED_BINDINGS: u32 = 2;
 
 /// Something in a server's rules that older filters cannot read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -51,6 +54,8 @@ pub fn newest_feature(rules: &Rules) -> Option<Feature> {
         session_lifetime: _,
         prompts: _,
         resources: _,
+        closed: _,
+        bindings: _,
     } = rules;
     let of_mode = match mode {
         Mode::OAuth(oauth) => of_oauth(oauth),
@@ -104,6 +109,7 @@ fn of_permit(permit: &Permit) -> Option<Feature> {
         resources,
         origin: _,
         to: _,
+        cluster_holders: _,
         among: _,
         disabled: _,
         expires: _,

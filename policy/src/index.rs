@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::hash::BuildHasher;
 
 use crate::Caller;
-use crate::rules::Principal;
+use crate::permit::Principal;
 
 /// The key under which a principal is indexed. It is something that every caller who matches the principal
 /// has.

@@ -36,7 +36,7 @@ macro_rules! reasons {
 reasons! {
     Allowed = "allowed", 200, "The policy allows this.";
     PolicyUnavailable = "policy_unavailable", 503, "The proxy has no current policy. Try again shortly.";
-    UnknownServer = "unknown_server", 404, "No MCPServer is declared for this destination, or an error has closed it. Check the URL, or ask the server's owner to run `toolgate check`.";
+    UnknownServer = "unknown_server", 404, "No MCPServer is declared for this destination. Check the URL, or ask the server's owner to run `toolgate check`.";
     RpcInspectionFailed = "rpc_inspection_failed", 400, "Send one well-formed JSON-RPC message.";
     MethodNotAllowed = "method_not_allowed", 403, "This server does not take that method. Its owner can list a JSON-RPC method in policy.allowedMethods.";
     MissingIdentity = "missing_identity", 401, "Send a human, agent or team ID, once each.";

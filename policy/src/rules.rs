@@ -2,19 +2,25 @@
 //!
 //! Every type refuses unknown fields: a field that this build does not know may be a restriction.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use crate::auth::Auth;
+use crate::closure::Closure;
+use crate::cluster_bindings::{ClusterBindings, Reaching, SetId};
 use crate::condition::Condition;
 use crate::glob::glob_matches;
-use crate::{Claim, Effects, ItemKind, Millis, Per, Sha256, SideEffect, Trust, Visibility, is_default};
+pub use crate::permit::{Cover, Origin, Permit, Principal, Rule};
+use crate::{Claim, ItemKind, Millis, Per, Sha256, SideEffect, Trust, Visibility, is_default};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Rules {
+    /// A closed server has nothing else but its `services`.
+    #[serde(skip_serializing_if = "is_default")]
+    pub closed: Option<Closure>,
     #[serde(skip_serializing_if = "is_default")]
     pub team: Option<String>,
     #[serde(skip_serializing_if = "is_default")]
@@ -48,7 +54,7 @@ pub struct Rules {
     pub consent_by_link: bool,
     #[serde(skip_serializing_if = "is_default")]
     pub session_keys: bool,
-    /// The `MCPTeam` objects whose members count here. Sorted.
+    /// The `MCPTeam` objects whose members count here, beside those that `bindings` name. Sorted.
     #[serde(skip_serializing_if = "is_default")]
     pub teams: Vec<String>,
     /// A condition may ask about any team, so the members of every `MCPTeam` count.
@@ -68,10 +74,14 @@ pub struct Rules {
     /// By URI, or by prefix with a trailing `*`.
     #[serde(skip_serializing_if = "is_default")]
     pub resources: BTreeMap<String, Exposure>,
+    /// The server's own. [`Self::with_bindings_copied`] adds those of `bindings`.
     #[serde(skip_serializing_if = "is_default")]
     pub permits: Vec<Permit>,
     #[serde(skip_serializing_if = "is_default")]
     pub forbids: Vec<Forbid>,
+    /// The cluster's bindings that reach the server. They are delivered apart from it.
+    #[serde(skip)]
+    pub bindings: Reaching,
 }
 
 impl Rules {
@@ -92,7 +102,54 @@ impl Rules {
         let of_permits =
             self.permits.iter().flat_map(|permit| permit.to.iter().chain(permit.among.iter().flatten()));
         let principals = of_permits.chain(self.forbids.iter().map(|forbid| &forbid.to));
-        principals.flat_map(|principal| &principal.teams).map(|team| &**team).chain(self.team.as_deref())
+        let own = principals.flat_map(|principal| &principal.teams).map(|team| &**team);
+        own.chain(self.team.as_deref()).chain(self.bindings.named_teams())
+    }
+
+    /// Whether this is an `MCPTeam` that the rules name.
+    pub fn has_team(&self, id: &str) -> bool {
+        self.teams.binary_search_by(|named| (**named).cmp(id)).is_ok() || self.bindings.has_team(id)
+    }
+
+    /// Points the rules to the sets of these bindings that reach them.
+    pub fn follow(&mut self, bindings: &ClusterBindings) {
+        self.bindings = bindings.reaching(&self.permits, self.default_allow);
+    }
+
+    /// The sets that would reach this server, whether or not they exist.
+    pub fn binding_sets(&self) -> BTreeSet<SetId> {
+        let roles = self.permits.iter().filter_map(Permit::cluster_role);
+        roles.map(|role| SetId::Holders(role.into())).chain([SetId::AllServers]).collect()
+    }
+
+    /// Where among the server's own permits those of `allServers` belong. Only the permits that stand for a binding
+    /// with an error come after them.
+    pub(crate) fn place_of_all_servers(&self) -> usize {
+        let is_of_a_binding = |permit: &&Permit| {
+            permit.is_broken()
+                && permit.origin.role.is_none()
+                && permit.origin.name.split_once('/').is_some_and(|(kind, _)| kind.ends_with("RoleBinding"))
+        };
+        self.permits.len() - self.permits.iter().rev().take_while(is_of_a_binding).count()
+    }
+
+    /// Rules that decide alike, and point to no set: they have a copy of all that the cluster's bindings give here.
+    pub fn with_bindings_copied(&self) -> Self {
+        let mut rules = self.clone();
+        let reaching = std::mem::take(&mut rules.bindings);
+        for permit in &mut rules.permits {
+            if let Some(set) = reaching.holders_of(permit) {
+                let all: BTreeSet<_> = permit.to.iter().chain(set.holders()).collect();
+                permit.to = all.into_iter().cloned().collect();
+            }
+            permit.cluster_holders = false;
+        }
+        let at = self.place_of_all_servers();
+        rules.permits.splice(at..at, reaching.all_servers.iter().flat_map(|set| set.permits().cloned()));
+        let teams: BTreeSet<_> =
+            self.teams.iter().chain(reaching.sets().flat_map(|set| set.teams())).collect();
+        rules.teams = teams.into_iter().cloned().collect();
+        rules
     }
 
     /// Whether some condition could read the caller's teams.
@@ -149,131 +206,6 @@ pub struct Tool {
     pub scopes: Vec<String>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub exposure: Exposure,
-}
-
-/// The object that a permit or forbid was rendered from.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Origin {
-    /// A grant's name, or `KIND/NAME` for any other object.
-    pub name: Box<str>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub role: Option<Box<str>>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub version: Option<Box<str>>,
-}
-
-/// Callers for whom everything that is set holds. With nothing set, that is everyone identified.
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Principal {
-    #[serde(skip_serializing_if = "is_default")]
-    pub human: Option<Box<str>>,
-    #[serde(skip_serializing_if = "is_default")]
-    pub agent: Option<Box<str>>,
-    #[serde(skip_serializing_if = "is_default")]
-    pub teams: Box<[Box<str>]>,
-    #[serde(skip_serializing_if = "is_default")]
-    pub groups: Box<[Box<str>]>,
-    #[serde(skip_serializing_if = "is_default")]
-    pub roles: Box<[Box<str>]>,
-    /// The caller's role in the server's team.
-    #[serde(skip_serializing_if = "is_default")]
-    pub team_role: Option<Box<str>>,
-}
-
-impl Principal {
-    /// Whether matching it depends on this fact about the caller.
-    pub fn asks_for(&self, claim: Claim) -> bool {
-        match claim {
-            Claim::Human => self.human.is_some(),
-            Claim::Agent => self.agent.is_some(),
-            Claim::Teams => !self.teams.is_empty() || self.team_role.is_some(),
-            Claim::Groups => !self.groups.is_empty(),
-            Claim::Roles => !self.roles.is_empty(),
-            Claim::Scopes => false,
-        }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Permit {
-    pub origin: Origin,
-    /// The caller must match at least one of these.
-    pub to: Box<[Principal]>,
-    /// Where present, the caller must be one of these as well.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub among: Option<Box<[Principal]>>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub disabled: bool,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub expires: Option<Millis>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub when: Option<Arc<Condition>>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub max_trust: Trust,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub ignore_visibility: bool,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub tools: Option<Cover>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub prompts: Option<Cover>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub resources: Option<Cover>,
-}
-
-impl Permit {
-    pub fn is_live(&self, now: Millis) -> bool {
-        !self.disabled && self.expires.is_none_or(|end| now < end)
-    }
-
-    /// Such a permit allows nothing. It stands for what an object with an error still restricts.
-    pub fn is_broken(&self) -> bool {
-        self.when.as_ref().is_some_and(|when| when.is_broken())
-    }
-
-    /// False for a grant that only denies, or that has an error. Such a one justifies no session.
-    pub fn gives_something(&self) -> bool {
-        let mut covers = [&self.tools, &self.prompts, &self.resources].into_iter().flatten();
-        let denies_only = self.tools.as_ref().is_some_and(|cover| cover.effects == Effects::default())
-            && self.origin.role.is_none();
-        !denies_only
-            && !self.is_broken()
-            && covers.any(|cover| cover.only.as_ref().is_none_or(|rules| !rules.is_empty()))
-    }
-
-    pub fn cover(&self, kind: ItemKind) -> Option<&Cover> {
-        match kind {
-            ItemKind::Tool => self.tools.as_ref(),
-            ItemKind::Prompt => self.prompts.as_ref(),
-            ItemKind::Resource => self.resources.as_ref(),
-        }
-    }
-}
-
-/// What a permit gives on one kind of item.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Cover {
-    /// The holder sees the items in lists and cannot use them.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub list_only: bool,
-    /// Prompts and resources count as `read`.
-    pub effects: Effects,
-    /// The items that are covered, sorted by name. `None` covers every item.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub only: Option<Box<[Rule]>>,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Rule {
-    pub name: Box<str>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub trust: Trust,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub when: Option<Arc<Condition>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

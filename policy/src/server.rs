@@ -7,6 +7,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
+use crate::cluster_bindings::ClusterBindings;
 use crate::index::Index;
 use crate::rules::{Exposure, Permit, Rules, Tool};
 use crate::weighed::Weighed;
@@ -92,6 +93,8 @@ pub struct Server {
     pub(crate) guarded_resources: Vec<(String, Vec<Box<str>>)>,
     /// The positions of the permits that can make a call fail which would pass without them.
     pub(crate) restricting_permits: Vec<usize>,
+    /// The positions of the permits that are also for the holders of a role, whom `permits` does not index.
+    pub(crate) permits_of_holders: Vec<usize>,
     pub(crate) weighed: Weighed,
     has_conditions: bool,
     /// Every scope that the server's settings or tools mention.
@@ -143,6 +146,9 @@ impl Server {
             tool_patterns: tool_patterns.map(|(name, tool)| (name.clone(), tool.exposure.clone())).collect(),
             scopes: of_settings.chain(rules.tools.values().flat_map(|tool| &tool.scopes)).cloned().collect(),
             has_conditions,
+            permits_of_holders: (rules.permits.iter().enumerate())
+                .filter_map(|(at, permit)| permit.cluster_holders.then_some(at))
+                .collect(),
             weighed: Weighed::on(&rules, &Vec::from_iter(restricting.clone().map(|(_, permit)| permit))),
             restricting_permits: restricting.map(|(at, _)| at).collect(),
             guarded_resources: guarded.map(|(uri, _)| (uri.clone(), uri::spellings(uri).collect())).collect(),
@@ -155,6 +161,13 @@ impl Server {
         }
     }
 
+    /// Points the server to the present version of the cluster's bindings.
+    pub fn follow(&mut self, bindings: &ClusterBindings) {
+        self.rules.follow(bindings);
+        let restricting = self.restricting_permits.iter().filter_map(|at| self.rules.permits.get(*at));
+        self.weighed = Weighed::on(&self.rules, &Vec::from_iter(restricting));
+    }
+
     pub fn rules(&self) -> &Rules {
         &self.rules
     }
@@ -165,7 +178,7 @@ impl Server {
     }
 
     pub fn has_conditions(&self) -> bool {
-        self.has_conditions
+        self.has_conditions || self.rules.bindings.has_broken_permits()
     }
 
     /// The groups or roles that the caller came without, and that are therefore unknown to some rule here.

@@ -1,7 +1,8 @@
 //! What the filter and policy-sync say to each other. `docs/concepts/delivery.md` explains the protocol.
 //!
 //! A server's policy is a list of shards: first its rules, then its buckets of sessions. Each shard has a
-//! hash of its position and content. The XOR of all these hashes is the policy's root.
+//! hash of its position and content. Teams and the cluster's bindings have shards too: see [`crate::unit`].
+//! The XOR of all these hashes is the policy's root.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -51,6 +52,9 @@ pub struct Poll {
     pub refresh: Vec<KeySetId>,
     /// The highest [format level](crate::format) that the filter reads.
     pub level: u32,
+    /// Asks for a copy of the cluster's bindings in each server's rules, as a filter of a lower level gets them.
+    #[serde(skip_serializing_if = "is_default")]
+    pub copies: bool,
     /// Where to go on loading a first policy. It is the last answer's `next`, and takes the place of an inventory.
     #[serde(skip_serializing_if = "is_default")]
     pub from: Option<ShardId>,
@@ -100,6 +104,9 @@ pub struct Update<'a> {
     /// The first shard that did not fit into this page of a first policy. A filter of level 0 is never sent it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub next: Option<ShardId>,
+    /// The highest format level that policy-sync writes. It is 0 if policy-sync or the filter is below level 2.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub level: u32,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -118,6 +125,7 @@ pub struct ServerUpdate<'a> {
     /// How many shards the server now has. Zero removes the server.
     pub len: usize,
     /// Position, hash and content: [`crate::rules::Rules`] at 0, a list of [`crate::Session`] after that.
+    /// A team has one [`crate::teams::Team`], and a set of bindings has [`crate::cluster_bindings::Bucket`]s.
     #[serde(borrow)]
     pub shards: Vec<(usize, Hash, &'a RawValue)>,
 }

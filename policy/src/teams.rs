@@ -1,7 +1,6 @@
 //! The members of `MCPTeam` objects, which count as a token's `teams` claim would.
 //!
-//! A team is delivered like a server with one shard, under an ID that no server can have. So a change of its
-//! members sends a filter that team alone.
+//! A team is delivered as one shard of its own, so a change of its members sends a filter that team alone.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::BuildHasher;
@@ -9,23 +8,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+pub use crate::permit::UNREAD_TEAM as UNREAD;
 use crate::rules::Rules;
-use crate::{Caller, Claim, Membership, ServerId, is_default};
-
-/// It sorts after every namespace, so teams follow the servers in a delivered policy.
-const NAMESPACE: &str = "~team";
-
-/// While `MCPTeam` objects cannot be read, an unreadable team of this ID stands for them all. No object can have it.
-pub const UNREAD: &str = "_unread";
-
-/// The ID under which a team is delivered.
-pub fn delivery_id(team: &str) -> ServerId {
-    ServerId::new(NAMESPACE, team)
-}
-
-pub fn is_team(id: &ServerId) -> bool {
-    id.as_str().starts_with('~')
-}
+use crate::{Caller, Claim, Membership, is_default};
 
 /// Whether the portal has generated this ID. Such a team exists only as its `MCPTeam`.
 pub fn is_generated(id: &str) -> bool {
@@ -76,7 +61,7 @@ fn hash(human: &str) -> u64 {
 }
 
 fn counts(rules: &Rules, team: &str) -> bool {
-    rules.all_teams || rules.teams.binary_search_by(|named| (**named).cmp(team)).is_ok()
+    rules.all_teams || rules.has_team(team)
 }
 
 impl Teams {
@@ -117,7 +102,7 @@ impl Teams {
     }
 
     fn with_memberships(&self, rules: &Rules, caller: &Caller, issuer: Option<&str>) -> Option<Caller> {
-        if rules.teams.is_empty() && !rules.all_teams {
+        if rules.teams.is_empty() && !rules.all_teams && !rules.bindings.has_teams() {
             return None;
         }
         let mut is_in_doubt =

@@ -26,6 +26,12 @@ impl Weighed {
         let of_permits =
             restricting.iter().flat_map(|permit| permit.to.iter().chain(permit.among.iter().flatten()));
         let principals = of_permits.chain(rules.forbids.iter().map(|forbid| &forbid.to));
+        let holders = restricting.iter().filter_map(|permit| rules.bindings.holders_of(permit));
+        let sets = holders.chain(rules.bindings.all_servers.as_deref().filter(|_| rules.default_allow));
+        let is_asked_for = |claim| {
+            principals.clone().any(|principal| principal.asks_for(claim))
+                || sets.clone().any(|set| set.asks_for(claim))
+        };
         // Where callers have no way to state their groups, nobody holds a role through one, so nobody avoids it.
         let can_be_stated = |claim| {
             !Claim::LISTS.contains(&claim)
@@ -33,7 +39,7 @@ impl Weighed {
                 || rules.auth.has_a_header_for(claim)
         };
         let is_weighed = |claim: &Claim| {
-            can_be_stated(*claim) && principals.clone().any(|principal| principal.asks_for(*claim))
+            can_be_stated(*claim) && is_asked_for(*claim)
                 || rules.conditions().any(|condition| condition.reads(*claim))
                 || from_the_token.iter().any(|(list, _)| list == claim)
         };

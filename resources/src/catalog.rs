@@ -2,13 +2,16 @@
 //! rendered again.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::OnceLock;
 
-use toolgate_policy::{ServerId, Session, Sessions, teams};
+use toolgate_policy::cluster_bindings::{ClusterBindings, SetId};
+use toolgate_policy::unit::Unit;
+use toolgate_policy::{ServerId, Session, Sessions};
 
 use crate::object::{Key, Object, Presence, Spec};
 use crate::options::Options;
 use crate::series;
-use crate::types::{Kind, ServerSpec, TeamSpec};
+use crate::types::{ClusterHolding, Kind, ServerSpec, TeamSpec};
 
 #[derive(Default)]
 pub struct Catalog {
@@ -19,6 +22,8 @@ pub struct Catalog {
     /// As they are delivered. One is revoked here if any session of its series is.
     sessions: BTreeMap<ServerId, Sessions>,
     ended_series: series::Ended,
+    /// The renderer keeps them here, until a change outdates them.
+    pub(crate) cluster_bindings: OnceLock<(ClusterBindings, BTreeSet<SetId>)>,
 }
 
 /// What has to be rendered again.
@@ -27,6 +32,7 @@ pub struct Touched {
     /// Servers, and teams by the IDs under which they are delivered.
     pub rules: BTreeSet<ServerId>,
     pub buckets: BTreeMap<ServerId, BTreeSet<usize>>,
+    pub cluster_bindings: bool,
 }
 
 impl Catalog {
@@ -114,6 +120,10 @@ impl Catalog {
             self.attached.entry(server.clone()).or_default().insert(object.key.clone());
         }
         let old = self.objects.remove(&object.key);
+        // Bindings depend only on whether a team exists, and its members change often.
+        if old.is_none() || object.key.kind != Kind::Team {
+            self.touch_bindings(object.key.kind, touched);
+        }
         old.iter().chain([&object]).for_each(|object| self.touch_rules(object, touched));
         if let Some(series) = self.ended_series.record(old.as_deref(), Some(&object)) {
             self.deliver_series(&series, touched);
@@ -135,6 +145,7 @@ impl Catalog {
 
     pub fn remove(&mut self, key: &Key, touched: &mut Touched) -> Option<Box<Object>> {
         let object = self.objects.remove(key)?;
+        self.touch_bindings(key.kind, touched);
         self.touch_rules(&object, touched);
         if let Some(series) = self.ended_series.record(Some(&object), None) {
             self.deliver_series(&series, touched);
@@ -153,13 +164,20 @@ impl Catalog {
         Some(object)
     }
 
+    fn touch_bindings(&mut self, kind: Kind, touched: &mut Touched) {
+        if matches!(kind, Kind::ClusterBinding | Kind::Role | Kind::Team) {
+            self.cluster_bindings.take();
+            touched.cluster_bindings = true;
+        }
+    }
+
     fn touch_rules(&self, object: &Object, touched: &mut Touched) {
         if object.presence == Presence::Unread {
             touched.rules.extend(self.server_ids().cloned());
         }
         let (roles, namespace): (Vec<&str>, _) = match &object.spec {
             Spec::Session(_) => return,
-            Spec::Team(_) => return touched.rules.extend([teams::delivery_id(&object.key.name)]),
+            Spec::Team(_) => return touched.rules.extend([Unit::Team(&object.key.name).id()]),
             Spec::Server(_) | Spec::Grant(_) | Spec::Policy(_) => {
                 let Some(server) = &object.server else { return };
                 // An object whose target cannot be read restricts every server of its namespace.
@@ -175,12 +193,12 @@ impl Catalog {
                 (roles, Some(&*object.key.namespace).filter(|namespace| !namespace.is_empty()))
             }
         };
-        let everywhere = |object: &Object| matches!(&object.spec, Spec::Bindings(all) if all.iter().any(|one| one.all_servers && roles.contains(&&*one.holding.role_ref.name)));
         // The roles of a binding with an error are not known.
         let is_broken = !object.is_sound();
+        // Lost holders are all that `allServers` puts into a server's own rules.
+        let loses_holders = |one: &ClusterHolding| one.all_servers && one.has_an_entry_for_nobody();
         if is_broken && object.key.kind == Kind::ClusterBinding
-            || everywhere(object)
-            || object.key.kind == Kind::Role && self.all(Kind::ClusterBinding, None).any(everywhere)
+            || matches!(&object.spec, Spec::Bindings(all) if all.iter().any(loses_holders))
         {
             return touched.rules.extend(self.server_ids().cloned());
         }

@@ -17,8 +17,11 @@ fn the_reference_policies_render_to_the_committed_bytes() {
         let catalog =
             Catalog::new(Default::default(), manifests.objects.into_iter().map(|located| located.object));
         let server = catalog.server(catalog.server_ids().next().unwrap()).unwrap();
-        rendered +=
-            &serde_json::to_string(&(server.rules(), server.sessions.iter().collect::<Vec<_>>())).unwrap();
+        rendered += &serde_json::to_string(&(
+            server.rules().with_bindings_copied(),
+            server.sessions.iter().collect::<Vec<_>>(),
+        ))
+        .unwrap();
         rendered.push('\n');
     }
     if std::env::var_os("UPDATE_RENDERED").is_some() {

@@ -52,6 +52,13 @@ pub fn held(mut object: Value) -> Value {
     object
 }
 
+/// A cluster binding that lets a group read on every server.
+pub fn readers_everywhere(name: &str, group: &str) -> Value {
+    let role = json!({"kind": "ClusterPlatformRole", "name": "read-only"});
+    let entry = json!({"roleRef": role, "from": [{"groups": [group]}], "allServers": true});
+    object(Kind::ClusterBinding, name, json!({"bindings": [entry]}))
+}
+
 /// One file's worth.
 pub fn text(objects: &[Value]) -> String {
     objects.iter().map(|object| format!("---\n{object}\n")).collect()

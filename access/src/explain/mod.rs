@@ -4,6 +4,7 @@ mod checks;
 mod remedy;
 
 use serde::Serialize;
+use toolgate_policy::closure::Closure;
 use toolgate_policy::trace::Trace;
 use toolgate_policy::{Assume, Cause, Decision, Item, Reason, Server, ServerId};
 use toolgate_resources::problem::nearest;
@@ -65,8 +66,23 @@ pub fn undeclared(server: &Server, item: Item<'_>) -> Option<String> {
     (is_tool || !hint.is_empty()).then(|| format!("the server declares no {noun} `{name}`{hint}"))
 }
 
+/// The error for a server that a limit on size has closed.
+#[derive(Debug)]
+pub struct TooLarge {
+    pub server: ServerId,
+    pub limit: Closure,
+}
+
+impl std::fmt::Display for TooLarge {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "the MCPServer {} is closed: {}", self.server, self.limit)
+    }
+}
+
+impl std::error::Error for TooLarge {}
+
 impl Explanation {
-    /// `server` is an error if the `MCPServer` has one.
+    /// `server` is an error if the `MCPServer` has one, or is [`TooLarge`].
     pub fn of(
         id: &ServerId,
         server: Result<&Server, &anyhow::Error>,
@@ -91,7 +107,11 @@ impl Explanation {
             Ok(server) => explanation.judge(id, server, call),
             Err(closed) => {
                 explanation.checks = checks::of_closed_server(&closed.to_string());
-                explanation.change = Some(format!("correct the error in the MCPServer {id}"));
+                explanation.change = Some(if closed.is::<TooLarge>() {
+                    "remove rules or sessions until they are within that limit".to_owned()
+                } else {
+                    format!("correct the error in the MCPServer {id}")
+                });
             }
         }
         explanation

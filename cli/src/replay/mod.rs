@@ -57,7 +57,7 @@ impl Replay {
     pub async fn run(self) -> anyhow::Result<ExitCode> {
         let policy = self.source.load(Scope::of(self.server.iter().map(Some))).await?;
         let rendered =
-            policy.catalog.server_ids().filter_map(|id| Some((id.clone(), policy.catalog.server(id)?)));
+            policy.catalog.server_ids().filter_map(|id| Some((id.clone(), policy.server(id).ok()?)));
         let (mut servers, mut tally) = (rendered.collect::<BTreeMap<_, _>>(), Tally::default());
         let lines = log::read(&self.logs, &self.source.policy, |event| {
             let is_wanted = policy.namespace.as_ref().is_none_or(|namespace| *namespace == event.namespace)

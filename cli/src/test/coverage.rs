@@ -81,8 +81,10 @@ pub fn measure(
                 Box::new(Object { key: key.clone(), spec: alone, ..bare.clone() }),
                 &mut Touched::default(),
             );
-            let rendered: Vec<_> =
-                ids.iter().filter_map(|id| Some((*id, render::rules(&catalog, id).ok()?))).collect();
+            let rendered: Vec<_> = ids
+                .iter()
+                .filter_map(|id| Some((*id, render::rules(&catalog, id).ok()?.with_bindings_copied())))
+                .collect();
             catalog.remove(&key, &mut Touched::default());
             if rendered.iter().any(|(_, rules)| only_lists(rules)) {
                 continue;

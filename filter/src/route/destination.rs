@@ -142,9 +142,7 @@ impl Names<'_> {
         match self.coverage(id) {
             Coverage::Everything => Destination::Server(id.to_owned()),
             Coverage::Nothing => Destination::Ungoverned,
-            Coverage::DeclaredServers if self.store.server(id).is_some() => {
-                Destination::Server(id.to_owned())
-            }
+            Coverage::DeclaredServers if self.store.declares(id) => Destination::Server(id.to_owned()),
             Coverage::DeclaredServers if self.settings.scope.namespaces.is_some() => {
                 Destination::InDoubt(Doubt::BeyondTheToken)
             }
@@ -193,7 +191,7 @@ impl Names<'_> {
         }
         // The MCPServer that shares the route's name stands for the Services beside it that no other claims.
         let of_the_namesake = || {
-            let is_declared = self.store.server(route).is_some() && self.coverage(route) != Coverage::Nothing;
+            let is_declared = self.store.declares(route) && self.coverage(route) != Coverage::Nothing;
             backends.iter().copied().find(|backend| is_declared && is_beside(backend, route))
         };
         let Some(governed) = governed.or_else(of_the_namesake) else { return otherwise };

@@ -3,4 +3,5 @@
 pub mod cluster_choice;
 pub(crate) mod key_ring;
 pub mod poller;
+mod staged;
 pub mod store;

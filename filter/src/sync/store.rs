@@ -7,12 +7,15 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use toolgate_policy::auth::{Issuer, Key, KeySetId, Keys};
-use toolgate_policy::rules::Rules;
-use toolgate_policy::sync::{Hash, KeySet, Poll, SCHEMA, Seal, ServerUpdate, ShardId, Update};
-use toolgate_policy::teams::{self, Team, Teams};
-use toolgate_policy::{Millis, Server, ServerId, Session, format};
+use toolgate_policy::closure::Closure;
+use toolgate_policy::cluster_bindings::ClusterBindings;
+use toolgate_policy::sync::{Hash, KeySet, Poll, SCHEMA, Seal, ShardId, Update};
+use toolgate_policy::teams::Teams;
+use toolgate_policy::unit::{self, Unit};
+use toolgate_policy::{Millis, Server, ServerId, format};
 
 use super::key_ring::KeyRing;
+use super::staged::{ShardInfo, Staged};
 
 /// The largest policy that is accepted, in bytes of JSON. An update that is being staged may take as much
 /// again.
@@ -20,6 +23,9 @@ pub const MAX_POLICY_BYTES: usize = 256 << 20;
 const MAX_ROW: usize = 1 << 20;
 /// How long polls go on asking for fresh keys. More than one replica may have to hear it.
 const KEY_REQUEST_LIFETIME: Millis = 3000;
+/// How long polls ask for copies of the cluster's bindings, after an answer from a policy-sync that can send nothing
+/// else. If replicas of two versions sent different shards in turn, a policy of several pages would never be whole.
+const COPIES_LIFETIME: Millis = 30_000;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -43,9 +49,12 @@ pub enum Progress {
 
 #[derive(Default)]
 pub struct Store {
-    /// A team has an entry here too, for its shard's hash.
+    /// Teams and sets of bindings have entries here too, for the hashes of their shards.
     servers: HashMap<ServerId, StoredServer>,
     teams: Teams,
+    bindings: ClusterBindings,
+    /// When a policy-sync last answered that sends the cluster's bindings only as copies.
+    older_replica_seen: Option<Millis>,
     seal: Option<Seal>,
     bytes: usize,
     /// When the policy was last known to be its source's latest.
@@ -74,41 +83,47 @@ struct StoredServer {
     shards: Vec<ShardInfo>,
 }
 
-#[derive(Clone, Copy, Default)]
-struct ShardInfo {
-    hash: Hash,
-    bytes: usize,
-}
-
-#[derive(Default)]
-struct Staged {
-    len: usize,
-    shard_infos: BTreeMap<usize, ShardInfo>,
-    rules: Option<Rules>,
-    team: Option<Team>,
-    buckets: BTreeMap<usize, Vec<Session>>,
+impl StoredServer {
+    fn is_an_open_server(&self, id: &ServerId) -> bool {
+        unit::is_server(id) && self.server.rules().closed.is_none()
+    }
 }
 
 impl Store {
+    /// `None` for a server that is closed, too.
     pub fn server(&self, id: &str) -> Option<(&ServerId, &Server)> {
         self.servers
             .get_key_value(id)
-            .filter(|(id, _)| !teams::is_team(id))
+            .filter(|(id, held)| held.is_an_open_server(id))
             .map(|(id, held)| (id, &held.server))
     }
 
-    /// Every server, in no order.
+    /// Every server that is open, in no order.
     pub fn servers(&self) -> impl Iterator<Item = (&ServerId, &Server)> {
-        self.servers.iter().filter(|(id, _)| !teams::is_team(id)).map(|(id, held)| (id, &held.server))
+        self.servers
+            .iter()
+            .filter(|(id, held)| held.is_an_open_server(id))
+            .map(|(id, held)| (id, &held.server))
+    }
+
+    /// Whether there is such a server, open or closed.
+    pub fn declares(&self, id: &str) -> bool {
+        self.servers.get_key_value(id).is_some_and(|(id, _)| unit::is_server(id))
+    }
+
+    /// Why a server that is declared takes no requests.
+    pub fn closure(&self, id: &str) -> Option<Closure> {
+        self.servers.get(id)?.server.rules().closed
     }
 
     pub fn teams(&self) -> &Teams {
         &self.teams
     }
 
-    /// The server of the Service `NAMESPACE/NAME`: the one of that name, or else the one that lists it.
+    /// The server of the Service `NAMESPACE/NAME`: the one of that name, or else the one that lists it. It may be
+    /// closed.
     pub fn server_behind(&self, service: &str) -> Option<&ServerId> {
-        if let Some((id, _)) = self.server(service) {
+        if let Some((id, _)) = self.servers.get_key_value(service).filter(|(id, _)| unit::is_server(id)) {
             return Some(id);
         }
         self.listed_services().get(service)?.as_ref()
@@ -118,8 +133,9 @@ impl Store {
         self.listed_services().get(service) == Some(&None)
     }
 
+    /// Closed ones count too.
     pub fn has_servers(&self) -> bool {
-        self.servers().next().is_some()
+        self.servers.keys().any(unit::is_server)
     }
 
     fn listed_services(&self) -> &HashMap<String, Option<ServerId>> {
@@ -215,6 +231,9 @@ impl Store {
             root: self.root(),
             cursor: self.seal.as_ref().map(|seal| seal.cursor.clone()).unwrap_or_default(),
             level: format::LEVEL,
+            copies: self
+                .older_replica_seen
+                .is_some_and(|at| (0..COPIES_LIFETIME).contains(&now.saturating_sub(at))),
             id: Some(self.id()),
             from: self.next.clone(),
             inventory: (self.next.is_none() && (self.staged.is_some() || self.seal.is_none()))
@@ -242,6 +261,9 @@ impl Store {
         if update.schema != SCHEMA {
             return Err(Error::Schema(update.schema));
         }
+        if update.level < format::SHARED_BINDINGS {
+            self.older_replica_seen = Some(now);
+        }
         // An answer to an inventory must bring something, or polling would never end. An older policy-sync sends
         // nothing when it is asked for the next page, and is then sent an inventory.
         if self.staged.is_some() && !went_by_pages && update.seal.is_none() && update.servers.is_empty() {
@@ -254,8 +276,10 @@ impl Store {
             if change.len > MAX_ROW || self.bytes.max(self.staged_bytes) > MAX_POLICY_BYTES {
                 return Err(Error::TooLarge);
             }
-            let is_team = teams::is_team(&id);
-            staged.entry(id).or_default().take(change, is_team)?;
+            if change.shards.iter().any(|(at, ..)| *at >= change.len) {
+                return Err(Error::Incomplete);
+            }
+            staged.entry(id.clone()).or_default().take(change, &Unit::of(&id))?;
         }
         let Some(seal) = update.seal else {
             (self.staged, self.next) = (Some(staged), update.next);
@@ -271,7 +295,11 @@ impl Store {
         };
         let changed = !staged.is_empty() || !update.keys.is_empty();
         let rules_changed = staged.values().any(|change| change.rules.is_some() || change.len == 0);
+        let bindings_changed = staged.keys().any(|id| matches!(Unit::of(id), Unit::Bindings(_)));
         staged.into_iter().for_each(|(id, change)| self.commit(id, change));
+        if bindings_changed {
+            self.servers.values_mut().for_each(|held| held.server.follow(&self.bindings));
+        }
         if rules_changed || !update.keys.is_empty() {
             self.keys.extend(update.keys);
             self.forget_what_no_server_names();
@@ -310,16 +338,28 @@ impl Store {
     }
 
     fn commit(&mut self, id: ServerId, mut change: Staged) {
-        if teams::is_team(&id) && (change.len == 0 || change.team.is_some()) {
-            self.teams.set(id.name(), change.team.take().filter(|_| change.len > 0));
+        match Unit::of(&id) {
+            Unit::Team(team) if change.len == 0 || change.team.is_some() => {
+                self.teams.set(team, change.team.take().filter(|_| change.len > 0));
+            }
+            Unit::Bindings(set) => {
+                let buckets = change.take_bindings(self.bindings.buckets(&set));
+                self.bindings.set(set, buckets);
+            }
+            Unit::Team(_) | Unit::Server(_) => {}
         }
         if change.len == 0 {
             self.servers.remove(&id);
             return;
         }
+        let is_server = unit::is_server(&id);
         let held = self.servers.entry(id).or_default();
         change.apply_to(&mut held.shards);
-        if let Some(rules) = change.rules {
+        if !is_server {
+            return;
+        }
+        if let Some(mut rules) = change.rules {
+            rules.follow(&self.bindings);
             held.server = Server::new(rules, std::mem::take(&mut held.server.sessions));
         }
         held.server
@@ -344,36 +384,5 @@ impl Store {
         }
         let servers = servers.into_iter().filter(|(_, shard_infos)| !shard_infos.is_empty());
         servers.map(|(id, shard_infos)| (id, shard_infos.iter().map(|info| info.hash).collect())).collect()
-    }
-}
-
-impl Staged {
-    fn take(&mut self, change: ServerUpdate<'_>, is_team: bool) -> Result<(), Error> {
-        self.len = change.len;
-        self.shard_infos.split_off(&change.len);
-        self.buckets.split_off(&change.len);
-        for (at, hash, json) in change.shards {
-            match at {
-                _ if at >= change.len => return Err(Error::Incomplete),
-                0 if is_team => self.team = Some(serde_json::from_str(json.get())?),
-                0 => self.rules = Some(serde_json::from_str(json.get())?),
-                _ => {
-                    let mut sessions: Vec<Session> = serde_json::from_str(json.get())?;
-                    sessions.shrink_to_fit();
-                    self.buckets.insert(at, sessions);
-                }
-            }
-            self.shard_infos.insert(at, ShardInfo { hash, bytes: json.get().len() });
-        }
-        Ok(())
-    }
-
-    fn apply_to(&self, shard_infos: &mut Vec<ShardInfo>) {
-        shard_infos.resize(self.len, ShardInfo::default());
-        for (at, info) in &self.shard_infos {
-            if let Some(slot) = shard_infos.get_mut(*at) {
-                *slot = *info;
-            }
-        }
     }
 }

@@ -140,7 +140,7 @@ impl Fleet {
         let mut records = locked(&self.0);
         records.sweep(Instant::now());
         let all = records.by_tenant.values().flat_map(HashMap::values);
-        let old = all.filter(|record| record.audience.level < format::LEVEL && !record.hung_up);
+        let old = all.filter(|record| record.audience.format.level < format::LEVEL && !record.hung_up);
         let distinct: HashMap<_, _> =
             old.map(|record| (Arc::as_ptr(&record.audience), &record.audience)).collect();
         distinct.into_values().cloned().collect()

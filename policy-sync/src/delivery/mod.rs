@@ -8,6 +8,8 @@ mod pages;
 mod plan;
 mod planning;
 pub mod snapshot;
+mod stand_in;
+mod view;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -18,12 +20,12 @@ use serde::Serialize;
 use tokio::sync::watch;
 use toolgate_policy::auth::KeySetId;
 use toolgate_policy::binding::Key;
-use toolgate_policy::format::Feature;
+use toolgate_policy::format::{self, Feature};
 use toolgate_policy::sync::{KeySet, Poll, Seal};
 use toolgate_policy::{Millis, ServerId};
 
 use crate::locked;
-use audience::{Audience, Audiences, View};
+use audience::{Audience, Audiences};
 use cursor::{Cursor, Cursors, Progress, Sighting};
 use fleet::Fleet;
 pub use page::Page;
@@ -31,6 +33,7 @@ use pages::Pages;
 use plan::Plan;
 pub use plan::SMALL_BYTES;
 use snapshot::Snapshot;
+use view::View;
 
 const KEY_SETS_PER_ANSWER: usize = 32;
 /// About the most that a key takes as JSON.
@@ -192,6 +195,9 @@ impl Delivery {
         if let Some(next) = plan.rest.as_ref().filter(|_| is_first_policy && poll.level > 0) {
             push_member(&mut own, "next", next);
         }
+        if poll.level >= format::SHARED_BINDINGS {
+            push_member(&mut own, "level", &format::LEVEL);
+        }
         own.push(b'}');
         (self.pages.get(&draft.snapshot.policy, plan), own)
     }
@@ -200,10 +206,7 @@ impl Delivery {
     pub fn unreadable_servers(&self) -> BTreeMap<ServerId, Feature> {
         let policy = &self.snapshot().policy;
         let audiences = self.fleet.audiences_below_our_level();
-        let servers = audiences.iter().flat_map(|audience| audience.view(policy).unreadable.clone());
-        servers
-            .filter_map(|id| policy.servers.get(&id)?.newest_feature.map(|feature| (id, feature)))
-            .collect()
+        audiences.iter().flat_map(|audience| audience.view(policy).unreadable.clone()).collect()
     }
 
     /// Returns whether that is more than we knew of.

@@ -44,7 +44,10 @@ impl Pages {
         if let Some(page) = &plan.page {
             return page.get_or_init(build_once).clone();
         }
-        let limit = (2 * policy.bytes).clamp(*CACHE_BYTES.start(), *CACHE_BYTES.end());
+        // Copies of the cluster's bindings are not counted in the size of the policy.
+        let has_stand_ins = plan.contents.0.iter().any(|part| part.stand_in.is_some());
+        let wanted = if has_stand_ins { usize::MAX } else { 2 * policy.bytes };
+        let limit = wanted.clamp(*CACHE_BYTES.start(), *CACHE_BYTES.end());
         let slot = locked(&self.cache).slot(plan, limit);
         slot.get_or_init(build_once).clone()
     }
@@ -89,14 +92,18 @@ fn write(
     mut add_shard: impl FnMut(&mut Vec<u8>, &Arc<RawValue>),
 ) -> std::io::Result<()> {
     write!(page, r#"{{"schema":{SCHEMA}"#)?;
-    for (index, ServerPart { id, len, shards }) in parts.iter().enumerate() {
+    for (index, ServerPart { id, len, shards, stand_in }) in parts.iter().enumerate() {
         page.write_all(if index == 0 { br#","servers":{"# } else { b"," })?;
         serde_json::to_writer(&mut *page, id)?;
         write!(page, r#":{{"len":{len},"shards":["#)?;
         let server = policy.servers.get(id);
         for (index, (at, hash)) in shards.iter().enumerate() {
             write!(page, "{}[{at},{hash},", if index == 0 { "" } else { "," })?;
-            if let Some(json) = server.and_then(|server| server.shards.get(*at)?.json.as_ref()) {
+            let json = server.and_then(|server| match stand_in.filter(|_| *at == 0) {
+                Some(stand_in) => stand_in.json(policy, server).map(Arc::from),
+                None => server.shards.get(*at)?.json.clone(),
+            });
+            if let Some(json) = &json {
                 add_shard(page, json);
             }
             page.push(b']');

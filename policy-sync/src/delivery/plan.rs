@@ -6,7 +6,7 @@ use toolgate_policy::ServerId;
 use toolgate_policy::sync::{Hash, ShardId};
 
 use super::page::Page;
-use super::snapshot::RenderedServer;
+use super::stand_in::{Sent, StandIn};
 
 /// About how much JSON stands around each shard and each server.
 const FRAME_BYTES: usize = 32;
@@ -23,6 +23,8 @@ pub struct ServerPart {
     /// How many shards the server has.
     pub len: usize,
     pub shards: Vec<(usize, Hash)>,
+    /// What takes the place of the first shard.
+    pub stand_in: Option<StandIn>,
 }
 
 #[derive(Default)]
@@ -45,7 +47,7 @@ impl Plan {
     pub fn add(
         &mut self,
         id: &ServerId,
-        server: Option<&RenderedServer>,
+        server: Option<Sent<'_>>,
         positions: impl IntoIterator<Item = usize>,
         limit: usize,
     ) -> bool {
@@ -53,10 +55,9 @@ impl Plan {
             self.rest = Some((id.clone(), 0));
             return false;
         }
-        let all = server.map_or(&[][..], |server| &server.shards);
         let mut shards = Vec::new();
-        for (at, shard) in positions.into_iter().filter_map(|at| Some((at, all.get(at)?))) {
-            let bytes = shard.text().len() + FRAME_BYTES;
+        for (at, shard) in positions.into_iter().filter_map(|at| Some((at, server?.shard(at)?))) {
+            let bytes = shard.bytes + FRAME_BYTES;
             if self.bytes > 0 && self.bytes + bytes > limit {
                 self.rest = Some((id.clone(), at));
                 break;
@@ -66,7 +67,9 @@ impl Plan {
         }
         if !shards.is_empty() || self.rest.is_none() {
             self.bytes += id.as_str().len() + FRAME_BYTES;
-            self.contents.0.push(ServerPart { id: id.clone(), len: all.len(), shards });
+            let len = server.map_or(0, |server| server.len());
+            let stand_in = server.and_then(|server| server.stand_in());
+            self.contents.0.push(ServerPart { id: id.clone(), len, shards, stand_in });
         }
         self.rest.is_none()
     }

@@ -3,12 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, OnceLock};
 
+use toolgate_policy::ServerId;
 use toolgate_policy::sync::{Hash, Poll};
-use toolgate_policy::{ServerId, teams};
 
-use super::audience::{Audience, View};
+use super::audience::Audience;
 use super::plan::Plan;
-use super::snapshot::{Policy, RenderedServer};
+use super::snapshot::Policy;
+use super::view::View;
 
 /// The size at which an answer is cut and the rest is left for the next poll. Pages are small, because Wasm
 /// memory never shrinks. They grow with an inventory, which the filter sends again for each page, since small
@@ -40,15 +41,15 @@ impl Plan {
         if let Some(inventory) = &poll.inventory {
             plan.against_inventory(policy, audience, view, inventory);
         } else if let Some((first, position)) = &poll.from {
-            for (id, server) in readable(policy, audience, view, Some(first)) {
+            for (id, server) in view.all(policy, &audience.scope, Some(first)) {
                 let start = if id == first { *position } else { 0 };
-                if !plan.add(id, Some(server), start..server.shards.len(), *PAGE_BYTES.start()) {
+                if !plan.add(id, Some(server), start..server.len(), *PAGE_BYTES.start()) {
                     break;
                 }
             }
         } else {
             for (id, positions) in changed_since(policy, audience, view, poll.root?)? {
-                if !plan.add(id, audience.server(policy, view, id), positions, *PAGE_BYTES.start()) {
+                if !plan.add(id, view.get(policy, &audience.scope, id), positions, *PAGE_BYTES.start()) {
                     break;
                 }
             }
@@ -65,19 +66,17 @@ impl Plan {
     ) {
         let held: usize = theirs.values().map(Vec::len).sum();
         let limit = (held * PAGE_BYTES_FOR_A_SHARD).clamp(*PAGE_BYTES.start(), *PAGE_BYTES.end());
-        for gone in theirs.keys().filter(|id| audience.server(policy, view, id).is_none()) {
+        for gone in theirs.keys().filter(|id| view.get(policy, &audience.scope, id).is_none()) {
             if !self.add(gone, None, [], limit) {
                 return;
             }
         }
-        for (id, server) in readable(policy, audience, view, None) {
+        for (id, server) in view.all(policy, &audience.scope, None) {
             let theirs = theirs.get(id).map_or(&[][..], Vec::as_slice);
-            let shards = server.shards.iter().enumerate();
-            let mut differing = shards
-                .filter(|(at, shard)| theirs.get(*at) != Some(&shard.hash))
-                .map(|(at, _)| at)
-                .peekable();
-            let differs = differing.peek().is_some() || theirs.len() != server.shards.len();
+            let is_different =
+                |at: &usize| theirs.get(*at).copied() != server.shard(*at).map(|ours| ours.hash);
+            let mut differing = (0..server.len()).filter(is_different).peekable();
+            let differs = differing.peek().is_some() || theirs.len() != server.len();
             if differs && !self.add(id, Some(server), differing, limit) {
                 return;
             }
@@ -85,19 +84,8 @@ impl Plan {
     }
 }
 
-fn readable<'a>(
-    policy: &'a Policy,
-    audience: &'a Audience,
-    view: &'a View,
-    first: Option<&'a ServerId>,
-) -> impl Iterator<Item = (&'a ServerId, &'a RenderedServer)> {
-    let teams = view.teams.iter().filter(move |id| Some(*id) >= first);
-    let teams = teams.filter_map(|id| Some((id, &**policy.servers.get(id)?)));
-    policy.within(&audience.scope, first).filter(|(_, server)| audience.reads(server)).chain(teams)
-}
-
 /// Undoes the journal's changes until the root is the filter's. If a server has become readable or unreadable
-/// since, the roots never meet.
+/// since, or its stand-in has changed, the roots never meet.
 fn changed_since<'a>(
     policy: &'a Policy,
     audience: &Audience,
@@ -105,9 +93,8 @@ fn changed_since<'a>(
     theirs: Hash,
 ) -> Option<BTreeMap<&'a ServerId, BTreeSet<usize>>> {
     let is_seen = |id: &ServerId| match policy.servers.get(id) {
-        Some(_) => audience.server(policy, view, id).is_some(),
-        None if teams::is_team(id) => audience.level > 0,
-        None => audience.scope.includes(id),
+        Some(_) => view.get(policy, &audience.scope, id).is_some(),
+        None => view.may_have_had(&audience.scope, id),
     };
     let mut root = view.root;
     let mut changed = BTreeMap::<_, BTreeSet<_>>::new();

@@ -1,16 +1,18 @@
 //! What the store has published. It never changes, so polls read it without waiting for the store.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use serde_json::value::RawValue;
 use tokio::sync::Notify;
 use toolgate_policy::auth::KeySetId;
+use toolgate_policy::cluster_bindings::{ClusterBindings, SetId};
 use toolgate_policy::format::Feature;
 use toolgate_policy::sync::{Hash, KeySet, Scope};
-use toolgate_policy::{Millis, ServerId, teams};
-use toolgate_resources::KeySource;
+use toolgate_policy::unit::{self, Unit};
+use toolgate_policy::{Millis, ServerId};
+use toolgate_resources::{KeySource, digest};
 
 use super::cursor::Progress;
 
@@ -53,12 +55,18 @@ pub struct PublishedKeys {
 pub struct Policy {
     /// It grows with every change.
     pub version: u64,
-    /// The servers, and after them the teams that they name.
+    /// The servers, then the sets of the cluster's bindings, and then the teams that they all name.
     pub servers: BTreeMap<ServerId, Arc<RenderedServer>>,
     /// The latest changes, oldest first. Undoing them one by one gives the roots that we had before.
     pub journal: VecDeque<Change>,
     /// The size of all shards.
     pub bytes: usize,
+    /// What all namespaces may take together, if that is not the default.
+    pub max_bytes: Option<usize>,
+    /// What the shards of the sets hold.
+    pub bindings: Arc<ClusterBindings>,
+    /// It grows with every change of `bindings`.
+    pub bindings_version: u64,
 }
 
 #[derive(Clone, Default)]
@@ -73,6 +81,25 @@ pub struct RenderedServer {
     pub teams: Vec<ServerId>,
     pub all_teams: bool,
     pub session_keys: bool,
+    /// Its one shard says only why it is closed, and which Services lead to it.
+    pub is_closed: bool,
+    pub services: Vec<String>,
+    pub default_allow: bool,
+    /// The sets of bindings that would reach it. Each is here once for every copy of it that the rules would take.
+    pub sets: Vec<SetId>,
+    /// That of its rules with those copies, and the hash and the `bindings_version` for which it was worked out.
+    pub size_with_copies: Arc<Mutex<Option<((Hash, u64), Size)>>>,
+}
+
+/// All that a plan needs to know of a shard.
+#[derive(Clone, Copy)]
+pub struct Size {
+    pub hash: Hash,
+    pub bytes: usize,
+}
+
+pub fn shard_hash(id: &ServerId, at: usize, json: &RawValue) -> Hash {
+    digest(&(id, at, json))
 }
 
 #[derive(Clone, Default)]
@@ -98,11 +125,12 @@ pub struct Change {
 
 impl Policy {
     pub fn teams(&self) -> impl Iterator<Item = &ServerId> {
-        self.servers.keys().rev().take_while(|id| teams::is_team(id))
+        self.servers.keys().rev().take_while(|id| matches!(Unit::of(id), Unit::Team(_)))
     }
 
+    /// How many servers are open.
     pub fn server_count(&self) -> usize {
-        self.servers.len() - self.teams().count()
+        self.servers.iter().filter(|(id, server)| unit::is_server(id) && !server.is_closed).count()
     }
 
     /// The servers in a scope, in order, from the server `first` on.
@@ -118,7 +146,7 @@ impl Policy {
         let most = if scope.server.is_some() { 1 } else { usize::MAX };
         servers
             .take(most)
-            .filter(|(id, _)| !teams::is_team(id) && scope.includes(id))
+            .filter(|(id, _)| unit::is_server(id) && scope.includes(id))
             .map(|(id, server)| (id, &**server))
     }
 }

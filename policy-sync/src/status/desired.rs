@@ -3,11 +3,10 @@
 use serde_json::{Map, Value, json};
 use toolgate_policy::Millis;
 use toolgate_resources::object::{Object, Spec};
-use toolgate_resources::render::MAX_RULES_BYTES;
 use toolgate_resources::render::auth::fetched_sources;
 use toolgate_resources::report;
 
-use crate::store::{MAX_NAMESPACE_BYTES, MAX_TEAM_BYTES, State};
+use crate::store::{MAX_TEAM_BYTES, State};
 
 /// Well inside the 32,768 that a condition's message may have.
 const MAX_MESSAGE: usize = 4096;
@@ -33,14 +32,9 @@ pub fn of(state: &State, object: &Object, now: Millis) -> Option<Desired> {
         notes.push(format!("it is {}", dormant.to_lowercase()));
     }
     if let (Spec::Server(spec), Some(id), true) = (&object.spec, &object.server, object.is_sound()) {
-        if state.is_oversized(id) {
+        if let Some(limit) = state.passed_limit(id) {
             failure = Some("TooLarge");
-            let (rules, namespace) = (MAX_RULES_BYTES >> 20, MAX_NAMESPACE_BYTES >> 20);
-            notes.push(if state.is_crowded() {
-                format!("the server is closed: its rules pass {rules} MiB, or it is the largest in one of the largest namespaces, and all namespaces together pass policy-sync's --max-policy-mib")
-            } else {
-                format!("the server is closed: its rules pass {rules} MiB, or it is the largest in a namespace whose rules and sessions pass {namespace} MiB")
-            });
+            notes.push(format!("the server is closed: {limit}"));
         }
         if let Some(feature) = state.unreadable_feature(id) {
             failure = failure.or(Some("FilterTooOld"));

@@ -18,7 +18,8 @@ use kube::api::{Patch, PatchParams};
 use kube::core::Request;
 use serde_json::{Value, json};
 use toolgate_policy::sync::Hash;
-use toolgate_policy::{Millis, ServerId, teams};
+use toolgate_policy::unit::Unit;
+use toolgate_policy::{Millis, ServerId};
 use toolgate_resources::digest;
 use toolgate_resources::object::Key;
 use toolgate_resources::types::Kind;
@@ -163,8 +164,8 @@ impl Schedule {
     ) {
         let catalog = &state.catalog;
         for id in servers {
-            if teams::is_team(&id) {
-                self.schedule(&Key::new(Kind::Team, "", id.name()), 0);
+            if let Unit::Team(team) = Unit::of(&id) {
+                self.schedule(&Key::new(Kind::Team, "", team), 0);
                 continue;
             }
             let key = Key::of_server(&id);

@@ -1,9 +1,9 @@
 //! The store, which sources write to. It holds the objects, their rendered shards and the issuers' keys, and
 //! publishes a snapshot after each change. Polls read that snapshot, and never take the store's lock.
 
+mod bindings;
 mod feed;
 mod keys;
-mod quota;
 mod shards;
 mod teams;
 
@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::{Notify, watch};
 use toolgate_policy::auth::KeySetId;
+use toolgate_policy::closure::Closure;
 use toolgate_policy::format::Feature;
 use toolgate_policy::sync::{KeySet, Poll};
 use toolgate_policy::{Millis, ServerId};
@@ -30,9 +31,9 @@ use feed::FeedState;
 pub use feed::{Event, Feed};
 pub use keys::KeyState;
 use keys::KeyStates;
-pub use quota::{MAX_NAMESPACE_BYTES, MAX_POLICY_BYTES};
 use shards::ShardStore;
 pub use teams::MAX_TEAM_BYTES;
+pub use toolgate_resources::render::quota::MAX_POLICY_BYTES;
 
 pub struct Store {
     state: Mutex<State>,
@@ -96,7 +97,7 @@ impl Store {
 
     /// Replaces [`MAX_POLICY_BYTES`]. Call it before any source starts.
     pub fn limit_policy(&self, bytes: usize) {
-        self.lock().shards.quota.limit = bytes;
+        self.lock().shards.limit(bytes);
     }
 
     /// For a cluster-wide kind that no feed reads. Call it before any source starts.
@@ -309,8 +310,9 @@ impl State {
         self.shards.policy.server_count()
     }
 
-    pub fn is_oversized(&self, id: &ServerId) -> bool {
-        self.shards.quota.is_over(id)
+    /// The limit on size that has closed a server.
+    pub fn passed_limit(&self, id: &ServerId) -> Option<Closure> {
+        self.shards.quota.closure(id)
     }
 
     /// Whether a team's members are left out of the policy, because all teams together are too large.
@@ -320,11 +322,6 @@ impl State {
 
     pub fn keys(&self, source: &KeySource) -> Option<&KeyState> {
         self.keys.all.get(&source.id())
-    }
-
-    /// Whether namespaces may take less than usual, because together they would pass the policy's limit.
-    pub(crate) fn is_crowded(&self) -> bool {
-        self.shards.quota.share() < MAX_NAMESPACE_BYTES
     }
 
     /// The feature of a server that some filter is too old to read.

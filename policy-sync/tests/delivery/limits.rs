@@ -4,10 +4,11 @@ use policy_sync::store::{Event, Feed};
 use serde_json::{Value, json};
 use toolgate_filter::sync::store::Store;
 use toolgate_policy::ServerId;
+use toolgate_policy::closure::Closure;
 use toolgate_policy::sync::Scope;
 use toolgate_resources::catalog::Catalog;
 use toolgate_resources::object::{Key, Object, Origin, Spec};
-use toolgate_resources::render::{self, Closed};
+use toolgate_resources::render::{self, Closed, quota};
 use toolgate_resources::types::Kind;
 
 use crate::runner::read;
@@ -48,7 +49,11 @@ fn a_namespace_past_its_share_loses_its_largest_server_until_it_fits_again() {
         1,
         &[sized("home", "a", 21), sized("home", "b", 22), sized("home", "c", 21), sized("away", "d", 0)],
     );
-    let over = || ["a", "b", "c"].map(|name| sync.lock().is_oversized(&ServerId::new("home", name)));
+    // `check` and `explain` ask this.
+    let closed = quota::closed_servers(&sync.lock().catalog, quota::MAX_POLICY_BYTES);
+    assert_eq!(closed, [(ServerId::new("home", "b"), Closure::NamespaceTooLarge)].into());
+    let over =
+        || ["a", "b", "c"].map(|name| sync.lock().passed_limit(&ServerId::new("home", name)).is_some());
     assert_eq!((over(), sync.lock().servers()), ([false, true, false], 3));
 
     sync.apply(&Feed::Files, 2, [Event::Put(Box::new(read(&sized("home", "a", 0))))]);

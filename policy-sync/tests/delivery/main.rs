@@ -2,10 +2,12 @@
 
 #![cfg(test)]
 
+mod bindings;
+mod closed;
 mod limits;
 #[path = "../../../resources/tests/laws/runner.rs"]
 mod runner;
 mod updates;
-#[allow(dead_code, reason = "these tests generate manifests, but no callers")]
+#[allow(dead_code, reason = "these tests need only a part of it")]
 #[path = "../../../resources/tests/laws/world.rs"]
 mod world;

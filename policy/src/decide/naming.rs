@@ -64,16 +64,36 @@ pub(super) fn permits<'a>(server: &'a Server, caller: &Caller, how: Match) -> Ve
         let is_personal = principal.teams.is_empty() && *principal != Principal::default();
         names(principal) && !(is_other_team && is_personal && !permit.is_broken())
     };
-    let positions = match how {
+    let is_holder = |permit: &Permit| {
+        rules.bindings.holders_of(permit).is_some_and(|set| match how {
+            Match::Certain => set.holders_for(caller).any(|holder| holds(holder, permit)),
+            Match::Possible => set.holders().any(|holder| holds(holder, permit)),
+        })
+    };
+    let mut positions = match how {
         Match::Certain => server.permits.candidates(caller),
         Match::Possible => server.restricting_permits.clone(),
     };
-    (positions.into_iter().filter_map(|at| rules.permits.get(at)))
-        .filter(|permit| {
-            permit.to.iter().any(|to| holds(to, permit))
-                && permit.among.as_ref().is_none_or(|among| among.iter().any(names))
-        })
-        .collect()
+    if how == Match::Certain && !server.permits_of_holders.is_empty() {
+        positions.extend(&server.permits_of_holders);
+        positions = distinct(positions);
+    }
+    let mut permits: Vec<_> = positions.iter().filter_map(|at| rules.permits.get(*at)).collect();
+    if let Some(set) = &rules.bindings.all_servers {
+        let place = rules.place_of_all_servers();
+        let at = positions.partition_point(|at| *at < place).min(permits.len());
+        match how {
+            Match::Certain => drop(permits.splice(at..at, set.permits_for(caller))),
+            // A role raises no tool's trust, so it restricts only by taking the place of the default.
+            Match::Possible if rules.default_allow => drop(permits.splice(at..at, set.permits())),
+            Match::Possible => {}
+        }
+    }
+    permits.retain(|permit| {
+        (permit.to.iter().any(|to| holds(to, permit)) || is_holder(permit))
+            && permit.among.as_ref().is_none_or(|among| among.iter().any(names))
+    });
+    permits
 }
 
 /// The forbids that may name the caller. All of the caller's teams count, so that scoping a token to one team

@@ -32,8 +32,11 @@ pub fn keep(actor: &Actor, team: &str, before: &TeamSpec, after: &TeamSpec) -> O
     }
     let lifts = actor.read(|view| {
         let lifts = |rules: &Rules| {
-            (rules.may_read_teams() || rules.named_teams().any(|named| named == team))
-                && losses.iter().any(|loss| loss.lifts(rules, view))
+            if !rules.may_read_teams() && rules.named_teams().all(|named| named != team) {
+                return false;
+            }
+            let rules = rules.with_bindings_copied();
+            losses.iter().any(|loss| loss.lifts(&rules, view))
         };
         Ok(view.policy.servers().any(|(_, server)| lifts(server.rules()))
             || rules_of_closed_servers(view).any(|rules| lifts(&rules)))

@@ -234,8 +234,9 @@ fn may_get_a_team(
             || set(&grant.subject.team_id).is_some()
             || is_own && only_allows && !rules.default_allow
     };
+    let permits = rules.with_bindings_copied().permits;
     let mut principals =
-        rules.permits.iter().flat_map(|permit| permit.to.iter().chain(permit.among.iter().flatten()));
+        permits.iter().flat_map(|permit| permit.to.iter().chain(permit.among.iter().flatten()));
     if view
         .catalog
         .attached(id)

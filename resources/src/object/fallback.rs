@@ -12,12 +12,19 @@ use toolgate_policy::{ItemKind, Trust};
 use crate::names::is_dns_name;
 use crate::schema;
 use crate::types::{
-    Deny, GrantSpec, Kind, Names, PolicySpec, PromptRule, ResourceRule, RoleAction, ServerRef, SessionSpec,
-    Subject, TargetRef, ToolRule, Verdict, When,
+    Deny, GrantSpec, Kind, Names, PolicySpec, PromptRule, ResourceRule, RoleAction, ServerRef, ServerSpec,
+    SessionSpec, Subject, TargetRef, ToolRule, Verdict, When,
 };
 use crate::validate::can_name_a_caller;
 
 const EVERY_NAME: &str = "*";
+
+/// The Services that lead to a closed server are closed with it.
+pub fn server(spec: &Value) -> ServerSpec {
+    let services = entries(&spec["services"]).iter().filter_map(text);
+    let is_a_service = |name: &String| !name.contains('.') && is_dns_name(name, 63);
+    ServerSpec { services: services.filter(is_a_service).collect(), ..ServerSpec::default() }
+}
 
 pub fn grant(spec: &Value) -> GrantSpec {
     let schema = schema::of_spec(Kind::Grant);

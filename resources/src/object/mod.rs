@@ -131,7 +131,7 @@ impl Object {
     ) -> (Spec, Option<ServerId>) {
         match key.kind {
             Kind::Server => {
-                let spec = parse(json, problems).unwrap_or_default();
+                let spec = parse(json, problems).unwrap_or_else(|| fallback::server(written));
                 validate::server(&spec, problems);
                 (Spec::Server(Box::new(spec)), Some(ServerId::new(&key.namespace, &key.name)))
             }

@@ -2,14 +2,12 @@
 //! holders and subjects are repeated, so each piece is measured as it is added.
 
 use serde::Serialize;
+pub use toolgate_policy::closure::MAX_RULES_BYTES;
 use toolgate_policy::rules::{Cover, Forbid, Origin, Permit, Principal, Rules};
 use toolgate_policy::{Effects, Trust};
 
 use super::Closed;
 use crate::condition;
-
-/// One server's rules travel whole, and Envoy takes no more than 32 MB in a reply.
-pub const MAX_RULES_BYTES: usize = 24 << 20;
 
 pub(super) struct RulesBuilder {
     pub(super) rules: Rules,
@@ -32,11 +30,16 @@ impl RulesBuilder {
     pub(super) fn permit(&mut self, permit: Permit, sound: bool) -> Result<(), Closed> {
         let permit = match (sound, self.rules.default_allow) {
             (true, _) => permit,
-            (false, true) => Permit { when: Some(condition::broken()), ignore_visibility: false, ..permit },
+            (false, true) => inert(permit),
             (false, false) => return Ok(()),
         };
         self.limit.take(&permit).map(|()| self.rules.permits.push(permit))
     }
+}
+
+/// A copy that allows nothing. It still keeps the permit's items from a server's default.
+pub(super) fn inert(permit: Permit) -> Permit {
+    Permit { when: Some(condition::broken()), ignore_visibility: false, ..permit }
 }
 
 /// A permit that covers everything and allows nothing. It keeps a server's default from callers whose limits cannot
@@ -46,6 +49,7 @@ pub(super) fn holding_back(origin: Origin, to: Box<[Principal]>) -> Permit {
     Permit {
         origin,
         to,
+        cluster_holders: false,
         among: None,
         disabled: false,
         expires: None,
@@ -56,6 +60,13 @@ pub(super) fn holding_back(origin: Origin, to: Box<[Principal]>) -> Permit {
         prompts: everything.clone(),
         resources: everything,
     }
+}
+
+/// The size of a value as JSON.
+pub(super) fn bytes_of(value: &impl Serialize) -> usize {
+    let mut limit = SizeLimit(usize::MAX);
+    _ = limit.take(value);
+    usize::MAX - limit.0
 }
 
 /// Bytes of JSON that are left.

@@ -58,6 +58,7 @@ pub(super) fn render(
         resources: cover(ItemKind::Resource)?,
         origin,
         to: principal(&grant.subject, server).into_iter().collect(),
+        cluster_holders: false,
         among: None,
         disabled: grant.disabled,
         expires,

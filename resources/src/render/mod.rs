@@ -3,25 +3,31 @@
 pub mod auth;
 mod builder;
 pub(crate) mod calls_only;
+mod cluster_bindings;
 mod denied_names;
 pub(crate) mod grants;
 pub mod narrowest;
+pub mod quota;
 pub mod roles;
 pub mod teams;
 
 use std::collections::BTreeSet;
 
+use toolgate_policy::closure::Closure;
 use toolgate_policy::condition::parse_duration;
 use toolgate_policy::rules::{Exposure, Forbid, Limit, Principal, Rule, Rules, Tool};
 use toolgate_policy::{ItemKind, Server, ServerId};
 
 use crate::catalog::Catalog;
-use crate::names::origin;
+use crate::names::{is_dns_name, origin};
 use crate::object::{Key, Object, Spec};
 use crate::types::{DenyAs, Details, PolicyMode, ServerSpec, Verdict, set};
 pub use builder::MAX_RULES_BYTES;
 use builder::RulesBuilder;
 use calls_only::{asks_to_judge_only_calls, restricts_more_than_calls};
+
+/// The most Services of a closed server that are delivered. It is twice what a valid server may list.
+const MOST_SERVICES: usize = 64;
 
 /// Why a server has no rules.
 #[derive(Debug, PartialEq)]
@@ -29,9 +35,18 @@ pub enum Closed {
     /// It does not exist, or it has an error.
     Absent,
     TooLarge,
+    BindingsTooLarge,
 }
 
+/// A server's rules, pointing to the cluster's bindings that reach it.
 pub fn rules(catalog: &Catalog, id: &ServerId) -> Result<Rules, Closed> {
+    let mut rules = own_rules(catalog, id)?;
+    rules.follow(catalog.cluster_bindings());
+    Ok(rules)
+}
+
+/// The rules that are delivered for a server, without the cluster's bindings.
+pub fn own_rules(catalog: &Catalog, id: &ServerId) -> Result<Rules, Closed> {
     let server = catalog.get(&Key::of_server(id)).filter(|server| server.is_sound()).ok_or(Closed::Absent)?;
     let Spec::Server(spec) = &server.spec else { return Err(Closed::Absent) };
     let auth = auth::render(spec, server, &catalog.options);
@@ -59,11 +74,21 @@ pub fn rules(catalog: &Catalog, id: &ServerId) -> Result<Rules, Closed> {
             _ => {}
         }
     }
-    roles::render_everywhere(catalog, &mut builder)?;
+    if !builder.rules.binding_sets().is_disjoint(catalog.oversized_bindings()) {
+        return Err(Closed::BindingsTooLarge);
+    }
     if builder.rules.default_allow {
         roles::hold_back_for_lost_holders(catalog, id, &mut builder)?;
     }
     Ok(teams::with_those_named(catalog, builder.rules))
+}
+
+/// What is delivered for a server that is declared and closed.
+pub fn closed(catalog: &Catalog, id: &ServerId, cause: Closure) -> Rules {
+    // A server with an error may list anything.
+    let listed = catalog.server_spec(id).into_iter().flat_map(|spec| &spec.services);
+    let services: BTreeSet<_> = listed.filter(|name| is_dns_name(name, 63)).take(MOST_SERVICES).collect();
+    Rules { closed: Some(cause), services: services.into_iter().cloned().collect(), ..Rules::default() }
 }
 
 /// The grants and policies that name the server, and those of its namespace whose target cannot be read.

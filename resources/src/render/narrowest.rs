@@ -4,15 +4,19 @@
 //! once, and what it adds has to wait. Where the exact overlap cannot be expressed, more is refused.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use serde::Serialize;
+use toolgate_policy::closure::MAX_BINDINGS_BYTES;
+use toolgate_policy::cluster_bindings::{Bucket, SetId};
 use toolgate_policy::rules::{Cover, Forbid, Limit, Origin, Permit, Principal, Rule, Rules, Tool};
 use toolgate_policy::teams::{Standing, Team};
 use toolgate_policy::{ItemKind, Sessions, Trust};
 
 use super::Closed;
-use super::builder::RulesBuilder;
-use crate::{condition, digest};
+use super::builder::{RulesBuilder, bytes_of, holding_back, inert};
+use super::cluster_bindings::split;
+use crate::digest;
 
 /// What the audit log names as the cause of a refusal that neither version has a deny rule for.
 pub const PENDING_CHANGE: &str = "(pending change)";
@@ -42,12 +46,66 @@ pub fn team(old: &Team, new: &Team) -> Team {
     }
 }
 
-/// The server is closed if the versions differ in who its callers are, or in who may see it.
+/// Those who hold a role in only one version of the cluster's bindings.
+pub type HoldersInDoubt = BTreeMap<SetId, BTreeSet<Arc<Principal>>>;
+
+/// Combines two versions of a set of the cluster's bindings. The holders that it leaves out are added to `in_doubt`.
+pub fn bindings(id: &SetId, old: &[Bucket], new: &[Bucket], in_doubt: &mut HoldersInDoubt) -> Vec<Bucket> {
+    if old == new {
+        return new.to_vec();
+    }
+    let holders_of =
+        |set: &[Bucket]| -> BTreeSet<_> { set.iter().flat_map(|one| &one.holders).cloned().collect() };
+    let permits_of = |set: &[Bucket]| -> Vec<Permit> {
+        set.iter().flat_map(|one| &one.permits).map(|permit| (**permit).clone()).collect()
+    };
+    let old_holders = holders_of(old);
+    let new_holders = holders_of(new);
+    in_doubt.entry(id.clone()).or_default().extend(old_holders.symmetric_difference(&new_holders).cloned());
+    // The copies that allow nothing are broken permits, which count only on servers that allow by default.
+    let mut both: Vec<_> = distinct(permits(&permits_of(old), &permits_of(new), true, |_, _| ())).collect();
+    // Each further edit adds such copies. Past the limit, one that holds everyone back takes their place.
+    if bytes_of(&both) > MAX_BINDINGS_BYTES {
+        both.retain(|permit| !permit.is_broken());
+        both.push(holding_back(pending_change(), [Principal::default()].into()));
+    }
+    let teams: BTreeSet<_> = old.iter().chain(new).flat_map(|one| &one.teams).cloned().collect();
+    split(Bucket {
+        permits: both.into_iter().map(Arc::new).collect(),
+        holders: old_holders.intersection(&new_holders).cloned().collect(),
+        teams: teams.into_iter().collect(),
+    })
+}
+
+/// A role keeps its items from a server's default. It must go on doing so for those who may hold it.
+pub fn holding_back_holders(mut rules: Rules, in_doubt: &HoldersInDoubt) -> Result<Rules, Closed> {
+    if !rules.default_allow {
+        return Ok(rules);
+    }
+    let own = std::mem::take(&mut rules.permits);
+    let for_those_in_doubt = |permit: &Permit| {
+        let holders = in_doubt.get(&SetId::Holders(permit.cluster_role()?.into()))?;
+        let to: Box<[_]> = holders.iter().map(|holder| (**holder).clone()).collect();
+        (!to.is_empty()).then(|| inert(Permit { to, cluster_holders: false, ..permit.clone() }))
+    };
+    let mut builder = RulesBuilder::new(rules)?;
+    let mut seen = BTreeSet::new();
+    for permit in own.iter().cloned().chain(own.iter().filter_map(for_those_in_doubt)) {
+        if seen.insert(digest(&permit)) {
+            builder.permit(permit, true)?;
+        }
+    }
+    Ok(builder.rules)
+}
+
+/// The server is closed if the versions differ in who its callers are, or in who may see it. Neither version may
+/// point to the cluster's bindings, which are combined by [`bindings`].
 pub fn rules(old: &Rules, new: &Rules) -> Result<Rules, Closed> {
     if old == new {
         return Ok(new.clone());
     }
-    if (&old.team, &old.auth, &old.exposure) != (&new.team, &new.auth, &new.exposure) {
+    if old.closed.is_some() || (&old.team, &old.auth, &old.exposure) != (&new.team, &new.auth, &new.exposure)
+    {
         return Err(Closed::Absent);
     }
     let mut forbids: Vec<_> = old.forbids.iter().chain(&new.forbids).cloned().collect();
@@ -76,10 +134,27 @@ pub fn rules(old: &Rules, new: &Rules) -> Result<Rules, Closed> {
         resources: unchanged(ItemKind::Resource, &old.resources, &new.resources, &mut forbids),
         permits: Vec::new(),
         forbids: Vec::new(),
+        closed: None,
+        bindings: Default::default(),
     })?;
 
+    let both = permits(&old.permits, &new.permits, builder.rules.default_allow, |permit, kept| {
+        forbids.extend(for_lost_trust_requirements(permit, kept, &builder.rules.tools));
+    });
+    distinct(both).try_for_each(|permit| builder.permit(permit, true))?;
+    distinct(forbids).try_for_each(|forbid| builder.forbid(forbid))?;
+    Ok(builder.rules)
+}
+
+/// What both lists give. `on_change` is told of each permit that only one of them has, with what is kept of it.
+fn permits(
+    old: &[Permit],
+    new: &[Permit],
+    default_allow: bool,
+    mut on_change: impl FnMut(&Permit, Option<&Permit>),
+) -> Vec<Permit> {
     let mut permits = Vec::new();
-    for (these, others) in [(&old.permits, &new.permits), (&new.permits, &old.permits)] {
+    for (these, others) in [(old, new), (new, old)] {
         let mut by_origin = BTreeMap::<_, Vec<_>>::new();
         others.iter().for_each(|other| by_origin.entry(&other.origin.name).or_default().push(other));
         for permit in these {
@@ -89,16 +164,11 @@ pub fn rules(old: &Rules, new: &Rules) -> Result<Rules, Closed> {
                 continue;
             }
             let overlap = others.iter().find_map(|other| overlap(permit, other));
-            forbids.extend(for_lost_trust_requirements(permit, overlap.as_ref(), &builder.rules.tools));
-            // A permit keeps its items from the server's default. This copy does that, and allows nothing.
-            let inert =
-                || Permit { when: Some(condition::broken()), ignore_visibility: false, ..permit.clone() };
-            permits.extend(overlap.into_iter().chain(builder.rules.default_allow.then(inert)));
+            on_change(permit, overlap.as_ref());
+            permits.extend(overlap.into_iter().chain(default_allow.then(|| inert(permit.clone()))));
         }
     }
-    distinct(permits).try_for_each(|permit| builder.permit(permit, true))?;
-    distinct(forbids).try_for_each(|forbid| builder.forbid(forbid))?;
-    Ok(builder.rules)
+    permits
 }
 
 /// Keeps the items that both versions declare alike, and forbids the others to everyone.
@@ -125,9 +195,11 @@ fn overlap(one: &Permit, other: &Permit) -> Option<Permit> {
             only: both(&one.only, &other.only, |one, other| common(one, other).into()),
         })
     };
-    ((&one.to, &one.among, &one.when) == (&other.to, &other.among, &other.when)).then(|| Permit {
+    let is_alike = (&one.to, &one.among, &one.when) == (&other.to, &other.among, &other.when);
+    (is_alike && one.cluster_role() == other.cluster_role()).then(|| Permit {
         origin: one.origin.clone(),
         to: one.to.clone(),
+        cluster_holders: one.cluster_holders,
         among: one.among.clone(),
         when: one.when.clone(),
         disabled: one.disabled || other.disabled,
@@ -162,8 +234,12 @@ fn for_lost_trust_requirements(
     permit.to.iter().filter_map(|to| forbid(to.clone(), ItemKind::Tool, names.clone())).collect()
 }
 
+fn pending_change() -> Origin {
+    Origin { name: PENDING_CHANGE.into(), role: None, version: None }
+}
+
 fn forbid(to: Principal, kind: ItemKind, names: BTreeSet<&str>) -> Option<Forbid> {
-    let origin = Origin { name: PENDING_CHANGE.into(), role: None, version: None };
+    let origin = pending_change();
     let only = Some(names.iter().copied().map(Box::from).collect());
     (!names.is_empty()).then_some(Forbid {
         origin,

@@ -5,15 +5,15 @@ use std::collections::BTreeSet;
 use toolgate_policy::rules::{Cover, Forbid, Origin, Permit, Principal, Rule};
 use toolgate_policy::{Effects, ItemKind, ServerId, SideEffect, Trust};
 
-use super::builder::{RulesBuilder, holding_back};
+use super::builder::{RulesBuilder, holding_back, inert};
 use super::denied_names::meant_by;
 use super::{Closed, sorted};
 use crate::catalog::Catalog;
 use crate::condition;
 use crate::object::{Key, Object, Spec};
 use crate::types::{
-    ClusterHolding, HintFilter, Holders, IGNORE_VISIBILITY, Kind, MCP_RUNTIME_GROUP, Names, PolicySpec,
-    Resource, RoleAction, RoleSpec, ServerSpec, TOOLHIVE_GROUP,
+    ClusterHolding, HintFilter, Holders, Holding, IGNORE_VISIBILITY, Kind, MCP_RUNTIME_GROUP, Names,
+    PolicySpec, Resource, RoleAction, RoleSpec, ServerSpec, TOOLHIVE_GROUP,
 };
 
 pub const BUILT_IN: [&str; 7] =
@@ -117,6 +117,7 @@ impl Role {
         Permit {
             origin,
             to,
+            cluster_holders: false,
             among: None,
             disabled: false,
             expires: None,
@@ -157,14 +158,18 @@ pub(super) fn render(
         && policy.attachments().iter().all(|binding| find(catalog, &binding.role_ref.name).is_some());
     for binding in policy.attachments() {
         let name = &binding.role_ref.name;
-        let Some(to) = Some(holders(catalog, &key.namespace, name)).filter(|to| !to.is_empty()) else {
+        let to = holders_among(holdings(catalog, Kind::Binding, Some(&key.namespace)), name);
+        let cluster_holders = catalog.has_cluster_holders(name);
+        if to.is_empty() && !cluster_holders {
             continue;
-        };
+        }
         if binding.has_an_empty_list() {
-            builder.permit(holding_back(origin(key, Some(name)), to.clone()), false)?;
+            let held = holding_back(origin(key, Some(name)), to.clone());
+            builder.permit(Permit { cluster_holders, ..held }, false)?;
         }
         let role = find(catalog, name).unwrap_or_else(Role::unknown);
         let permit = Permit {
+            cluster_holders,
             among: binding.from.as_ref().map(|from| principals(from.iter())),
             when: binding.when.as_ref().map(|when| when.condition.clone()),
             max_trust: binding.max_trust.unwrap_or(Trust::High),
@@ -180,24 +185,15 @@ pub(super) fn render(
     Ok(())
 }
 
-/// The permits of `allServers`.
-pub(super) fn render_everywhere(catalog: &Catalog, builder: &mut RulesBuilder) -> Result<(), Closed> {
-    let mut everywhere =
-        holdings(catalog, Kind::ClusterBinding, None).filter(|(_, binding)| binding.all_servers);
-    everywhere.try_for_each(|(key, ClusterHolding { holding, .. })| {
-        let (name, to) = (&holding.role_ref.name, principals(holding.from.iter()));
-        let role = find(catalog, name);
-        let sound = role.is_some();
-        builder.permit(
-            role.unwrap_or_else(Role::unknown).permit(
-                origin(key, Some(name)),
-                to,
-                HintFilter::default(),
-                None,
-            ),
-            sound,
-        )
-    })
+/// The permit of an entry with `allServers`. It allows nothing if its role cannot be read.
+pub(super) fn on_all_servers(catalog: &Catalog, key: &Key, holding: &Holding) -> Permit {
+    let name = &holding.role_ref.name;
+    let to = principals(holding.from.iter());
+    let permit = |role: Role| role.permit(origin(key, Some(name)), to, HintFilter::default(), None);
+    match find(catalog, name) {
+        Some(role) => permit(role),
+        None => inert(permit(Role::unknown())),
+    }
 }
 
 /// On a server that allows by default, a role also holds its holders to its limits. So while a binding that may give
@@ -215,9 +211,7 @@ pub(super) fn hold_back_for_lost_holders(
         policies.flat_map(|policy| policy.attachments()).map(|one| &one.role_ref.name).collect();
     let acts_here =
         |binding: &ClusterHolding| binding.all_servers || attached.contains(&binding.holding.role_ref.name);
-    let names_nobody = |binding: &ClusterHolding| {
-        acts_here(binding) && binding.holding.from.iter().any(|entry| entry.principal().is_none())
-    };
+    let names_nobody = |binding: &ClusterHolding| acts_here(binding) && binding.has_an_entry_for_nobody();
     for object in
         catalog.all(Kind::ClusterBinding, None).chain(catalog.all(Kind::Binding, Some(id.namespace())))
     {
@@ -245,6 +239,13 @@ pub fn holders(catalog: &Catalog, namespace: &str, role: &str) -> Box<[Principal
         Kind::Binding,
         Some(namespace),
     ));
+    holders_among(bindings, role)
+}
+
+fn holders_among<'a>(
+    bindings: impl Iterator<Item = (&'a Key, &'a ClusterHolding)>,
+    role: &str,
+) -> Box<[Principal]> {
     principals(
         bindings
             .filter(|(_, binding)| binding.holding.role_ref.name == role)
@@ -252,7 +253,7 @@ pub fn holders(catalog: &Catalog, namespace: &str, role: &str) -> Box<[Principal
     )
 }
 
-fn holdings<'a>(
+pub(super) fn holdings<'a>(
     catalog: &'a Catalog,
     kind: Kind,
     namespace: Option<&'a str>,
@@ -263,7 +264,7 @@ fn holdings<'a>(
     })
 }
 
-fn principals<'a>(from: impl Iterator<Item = &'a Holders>) -> Box<[Principal]> {
+pub(super) fn principals<'a>(from: impl Iterator<Item = &'a Holders>) -> Box<[Principal]> {
     from.filter_map(Holders::principal).collect::<BTreeSet<_>>().into_iter().collect()
 }
 

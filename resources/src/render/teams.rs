@@ -47,10 +47,14 @@ pub(super) fn with_those_named(catalog: &Catalog, rules: Rules) -> Rules {
     if catalog.all(Kind::Team, None).next().is_none() {
         return rules;
     }
-    let mut named: BTreeSet<_> = rules.named_teams().collect();
+    Rules { teams: that_count(catalog, rules.named_teams()), all_teams: rules.may_read_teams(), ..rules }
+}
+
+/// The teams whose members count where these are named. Sorted.
+pub(super) fn that_count<'a>(catalog: &Catalog, named: impl Iterator<Item = &'a str>) -> Vec<String> {
+    let mut named: BTreeSet<_> = named.collect();
     if !named.is_empty() {
         named.insert(UNREAD);
     }
-    let teams = named.into_iter().filter(|id| catalog.has_team(id)).map(str::to_owned).collect();
-    Rules { teams, all_teams: rules.may_read_teams(), ..rules }
+    named.into_iter().filter(|id| catalog.has_team(id)).map(str::to_owned).collect()
 }

@@ -81,6 +81,12 @@ pub struct ClusterHolding {
     pub all_servers: bool,
 }
 
+impl ClusterHolding {
+    pub(crate) fn has_an_entry_for_nobody(&self) -> bool {
+        self.holding.from.iter().any(|entry| entry.principal().is_none())
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
 pub enum RoleKind {
     ClusterPlatformRole,

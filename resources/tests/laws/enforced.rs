@@ -85,7 +85,14 @@ fn delivered(manifests: &[Value]) -> Option<String> {
     let is_sound = objects.iter().all(|object| object.is_sound());
     let catalog = Catalog::new(Default::default(), objects);
     let server = catalog.server(&ServerId::new("home", "notes")).filter(|_| is_sound)?;
-    Some(json!([server.rules(), server.sessions.buckets(), render::teams::team(&catalog, "t2")]).to_string())
+    Some(
+        json!([
+            server.rules().with_bindings_copied(),
+            server.sessions.buckets(),
+            render::teams::team(&catalog, "t2")
+        ])
+        .to_string(),
+    )
 }
 
 /// Whether two of the field's values, or one value and none, are told apart.

@@ -160,8 +160,10 @@ fn the_order_of_objects_changes_no_byte() {
         100,
         world().prop_flat_map(|objects| (Just(objects.clone()), Just(objects).prop_shuffle())),
         |(objects, shuffled)| {
-            let bytes =
-                |server: Server| serde_json::to_string(&(server.rules(), server.sessions.buckets())).unwrap();
+            let bytes = |server: Server| {
+                serde_json::to_string(&(server.rules().with_bindings_copied(), server.sessions.buckets()))
+                    .unwrap()
+            };
             assert_eq!(bytes(home(&objects)), bytes(home(&shuffled)));
         },
     );

@@ -195,7 +195,8 @@ fn the_overlap_of_two_versions_allows_only_what_both_do() {
         }
         let versions = [home(&objects), home(&edited)];
         for [old, new] in [[&versions[0], &versions[1]], [&versions[1], &versions[0]]] {
-            let Ok(rules) = narrowest::rules(old.rules(), new.rules()) else { continue };
+            let [before, after] = [old, new].map(|server| server.rules().with_bindings_copied());
+            let Ok(rules) = narrowest::rules(&before, &after) else { continue };
             let overlap = Server::new(rules, narrowest::sessions(&old.sessions, &new.sessions));
             for (asker, item) in pairs(&askers) {
                 // Where no session is required, a caller can always leave a session out.

@@ -4,7 +4,7 @@ use std::io::Write;
 
 use serde_json::{Value, json};
 use toolgate_tests::fleet::Fleet;
-use toolgate_tests::manifests::{AS_USER, grant, server, session, text};
+use toolgate_tests::manifests::{AS_USER, grant, readers_everywhere, server, session, text};
 use toolgate_tests::stack::Stack;
 use toolgate_tests::sync::PolicySync;
 use toolgate_tests::wire::{Connection, post};
@@ -55,6 +55,34 @@ async fn pages_and_changes_are_built_once_and_memory_does_not_follow_the_fleet()
     replace_file(policy_file, text(&policy(true)[SERVERS..]));
     until("every worker has the change", async || fleet.updated() == 400).await;
     assert_eq!(sync.metric("pages_built_total").await, pages + 2);
+}
+
+/// The sizing page gives the figures that this prints.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_thousand_servers_with_a_thousand_cluster_bindings_take_under_100_mib() {
+    let by_group = json!({"auth": {"mode": "header", "groupsHeader": "x-groups"}});
+    let servers: Vec<_> = (0..1000).map(|n| server(&format!("team-b/s{n}"), by_group.clone())).collect();
+    let bindings = (1..1000).map(|n| readers_everywhere(&format!("b{n}"), &format!("group-{n}")));
+    let bulk = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(bulk.path(), text(&Vec::from_iter(servers[1..].iter().cloned().chain(bindings)))).unwrap();
+    let own = |group| [servers[0].clone(), readers_everywhere("b0", group)];
+    let stack = Stack::start_with(&own("before"), &["--files", bulk.path().to_str().unwrap()], |_| ()).await;
+    let call = async |group| {
+        stack.send("team-b/s0", &[AS_USER, ("x-groups", group)], client::call("read_note")).await.outcome()
+    };
+    assert_eq!(stack.sync.metric("servers").await, 1000);
+    assert_eq!([call("before").await, call("group-999").await], ["200", "200"]);
+
+    let renders = stack.sync.metric("renders_total").await;
+    stack.set_policy(&own("after")).await;
+    assert_eq!([call("before").await, call("after").await], ["403 no_matching_grant", "200"]);
+    assert_eq!(stack.sync.metric("renders_total").await, renders);
+
+    let peak = stack.sync.process.memory("VmHWM");
+    let in_a_filter = stack.envoy.vm_memory().await;
+    let bytes = stack.sync.metric("policy_bytes").await;
+    println!("policy-sync's peak: {peak:.0} MiB; a filter: {in_a_filter:.0} MiB; the policy: {bytes} bytes");
+    assert!(peak < 100.0 && in_a_filter < 32.0);
 }
 
 /// The sizing page counts on this number.

@@ -9,6 +9,7 @@ use toolgate_tests::stack::Stack;
 use toolgate_tests::sync::PolicySync;
 
 use crate::rig::{Rig, assert_has, reports};
+use crate::who_has_what::toolgate;
 
 async fn poll(sync: &PolicySync, token: &str, poll: Value) -> (u16, String) {
     let request = client::http1().post(format!("http://{}/v1/policy", sync.address)).bearer_auth(token);
@@ -101,10 +102,36 @@ async fn when_large_namespaces_together_pass_the_limit_only_they_lose_servers() 
         ["200", "200", "404 unknown_server"]
     );
     assert_has(&reports(&rig.api, &big[0], "Ready False TooLarge").await, "--max-policy-mib");
+    assert_has(
+        &rig.gateway.send(&large[0], &[AS_USER], call("read_note")).await.json().to_string(),
+        "--max-policy-mib",
+    );
+    let cluster = format!("--kubeconfig {} --server {}", rig.api.kubeconfig("admin"), large[0]);
+    for command in ["check", "explain --human h --tool read_note"] {
+        let (code, printed) = toolgate(&format!("{command} {cluster}")).await;
+        assert_eq!(code, 1, "{printed}");
+        assert_has(&printed, "--max-policy-mib");
+    }
 
     rig.api.delete(&big[4]).await;
     rig.gateway.comes_to("200", &large[0], &[AS_USER], "read_note").await;
     reports(&rig.api, &big[0], "Ready True Ready").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_refusal_and_both_commands_name_the_limit_that_a_servers_rules_pass() {
+    // Each of these rules is rendered with its grant's version.
+    let rules = vec![json!({"name": "drop_notes", "decision": "deny", "when": "true"}); 260];
+    let large = grant("a/notes", "g", json!({"policyVersion": "v".repeat(100_000), "toolRules": rules}));
+    let stack = Stack::start(&[server("a/notes", json!({})), large]).await;
+    let reply = stack.send("a/notes", &[AS_USER], call("read_note")).await;
+    assert_eq!(reply.outcome(), "404 unknown_server");
+    assert_has(&reply.json().to_string(), "closed: its rules pass the limit of 24 MiB");
+    for command in ["check", "explain --human h --tool read_note"] {
+        let (code, printed) = toolgate(&format!("{command} -f {}", stack.policy_file.display())).await;
+        assert_eq!(code, 1, "{printed}");
+        assert_has(&printed, "closed: its rules pass the limit of 24 MiB");
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -1,12 +1,14 @@
 //! The released version beside today's: each pairing of filter and policy-sync, and what that version stored.
 
+use std::cell::Cell;
 use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 use toolgate_resources::types::Kind;
 use toolgate_tests::apiserver::{ApiServer, documents};
+use toolgate_tests::balancer::Balancer;
 use toolgate_tests::envoy::Config;
-use toolgate_tests::manifests::{AS_USER, grant, object, server, session};
+use toolgate_tests::manifests::{AS_USER, grant, object, readers_everywhere, server, session};
 use toolgate_tests::sync::PolicySync;
 use toolgate_tests::tokens::{Signer, jwks};
 use toolgate_tests::{program, released, repo, until};
@@ -71,6 +73,68 @@ async fn a_revocation_arrives_in_every_pairing_and_from_mixed_replicas() {
             }
             assert!(!gateway.envoy.process.stderr().contains("refused an update"), "{name}");
         }
+    }
+}
+
+/// Cluster bindings of both sorts, which take several pages where each server has a copy.
+fn bound_servers() -> Vec<Value> {
+    let by_group = json!({"auth": {"mode": "header", "groupsHeader": "x-groups"}});
+    let holders =
+        |group| json!({"bindings": [{"roleRef": role_ref("writer"), "from": [{"groups": [group]}]}]});
+    let attached = json!({"targetRef": {"name": "notes"}, "bindings": [{"roleRef": role_ref("writer")}]});
+    let mut objects = vec![
+        server(NOTES, by_group.clone()),
+        object(Kind::Policy, "team-a/writers", attached),
+        object(Kind::ClusterBinding, "writers", holders("editors")),
+        object(Kind::Binding, "team-a/writers", holders("authors")),
+    ];
+    objects.extend((0..80).map(|n| server(&format!("team-b/s{n}"), by_group.clone())));
+    objects.extend((0..80).map(|n| readers_everywhere(&format!("b{n}"), &format!("group-{n}"))));
+    objects
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs `make test-versions`"]
+async fn cluster_bindings_hold_under_load_through_an_upgrade_and_a_rollback() {
+    let api = ApiServer::start().await;
+    api.apply_all(&bound_servers()).await;
+    let old = start(released::path("bin/policy-sync"), &api).await;
+    let new = start(program("policy-sync"), &api).await;
+    for (filter, config) in [("old", released::filter as fn(&[_]) -> _), ("new", Config::shipped)] {
+        let as_group = |group| [AS_USER, ("x-groups", group)];
+        // Envoy takes these two in turn, so that a filter gets its pages from both versions while they differ.
+        let fronts = [Balancer::start(&[old.address]).await, Balancer::start(&[old.address]).await];
+        let gateway = Gateway::start(config(&fronts.each_ref().map(|front| front.address)), &[NOTES]).await;
+        gateway.comes_to("200", NOTES, &as_group("group-1"), "read_note").await;
+        let is_over = Cell::new(false);
+        let load = async {
+            while !is_over.get() {
+                let cases = [
+                    (NOTES, &as_group("group-1")[..], "read_note", "200"),
+                    (NOTES, &as_group("group-1"), "drop_notes", "403 side_effect_not_allowed"),
+                    (NOTES, &as_group("editors"), "drop_notes", "200"),
+                    (NOTES, &as_group("authors"), "drop_notes", "200"),
+                    (NOTES, &as_group("others"), "read_note", "403 no_matching_grant"),
+                ];
+                gateway.answers(&cases).await;
+            }
+        };
+        let roll = async {
+            for (step, replicas) in
+                [[&new, &old], [&new, &new], [&new, &old], [&old, &old]].iter().enumerate()
+            {
+                for (front, replica) in fronts.iter().zip(replicas) {
+                    front.set(&[replica.address]);
+                    front.cut();
+                }
+                let group = format!("{filter}-{step}");
+                api.apply(&readers_everywhere("b0", &group)).await;
+                gateway.comes_to("200", NOTES, &[AS_USER, ("x-groups", &group)], "read_note").await;
+            }
+            is_over.set(true);
+        };
+        tokio::join!(load, roll);
+        assert!(!gateway.envoy.process.stderr().contains("refused an update"), "{filter}");
     }
 }
 
