@@ -113,6 +113,12 @@ fn every_way_to_copy_a_value_counts_towards_the_limits() {
 }
 
 #[test]
+fn mappings_have_a_limit_of_their_own() {
+    let text = format!("a: &a [{}]\nb: [{}]\n", "{},".repeat(1000), "*a,".repeat(1000));
+    assert_refused(&text, 2, "more than 1000000 mappings");
+}
+
+#[test]
 fn the_limits_are_for_the_whole_file() {
     let document = format!("a: &a [{}]\nb: [{}]\n---\n", "1,".repeat(1000), "*a,".repeat(900));
     assert_refused(&document.repeat(3), 8, "values, counting the copies");

@@ -12,8 +12,10 @@ use super::decode::Fault;
 const MAX_LEVELS: usize = 64;
 /// A file may always have this many values, and two more for each of its bytes.
 const BASE_VALUES: usize = 2_000_000;
-/// A value takes up to 400 bytes of memory. A policy of 1,000 servers, 10,000 grants and 100,000 sessions fits.
+/// A policy of 1,000 servers, 10,000 grants and 100,000 sessions fits.
 pub(super) const MAX_VALUES: usize = 5_000_000;
+/// A mapping takes about 1 KiB of memory, which is several times more than another value.
+const MAX_MAPPINGS: usize = 1_000_000;
 pub(super) const MAX_TEXT: usize = 64 << 20;
 /// The most bytes of JSON that one byte of text can need, as in `\u0000`.
 const JSON_BYTES_PER_BYTE: usize = 6;
@@ -30,6 +32,8 @@ pub(super) fn check(text: &str) -> Result<(), Fault> {
             too_deep()
         } else if count.total.values > max_values {
             format!("this file has more than {max_values} values, {COPIES}; split it")
+        } else if count.total.mappings > MAX_MAPPINGS {
+            format!("this file has more than {MAX_MAPPINGS} mappings, {COPIES}; split it")
         } else if count.total.text > MAX_TEXT {
             format!("this file has more than {} MiB of text, {COPIES}; split it", MAX_TEXT >> 20)
         } else {
@@ -50,6 +54,7 @@ pub(super) fn too_deep() -> String {
 struct Size {
     /// Scalars, lists and mappings, keys included.
     values: usize,
+    mappings: usize,
     /// In bytes, tags included.
     text: usize,
 }
@@ -57,6 +62,7 @@ struct Size {
 impl std::ops::AddAssign for Size {
     fn add_assign(&mut self, more: Self) {
         self.values += more.values;
+        self.mappings += more.mappings;
         self.text += more.text;
     }
 }
@@ -106,7 +112,8 @@ impl Count {
         let tag = event
             .tag()
             .map_or(0, |tag| tag.handle().len() + tag.original_handle().len() + tag.suffix().len());
-        let size = Size { values: 1, text: scalar.len() + tag };
+        let mappings = matches!(event, Event::MappingStart { .. }).into();
+        let size = Size { values: 1, mappings, text: scalar.len() + tag };
         let node = Node { size, size_with_copies: size, is_merge_key: scalar == "<<", ..Node::default() };
         match event {
             Event::Scalar { .. } => {

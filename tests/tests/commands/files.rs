@@ -57,8 +57,7 @@ fn a_file_that_does_not_fit_on_the_disk_stays_as_it_was() {
 #[cfg(target_os = "linux")]
 #[test]
 fn a_huge_manifest_is_refused_within_a_gibibyte() {
-    // Each item has three values, and the anchor makes the reader copy all of them.
-    let items = format!("[{}]", "{a: 1},".repeat(100));
+    let items = format!("[{}]", "1,".repeat(300));
     let huge = format!(
         "- &a {items}\n{}{}",
         "- *a\n".repeat(49_000),
