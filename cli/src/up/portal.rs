@@ -80,6 +80,10 @@ impl Flags {
         let settings = Settings::new(self.shared, &url).context("--portal-url")?;
         // The secret is kept, so that a restart signs nobody out.
         let secret_file = state.join("cookies.secret");
+        if secret_file.metadata().is_ok_and(|about| about.is_file() && about.len() == 0) {
+            // An empty file has never signed anyone in, so nothing is lost with it.
+            _ = std::fs::remove_file(&secret_file);
+        }
         let secret = disk::read_or_create(&secret_file, &toolgate_access::random::secret("")?)?;
         let sealer = Sealer::from_secrets(&secret)
             .with_context(|| format!("{} is damaged; delete it to get a new one", secret_file.display()))?;

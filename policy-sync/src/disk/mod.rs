@@ -70,13 +70,11 @@ pub fn write_output(path: &Path, content: &[u8]) -> io::Result<()> {
     replace(path, content, Readers::Usual)
 }
 
-/// The text of a file that only its owner may read. If it is missing or empty, `new` is written to it first. Programs
+/// The text of a file that only its owner may read. If it is missing, `new` is written to it first. Programs
 /// that create it at once all get the same text.
 pub fn read_or_create(path: &Path, new: &str) -> io::Result<String> {
-    match path.metadata() {
-        Ok(about) if about.is_file() && about.len() == 0 => replace(path, new.as_bytes(), Readers::Owner)?,
-        Ok(_) => {}
-        Err(_) => create(path, new.as_bytes()).map_err(|error| named("write", path, &error))?,
+    if !path.exists() {
+        create(path, new.as_bytes()).map_err(|error| named("write", path, &error))?;
     }
     let file = require_regular(path, File::options().read(true))?;
     io::read_to_string(file).map_err(|error| named("read", path, &error))
