@@ -18,6 +18,9 @@ use crate::model::{Probe, SPARE_SESSIONS};
 use crate::policy::{self, NOTES};
 use crate::proxy::Proxy;
 
+/// Every fault comes within this many cycles.
+pub const TURNS: usize = 3;
+
 pub struct System {
     /// The first runs throughout, so that its memory can be followed. The second is restarted.
     pub proxies: [Proxy; 2],
@@ -59,7 +62,7 @@ impl System {
         system
     }
 
-    /// Each fault once, with changes to the policy before, during and after.
+    /// Each fault once, with changes to the policy before, during and after. The two slowest take turns.
     pub async fn cycle(&mut self, number: usize) {
         for _ in 0..3 {
             self.change().await;
@@ -67,14 +70,21 @@ impl System {
         self.stall_and_cut_watches(["a", "b"][number % 2]).await;
         self.resume_watches_out_of_order().await;
 
-        self.restart_and_restore_etcd(number).await;
+        if number.is_multiple_of(TURNS) {
+            self.restart_and_restore_etcd(number / TURNS).await;
+        } else {
+            self.api.command("restart-etcd").await;
+            self.change().await;
+        }
 
         self.replicas[1].process.kill();
         self.change().await;
         self.serve_garbage().await;
         self.replicas[1].restart_unread().await;
-        // The replica whose log is stuck must deliver this change.
-        self.api.command("flap a").await;
+        if number % TURNS == 1 {
+            // The replica whose log is stuck must deliver this change.
+            self.api.command("flap a").await;
+        }
         self.change().await;
         self.api.command("permit a").await;
 

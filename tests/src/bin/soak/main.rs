@@ -19,8 +19,8 @@ use faults::System;
 
 /// The run may take this long, and as long again for each million requests.
 const TIME_LIMIT: Duration = Duration::from_secs(20 * 60);
-/// Every fault comes at least this often, however few the requests.
-const LEAST_CYCLES: usize = 3;
+/// Every fault comes, however few the requests.
+const LEAST_CYCLES: usize = faults::TURNS;
 
 #[tokio::main(worker_threads = 2)]
 async fn main() {
