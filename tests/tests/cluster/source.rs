@@ -55,10 +55,9 @@ async fn the_filter_answers_503_before_the_first_full_list_and_once_cut_off_for_
 }
 
 #[tokio::test]
-async fn namespaces_without_cluster_roles_need_no_cluster_wide_request_and_a_change_renders_only_its_servers()
-{
+async fn a_list_of_namespaces_limits_what_is_watched_and_a_change_renders_only_its_servers() {
     let ids = [NOTES, "team-a/wiki", "team-b/notes", "team-c/notes"];
-    let flags = ["--namespaces", "team-a,team-b", "--cluster-roles=false"];
+    let flags = ["--namespaces", "team-a,team-b"];
     let rig = Rig::start(ApiServer::start().await, &flags, &ids).await;
     let api = &rig.api;
     for id in ids {
@@ -69,12 +68,13 @@ async fn namespaces_without_cluster_roles_need_no_cluster_wide_request_and_a_cha
     }
     let namespaced = Kind::ALL.into_iter().filter(|kind| kind.is_namespaced());
     let paths = namespaced.flat_map(|kind| ["team-a", "team-b"].map(|namespace| kind.path(Some(namespace))));
-    assert_watches(api, "a", paths).await;
+    let cluster_wide = Kind::ALL.into_iter().filter(|kind| !kind.is_namespaced());
+    assert_watches(api, "a", paths.chain(cluster_wide.map(|kind| kind.path(None)))).await;
 
     // Only a cluster-wide path has the plural right after the version.
     for kind in Kind::ALL {
         api.command(&format!("forbid b v1alpha1/{}", kind.plural())).await;
-        let sync = watch(api, "b", &flags).await;
+        let sync = watch(api, "b", &[&flags[..], &["--cluster-roles=false"]].concat()).await;
         metric_is(&sync, "ready", 1).await;
         assert!(!sync.process.stderr().contains("no permission"), "{kind}");
     }
