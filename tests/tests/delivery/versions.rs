@@ -129,7 +129,16 @@ async fn cluster_bindings_hold_under_load_through_an_upgrade_and_a_rollback() {
                 }
                 let group = format!("{filter}-{step}");
                 api.apply(&readers_everywhere("b0", &group)).await;
-                gateway.comes_to("200", NOTES, &[AS_USER, ("x-groups", &group)], "read_note").await;
+                // `comes_to` tells workers apart by their new connections, which the load opens too.
+                until("the edit has arrived", async || {
+                    for _ in 0..20 {
+                        if gateway.call(NOTES, &[AS_USER, ("x-groups", &group)], "read_note").await != "200" {
+                            return false;
+                        }
+                    }
+                    true
+                })
+                .await;
             }
             is_over.set(true);
         };
