@@ -5,6 +5,7 @@ image:
   repository: registry.invalid/toolgate/policy-sync
   tag: ""  # The chart's appVersion when empty.
   digest: ""  # sha256:...; wins over the tag.
+  moduleSha256: ""  # What `policy-sync module --sha256` prints in it. Required if the chart serves the module.
   pullPolicy: IfNotPresent
   pullSecrets: []  # Such as [{name: registry}].
 
@@ -12,14 +13,18 @@ image:
 #   - kind: istio-gateway   # Or istio-sidecar, istio-waypoint, envoy-gateway.
 #     name: mcp             # The Gateway. For a sidecar, the MCPServer.
 #     namespace: gateways
-#     settings: {}          # The filter's settings. A gateway governs `namespaces: ["mcp-*"]` by default.
-#     protect: []           # Gateways: pods that only this gateway may reach, as {namespace, selector}.
+#     settings: {}          # The filter's settings. A gateway judges every Service that has an MCPServer.
+#     protect: []           # Gateways: pods that only this gateway may reach on any port, as {namespace, selector}.
 #     selector: {}          # Istio: the labels of the proxy's pods, for a sidecar or a gateway with no Gateway.
 #     exemptPorts: []       # Sidecars: container ports that are not the MCP server's, such as metrics.
 #     listeners: []         # Envoy Gateway: the Gateway's listeners, where Helm cannot read the cluster.
-#     podNamespace: ""      # Envoy Gateway: where the proxy's pods run, if not in envoy-gateway-system.
+#     podNamespace: ""      # Envoy Gateway: where the proxy's pods run, where Helm cannot read the cluster.
+#     maxRequests: 16384    # Envoy Gateway: the most open requests to one backend. 0 leaves Envoy's default.
 #     objectName: ""        # The name of the objects that attach the filter. Default: RELEASE-NAME.
 proxies: []
+
+# Let an uninstall, or an upgrade with no `proxies`, go ahead although there are MCPServers. Their routes are then open.
+allowUnjudgedServers: false
 
 # Where the proxies get the Wasm module. With neither `image` nor `url`, the chart serves it in the cluster.
 module:
@@ -38,9 +43,9 @@ admissionPolicies:
   exemptGroups: ["system:serviceaccounts:kube-system", "system:serviceaccounts:istio-system"]
   # Held to the policies even if they are cluster admins, such as a GitOps controller that applies tenants' files.
   alwaysCheckUsers: []
-  # Let programs in pods write Endpoints and EndpointSlices, as some database operators do.
-  # Turn it off if tenants can give their own pods that right.
-  allowEndpointsFromPods: true
+  # Let every program in a pod write Endpoints and EndpointSlices. A tenant's pod could then give a server a second,
+  # unjudged name, so rather list the operators that need it in exemptUsers.
+  allowEndpointsFromPods: false
 
 clusterDomain: cluster.local
 
@@ -49,7 +54,8 @@ replicas: 2
 # The namespaces to watch, with a Role in each. Empty watches all, with a ClusterRole.
 namespaces: []
 # With `namespaces`: also watch MCPTeams, ClusterPlatformRoles and ClusterPlatformRoleBindings.
-clusterRoles: false
+# Without them, built-in roles allow nothing, and a deny for a team applies to everyone.
+clusterRoles: true
 # Report conditions on the resources. Without it policy-sync only reads.
 writeStatus: true
 # Raise by one after restoring etcd from a backup, so that filters take the older policy.
@@ -60,16 +66,21 @@ maxConnections: 10000
 # The largest policy, in MiB. Past it, the largest namespaces lose their largest servers.
 maxPolicyMiB: 224
 
-# TLS from the proxies to policy-sync, on port 9712. Istio's gateways and waypoints use the mesh's TLS instead.
+# TLS from the proxies to policy-sync, on port 9712. docs/tasks/encrypt-delivery.md has the steps.
 tls:
-  # A Secret of the type kubernetes.io/tls, for the name RELEASE-policy-sync.NAMESPACE.svc.CLUSTER_DOMAIN.
+  enabled: true  # Turn it off only if a mesh encrypts that traffic.
+  # By default the chart makes a certificate, and keeps it across upgrades. To replace it, upgrade with `prepare`,
+  # then with `switch`, and then with this empty again.
+  rotation: ""
+  # Or name a Secret of the type kubernetes.io/tls, for the name RELEASE-policy-sync.NAMESPACE.svc.CLUSTER_DOMAIN.
+  # Where Helm cannot read the cluster, this and `ca` are required.
   secretName: ""
   ca: ""  # The CAs that the proxies trust (PEM). Default: the Secret's `ca.crt`.
-  only: false  # Close port 9710, which is plain HTTP. Set it once every proxy uses TLS.
+  only: false  # Close port 9710, which is plain HTTP, and which a rollback to a release without TLS needs.
 
 token:
   # By default the chart makes a token, keeps it across upgrades, and puts it in each proxy's plugin.
-  # Where Helm cannot read the cluster (`helm template`, Argo CD), each render makes a new one, so give it here.
+  # Where Helm cannot read the cluster (`helm template`, Argo CD), you must give it here.
   value: ""
   # Or name a Secret whose key `token` holds one token a line. The token is then in no other object, and you
   # give it to each proxy yourself, as the environment variable TOOLGATE_SYNC_TOKEN.
@@ -99,7 +110,7 @@ portal:
   teamsForAnyIssuer: false  # Let the members of new teams count on servers that do not take this issuer's tokens.
   keepEndedSessions: 24h  # How long after its end a session that the portal made is deleted.
   # The name of a Secret whose key `key` holds the secrets that encrypt cookies. By default the chart makes one.
-  # Where Helm cannot read the cluster, each render makes a new one, so name your own.
+  # Where Helm cannot read the cluster, you must name your own.
   cookieKeySecret: ""
   replicas: 2
   resources: {}  # Default: those of policy-sync.
@@ -109,8 +120,11 @@ rbac:
   adminRoles: true
 
 networkPolicy:
+  # Have policy-sync keep a NetworkPolicy for each server behind a gateway, so that only proxies reach its MCP port.
+  servers: true
+  # Restrict policy-sync's and the portal's own traffic, as the rest of these values say.
   enabled: true
-  # Who may ask for the policy, on port 9710, besides the pods of `proxies`.
+  # Who may ask for the policy, on ports 9710 and 9712, besides the pods of `proxies`.
   policyFrom:
     - namespaceSelector:
         matchLabels:
@@ -120,7 +134,7 @@ networkPolicy:
     - namespaceSelector: {}
   # Further ingress rules, such as port 15008 when policy-sync is in an ambient mesh.
   extraIngress: []
-  # DNS, then issuers and the API server.
+  # DNS, then issuers and the API server. istiod can always be reached.
   egress:
     - ports: [{port: 53, protocol: UDP}, {port: 53, protocol: TCP}]
     - ports: [{port: 443, protocol: TCP}, {port: 6443, protocol: TCP}]

@@ -1,4 +1,4 @@
-# What tenants may not create beside either gateway, where the namespaces mcp-* are governed.
+# What tenants may not create beside either gateway, where the servers are in the namespaces mcp-*.
 # `make set-ups` generates this from the chart, which is the easier way to install it. To apply it by hand,
 # see "Without Helm's help" in docs/tasks/install.md.
 ---
@@ -9,6 +9,7 @@ metadata:
   labels: {app.kubernetes.io/part-of: toolgate, app.kubernetes.io/instance: "toolgate"}
 spec:
   failurePolicy: Fail
+  paramKind: {apiVersion: v1, kind: ServiceAccount}
   matchConstraints:
     resourceRules:
       - apiGroups: ["gateway.envoyproxy.io"]
@@ -34,18 +35,19 @@ spec:
     - name: changes-the-spec
       expression: object == null || oldObject == null || !has(object.spec) || object.spec != oldObject.?spec.orValue(null)
   variables:
-    - name: governed
-      expression: "'^(mcp-[a-z0-9-]*)$'"
-    # A Service's DNS name in a governed namespace.
-    - name: governedHost
-      expression: "'(?i)^[^.]+[.](mcp-[a-z0-9-]*)[.]svc([.].*)?$'"
+    - name: listed
+      expression: "dyn([['^(mcp-[a-z0-9-]*)$','^(-)$']])"
+    # For each namespace, the names of the Services that have an MCPServer: `,NAME,NAME,`, or `*` for all.
+    - name: declared
+      expression: "params == null ? dyn({}) : dyn(params.metadata.?annotations.orValue({}))"
     - name: identityHeaders
       expression: "['x-mcp-human-id', 'x-mcp-agent-id', 'x-mcp-team-id', 'x-mcp-agent-session']"
     # Such a VirtualService changes only the calls that the tenant's own pods make, before any filter sees them.
     - name: onlyForOwnPods
       expression: >-
         object.spec.?exportTo.orValue([]) == ['.'] && object.spec.?gateways.orValue(['mesh']) == ['mesh'] &&
-        !request.namespace.matches(variables.governed) &&
+        !variables.listed.exists(proxy, request.namespace.matches(proxy[0]) && !request.namespace.matches(proxy[1])) &&
+        !(('services.toolgate/' + request.namespace) in variables.declared) &&
         object.spec.?http.orValue([]).all(rule, rule.?match.orValue([]).all(match, !has(match.gateways)))
   validations:
     - expression: >-
@@ -96,11 +98,6 @@ spec:
     - name: changes-the-spec
       expression: object == null || oldObject == null || !has(object.spec) || object.spec != oldObject.?spec.orValue(null)
   variables:
-    - name: governed
-      expression: "'^(mcp-[a-z0-9-]*)$'"
-    # A Service's DNS name in a governed namespace.
-    - name: governedHost
-      expression: "'(?i)^[^.]+[.](mcp-[a-z0-9-]*)[.]svc([.].*)?$'"
     - name: identityHeaders
       expression: >-
         (['humanIDHeader', 'agentIDHeader', 'teamIDHeader', 'sessionIDHeader', 'groupsHeader', 'rolesHeader']
@@ -153,12 +150,6 @@ spec:
     # An object that is there already can still be labelled, or have its finalizers removed.
     - name: changes-the-spec
       expression: object == null || oldObject == null || !has(object.spec) || object.spec != oldObject.?spec.orValue(null)
-  variables:
-    - name: governed
-      expression: "'^(mcp-[a-z0-9-]*)$'"
-    # A Service's DNS name in a governed namespace.
-    - name: governedHost
-      expression: "'(?i)^[^.]+[.](mcp-[a-z0-9-]*)[.]svc([.].*)?$'"
   validations:
     - expression: "!'%s'.format([object.?spec.orValue({})]).contains('TOOLGATE_SYNC_TOKEN')"
       message: >-
@@ -192,12 +183,6 @@ spec:
     # An object that is there already can still be labelled, or have its finalizers removed.
     - name: changes-the-spec
       expression: object == null || oldObject == null || !has(object.spec) || object.spec != oldObject.?spec.orValue(null)
-  variables:
-    - name: governed
-      expression: "'^(mcp-[a-z0-9-]*)$'"
-    # A Service's DNS name in a governed namespace.
-    - name: governedHost
-      expression: "'(?i)^[^.]+[.](mcp-[a-z0-9-]*)[.]svc([.].*)?$'"
   validations:
     - expression: "!(request.namespace in ['gateways','istio-system'])"
       message: >-
@@ -212,6 +197,7 @@ metadata:
   labels: {app.kubernetes.io/part-of: toolgate, app.kubernetes.io/instance: "toolgate"}
 spec:
   failurePolicy: Fail
+  paramKind: {apiVersion: v1, kind: ServiceAccount}
   matchConstraints:
     resourceRules:
       - apiGroups: ["gateway.networking.k8s.io"]
@@ -229,33 +215,33 @@ spec:
     - name: changes-the-spec
       expression: object == null || oldObject == null || !has(object.spec) || object.spec != oldObject.?spec.orValue(null)
   variables:
-    - name: governed
-      expression: "'^(mcp-[a-z0-9-]*)$'"
-    # A Service's DNS name in a governed namespace.
-    - name: governedHost
-      expression: "'(?i)^[^.]+[.](mcp-[a-z0-9-]*)[.]svc([.].*)?$'"
+    - name: listed
+      expression: "dyn([['^(mcp-[a-z0-9-]*)$','^(-)$']])"
+    # For each namespace, the names of the Services that have an MCPServer: `,NAME,NAME,`, or `*` for all.
+    - name: declared
+      expression: "params == null ? dyn({}) : dyn(params.metadata.?annotations.orValue({}))"
     - name: rules
       expression: object.spec.?rules.orValue([])
   validations:
     - expression: >-
         !variables.rules.exists(rule, ([rule] + rule.?backendRefs.orValue([])).exists(part,
         part.?filters.orValue([]).exists(filter, has(filter.requestMirror) &&
-        (filter.requestMirror.backendRef.?kind.orValue('') == 'Hostname' ? filter.requestMirror.backendRef.name.matches(variables.governedHost) : filter.requestMirror.backendRef.?namespace.orValue(request.namespace).matches(variables.governed)))))
+        (filter.requestMirror.backendRef.?kind.orValue('') == 'Hostname' ? [filter.requestMirror.backendRef.name.lowerAscii().split('.')].exists(labels, size(labels) > 2 && labels[2] == 'svc' && (variables.listed.exists(proxy, labels[1].matches(proxy[0]) && !labels[1].matches(proxy[1])) || [variables.declared[?('services.toolgate/' + labels[1])].orValue('')].exists(names, names == '*' || names.contains(',' + labels[0] + ',')))) : (variables.listed.exists(proxy, filter.requestMirror.backendRef.?namespace.orValue(request.namespace).matches(proxy[0]) && !filter.requestMirror.backendRef.?namespace.orValue(request.namespace).matches(proxy[1])) || [variables.declared[?('services.toolgate/' + filter.requestMirror.backendRef.?namespace.orValue(request.namespace))].orValue('')].exists(names, names == '*' || names.contains(',' + filter.requestMirror.backendRef.name + ',')))))))
       message: >-
-        toolgate: a route may not mirror requests to a governed namespace. The copy would reach an MCP server
+        toolgate: a route may not mirror requests to a governed Service. The copy would reach an MCP server
         without being judged by that server's policy. Ask an admin, who is exempt.
     - expression: >-
         request.kind.kind in ['HTTPRoute', 'GRPCRoute'] || !variables.rules.exists(rule,
-        rule.?backendRefs.orValue([]).exists(backend, (backend.?kind.orValue('') == 'Hostname' ? backend.name.matches(variables.governedHost) : backend.?namespace.orValue(request.namespace).matches(variables.governed))))
+        rule.?backendRefs.orValue([]).exists(backend, (backend.?kind.orValue('') == 'Hostname' ? [backend.name.lowerAscii().split('.')].exists(labels, size(labels) > 2 && labels[2] == 'svc' && (variables.listed.exists(proxy, labels[1].matches(proxy[0]) && !labels[1].matches(proxy[1])) || [variables.declared[?('services.toolgate/' + labels[1])].orValue('')].exists(names, names == '*' || names.contains(',' + labels[0] + ',')))) : (variables.listed.exists(proxy, backend.?namespace.orValue(request.namespace).matches(proxy[0]) && !backend.?namespace.orValue(request.namespace).matches(proxy[1])) || [variables.declared[?('services.toolgate/' + backend.?namespace.orValue(request.namespace))].orValue('')].exists(names, names == '*' || names.contains(',' + backend.name + ','))))))
       message: >-
-        toolgate: a TCPRoute or TLSRoute may not lead to a governed namespace, since it passes no HTTP filter.
+        toolgate: a TCPRoute or TLSRoute may not lead to a governed Service, since it passes no HTTP filter.
         Use an HTTPRoute.
     - expression: >-
         !variables.rules.exists(rule, rule.?backendRefs.orValue([]).exists(backend,
-        (backend.?kind.orValue('') == 'Hostname' ? backend.name.matches(variables.governedHost) : backend.?namespace.orValue(request.namespace).matches(variables.governed)) &&
+        (backend.?kind.orValue('') == 'Hostname' ? [backend.name.lowerAscii().split('.')].exists(labels, size(labels) > 2 && labels[2] == 'svc' && (variables.listed.exists(proxy, labels[1].matches(proxy[0]) && !labels[1].matches(proxy[1])) || [variables.declared[?('services.toolgate/' + labels[1])].orValue('')].exists(names, names == '*' || names.contains(',' + labels[0] + ',')))) : (variables.listed.exists(proxy, backend.?namespace.orValue(request.namespace).matches(proxy[0]) && !backend.?namespace.orValue(request.namespace).matches(proxy[1])) || [variables.declared[?('services.toolgate/' + backend.?namespace.orValue(request.namespace))].orValue('')].exists(names, names == '*' || names.contains(',' + backend.name + ',')))) &&
         (backend.?kind.orValue('') == 'Hostname' || backend.?namespace.orValue(request.namespace) != request.namespace)))
       message: >-
-        toolgate: a route may not lead to a governed namespace other than its own. Its author could change a
+        toolgate: a route may not lead to a governed Service of another namespace. Its author could change a
         call's headers, or its backend, after the call was judged. Ask an admin, who is exempt.
 
 ---
@@ -266,6 +252,7 @@ metadata:
   labels: {app.kubernetes.io/part-of: toolgate, app.kubernetes.io/instance: "toolgate"}
 spec:
   failurePolicy: Fail
+  paramKind: {apiVersion: v1, kind: ServiceAccount}
   matchConstraints:
     resourceRules:
       - apiGroups: [""]
@@ -287,18 +274,18 @@ spec:
     - name: changes-the-spec
       expression: object == null || oldObject == null || !has(object.spec) || object.spec != oldObject.?spec.orValue(null)
   variables:
-    - name: governed
-      expression: "'^(mcp-[a-z0-9-]*)$'"
-    # A Service's DNS name in a governed namespace.
-    - name: governedHost
-      expression: "'(?i)^[^.]+[.](mcp-[a-z0-9-]*)[.]svc([.].*)?$'"
+    - name: listed
+      expression: "dyn([['^(mcp-[a-z0-9-]*)$','^(-)$']])"
+    # For each namespace, the names of the Services that have an MCPServer: `,NAME,NAME,`, or `*` for all.
+    - name: declared
+      expression: "params == null ? dyn({}) : dyn(params.metadata.?annotations.orValue({}))"
   validations:
-    - expression: "!object.?spec.?externalName.orValue('').matches(variables.governedHost)"
+    - expression: >-
+        ![object.?spec.?externalName.orValue('').lowerAscii().split('.')].exists(labels, size(labels) > 2 && labels[2] == 'svc' && (variables.listed.exists(proxy, labels[1].matches(proxy[0]) && !labels[1].matches(proxy[1])) || [variables.declared[?('services.toolgate/' + labels[1])].orValue('')].exists(names, names == '*' || names.contains(',' + labels[0] + ','))))
       message: >-
-        toolgate: an ExternalName Service may not stand for a Service of a governed namespace. A mirror or a TCP
+        toolgate: an ExternalName Service may not stand for a governed Service. A mirror or a TCP
         route could reach the MCP server through it, unjudged. Ask an admin, who is exempt.
     - expression: >-
-        'authentication.kubernetes.io/pod-name' in request.userInfo.?extra.orValue({}) ||
         size(object.?subsets.orValue([])) + size(object.?endpoints.orValue([])) == 0
       message: >-
         toolgate: addresses written by hand could give a governed MCP server a second, ungoverned name. Give the
@@ -312,6 +299,7 @@ metadata:
   labels: {app.kubernetes.io/part-of: toolgate, app.kubernetes.io/instance: "toolgate"}
 spec:
   failurePolicy: Fail
+  paramKind: {apiVersion: v1, kind: ServiceAccount}
   matchConstraints:
     resourceRules:
       - apiGroups: ["networking.istio.io"]
@@ -329,33 +317,33 @@ spec:
     - name: changes-the-spec
       expression: object == null || oldObject == null || !has(object.spec) || object.spec != oldObject.?spec.orValue(null)
   variables:
-    - name: governed
-      expression: "'^(mcp-[a-z0-9-]*)$'"
-    # A Service's DNS name in a governed namespace.
-    - name: governedHost
-      expression: "'(?i)^[^.]+[.](mcp-[a-z0-9-]*)[.]svc([.].*)?$'"
+    - name: listed
+      expression: "dyn([['^(mcp-[a-z0-9-]*)$','^(-)$']])"
+    # For each namespace, the names of the Services that have an MCPServer: `,NAME,NAME,`, or `*` for all.
+    - name: declared
+      expression: "params == null ? dyn({}) : dyn(params.metadata.?annotations.orValue({}))"
     - name: http
       expression: object.spec.?http.orValue([])
   validations:
     - expression: >-
         !variables.http.exists(rule, ((has(rule.mirror) ? [rule.mirror] : []) +
         rule.?mirrors.orValue([]).map(mirror, mirror.destination)).exists(target,
-        (target.host.contains('.') ? target.host.matches(variables.governedHost) : request.namespace.matches(variables.governed))))
+        (target.host.contains('.') ? [target.host.lowerAscii().split('.')].exists(labels, size(labels) > 2 && labels[2] == 'svc' && (variables.listed.exists(proxy, labels[1].matches(proxy[0]) && !labels[1].matches(proxy[1])) || [variables.declared[?('services.toolgate/' + labels[1])].orValue('')].exists(names, names == '*' || names.contains(',' + labels[0] + ',')))) : (variables.listed.exists(proxy, request.namespace.matches(proxy[0]) && !request.namespace.matches(proxy[1])) || [variables.declared[?('services.toolgate/' + request.namespace)].orValue('')].exists(names, names == '*' || names.contains(',' + target.host + ','))))))
       message: >-
-        toolgate: a VirtualService may not mirror requests to a governed namespace. The copy would reach an MCP
+        toolgate: a VirtualService may not mirror requests to a governed Service. The copy would reach an MCP
         server without being judged by that server's policy. Ask an admin, who is exempt.
     - expression: >-
         request.kind.kind != 'VirtualService' ||
         !(object.spec.?tcp.orValue([]) + object.spec.?tls.orValue([])).exists(rule, rule.?route.orValue([]).exists(target,
-        (target.destination.host.contains('.') ? target.destination.host.matches(variables.governedHost) : request.namespace.matches(variables.governed))))
+        (target.destination.host.contains('.') ? [target.destination.host.lowerAscii().split('.')].exists(labels, size(labels) > 2 && labels[2] == 'svc' && (variables.listed.exists(proxy, labels[1].matches(proxy[0]) && !labels[1].matches(proxy[1])) || [variables.declared[?('services.toolgate/' + labels[1])].orValue('')].exists(names, names == '*' || names.contains(',' + labels[0] + ',')))) : (variables.listed.exists(proxy, request.namespace.matches(proxy[0]) && !request.namespace.matches(proxy[1])) || [variables.declared[?('services.toolgate/' + request.namespace)].orValue('')].exists(names, names == '*' || names.contains(',' + target.destination.host + ','))))))
       message: >-
-        toolgate: a tcp or tls route may not lead to a governed namespace, since it passes no HTTP filter. Use an
+        toolgate: a tcp or tls route may not lead to a governed Service, since it passes no HTTP filter. Use an
         http route.
     - expression: >-
         !variables.http.exists(rule,
         ([rule] + rule.?route.orValue([])).exists(part, part.?headers.?request.hasValue()) &&
         (has(rule.delegate) ||
-        rule.?route.orValue([]).exists(target, target.destination.host.matches(variables.governedHost) &&
+        rule.?route.orValue([]).exists(target, [target.destination.host.lowerAscii().split('.')].exists(labels, size(labels) > 2 && labels[2] == 'svc' && (variables.listed.exists(proxy, labels[1].matches(proxy[0]) && !labels[1].matches(proxy[1])) || [variables.declared[?('services.toolgate/' + labels[1])].orValue('')].exists(names, names == '*' || names.contains(',' + labels[0] + ',')))) &&
         target.destination.host.split('.')[1] != request.namespace)))
       message: >-
         toolgate: a route that leads to another team's governed server, or that is delegated,
@@ -381,6 +369,7 @@ metadata:
   labels: {app.kubernetes.io/part-of: toolgate, app.kubernetes.io/instance: "toolgate"}
 spec:
   failurePolicy: Fail
+  paramKind: {apiVersion: v1, kind: ServiceAccount}
   matchConstraints:
     resourceRules:
       - apiGroups: ["gateway.envoyproxy.io"]
@@ -398,11 +387,11 @@ spec:
     - name: changes-the-spec
       expression: object == null || oldObject == null || !has(object.spec) || object.spec != oldObject.?spec.orValue(null)
   variables:
-    - name: governed
-      expression: "'^(mcp-[a-z0-9-]*)$'"
-    # A Service's DNS name in a governed namespace.
-    - name: governedHost
-      expression: "'(?i)^[^.]+[.](mcp-[a-z0-9-]*)[.]svc([.].*)?$'"
+    - name: listed
+      expression: "dyn([['^(mcp-[a-z0-9-]*)$','^(-)$']])"
+    # For each namespace, the names of the Services that have an MCPServer: `,NAME,NAME,`, or `*` for all.
+    - name: declared
+      expression: "params == null ? dyn({}) : dyn(params.metadata.?annotations.orValue({}))"
   validations:
     - expression: request.kind.kind != 'EnvoyExtensionPolicy'
       message: >-
@@ -422,10 +411,10 @@ spec:
         !(object.spec.?extAuth.?http.?backendRefs.orValue([]) +
         (object.spec.?extAuth.?http.?backendRef.hasValue() ? [object.spec.extAuth.http.backendRef] : [])).exists(backend,
         backend.?namespace.orValue(request.namespace) != request.namespace &&
-        (backend.?kind.orValue('') == 'Hostname' ? backend.name.matches(variables.governedHost) : backend.?namespace.orValue(request.namespace).matches(variables.governed)))
+        (backend.?kind.orValue('') == 'Hostname' ? [backend.name.lowerAscii().split('.')].exists(labels, size(labels) > 2 && labels[2] == 'svc' && (variables.listed.exists(proxy, labels[1].matches(proxy[0]) && !labels[1].matches(proxy[1])) || [variables.declared[?('services.toolgate/' + labels[1])].orValue('')].exists(names, names == '*' || names.contains(',' + labels[0] + ',')))) : (variables.listed.exists(proxy, backend.?namespace.orValue(request.namespace).matches(proxy[0]) && !backend.?namespace.orValue(request.namespace).matches(proxy[1])) || [variables.declared[?('services.toolgate/' + backend.?namespace.orValue(request.namespace))].orValue('')].exists(names, names == '*' || names.contains(',' + backend.name + ',')))))
       message: >-
-        toolgate: an external authorization service gets a copy of each request, so it may not be in another
-        team's governed namespace. Ask an admin, who is exempt.
+        toolgate: an external authorization service gets a copy of each request, so it may not be another
+        team's governed Service. Ask an admin, who is exempt.
 
 ---
 apiVersion: admissionregistration.k8s.io/v1
@@ -436,6 +425,18 @@ metadata:
 spec:
   policyName: toolgate-identity-headers
   validationActions: [Deny]
+
+---
+# The same policy again, for the Services that policy-sync lists. The first binding holds even if the list is deleted.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: toolgate-identity-headers-declared
+  labels: {app.kubernetes.io/part-of: toolgate, app.kubernetes.io/instance: "toolgate"}
+spec:
+  policyName: toolgate-identity-headers
+  validationActions: [Deny]
+  paramRef: {namespace: "toolgate-system", name: toolgate-service-list, parameterNotFoundAction: Allow}
 
 ---
 apiVersion: admissionregistration.k8s.io/v1
@@ -479,6 +480,18 @@ spec:
   validationActions: [Deny]
 
 ---
+# The same policy again, for the Services that policy-sync lists. The first binding holds even if the list is deleted.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: toolgate-routes-declared
+  labels: {app.kubernetes.io/part-of: toolgate, app.kubernetes.io/instance: "toolgate"}
+spec:
+  policyName: toolgate-routes
+  validationActions: [Deny]
+  paramRef: {namespace: "toolgate-system", name: toolgate-service-list, parameterNotFoundAction: Allow}
+
+---
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicyBinding
 metadata:
@@ -487,6 +500,18 @@ metadata:
 spec:
   policyName: toolgate-service-aliases
   validationActions: [Deny]
+
+---
+# The same policy again, for the Services that policy-sync lists. The first binding holds even if the list is deleted.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: toolgate-service-aliases-declared
+  labels: {app.kubernetes.io/part-of: toolgate, app.kubernetes.io/instance: "toolgate"}
+spec:
+  policyName: toolgate-service-aliases
+  validationActions: [Deny]
+  paramRef: {namespace: "toolgate-system", name: toolgate-service-list, parameterNotFoundAction: Allow}
 
 ---
 apiVersion: admissionregistration.k8s.io/v1
@@ -499,6 +524,18 @@ spec:
   validationActions: [Deny]
 
 ---
+# The same policy again, for the Services that policy-sync lists. The first binding holds even if the list is deleted.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: toolgate-istio-routes-declared
+  labels: {app.kubernetes.io/part-of: toolgate, app.kubernetes.io/instance: "toolgate"}
+spec:
+  policyName: toolgate-istio-routes
+  validationActions: [Deny]
+  paramRef: {namespace: "toolgate-system", name: toolgate-service-list, parameterNotFoundAction: Allow}
+
+---
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicyBinding
 metadata:
@@ -507,4 +544,16 @@ metadata:
 spec:
   policyName: toolgate-envoy-gateway
   validationActions: [Deny]
+
+---
+# The same policy again, for the Services that policy-sync lists. The first binding holds even if the list is deleted.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: toolgate-envoy-gateway-declared
+  labels: {app.kubernetes.io/part-of: toolgate, app.kubernetes.io/instance: "toolgate"}
+spec:
+  policyName: toolgate-envoy-gateway
+  validationActions: [Deny]
+  paramRef: {namespace: "toolgate-system", name: toolgate-service-list, parameterNotFoundAction: Allow}
 

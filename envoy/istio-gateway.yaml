@@ -12,6 +12,7 @@ metadata:
     app.kubernetes.io/instance: "toolgate"
     toolgate/proxy-kind: istio-gateway
   annotations:
+    argocd.argoproj.io/sync-wave: "2"
     # Keeps policy-sync's cluster where istiod sends a proxy only the clusters that it routes to.
     envoyfilter.istio.io/referenced-services: toolgate-system/toolgate-policy-sync.toolgate-system.svc.cluster.local
 spec:
@@ -255,14 +256,15 @@ spec:
                   permissions: [{any: true}]
                   principals:
                     - not_id: {filter_state: {key: wasm.toolgate.destination, string_match: {safe_regex: {regex: .*}}}}
-                # Another filter moved an ungoverned request to another ungoverned Service. The second regular
-                # expression must cover the `namespaces` setting.
+                # Another filter moved an ungoverned request to a Service outside `namespaces`, which the last regular
+                # expression must cover. toolgate pins the request if any Service out there has an MCPServer.
                 5-still-ungoverned:
                   permissions: [{any: true}]
                   principals:
                     - and_ids:
                         ids:
                           - filter_state: {key: wasm.toolgate.ungoverned, string_match: {exact: "true"}}
+                          - not_id: {filter_state: {key: wasm.toolgate.pinned, string_match: {safe_regex: {regex: .*}}}}
                           - {filter_state: {key: toolgate.backends, string_match: {safe_regex: {regex: 'outbound\|.*\|[^.]+\.[^.]+\.svc\..*'}}}}
                           - {not_id: {filter_state: {key: toolgate.backends, string_match: {safe_regex: {regex: '.*\.(mcp-[a-z0-9-]*)\.svc\..*'}}}}}
     - applyTo: NETWORK_FILTER
@@ -302,6 +304,8 @@ metadata:
     app.kubernetes.io/part-of: toolgate
     app.kubernetes.io/instance: "toolgate"
     toolgate/proxy-kind: istio-gateway
+  annotations:
+    argocd.argoproj.io/sync-wave: "2"
 spec:
   targetRefs:
     - {group: gateway.networking.k8s.io, kind: Gateway, name: "mcp"}

@@ -11,6 +11,8 @@ metadata:
     app.kubernetes.io/part-of: toolgate
     app.kubernetes.io/instance: "toolgate"
     toolgate/proxy-kind: istio-sidecar
+  annotations:
+    argocd.argoproj.io/sync-wave: "2"
 spec:
   workloadSelector:
     labels:
@@ -195,6 +197,8 @@ metadata:
     app.kubernetes.io/part-of: toolgate
     app.kubernetes.io/instance: "toolgate"
     toolgate/proxy-kind: istio-sidecar
+  annotations:
+    argocd.argoproj.io/sync-wave: "2"
 spec:
   selector:
     matchLabels:

@@ -12,6 +12,7 @@ metadata:
     app.kubernetes.io/instance: "toolgate"
     toolgate/proxy-kind: istio-waypoint
   annotations:
+    argocd.argoproj.io/sync-wave: "2"
     # Keeps policy-sync's cluster where istiod sends a proxy only the clusters that it routes to.
     envoyfilter.istio.io/referenced-services: toolgate-system/toolgate-policy-sync.toolgate-system.svc.cluster.local
 spec:
@@ -239,6 +240,8 @@ metadata:
     app.kubernetes.io/part-of: toolgate
     app.kubernetes.io/instance: "toolgate"
     toolgate/proxy-kind: istio-waypoint
+  annotations:
+    argocd.argoproj.io/sync-wave: "2"
 spec:
   targetRefs:
     - {group: gateway.networking.k8s.io, kind: Gateway, name: "mcp-waypoint"}

@@ -75,6 +75,7 @@ done
 cp -r chart "$scratch/chart"
 sed -i -e "s|^  repository: .*|  repository: $registry/policy-sync|" \
   -e "s|^  digest: \"\"|  digest: \"$programs_digest\"|" \
+  -e "s|^  moduleSha256: \"\"|  moduleSha256: \"$("$programs/policy-sync" module --sha256)\"|" \
   -e "s|^  image: \"\"|  image: \"$registry/filter@$filter_digest\"|" "$scratch/chart/values.yaml"
 PATH=$PATH:$PWD/.tools/bin helm package --destination "$scratch" "$scratch/chart" >/dev/null
 mv "$scratch"/toolgate-*.tgz "$out/toolgate-chart.tgz"

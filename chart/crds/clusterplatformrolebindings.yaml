@@ -3,6 +3,9 @@
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
+  annotations:
+    argocd.argoproj.io/hook: Skip
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
   name: clusterplatformrolebindings.platform.enterprise.stacklok.com
 spec:
   group: platform.enterprise.stacklok.com
@@ -182,6 +185,7 @@ spec:
             type: object
         required:
         - spec
+        title: toolgate schema of 24 fields
         type: object
     served: true
     storage: true

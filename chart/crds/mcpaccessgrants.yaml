@@ -3,6 +3,9 @@
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
+  annotations:
+    argocd.argoproj.io/hook: Skip
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
   name: mcpaccessgrants.mcpruntime.org
 spec:
   group: mcpruntime.org
@@ -317,6 +320,7 @@ spec:
             type: object
         required:
         - spec
+        title: toolgate schema of 66 fields
         type: object
     served: true
     storage: true

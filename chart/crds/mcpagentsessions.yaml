@@ -3,6 +3,9 @@
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
+  annotations:
+    argocd.argoproj.io/hook: Skip
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
   name: mcpagentsessions.mcpruntime.org
 spec:
   group: mcpruntime.org
@@ -190,6 +193,7 @@ spec:
             type: object
         required:
         - spec
+        title: toolgate schema of 32 fields
         type: object
     served: true
     storage: true

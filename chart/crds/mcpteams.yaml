@@ -3,6 +3,9 @@
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
+  annotations:
+    argocd.argoproj.io/hook: Skip
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
   name: mcpteams.mcpruntime.org
 spec:
   group: mcpruntime.org
@@ -224,6 +227,7 @@ spec:
             type: object
         required:
         - spec
+        title: toolgate schema of 40 fields
         type: object
     served: true
     storage: true

@@ -3,6 +3,9 @@
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
+  annotations:
+    argocd.argoproj.io/hook: Skip
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
   name: platformrolebindings.platform.enterprise.stacklok.com
 spec:
   group: platform.enterprise.stacklok.com
@@ -178,6 +181,7 @@ spec:
             type: object
         required:
         - spec
+        title: toolgate schema of 23 fields
         type: object
     served: true
     storage: true

@@ -3,6 +3,9 @@
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
+  annotations:
+    argocd.argoproj.io/hook: Skip
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
   name: toolhiveauthorizationpolicies.toolhive.enterprise.stacklok.com
 spec:
   group: toolhive.enterprise.stacklok.com
@@ -328,6 +331,7 @@ spec:
             type: object
         required:
         - spec
+        title: toolgate schema of 55 fields
         type: object
     served: true
     storage: true

@@ -64,3 +64,11 @@ labels:
 {{ include .kinds (dict "verbs" "patch" "sub" "/status") }}
 {{- end }}
 {{- end }}
+
+{{/* What policy-sync and the portal may reach. In a sidecar mesh, their pods cannot start without istiod. */}}
+{{- define "toolgate.egress" -}}
+{{- with .Values.networkPolicy.egress }}{{ toYaml . }}
+{{ end -}}
+- ports: [{port: 15012, protocol: TCP}]
+  to: [{namespaceSelector: {}, podSelector: {matchLabels: {app: istiod}}}]
+{{- end }}

@@ -10,6 +10,7 @@ It is stored among the values, so that every template of one render gets the sam
 */}}
 {{- define "toolgate.tokens" -}}
 {{- if not .Values.token.value }}
+{{- include "toolgate.requireSecrets" . }}
 {{- $stored := lookup "v1" "Secret" .Release.Namespace (include "toolgate.tokenSecret" .) | dig "data" "token" "" | b64dec }}
 {{- $_ := set .Values.token "value" ($stored | default (randAlphaNum 48)) }}
 {{- end }}
@@ -23,19 +24,26 @@ It is stored among the values, so that every template of one render gets the sam
 
 {{/*
 The entries of `proxies` as a JSON list, each with these filled in:
-  objectName  the name of the objects that attach the filter
-  settings    all the filter's settings
-  selector    the labels of the proxy's pods
-  governed    globs for the namespaces whose servers it governs
+  objectName    the name of the objects that attach the filter
+  settings      all the filter's settings
+  selector      the labels of the proxy's pods
+  podNamespace  where those pods run
+The list is stored among the values, so that the cluster is read once and every template of one render gets the same.
 */}}
 {{- define "toolgate.proxies" -}}
+{{- if not (hasKey .Values "filledProxies") }}
+{{- $_ := set .Values "filledProxies" (include "toolgate.fillProxies" .) }}
+{{- end }}
+{{- .Values.filledProxies }}
+{{- end }}
+
+{{- define "toolgate.fillProxies" -}}
 {{- $all := list }}
 {{- $seen := dict }}
 {{- range $at, $given := .Values.proxies }}
   {{- $proxy := deepCopy $given }}
   {{- $isSidecar := eq .kind "istio-sidecar" }}
   {{- $isEnvoyGateway := eq .kind "envoy-gateway" }}
-  {{- $host := include "toolgate.host" $ }}
 
   {{- $id := printf "%s/%s" .namespace .name }}
   {{- if hasKey $seen $id }}
@@ -45,7 +53,6 @@ The entries of `proxies` as a JSON list, each with these filled in:
 
   {{- $settings := dict "buffered" true "bindMcpSessions" true }}
   {{- if ($.Values.portal).enabled }}{{ $_ := set $settings "portalURL" $.Values.portal.url }}{{ end }}
-  {{- $cluster := printf "outbound|9710||%s" $host }}
   {{- if $isSidecar }}
     {{- $settings = merge $settings (dict "server" $id "peerIdentity" "listener") }}
     {{- with .exemptPorts }}{{ $_ := set $settings "exemptPorts" . }}{{ end }}
@@ -55,20 +62,20 @@ The entries of `proxies` as a JSON list, each with these filled in:
     {{- $settings = merge $settings (dict "namespaces" (list "mcp-*") "refuseUnnamed" true) }}
     {{- $_ := set $settings "peerIdentity" (ternary "certificate" "listener" $isEnvoyGateway) }}
   {{- end }}
-  {{- if or $isSidecar $isEnvoyGateway }}
-    {{- $cluster = printf "toolgate/%s" $host }}
-  {{- end }}
-  {{- $sync := merge (dig "settings" "policySync" dict $proxy) (dict "cluster" $cluster "authority" $host) }}
+  {{- $way := include "toolgate.wayToSync" (list $ .kind) | fromJson }}
+  {{- $sync := dig "settings" "policySync" dict $proxy }}
+  {{- $sync = merge $sync (ternary (pick $way "authority") $way (hasKey $sync "cluster")) }}
   {{- range $name, $value := .settings }}
     {{- $_ := set $settings $name $value }}
   {{- end }}
   {{- $_ := set $settings "policySync" $sync }}
-  {{- $governed := ternary (list (first (splitList "/" (toString $settings.server)))) $settings.namespaces $isSidecar }}
+  {{- $listed := ternary (list (first (splitList "/" (toString $settings.server)))) $settings.namespaces $isSidecar }}
 
-  {{- /* A proxy that governs only its own namespace gets a token that reads only that namespace. */}}
+  {{- /* A proxy that is for its own namespace alone gets a token that reads only that namespace. */}}
+  {{- $leavesTheRest := or (not (hasSuffix "-gateway" .kind)) (has "*" ($settings.excludeNamespaces | default list)) }}
   {{- if not (or $.Values.token.existingSecret $sync.token) }}
     {{- $token := include "toolgate.tokens" $ | trim | splitList "\n" | first | trim }}
-    {{- if deepEqual (toStrings $governed) (toStrings (list .namespace)) }}
+    {{- if and $leavesTheRest (deepEqual (toStrings $listed) (toStrings (list .namespace))) }}
       {{- $token = printf "ns.%s.%s" .namespace (printf "%s:%s" .namespace $token | sha256sum) }}
     {{- end }}
     {{- $_ := set $sync "token" $token }}
@@ -77,18 +84,23 @@ The entries of `proxies` as a JSON list, each with these filled in:
   {{- if .selector }}
     {{- $_ := set $proxy "selectedByLabels" true }}
   {{- else if $isSidecar }}
-    {{- $selector := lookup "v1" "Service" .namespace .name | dig "spec" "selector" (dict "app" .name) }}
+    {{- $selector := lookup "v1" "Service" .namespace .name | dig "spec" "selector" dict }}
+    {{- if not $selector }}
+      {{- fail (printf "proxies[%d].selector: give the labels of the server's pods, such as `selector: {app: %s}`. Helm finds no Service %s to take them from." $at .name $id) }}
+    {{- end }}
     {{- $proxy = merge $proxy (dict "selector" $selector "selectedByLabels" true) }}
   {{- else if $isEnvoyGateway }}
     {{- $_ := set $proxy "selector" (dict "gateway.envoyproxy.io/owning-gateway-name" .name "gateway.envoyproxy.io/owning-gateway-namespace" .namespace) }}
   {{- else }}
     {{- $_ := set $proxy "selector" (dict "gateway.networking.k8s.io/gateway-name" .name) }}
   {{- end }}
-  {{- $_ := set $proxy "podNamespace" (.podNamespace | default (ternary "envoy-gateway-system" .namespace $isEnvoyGateway)) }}
+  {{- if not .podNamespace }}
+    {{- $_ := set $proxy "podNamespace" .namespace }}
+    {{- if $isEnvoyGateway }}{{ $_ := set $proxy "podNamespace" (include "toolgate.podNamespaceOf" (list $ $given)) }}{{ end }}
+  {{- end }}
 
   {{- $_ := set $proxy "objectName" (.objectName | default (include "toolgate.objectName" (list $ $given))) }}
   {{- $_ := set $proxy "settings" $settings }}
-  {{- $_ := set $proxy "governed" $governed }}
   {{- $_ := set $proxy "index" $at }}
   {{- $all = append $all $proxy }}
 {{- end }}
@@ -114,7 +126,9 @@ That one is replaced in place: a second plugin beside it would judge each call t
 {{- $name }}
 {{- end }}
 
-{{/* The metadata of an object that attaches the filter to a proxy. Takes the root and the proxy. */}}
+{{/*
+The metadata of an object that attaches the filter to a proxy. Takes the root and the proxy. More annotations can follow.
+*/}}
 {{- define "toolgate.proxyMetadata" -}}
 {{- $proxy := index . 1 -}}
 name: {{ $proxy.objectName }}
@@ -123,6 +137,8 @@ labels:
   app.kubernetes.io/part-of: toolgate
   app.kubernetes.io/instance: {{ (index . 0).Release.Name | quote }}
   toolgate/proxy-kind: {{ $proxy.kind }}
+annotations:
+  {{- include "toolgate.lastWave" . | nindent 2 }}
 {{- end }}
 
 {{/* A NetworkPolicy's peer for the pods of a proxy. */}}
@@ -144,7 +160,13 @@ podSelector:
 {{ .Values.module.url | default (printf "http://%s.%s.svc.%s:9711/filter.wasm" (include "toolgate.moduleServer" .) .Release.Namespace .Values.clusterDomain) }}
 {{- end }}
 
-{{/* The SHA-256 that pins the module: its image's digest, or that of the file at module.url. It may be empty. */}}
+{{/* The SHA-256 that pins the module: its image's digest, or else that of the file at its URL. */}}
 {{- define "toolgate.moduleChecksum" -}}
-{{ ternary (splitList "@sha256:" .Values.module.image | last) .Values.module.sha256 (ne .Values.module.image "") }}
+{{- if .Values.module.image }}
+{{- splitList "@sha256:" .Values.module.image | last }}
+{{- else if .Values.module.url }}
+{{- .Values.module.sha256 }}
+{{- else }}
+{{- .Values.image.moduleSha256 | required "image.moduleSha256: give what `policy-sync module --sha256` prints in your image, so that the proxies can check the module. The chart that `make images` packs has it." }}
+{{- end }}
 {{- end }}

@@ -2,26 +2,33 @@
 {{- $proxies := include "toolgate.proxies" . | fromJsonArray }}
 {{- if and .Values.admissionPolicies.enabled $proxies }}
 {{- $kinds := list }}
-{{- $globs := list }}
+{{- $listed := list }}
 {{- $istioNamespaces := list }}
 {{- range $proxies }}
   {{- $kinds = append $kinds .kind }}
   {{- /* A sidecar judges whatever reaches its server, so nothing needs to be kept from it. */}}
-  {{- if ne .kind "istio-sidecar" }}{{ $globs = concat $globs .governed }}{{ end }}
+  {{- if ne .kind "istio-sidecar" }}
+    {{- $excluded := without (.settings.excludeNamespaces | default list) "*" | default (list "-") }}
+    {{- $pair := list }}
+    {{- range list .settings.namespaces $excluded }}{{ $pair = append $pair (printf "^%s$" (include "toolgate.namespaceRegex" .)) }}{{ end }}
+    {{- $listed = append $listed $pair | uniq }}
+  {{- end }}
   {{- if hasPrefix "istio-" .kind }}{{ $istioNamespaces = concat $istioNamespaces (list .namespace "istio-system") }}{{ end }}
 {{- end }}
-{{- $common := dict "root" . "governed" (include "toolgate.namespaceRegex" ($globs | default (list "-"))) }}
+{{- $common := dict "root" . }}
+{{- $byService := dict "root" . "byService" true "listed" $listed }}
 {{- $ask := "Ask an admin, who is exempt." }}
 {{- $routes := dict "networking.istio.io" "virtualservices" "gateway.networking.k8s.io" "httproutes, grpcroutes" "gateway.envoyproxy.io" "httproutefilters" }}
 
-{{ include "toolgate.admissionPolicy" (merge (dict "name" "identity-headers" "resources" $routes) $common) }}
+{{ include "toolgate.admissionPolicy" (merge (dict "name" "identity-headers" "resources" $routes) $byService) }}
     - name: identityHeaders
       expression: "['x-mcp-human-id', 'x-mcp-agent-id', 'x-mcp-team-id', 'x-mcp-agent-session']"
     # Such a VirtualService changes only the calls that the tenant's own pods make, before any filter sees them.
     - name: onlyForOwnPods
       expression: >-
         object.spec.?exportTo.orValue([]) == ['.'] && object.spec.?gateways.orValue(['mesh']) == ['mesh'] &&
-        !request.namespace.matches(variables.governed) &&
+        !{{ include "toolgate.isListed" "request.namespace" }} &&
+        !(('services.toolgate/' + request.namespace) in variables.declared) &&
         object.spec.?http.orValue([]).all(rule, rule.?match.orValue([]).all(match, !has(match.gateways)))
   validations:
     - expression: >-
@@ -63,9 +70,9 @@
         turn it off or change a call after it was judged. {{ $ask }}
 {{- end }}
 
-{{- if $globs }}
+{{- if $listed }}
 
-{{ include "toolgate.admissionPolicy" (merge (dict "name" "routes" "resources" (dict "gateway.networking.k8s.io" "httproutes, grpcroutes, tcproutes, tlsroutes")) $common) }}
+{{ include "toolgate.admissionPolicy" (merge (dict "name" "routes" "resources" (dict "gateway.networking.k8s.io" "httproutes, grpcroutes, tcproutes, tlsroutes")) $byService) }}
     - name: rules
       expression: object.spec.?rules.orValue([])
   validations:
@@ -74,27 +81,28 @@
         part.?filters.orValue([]).exists(filter, has(filter.requestMirror) &&
         {{ include "toolgate.isGovernedBackend" "filter.requestMirror.backendRef" }})))
       message: >-
-        toolgate: a route may not mirror requests to a governed namespace. The copy would reach an MCP server
+        toolgate: a route may not mirror requests to a governed Service. The copy would reach an MCP server
         without being judged by that server's policy. {{ $ask }}
     - expression: >-
         request.kind.kind in ['HTTPRoute', 'GRPCRoute'] || !variables.rules.exists(rule,
         rule.?backendRefs.orValue([]).exists(backend, {{ include "toolgate.isGovernedBackend" "backend" }}))
       message: >-
-        toolgate: a TCPRoute or TLSRoute may not lead to a governed namespace, since it passes no HTTP filter.
+        toolgate: a TCPRoute or TLSRoute may not lead to a governed Service, since it passes no HTTP filter.
         Use an HTTPRoute.
     - expression: >-
         !variables.rules.exists(rule, rule.?backendRefs.orValue([]).exists(backend,
         {{ include "toolgate.isGovernedBackend" "backend" }} &&
         (backend.?kind.orValue('') == 'Hostname' || backend.?namespace.orValue(request.namespace) != request.namespace)))
       message: >-
-        toolgate: a route may not lead to a governed namespace other than its own. Its author could change a
+        toolgate: a route may not lead to a governed Service of another namespace. Its author could change a
         call's headers, or its backend, after the call was judged. {{ $ask }}
 
-{{ include "toolgate.admissionPolicy" (merge (dict "name" "service-aliases" "resources" (dict "" "services, endpoints" "discovery.k8s.io" "endpointslices")) $common) }}
+{{ include "toolgate.admissionPolicy" (merge (dict "name" "service-aliases" "resources" (dict "" "services, endpoints" "discovery.k8s.io" "endpointslices")) $byService) }}
   validations:
-    - expression: "!object.?spec.?externalName.orValue('').matches(variables.governedHost)"
+    - expression: >-
+        !{{ include "toolgate.isGovernedName" "object.?spec.?externalName.orValue('')" }}
       message: >-
-        toolgate: an ExternalName Service may not stand for a Service of a governed namespace. A mirror or a TCP
+        toolgate: an ExternalName Service may not stand for a governed Service. A mirror or a TCP
         route could reach the MCP server through it, unjudged. {{ $ask }}
     - expression: >-
         {{- if .Values.admissionPolicies.allowEndpointsFromPods }}
@@ -108,7 +116,7 @@
 
 {{- if or (has "istio-gateway" $kinds) (has "istio-waypoint" $kinds) }}
 
-{{ include "toolgate.admissionPolicy" (merge (dict "name" "istio-routes" "resources" (dict "networking.istio.io" "virtualservices, serviceentries, workloadentries, workloadgroups, gateways")) $common) }}
+{{ include "toolgate.admissionPolicy" (merge (dict "name" "istio-routes" "resources" (dict "networking.istio.io" "virtualservices, serviceentries, workloadentries, workloadgroups, gateways")) $byService) }}
     - name: http
       expression: object.spec.?http.orValue([])
   validations:
@@ -117,20 +125,20 @@
         rule.?mirrors.orValue([]).map(mirror, mirror.destination)).exists(target,
         {{ include "toolgate.isGovernedHost" "target.host" }}))
       message: >-
-        toolgate: a VirtualService may not mirror requests to a governed namespace. The copy would reach an MCP
+        toolgate: a VirtualService may not mirror requests to a governed Service. The copy would reach an MCP
         server without being judged by that server's policy. {{ $ask }}
     - expression: >-
         request.kind.kind != 'VirtualService' ||
         !(object.spec.?tcp.orValue([]) + object.spec.?tls.orValue([])).exists(rule, rule.?route.orValue([]).exists(target,
         {{ include "toolgate.isGovernedHost" "target.destination.host" }}))
       message: >-
-        toolgate: a tcp or tls route may not lead to a governed namespace, since it passes no HTTP filter. Use an
+        toolgate: a tcp or tls route may not lead to a governed Service, since it passes no HTTP filter. Use an
         http route.
     - expression: >-
         !variables.http.exists(rule,
         ([rule] + rule.?route.orValue([])).exists(part, part.?headers.?request.hasValue()) &&
         (has(rule.delegate) ||
-        rule.?route.orValue([]).exists(target, target.destination.host.matches(variables.governedHost) &&
+        rule.?route.orValue([]).exists(target, {{ include "toolgate.isGovernedName" "target.destination.host" }} &&
         target.destination.host.split('.')[1] != request.namespace)))
       message: >-
         toolgate: a route that leads to another team's governed server, or that is delegated,
@@ -151,7 +159,7 @@
 
 {{- if has "envoy-gateway" $kinds }}
 
-{{ include "toolgate.admissionPolicy" (merge (dict "name" "envoy-gateway" "resources" (dict "gateway.envoyproxy.io" "envoyextensionpolicies, envoypatchpolicies, backends, securitypolicies")) $common) }}
+{{ include "toolgate.admissionPolicy" (merge (dict "name" "envoy-gateway" "resources" (dict "gateway.envoyproxy.io" "envoyextensionpolicies, envoypatchpolicies, backends, securitypolicies")) $byService) }}
   validations:
     - expression: request.kind.kind != 'EnvoyExtensionPolicy'
       message: >-
@@ -173,7 +181,7 @@
         backend.?namespace.orValue(request.namespace) != request.namespace &&
         {{ include "toolgate.isGovernedBackend" "backend" }})
       message: >-
-        toolgate: an external authorization service gets a copy of each request, so it may not be in another
-        team's governed namespace. {{ $ask }}
+        toolgate: an external authorization service gets a copy of each request, so it may not be another
+        team's governed Service. {{ $ask }}
 {{- end }}
 {{- end }}

@@ -1,5 +1,5 @@
 {{- /* policy-sync. Every replica watches and answers on its own: there is no leader. */ -}}
-{{- $tls := .Values.tls | default dict -}}
+{{- $tlsSecret := include "toolgate.tlsSecret" . -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -18,7 +18,17 @@ spec:
         {{- with .Values.podLabels }}
         {{- toYaml . | nindent 8 }}
         {{- end }}
-      {{- with .Values.podAnnotations }}
+      {{- $annotations := deepCopy .Values.podAnnotations }}
+      {{- if $tlsSecret }}
+        {{- /* In a mesh, the pod's sidecar would refuse TLS that is not the mesh's own. */}}
+        {{- $skipped := "traffic.sidecar.istio.io/excludeInboundPorts" }}
+        {{- $_ := set $annotations $skipped (list (get $annotations $skipped) "9712" | compact | join ",") }}
+      {{- end }}
+      {{- if and $tlsSecret (not .Values.tls.secretName) }}
+        {{- /* New pods present a new certificate at once, so `helm upgrade --wait` ends when all do. */}}
+        {{- $_ := set $annotations "toolgate/certificate" (get (include "toolgate.tlsFiles" . | fromJson) "tls.crt" | sha256sum | trunc 16) }}
+      {{- end }}
+      {{- with $annotations }}
       annotations:
         {{- toYaml . | nindent 8 }}
       {{- end }}
@@ -31,7 +41,7 @@ spec:
           image: {{ include "toolgate.image" . | quote }}
           imagePullPolicy: {{ .Values.image.pullPolicy }}
           args:
-            - --listen={{ ternary "127.0.0.1" "0.0.0.0" (not (empty $tls.only)) }}:9710
+            - --listen={{ ternary "127.0.0.1" "0.0.0.0" .Values.tls.only }}:9710
             - --health-listen=0.0.0.0:9711
             - --token-file=/etc/toolgate/token/token
             - --log-format={{ .Values.logFormat }}
@@ -43,16 +53,17 @@ spec:
             {{- if ne 224 (int .Values.maxPolicyMiB | default 224) }}
             - --max-policy-mib={{ int .Values.maxPolicyMiB }}
             {{- end }}
-            {{- if $tls.secretName }}
+            {{- if $tlsSecret }}
             - --tls-listen=0.0.0.0:9712
             - --tls-cert=/etc/toolgate/tls/tls.crt
             - --tls-key=/etc/toolgate/tls/tls.key
             {{- end }}
             {{- with .Values.namespaces }}
             - --namespaces={{ join "," . }}
-            {{- if $.Values.clusterRoles }}
-            - --cluster-roles
+            - --cluster-roles{{ if not $.Values.clusterRoles }}=false{{ end }}
             {{- end }}
+            {{- with include "toolgate.protection" . }}
+            - {{ printf "--protect=%s" . | quote }}
             {{- end }}
             {{- if .Values.writeStatus }}
             - --write-status
@@ -72,7 +83,7 @@ spec:
           ports:
             - {name: policy, containerPort: 9710}
             - {name: health, containerPort: 9711}
-            {{- if $tls.secretName }}
+            {{- if $tlsSecret }}
             - {name: policy-tls, containerPort: 9712}
             {{- end }}
           readinessProbe:
@@ -90,7 +101,7 @@ spec:
           volumeMounts:
             # The whole folder: with subPath a changed token would never arrive.
             - {name: token, mountPath: /etc/toolgate/token, readOnly: true}
-            {{- if $tls.secretName }}
+            {{- if $tlsSecret }}
             - {name: tls, mountPath: /etc/toolgate/tls, readOnly: true}
             {{- end }}
             {{- if .Values.issuers.caConfigMap }}
@@ -100,7 +111,7 @@ spec:
         - name: token
           secret:
             secretName: {{ include "toolgate.tokenSecret" . }}
-        {{- with $tls.secretName }}
+        {{- with $tlsSecret }}
         - name: tls
           secret:
             secretName: {{ quote . }}

@@ -9,9 +9,8 @@ apiVersion: gateway.envoyproxy.io/v1alpha1
 kind: EnvoyProxy
 metadata:
   {{- include "toolgate.proxyMetadata" (list $ .) | nindent 2 }}
-  annotations:
     # Envoy Gateway deletes the proxy of a Gateway whose EnvoyProxy is missing.
-    helm.sh/resource-policy: keep
+    {{- include "toolgate.keep" . | nindent 4 }}
 spec:
   # toolgate must come after the filters that can change the route, as it does by default.
   filterOrder: []
@@ -57,9 +56,7 @@ spec:
         type: HTTP
         http:
           url: {{ include "toolgate.moduleURL" $ | quote }}
-          {{- with $.Values.module.sha256 }}
-          sha256: {{ quote . }}
-          {{- end }}
+          sha256: {{ include "toolgate.moduleChecksum" $ | quote }}
         {{- end }}
       failOpen: false
       {{- if not .settings.policySync.token }}
@@ -69,7 +66,25 @@ spec:
       # docs/reference/filter.md describes these settings.
       config:
         {{- toYaml .settings | nindent 8 }}
+{{- $maxRequests := int (dig "maxRequests" 16384 $proxy) }}
+{{- if and $maxRequests (not (include "toolgate.hasTrafficPolicy" (list $ .))) }}
 ---
+# Each idle MCP client keeps a request open. By default Envoy allows 1,024 to a backend, and makes the next ones wait.
+apiVersion: gateway.envoyproxy.io/v1alpha1
+kind: BackendTrafficPolicy
+metadata:
+  {{- include "toolgate.proxyMetadata" (list $ .) | nindent 2 }}
+spec:
+  targetRefs:
+    - {group: gateway.networking.k8s.io, kind: Gateway, name: {{ .name | quote }}}
+  circuitBreaker:
+    maxParallelRequests: {{ $maxRequests }}
+    maxPendingRequests: {{ $maxRequests }}
+    # Higher, since a request past the limit on connections would wait, and one past that on requests gets 503.
+    maxConnections: {{ mul 2 $maxRequests }}
+{{- end }}
+---
+# It patches each name that Envoy may have for a listener, so its status always lists some that were not found.
 apiVersion: gateway.envoyproxy.io/v1alpha1
 kind: EnvoyPatchPolicy
 metadata:
@@ -80,9 +95,9 @@ spec:
   # Applied after other patches, so that none of their filters comes between toolgate and its neighbours.
   priority: 1000
   jsonPatches:
-    {{- if hasPrefix "toolgate/" .settings.policySync.cluster }}
+    {{- range include "toolgate.ownClusters" . | fromJsonArray }}
     - type: type.googleapis.com/envoy.config.cluster.v3.Cluster
-      name: {{ .settings.policySync.cluster | quote }}
+      name: {{ quote . }}
       operation:
         op: add
         path: ""
@@ -143,8 +158,7 @@ spec:
           {{- include "toolgate.recordBackends" (list "toolgate.final-backends" "%UPSTREAM_CLUSTER%") | nindent 10 }}
     - {{ include "toolgate.listenerPatch" (list $listener "add" $router) | indent 6 | trim }}
         value:
-          {{- $governed := printf ".*[/|]%s/.*" (include "toolgate.namespaceRegex" $proxy.governed) }}
-          {{- include "toolgate.gatewayGuard" (dict "root" $ "proxy" $proxy "named" "service(import)?/.*|.*/backends/.*" "governed" $governed) | nindent 10 }}
+          {{- include "toolgate.gatewayGuard" (dict "root" $ "proxy" $proxy "named" "service(import)?/.*|.*/backends/.*" "someIn" ".*[/|]%s/.*" "allIn" "(service(import)?/|([^/]+/){5}backends/)(%s/[^|]+[|]?)+") | nindent 10 }}
     - type: type.googleapis.com/envoy.config.listener.v3.Listener
       name: {{ $listener | quote }}
       operation:

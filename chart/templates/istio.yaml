@@ -3,7 +3,8 @@
 {{- if hasPrefix "istio-" .kind }}
 {{- $isSidecar := eq .kind "istio-sidecar" }}
 {{- $isGateway := eq .kind "istio-gateway" }}
-{{- $hasOwnCluster := eq .settings.policySync.cluster (printf "toolgate/%s" (include "toolgate.host" $)) }}
+{{- $sync := .settings.policySync }}
+{{- $usesMeshCluster := or (not (hasPrefix "toolgate/" $sync.cluster)) (hasPrefix "outbound|" (dig "formerCluster" "name" "" $sync)) }}
 {{- /* Istio's name for our filter: from 1.30 on, and in 1.28 and 1.29. Only the patch that matches applies. */}}
 {{- $ourNames := list
   (printf "extensions.istio.io/trafficextension/%s.%s~istio-translated-wasmplugin" .namespace .objectName)
@@ -59,8 +60,7 @@ apiVersion: networking.istio.io/v1alpha3
 kind: EnvoyFilter
 metadata:
   {{- include "toolgate.proxyMetadata" (list $ .) | nindent 2 }}
-  {{- if not $hasOwnCluster }}
-  annotations:
+  {{- if $usesMeshCluster }}
     # Keeps policy-sync's cluster where istiod sends a proxy only the clusters that it routes to.
     envoyfilter.istio.io/referenced-services: {{ $.Release.Namespace }}/{{ include "toolgate.host" $ }}
   {{- end }}
@@ -76,10 +76,10 @@ spec:
   # Applied after other EnvoyFilters, so that none of their filters comes between toolgate and its neighbours.
   priority: 1000
   configPatches:
-    {{- if $hasOwnCluster }}
+    {{- range include "toolgate.ownClusters" . | fromJsonArray }}
     # A cluster of our own for policy-sync, which no Sidecar resource can take away.
     - applyTo: CLUSTER
-      match: {context: SIDECAR_OUTBOUND}
+      match: {context: {{ get (dict "istio-gateway" "GATEWAY" "istio-sidecar" "SIDECAR_OUTBOUND" "istio-waypoint" "SIDECAR_INBOUND") $proxy.kind }}}
       patch:
         operation: ADD
         value:
@@ -103,8 +103,7 @@ spec:
           # Tells the route guard where the request is finally going.
           {{- include "toolgate.recordBackends" (list "toolgate.final-backends" "%UPSTREAM_CLUSTER_RAW%") | nindent 10 }}
     - {{ include "toolgate.istioPatch" (list . "INSERT_BEFORE" $router) | indent 6 | trim }}
-          {{- $governed := printf ".*\\.%s\\.svc\\..*" (include "toolgate.namespaceRegex" .governed) }}
-          {{- include "toolgate.gatewayGuard" (dict "root" $ "proxy" . "named" "outbound\\|.*\\|[^.]+\\.[^.]+\\.svc\\..*" "governed" $governed) | nindent 10 }}
+          {{- include "toolgate.gatewayGuard" (dict "root" $ "proxy" . "named" "outbound\\|.*\\|[^.]+\\.[^.]+\\.svc\\..*" "someIn" ".*\\.%s\\.svc\\..*" "allIn" "outbound\\|.*\\|[^.]+\\.%s\\.svc\\..*") | nindent 10 }}
     {{- else if $isSidecar }}
     # What Istio takes for plain TCP passes no HTTP filter. Another Service's port name is enough to cause
     # that, so such connections are refused.

@@ -1,11 +1,18 @@
 {{- /*
 Serves the module where neither module.image nor module.url is set. Each image has a server of its own, so a URL
-always gives the same module. The objects are Helm hooks: they are up before any plugin names them, and Helm does
-not delete them, so the older URL still answers after a rollback.
+always gives the same module. Under Helm the objects are hooks: they are up before any plugin names them, and Helm
+does not delete them, so the older URL still answers after a rollback. Argo CD deletes hooks when a sync fails, so
+where Helm cannot read the cluster they are ordinary objects, which waves put in order.
 */ -}}
 {{- if and .Values.proxies (not .Values.module.image) (not .Values.module.url) }}
 {{- $name := include "toolgate.moduleServer" . }}
 {{- $own := dict "toolgate/module-server" $name }}
+{{- $order := dict "helm.sh/hook" "pre-install,pre-upgrade" "helm.sh/hook-weight" "0" "helm.sh/hook-delete-policy" "hook-failed" }}
+{{- $orderOfJob := dict "helm.sh/hook" "pre-install,pre-upgrade" "helm.sh/hook-weight" "1" "helm.sh/hook-delete-policy" "before-hook-creation,hook-succeeded" }}
+{{- if not (include "toolgate.seesCluster" .) }}
+  {{- $order = dict "argocd.argoproj.io/sync-options" "PruneLast=true" }}
+  {{- $orderOfJob = dict "argocd.argoproj.io/hook" "Sync" "argocd.argoproj.io/sync-wave" "1" "argocd.argoproj.io/hook-delete-policy" "BeforeHookCreation,HookSucceeded" }}
+{{- end }}
 {{- /* Helm would create a hook again on each upgrade, so one that is already there is left out. */}}
 {{- if not (lookup "apps/v1" "Deployment" .Release.Namespace $name) }}
 ---
@@ -16,10 +23,7 @@ metadata:
   namespace: {{ .Release.Namespace | quote }}
   labels:
     {{- include "toolgate.hookLabels" (list . "module-server") | nindent 4 }}
-  annotations:
-    helm.sh/hook: pre-install,pre-upgrade
-    helm.sh/hook-weight: "0"
-    helm.sh/hook-delete-policy: hook-failed
+  annotations: {{ toJson $order }}
 spec:
   replicas: {{ .Values.replicas }}
   selector:
@@ -47,17 +51,14 @@ metadata:
   namespace: {{ .Release.Namespace | quote }}
   labels:
     {{- include "toolgate.hookLabels" (list . "module-server") | nindent 4 }}
-  annotations:
-    helm.sh/hook: pre-install,pre-upgrade
-    helm.sh/hook-weight: "0"
-    helm.sh/hook-delete-policy: hook-failed
+  annotations: {{ toJson $order }}
 spec:
   selector: {{ toJson $own }}
   ports:
     - {name: http-module, port: 9711, targetPort: module, appProtocol: http}
 {{- end }}
 ---
-# Helm waits for this Job, so no plugin changes until the URL serves the module. A failed Job stays, for its log.
+# No plugin changes until this Job has seen the URL serve the pinned module. A failed Job stays, for its log.
 apiVersion: batch/v1
 kind: Job
 metadata:
@@ -65,16 +66,13 @@ metadata:
   namespace: {{ .Release.Namespace | quote }}
   labels:
     {{- include "toolgate.hookLabels" (list . "module-wait") | nindent 4 }}
-  annotations:
-    helm.sh/hook: pre-install,pre-upgrade
-    helm.sh/hook-weight: "1"
-    helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded
+  annotations: {{ toJson $orderOfJob }}
 spec:
   backoffLimit: 0
   template:
     {{- include "toolgate.hookPod" (dict
       "root" .
       "name" "module-wait"
-      "args" (list "module" (printf "--wait-for=%s" (include "toolgate.moduleURL" .)))
+      "args" (list "module" (printf "--wait-for=%s" (include "toolgate.moduleURL" .)) (printf "--expect-sha256=%s" (include "toolgate.moduleChecksum" .)))
       "pod" (dict "automountServiceAccountToken" false "restartPolicy" "Never")) | nindent 4 }}
 {{- end }}

@@ -12,12 +12,12 @@ spec:
   {{- /* A rule with an empty `from` admits everyone, so an empty list leaves its rule out. */}}
   ingress:
     {{- with .Values.networkPolicy.policyFrom }}
-    - ports: [{port: 9710, protocol: TCP}{{ if ($.Values.tls).secretName }}, {port: 9712, protocol: TCP}{{ end }}]
+    - ports: [{port: 9710, protocol: TCP}{{ if include "toolgate.tlsSecret" $ }}, {port: 9712, protocol: TCP}{{ end }}]
       from:
         {{- toYaml . | nindent 8 }}
     {{- end }}
     {{- with include "toolgate.proxies" . | fromJsonArray }}
-    - ports: [{port: 9710, protocol: TCP}{{ if ($.Values.tls).secretName }}, {port: 9712, protocol: TCP}{{ end }}]
+    - ports: [{port: 9710, protocol: TCP}{{ if include "toolgate.tlsSecret" $ }}, {port: 9712, protocol: TCP}{{ end }}]
       from:
         {{- range . }}
         - {{ include "toolgate.proxyPeer" . | indent 10 | trim }}
@@ -32,5 +32,5 @@ spec:
     {{- toYaml . | nindent 4 }}
     {{- end }}
   egress:
-    {{- toYaml .Values.networkPolicy.egress | nindent 4 }}
+    {{- include "toolgate.egress" . | nindent 4 }}
 {{- end }}

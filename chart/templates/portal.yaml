@@ -1,23 +1,28 @@
 {{- /* The portal. Its replicas share nothing but the key for cookies, so any of them can take any request. */ -}}
-{{- if (.Values.portal).enabled }}
-{{- $portal := .Values.portal }}
 {{- $name := include "toolgate.portalName" . }}
+{{- /* Once the portal has been on, the Secret stays, since people's API keys are nowhere else. */}}
+{{- if or .Values.portal.enabled (lookup "v1" "Secret" .Release.Namespace (printf "%s-api-keys" $name)) }}
+# The portal fills it with the hashes of API keys. An upgrade leaves them as they are.
+apiVersion: v1
+kind: Secret
+metadata:
+  {{- include "toolgate.portalMetadata" (list . "-api-keys" .Release.Namespace) | nindent 2 }}
+  annotations:
+    {{- include "toolgate.keep" . | nindent 4 }}
+{{- end }}
+{{- if .Values.portal.enabled }}
+{{- $portal := .Values.portal }}
 {{- $metadata := include "toolgate.portalMetadata" (list . "" .Release.Namespace) }}
 {{- if not $portal.cookieKeySecret }}
 {{- $stored := lookup "v1" "Secret" .Release.Namespace (printf "%s-cookie-key" $name) | dig "data" "key" "" }}
+---
 apiVersion: v1
 kind: Secret
 metadata:
   {{- include "toolgate.portalMetadata" (list . "-cookie-key" .Release.Namespace) | nindent 2 }}
 data:
   key: {{ $stored | default (randAlphaNum 48 | b64enc) | quote }}
----
 {{- end }}
-# The portal fills it with the hashes of API keys. An upgrade leaves them as they are.
-apiVersion: v1
-kind: Secret
-metadata:
-  {{- include "toolgate.portalMetadata" (list . "-api-keys" .Release.Namespace) | nindent 2 }}
 ---
 apiVersion: v1
 kind: Service
@@ -155,6 +160,6 @@ spec:
     {{- toYaml . | nindent 4 }}
     {{- end }}
   egress:
-    {{- toYaml .Values.networkPolicy.egress | nindent 4 }}
+    {{- include "toolgate.egress" . | nindent 4 }}
 {{- end }}
 {{- end }}

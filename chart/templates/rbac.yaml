@@ -1,6 +1,9 @@
 {{- /* policy-sync's account, and the least that it needs: no Secrets, leases or events. */ -}}
 {{- $name := include "toolgate.name" . }}
 {{- $namespaced := include "toolgate.syncRules" (dict "kinds" "toolgate.namespacedRules" "writeStatus" .Values.writeStatus) }}
+{{- if include "toolgate.keepsNetworkPolicies" . }}
+{{- $namespaced = printf "%s\n%s" $namespaced (include "toolgate.protectionRules" .) }}
+{{- end }}
 {{- $cluster := include "toolgate.syncRules" (dict "kinds" "toolgate.clusterRules" "writeStatus" .Values.writeStatus) }}
 apiVersion: v1
 kind: ServiceAccount

@@ -1,4 +1,4 @@
-{{- /* Two ports, so that the policy can be guarded more tightly than the module and the metrics. */ -}}
+{{- /* Separate ports, so that the policy can be guarded more tightly than the module and the metrics. */ -}}
 apiVersion: v1
 kind: Service
 metadata:
@@ -9,6 +9,6 @@ spec:
   ports:
     - {name: http-policy, port: 9710, targetPort: policy, appProtocol: http}
     - {name: http-health, port: 9711, targetPort: health, appProtocol: http}
-    {{- if (.Values.tls).secretName }}
+    {{- if include "toolgate.tlsSecret" . }}
     - {name: tls-policy, port: 9712, targetPort: policy-tls, appProtocol: tls}
     {{- end }}

@@ -79,8 +79,8 @@ pub enum State {
     Destination,
     /// Set for a request that is not ours, so that the buffer filter does not hold it.
     Ungoverned,
-    /// Set for an ungoverned request that the filter can no longer stop, and that an MCP server would act on. The
-    /// route guard lets no later filter move it, since the guard does not know which Services have a server.
+    /// Set for an ungoverned request while there may be a server outside `namespaces`. The route guard does not
+    /// know such servers, so it then lets no later filter move the request.
     Pinned,
     /// Set to [`ANONYMOUS`] if nothing proves who is calling. Observe mode and `enforceOn` forward some such
     /// requests, and the set-ups then add no credential for the server.

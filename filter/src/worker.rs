@@ -1,9 +1,10 @@
 //! The state that all the requests on one of Envoy's worker threads share.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use toolgate_policy::binding::Keys;
+use toolgate_policy::namespaces::Coverage;
 use toolgate_policy::{Millis, Reason, Server, ServerId};
 
 use crate::audit_log::Log;
@@ -23,6 +24,8 @@ pub struct Worker {
     /// any, and a newer one makes the same key from that token.
     pub(crate) own_keys: Keys,
     pub(crate) counters: Counters,
+    /// The answer of `may_have_unlisted_servers`, with the store's revision that it is for.
+    unlisted_servers: Cell<Option<(u64, bool)>>,
 }
 
 impl Worker {
@@ -35,7 +38,25 @@ impl Worker {
             log: RefCell::default(),
             own_keys,
             counters: Counters::default(),
+            unlisted_servers: Cell::new(None),
         }
+    }
+
+    /// Whether a server that the filter judges is, or could be, in a namespace that `namespaces` does not list.
+    pub(crate) fn may_have_unlisted_servers(&self) -> bool {
+        let store = self.store.borrow();
+        if let Some((_, answer)) =
+            self.unlisted_servers.get().filter(|(revision, _)| *revision == store.revision())
+        {
+            return answer;
+        }
+        let governed = &self.settings.governed;
+        let knows_them_all = store.root().is_some() && self.settings.scope.namespaces.is_none();
+        let is_unlisted = |id: &ServerId| governed.coverage(id.namespace()) == Coverage::DeclaredServers;
+        let answer = !governed.excludes_the_rest()
+            && (!knows_them_all || store.servers().any(|(id, _)| is_unlisted(id)));
+        self.unlisted_servers.set(Some((store.revision(), answer)));
+        answer
     }
 
     /// Finds a server's policy, which is check 1. A policy that does not change is confirmed only when a held

@@ -42,8 +42,8 @@ async fn apply_one(api: &Api<CustomResourceDefinition>, name: &str, ours: Value)
                 return Ok(format!("left alone, because {reason}"));
             }
             // The write fails if someone has changed the CRD since it was checked.
-            if let Some(metadata) = patch.get_mut("metadata") {
-                *metadata = json!({"name": name, "resourceVersion": installed.resource_version()});
+            if let Some(metadata) = patch.get_mut("metadata").and_then(Value::as_object_mut) {
+                metadata.insert("resourceVersion".to_owned(), json!(installed.resource_version()));
             }
         }
         match (api.patch(name, &parameters, &Patch::Apply(&patch)).await, installed) {

@@ -24,10 +24,17 @@ pub fn definition(kind: Kind) -> Value {
     let mut spec = of_spec(kind).clone();
     blanks::keep_nulls(kind, &mut spec, "spec");
     let status = status(kind);
+    // The chart's admission policy compares these, so that no older schema replaces a newer one.
+    let title = format!("toolgate schema of {} fields", count_fields(&spec) + count_fields(&status));
+    // Argo CD would apply the CRDs at each sync, even an older one. The chart's Job applies them in its place.
+    let annotations = json!({
+        "argocd.argoproj.io/hook": "Skip",
+        "argocd.argoproj.io/sync-options": "Prune=false,Delete=false",
+    });
     json!({
         "apiVersion": "apiextensions.k8s.io/v1",
         "kind": "CustomResourceDefinition",
-        "metadata": {"name": format!("{}.{}", kind.plural(), kind.group())},
+        "metadata": {"name": format!("{}.{}", kind.plural(), kind.group()), "annotations": annotations},
         "spec": {
             "group": kind.group(),
             "scope": if kind.is_namespaced() { "Namespaced" } else { "Cluster" },
@@ -47,6 +54,7 @@ pub fn definition(kind: Kind) -> Value {
                 "additionalPrinterColumns": columns(kind),
                 "schema": {"openAPIV3Schema": {
                     "type": "object",
+                    "title": title,
                     "description": spec.get("description"),
                     "required": ["spec"],
                     "properties": {
@@ -60,6 +68,16 @@ pub fn definition(kind: Kind) -> Value {
             }],
         },
     })
+}
+
+/// Counts the fields of a schema at any depth, and each value that an enum allows.
+fn count_fields(schema: &Value) -> usize {
+    let fields = schema.get("properties").and_then(Value::as_object).into_iter().flatten();
+    let elements = ["items", "additionalProperties"].into_iter().filter_map(|key| schema.get(key));
+    let values = schema.get("enum").and_then(Value::as_array).map_or(0, Vec::len);
+    values
+        + fields.map(|(_, field)| 1 + count_fields(field)).sum::<usize>()
+        + elements.map(count_fields).sum::<usize>()
 }
 
 fn status(kind: Kind) -> Value {

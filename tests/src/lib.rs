@@ -3,6 +3,7 @@
 
 pub mod apiserver;
 pub mod balancer;
+pub mod chart;
 pub mod client;
 pub mod driven;
 pub mod envoy;

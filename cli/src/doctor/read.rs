@@ -48,7 +48,7 @@ async fn list(client: &Client, resource: &Resource) -> Result<Vec<Object>, Strin
     let named = |name: &str| all.clone().fields(&format!("metadata.name={name}"));
     let queries = match resource.kind {
         Kind::Deployment => vec![all.clone().labels(install::LABELS)],
-        Kind::AdmissionPolicy | Kind::AdmissionBinding => {
+        Kind::AdmissionPolicy | Kind::AdmissionBinding | Kind::ServiceAccount => {
             vec![all.clone().labels("app.kubernetes.io/part-of=toolgate")]
         }
         Kind::EnvoyGatewayConfig => vec![named("envoy-gateway-config")],

@@ -145,7 +145,7 @@ impl Exchange {
             Destination::Server(name) => GovernedRequest::open(&worker, name, headers, host, *time),
             Destination::Unnamed(because) => (GovernedRequest::unnamed(headers, because), Vec::new()),
             Destination::Ungoverned | Destination::InDoubt(_) | Destination::NoCluster => {
-                let request = Ungoverned::open(&worker, route, &destination, headers, complete, host)?;
+                let request = Ungoverned::open(&worker, route, &destination, headers, host)?;
                 self.request = Request::Ungoverned(request);
                 return Ok(Vec::new());
             }

@@ -33,7 +33,6 @@ impl Ungoverned {
         route: Route,
         destination: &Destination,
         headers: Headers<'_>,
-        complete: bool,
         host: &impl Host,
     ) -> Result<Self, Response> {
         let request = Self {
@@ -48,7 +47,7 @@ impl Ungoverned {
         }
         request.route.record(host);
         host.set_state(State::Ungoverned, "true");
-        if complete && headers.has("mcp-session-id") {
+        if worker.may_have_unlisted_servers() {
             host.set_state(State::Pinned, "true");
         }
         Ok(request)
@@ -68,12 +67,7 @@ impl Ungoverned {
         let (server, refusal, body) = match self.moved_to(worker, &Route::read(&worker.settings, host), host)
         {
             Destination::Ungoverned => {
-                if host.text(Attribute::UpstreamAddress).is_some() {
-                    self.settled = !complete;
-                } else if self.may_be_a_call(&read()).unwrap_or(!complete) {
-                    // A later filter may be holding the headers, and would then get the body before it picks a route.
-                    host.set_state(State::Pinned, "true");
-                }
+                self.settled = !complete && host.text(Attribute::UpstreamAddress).is_some();
                 return Step::Go;
             }
             // With no route at all, Envoy answers 404 whatever arrives later.
@@ -102,13 +96,9 @@ impl Ungoverned {
         Step::Respond(self.refuse(worker, server, refusal, body.as_ref(), host))
     }
 
-    fn may_be_a_call(&self, body: &[u8]) -> Option<bool> {
-        if self.opaque { Some(true) } else { may_be_a_message(body) }
-    }
-
     /// What to do with a body that may go on only if it is no call. `None` means that it must be refused.
     fn step_unless_a_call(&self, worker: &Worker, body: &[u8], complete: bool) -> Option<Step> {
-        match self.may_be_a_call(body) {
+        match if self.opaque { Some(true) } else { may_be_a_message(body) } {
             Some(true) => None,
             Some(false) => Some(Step::Go),
             None if complete => Some(Step::Go),

@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 use std::process::Command;
 
-use k8s_openapi::api::{apps, core, networking, policy, rbac};
+use k8s_openapi::api::{admissionregistration, apps, core, networking, policy, rbac};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use toolgate_resources::types::Kind;
 use toolgate_tests::apiserver::{ApiServer, documents};
-use toolgate_tests::{repo, tool};
+use toolgate_tests::{chart, repo, tool};
 
 use crate::rig::{assert_has, assert_watches, metric_is, of_kind, shipped, watch};
 
@@ -20,7 +20,11 @@ fn helm(arguments: &[&str], values: &str) -> Result<String, String> {
     let home = tempfile::tempdir().unwrap();
     let mut helm = Command::new(tool("bin/helm"));
     helm.env_clear().env("HOME", home.path()).args(arguments).arg(repo("chart"));
-    let output = helm.args(["--namespace", "toolgate-system", "--set", values]).output().unwrap();
+    let output = helm
+        .args(["--namespace", "toolgate-system", "--set", values])
+        .arg(chart::required_values(values))
+        .output()
+        .unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
     if output.status.success() {
         Ok(text(output.stdout))
@@ -91,6 +95,12 @@ fn every_object_is_kept_whole_by_the_type_of_its_kind() {
             "ClusterRoleBinding" => through::<rbac::v1::ClusterRoleBinding>(object),
             "Role" => through::<rbac::v1::Role>(object),
             "RoleBinding" => through::<rbac::v1::RoleBinding>(object),
+            "ValidatingAdmissionPolicy" => {
+                through::<admissionregistration::v1::ValidatingAdmissionPolicy>(object)
+            }
+            "ValidatingAdmissionPolicyBinding" => {
+                through::<admissionregistration::v1::ValidatingAdmissionPolicyBinding>(object)
+            }
             other => panic!("no type for {other}"),
         };
         assert_eq!(kept, *object);
@@ -104,11 +114,33 @@ fn policy_sync_and_the_admins_get_exactly_the_rights_that_they_need() {
     for (values, needed) in [
         ("replicas=2", expected([all, all], &writing)),
         ("writeStatus=false", expected([all, all], reading)),
-        ("namespaces={team-a,team-b}", expected([some, &[]], &writing)),
+        ("namespaces={team-a,team-b}", expected([some, all], &writing)),
+        ("namespaces={team-a,team-b},clusterRoles=false", expected([some, &[]], &writing)),
         (EVERY_OPTION, expected([some, all], &writing)),
     ] {
         assert_eq!(rights(&rendered(values), "toolgate-policy-sync"), needed, "{values}");
     }
+    let gateway = "proxies[0].kind=istio-gateway,proxies[0].name=mcp,proxies[0].namespace=gateways";
+    let mut protecting = expected([some, all], &writing);
+    for namespace in some {
+        for right in [
+            "list  services",
+            "watch  services",
+            "list discovery.k8s.io endpointslices",
+            "watch discovery.k8s.io endpointslices",
+        ] {
+            protecting.insert(format!("{namespace} {right}"));
+        }
+        let verbs = ["list", "watch", "create", "update", "delete"];
+        protecting.extend(verbs.map(|verb| format!("{namespace} {verb} networking.k8s.io networkpolicies")));
+    }
+    assert_eq!(
+        rights(&rendered(&format!("{gateway},namespaces={{team-a,team-b}}")), "toolgate-policy-sync"),
+        protecting
+    );
+    let without = rendered(&format!("{gateway},networkPolicy.servers=false"));
+    assert_eq!(rights(&without, "toolgate-policy-sync"), expected([all, all], &writing));
+
     let sidecar = shipped("envoy/kubernetes-sidecar.yaml");
     assert_eq!(rights(&sidecar, "toolgate-envoy"), expected([all, all], reading));
 

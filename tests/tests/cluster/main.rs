@@ -6,6 +6,7 @@ mod chart;
 mod crd_upgrade;
 mod faults;
 mod freshness;
+mod gitops;
 mod module_server;
 mod platforms;
 mod proxies;

@@ -1,4 +1,4 @@
-//! The module's own server: the chart's hooks, and the two commands that they run.
+//! The module's own server: the chart's objects, and the two commands that they run.
 
 use std::process::Command;
 
@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use toolgate_tests::apiserver::documents;
 use toolgate_tests::process::Process;
-use toolgate_tests::{client, program, repo, tool};
+use toolgate_tests::{chart, client, program, repo, tool};
 
-use crate::rig::assert_has;
+use crate::rig::{assert_has, of_kind};
 
 const PROXY: &str = "proxies[0].kind=istio-gateway,proxies[0].name=mcp,proxies[0].namespace=gateways";
 
@@ -17,7 +17,11 @@ pub fn rendered(values: &str) -> Vec<Value> {
     let home = tempfile::tempdir().unwrap();
     let mut helm = Command::new(tool("bin/helm"));
     helm.env_clear().env("HOME", home.path()).args(["template", "authz"]).arg(repo("chart"));
-    let output = helm.args(["--namespace", "system", "--set", values]).output().unwrap();
+    let output = helm
+        .args(["--namespace", "system", "--set", values])
+        .arg(chart::required_values(values))
+        .output()
+        .unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     documents(&String::from_utf8(output.stdout).unwrap())
 }
@@ -56,7 +60,7 @@ fn module(arguments: &[&str]) -> Process {
 }
 
 #[test]
-fn the_plugins_url_is_served_and_awaited_by_hooks_that_stay() {
+fn the_plugins_url_is_served_pinned_and_awaited() {
     let objects = rendered(&format!("{PROXY},nodeSelector.pool=system,image.pullSecrets[0].name=registry"));
     let [server, service] = ["Deployment", "Service"].map(|kind| find(&objects, "module-server", kind));
     let job = find(&objects, "module-wait", "Job");
@@ -66,18 +70,12 @@ fn the_plugins_url_is_served_and_awaited_by_hooks_that_stay() {
 
     let host = service["metadata"]["name"].as_str().unwrap();
     let url = format!("http://{host}.system.svc.cluster.local:9711/filter.wasm");
-    assert_eq!(objects.iter().find(|object| object["kind"] == "WasmPlugin").unwrap()["spec"]["url"], url);
-    assert_eq!(arguments(job), ["module", &format!("--wait-for={url}")]);
+    let plugin = &of_kind(&objects, "WasmPlugin")["spec"];
+    let sum = "a".repeat(64);
+    assert_eq!([&plugin["url"], &plugin["sha256"]], [&url, &sum]);
+    assert_eq!(arguments(job), ["module", &format!("--wait-for={url}"), &format!("--expect-sha256={sum}")]);
     assert_eq!(arguments(server), ["module", "--listen=0.0.0.0:9711"]);
 
-    for (object, weight, deleted) in [
-        (server, "0", "hook-failed"),
-        (service, "0", "hook-failed"),
-        (job, "1", "before-hook-creation,hook-succeeded"),
-    ] {
-        let annotations = ["", "-weight", "-delete-policy"].map(|suffix| hook(object, suffix));
-        assert_eq!(annotations, ["pre-install,pre-upgrade", weight, deleted]);
-    }
     assert!(selects(service, server) && !selects(service, job));
     let sync_pod = &find(&objects, "policy-sync", "Deployment")["spec"]["template"]["spec"];
     for workload in [server, job] {
@@ -140,6 +138,9 @@ async fn waiting_ends_when_the_server_comes_up() {
 async fn waiting_gives_up_and_names_the_cause() {
     let mut server = module(&["--listen", "127.0.0.1:0"]);
     let url = server.url_after("at").await;
+    let mut mistaken = module(&["--wait-for", &url, "--expect-sha256", &"a".repeat(64)]);
+    assert_eq!(mistaken.wait().await.code(), Some(1));
+    assert_has(&mistaken.stderr(), &policy_sync::module_sha256());
     let cases = [
         (url.replace("filter.wasm", "healthz"), "within 3 s: it serves a different module"),
         (url.replace("filter.wasm", "absent"), "within 3 s: it answered 404 Not Found"),

@@ -6,10 +6,9 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::{Value, json};
 use toolgate_filter::settings::Settings;
-use toolgate_tests::apiserver::documents;
 use toolgate_tests::envoy::Config;
 use toolgate_tests::manifests::merged;
-use toolgate_tests::{repo, tool};
+use toolgate_tests::{chart, repo};
 
 use crate::rig::{assert_has, of_kind, shipped};
 
@@ -17,21 +16,16 @@ const KINDS: [&str; 4] = ["istio-gateway", "istio-sidecar", "istio-waypoint", "e
 
 /// Renders the release `other` in the namespace `elsewhere`. The error is Helm's message.
 fn render(values: &Value) -> Result<Vec<Value>, String> {
-    let home = tempfile::tempdir().unwrap();
-    std::fs::write(home.path().join("values.json"), values.to_string()).unwrap();
-    let mut helm = Command::new(tool("bin/helm"));
-    helm.env_clear().env("HOME", home.path()).current_dir(home.path());
-    let output = helm
-        .args(["template", "other", "-n", "elsewhere", "-f", "values.json"])
-        .arg(repo("chart"))
-        .output()
-        .unwrap();
-    let text = |bytes| String::from_utf8(bytes).unwrap();
-    if output.status.success() { Ok(documents(&text(output.stdout))) } else { Err(text(output.stderr)) }
+    chart::render("other", "elsewhere", values)
 }
 
+/// A sidecar also gets the selector that Helm would have read from the cluster.
 fn one(kind: &str, more: Value) -> Value {
-    json!({"proxies": [merged(json!({"kind": kind, "name": "front", "namespace": "team-a"}), more)]})
+    let mut entry = json!({"kind": kind, "name": "front", "namespace": "team-a"});
+    if kind == "istio-sidecar" {
+        entry["selector"] = json!({"app": "front"});
+    }
+    json!({"proxies": [merged(entry, more)]})
 }
 
 fn settings(objects: &[Value], kind: &str) -> Value {
@@ -44,23 +38,25 @@ fn settings(objects: &[Value], kind: &str) -> Value {
 #[test]
 fn three_fields_are_enough_under_any_release_name() {
     for kind in KINDS {
-        let values = merged(one(kind, json!({})), json!({"token": {"value": "0123456789abcdef"}}));
+        let values = one(kind, json!({}));
         let objects = render(&values).unwrap();
         assert_eq!(objects, render(&values).unwrap(), "{kind}: with a token given, each render is the same");
         let parsed = Settings::parse(settings(&objects, kind).to_string().as_bytes(), None).unwrap();
         assert_eq!(parsed.policy_sync.authority, "other-policy-sync.elsewhere.svc.cluster.local");
         let (token, in_a_teams_namespace) = (parsed.policy_sync.token.unwrap(), !kind.ends_with("gateway"));
-        assert_eq!(token == "0123456789abcdef", !in_a_teams_namespace, "{kind}");
+        assert_eq!(token == chart::TOKEN, !in_a_teams_namespace, "{kind}");
         assert_eq!(token.starts_with("ns.team-a."), in_a_teams_namespace, "{kind}");
         let text = json!(objects).to_string();
         assert!(!text.contains("toolgate-system") && !text.contains(&"0".repeat(64)), "{kind}");
         assert_has(&text, "wasm.toolgate.audit");
-        assert_eq!(of_kind(&objects, "NetworkPolicy")["spec"]["ingress"][1]["ports"][0]["port"], 9710);
+        assert_eq!(of_kind(&objects, "NetworkPolicy")["spec"]["ingress"][1]["ports"][1]["port"], 9712);
+        assert_eq!(parsed.policy_sync.cluster, "toolgate/tls/other-policy-sync.elsewhere.svc.cluster.local");
+        assert!(text.contains(r#""port_value":9712"#) && !text.contains(r#""port_value":9710"#), "{kind}");
     }
 }
 
 #[test]
-fn a_generated_token_is_the_same_in_the_secret_and_the_plugin() {
+fn the_token_is_the_same_in_the_secret_and_the_plugin() {
     let objects = render(&one("envoy-gateway", json!({}))).unwrap();
     let token = settings(&objects, "envoy-gateway")["policySync"]["token"].as_str().unwrap().to_owned();
     assert_eq!(of_kind(&objects, "Secret")["data"]["token"], STANDARD.encode(token));
@@ -70,6 +66,7 @@ fn a_generated_token_is_the_same_in_the_secret_and_the_plugin() {
 fn every_setting_that_the_chart_takes_is_one_that_the_filter_takes() {
     let all = json!({
         "policySync": {"cluster": "mine"}, "servers": {"legacy": "team-b/notes"}, "namespaces": ["team-*"],
+        "excludeNamespaces": ["*", "team-c"],
         "refuseUnnamed": false, "unnamedExceptions": ["outbound|*|api.example.test"],
         "trustedPeers": ["10.0.0.0/8", "::1", "fd00::/8", "spiffe://cluster.local/ns/a/sa/b"], "peerIdentity": "certificate",
         "trustForwardedFor": true, "maxStaleness": "1h30m", "maxBodyBytes": 20_000_000,
@@ -119,9 +116,45 @@ fn a_bad_value_is_refused_by_its_name() {
         (json!({"module": {"image": "registry.example.test/filter:latest"}}), "module/image"),
         (json!({"module": {"url": "https://files.example.test/filter.wasm"}}), "module.sha256"),
         (json!({"admissionPolicies": {"action": "Off"}}), "action"),
+        (gateway(json!({"settings": {"excludeNamespaces": ["**"]}})), "excludeNamespaces"),
+        (
+            gateway(json!({"settings": {"excludeNamespaces": ["m*"]}})),
+            "proxies[0].settings.excludeNamespaces",
+        ),
+        (
+            json!({"proxies": [{"kind": "istio-sidecar", "name": "a", "namespace": "b"}]}),
+            "proxies[0].selector",
+        ),
     ] {
         assert_has(&render(&values).unwrap_err(), field);
     }
+}
+
+/// In these two cases, a gateway that judged every namespace could leak policy, or refuse calls that a sidecar allows.
+#[test]
+fn where_only_the_admin_knows_what_a_gateway_should_judge_the_error_has_the_line_to_add() {
+    let own = |more: Value| {
+        one("istio-gateway", json!({"settings": merged(json!({"namespaces": ["team-a"]}), more)}))
+    };
+    let beside_a_sidecar = |settings: Value| {
+        let sidecar = one("istio-sidecar", json!({"name": "notes", "namespace": "tools"}));
+        json!({"proxies": [one("envoy-gateway", json!({"settings": settings}))["proxies"][0], sidecar["proxies"][0]]})
+    };
+    for values in [&own as &dyn Fn(Value) -> Value, &beside_a_sidecar] {
+        let error = render(&values(json!({}))).unwrap_err();
+        let lines: Vec<_> = error.split('`').filter(|part| part.starts_with("excludeNamespaces:")).collect();
+        assert_eq!(lines.len(), 2, "{error}");
+        for line in lines {
+            render(&values(toolgate_tests::apiserver::documents(line).remove(0))).unwrap();
+        }
+    }
+    let token = |excluded| {
+        let objects = render(&own(json!({"excludeNamespaces": excluded}))).unwrap();
+        settings(&objects, "istio-gateway")["policySync"]["token"].take()
+    };
+    assert!(
+        token(json!([])) == chart::TOKEN && token(json!(["*"])).as_str().unwrap().starts_with("ns.team-a.")
+    );
 }
 
 #[test]

@@ -18,7 +18,8 @@ pub fn rendered(values: &str) -> Result<Vec<Value>, String> {
     let home = tempfile::tempdir().unwrap();
     let mut helm = Command::new(tool("bin/helm"));
     helm.env_clear().env("HOME", home.path()).args(["template", "authz", "--no-hooks"]).arg(repo("chart"));
-    let output = helm.args(["--set", values]).output().unwrap();
+    let output =
+        helm.args(["--set", values]).arg(toolgate_tests::chart::required_values(values)).output().unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
     if output.status.success() { Ok(documents(&text(output.stdout))) } else { Err(text(output.stderr)) }
 }

@@ -81,12 +81,17 @@ pub async fn the_token_is_not_in_the_proxys_environment(mesh: &Mesh) {
     assert!(!environments.contains(&token));
 }
 
+/// `PAYMENTS` has the NetworkPolicies that policy-sync keeps, and `RECORDS` that of the chart's `protect`.
 pub async fn only_the_gateway_reaches_a_server(mesh: &Mesh) {
-    let (site, payments) = (mesh.server_pod(SITE).await, mesh.server_pod(PAYMENTS).await);
-    let request = format!("curl -sS http://{}:8080/", payments.ip);
-    mesh.servers.take();
-    mesh.cluster.run_in(&site, &request).await.unwrap_err();
-    assert!(mesh.servers.take().is_empty());
-    mesh.cluster.run_in(&mesh.proxy, &request).await.unwrap();
-    assert_eq!(mesh.servers.take().len(), 1);
+    let site = mesh.server_pod(SITE).await;
+    for (id, has_open_metrics) in [(PAYMENTS, true), (RECORDS, false)] {
+        let server = mesh.server_pod(id).await;
+        let request = |port: u16| format!("curl -sS http://{}:{port}/", server.ip);
+        mesh.servers.take();
+        mesh.cluster.run_in(&site, &request(8080)).await.unwrap_err();
+        assert!(mesh.servers.take().is_empty());
+        mesh.cluster.run_in(&mesh.proxy, &request(8080)).await.unwrap();
+        assert_eq!(mesh.servers.take().len(), 1);
+        assert_eq!(mesh.cluster.run_in(&site, &request(9090)).await.is_ok(), has_open_metrics, "{id}");
+    }
 }

@@ -13,7 +13,7 @@ use crate::control_planes::Platform;
 use crate::servers::{BLOG, CANARY, NOTES, PAYMENTS, RECORDS, SITE, Servers};
 
 pub const FORBIDDEN: &str = "403 side_effect_not_allowed";
-const NOWHERE: &str = "404 unknown_server";
+pub const NOWHERE: &str = "404 unknown_server";
 
 /// A gateway, and the servers behind it.
 pub struct Gateway<'a> {

@@ -33,7 +33,7 @@ impl Platform {
         let cluster = Cluster::start().await;
         match self {
             Self::Istio => install_istio(&cluster, "").await,
-            Self::EnvoyGateway => install_envoy_gateway(&cluster).await,
+            Self::EnvoyGateway => install_envoy_gateway(&cluster, "envoy-gateway-system", "").await,
         }
         cluster.apply(&manifest("namespaces.yaml")).await;
         cluster
@@ -49,7 +49,10 @@ impl Platform {
     pub async fn gateway(self, cluster: &Cluster) -> Running {
         match self {
             Self::Istio => cluster.pod("gateways", "mcp-istio").await,
-            Self::EnvoyGateway => cluster.pod("envoy-gateway-system", "envoy-gateways-mcp").await,
+            Self::EnvoyGateway => {
+                let controller = "kubectl get deployments -A -l control-plane=envoy-gateway -o jsonpath='{.items[0].metadata.namespace}'";
+                cluster.pod(&cluster.run(controller).await, "envoy-gateways-mcp").await
+            }
         }
     }
 
@@ -85,13 +88,14 @@ fn envoy_gateway_chart() -> PathBuf {
     tool("src/envoy-gateway/charts/gateway-helm")
 }
 
-async fn install_envoy_gateway(cluster: &Cluster) {
+/// `flags` are added to Helm's.
+pub async fn install_envoy_gateway(cluster: &Cluster, namespace: &str, flags: &str) {
     // The chart's source has its values as a template.
     cluster
         .run(&format!(
             r#"cp -r --no-preserve=mode {} ~/gateway-helm; cd ~/gateway-helm
             sed 's|${{GatewayImage}}|envoyproxy/gateway:local|; s|${{GatewayImagePullPolicy}}|Never|' values.tmpl.yaml >values.yaml
-            helm install envoy-gateway . -n envoy-gateway-system --create-namespace --wait --timeout 3m \
+            helm install envoy-gateway . -n {namespace} --create-namespace --wait --timeout 3m {flags} \
               --set config.envoyGateway.extensionApis.enableEnvoyPatchPolicy=true \
               --set config.envoyGateway.extensionApis.enableBackend=true \
               --set config.envoyGateway.extensionApis.enableLua=true \

@@ -36,10 +36,10 @@ impl Install {
         let (mesh, ledger) = (Mesh::start(platform).await, Upstream::start().await);
         let (cluster, mut values) = (&mesh.cluster, mesh.values());
         let chart = push_images(cluster).await;
+        cluster.run("kubectl create namespace tools").await;
+        values["proxies"][0]["settings"]["excludeNamespaces"] = json!(["tools"]);
         if platform == Platform::Istio {
-            cluster
-                .run("kubectl create namespace tools; kubectl label namespace tools istio-injection=enabled")
-                .await;
+            cluster.run("kubectl label namespace tools istio-injection=enabled").await;
             cluster.apply(&Cluster::workload("tools/ledger", ledger.address, "http")).await;
             values["proxies"].as_array_mut().unwrap().push(json!({
                 "kind": "istio-sidecar", "name": "ledger", "namespace": "tools", "exemptPorts": [9090],

@@ -1,7 +1,7 @@
 //! A real control plane with its gateway, the servers as pods, and toolgate attached.
 
 use serde_json::{Value, json};
-use toolgate_tests::manifests;
+use toolgate_tests::{manifests, until};
 
 use crate::cases::Gateway;
 use crate::cluster::network::NODE;
@@ -19,7 +19,12 @@ pub struct Mesh {
 impl Mesh {
     /// The gateway and the servers, with no route and without toolgate.
     pub async fn start(platform: Platform) -> Self {
-        let (cluster, servers) = (platform.start().await, Servers::start().await);
+        Self::on(platform, platform.start().await).await
+    }
+
+    /// The same, on a cluster that has its control plane and the tests' namespaces.
+    pub async fn on(platform: Platform, cluster: Cluster) -> Self {
+        let servers = Servers::start().await;
         let workloads = servers
             .services()
             .into_iter()
@@ -34,8 +39,8 @@ impl Mesh {
             "trustedPeers": [NODE, "127.0.0.1"],
             "unnamedExceptions": ["outbound|*|partner.example.test"],
         });
-        let protect =
-            json!([{"namespace": "mcp-finance", "selector": {}}, {"namespace": "mcp-hr", "selector": {}}]);
+        // The servers in mcp-finance get the NetworkPolicies that policy-sync keeps.
+        let protect = json!([{"namespace": "mcp-hr", "selector": {}}]);
         json!({"proxies": [{
             "kind": self.platform.kind(), "name": "mcp", "namespace": "gateways", "settings": settings, "protect": protect,
         }]})
@@ -62,6 +67,14 @@ impl Mesh {
     pub async fn add_routes(&self) {
         let own = manifest(&format!("{}.yaml", self.platform.kind()));
         self.cluster.apply(&self.fill(&format!("{}---\n{own}", manifest("routes.yaml"))).await).await;
+    }
+
+    pub async fn wait_for_a_new_gateway_pod(&mut self) {
+        until("the gateway has a new pod", async || {
+            self.platform.gateway(&self.cluster).await.ip != self.proxy.ip
+        })
+        .await;
+        self.proxy = self.platform.gateway(&self.cluster).await;
     }
 
     pub async fn server_pod(&self, id: &str) -> Running {

@@ -86,6 +86,12 @@ async fn the_portals_account_can_do_all_that_it_needs_and_no_more() {
     install_toolgate(&cluster, &images, &values, "").await;
     assert!(cluster.run(&format!("kubectl {keys}")).await.contains("e30="), "an upgrade keeps the API keys");
     it_may_do_no_more(&cluster).await;
+
+    install_toolgate(&cluster, &images, &json!({}), "").await;
+    assert!(cluster.run(&format!("kubectl {keys}")).await.contains("e30="), "they outlive the portal");
+    cluster.run("helm uninstall toolgate -n toolgate-system").await;
+    install_toolgate(&cluster, &images, &values, "").await;
+    assert!(cluster.run(&format!("kubectl {keys}")).await.contains("e30="), "they outlive an uninstall");
 }
 
 async fn it_may_do_no_more(cluster: &Cluster) {

@@ -9,14 +9,14 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 use toolgate_tests::envoy::{Config, Envoy, socket_address};
 use toolgate_tests::sync::PolicySync;
-use toolgate_tests::{client, manifests, replace_file, until};
+use toolgate_tests::{chart, client, manifests, replace_file, until};
 
-use crate::cases::{self, Case, FORBIDDEN, Gateway};
+use crate::cases::{self, Case, FORBIDDEN, Gateway, NOWHERE};
 use crate::cluster::json::{list, text};
 use crate::control_planes::Platform;
 use crate::other_traffic;
 use crate::saved::{Saved, hash_of_set_up, visit};
-use crate::servers::{PAYMENTS, Servers};
+use crate::servers::{BLOG, PAYMENTS, SITE, Servers};
 
 struct Replay {
     envoy: Envoy,
@@ -24,7 +24,8 @@ struct Replay {
     servers: Servers,
     /// The file from which Envoy takes further clusters.
     late_clusters: PathBuf,
-    _sync: PolicySync,
+    sync: PolicySync,
+    policy: PathBuf,
     _folder: TempDir,
 }
 
@@ -36,7 +37,7 @@ impl Replay {
         replace_file(&policy, manifests::text(&servers.policy()));
         replace_file(&module, policy_sync::MODULE);
         replace_file(&late_clusters, r#"{"resources": []}"#);
-        let sync = PolicySync::start([PathBuf::from("--files"), policy]).await;
+        let sync = PolicySync::start([PathBuf::from("--files"), policy.clone()]).await;
 
         let mut config = Config::shipped(&[sync.address]);
         for (at, listener) in saved.listeners.iter_mut().enumerate() {
@@ -81,7 +82,14 @@ impl Replay {
         let listed = envoy.admin("/listeners").await;
         let addresses =
             listed.lines().map(|line| line.split_once("::").unwrap().1.parse().unwrap()).collect();
-        Self { envoy, addresses, servers, late_clusters, _sync: sync, _folder: folder }
+        Self { envoy, addresses, servers, late_clusters, sync, policy, _folder: folder }
+    }
+
+    /// Adds an MCPServer to the policy, and waits until the filter has it.
+    async fn declare(&self, id: &str) {
+        let objects = [self.servers.policy(), vec![manifests::server(id, json!({}))]].concat();
+        self.sync.delivered().await;
+        self.sync.deliver(async || replace_file(&self.policy, manifests::text(&objects))).await;
     }
 
     fn gateway(&self) -> Gateway<'_> {
@@ -218,14 +226,76 @@ async fn each_part_of_envoy_gateways_set_up_is_needed() {
 
 #[tokio::test]
 async fn on_envoy_gateway_a_listener_without_the_filter_serves_only_ungoverned_hosts() {
-    let without = changed("envoy-gateway", |filters| {
+    let without_the_filter = |filters: &mut Vec<Value>| {
         let name = ours(filters)["name"].clone();
         remove(filters, &[text(&name), "toolgate.backends"]);
-    });
-    let replay = Replay::start(without).await;
+    };
+    // Any Service may have an MCPServer, so by default only what cannot be MCP passes.
+    let replay = Replay::start(changed("envoy-gateway", without_the_filter)).await;
+    let page = Case::ungoverned("a page", "site/", SITE).bodiless(Method::GET);
+    page.check(&replay.gateway()).await;
+    for refused in [
+        Case::answered("a governed host", "own-plugin/mcp", "403").bodiless(Method::GET),
+        Case::answered("a call", "site/", "403"),
+        Case::answered("a stream", "site/", "403")
+            .bodiless(Method::GET)
+            .header("accept", "text/event-stream"),
+    ] {
+        refused.check(&replay.gateway()).await;
+    }
+
+    let guard = guard_that_excludes_the_sites(Platform::EnvoyGateway);
+    let replay = Replay::start(changed("envoy-gateway", |filters| {
+        without_the_filter(filters);
+        replace_guard(filters, &guard);
+    }))
+    .await;
     Case::answered("a governed host", "own-plugin/mcp", "403").check(&replay.gateway()).await;
-    Case::ungoverned("an ungoverned host", "site/", crate::servers::SITE).check(&replay.gateway()).await;
+    Case::answered("a site's route to a server", "site/payments", "403").check(&replay.gateway()).await;
+    Case::ungoverned("an ungoverned host", "site/", SITE).check(&replay.gateway()).await;
     other_traffic::passes_untouched(replay.addresses[0]).await;
+}
+
+/// The route guard that the chart gives a gateway with `excludeNamespaces: [web]`.
+fn guard_that_excludes_the_sites(platform: Platform) -> Value {
+    let settings = json!({"excludeNamespaces": ["web"]});
+    let proxy =
+        json!({"kind": platform.kind(), "name": "mcp", "namespace": "gateways", "settings": settings});
+    let mut guard = Value::Null;
+    visit(
+        &mut json!(chart::render("toolgate", "toolgate-system", &json!({"proxies": [proxy]})).unwrap()),
+        &mut |object| {
+            if object.get("name").is_some_and(|name| name == "toolgate.route-guard") {
+                guard = object.clone().into();
+            }
+        },
+    );
+    guard
+}
+
+fn replace_guard(filters: &mut [Value], guard: &Value) {
+    *filters.iter_mut().find(|filter| filter["name"] == guard["name"]).unwrap() = guard.clone();
+}
+
+#[tokio::test]
+async fn no_later_filter_moves_a_request_to_a_server_that_is_declared_outside_the_listed_namespaces() {
+    let moved = |outcome| Case::answered("a move to the blog", "site/", outcome).header("x-move-to", "blog");
+    for platform in [Platform::Istio, Platform::EnvoyGateway] {
+        let replay = Replay::start(Saved::load(platform.kind())).await;
+        replay.declare(BLOG).await;
+        for case in
+            [moved(NOWHERE), moved(NOWHERE).bodiless(Method::GET), moved(NOWHERE).bodiless(Method::DELETE)]
+        {
+            case.check(&replay.gateway()).await;
+        }
+        Case::ungoverned("a site that stays", "site/", SITE).check(&replay.gateway()).await;
+
+        // A server elsewhere stops moves between sites too, unless the guard knows their namespace as excluded.
+        let guard = guard_that_excludes_the_sites(platform);
+        let replay = Replay::start(changed(platform.kind(), |filters| replace_guard(filters, &guard))).await;
+        replay.declare("payments/payments").await;
+        Case::ungoverned("a move", "site/", BLOG).header("x-move-to", "blog").check(&replay.gateway()).await;
+    }
 }
 
 /// Sends a GET to a route whose cluster arrives while Envoy delays the request. Gives the servers that it reached.

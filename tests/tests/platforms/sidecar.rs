@@ -31,7 +31,10 @@ async fn cases_on_a_sidecar() {
     // 80 is the wrong number: a Service's port, and not the container's. It must leave nothing open.
     let sidecar = |name| {
         let settings = json!({"trustedPeers": [GATEWAY, "127.0.0.1"]});
-        json!({"kind": "istio-sidecar", "name": name, "namespace": "mcp-finance", "settings": settings, "exemptPorts": [80, 9090]})
+        json!({
+            "kind": "istio-sidecar", "name": name, "namespace": "mcp-finance", "selector": {"app": name},
+            "settings": settings, "exemptPorts": [80, 9090],
+        })
     };
     install_toolgate(
         cluster,

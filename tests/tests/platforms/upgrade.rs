@@ -1,22 +1,17 @@
 //! Upgrades, a rollback and restarts, under steady load on a governed and an ungoverned host.
 
-use std::collections::BTreeMap;
-use std::net::SocketAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
 use serde_json::json;
-use tokio::task::JoinSet;
-use toolgate_tests::client::{self, call};
-use toolgate_tests::manifests::{self, AS_USER};
+use toolgate_tests::manifests;
 use toolgate_tests::{program, released, until};
 
-use crate::cases::{Case, FORBIDDEN};
+use crate::cases::Case;
 use crate::cluster::network::NODE;
 use crate::cluster::{Cluster, REGISTRY};
 use crate::control_planes::{Platform, install_toolgate, manifest, push_images, push_images_of};
+use crate::load::Load;
 use crate::mesh::Mesh;
 use crate::pages;
 use crate::servers::{PAYMENTS, SITE};
@@ -25,61 +20,6 @@ const PAGE: &str = "upgrade.md";
 /// A part of the filter's answer to a PUT, and what the later module says instead.
 const CURRENT_TEXT: &str = "MCP uses the HTTP methods";
 const LATER_TEXT: &str = "MCP USES the HTTP methods";
-
-/// Clients that keep sending, some on new connections and some on kept ones. It counts each kind of result.
-struct Load {
-    results: Arc<Mutex<BTreeMap<String, u64>>>,
-    _clients: JoinSet<()>,
-}
-
-impl Load {
-    fn start(gateway: SocketAddr) -> Self {
-        let (results, mut clients) = (Arc::<Mutex<BTreeMap<_, _>>>::default(), JoinSet::new());
-        let kinds =
-            [("payments", "read_note", "200"), ("payments", "drop_notes", FORBIDDEN), ("site", "any", "200")];
-        for ((host, tool, expected), kept) in kinds.into_iter().flat_map(|kind| [(kind, 0), (kind, 1)]) {
-            let (host, results) = (format!("{host}.example.test"), results.clone());
-            let http =
-                client::builder().resolve(&host, gateway).pool_max_idle_per_host(kept).build().unwrap();
-            clients.spawn(async move {
-                let mut pace = tokio::time::interval(Duration::from_millis(20));
-                pace.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-                loop {
-                    pace.tick().await;
-                    let request = client::post(&http, &format!("http://{host}/mcp"), &[AS_USER])
-                        .body(call(tool).to_string());
-                    let outcome = match request.send().await {
-                        Ok(reply) => {
-                            let (status, headers) = (reply.status().as_u16(), reply.headers().clone());
-                            client::Reply { status, headers, body: reply.text().await.unwrap_or_default() }
-                                .outcome()
-                        }
-                        Err(error) => format!("{error:?}"),
-                    };
-                    let result = if outcome == expected {
-                        "right".to_owned()
-                    } else {
-                        format!("{host} {tool}: {outcome}")
-                    };
-                    *results.lock().unwrap().entry(result).or_default() += 1;
-                }
-            });
-        }
-        Self { results, _clients: clients }
-    }
-
-    /// Lets the load run on for a while after a step, and then requires that all of it had the right result.
-    async fn has_been_right(&self, mesh: &Mesh, step: &str) {
-        let count = || self.results.lock().unwrap().values().sum::<u64>();
-        let before = count();
-        until("the load has gone on", async || count() > before + 600).await;
-        let results = std::mem::take(&mut *self.results.lock().unwrap());
-        println!("{:?}, {step}: {results:?}", mesh.platform);
-        assert_eq!(Vec::from_iter(results.keys()), ["right"], "{step}");
-        let is_forbidden = |body: &[u8]| String::from_utf8_lossy(body).contains("drop_notes");
-        assert!(!mesh.servers.take().iter().any(|(_, request)| is_forbidden(&request.body)), "{step}");
-    }
-}
 
 /// Today's programs, with one word of the module changed, so that both images differ as a later release's would.
 fn later_programs(folder: &Path) -> PathBuf {
@@ -139,7 +79,7 @@ async fn apply_the_released_files(mesh: &mut Mesh) {
             source = source.display(),
         ))
         .await;
-    a_new_gateway_pod_is_ready(mesh).await;
+    mesh.wait_for_a_new_gateway_pod().await;
 }
 
 async fn the_release_enforces(mesh: &Mesh) {
@@ -147,14 +87,6 @@ async fn the_release_enforces(mesh: &Mesh) {
     mesh.cluster.apply(&manifest("routes.yaml")).await;
     Case::forbidden("the released filter", "payments/mcp", PAYMENTS).settle(&mesh.gateway()).await;
     Case::allowed("the released filter", "payments/mcp", PAYMENTS).settle(&mesh.gateway()).await;
-}
-
-async fn a_new_gateway_pod_is_ready(mesh: &mut Mesh) {
-    until("the gateway has a new pod", async || {
-        mesh.platform.gateway(&mesh.cluster).await.ip != mesh.proxy.ip
-    })
-    .await;
-    mesh.proxy = mesh.platform.gateway(&mesh.cluster).await;
 }
 
 /// Where the proxy's current filter has its module from. It is empty while a listener is being replaced.
@@ -217,6 +149,7 @@ async fn upgrades_drop_no_request(platform: Platform) {
     let load = Load::start(mesh.gateway().addresses[0]);
     change_module(&mesh, &current, "Upgrade", CURRENT_TEXT).await;
     load.has_been_right(&mesh, "upgrade from the release").await;
+    crate::delivery::the_policy_comes_over_tls(&mesh).await;
     change_module(&mesh, &current, "Roll back", CURRENT_TEXT).await;
     load.has_been_right(&mesh, "rollback to the release").await;
     change_module(&mesh, &current, "Upgrade", CURRENT_TEXT).await;
@@ -268,8 +201,11 @@ async fn a_gateway_starts_while_policy_sync_is_down(mesh: &mut Mesh) {
     };
     mesh.cluster.run(&scale(0)).await;
     mesh.cluster.delete_pod(&mesh.proxy).await;
-    a_new_gateway_pod_is_ready(mesh).await;
-    Case::ungoverned("another host", "site/", SITE).check(&mesh.gateway()).await;
+    mesh.wait_for_a_new_gateway_pod().await;
+    Case::ungoverned("another host", "site/", SITE).bodiless(http::Method::GET).check(&mesh.gateway()).await;
+    // With no policy, the filter cannot know that the site has no MCPServer.
+    let call = Case::answered("", "site/", "").send(&mesh.gateway()).await.unwrap();
+    assert_eq!(call.outcome(), "503 policy_unavailable");
     Case::answered("a governed host", "payments/mcp", "503 policy_unavailable").check(&mesh.gateway()).await;
     mesh.cluster.run(&scale(2)).await;
     Case::allowed("a governed host, later", "payments/mcp", PAYMENTS).settle(&mesh.gateway()).await;

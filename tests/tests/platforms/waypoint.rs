@@ -55,7 +55,7 @@ async fn cases_on_a_waypoint() {
     assert!(manager["typed_config"]["access_log"].to_string().contains("wasm.toolgate.audit"));
     assert!(
         resources(&dump, "Cluster")
-            .contains_key("outbound|9710||toolgate-policy-sync.toolgate-system.svc.cluster.local")
+            .contains_key("toolgate/tls/toolgate-policy-sync.toolgate-system.svc.cluster.local")
     );
 
     let mut saved = Saved::default();

@@ -1,6 +1,7 @@
 //! Tells which of Envoy's routes and clusters lead to a governed server.
 
 use serde_json::Value;
+use toolgate_policy::namespaces::Coverage;
 
 use super::dump::Dump;
 use crate::doctor::json::{Json, member};
@@ -42,7 +43,7 @@ impl Destinations<'_, '_> {
 
     /// With the filter gone from every listener, nothing says that a namespace is out of scope.
     fn is_in_scope(&self, namespace: &str) -> bool {
-        self.dump.plugins().next().is_none_or(|plugin| plugin.settings.scope.governs(namespace))
+        self.dump.plugins().next().is_none_or(|plugin| plugin.settings.judges_servers_in(namespace))
     }
 
     /// The server on a port of a sidecar's own pod.
@@ -52,10 +53,7 @@ impl Destinations<'_, '_> {
             .istio_pod()
             .and_then(|(namespace, name)| self.site.objects.get(Kind::Pod, namespace, name));
         let Some(pod) = pod else {
-            return self
-                .dump
-                .plugins()
-                .find_map(|plugin| Some(plugin.settings.scope.server.as_ref()?.to_string()));
+            return self.dump.plugins().find_map(|plugin| Some(plugin.settings.server.as_ref()?.to_string()));
         };
         let mut servers = self.site.servers.iter().filter(|server| server.guard == Guard::Sidecar);
         servers.find(|server| server.container_ports(pod).contains(&port)).map(|server| server.object.id())
@@ -66,7 +64,9 @@ impl Destinations<'_, '_> {
             Some(service) => self.site.reached_through(service).next().map(|server| server.object.id()),
             // Without the cluster's objects, the filter's own settings decide.
             None => {
-                let governs = self.dump.plugins().any(|plugin| plugin.settings.scope.governs(namespace));
+                let mut coverages =
+                    self.dump.plugins().map(|plugin| plugin.settings.governed.coverage(namespace));
+                let governs = coverages.any(|coverage| coverage == Coverage::Everything);
                 (governs && self.site.servers.is_empty()).then(|| format!("{namespace}/{name}"))
             }
         }

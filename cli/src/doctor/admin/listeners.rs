@@ -38,7 +38,7 @@ fn paths<'d>(view: &View<'d, '_>) -> Vec<Path<'d>> {
     let mut all = Vec::new();
     for chain in chains(dump) {
         let config = dump.routes_of(chain);
-        let fixed = chain.plugin.as_ref().and_then(|plugin| plugin.settings.scope.server.as_ref());
+        let fixed = chain.plugin.as_ref().and_then(|plugin| plugin.settings.server.as_ref());
         for host in config.items("virtual_hosts") {
             for route in host.items("routes") {
                 for (entry, cluster) in clusters(route.at("route")) {
@@ -151,7 +151,7 @@ fn faults(path: &Path<'_>, plugin: &Plugin) -> Vec<String> {
         faults.push("`buffered` is set, but no buffer filter follows toolgate's".to_owned());
     }
     // With the `server` setting the route does not matter.
-    if plugin.settings.scope.server.is_some() {
+    if plugin.settings.server.is_some() {
         return faults;
     }
     let previous = before.iter().map(|filter| filter.text("name")).rfind(|name| *name != "toolgate.backends");

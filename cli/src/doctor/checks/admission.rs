@@ -2,8 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use crate::doctor::json::{Json, is_empty};
-use crate::doctor::model::objects::Kind;
+use policy_sync::protect::SERVICES_ANNOTATION;
+use toolgate_policy::namespaces::Coverage;
+
+use crate::doctor::json::{Json, is_empty, member};
+use crate::doctor::model::objects::{Kind, Object};
 use crate::doctor::model::proxy::ProxyKind;
 use crate::doctor::model::site::Site;
 use crate::doctor::report::Findings;
@@ -31,6 +34,7 @@ pub fn policies(site: &Site<'_>, findings: &mut Findings) {
             site.install_of(proxy).map(|install| install.release()).or(labelled).unwrap_or("toolgate");
         names.extend(needed_for(proxy.kind).into_iter().map(|name| format!("{release}-{name}")));
     }
+    let mut lists = BTreeSet::new();
     for name in names {
         let Some(policy) = site.objects.get(Kind::AdmissionPolicy, "", &name) else {
             let object = format!("{} {name}", Kind::AdmissionPolicy);
@@ -44,8 +48,24 @@ pub fn policies(site: &Site<'_>, findings: &mut Findings) {
                 "Set it to Fail.",
             );
         }
-        let mut bindings = site.objects.all(Kind::AdmissionBinding).iter();
-        let Some(binding) = bindings.find(|binding| binding.text("spec.policyName") == name) else {
+        let mut bindings = site
+            .objects
+            .all(Kind::AdmissionBinding)
+            .iter()
+            .filter(|binding| binding.text("spec.policyName") == name);
+        let names_the_list = |binding: &&Object| binding.has("spec.paramRef.name");
+        if policy.text("spec.paramKind.kind") == "ServiceAccount" {
+            match bindings.clone().find(names_the_list) {
+                Some(binding) => {
+                    lists.insert((
+                        binding.text("spec.paramRef.namespace"),
+                        binding.text("spec.paramRef.name"),
+                    ));
+                }
+                None => findings.fail(policy, "it has no binding to policy-sync's list of Services", INSTALL),
+            }
+        }
+        let Some(binding) = bindings.find(|binding| !names_the_list(binding)) else {
             findings.fail(policy, "it has no binding, so it has no effect", INSTALL);
             continue;
         };
@@ -56,6 +76,36 @@ pub fn policies(site: &Site<'_>, findings: &mut Findings) {
         } else if limits.iter().any(|limit| !is_empty(binding.at("spec.matchResources").at(limit))) {
             let fix = "Remove matchResources, and exempt admins with admissionPolicies.exemptUsers.";
             findings.warn(binding, "its matchResources leaves some objects unchecked", fix);
+        }
+    }
+    if !lists.is_empty() {
+        unlisted_servers(site, &lists, findings);
+    }
+}
+
+/// Outside a proxy's `namespaces`, the policies guard only the Services that policy-sync has written into a list.
+/// Each list is a ServiceAccount, given by its namespace and name.
+fn unlisted_servers(site: &Site<'_>, lists: &BTreeSet<(&str, &str)>, findings: &mut Findings) {
+    let accounts: Vec<_> = lists
+        .iter()
+        .filter_map(|(namespace, name)| site.objects.get(Kind::ServiceAccount, namespace, name))
+        .collect();
+    for server in site.behind_gateways() {
+        let Object { namespace, name, .. } = server.object;
+        let governors = site.governors(server);
+        let has_it = |account: &&Object| {
+            let key = format!("{SERVICES_ANNOTATION}{namespace}");
+            let names = member(account.at("metadata.annotations"), &key).as_str().unwrap_or_default();
+            names == "*" || names.split(',').any(|listed| listed == name)
+        };
+        if !governors.iter().any(|proxy| proxy.settings.governed.coverage(namespace) == Coverage::Everything)
+            && !accounts.iter().any(has_it)
+        {
+            findings.fail(
+                server.object,
+                "the admission policies do not know of it, so tenants can add ways round the filter",
+                format!("Attach its gateway with the chart's `proxies` and read policy-sync's log, or add {namespace} to the gateway's settings.namespaces."),
+            );
         }
     }
 }

@@ -15,6 +15,7 @@ use crate::doctor::report::Findings;
 /// The stat name from which the filter reads a cluster's backends.
 const STAT_NAME: &str =
     "%ROUTE_KIND%/%ROUTE_NAMESPACE%/%ROUTE_NAME%/rule/%ROUTE_RULE_NUMBER%/backends/%BACKEND_REFS%";
+const LISTENER: &str = "type.googleapis.com/envoy.config.listener.v3.Listener/";
 const WASM: &str = "envoy.filters.http.wasm";
 /// The filters that Envoy Gateway puts after Wasm, by what follows `envoy.filters.http.`.
 const LATER_FILTERS: [&str; 12] = [
@@ -71,22 +72,35 @@ pub fn stat_name(site: &Site<'_>, findings: &mut Findings) {
     }
 }
 
+fn conditions(policy: &Object) -> impl Iterator<Item = &Value> {
+    policy.items("status.ancestors").iter().flat_map(|ancestor| ancestor.items("conditions"))
+}
+
+/// What a patch policy's condition says that Envoy does not have, each as `TYPE/NAME`.
+fn not_found(condition: &Value) -> impl Iterator<Item = &str> {
+    let listed = condition.text("message").strip_prefix("Unable to find xds resources: ");
+    listed.into_iter().flat_map(|names| names.split(','))
+}
+
 pub fn programmed(site: &Site<'_>, findings: &mut Findings) {
     for (proxy, _) in gateways(site) {
         let Some(patches) = proxy.patches(site.objects) else {
             findings.skip(proxy.plugin, "it has no EnvoyPatchPolicy", "");
             continue;
         };
-        let conditions: Vec<_> = patches
-            .items("status.ancestors")
-            .iter()
-            .flat_map(|ancestor| ancestor.items("conditions"))
-            .collect();
+        let conditions: Vec<_> = conditions(patches).collect();
         let is_programmed = |condition: &&Value| {
             condition.text("type") == "Programmed"
                 && condition.number("observedGeneration") >= patches.number("metadata.generation")
         };
-        match conditions.iter().find(|condition| condition.text("status") == "False") {
+        // The chart patches every name that a listener may have, and `listeners` checks that enough were found.
+        let lacks_only_listeners = |condition: &&&Value| {
+            condition.text("reason") == "ResourceNotFound"
+                && not_found(condition).all(|name| name.starts_with(LISTENER))
+        };
+        let is_a_failure =
+            |condition: &&&Value| condition.text("status") == "False" && !lacks_only_listeners(condition);
+        match conditions.iter().find(is_a_failure) {
             Some(condition) if condition.text("reason") == "Disabled" => findings.fail(
                 patches,
                 "patch policies are disabled in Envoy Gateway",
@@ -96,8 +110,7 @@ pub fn programmed(site: &Site<'_>, findings: &mut Findings) {
             Some(condition) => findings.fail(
                 patches,
                 format!("it is not {}: {}", condition.text("type"), condition.text("message")),
-                "Upgrade toolgate's chart, so that it reads the Gateway's listeners again, or correct the proxy's \
-                 `listeners`.",
+                "Upgrade toolgate's chart, which restores the patches.",
             ),
             None if conditions.iter().any(is_programmed) => {}
             None => findings.fail(
@@ -111,31 +124,40 @@ pub fn programmed(site: &Site<'_>, findings: &mut Findings) {
 
 pub fn listeners(site: &Site<'_>, findings: &mut Findings) {
     for (proxy, gateway) in gateways(site) {
-        let patches = proxy.patches(site.objects).map_or(&[][..], |policy| policy.items("spec.jsonPatches"));
+        let policy = proxy.patches(site.objects);
+        let patches = policy.map_or(&[][..], |policy| policy.items("spec.jsonPatches"));
+        let absent: Vec<_> = policy.into_iter().flat_map(conditions).flat_map(not_found).collect();
         let is_patched = |name: &str| {
             patches.iter().any(|patch| patch.text("name") == name && mentions(patch, "toolgate.route-guard"))
+                && !absent.iter().any(|absent| absent.strip_prefix(LISTENER) == Some(name))
         };
         let sets = site.objects.all(Kind::ListenerSet).iter();
         let sets =
             sets.filter(|set| parent_gateway(site.objects, set, set.at("spec.parentRef")) == Some(gateway));
-        // Listeners that share a port are one listener in Envoy, which is named after the first or after the port.
-        let mut first_on_port = BTreeMap::new();
+        // Listeners that share a port are one listener in Envoy, which is named after one of them or after the port.
+        let mut on_port = BTreeMap::<_, Vec<_>>::new();
         for owner in [gateway].into_iter().chain(sets) {
             let prefix = if owner == gateway { String::new() } else { format!("{}/", owner.id()) };
             for listener in
                 owner.items("spec.listeners").iter().filter(|one| one.text("protocol").starts_with("HTTP"))
             {
                 let port = listener.number("port").unwrap_or(0);
-                first_on_port.entry(port).or_insert((owner, format!("{prefix}{}", listener.text("name"))));
+                on_port.entry(port).or_default().push((owner, format!("{prefix}{}", listener.text("name"))));
             }
         }
-        for (port, (owner, name)) in first_on_port {
-            if !is_patched(&format!("{}/{name}", gateway.id())) && !is_patched(&format!("tcp-{port}")) {
+        for (port, listeners) in on_port {
+            let names = listeners.iter().map(|(_, name)| format!("{}/{name}", gateway.id()));
+            let has_patches = names.chain([format!("tcp-{port}")]).any(|name| is_patched(&name));
+            if let Some((owner, name)) = listeners.first().filter(|_| !has_patches) {
+                let names: Vec<_> = listeners.iter().map(|(_, name)| name.as_str()).collect();
                 findings.fail(
                     owner,
-                    format!("the listener {name} on port {port} has none of toolgate's patches"),
                     format!(
-                        "Upgrade toolgate's chart. If the proxy has `listeners`, add {name} there first."
+                        "the listener {name} on port {port} has none of toolgate's patches, or is not ready"
+                    ),
+                    format!(
+                        "Upgrade toolgate's chart, with `listeners: [{}, tcp-{port}]` among the proxy's own.",
+                        names.join(", ")
                     ),
                 );
             }
@@ -151,7 +173,7 @@ pub fn merge_gateways(site: &Site<'_>, findings: &mut Findings) {
             findings.fail(
                 holder,
                 format!("it sets mergeGateways for {gateway}, and toolgate's patches do not apply to a merged proxy"),
-                "Give the Gateway a GatewayClass without that setting.",
+                "Give the Gateway a GatewayClass whose EnvoyProxy has `mergeGateways: false`.",
             );
         }
     }

@@ -45,7 +45,7 @@ pub fn plugin(site: &Site<'_>, findings: &mut Findings) {
                 "Correct the proxy's `settings`. docs/reference/filter.md lists them.",
             ),
             Ok(settings) => {
-                if !settings.refuse_unnamed && settings.scope.namespaces.is_some() && !proxy.is_sidecar() {
+                if !settings.refuse_unnamed && settings.governed.namespaces.is_some() && !proxy.is_sidecar() {
                     let message =
                         "refuseUnnamed is off, so a destination that the filter cannot name passes unjudged";
                     findings.warn(
@@ -59,6 +59,11 @@ pub fn plugin(site: &Site<'_>, findings: &mut Findings) {
                     findings.warn(plugin, message, "Remove it from the proxy's `settings`.");
                 }
             }
+        }
+        let is_a_plain_url =
+            module.text("url").starts_with("http://") || module.text("code.http.url").starts_with("http://");
+        if is_a_plain_url && module.text("sha256").is_empty() && module.text("code.http.sha256").is_empty() {
+            findings.fail(plugin, "it fetches the module over plain HTTP, and checks no checksum", RESTORE);
         }
         if module.is_true("failOpen") || module.text("failStrategy") == "FAIL_OPEN" {
             findings.fail(plugin, "it fails open, so calls pass unjudged while the module is down", RESTORE);
@@ -82,7 +87,7 @@ pub fn plugin(site: &Site<'_>, findings: &mut Findings) {
         };
         // Two servers in one pod each have a plugin of their own, for their own port.
         if let Some(other) = site.proxies.iter().take(position).find(is_same_proxy)
-            && other.settings.scope.server == proxy.settings.scope.server
+            && other.settings.server == proxy.settings.server
         {
             let message = format!("{} attaches toolgate to the same proxy", other.plugin);
             findings.fail(plugin, message, "Delete one of the two, with its patches.");

@@ -18,7 +18,17 @@ pub fn governed(site: &Site<'_>, findings: &mut Findings) {
             findings.fail(
                 server.object,
                 "no proxy governs it, so its policy is not enforced",
-                format!("Add {namespace} to a gateway's settings.namespaces, or list a sidecar for it in `proxies`."),
+                format!(
+                    "In the chart's `proxies`, list a sidecar for it, or a gateway whose excludeNamespaces does not cover {namespace}."
+                ),
+            );
+        }
+        let governors = site.governors(server);
+        if !governors.is_empty() && governors.iter().all(|proxy| proxy.pods.is_empty()) {
+            findings.fail(
+                server.object,
+                "no proxy that governs it has a running pod, so its policy is not enforced",
+                "Mend what the check proxy-target reports.",
             );
         }
         for install in site.governors(server).into_iter().filter_map(|proxy| site.install_of(proxy)) {
@@ -26,7 +36,7 @@ pub fn governed(site: &Site<'_>, findings: &mut Findings) {
                 findings.fail(
                     server.object,
                     format!(
-                        "{} does not watch its namespace, so every call to it is refused",
+                        "{} does not watch its namespace, so no proxy has its policy",
                         install.deployment
                     ),
                     format!("Add {namespace} to the chart's value `namespaces`."),
@@ -141,7 +151,10 @@ pub fn network_policy(site: &Site<'_>, findings: &mut Findings) {
                 findings.warn(
                     server.object,
                     "no NetworkPolicy selects its pods, so any pod can call it without passing the gateway",
-                    format!("Add {{namespace: {namespace}, selector: LABELS}} to the gateway's `protect` in `proxies`."),
+                    format!(
+                        "Leave the chart's networkPolicy.servers on, and name its Service in spec.services. Or add \
+                         {{namespace: {namespace}, selector: LABELS}} to the gateway's `protect` in `proxies`."
+                    ),
                 );
             }
             let opens = |rule: &Value| {

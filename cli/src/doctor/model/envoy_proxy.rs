@@ -5,11 +5,17 @@ use serde_json::Value;
 use super::objects::{Kind, Object, Objects};
 use crate::doctor::json::Json;
 
-/// The configuration file of Envoy Gateway itself, with the ConfigMap that holds it.
-pub fn controller_config(objects: &Objects) -> Option<(&Object, Value)> {
+const DEFAULT_CONTROLLER: &str = "gateway.envoyproxy.io/gatewayclass-controller";
+
+/// The configuration file of the Envoy Gateway that controls a Gateway, with the ConfigMap that holds it.
+pub fn controller_config<'a>(objects: &'a Objects, gateway: &Object) -> Option<(&'a Object, Value)> {
+    let class = objects.get(Kind::GatewayClass, "", gateway.text("spec.gatewayClassName"))?;
     objects.all(Kind::EnvoyGatewayConfig).iter().find_map(|map| {
         let text = map.at("data").get("envoy-gateway.yaml")?.as_str()?;
-        Some((map, serde_saphyr::from_str(text).ok()?))
+        let config: Value = serde_saphyr::from_str(text).ok()?;
+        let is_its_controller = config.text_or("gateway.controllerName", DEFAULT_CONTROLLER)
+            == class.text_or("spec.controllerName", DEFAULT_CONTROLLER);
+        is_its_controller.then_some((map, config))
     })
 }
 
@@ -46,7 +52,8 @@ impl<'a> EffectiveProxy<'a> {
             kept.into_iter().flatten().map(|proxy| (proxy, proxy.at("spec").clone())).collect();
         if layers.is_empty() || merges(merge_type(of_class).or(merge_type(own))) {
             layers.extend(
-                controller_config(objects).map(|(map, config)| (map, config.at("envoyProxy").clone())),
+                controller_config(objects, gateway)
+                    .map(|(map, config)| (map, config.at("envoyProxy").clone())),
             );
         }
         Self { layers, missing }

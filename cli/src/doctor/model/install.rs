@@ -54,7 +54,7 @@ impl<'a> Install<'a> {
         for kind in PolicyKind::ALL {
             let places = match self.namespaces() {
                 Some(namespaces) if kind.is_namespaced() => namespaces,
-                Some(_) if !self.arguments.contains(&"--cluster-roles") => Vec::new(),
+                Some(_) if self.arguments.contains(&"--cluster-roles=false") => Vec::new(),
                 _ => vec![""],
             };
             for namespace in places {

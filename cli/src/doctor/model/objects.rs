@@ -36,6 +36,7 @@ kinds! {
         Namespace "Namespace" "namespaces",
         Pod "Pod" "pods",
         Service "Service" "services",
+        ServiceAccount "ServiceAccount" "serviceaccounts",
         EnvoyGatewayConfig "ConfigMap" "configmaps",
     }
     "apps" ["v1"] { Deployment "Deployment" "deployments", }

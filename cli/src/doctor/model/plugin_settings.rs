@@ -3,7 +3,8 @@
 use serde::Deserialize;
 use serde_json::Value;
 use toolgate_filter::settings::Settings;
-use toolgate_policy::sync::Scope;
+use toolgate_policy::ServerId;
+use toolgate_policy::namespaces::{Coverage, Namespaces};
 
 use crate::doctor::json::Json;
 
@@ -11,8 +12,9 @@ pub struct PluginSettings {
     pub json: Value,
     /// The settings as the filter reads them, or why it would refuse them.
     pub parsed: Result<Settings, String>,
-    /// What the settings govern. It is known even if another setting is wrong.
-    pub scope: Scope,
+    /// What the settings govern. Both are known even if another setting is wrong.
+    pub server: Option<ServerId>,
+    pub governed: Namespaces,
 }
 
 impl PluginSettings {
@@ -21,8 +23,21 @@ impl PluginSettings {
         json.has("policySync").then(|| Self {
             json: json.clone(),
             parsed: Settings::parse(json.to_string().as_bytes(), None),
-            scope: Scope::deserialize(json).unwrap_or_default(),
+            server: json.text("server").parse().ok(),
+            governed: Namespaces::deserialize(json).unwrap_or_default(),
         })
+    }
+
+    /// Whether the filter judges calls to a server of this namespace. With a token for some namespaces only, it is
+    /// sent no other's servers.
+    pub fn judges_servers_in(&self, namespace: &str) -> bool {
+        match self.governed.coverage(namespace) {
+            Coverage::Everything => true,
+            Coverage::DeclaredServers => {
+                !self.parsed.as_ref().is_ok_and(|settings| settings.policy_sync.has_a_namespaces_token())
+            }
+            Coverage::Nothing => false,
+        }
     }
 
     pub fn token(&self) -> Option<&str> {

@@ -1,6 +1,7 @@
 //! A proxy that has toolgate's plugin, whether the chart attached it or somebody applied it by hand.
 
 use serde_json::{Value, json};
+use toolgate_policy::namespaces::Coverage;
 
 use super::objects::{Kind, Object, Objects};
 use super::plugin_settings::PluginSettings;
@@ -126,14 +127,17 @@ impl<'a> Proxy<'a> {
     }
 
     pub fn governs(&self, server: &Object) -> bool {
-        let scope = &self.settings.scope;
-        match &scope.server {
+        let settings = &self.settings;
+        match &settings.server {
             Some(only) => only.as_str() == server.id(),
-            // A waypoint with no `namespaces` judges all that it sees, which is its own namespace.
-            None if self.kind == ProxyKind::IstioWaypoint && scope.namespaces.is_none() => {
-                server.namespace == self.plugin.namespace
-            }
-            None => scope.governs(&server.namespace),
+            // Calls to other namespaces come to a waypoint only if an admin has arranged that, and listed them.
+            None if self.kind == ProxyKind::IstioWaypoint => match settings.governed.namespaces {
+                Some(_) => settings.governed.coverage(&server.namespace) == Coverage::Everything,
+                None => {
+                    server.namespace == self.plugin.namespace && settings.judges_servers_in(&server.namespace)
+                }
+            },
+            None => settings.judges_servers_in(&server.namespace),
         }
     }
 

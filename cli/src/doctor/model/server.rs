@@ -1,14 +1,12 @@
 //! An MCPServer, with the Services and pods behind it.
 
+use policy_sync::protect::mcp_ports;
 use serde_json::Value;
 
 use super::objects::{Kind, Object, Objects};
 use super::proxy::{ISTIO_ROOT, Proxy};
 use super::service::{is_live, selects_pod, service_of_host, target_port};
 use crate::doctor::json::Json;
-
-/// A Service's port whose name has one of these is taken not to be the MCP port.
-const OTHER_PORTS: [&str; 5] = ["metrics", "prom", "health", "probe", "admin"];
 
 /// What stands between callers and a server.
 #[derive(Clone, Copy, PartialEq)]
@@ -68,10 +66,7 @@ impl<'a> Server<'a> {
 
     /// The entries of a Service's `ports` that are taken to be for MCP.
     pub fn mcp_ports(service: &Object) -> Vec<&Value> {
-        let all = service.items("spec.ports");
-        let is_for_mcp = |port: &&Value| !OTHER_PORTS.iter().any(|word| port.text("name").contains(word));
-        let ports: Vec<_> = all.iter().filter(is_for_mcp).collect();
-        if ports.is_empty() { all.iter().collect() } else { ports }
+        mcp_ports(service.items("spec.ports"), |port| port.text("name"))
     }
 
     /// The ports on which one of the server's pods serves MCP.

@@ -53,7 +53,11 @@ fn rendered(proxies: &Value) -> Vec<Value> {
         .stdout(Stdio::piped())
         .spawn()
         .expect("Helm is missing: run `make test`");
-    helm.stdin.take().unwrap().write_all(json!({"proxies": proxies}).to_string().as_bytes()).unwrap();
+    let values = json!({
+        "proxies": proxies, "token": {"value": "0123456789abcdef"}, "tls": {"secretName": "tls", "ca": "PEM"},
+        "image": {"moduleSha256": "a".repeat(64)},
+    });
+    helm.stdin.take().unwrap().write_all(values.to_string().as_bytes()).unwrap();
     let output = helm.wait_with_output().unwrap();
     assert!(output.status.success());
     documents(&String::from_utf8(output.stdout).unwrap())
@@ -94,13 +98,14 @@ impl Cluster {
     fn gateway(kind: &str) -> Value {
         let protect =
             ["mcp-finance", "mcp-hr"].map(|namespace| json!({"namespace": namespace, "selector": {}}));
-        let settings = json!({"trustedPeers": ["10.1.0.0/16"]});
+        let settings = json!({"trustedPeers": ["10.1.0.0/16"], "excludeNamespaces": ["tools"]});
         json!({"kind": kind, "name": "mcp", "namespace": "gateways", "settings": settings, "protect": protect})
     }
 
     pub fn istio() -> Self {
         let sidecar = json!({
             "kind": "istio-sidecar", "name": "ledger", "namespace": "tools", "exemptPorts": [9090],
+            "selector": {"app": "ledger"},
             "settings": {"trustedPeers": ["10.1.0.0/16"]},
         });
         let mut cluster = Self::with(json!([Self::gateway("istio-gateway"), sidecar]));

@@ -9,8 +9,9 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
+use anyhow::ensure;
 use clap::{Parser, Subcommand};
-use policy_sync::{MODULE, crd_upgrade, module_server, module_sha256};
+use policy_sync::{MODULE, crd_upgrade, module_server, module_sha256, uninstall};
 use toolgate_resources::crds;
 use toolgate_resources::types::Kind;
 use url::Url;
@@ -59,6 +60,18 @@ enum Command {
         /// How long --wait-for waits
         #[arg(long, value_name = "SECONDS", default_value_t = 240, requires = "wait_for")]
         timeout: u32,
+        /// With --wait-for, fail at once if the module has another SHA-256
+        #[arg(long, value_name = "HEX", requires = "wait_for")]
+        expect_sha256: Option<String>,
+    },
+    /// Fail if the cluster has an MCPServer, whose route an uninstall would open
+    CheckUninstall {
+        /// Look only in these namespaces
+        #[arg(long, value_name = "A,B", value_delimiter = ',')]
+        namespaces: Vec<String>,
+        /// Use this kubeconfig [default: the pod's service account]
+        #[arg(long, value_name = "FILE")]
+        kubeconfig: Option<PathBuf>,
     },
 }
 
@@ -97,7 +110,16 @@ fn run(command: Command) -> anyhow::Result<()> {
             None => Ok(std::io::stdout().write_all(crds::yaml(kind)?.as_bytes())?),
         }),
         Command::Module { listen: Some(address), .. } => block_on(module_server::serve(address)),
-        Command::Module { wait_for: Some(url), timeout, .. } => {
+        Command::CheckUninstall { namespaces, kubeconfig } => block_on(async {
+            let config = cluster_config(kubeconfig.as_deref(), "--kubeconfig FILE").await?;
+            uninstall::check(config.try_into()?, &namespaces).await
+        }),
+        Command::Module { wait_for: Some(url), timeout, expect_sha256, .. } => {
+            ensure!(
+                expect_sha256.is_none_or(|expected| expected == module_sha256()),
+                "--expect-sha256: this image's module has the SHA-256 {}. Give that in the chart's image.moduleSha256",
+                module_sha256()
+            );
             block_on(module_server::wait_for(&url, Duration::from_secs(timeout.into())))
         }
         Command::Module { output, sha256, .. } => {

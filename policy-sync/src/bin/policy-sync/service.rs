@@ -9,6 +9,7 @@ use clap::{ArgAction, Args, ValueEnum};
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use policy_sync::keys::{self, Fetcher, PlainHttp};
 use policy_sync::log;
+use policy_sync::protect::{self, Protection};
 use policy_sync::serve::{self, Access, BindingKeys, MAX_CONNECTIONS, Server, Tls};
 use policy_sync::source::cluster;
 use policy_sync::source::files::Files;
@@ -29,7 +30,7 @@ use crate::runtimes::{one_thread, two_threads};
 #[derive(Args)]
 pub struct Service {
     /// Read manifests from this file or folder, and not from Kubernetes (repeatable)
-    #[arg(long, value_name = "PATH", conflicts_with_all = ["kubeconfig", "namespaces", "write_status"])]
+    #[arg(long, value_name = "PATH", conflicts_with_all = ["kubeconfig", "namespaces", "write_status", "protect"])]
     files: Vec<PathBuf>,
     /// Use this kubeconfig [default: the pod's service account]
     #[arg(long, value_name = "FILE")]
@@ -45,6 +46,10 @@ pub struct Service {
     /// Write each object's status. Leave it off in sidecars
     #[arg(long)]
     write_status: bool,
+    /// Keep a NetworkPolicy for each server behind these proxies, and list the servers for the admission policies.
+    /// The chart writes the value
+    #[arg(long, value_name = "JSON")]
+    protect: Option<Protection>,
     /// Where filters connect
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9710")]
     listen: SocketAddr,
@@ -226,6 +231,9 @@ impl Service {
         ));
         for feed in feeds {
             tasks.spawn(cluster::follow(client.clone(), store.clone(), statuses.clone(), feed));
+        }
+        if let Some(protection) = self.protect.clone() {
+            tasks.spawn(protect::keep(client.clone(), store.clone(), self.namespaces.clone(), protection));
         }
         statuses
             .into_iter()

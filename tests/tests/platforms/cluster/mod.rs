@@ -7,6 +7,7 @@ mod api;
 pub mod container;
 pub mod json;
 pub mod network;
+mod network_policies;
 mod node;
 mod pod;
 

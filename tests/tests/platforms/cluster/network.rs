@@ -11,7 +11,7 @@ use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 use serde_json::Value;
 use tokio::task::JoinSet;
 
-use super::json::{list, selects, text};
+use super::network_policies::Policies;
 
 /// The address of the API server, the registry, DNS and the test itself.
 pub const NODE: Ipv4Addr = Ipv4Addr::new(10, 244, 0, 1);
@@ -137,49 +137,8 @@ impl Rules {
         }
     }
 
-    /// Applies the ingress rules of NetworkPolicies. `pods` have their addresses in their status.
-    pub fn isolate(&mut self, policies: &[Value], pods: &[&Value], namespaces: &[Value]) {
-        let labels_of = |name: &Value| {
-            let namespace = namespaces.iter().find(|namespace| namespace["metadata"]["name"] == *name);
-            namespace.map_or(&Value::Null, |namespace| &namespace["metadata"]["labels"])
-        };
-        let is_peer = |peer: &Value, home: &Value, pod: &Value| {
-            let (namespace, labels) = (&pod["metadata"]["namespace"], &pod["metadata"]["labels"]);
-            let in_reach = peer.get("namespaceSelector").map_or(namespace == home, |selector| {
-                selects(&selector["matchLabels"], labels_of(namespace))
-            });
-            in_reach && selects(&peer["podSelector"]["matchLabels"], labels)
-        };
-        for pod in pods {
-            let (home, target) = (&pod["metadata"]["namespace"], text(&pod["status"]["podIP"]));
-            let own: Vec<_> = policies
-                .iter()
-                .filter(|policy| policy["metadata"]["namespace"] == *home)
-                .filter(|policy| {
-                    selects(&policy["spec"]["podSelector"]["matchLabels"], &pod["metadata"]["labels"])
-                })
-                .collect();
-            for rule in own.iter().flat_map(|policy| list(&policy["spec"]["ingress"])) {
-                let (peers, ports) = (list(&rule["from"]), list(&rule["ports"]));
-                let mut ports: Vec<_> =
-                    ports.iter().map(|port| format!("--dport {}", port["port"])).collect();
-                ports.extend(ports.is_empty().then(String::new));
-                for source in pods
-                    .iter()
-                    .filter(|pod| peers.is_empty() || peers.iter().any(|peer| is_peer(peer, home, pod)))
-                {
-                    let source = text(&source["status"]["podIP"]);
-                    self.filter.extend(
-                        ports.iter().map(|port| {
-                            format!("-A FORWARD -p tcp -s {source} -d {target} {port} -j ACCEPT\n")
-                        }),
-                    );
-                }
-            }
-            if !own.is_empty() {
-                self.filter += &format!("-A FORWARD -p tcp -d {target} -j REJECT --reject-with tcp-reset\n");
-            }
-        }
+    pub fn isolate(&mut self, policies: &Policies<'_>) {
+        self.filter += &policies.rules();
     }
 
     pub fn install(&self) {

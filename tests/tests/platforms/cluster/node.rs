@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use super::api::Api;
 use super::json::{list, selects, text};
 use super::network::{Names, Rules};
+use super::network_policies::Policies;
 use super::pod::{Phase, Pod};
 
 pub struct Node {
@@ -194,7 +195,8 @@ impl Node {
         }
         let policies = self.api.list("/apis/networking.k8s.io/v1/networkpolicies").await?;
         let pods: Vec<_> = self.pods.iter().map(|pod| &pod.object).collect();
-        rules.isolate(&policies, &pods, &self.api.list("/api/v1/namespaces").await?);
+        let namespaces = self.api.list("/api/v1/namespaces").await?;
+        rules.isolate(&Policies { policies: &policies, pods: &pods, namespaces: &namespaces });
         if rules != self.rules {
             rules.install();
             self.rules = rules;

@@ -37,7 +37,11 @@
 - check: eg-patch-policy
   says: "EnvoyPatchPolicy gateways/toolgate-mcp: it is not Programmed"
   only: live
-  set: {EnvoyPatchPolicy gateways/toolgate-mcp: {/spec/jsonPatches/2/name: gateways/mcp/absent}}
+  set: {EnvoyPatchPolicy gateways/toolgate-mcp: {/spec/jsonPatches/0/operation/value/type: absent}}
+- check: proxy-plugin
+  says: "it fetches the module over plain HTTP, and checks no checksum"
+  only: rendered
+  set: {EnvoyExtensionPolicy gateways/toolgate-mcp: {/spec/wasm/0/code/http/sha256: null}}
 - check: eg-patch-policy
   says: "patch policies are disabled"
   only: rendered

@@ -119,8 +119,25 @@
       /spec/rules/0/filters/1/requestHeaderModifier/set/0/value: "%ENVIRONMENT(TOOLGATE_SYNC_TOKEN)%"
 
 - check: server-governed
-  says: "MCPServer web/site: no proxy governs it"
-  add: [{apiVersion: mcpruntime.org/v1alpha1, kind: MCPServer, metadata: {name: site, namespace: web}, spec: {}}]
+  says: "MCPServer tools/excluded: no proxy governs it"
+  add: [{apiVersion: mcpruntime.org/v1alpha1, kind: MCPServer, metadata: {name: excluded, namespace: tools}, spec: {}}]
+# A gateway judges a declared server outside its `namespaces` too.
+- check: server-governed
+  add: &blog [{apiVersion: mcpruntime.org/v1alpha1, kind: MCPServer, metadata: {name: blog, namespace: web}, spec: {}}]
+- check: bypass-mirror
+  says: "HTTPRoute web/site: it mirrors requests to MCPServer web/blog"
+  add: *blog
+# Where policy-sync runs, it lists the server.
+- check: admission
+  says: "MCPServer web/blog: the admission policies do not know of it"
+  only: rendered
+  add: *blog
+- check: admission
+  only: live
+  add: *blog
+- check: admission
+  says: "ValidatingAdmissionPolicy toolgate-routes: it has no binding to policy-sync's list"
+  remove: [ValidatingAdmissionPolicyBinding toolgate-routes-declared]
 - check: server-governed
   says: "MCPServer mcp-hr/notes: Deployment toolgate-system/toolgate-policy-sync does not watch its namespace"
   only: rendered

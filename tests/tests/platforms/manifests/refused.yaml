@@ -56,13 +56,13 @@ spec:
 ---
 apiVersion: gateway.networking.k8s.io/v1
 kind: HTTPRoute
-metadata: {name: other-namespace, namespace: web, annotations: {test/refusal: other than its own}}
+metadata: {name: other-namespace, namespace: web, annotations: {test/refusal: Service of another namespace}}
 spec:
   rules: [{backendRefs: [{name: payments, namespace: mcp-finance, port: 8080}]}]
 ---
 apiVersion: gateway.networking.k8s.io/v1
 kind: HTTPRoute
-metadata: {name: by-host-name, namespace: web, annotations: {test/refusal: other than its own}}
+metadata: {name: by-host-name, namespace: web, annotations: {test/refusal: Service of another namespace}}
 spec:
   rules:
     - backendRefs: [{group: networking.istio.io, kind: Hostname, name: payments.mcp-finance.svc.cluster.local, port: 8080}]

@@ -1,0 +1,106 @@
+//! Writes the NetworkPolicies and the list of Services, and logs each failure once.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use k8s_openapi::api::core::v1::ServiceAccount;
+use k8s_openapi::api::networking::v1::NetworkPolicy;
+use kube::api::{DeleteParams, Patch, PatchParams, PostParams};
+use kube::{Api, Client, ResourceExt};
+use serde_json::json;
+use toolgate_policy::ServerId;
+use toolgate_resources::problem::plain;
+
+use super::Declared;
+use super::network_policies::Change;
+use crate::api_server::{status_code, within_time};
+
+const FIELD_MANAGER: &str = "toolgate-policy-sync";
+/// An annotation's key is this and a namespace. Its value is `,NAME,NAME,`, or `*` for every Service there.
+pub const SERVICES_ANNOTATION: &str = "services.toolgate/";
+/// The room for all the names. Kubernetes allows 256 KiB of annotations, and the keys need the rest.
+const ROOM_FOR_NAMES: usize = 64 << 10;
+
+pub struct Writer {
+    client: Client,
+    /// What has gone wrong in this round, and what did in the last.
+    troubles: BTreeSet<String>,
+    logged: BTreeSet<String>,
+}
+
+impl Writer {
+    pub fn new(client: Client) -> Self {
+        Self { client, troubles: BTreeSet::new(), logged: BTreeSet::new() }
+    }
+
+    pub async fn list_services(&mut self, account: &ServerId, declared: &Declared) {
+        let api = Api::<ServiceAccount>::namespaced(self.client.clone(), account.namespace());
+        let metadata = json!({"name": account.name(), "annotations": annotations(declared)});
+        let patch = Patch::Apply(json!({"apiVersion": "v1", "kind": "ServiceAccount", "metadata": metadata}));
+        let parameters = PatchParams::apply(FIELD_MANAGER).force();
+        if let Err(error) = within_time(api.patch(account.name(), &parameters, &patch)).await {
+            self.troubles.insert(format!(
+                "cannot list the servers' Services in the ServiceAccount {account}: {error}"
+            ));
+        }
+    }
+
+    pub async fn change(&mut self, change: Change) {
+        let (namespace, name) = match &change {
+            Change::Create(policy) | Change::Replace(policy) => {
+                (policy.namespace().unwrap_or_default(), policy.name_any())
+            }
+            Change::Delete { namespace, name } => (namespace.clone(), name.clone()),
+        };
+        let api = Api::<NetworkPolicy>::namespaced(self.client.clone(), &namespace);
+        let outcome = match &change {
+            Change::Create(policy) => within_time(api.create(&PostParams::default(), policy)).await.map(drop),
+            Change::Replace(policy) => {
+                within_time(api.replace(&name, &PostParams::default(), policy)).await.map(drop)
+            }
+            Change::Delete { .. } => within_time(api.delete(&name, &DeleteParams::default())).await.map(drop),
+        };
+        match outcome {
+            Ok(()) => {}
+            // Another replica was first. The watch will bring what it wrote.
+            Err(error) if matches!(status_code(&error), Some(404 | 409)) => {}
+            Err(error) => {
+                self.troubles.insert(format!("cannot write the NetworkPolicy {namespace}/{name}: {error}"));
+            }
+        }
+    }
+
+    /// Says whether everything since the last call was written.
+    pub fn end_round(&mut self) -> bool {
+        for trouble in self.troubles.difference(&self.logged) {
+            tracing::error!("{}", plain(trouble));
+        }
+        self.logged = std::mem::take(&mut self.troubles);
+        self.logged.is_empty()
+    }
+}
+
+/// Each namespace gets an equal share of the room, so that none can crowd out another.
+fn annotations(declared: &Declared) -> BTreeMap<String, String> {
+    let share = ROOM_FOR_NAMES / declared.len().max(1);
+    let mut annotations = BTreeMap::new();
+    for (namespace, services) in declared {
+        let names = services.iter().fold(",".to_owned(), |names, name| names + name + ",");
+        let value = if names.len() <= share { names } else { "*".to_owned() };
+        annotations.insert(format!("{SERVICES_ANNOTATION}{namespace}"), value);
+    }
+    annotations
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_namespace_with_too_many_services_is_guarded_whole() {
+        let many = (0..10_000).map(|number| format!("server-{number}")).collect();
+        let declared =
+            [("large".to_owned(), many), ("small".to_owned(), ["a".to_owned(), "b".to_owned()].into())];
+        let expected = json!({"services.toolgate/large": "*", "services.toolgate/small": ",a,b,"});
+        assert_eq!(json!(annotations(&declared.into())), expected);
+    }
+}
