@@ -58,7 +58,7 @@ namespaces: []
 clusterRoles: true
 # Report conditions on the resources. Without it policy-sync only reads.
 writeStatus: true
-# Raise by one after restoring etcd from a backup, so that filters take the older policy.
+# Raise by one if filters go on logging that policy-sync is behind them.
 epoch: 0
 logFormat: json  # Or text.
 # The most connections that a replica takes from filters. docs/reference/sizing.md has the memory for each.

@@ -282,7 +282,7 @@ static_resources:
 stats_config:
   stats_tags:
     - tag_name: server
-      regex: '^wasmcustom\.toolgate\.decisions(\.server\.(.+))\.decision\.\w+\.reason\.\w+$'
+      regex: '^wasmcustom\.toolgate\.decisions(\.server\.(.+?)(?:\.[A-Z]+)?)\.decision\.\w+\.reason\.\w+$'
     - tag_name: decision
       regex: '^wasmcustom\.toolgate\.decisions\..+(\.decision\.(\w+))\.reason\.\w+$'
     - tag_name: reason

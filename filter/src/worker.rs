@@ -53,8 +53,7 @@ impl Worker {
         let governed = &self.settings.governed;
         let knows_them_all = store.root().is_some() && self.settings.scope.namespaces.is_none();
         let is_unlisted = |id: &ServerId| governed.coverage(id.namespace()) == Coverage::DeclaredServers;
-        let answer = !governed.excludes_the_rest()
-            && (!knows_them_all || store.servers().any(|(id, _)| is_unlisted(id)));
+        let answer = !governed.excludes_the_rest() && (!knows_them_all || store.declared().any(is_unlisted));
         self.unlisted_servers.set(Some((store.revision(), answer)));
         answer
     }

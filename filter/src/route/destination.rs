@@ -213,7 +213,7 @@ impl Names<'_> {
         let knows_of_no_server = || {
             by_the_routes_name == Destination::Ungoverned
                 && self.store.root().is_some()
-                && !self.store.has_servers()
+                && self.store.declared().next().is_none()
         };
         if !self.settings.refuse_unnamed {
             by_the_routes_name

@@ -133,9 +133,9 @@ impl Store {
         self.listed_services().get(service) == Some(&None)
     }
 
-    /// Closed ones count too.
-    pub fn has_servers(&self) -> bool {
-        self.servers.keys().any(unit::is_server)
+    /// Every server, open or closed, in no order.
+    pub fn declared(&self) -> impl Iterator<Item = &ServerId> {
+        self.servers.keys().filter(|id| unit::is_server(id))
     }
 
     fn listed_services(&self) -> &HashMap<String, Option<ServerId>> {
