@@ -54,7 +54,7 @@ replicas: 2
 # The namespaces to watch, with a Role in each. Empty watches all, with a ClusterRole.
 namespaces: []
 # With `namespaces`: also watch MCPTeams, ClusterPlatformRoles and ClusterPlatformRoleBindings.
-# Without them, built-in roles allow nothing, and a deny for a team applies to everyone.
+# Without them, no role allows anything, and a deny for a team applies to everyone.
 clusterRoles: true
 # Report conditions on the resources. Without it policy-sync only reads.
 writeStatus: true

@@ -260,6 +260,7 @@ spec:
   pluginConfig:
     bindMcpSessions: true
     buffered: true
+    excludeNamespaces: []
     namespaces:
     - mcp-finance
     peerIdentity: istio

@@ -74,8 +74,6 @@ spec:
           restartPolicy: Always
           # The policy stays on 127.0.0.1:9710. The second listener is for probes and metrics.
           args: ["--health-listen=0.0.0.0:9711", "--binding-key-file=/etc/toolgate-binding/keys"]
-          env:
-            - {name: TOOLGATE_REQUIRE_TEAMS, value: "1"}
           ports:
             - {name: health, containerPort: 9711}
           # No readiness probe: when the API server is away, Envoy should go on with the last policy.

@@ -26,7 +26,8 @@ render istio-gateway istio "toolgate on the Istio Gateway gateways/mcp." "$istio
 render istio-sidecar istio "toolgate in the Istio sidecars of the MCPServer mcp-finance/payments." \
   '{"kind": "istio-sidecar", "name": "payments", "namespace": "mcp-finance", "selector": {"app": "payments"}}'
 render istio-waypoint istio "toolgate on the Istio waypoint mcp-finance/mcp-waypoint." \
-  '{"kind": "istio-waypoint", "name": "mcp-waypoint", "namespace": "mcp-finance", "objectName": "toolgate"}'
+  '{"kind": "istio-waypoint", "name": "mcp-waypoint", "namespace": "mcp-finance", "objectName": "toolgate",
+    "settings": {"excludeNamespaces": []}}'
 render envoy-gateway envoy-gateway "toolgate on the listener https of the Envoy Gateway gateways/mcp." "$envoy_gateway"
 render admission-policies admission-policies \
   "What tenants may not create beside either gateway, where the servers are in the namespaces mcp-*." \

@@ -118,7 +118,8 @@ operation:
 {{- end }}
 
 {{/*
-Every name that Envoy may have for a Gateway's HTTP listeners, as a JSON list. Takes the root and the proxy.
+The names that Envoy may have for a Gateway's HTTP listeners, as JSON: a list of those that it should have, under
+`expected`, and one of the `others`. Takes the root and the proxy.
 
 Envoy has one listener for each port, and a second for HTTP/3. Depending on Envoy Gateway's version and flags, it is
 named after the port, or after the first of the port's listeners that is ready. A patch for a name that Envoy does not
@@ -128,28 +129,31 @@ have is skipped, so all of them are patched. Only four listeners of a port count
 {{- $proxy := index . 1 }}
 {{- $prefix := printf "%s/%s/" $proxy.namespace $proxy.name }}
 {{- $listeners := include "toolgate.listenersInCluster" . | fromJsonArray }}
-{{- $given := $proxy.listeners | default list }}
-{{- if not $listeners }}
-  {{- $given = concat ($given | default (list "http" "https")) (list "tcp-80" "tcp-443") }}
-{{- end }}
-{{- $names := list }}
-{{- range $given }}
+{{- $expected := list }}
+{{- $others := ternary (list "tcp-80" "tcp-443" "udp-443") list (empty $listeners) }}
+{{- range $proxy.listeners | default (ternary (list "http" "https") list (empty $listeners)) }}
   {{- $isAPort := regexMatch "^tcp-[0-9]+$" . }}
-  {{- $names = append $names (ternary . (print $prefix .) $isAPort) }}
+  {{- $expected = append $expected (ternary . (print $prefix .) $isAPort) }}
   {{- if not (has . (list "http" "tcp-80")) }}
-    {{- $names = append $names (ternary (replace "tcp-" "udp-" .) (print $prefix . "-quic") $isAPort) }}
+    {{- $others = append $others (ternary (replace "tcp-" "udp-" .) (print $prefix . "-quic") $isAPort) }}
   {{- end }}
 {{- end }}
+{{- $namedByPort := include "toolgate.controllerOf" . | fromJson | dig "config" "runtimeFlags" "enabled" list | has "XDSNameSchemeV2" }}
 {{- $counts := dict }}
 {{- range $listeners }}
   {{- $port := toString (int .port) }}
-  {{- if and (hasPrefix "HTTP" .protocol) (lt (int (get $counts $port)) 4) }}
-    {{- $_ := set $counts $port (add1 (get $counts $port)) }}
-    {{- $names = concat $names (list (print $prefix .name) (print "tcp-" $port)) }}
+  {{- $earlier := int (get $counts $port) }}
+  {{- if and (hasPrefix "HTTP" .protocol) (lt $earlier 4) }}
+    {{- $_ := set $counts $port (add1 $earlier) }}
+    {{- if eq $earlier 0 }}
+      {{- $expected = append $expected (ternary (print "tcp-" $port) (print $prefix .name) $namedByPort) }}
+    {{- end }}
+    {{- $others = concat $others (list (print $prefix .name) (print "tcp-" $port)) }}
     {{- if eq .protocol "HTTPS" }}
-      {{- $names = concat $names (list (print $prefix .name "-quic") (print "udp-" $port)) }}
+      {{- $others = concat $others (list (print $prefix .name "-quic") (print "udp-" $port)) }}
     {{- end }}
   {{- end }}
 {{- end }}
-{{- toJson (uniq $names) }}
+{{- range $expected }}{{ $others = without $others . }}{{ end }}
+{{- dict "expected" (uniq $expected) "others" (uniq $others) | toJson }}
 {{- end }}

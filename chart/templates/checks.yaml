@@ -54,6 +54,9 @@
       {{- fail (printf "%s lists only its own namespace, but a gateway judges the servers of every namespace, and so can read all their policies. In its settings, add `excludeNamespaces: []` for that, or `excludeNamespaces: [\"*\"]` to keep it to %s." $field .namespace) }}
     {{- end }}
     {{- if and $isForItsOwn (eq .kind "istio-waypoint") }}
+      {{- if not (include "toolgate.seesCluster" $) }}
+        {{- fail (printf "%s: Helm cannot see whether other namespaces use this waypoint. In its settings, add `excludeNamespaces: []` to refuse whatever could be MCP to their Services, or `excludeNamespaces: [\"*\"]` to leave those alone." $field) }}
+      {{- end }}
       {{- range include "toolgate.gatewayOf" (list $ .) | fromJson | dig "spec" "listeners" list }}
         {{- if ne (dig "allowedRoutes" "namespaces" "from" "Same" .) "Same" }}
           {{- fail (printf "%s: other namespaces may use this waypoint, and it cannot tell which of their Services are servers. In its settings, list them in `namespaces`, or add `excludeNamespaces: [\"*\"]` to leave them unjudged." $field) }}
@@ -62,7 +65,7 @@
     {{- end }}
     {{- range $other := ternary $.Values.proxies list (hasSuffix "-gateway" .kind) }}
       {{- if not (or (hasSuffix "-gateway" $other.kind) (regexMatch $governed (print $other.namespace "/"))) }}
-        {{- fail (printf "%s would judge calls to the servers in %s, which also has the %s %s. In its settings, add `excludeNamespaces: [%s]`, or `excludeNamespaces: []` to have both judge." $field $other.namespace $other.kind $other.name $other.namespace) }}
+        {{- fail (printf "%s would judge calls to the servers in %s, which also has the %s %s. In its settings, add `excludeNamespaces: [%s]`. With `excludeNamespaces: []` both judge, and a call with a token then fails, since the gateway removes it." $field $other.namespace $other.kind $other.name $other.namespace) }}
       {{- end }}
     {{- end }}
   {{- end }}

@@ -77,9 +77,6 @@ spec:
             {{- if .Values.issuers.caConfigMap }}
             - --issuer-ca=/etc/toolgate/issuer-ca/ca.crt
             {{- end }}
-          env:
-            # Without it, policy-sync takes a role that cannot read MCPTeams to mean that there are none.
-            - {name: TOOLGATE_REQUIRE_TEAMS, value: "1"}
           ports:
             - {name: policy, containerPort: 9710}
             - {name: health, containerPort: 9711}

@@ -83,19 +83,26 @@ spec:
     # Higher, since a request past the limit on connections would wait, and one past that on requests gets 503.
     maxConnections: {{ mul 2 $maxRequests }}
 {{- end }}
+{{- range $group, $listeners := include "toolgate.listeners" (list $ .) | fromJson }}
+{{- $isSpare := eq $group "others" }}
+{{- if or $listeners (not $isSpare) }}
 ---
-# It patches each name that Envoy may have for a listener, so its status always lists some that were not found.
+{{- if $isSpare }}
+# The same patches, for the other names that Envoy may give the listeners. Its status lists those that were not found.
+# It is a policy of its own because that status would hide an error in the first.
+{{- end }}
 apiVersion: gateway.envoyproxy.io/v1alpha1
 kind: EnvoyPatchPolicy
 metadata:
-  {{- include "toolgate.proxyMetadata" (list $ .) | nindent 2 }}
+  {{- $name := print $proxy.objectName (ternary "-other-names" "" $isSpare) }}
+  {{- include "toolgate.proxyMetadata" (list $ (merge (dict "objectName" $name) $proxy)) | nindent 2 }}
 spec:
-  targetRef: {group: gateway.networking.k8s.io, kind: Gateway, name: {{ .name | quote }}}
+  targetRef: {group: gateway.networking.k8s.io, kind: Gateway, name: {{ $proxy.name | quote }}}
   type: JSONPatch
   # Applied after other patches, so that none of their filters comes between toolgate and its neighbours.
   priority: 1000
   jsonPatches:
-    {{- range include "toolgate.ownClusters" . | fromJsonArray }}
+    {{- range ternary list (include "toolgate.ownClusters" $proxy | fromJsonArray) $isSpare }}
     - type: type.googleapis.com/envoy.config.cluster.v3.Cluster
       name: {{ quote . }}
       operation:
@@ -104,7 +111,7 @@ spec:
         value:
           {{- include "toolgate.syncCluster" (list $ .) | nindent 10 }}
     {{- end }}
-    {{- range $listener := include "toolgate.listeners" (list $ .) | fromJsonArray }}
+    {{- range $listener := $listeners }}
 
     # The listener {{ $listener }}.
     # Envoy Gateway turns a plugin on route by route, and a route's own EnvoyExtensionPolicy would leave
@@ -168,5 +175,7 @@ spec:
         value:
           {{- $.Files.Get "files/audit-log.yaml" | trim | nindent 10 }}
     {{- end }}
+{{- end }}
+{{- end }}
 {{- end }}
 {{- end }}

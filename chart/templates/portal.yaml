@@ -96,8 +96,6 @@ spec:
             {{- if .Values.issuers.caConfigMap }}
             - --issuer-ca=/etc/toolgate/issuer-ca/ca.crt
             {{- end }}
-          env:
-            - {name: TOOLGATE_REQUIRE_TEAMS, value: "1"}
           ports:
             - {name: http, containerPort: 9720}
           readinessProbe:

@@ -58,8 +58,7 @@ impl Worker {
         answer
     }
 
-    /// Finds a server's policy, which is check 1. A policy that does not change is confirmed only when a held
-    /// poll ends, so the time of one hold is added to `maxStaleness`.
+    /// Finds a server's policy, which is check 1.
     pub(crate) fn server<'s>(
         &self,
         store: &'s Store,
@@ -67,15 +66,13 @@ impl Worker {
         now: Millis,
     ) -> Result<(&'s ServerId, &'s Server), Refusal> {
         let unavailable = |sentence| Err(Refusal::new(Reason::PolicyUnavailable, sentence));
-        match (store.age(now), self.settings.max_staleness.0) {
-            (None, _) => {
+        match store.age(now) {
+            None => {
                 unavailable("The proxy has not received a policy from policy-sync yet. Try again shortly.")
             }
-            (Some(age), Some(limit)) if age > limit.saturating_add(poller::hold(&self.settings)) => {
-                unavailable(
-                    "The proxy's policy is older than maxStaleness: policy-sync, or its source, is unreachable.",
-                )
-            }
+            Some(_) if poller::is_stale(&self.settings, store, now) => unavailable(
+                "The proxy's policy is older than maxStaleness: policy-sync, or its source, is unreachable.",
+            ),
             _ => store.server(id).ok_or_else(|| match store.closure(id) {
                 Some(cause) => {
                     Refusal::new(Reason::UnknownServer, format!("This server is closed: {cause}."))

@@ -47,7 +47,7 @@ impl Ungoverned {
         }
         request.route.record(host);
         host.set_state(State::Ungoverned, "true");
-        if worker.may_have_unlisted_servers() {
+        if request.doubt.is_some() || worker.may_have_unlisted_servers() {
             host.set_state(State::Pinned, "true");
         }
         Ok(request)

@@ -1,13 +1,14 @@
 //! Which server a request is for: by where Envoy will send it, never by a host or path.
 
-use toolgate_policy::Reason;
 use toolgate_policy::namespaces::Coverage;
 use toolgate_policy::sync::glob_matches;
+use toolgate_policy::{Millis, Reason};
 
 use crate::host::{Attribute, Host, State};
 use crate::refusal::Refusal;
 use crate::route::cluster_name::{self, ClusterName};
 use crate::settings::Settings;
+use crate::sync::poller;
 use crate::sync::store::Store;
 
 /// What the route guard is told where Envoy has no cluster for a request.
@@ -20,7 +21,7 @@ const BACKENDS_UNKNOWN: &str = "The proxy cannot see this route's backends. Its 
 const MIXED_BACKENDS: &str = "The backends of this route's rule belong to different servers or namespaces. \
     Give each server a rule of its own.";
 const LISTED_TWICE: &str = "Two MCPServers list this Service in spec.services. Leave it to one of them.";
-const NO_POLICY: &str = "The proxy has not received a policy from policy-sync yet, so it cannot tell whether this \
+const NO_POLICY: &str = "The proxy has no current policy from policy-sync, so it cannot tell whether this \
     Service is an MCP server. Try again shortly.";
 const BEYOND_THE_TOKEN: &str = "The proxy's token does not read this Service's namespace, so it cannot tell whether \
     the Service is an MCP server. If something else guards that namespace, the proxy's admin can list it in \
@@ -99,7 +100,7 @@ impl Route {
     }
 
     pub fn destination(&self, settings: &Settings, store: &Store, host: &impl Host) -> Destination {
-        let names = Names { settings, store };
+        let names = Names { settings, store, now: &|| host.now() };
         match self {
             Self::Fixed if is_to_an_exempt_port(settings, host) => Destination::Ungoverned,
             Self::Fixed => names.server(settings.scope.server.as_ref().map_or("", |server| server.as_str())),
@@ -129,6 +130,7 @@ fn is_to_an_exempt_port(settings: &Settings, host: &impl Host) -> bool {
 struct Names<'a> {
     settings: &'a Settings,
     store: &'a Store,
+    now: &'a dyn Fn() -> Millis,
 }
 
 impl Names<'_> {
@@ -146,9 +148,16 @@ impl Names<'_> {
             Coverage::DeclaredServers if self.settings.scope.namespaces.is_some() => {
                 Destination::InDoubt(Doubt::BeyondTheToken)
             }
-            Coverage::DeclaredServers if self.store.root().is_none() => Destination::InDoubt(Doubt::NoPolicy),
+            Coverage::DeclaredServers if self.lacks_a_current_policy() => {
+                Destination::InDoubt(Doubt::NoPolicy)
+            }
             Coverage::DeclaredServers => Destination::Ungoverned,
         }
+    }
+
+    /// A server may then have been declared without our hearing of it.
+    fn lacks_a_current_policy(&self) -> bool {
+        self.store.root().is_none() || poller::is_stale(self.settings, self.store, (self.now)())
     }
 
     fn service(&self, service: &str) -> Destination {
@@ -212,7 +221,7 @@ impl Names<'_> {
         let by_the_routes_name = self.server(route);
         let knows_of_no_server = || {
             by_the_routes_name == Destination::Ungoverned
-                && self.store.root().is_some()
+                && !self.lacks_a_current_policy()
                 && self.store.declared().next().is_none()
         };
         if !self.settings.refuse_unnamed {

@@ -62,6 +62,13 @@ pub fn hold(settings: &Settings) -> Millis {
     settings.max_staleness.0.map_or(MAX_HOLD, |limit| (limit / 10).min(MAX_HOLD))
 }
 
+/// Whether the policy is older than `maxStaleness`. A policy that does not change is confirmed only when a held poll
+/// ends, so the time of one hold is added.
+pub fn is_stale(settings: &Settings, store: &Store, now: Millis) -> bool {
+    let limit = settings.max_staleness.0.map(|limit| limit.saturating_add(hold(settings)));
+    store.age(now).zip(limit).is_some_and(|(age, limit)| age > limit)
+}
+
 /// How long to wait after a failure that follows `earlier` others.
 fn pause(earlier: u32, store: &Store, now: Millis) -> Millis {
     let least = (PAUSES.start() << earlier.min(16)).min(*PAUSES.end());

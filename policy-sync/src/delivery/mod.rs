@@ -150,9 +150,10 @@ impl Delivery {
 
     pub fn question(&self, mut poll: Poll, proof_keys: Vec<Key>) -> Question {
         let mut cursor = self.cursors.read(&std::mem::take(&mut poll.cursor));
-        // We never take on a count that is not proven, so it would turn its filter away for ever.
+        // We never take on a count that is not proven, so a higher one would turn its filter away for ever.
         if cursor.restores > 0 && !cursor.is_proven(&proof_keys) {
-            Arc::make_mut(&mut cursor).restores = 0;
+            let ours = self.snapshot().progress.as_ref().map_or(0, |progress| progress.restores);
+            Arc::make_mut(&mut cursor).restores = cursor.restores.min(ours);
         }
         self.fleet.hear_of(cursor.filters_known(), || cursor.proves_its_count(&proof_keys));
         Question { audience: self.audiences.of(&poll), cursor, proof_keys, poll }

@@ -87,9 +87,12 @@ pub struct RenderedServer {
     pub default_allow: bool,
     /// The sets of bindings that would reach it. Each is here once for every copy of it that the rules would take.
     pub sets: Vec<SetId>,
-    /// That of its rules with those copies, and the hash and the `bindings_version` for which it was worked out.
-    pub size_with_copies: Arc<Mutex<Option<((Hash, u64), Size)>>>,
+    /// That of its rules with those copies, and what it was worked out from.
+    pub size_with_copies: Arc<Mutex<Option<(MadeFrom, Size)>>>,
 }
+
+/// The hash of a server's rules, and the policy's `bindings_version`.
+type MadeFrom = (Hash, u64);
 
 /// All that a plan needs to know of a shard.
 #[derive(Clone, Copy)]

@@ -36,8 +36,12 @@ impl Proxy {
 
     pub fn pods_before(&self, namespace: &str) -> Option<&Pods> {
         match self {
-            Self::Gateway(pods) | Self::Waypoint(pods) => {
+            Self::Gateway(pods) => {
                 Some(pods).filter(|pods| pods.governed.coverage(namespace) != Coverage::Nothing)
+            }
+            // A waypoint's pods are in a team's namespace, so it is let in only where an admin has listed it.
+            Self::Waypoint(pods) => {
+                Some(pods).filter(|pods| pods.governed.coverage(namespace) == Coverage::Everything)
             }
             Self::Sidecar { .. } => None,
         }

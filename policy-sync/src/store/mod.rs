@@ -301,9 +301,10 @@ impl State {
         !self.shards.waiting.is_empty()
     }
 
-    /// The latest position of any feed.
-    pub fn latest_position(&self) -> u64 {
-        self.feeds.values().filter_map(|feed| Some(feed.mark?.0)).max().unwrap_or(0)
+    /// The latest position of any feed that has been read since that many restores of etcd.
+    pub fn latest_position(&self, restores: u64) -> u64 {
+        let current = self.feeds.values().filter(|feed| feed.restores >= restores);
+        current.filter_map(|feed| Some(feed.mark?.0)).max().unwrap_or(0)
     }
 
     pub fn servers(&self) -> usize {

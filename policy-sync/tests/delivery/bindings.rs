@@ -43,7 +43,7 @@ fn many(servers: usize, bindings: usize, all_servers: bool) -> Vec<Value> {
 }
 
 pub fn replace(sync: &SyncStore, objects: &[Value]) {
-    let position = sync.lock().latest_position() + 1;
+    let position = sync.lock().latest_position(0) + 1;
     let objects = objects.iter().map(|object| Box::new(read(object))).collect();
     sync.apply(&Feed::Files, position, [Event::Replace(objects)]);
 }

@@ -42,7 +42,7 @@ fn a_server_with_an_error_is_closed_with_its_services_and_opens_again_with_its_s
     ] {
         let read =
             |name| Object::read(Key::new(Kind::Server, "home", name), None, damaged.clone(), Origin::File);
-        let position = sync.lock().latest_position() + 1;
+        let position = sync.lock().latest_position(0) + 1;
         // The second has a name that a filter could not read.
         sync.apply(
             &Feed::Files,

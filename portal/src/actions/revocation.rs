@@ -42,6 +42,7 @@ struct Chosen {
     key: Key,
     server: ServerId,
     session: Session,
+    is_terminating: bool,
     whole_agent: bool,
     /// What the names of its renewals start with.
     renewals: String,
@@ -63,6 +64,7 @@ impl Chosen {
                 key: key.clone(),
                 server: held.server_id.clone(),
                 session: held.session.clone(),
+                is_terminating: held.is_terminating,
                 whole_agent,
                 renewals: session_name::renewals_of(&session.name),
             })
@@ -122,7 +124,8 @@ impl Chosen {
     /// The names of the stops to write. See [`approval`].
     fn stops(&self, view: &View<'_>) -> Outcome<Vec<String>> {
         let subject = self.session.subject();
-        let is_a_repeat = self.session.revoked && !self.whole_agent;
+        // A session that is being deleted counts as revoked, although nobody has revoked it yet.
+        let is_a_repeat = self.session.revoked && !self.is_terminating && !self.whole_agent;
         if subject.human.is_empty() || subject.agent.is_empty() || is_a_repeat {
             return Ok(Vec::new());
         }

@@ -14,8 +14,8 @@ use crate::catalog::Catalog;
 use crate::digest::digest;
 use crate::object::{Key, Object, Origin, Spec};
 use crate::problem::Problem;
-use crate::render::{self, roles};
-use crate::types::{Kind, Verdict};
+use crate::render;
+use crate::types::{BUILT_IN_ROLES, Kind, Verdict};
 
 /// A document that may restrict something, and cannot be put in its place among the objects.
 #[derive(Clone)]
@@ -140,7 +140,7 @@ impl Manifests {
     }
 
     fn disable_built_in_roles(&mut self, catalog: &Catalog, place: &str) {
-        for name in roles::BUILT_IN {
+        for name in BUILT_IN_ROLES {
             let key = Key::new(Kind::Role, "", name);
             if catalog.get(&key).is_none() {
                 let mut role = Object::read(key, None, Map::new().into(), Origin::File).object;

@@ -6,8 +6,7 @@ use toolgate_policy::teams;
 use super::{Key, Object, Origin};
 use crate::digest::digest;
 use crate::problem::Problems;
-use crate::render::roles;
-use crate::types::Kind;
+use crate::types::{BUILT_IN_ROLES, Kind};
 
 /// The field of the warning that an object is being deleted.
 pub const DELETION_FIELD: &str = "metadata.deletionTimestamp";
@@ -41,7 +40,7 @@ impl Object {
     /// What takes the place of a cluster-wide kind that cannot be read. Like an object with an error, each of
     /// these restricts all that it might.
     pub fn stand_ins(kind: Kind) -> Vec<Self> {
-        let names = if kind == Kind::Role { &roles::BUILT_IN[..] } else { &[teams::UNREAD] };
+        let names = if kind == Kind::Role { &BUILT_IN_ROLES[..] } else { &[teams::UNREAD] };
         let stand_in = |name: &&str| {
             let empty = Self::read(Key::new(kind, "", name), None, Map::new().into(), Origin::Cluster).object;
             let mut problems = Problems::default();

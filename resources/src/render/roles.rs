@@ -12,12 +12,9 @@ use crate::catalog::Catalog;
 use crate::condition;
 use crate::object::{Key, Object, Spec};
 use crate::types::{
-    ClusterHolding, HintFilter, Holders, Holding, IGNORE_VISIBILITY, Kind, MCP_RUNTIME_GROUP, Names,
-    PolicySpec, Resource, RoleAction, RoleSpec, ServerSpec, TOOLHIVE_GROUP,
+    BUILT_IN_ROLES, ClusterHolding, HintFilter, Holders, Holding, IGNORE_VISIBILITY, Kind, MCP_RUNTIME_GROUP,
+    Names, PolicySpec, Resource, RoleAction, RoleSpec, ServerSpec, TOOLHIVE_GROUP,
 };
-
-pub const BUILT_IN: [&str; 7] =
-    ["reader", "writer", "read-only", "viewer", "developer", "team-admin", "platform-admin"];
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Role {
@@ -33,7 +30,7 @@ pub fn find(catalog: &Catalog, name: &str) -> Option<Role> {
             Spec::Role(spec) if object.is_sound() => Some(Role::from(&**spec)),
             _ => None,
         },
-        None => BUILT_IN.contains(&name).then(|| Role {
+        None => BUILT_IN_ROLES.contains(&name).then(|| Role {
             actions: RoleAction::ALL
                 .into_iter()
                 .filter(|action| name != "viewer" || *action != RoleAction::CallTool)

@@ -17,7 +17,7 @@ use crate::object::{Key, Object, Spec, effect_of_unread};
 use crate::problem::{ProblemKind, Problems, suggestion};
 use crate::render::calls_only::{asks_to_judge_only_calls, restricts_more_than_calls};
 use crate::render::{auth, roles};
-use crate::types::{AuthMode, Kind, PolicySpec, ServerSpec, Time, set};
+use crate::types::{AuthMode, BUILT_IN_ROLES, Kind, PolicySpec, ServerSpec, Time, set};
 pub use overruled::overruled_allows;
 
 /// A name that no item has. Version 0.1.0 of `toolgate suggest` wrote a deny for it in place of `covers`.
@@ -199,7 +199,7 @@ fn of_policy(
 fn role_exists(catalog: &Catalog, name: &str, binding: usize, problems: &mut Problems) -> bool {
     let exists = roles::find(catalog, name).is_some();
     if !exists {
-        let known = catalog.all(Kind::Role, None).map(|role| &*role.key.name).chain(roles::BUILT_IN);
+        let known = catalog.all(Kind::Role, None).map(|role| &*role.key.name).chain(BUILT_IN_ROLES);
         let message = match catalog.get(&Key::new(Kind::Role, "", name)) {
             _ if catalog.is_unread(Kind::Role) => effect_of_unread(Kind::Role),
             Some(role) if role.is_terminating() => {

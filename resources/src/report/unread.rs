@@ -1,5 +1,7 @@
 //! Warns of what an object loses while a cluster-wide kind cannot be read.
 
+use toolgate_policy::teams;
+
 use crate::catalog::Catalog;
 use crate::object::{Object, Spec, effect_of_unread};
 use crate::problem::Problems;
@@ -17,7 +19,9 @@ pub(super) fn check(catalog: &Catalog, object: &Object, problems: &mut Problems)
     }
     if object.key.kind == Kind::Server && catalog.is_unread(Kind::Team) {
         let rules = object.server.as_ref().and_then(|id| render::rules(catalog, id).ok());
-        if rules.is_some_and(|rules| rules.all_teams || !rules.teams.is_empty()) {
+        if rules
+            .is_some_and(|rules| rules.all_teams || !rules.teams.is_empty() || rules.has_team(teams::UNREAD))
+        {
             problems.warn("", effect_of_unread(Kind::Team));
         }
     }

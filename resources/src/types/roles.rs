@@ -8,6 +8,9 @@ use toolgate_policy::{ItemKind, Trust};
 
 use super::When;
 
+pub const BUILT_IN_ROLES: [&str; 7] =
+    ["reader", "writer", "read-only", "viewer", "developer", "team-admin", "platform-admin"];
+
 /// The action that lets the holder of a role see items whatever their visibility.
 pub const IGNORE_VISIBILITY: &str = "ignore_visibility";
 

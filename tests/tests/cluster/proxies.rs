@@ -19,13 +19,17 @@ fn render(values: &Value) -> Result<Vec<Value>, String> {
     chart::render("other", "elsewhere", values)
 }
 
-/// A sidecar also gets the selector that Helm would have read from the cluster.
+/// A sidecar and a waypoint also get what Helm would have read from the cluster.
 fn one(kind: &str, more: Value) -> Value {
     let mut entry = json!({"kind": kind, "name": "front", "namespace": "team-a"});
     if kind == "istio-sidecar" {
         entry["selector"] = json!({"app": "front"});
     }
-    json!({"proxies": [merged(entry, more)]})
+    entry = merged(entry, more);
+    if kind == "istio-waypoint" {
+        entry["settings"]["excludeNamespaces"] = json!([]);
+    }
+    json!({"proxies": [entry]})
 }
 
 fn settings(objects: &[Value], kind: &str) -> Value {
@@ -124,6 +128,10 @@ fn a_bad_value_is_refused_by_its_name() {
         (
             json!({"proxies": [{"kind": "istio-sidecar", "name": "a", "namespace": "b"}]}),
             "proxies[0].selector",
+        ),
+        (
+            json!({"proxies": [{"kind": "istio-waypoint", "name": "a", "namespace": "b"}]}),
+            "excludeNamespaces",
         ),
     ] {
         assert_has(&render(&values).unwrap_err(), field);

@@ -112,6 +112,21 @@ async fn with_no_policy_nothing_that_could_be_mcp_passes_and_an_ordinary_site_wo
 }
 
 #[tokio::test]
+async fn a_stale_policy_cannot_vouch_that_a_service_has_no_server() {
+    let upstream = Upstream::start().await;
+    let Stack { envoy, sync, .. } = Stack::start_with(&payments(), &[], |config| {
+        add_services(config, &upstream);
+        config.set("maxStaleness", json!("1s"));
+    })
+    .await;
+    drop(sync);
+    let site = envoy.url("/site/");
+    let outcome = async || client::send(&site, &[], call("drop_notes")).await.outcome();
+    envoy.everywhere("503 policy_unavailable".to_owned(), outcome).await;
+    assert_eq!(Reply::to(client::http1().get(&site)).await.outcome(), "200");
+}
+
+#[tokio::test]
 async fn a_route_whose_backends_are_unknown_takes_no_call_whichever_namespace_it_is_in() {
     let upstream = Upstream::start().await;
     let central = "httproute/gateways/central/rule/0";

@@ -204,8 +204,8 @@ async fn a_gateway_starts_while_policy_sync_is_down(mesh: &mut Mesh) {
     mesh.wait_for_a_new_gateway_pod().await;
     Case::ungoverned("another host", "site/", SITE).bodiless(http::Method::GET).check(&mesh.gateway()).await;
     // With no policy, the filter cannot know that the site has no MCPServer.
-    let call = Case::answered("", "site/", "").send(&mesh.gateway()).await.unwrap();
-    assert_eq!(call.outcome(), "503 policy_unavailable");
+    let call = Case::answered("a call to it", "site/", "503 policy_unavailable");
+    call.header("accept", "application/json, text/event-stream").check(&mesh.gateway()).await;
     Case::answered("a governed host", "payments/mcp", "503 policy_unavailable").check(&mesh.gateway()).await;
     mesh.cluster.run(&scale(2)).await;
     Case::allowed("a governed host, later", "payments/mcp", PAYMENTS).settle(&mesh.gateway()).await;

@@ -93,6 +93,8 @@ async fn what_a_finalizer_holds_gives_nothing_and_a_revocation_outlasts_it() {
     api.delete(&stored(&first)).await;
     site.must("user-1", &format!("DELETE /sessions/a/{}", text(&first["name"])), Value::Null).await;
     assert_eq!(api.get(&stored(&renewal)).await["spec"]["revoked"], true);
+    let again = site.consent("user-1", "notes", json!({})).await;
+    assert_eq!(outcome(&again), "403 session_revoked", "only a browser approves the agent again");
 }
 
 #[tokio::test(flavor = "multi_thread")]

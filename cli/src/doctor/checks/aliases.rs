@@ -5,6 +5,7 @@ use toolgate_policy::sync::glob_matches;
 
 use crate::doctor::json::{Json, has_labels, is_empty};
 use crate::doctor::model::objects::{Kind, Object};
+use crate::doctor::model::routes;
 use crate::doctor::model::server::{Guard, Server};
 use crate::doctor::model::service::{service_of_host, slices_of};
 use crate::doctor::model::site::Site;
@@ -187,6 +188,43 @@ pub fn aliases(site: &Site<'_>, findings: &mut Findings) {
 }
 
 pub fn services(site: &Site<'_>, findings: &mut Findings) {
+    services_of_other_servers(site, findings);
+    services_of_no_server(site, findings);
+}
+
+/// Outside a gateway's `namespaces`, a Service that has no MCPServer passes unjudged, whichever pods it selects.
+fn services_of_no_server(site: &Site<'_>, findings: &mut Findings) {
+    let routes = routes::all(site.objects);
+    for server in site.behind_gateways().filter(|server| site.lets_undeclared_services_pass(server)) {
+        let is_on_istio = site.governors(server).iter().any(|proxy| proxy.is_istio());
+        let is_named = |service: &Object| {
+            let mut servers = site.objects.within(Kind::McpServer, &service.namespace).iter();
+            servers
+                .any(|one| one.name == service.name || one.texts("spec.services").contains(&&*service.name))
+        };
+        for route in &routes {
+            // Envoy Gateway's route of the server's name gives it Services, and so does the setting `servers` on Istio.
+            let is_given = |service| {
+                server.services.contains(service) && (is_on_istio || route.object.id() == server.object.id())
+            };
+            let mut backends = route.rules.iter().flat_map(|rule| &rule.backends);
+            let unjudged = backends
+                .find(|service| server.is_behind(service) && !is_named(service) && !is_given(service));
+            if let Some(service) = unjudged {
+                findings.fail(
+                    service,
+                    format!(
+                        "it selects the pods of {}, and {} leads to it unjudged",
+                        server.object, route.object
+                    ),
+                    format!("Add {} to that server's spec.services.", service.name),
+                );
+            }
+        }
+    }
+}
+
+fn services_of_other_servers(site: &Site<'_>, findings: &mut Findings) {
     let created =
         |service: &Object| (service.text("metadata.creationTimestamp").to_owned(), service.name.clone());
     for server in site.behind_gateways() {

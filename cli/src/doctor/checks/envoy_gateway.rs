@@ -93,7 +93,7 @@ pub fn programmed(site: &Site<'_>, findings: &mut Findings) {
             condition.text("type") == "Programmed"
                 && condition.number("observedGeneration") >= patches.number("metadata.generation")
         };
-        // The chart patches every name that a listener may have, and `listeners` checks that enough were found.
+        // A listener may be patched under another name, which `listeners` checks.
         let lacks_only_listeners = |condition: &&&Value| {
             condition.text("reason") == "ResourceNotFound"
                 && not_found(condition).all(|name| name.starts_with(LISTENER))
@@ -124,9 +124,9 @@ pub fn programmed(site: &Site<'_>, findings: &mut Findings) {
 
 pub fn listeners(site: &Site<'_>, findings: &mut Findings) {
     for (proxy, gateway) in gateways(site) {
-        let policy = proxy.patches(site.objects);
-        let patches = policy.map_or(&[][..], |policy| policy.items("spec.jsonPatches"));
-        let absent: Vec<_> = policy.into_iter().flat_map(conditions).flat_map(not_found).collect();
+        let policies = proxy.all_patches(site.objects);
+        let patches: Vec<_> = policies.iter().flat_map(|policy| policy.items("spec.jsonPatches")).collect();
+        let absent: Vec<_> = policies.into_iter().flat_map(conditions).flat_map(not_found).collect();
         let is_patched = |name: &str| {
             patches.iter().any(|patch| patch.text("name") == name && mentions(patch, "toolgate.route-guard"))
                 && !absent.iter().any(|absent| absent.strip_prefix(LISTENER) == Some(name))

@@ -13,7 +13,9 @@ use crate::doctor::report::Findings;
 const REVIEW: &str = "Delete it, unless an admin put it there and knows what it does.";
 
 fn is_ours(site: &Site<'_>, object: &Object) -> bool {
-    site.proxies.iter().any(|proxy| proxy.plugin == object || proxy.patches(site.objects) == Some(object))
+    site.proxies
+        .iter()
+        .any(|proxy| proxy.plugin == object || proxy.all_patches(site.objects).contains(&object))
 }
 
 /// Whether a policy of Envoy Gateway is for the proxy's Gateway, or for one of that Gateway's routes.

@@ -79,7 +79,11 @@ pub fn route(site: &Site<'_>, findings: &mut Findings) {
         let Object { namespace, name, .. } = server.object;
         if server.services.is_empty() {
             let fix = format!("Name its Service {name}, or list the Service in spec.services.");
-            findings.warn(server.object, "it has no Service, so no route can lead to it", fix);
+            if site.lets_undeclared_services_pass(server) {
+                findings.fail(server.object, "it has no Service, so calls to its pods are not judged", fix);
+            } else {
+                findings.warn(server.object, "it has no Service, so no route can lead to it", fix);
+            }
         } else if let Some(waypoint) = waypoint_of(site, server).and_then(|proxy| proxy.gateway_name) {
             let label = "istio.io/use-waypoint";
             let default =

@@ -147,6 +147,17 @@ impl<'a> Proxy<'a> {
         objects.get(kind, &self.plugin.namespace, &self.plugin.name)
     }
 
+    /// Those patches, and the EnvoyPatchPolicy that repeats them for the other names that a listener may have.
+    pub fn all_patches(&self, objects: &'a Objects) -> Vec<&'a Object> {
+        let name = format!("{}-other-names", self.plugin.name);
+        let for_other_names = if self.is_istio() {
+            None
+        } else {
+            objects.get(Kind::PatchPolicy, &self.plugin.namespace, &name)
+        };
+        self.patches(objects).into_iter().chain(for_other_names).collect()
+    }
+
     /// Whether the proxy's pods have these labels.
     pub fn has_labels(&self, labels: &Value) -> bool {
         has_labels(&self.pod_labels, labels) || self.pods.iter().any(|pod| has_labels(pod.labels(), labels))

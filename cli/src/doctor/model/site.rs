@@ -1,6 +1,7 @@
 //! Everything that the checks share: the objects, and the installs, proxies and servers found among them.
 
 use serde_json::json;
+use toolgate_policy::namespaces::Coverage;
 
 use super::install::{AccessReview, Install};
 use super::objects::{Kind, Object, Objects};
@@ -38,6 +39,14 @@ impl<'a> Site<'a> {
 
     pub fn governors(&self, server: &Server<'_>) -> Vec<&Proxy<'a>> {
         self.proxies.iter().filter(|proxy| proxy.governs(server.object)).collect()
+    }
+
+    /// Whether some gateway of the server leaves alone the Services beside it that have no MCPServer.
+    pub fn lets_undeclared_services_pass(&self, server: &Server<'_>) -> bool {
+        let coverage = |proxy: &&Proxy<'_>| proxy.settings.governed.coverage(&server.object.namespace);
+        self.governors(server)
+            .iter()
+            .any(|proxy| !proxy.is_sidecar() && coverage(proxy) == Coverage::DeclaredServers)
     }
 
     /// The servers that only a gateway or a waypoint guards. Only those can be reached round the filter.

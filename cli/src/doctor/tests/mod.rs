@@ -76,7 +76,7 @@ fn plugins_that_were_applied_by_hand_are_found() {
 
 #[test]
 fn a_service_must_use_the_waypoint_that_governs_it() {
-    let waypoint = json!({"kind": "istio-waypoint", "name": "waypoint", "namespace": "mcp-hr"});
+    let waypoint = json!({"kind": "istio-waypoint", "name": "waypoint", "namespace": "mcp-hr", "settings": {"excludeNamespaces": []}});
     let mut cluster = Cluster::with(json!([waypoint]));
     cluster.add_istio_pod("mcp-hr", "waypoint");
     cluster.get("Service mcp-hr/records")["metadata"]["labels"]["istio.io/use-waypoint"] = "waypoint".into();

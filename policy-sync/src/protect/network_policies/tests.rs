@@ -8,7 +8,8 @@ fn protection() -> Protection {
         "kind": "gateway", "podNamespace": "gateways", "selector": {"app": "gateway"},
         "namespaces": ["mcp-*"], "excludeNamespaces": ["meshed"],
     });
-    from_value(json!({"release": "t", "networkPolicies": true, "proxies": [gateway]})).unwrap()
+    let waypoint = json!({"kind": "waypoint", "podNamespace": "b", "selector": {"app": "waypoint"}, "namespaces": ["b"]});
+    from_value(json!({"release": "t", "networkPolicies": true, "proxies": [gateway, waypoint]})).unwrap()
 }
 
 fn add_service(cluster: &mut Cluster, name: &str, selector: Value, ports: Value) {
@@ -67,6 +68,7 @@ fn only_the_proxies_reach_the_mcp_port_until_the_server_is_deleted() {
     assert_eq!(Vec::from_iter(policies.as_object().unwrap().keys()), ["t.payments.mcp", "t.payments.other"]);
     let rule = &policies["t.payments.mcp"]["ingress"][0];
     assert_eq!(rule["from"][0]["podSelector"]["matchLabels"], json!({"app": "gateway"}));
+    assert!(!rule.to_string().contains("waypoint"), "another team's waypoint is admitted: {rule}");
     assert_eq!(rule["ports"][0]["port"], 8080);
     assert_eq!(open_ranges(&policies["t.payments.other"]), json!([[1, 8079], [8081, 15007], [15009, 65535]]));
     assert_eq!(settle(&mut cluster, &[]), json!({}));

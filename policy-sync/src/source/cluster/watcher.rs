@@ -109,8 +109,8 @@ impl Watcher {
     pub async fn run(&mut self) {
         let mut known_restores = self.store.delivery.restores.subscribe();
         loop {
-            let known = self.store.lock().latest_position();
             let restores = *known_restores.borrow_and_update();
+            let known = self.store.lock().latest_position(restores);
             let must_list = self.restores < restores || self.owes_a_list && !self.owes_a_watch;
             let outcome = match self.version.clone().filter(|_| !must_list) {
                 Some(version) => tokio::select! {

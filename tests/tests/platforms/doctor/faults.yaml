@@ -127,6 +127,18 @@
 - check: bypass-mirror
   says: "HTTPRoute web/site: it mirrors requests to MCPServer web/blog"
   add: *blog
+- check: bypass-second-service
+  says: "Service web/blog-canary: it selects the pods of MCPServer web/blog, and HTTPRoute web/site leads to it unjudged"
+  add:
+    - {apiVersion: mcpruntime.org/v1alpha1, kind: MCPServer, metadata: {name: blog, namespace: web}, spec: {}}
+    - apiVersion: v1
+      kind: Service
+      metadata: {name: blog-canary, namespace: web}
+      spec: {selector: {app: blog}, ports: [{name: http, port: 8080}]}
+  set: {HTTPRoute web/site: {/spec/rules/0: {backendRefs: [{name: blog-canary, port: 8080}]}}}
+- check: server-route
+  says: "MCPServer web/misnamed: it has no Service, so calls to its pods are not judged"
+  add: [{apiVersion: mcpruntime.org/v1alpha1, kind: MCPServer, metadata: {name: misnamed, namespace: web}, spec: {}}]
 # Where policy-sync runs, it lists the server.
 - check: admission
   says: "MCPServer web/blog: the admission policies do not know of it"
