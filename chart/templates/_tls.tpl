@@ -53,6 +53,11 @@ They are stored among the values, so that every template of one render gets the 
 {{/* The CAs that the proxies trust, as PEM. */}}
 {{- define "toolgate.trustedCAs" -}}
 {{- include "toolgate.requireSecrets" . }}
+{{- with .Values.tls.ca }}
+  {{- if or (not (contains "-----BEGIN CERTIFICATE-----" .)) (contains "PRIVATE KEY" .) }}
+    {{- fail "tls.ca must be the text of one or more certificates, as PEM, with no private key" }}
+  {{- end }}
+{{- end }}
 {{- if .Values.tls.secretName }}
   {{- $stored := lookup "v1" "Secret" .Release.Namespace .Values.tls.secretName | dig "data" "ca.crt" "" | b64dec }}
   {{- .Values.tls.ca | default $stored | required "tls.ca: give the CA, since Helm finds no ca.crt in the Secret tls.secretName" }}

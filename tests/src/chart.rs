@@ -16,7 +16,7 @@ pub fn required_values(values: &str) -> String {
         flag += &format!(",token.value={TOKEN}");
     }
     if values.contains("proxies") {
-        flag += ",tls.secretName=policy-sync-tls,tls.ca=PEM";
+        flag += ",tls.secretName=policy-sync-tls,tls.ca=-----BEGIN CERTIFICATE-----";
     }
     flag
 }

@@ -78,6 +78,15 @@ fn a_render_that_would_make_up_a_secret_fails_and_names_each_value() {
     let error =
         render_with("toolgate", "toolgate-system", &merged(self::values(), secrets), &[]).unwrap_err();
     assert_has(&error, "image.moduleSha256");
+
+    let required = required_values("proxies");
+    for mistake in ["tls.crt", "-----BEGIN CERTIFICATE----- -----BEGIN PRIVATE KEY-----"] {
+        let flags = [required.as_str(), &format!("--set-string=tls.ca={mistake}")];
+        assert_has(
+            &render_with("toolgate", "system", &self::values(), &flags).unwrap_err(),
+            "tls.ca must be",
+        );
+    }
 }
 
 #[test]

@@ -22,7 +22,7 @@ const PLATFORMS: [&str; 4] = ["istio-gateway", "istio-sidecar", "istio-waypoint"
 
 /// A platform, a cluster, and the answer to a caller who has a grant on `mcp-finance/payments` alone.
 /// That caller may not `drop_notes` there, so a 200 for it means that nothing was judged.
-const DESTINATIONS: [(&str, &str, &str); 17] = [
+const DESTINATIONS: [(&str, &str, &str); 18] = [
     ("istio-gateway", "outbound|8080||payments.mcp-finance.svc.cluster.local", PAYMENTS),
     ("istio-gateway", "outbound|8080|v2|payments.mcp-finance.svc.cluster.local", PAYMENTS),
     ("istio-gateway", "outbound|8080||payments.mcp-hr.svc.cluster.local", ANOTHER),
@@ -32,7 +32,8 @@ const DESTINATIONS: [(&str, &str, &str); 17] = [
     ("istio-sidecar", "inbound|8080||", PAYMENTS),
     ("istio-sidecar", "InboundPassthroughCluster", PAYMENTS),
     ("istio-waypoint", "inbound-vip|8080|http|payments.mcp-finance.svc.cluster.local", PAYMENTS),
-    ("istio-waypoint", "inbound-vip|8080|http|payments.mcp-hr.svc.cluster.local", PASSED),
+    ("istio-waypoint", "inbound-vip|8080|http|payments.mcp-hr.svc.cluster.local", ANOTHER),
+    ("istio-waypoint", "inbound-vip|8080|http|payments.web.svc.cluster.local", PASSED),
     ("istio-waypoint", "inbound-vip|8080|http|rogue.mcp-finance.svc.cluster.local", UNKNOWN),
     ("istio-waypoint", "encap", UNKNOWN),
     ("envoy-gateway", "httproute/mcp-finance/payments/rule/0", PAYMENTS),

@@ -56,7 +56,9 @@ fn the_rules_and_the_dashboard_are_the_shipped_files() {
 #[test]
 fn the_monitors_select_policy_sync_and_each_proxys_pods() {
     let objects = rendered(EVERYTHING).unwrap();
-    let [monitor, service] = ["ServiceMonitor", "Service"].map(|kind| of_kind(&objects, kind)[0]);
+    let monitor = of_kind(&objects, "ServiceMonitor")[0];
+    let mut services = of_kind(&objects, "Service").into_iter();
+    let service = services.find(|service| service["metadata"]["name"] == "authz-policy-sync").unwrap();
     for (name, value) in monitor["spec"]["selector"]["matchLabels"].as_object().unwrap() {
         assert_eq!(service["metadata"]["labels"][name], *value);
     }

@@ -24,20 +24,24 @@ struct Replay {
     servers: Servers,
     /// The file from which Envoy takes further clusters.
     late_clusters: PathBuf,
-    sync: PolicySync,
-    policy: PathBuf,
+    _sync: PolicySync,
     _folder: TempDir,
 }
 
 impl Replay {
-    async fn start(mut saved: Saved) -> Self {
+    async fn start(saved: Saved) -> Self {
+        Self::start_with(saved, Vec::new()).await
+    }
+
+    /// `more` are objects to add to the servers' policy.
+    async fn start_with(mut saved: Saved, more: Vec<Value>) -> Self {
         let (folder, servers) = (tempfile::tempdir().unwrap(), Servers::start().await);
         let [policy, module, late_clusters] =
             ["policy.yaml", "filter.wasm", "clusters.json"].map(|name| folder.path().join(name));
-        replace_file(&policy, manifests::text(&servers.policy()));
+        replace_file(&policy, manifests::text(&[servers.policy(), more].concat()));
         replace_file(&module, policy_sync::MODULE);
         replace_file(&late_clusters, r#"{"resources": []}"#);
-        let sync = PolicySync::start([PathBuf::from("--files"), policy.clone()]).await;
+        let sync = PolicySync::start([PathBuf::from("--files"), policy]).await;
 
         let mut config = Config::shipped(&[sync.address]);
         for (at, listener) in saved.listeners.iter_mut().enumerate() {
@@ -82,14 +86,7 @@ impl Replay {
         let listed = envoy.admin("/listeners").await;
         let addresses =
             listed.lines().map(|line| line.split_once("::").unwrap().1.parse().unwrap()).collect();
-        Self { envoy, addresses, servers, late_clusters, sync, policy, _folder: folder }
-    }
-
-    /// Adds an MCPServer to the policy, and waits until the filter has it.
-    async fn declare(&self, id: &str) {
-        let objects = [self.servers.policy(), vec![manifests::server(id, json!({}))]].concat();
-        self.sync.delivered().await;
-        self.sync.deliver(async || replace_file(&self.policy, manifests::text(&objects))).await;
+        Self { envoy, addresses, servers, late_clusters, _sync: sync, _folder: folder }
     }
 
     fn gateway(&self) -> Gateway<'_> {
@@ -281,8 +278,9 @@ fn replace_guard(filters: &mut [Value], guard: &Value) {
 async fn no_later_filter_moves_a_request_to_a_server_that_is_declared_outside_the_listed_namespaces() {
     let moved = |outcome| Case::answered("a move to the blog", "site/", outcome).header("x-move-to", "blog");
     for platform in [Platform::Istio, Platform::EnvoyGateway] {
-        let replay = Replay::start(Saved::load(platform.kind())).await;
-        replay.declare(BLOG).await;
+        let replay =
+            Replay::start_with(Saved::load(platform.kind()), vec![manifests::server(BLOG, json!({}))]).await;
+        cases::of(platform)[0].settle(&replay.gateway()).await;
         for case in
             [moved(NOWHERE), moved(NOWHERE).bodiless(Method::GET), moved(NOWHERE).bodiless(Method::DELETE)]
         {
@@ -292,8 +290,9 @@ async fn no_later_filter_moves_a_request_to_a_server_that_is_declared_outside_th
 
         // A server elsewhere stops moves between sites too, unless the guard knows their namespace as excluded.
         let guard = guard_that_excludes_the_sites(platform);
-        let replay = Replay::start(changed(platform.kind(), |filters| replace_guard(filters, &guard))).await;
-        replay.declare("payments/payments").await;
+        let saved = changed(platform.kind(), |filters| replace_guard(filters, &guard));
+        let replay = Replay::start_with(saved, vec![manifests::server("payments/payments", json!({}))]).await;
+        cases::of(platform)[0].settle(&replay.gateway()).await;
         Case::ungoverned("a move", "site/", BLOG).header("x-move-to", "blog").check(&replay.gateway()).await;
     }
 }

@@ -4,6 +4,7 @@ mod admission;
 mod aliases;
 mod envoy_gateway;
 mod install;
+mod isolation;
 mod istio;
 mod plugins;
 mod proxies;
@@ -81,7 +82,7 @@ pub const CHECKS: &[Check] = {
         check(Always, "server-governed", "a proxy governs every MCPServer", servers::governed),
         check(Always, "server-services", "no Service is listed by two servers", servers::services),
         check(Gateways, "server-route", "every governed server has a route", servers::route),
-        check(Gateways, "server-network-policy", "every governed server is isolated", servers::network_policy),
+        check(Gateways, "server-network-policy", "every governed server is isolated", isolation::network_policy),
         check(Proxies, "server-trusted-peers", "every `header` server has a trusted peer", servers::trusted_peers),
     ]
 };

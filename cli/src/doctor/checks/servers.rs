@@ -1,9 +1,8 @@
-//! Checks that each MCPServer is governed, can be reached, and can be reached in no other way.
+//! Checks that each MCPServer is governed, and can be reached.
 
-use serde_json::Value;
 use toolgate_filter::settings::Peer;
 
-use crate::doctor::json::{Json, is_empty, selects};
+use crate::doctor::json::Json;
 use crate::doctor::model::objects::{Kind, Object};
 use crate::doctor::model::proxy::{Proxy, ProxyKind};
 use crate::doctor::model::routes;
@@ -69,7 +68,7 @@ pub fn services(site: &Site<'_>, findings: &mut Findings) {
     }
 }
 
-fn waypoint_of<'s, 'a>(site: &'s Site<'a>, server: &Server<'_>) -> Option<&'s Proxy<'a>> {
+pub(super) fn waypoint_of<'s, 'a>(site: &'s Site<'a>, server: &Server<'_>) -> Option<&'s Proxy<'a>> {
     site.governors(server).into_iter().find(|proxy| proxy.kind == ProxyKind::IstioWaypoint)
 }
 
@@ -122,98 +121,6 @@ pub fn route(site: &Site<'_>, findings: &mut Findings) {
             }
         }
     }
-}
-
-pub fn network_policy(site: &Site<'_>, findings: &mut Findings) {
-    for server in site.behind_gateways() {
-        let namespace = &server.object.namespace;
-        let restricts_ingress = |policy: &&Object| {
-            !policy.has("spec.policyTypes") || policy.texts("spec.policyTypes").contains(&"Ingress")
-        };
-        let policies: Vec<_> =
-            site.objects.within(Kind::NetworkPolicy, namespace).iter().filter(restricts_ingress).collect();
-        // A server with no pods yet will have pods with the labels that its Services select.
-        let mut workloads: Vec<_> = server.pods.iter().map(|pod| (pod.labels(), Some(*pod))).collect();
-        if workloads.is_empty() {
-            let selectors = server.services.iter().map(|service| service.at("spec.selector"));
-            workloads.extend(selectors.filter(|labels| !is_empty(labels)).map(|labels| (labels, None)));
-        }
-        if workloads.is_empty() {
-            findings.skip(
-                server.object,
-                "no Service selects pods for it, so its isolation cannot be told",
-                "",
-            );
-        }
-        for (labels, pod) in workloads {
-            if waypoint_of(site, server).is_some() && has_allow_policy(site, namespace, labels) {
-                continue;
-            }
-            let selecting: Vec<_> =
-                policies.iter().filter(|one| selects(one.at("spec.podSelector"), labels)).collect();
-            if selecting.is_empty() {
-                findings.warn(
-                    server.object,
-                    "no NetworkPolicy selects its pods, so any pod can call it without passing the gateway",
-                    format!(
-                        "Leave the chart's networkPolicy.servers on, and name its Service in spec.services. Or add \
-                         {{namespace: {namespace}, selector: LABELS}} to the gateway's `protect` in `proxies`."
-                    ),
-                );
-            }
-            let opens = |rule: &Value| {
-                admits_everyone(rule) && pod.is_none_or(|pod| covers_mcp_port(rule, server, pod))
-            };
-            for policy in
-                selecting.into_iter().filter(|policy| policy.items("spec.ingress").iter().any(opens))
-            {
-                findings.warn(
-                    policy,
-                    format!("it lets every pod call {} without passing the gateway", server.object),
-                    "Limit that rule's `from` to the gateway's pods, or its `ports` to those that are not for MCP.",
-                );
-            }
-        }
-    }
-}
-
-/// In an ambient mesh, an AuthorizationPolicy on the pods does what a NetworkPolicy does elsewhere.
-fn has_allow_policy(site: &Site<'_>, namespace: &str, labels: &Value) -> bool {
-    site.objects.within(Kind::AuthorizationPolicy, namespace).iter().any(|policy| {
-        policy.text_or("spec.action", "ALLOW") == "ALLOW"
-            && !policy.has("spec.targetRefs")
-            && selects(policy.at("spec.selector"), labels)
-            && policy.items("spec.rules").iter().all(|rule| rule.has("from"))
-    })
-}
-
-fn admits_everyone(rule: &Value) -> bool {
-    let is_everyone = |peer: &Value| {
-        let selects_all =
-            |name| ["matchLabels", "matchExpressions"].iter().all(|part| is_empty(peer.at(name).at(part)));
-        (peer.has("namespaceSelector") && selects_all("namespaceSelector") && selects_all("podSelector"))
-            || (peer.text("ipBlock.cidr").ends_with("/0") && is_empty(peer.at("ipBlock.except")))
-    };
-    rule.items("from").is_empty() || rule.items("from").iter().any(is_everyone)
-}
-
-fn covers_mcp_port(rule: &Value, server: &Server<'_>, pod: &Object) -> bool {
-    let covers = |entry: &Value, number: u64| match entry.at("port") {
-        _ if entry.text_or("protocol", "TCP") != "TCP" => false,
-        Value::String(name) => {
-            let mut ports = pod.containers().flat_map(|container| container.items("ports"));
-            ports.any(|port| port.text("name") == name && port.at("containerPort") == number)
-        }
-        first => first
-            .as_u64()
-            .is_none_or(|first| (first..=entry.number("endPort").unwrap_or(first)).contains(&number)),
-    };
-    let entries = rule.items("ports");
-    entries.is_empty()
-        || server
-            .container_ports(pod)
-            .into_iter()
-            .any(|number| entries.iter().any(|entry| covers(entry, number)))
 }
 
 pub fn trusted_peers(site: &Site<'_>, findings: &mut Findings) {

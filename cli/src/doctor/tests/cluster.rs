@@ -54,7 +54,7 @@ fn rendered(proxies: &Value) -> Vec<Value> {
         .spawn()
         .expect("Helm is missing: run `make test`");
     let values = json!({
-        "proxies": proxies, "token": {"value": "0123456789abcdef"}, "tls": {"secretName": "tls", "ca": "PEM"},
+        "proxies": proxies, "token": {"value": "0123456789abcdef"}, "tls": {"secretName": "tls", "ca": "-----BEGIN CERTIFICATE-----"},
         "image": {"moduleSha256": "a".repeat(64)},
     });
     helm.stdin.take().unwrap().write_all(values.to_string().as_bytes()).unwrap();

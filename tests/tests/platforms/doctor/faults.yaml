@@ -180,3 +180,11 @@
       spec: {podSelector: {matchLabels: {app: notes}}, ingress: [{from: [{namespaceSelector: {}}]}]}
 - check: server-network-policy
   add: [{<<: *open, spec: {podSelector: {}, ingress: [{ports: [{port: 9090}]}]}}]
+- check: server-network-policy
+  says: "NetworkPolicy mcp-hr/open: it lets Pod web/"
+  add: [{<<: *open, spec: {podSelector: {}, ingress: [{from: [{namespaceSelector: {matchLabels: {kubernetes.io/metadata.name: web}}}]}]}}]
+- check: server-network-policy
+  says: "MCPServer web/blog: its NetworkPolicies admit no gateway"
+  add:
+    - {apiVersion: mcpruntime.org/v1alpha1, kind: MCPServer, metadata: {name: blog, namespace: web}, spec: {}}
+    - {<<: *open, metadata: {name: closed, namespace: web}, spec: {podSelector: {matchLabels: {app: blog}}}}
