@@ -3,6 +3,18 @@
 {{- if eq .kind "envoy-gateway" }}
 {{- $ours := printf "@.name=='envoy.filters.http.wasm/envoyextensionpolicy/%s/%s/wasm/0'" .namespace .objectName }}
 {{- $router := "@.name=='envoy.filters.http.router'" }}
+{{- /*
+Until the patch with the new VM's ID arrives, Envoy gives the plugin's new settings to the module that it has, which
+refuses any that it does not know. So in an upgrade from before 0.3.0, the newer settings come with that patch.
+*/}}
+{{- $running := lookup "apps/v1" "Deployment" $.Release.Namespace (include "toolgate.name" $) | dig "metadata" "labels" "app.kubernetes.io/version" "" }}
+{{- $replacesAnOlderModule := and $running (semverCompare "<0.3.0" $running) }}
+{{- $pluginSettings := .settings }}
+{{- if $replacesAnOlderModule }}
+  {{- $sync := omit .settings.policySync "formerCluster" }}
+  {{- with .settings.policySync.formerCluster }}{{ $_ := set $sync "cluster" .name }}{{ end }}
+  {{- $pluginSettings = set (omit .settings "excludeNamespaces") "policySync" $sync }}
+{{- end }}
 ---
 # The Gateway must refer to this, unless it has an EnvoyProxy already: then set clusterStatName in that one.
 apiVersion: gateway.envoyproxy.io/v1alpha1
@@ -65,7 +77,7 @@ spec:
       {{- end }}
       # docs/reference/filter.md describes these settings.
       config:
-        {{- toYaml .settings | nindent 8 }}
+        {{- toYaml $pluginSettings | nindent 8 }}
 {{- $maxRequests := int (dig "maxRequests" 16384 $proxy) }}
 {{- if and $maxRequests (not (include "toolgate.hasTrafficPolicy" (list $ .))) }}
 ---
@@ -123,6 +135,11 @@ spec:
     - {{ include "toolgate.listenerPatch" (list $listener "add" $ours) | indent 6 | trim }}
         path: typed_config/config/vm_config/vm_id
         value: {{ printf "toolgate-%s" (list $.Values.module.image (include "toolgate.moduleURL" $) $.Values.module.sha256 | toJson | sha256sum | trunc 16) }}
+    {{- if $replacesAnOlderModule }}
+    - {{ include "toolgate.listenerPatch" (list $listener "add" $ours) | indent 6 | trim }}
+        path: typed_config/config/configuration/value
+        value: {{ toJson $proxy.settings | toJson }}
+    {{- end }}
     - {{ include "toolgate.listenerPatch" (list $listener "add" $ours) | indent 6 | trim }}
         value:
           # It changes nothing, but it makes Envoy work out the route, so that toolgate sees the current one.

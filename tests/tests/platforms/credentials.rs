@@ -177,7 +177,7 @@ fn tenants_route(path: &str, backend: &Value) -> String {
 async fn no_http_route_log_or_dump_gives_the_key_away(mesh: &Mesh) {
     let theirs = json!({"name": "payments", "namespace": "mcp-finance", "port": 8080});
     let refusal = as_tenant(mesh, &tenants_route("/theirs", &theirs)).await.unwrap_err();
-    assert!(refusal.contains("governed namespace other than its own"), "{refusal}");
+    assert!(refusal.contains("governed Service of another namespace"), "{refusal}");
     as_tenant(mesh, &tenants_route("/payments/mcp/own", &json!({"name": "site", "port": 8080})))
         .await
         .unwrap();

@@ -142,7 +142,9 @@ async fn upgrades_drop_no_request(platform: Platform) {
     the_release_enforces(&mesh).await;
     let current = push_images(&mesh.cluster).await;
     let later = push_images_of(&mesh.cluster, &later_programs(mesh.cluster.folder.path()), "later").await;
+    // The released module would refuse this setting.
     let mut values = mesh.values();
+    values["proxies"][0]["settings"]["excludeNamespaces"] = json!(["tools"]);
     let file = mesh.cluster.folder.path().join("values.yaml");
     std::fs::write(&file, values.to_string()).unwrap();
 

@@ -102,6 +102,13 @@ impl<'a> Proxy<'a> {
         let mut modules = plugin.items("spec.wasm").iter();
         let (module, settings) =
             modules.find_map(|one| Some((one, PluginSettings::read(one.at("config"))?)))?;
+        // After an upgrade from an older module, the chart's patches replace the plugin's settings.
+        let patches = objects.get(Kind::PatchPolicy, &plugin.namespace, &plugin.name);
+        let mut operations = patches.into_iter().flat_map(|policy| policy.items("spec.jsonPatches"));
+        let settings = operations
+            .find(|patch| patch.text("operation.path") == "typed_config/config/configuration/value")
+            .and_then(|patch| PluginSettings::read(&patch.text("operation.value").parse().ok()?))
+            .unwrap_or(settings);
         let pod_labels = json!({
             "gateway.envoyproxy.io/owning-gateway-name": name,
             "gateway.envoyproxy.io/owning-gateway-namespace": plugin.namespace,
