@@ -111,7 +111,10 @@ async fn our_istio_and_envoy_gateway_resources_pass_strict_validation() {
         api.install(&read(&folder, &format!("gateway.envoyproxy.io_{plural}.yaml"))).await;
     }
     for platform in ["istio-gateway", "istio-sidecar", "istio-waypoint", "envoy-gateway"] {
-        for mut resource in shipped(&format!("envoy/{platform}.yaml")) {
+        let mut resources = shipped(&format!("envoy/{platform}.yaml"));
+        // The folder has no schema for this kind. `make test-platforms` applies it to real Envoy Gateway.
+        resources.retain(|resource| resource["kind"] != "BackendTrafficPolicy");
+        for mut resource in resources {
             api.apply(&resource).await;
             resource["spec"]["misspelt"] = true.into();
             assert_has(&api.try_apply(&resource).await.unwrap_err().to_string(), "misspelt");
