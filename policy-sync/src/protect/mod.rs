@@ -65,48 +65,41 @@ pub async fn keep(client: Client, store: Arc<Store>, namespaces: Vec<String>, pr
     }
     let mut writer = Writer::new(client);
     let mut changes = store.changes();
-    let mut done = None;
+    let mut rewrites = tokio::time::interval(REWRITE_EVERY);
+    // What the list of Services and the NetworkPolicies were last written for.
+    let mut written: Option<Declared> = None;
+    let mut cluster_version = 0;
     loop {
         // Before the first full list, a server that is missing may only be unread.
-        let mut has_failed = false;
         if let Some(declared) = declared(&store, &protection.proxies) {
-            let state = Some((declared, watched.version()));
-            if let Some((declared, _)) = state.as_ref().filter(|_| state != done) {
-                has_failed = !bring_up_to_date(&mut writer, &protection, declared, &watched).await;
-                done = state.filter(|_| !has_failed);
+            let has_other_servers = written.as_ref() != Some(&declared);
+            if let Some(account) = protection.service_list.as_ref().filter(|_| has_other_servers) {
+                writer.list_services(account, &declared).await;
             }
-        }
-        if has_failed {
-            tokio::time::sleep(RETRY_AFTER).await;
-            continue;
+            if has_other_servers || cluster_version != watched.version() {
+                cluster_version = watched.version();
+                let needed =
+                    watched.read(|cluster| network_policies::changes(&protection, &declared, cluster));
+                for change in needed.unwrap_or_default() {
+                    writer.change(change).await;
+                }
+            }
+            if !writer.end_round() {
+                written = None;
+                tokio::time::sleep(RETRY_AFTER).await;
+                continue;
+            }
+            written = Some(declared);
         }
         tokio::select! {
             _ = changes.changed() => {}
             () = watched.changed() => {}
-            () = tokio::time::sleep(REWRITE_EVERY) => done = None,
+            _ = rewrites.tick() => written = None,
             // The caller treats the end of this task as a fault.
             Some(_) = watches.join_next() => return,
         }
         tokio::time::sleep(GATHER_FOR).await;
     }
-}
-
-/// Says whether everything could be written.
-async fn bring_up_to_date(
-    writer: &mut Writer,
-    protection: &Protection,
-    declared: &Declared,
-    watched: &Watched,
-) -> bool {
-    if let Some(account) = &protection.service_list {
-        writer.list_services(account, declared).await;
-    }
-    if let Some(changes) = watched.read(|cluster| network_policies::changes(protection, declared, cluster)) {
-        for change in changes {
-            writer.change(change).await;
-        }
-    }
-    writer.end_round()
 }
 
 /// The Services of the servers that a gateway or a waypoint judges. `None` until the store is ready.
