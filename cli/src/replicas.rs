@@ -8,9 +8,10 @@ use anyhow::{Context, anyhow, ensure};
 use futures::{AsyncReadExt, future};
 use k8s_openapi::api::core::v1::{Pod, Secret};
 use kube::api::ListParams;
-use kube::{Api, Client};
+use kube::{Api, Client, ResourceExt};
 use policy_sync::api_server::{status_code, within_time};
 use policy_sync::filters::{Filter, PATH, Report, TOKEN_HEADER};
+use policy_sync::token_for_listing;
 use toolgate_filter::settings::TOKEN_VARIABLE;
 use url::Url;
 
@@ -74,7 +75,7 @@ fn first_of(tokens: &str) -> String {
     tokens.split_ascii_whitespace().next().unwrap_or_default().to_owned()
 }
 
-/// Each pod is sent the token that it has mounted itself.
+/// The API server reaches a pod without TLS, so each is sent a token that only lists filters, made from its own.
 async fn in_cluster(client: Client, namespace: &str) -> anyhow::Result<Vec<Replica>> {
     let refused = |what: &str, error: kube::Error| match status_code(&error) {
         Some(403) => anyhow!(
@@ -89,6 +90,9 @@ async fn in_cluster(client: Client, namespace: &str) -> anyhow::Result<Vec<Repli
     let pods = within_time(pods.list(&ListParams::default().labels(LABELS))).await;
     let mut replicas = Vec::new();
     for pod in pods.map_err(|error| refused("list pods", error))? {
+        // That release takes only the token itself.
+        let is_of_0_2 =
+            pod.labels().get("app.kubernetes.io/version").is_some_and(|version| version == "0.2.0");
         let is_running = pod.status.and_then(|status| status.phase).is_some_and(|phase| phase == "Running");
         let mut volumes = pod.spec.into_iter().flat_map(|spec| spec.volumes).flatten();
         let secret =
@@ -98,10 +102,11 @@ async fn in_cluster(client: Client, namespace: &str) -> anyhow::Result<Vec<Repli
             .await
             .map_err(|error| refused("get the token's Secret", error))?;
         let tokens = secret.data.and_then(|mut data| data.remove("token")).unwrap_or_default().0;
+        let token = first_of(&String::from_utf8_lossy(&tokens));
         let path = format!("/api/v1/namespaces/{namespace}/pods/{name}:{HEALTH_PORT}/proxy");
         replicas.push(Replica {
             name,
-            token: first_of(&String::from_utf8_lossy(&tokens)),
+            token: if is_of_0_2 { token } else { token_for_listing(&token) },
             way: Way::Proxied(client.clone(), path),
         });
     }

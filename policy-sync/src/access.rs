@@ -99,6 +99,17 @@ impl Access {
         }
     }
 
+    /// As [`Self::reach`], for the list of filters, which a [`token_for_listing`] may read too.
+    pub(crate) fn reach_of_listing<'a>(&self, presented: &'a Presented) -> Option<Reach<'a>> {
+        let tokens = self.tokens().unwrap_or_default();
+        let is_given = |token| bool::from(token_for_listing(token).as_bytes().ct_eq(&presented.token));
+        if tokens.split_ascii_whitespace().any(is_given) {
+            Some(Reach::Everything)
+        } else {
+            self.reach(presented)
+        }
+    }
+
     /// The current tokens, one a line. `None` if no token is asked for.
     pub(crate) fn tokens(&self) -> Option<String> {
         match self {
@@ -130,15 +141,34 @@ fn reach_of<'a>(given: &'a [u8], tokens: &str) -> Option<Reach<'a>> {
     (are_names && is_derived).then_some(Reach::Namespaces(names))
 }
 
+/// A token that lists the filters and reads no policy, for a way to policy-sync that is not encrypted.
+pub fn token_for_listing(token: &str) -> String {
+    // No namespace has a slash in its name, so this digest is never part of a namespace's token.
+    format!("list.{}", derive(token, "/filters"))
+}
+
 fn for_namespace(token: &str, names: &str) -> String {
-    let digest = Sha256::digest(format!("{names}:{token}"));
+    format!("ns.{names}.{}", derive(token, names))
+}
+
+fn derive(token: &str, purpose: &str) -> String {
+    let digest = Sha256::digest(format!("{purpose}:{token}"));
     let halves = digest.as_chunks().0.iter().map(|half| format!("{:032x}", u128::from_be_bytes(*half)));
-    format!("ns.{names}.{}", halves.collect::<String>())
+    halves.collect()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_token_for_listing_reads_no_policy() {
+        let access = Access::Token("root".to_owned());
+        let presented = |token: &str| Presented { token: token_for_listing(token).into(), has_origin: false };
+        assert_eq!(access.reach_of_listing(&presented("root")), Some(Reach::Everything));
+        assert_eq!(access.reach(&presented("root")), None);
+        assert_eq!(access.reach_of_listing(&presented("other")), None);
+    }
 
     #[test]
     fn a_namespaces_token_reads_that_namespace_alone() {

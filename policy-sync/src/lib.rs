@@ -37,6 +37,8 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use sha2::{Digest, Sha256};
 use toolgate_policy::Millis;
 
+pub use access::token_for_listing;
+
 /// The filter that this build goes with.
 pub static MODULE: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/filter.wasm"));
 

@@ -19,7 +19,7 @@ use crate::store::Feed;
 /// whether it has that namespace's sessions as of that resource version.
 pub async fn report(State(server): State<Arc<Server>>, uri: Uri, headers: HeaderMap) -> Response {
     let presented = Presented::by(&headers);
-    let Some(reach) = server.access.reach(&presented) else { return NO_TOKEN.into_response() };
+    let Some(reach) = server.access.reach_of_listing(&presented) else { return NO_TOKEN.into_response() };
     let parameter = |name| {
         let mut pairs = url::form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes());
         pairs.find(|(given, _)| given == name).map(|(_, value)| value)
