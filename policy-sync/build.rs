@@ -62,8 +62,10 @@ fn build(out: &Path, module: &Path) -> Result<(), Box<dyn Error>> {
     let inputs = [
         "filter/src",
         "filter/Cargo.toml",
-        "policy/src",
-        "policy/Cargo.toml",
+        "lib/identity",
+        "lib/mcp",
+        "lib/policy/src",
+        "lib/policy/Cargo.toml",
         "Cargo.toml",
         "Cargo.lock",
         "scripts/build-filter.sh",

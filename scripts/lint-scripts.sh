@@ -30,8 +30,8 @@ git ls-files '*.js' '*.mjs' |
   lint eslint .tools/bin/node tests/peers/node_modules/eslint/bin/eslint.js \
     --config tests/peers/eslint.config.mjs --max-warnings 0 || status=1
 echo "lint: gofmt, go vet"
-gofmt -d tests/apiserver tests/peers/interop/go-client || status=1
+gofmt -d tests/peers/apiserver tests/peers/interop/go-client || status=1
 # With the flags of setup/cluster.sh, so that what it compiled serves here too.
-(cd tests/apiserver && CGO_ENABLED=0 go vet -gcflags=all='-dwarf=false -l' ./...) || status=1
+(cd tests/peers/apiserver && CGO_ENABLED=0 go vet -gcflags=all='-dwarf=false -l' ./...) || status=1
 (cd tests/peers/interop/go-client && CGO_ENABLED=0 go vet -gcflags=all='-dwarf=false -l' .) || status=1
 exit $status

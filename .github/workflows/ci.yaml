@@ -33,8 +33,8 @@ jobs:
           persist-credentials: false
       - uses: actions/setup-go@v5
         with:
-          go-version-file: tests/apiserver/go.mod
-          cache-dependency-path: tests/apiserver/go.sum
+          go-version-file: tests/peers/apiserver/go.mod
+          cache-dependency-path: tests/peers/apiserver/go.sum
       - name: Install the Rust release that Cargo.toml names
         run: |
           version=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)

@@ -13,7 +13,7 @@ enum Command {
 
 #[tokio::main(worker_threads = 2)]
 async fn main() -> ExitCode {
-    policy_sync::init_tls();
+    toolgate_service::init_tls();
     let Command::Up(up) = Command::parse();
     up.run().await.unwrap_or_else(|error| output::failure(&error))
 }

@@ -76,7 +76,7 @@ impl Check {
         let wanted = self.server.as_ref().filter(|_| !policy.manifests.has_errors());
         let only = wanted.map(|server| policy.find(Some(server))).transpose()?;
         let Policy { manifests, catalog, too_large, .. } = policy;
-        let findings = manifests.findings(&catalog, policy_sync::now());
+        let findings = manifests.findings(&catalog, toolgate_service::now());
         let closed = manifests.objects.iter().filter(|located| located.object.key.kind == Kind::Server);
         let closed = closed.filter_map(|located| {
             let message =

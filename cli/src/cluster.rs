@@ -5,7 +5,6 @@ use std::path::PathBuf;
 use anyhow::{Context, anyhow, bail};
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::{Client, Config};
-use policy_sync::api_server;
 use serde_json::Value;
 use toolgate_policy::ServerId;
 use toolgate_policy::closure::Closure;
@@ -13,6 +12,7 @@ use toolgate_resources::is_dns_name;
 use toolgate_resources::manifest::Manifests;
 use toolgate_resources::object::{Object, effect_of_unread};
 use toolgate_resources::types::Kind;
+use toolgate_service::api_server;
 
 use crate::output;
 

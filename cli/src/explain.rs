@@ -127,7 +127,7 @@ impl Explain {
     fn call<'a>(&'a self, caller: &'a Caller) -> Call<'a> {
         let Action { tool, prompt, resource, method } = &self.action;
         let circumstances = Circumstances {
-            now: self.at.map_or_else(policy_sync::now, jiff::Timestamp::as_millisecond),
+            now: self.at.map_or_else(toolgate_service::now, jiff::Timestamp::as_millisecond),
             session: self.session.as_deref().filter(|id| !id.is_empty()),
             source: self.source_ip.map_or(Fact::Unknown, Fact::Known),
             ..Circumstances::default()

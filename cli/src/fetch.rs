@@ -3,9 +3,8 @@
 use std::time::Duration;
 
 use reqwest::{Client, Response};
+use toolgate_service::is_loopback;
 use url::Url;
-
-use crate::up::upstream::is_loopback;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 

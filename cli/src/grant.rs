@@ -92,7 +92,7 @@ impl Command {
         let policy = create.source.load(Scope::Around(create.server.as_ref())).await?;
         let id = policy.find(create.server.as_ref())?;
         let (server, Subject { human, agent, team, authenticated }) = (policy.server(&id)?, create.subject);
-        let expires = create.ttl.0.map(|ttl| policy_sync::now().saturating_add(ttl));
+        let expires = create.ttl.0.map(|ttl| toolgate_service::now().saturating_add(ttl));
         let wanted = Wanted {
             human,
             agent,

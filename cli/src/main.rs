@@ -78,7 +78,7 @@ enum Command {
 
 #[tokio::main(worker_threads = 2)]
 async fn main() -> ExitCode {
-    policy_sync::init_tls();
+    toolgate_service::init_tls();
     let outcome = match Arguments::parse().command {
         Command::Up(up) => up.run().await,
         Command::Check(check) => check.run().await,

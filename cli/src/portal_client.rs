@@ -6,14 +6,14 @@ use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, ensure};
-use policy_sync::disk::{self, Readers};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use toolgate_service::disk::{self, Readers};
+use toolgate_service::is_loopback;
 use url::Url;
 
 use crate::fetch;
-use crate::up::upstream::is_loopback;
 
 const MAX_REPLY: usize = 1 << 20;
 const API_KEY_VARIABLE: &str = "TOOLGATE_API_KEY";

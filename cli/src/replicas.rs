@@ -9,10 +9,10 @@ use futures::{AsyncReadExt, future};
 use k8s_openapi::api::core::v1::{Pod, Secret};
 use kube::api::ListParams;
 use kube::{Api, Client, ResourceExt};
-use policy_sync::api_server::{status_code, within_time};
 use policy_sync::filters::{Filter, PATH, Report, TOKEN_HEADER};
 use policy_sync::token_for_listing;
 use toolgate_filter::settings::TOKEN_VARIABLE;
+use toolgate_service::api_server::{status_code, within_time};
 use url::Url;
 
 use crate::cluster::{self, Cluster};

@@ -128,7 +128,7 @@ impl Source {
             manifests.diagnostics.iter().filter(|one| one.problem.is_note() && one.problem.field.is_empty());
         skipped.take(MOST_SHOWN).for_each(|note| output::remark(&format!("note: {note}")));
         // The filter would run with these, so the answer is still the filter's.
-        let findings = manifests.findings(catalog, policy_sync::now()).into_iter();
+        let findings = manifests.findings(catalog, toolgate_service::now()).into_iter();
         let errors = findings.filter(|one| one.problem.is_error() || one.problem.field == DELETION_FIELD);
         for finding in manifests.missing_servers(catalog).chain(errors).take(MOST_SHOWN) {
             output::remark(&format!("warning: {finding}"));

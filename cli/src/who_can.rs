@@ -36,7 +36,7 @@ pub struct WhoCan {
 impl WhoCan {
     pub async fn run(mut self) -> anyhow::Result<ExitCode> {
         self.tool = self.tool.or(self.tool_flag);
-        let now = self.at.map_or_else(policy_sync::now, jiff::Timestamp::as_millisecond);
+        let now = self.at.map_or_else(toolgate_service::now, jiff::Timestamp::as_millisecond);
         let policy = self.source.load(Scope::Around(self.server.as_ref())).await?;
         let id = policy.find(self.server.as_ref())?;
         let rules = policy.server(&id)?.rules().clone();

@@ -5,11 +5,11 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::{Value, json};
+use toolgate_mcp::rpc::Body;
 use toolgate_policy::{Caller, Decision, Reason};
 
 use crate::refusal::{Refusal, Remedy, Response};
 use crate::request::headers::Headers;
-use crate::request::rpc::Body;
 
 const URL_ELICITATION_REQUIRED: i32 = -32042;
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'/');

@@ -3,16 +3,12 @@
 use std::borrow::Cow;
 use std::fmt::Write;
 
+use toolgate_mcp::fault::{Fault, INTERNAL_ERROR, INVALID_REQUEST};
+use toolgate_mcp::rpc::RequestIds;
 use toolgate_policy::Reason;
 use toolgate_policy::audit::push_json_string;
 use toolgate_policy::auth::OAuth;
 use toolgate_policy::rules::Rules;
-
-pub const PARSE_ERROR: i32 = -32700;
-pub const INVALID_REQUEST: i32 = -32600;
-pub const INVALID_PARAMS: i32 = -32602;
-pub const INTERNAL_ERROR: i32 = -32603;
-pub const HEADER_MISMATCH: i32 = -32020;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Refusal {
@@ -54,15 +50,12 @@ impl Response {
     }
 }
 
-/// The requests that an error must answer. Each `id` is kept as the JSON that the client sent.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct RequestIds {
-    pub ids: Vec<String>,
-    pub batch: bool,
+impl From<Fault> for Refusal {
+    fn from(fault: Fault) -> Self {
+        let refusal = Self::malformed(fault.code, fault.sentence);
+        if fault.is_too_large { Self { status: 413, ..refusal } } else { refusal }
+    }
 }
-
-#[doc(hidden)]
-pub use RequestIds as Addressees;
 
 impl From<Reason> for Refusal {
     fn from(reason: Reason) -> Self {

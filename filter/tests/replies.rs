@@ -8,8 +8,8 @@ use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 use serde_json::Value;
 use serde_json::value::RawValue;
-use toolgate_filter::refusal::RequestIds;
 use toolgate_filter::reply::{MAX_MESSAGE, ReplyFilter};
+use toolgate_mcp::rpc::RequestIds;
 
 const LISTS: [(&str, &str); 4] =
     [("tools", "name"), ("prompts", "name"), ("resources", "uri"), ("resourceTemplates", "uriTemplate")];

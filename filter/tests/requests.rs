@@ -7,7 +7,8 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::{RngSeed, TestRunner};
 use serde_json::{Value, json};
-use toolgate_filter::request::rpc::{Body, Intent, Message};
+use toolgate_filter::refusal::Refusal;
+use toolgate_mcp::rpc::{Body, Intent, Message};
 
 const METHODS: [&str; 10] = [
     "tools/call",
@@ -133,7 +134,10 @@ fn the_reader_agrees_with_serde_json_on_whatever_it_accepts() {
     let outcome = TestRunner::new(config).run(&body(), |bytes| {
         let body = Body::read(&bytes);
         if let Some(fault) = &body.fault {
-            prop_assert!(serde_json::from_str::<Value>(&fault.to_json(&body.request_ids())).is_ok());
+            prop_assert!(
+                serde_json::from_str::<Value>(&Refusal::from(fault.clone()).to_json(&body.request_ids()))
+                    .is_ok()
+            );
             return Ok(());
         }
         accepted.set(accepted.get() + 1);

@@ -3,8 +3,8 @@
 #![no_main]
 
 use serde_json::Value;
-use toolgate_filter::refusal::RequestIds;
 use toolgate_filter::reply::ReplyFilter;
+use toolgate_mcp::rpc::RequestIds;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let [knobs, reply @ ..] = bytes else { return };

@@ -4,7 +4,8 @@
 
 use serde_json::Value;
 use serde_json::value::RawValue;
-use toolgate_filter::request::rpc::{Body, Intent};
+use toolgate_filter::refusal::Refusal;
+use toolgate_mcp::rpc::{Body, Intent};
 use toolgate_policy::ItemKind;
 use toolgate_policy::json::{Error, Reader};
 
@@ -17,7 +18,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
 
     let body = Body::read(bytes);
     if let Some(fault) = &body.fault {
-        serde_json::from_str::<&RawValue>(&fault.to_json(&body.request_ids())).expect("a refusal is JSON");
+        serde_json::from_str::<&RawValue>(&Refusal::from(fault.clone()).to_json(&body.request_ids()))
+            .expect("a refusal is JSON");
         return;
     }
     serde_json::from_slice::<&RawValue>(bytes).expect("what we accept is JSON");

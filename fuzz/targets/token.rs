@@ -3,20 +3,19 @@
 
 #![no_main]
 
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
 use ed25519_dalek::{Signer, SigningKey};
 use serde_json::{Value, json};
-use toolgate_filter::identity::token::verify;
-use toolgate_filter::sync::store::Store;
+use toolgate_identity::token::verify;
 use toolgate_policy::auth::OAuth;
 
 const NOW: i64 = 1_000_000;
 
 static KEY: LazyLock<SigningKey> = LazyLock::new(|| SigningKey::from_bytes(&[7; 32]));
-static SETTINGS: LazyLock<Arc<OAuth>> = LazyLock::new(|| {
+static SETTINGS: LazyLock<OAuth> = LazyLock::new(|| {
     let (ours, junk) = (BASE64.encode(KEY.verifying_key()), |size| BASE64.encode(vec![0xff; size]));
     let materials = [
         ("e", json!({"ed25519": {"x": ours}})),
@@ -31,20 +30,15 @@ static SETTINGS: LazyLock<Arc<OAuth>> = LazyLock::new(|| {
 });
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
-    let store = Store::default();
-    assert!(verify(text, &SETTINGS, &store, NOW).is_err());
+    assert!(verify(text, &SETTINGS, |_| None, NOW).is_err());
 
     let Some((header, payload)) = text.split_once('\n') else { return };
     let signed = format!("{}.{}", BASE64.encode(header), BASE64.encode(payload));
     let token = format!("{signed}.{}", BASE64.encode(KEY.sign(signed.as_bytes()).to_bytes()));
-    match verify(&token, &SETTINGS, &store, NOW) {
+    match verify(&token, &SETTINGS, |_| None, NOW) {
         // The cause goes into a quoted parameter of a header.
         Err(rejection) => assert!(
-            rejection
-                .refusal
-                .sentence
-                .bytes()
-                .all(|byte| matches!(byte, b' '..=b'~') && !b"\"\\".contains(&byte))
+            rejection.sentence.bytes().all(|byte| matches!(byte, b' '..=b'~') && !b"\"\\".contains(&byte))
         ),
         Ok(identity) => {
             let [header, claims] = [header, payload].map(|json| serde_json::from_str::<Value>(json).unwrap());

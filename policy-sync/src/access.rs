@@ -14,9 +14,9 @@ use subtle::ConstantTimeEq;
 use toolgate_policy::binding::MAX_NAMESPACES;
 use toolgate_policy::sync::Scope;
 use toolgate_resources::is_dns_name;
+use toolgate_service::locked;
 
 use crate::filters::TOKEN_HEADER;
-use crate::locked;
 
 /// Who may read the policy.
 pub enum Access {

@@ -9,9 +9,10 @@ use axum::http::header;
 use axum::routing::get;
 use tokio::net::TcpListener;
 use tokio::time::{sleep, timeout};
+use toolgate_service::termination;
 use url::Url;
 
-use crate::{MODULE, module_sha256, termination};
+use crate::{MODULE, module_sha256};
 
 /// How long a download that has begun may go on after SIGTERM.
 const DRAIN_LIMIT: Duration = Duration::from_secs(10);

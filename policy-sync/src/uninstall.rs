@@ -3,8 +3,7 @@
 use anyhow::{anyhow, ensure};
 use kube::Client;
 use toolgate_resources::types::Kind;
-
-use crate::api_server::{explain, list, status_code};
+use toolgate_service::api_server::{explain, list, status_code};
 
 /// Fails if there is an MCPServer in these namespaces. An empty list stands for all.
 pub async fn check(client: Client, namespaces: &[String]) -> anyhow::Result<()> {

@@ -5,9 +5,9 @@
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use policy_sync::disk::LineFile;
 use serde_json::Value;
 use tokio::sync::{mpsc, oneshot};
+use toolgate_service::disk::LineFile;
 
 const MAX_WAITING_LINES: usize = 256;
 /// A line that has taken this long shows that nobody reads the log.

@@ -230,7 +230,7 @@ impl Actor {
             Via::Cleanup => "cleanup",
         };
         let mut event = json!({
-            "time": duration::time(policy_sync::now()), "who": self.person.id, "issuer": self.person.issuer, "via": via,
+            "time": duration::time(toolgate_service::now()), "who": self.person.id, "issuer": self.person.issuer, "via": via,
             "action": action, "kind": kind, "namespace": namespace, "name": name,
             "before": before.and_then(&logged), "after": after.and_then(&logged),
         });

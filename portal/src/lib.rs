@@ -24,12 +24,11 @@ mod web;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::FutureExt;
-use tokio::net::TcpListener;
-
 pub use change_log::ChangeLog;
 pub use context::Portal;
+use futures::FutureExt;
 pub use seal::Sealer;
+use tokio::net::TcpListener;
 pub use web::routes;
 
 const MAX_CONNECTIONS: usize = 2000;

@@ -56,7 +56,7 @@ impl Mirror {
     pub fn read<T>(&self, read: impl FnOnce(&View<'_>) -> Outcome<T>) -> Outcome<T> {
         tokio::task::block_in_place(|| {
             let (mut policy, now) =
-                (self.policy.lock().unwrap_or_else(PoisonError::into_inner), policy_sync::now());
+                (self.policy.lock().unwrap_or_else(PoisonError::into_inner), toolgate_service::now());
             // While this is held nothing changes, so the objects and the policy are of one moment.
             let state = self.store.lock();
             for _ in 0..MAX_PAGES {

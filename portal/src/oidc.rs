@@ -15,18 +15,18 @@ use openidconnect::{
 };
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
-use toolgate_filter::identity::token;
-use toolgate_filter::sync::store::Store;
+use toolgate_identity::token;
 use toolgate_policy::Millis;
 use toolgate_policy::auth::{Issuer, Keys, OAuth};
 use toolgate_policy::sync::MAX_KEY_AGE;
 use toolgate_resources::jwks;
 use toolgate_resources::problem::plain;
+use toolgate_service::is_loopback;
 use url::Url;
 
 use crate::failure::{Failure, Outcome};
 use crate::person::Claims;
-use crate::settings::{Settings, is_loopback};
+use crate::settings::Settings;
 
 pub const CALLBACK: &str = "/sign-in/callback";
 const REFRESH_EVERY: Duration = Duration::from_secs(300);
@@ -53,7 +53,7 @@ pub struct Provider {
 struct Discovered {
     client: Client,
     /// How the filter's code is to verify a bearer token.
-    bearer: Arc<OAuth>,
+    bearer: OAuth,
     fetched: Millis,
 }
 
@@ -100,7 +100,7 @@ impl Provider {
             }
             *asked = Some(Instant::now());
         }
-        let is_usable = |good: &Arc<Discovered>| policy_sync::now() - good.fetched <= MAX_KEY_AGE;
+        let is_usable = |good: &Arc<Discovered>| toolgate_service::now() - good.fetched <= MAX_KEY_AGE;
         good.clone().filter(is_usable).ok_or_else(unreachable_issuer)
     }
 
@@ -127,7 +127,7 @@ impl Provider {
             settings.client_secret.clone().map(ClientSecret::new),
         )
         .set_redirect_uri(RedirectUrl::new(format!("{}{CALLBACK}", settings.origin))?);
-        Ok(Discovered { client, bearer: Arc::new(bearer), fetched: policy_sync::now() })
+        Ok(Discovered { client, bearer, fetched: toolgate_service::now() })
     }
 
     /// Where to send the browser.
@@ -194,10 +194,8 @@ impl Provider {
     /// The claims of an access token for the portal's audience.
     pub async fn verify(&self, bearer: &str, settings: &Settings) -> Outcome<Claims> {
         let check = |discovered: Arc<Discovered>| {
-            let verified = token::verify(bearer, &discovered.bearer, &Store::default(), policy_sync::now());
-            verified
-                .map(drop)
-                .map_err(|rejection| rejection.refusal.sentence.replace("this server", "the portal"))
+            let verified = token::verify(bearer, &discovered.bearer, |_| None, toolgate_service::now());
+            verified.map(drop).map_err(|rejection| rejection.sentence.replace("this server", "the portal"))
         };
         let mut outcome = check(self.discovered(REFRESH_EVERY, settings).await?);
         // The issuer may have a new key.

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use toolgate_access::who;
-use toolgate_filter::identity::read_claims;
+use toolgate_identity::read_claims;
 use toolgate_policy::auth::Mode;
 use toolgate_policy::teams::Teams;
 use toolgate_policy::{Caller, Fact, Server, session_key};

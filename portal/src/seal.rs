@@ -31,7 +31,7 @@ impl Sealer {
         lifetime: Millis,
     ) -> anyhow::Result<String> {
         let (mut jar, text) =
-            (CookieJar::new(), serde_json::to_string(&(policy_sync::now() + lifetime, value))?);
+            (CookieJar::new(), serde_json::to_string(&(toolgate_service::now() + lifetime, value))?);
         jar.private_mut(self.keys.first().context("there is no key")?).add(Cookie::new(purpose, text));
         Ok(jar.get(purpose).context("nothing was sealed")?.value().to_owned())
     }
@@ -43,7 +43,7 @@ impl Sealer {
             .iter()
             .find_map(|key| jar.private(key).decrypt(Cookie::new(purpose, sealed.to_owned())))?;
         let (expires, value): (Millis, T) = serde_json::from_str(opened.value()).ok()?;
-        (policy_sync::now() < expires).then_some(value)
+        (toolgate_service::now() < expires).then_some(value)
     }
 }
 

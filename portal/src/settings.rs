@@ -3,12 +3,12 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
-pub use policy_sync::keys::is_loopback;
 use toolgate_access::duration;
 use toolgate_policy::Millis;
 use toolgate_policy::auth::ClaimNames;
 use toolgate_resources::render::auth::claim_names;
 use toolgate_resources::types::Claims;
+use toolgate_service::is_loopback;
 use url::Url;
 
 #[derive(Clone, clap::Args)]

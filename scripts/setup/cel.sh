@@ -7,10 +7,10 @@ source scripts/setup/stamp.sh
 
 tools=$PWD/.tools
 stamp=$tools/stamps/cel-oracle
-sources=$(fingerprint tests/apiserver/{go.mod,go.sum,cel-oracle/*.go} scripts/setup/cel.sh)
+sources=$(fingerprint tests/peers/apiserver/{go.mod,go.sum,cel-oracle/*.go} scripts/setup/cel.sh)
 [[ -x $tools/bin/cel-oracle && -d $tools/src/cel-spec ]] && is_current "$stamp" "$sources" && exit 0
 echo "Building cel-oracle into .tools/bin"
 mkdir -p "$tools"/{bin,src,stamps}
-go_build tests/apiserver "$tools/bin/" ./cel-oracle
-ln -sfn "$(go list -C tests/apiserver -m -f '{{.Dir}}' cel.dev/expr)" "$tools/src/cel-spec"
+go_build tests/peers/apiserver "$tools/bin/" ./cel-oracle
+ln -sfn "$(go list -C tests/peers/apiserver -m -f '{{.Dir}}' cel.dev/expr)" "$tools/src/cel-spec"
 echo "$sources" >"$stamp"

@@ -29,10 +29,10 @@ install_kubectl() {
 
 build_apiserver_and_helm() {
   local stamp=$tools/cluster.stamp sources
-  sources=$(fingerprint tests/apiserver/{go.mod,go.sum,*.go} scripts/setup/cluster.sh)
+  sources=$(fingerprint tests/peers/apiserver/{go.mod,go.sum,*.go} scripts/setup/cluster.sh)
   [[ -x $tools/bin/apiserver && -x $tools/bin/helm ]] && is_current "$stamp" "$sources" && return
   echo "Building the test API server and Helm into .tools/bin (several minutes the first time)"
-  go_build tests/apiserver "$tools/bin/" . helm.sh/helm/v4/cmd/helm
+  go_build tests/peers/apiserver "$tools/bin/" . helm.sh/helm/v4/cmd/helm
   echo "$sources" >"$stamp"
 }
 

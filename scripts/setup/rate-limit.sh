@@ -5,7 +5,7 @@ set -euo pipefail
 cd "$(dirname "$0")/../.."
 source scripts/setup/stamp.sh
 
-folder=tests/control-planes/rate-limit
+folder=tests/peers/control-planes/rate-limit
 stamp=.tools/stamps/rate-limit
 inputs=$(fingerprint $folder/go.{mod,sum})
 [[ -x .tools/bin/ratelimit && -x .tools/bin/redis-server ]] && is_current "$stamp" "$inputs" && exit 0

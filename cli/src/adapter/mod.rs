@@ -10,16 +10,15 @@ use std::net::SocketAddr;
 use std::process::ExitCode;
 
 use clap::builder::NonEmptyStringValueParser as NonEmpty;
+pub use session::forget_sessions;
+use session::{Session, Wanted};
 use toolgate_access::duration;
 use toolgate_policy::{Millis, Trust};
 use url::Url;
 
-pub use session::forget_sessions;
-
 use crate::portal_client::Portal;
 use crate::source::ServerName;
 use crate::{fetch, output};
-use session::{Session, Wanted};
 
 const STDIO: &str = "Example, after toolgate login:
   toolgate adapter stdio --server payments/payments --agent desktop --trust medium --auto-refresh";

@@ -12,11 +12,11 @@ use http::{HeaderMap, StatusCode, header};
 use serde_json::Value;
 use tokio::net::TcpListener;
 use toolgate_policy::Sha256;
+use toolgate_service::is_loopback;
 
 use super::session::{Session, error};
 use crate::mcp_reply::MAX_MESSAGE;
 use crate::output;
-use crate::up::upstream::is_loopback;
 
 const MAX_CONNECTIONS: usize = 256;
 /// These are about one connection, or about this machine, and are not passed on.
@@ -50,7 +50,7 @@ struct Proxy {
 }
 
 pub async fn serve(listener: TcpListener, secret: &str, session: Arc<Session>) -> anyhow::Result<()> {
-    let termination = policy_sync::termination()?;
+    let termination = toolgate_service::termination()?;
     let path = format!("/{secret}/mcp");
     output::print(&format!("ready http://{}{path}\n", listener.local_addr()?))?;
     // The paths with no secret are routed too, so that a client which uses one is told what is wrong.

@@ -5,10 +5,10 @@ use std::fs::DirBuilder;
 use std::os::unix::fs::DirBuilderExt;
 
 use anyhow::{Context, ensure};
-use policy_sync::disk;
 use serde_json::json;
 use toolgate_access::random;
 use toolgate_policy::Sha256;
+use toolgate_service::disk;
 
 use crate::portal_client;
 use crate::source::ServerName;

@@ -15,11 +15,11 @@ use tokio::time::sleep;
 use toolgate_policy::auth::IdentityHeaders;
 use toolgate_policy::{Millis, Sha256, Trust};
 use toolgate_resources::types::Time;
+use toolgate_service::is_loopback;
 use url::Url;
 
 use crate::portal_client::{self, Portal, Refusal, bearer};
 use crate::source::ServerName;
-use crate::up::upstream::is_loopback;
 use crate::{fetch, output};
 
 /// For how long a new session may not yet have reached the proxy.
@@ -180,12 +180,12 @@ impl Session {
             let Some(end) = held.expires_at else { return };
             // Two thirds of the time that is left. After a failure this comes round ever sooner, down to a second.
             sleep(Duration::from_millis(
-                ((end.millis() - policy_sync::now()) * 2 / 3).max(1000).unsigned_abs(),
+                ((end.millis() - toolgate_service::now()) * 2 / 3).max(1000).unsigned_abs(),
             ))
             .await;
             if let Err(error) = self.renew(&held).await {
                 output::remark(&format!("cannot renew the session: {error:#}"));
-                sleep(Duration::from_secs(if end.millis() < policy_sync::now() { 30 } else { 0 })).await;
+                sleep(Duration::from_secs(if end.millis() < toolgate_service::now() { 30 } else { 0 })).await;
             }
         }
     }

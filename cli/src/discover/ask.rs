@@ -11,12 +11,12 @@ use rmcp::service::{ClientLifecycleMode, ClientServiceExt, RunningService};
 use rmcp::transport::StreamableHttpClientTransport;
 use rmcp::transport::streamable_http_client::StreamableHttpClientTransportConfig;
 use serde_json::json;
+use toolgate_service::is_loopback;
 use url::Url;
 
 use super::cause;
 use super::definitions::{ByName, Definitions, NotingClient};
 use super::sse::SseTransport;
-use crate::up::upstream::is_loopback;
 
 const MAX_PAGES: usize = 100;
 

@@ -12,6 +12,8 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
+use ask::{Offer, ask};
+use diff::Diff;
 use http::{HeaderName, HeaderValue};
 use rmcp::model::Tool;
 use serde_json::{Value, json};
@@ -26,8 +28,6 @@ use crate::cluster;
 use crate::output::{self, Output};
 use crate::source::{catalog_of, refuse_errors};
 use crate::yaml::{self, Document};
-use ask::{Offer, ask};
-use diff::Diff;
 
 const EXAMPLES: &str = "Examples:
   toolgate discover http://127.0.0.1:8000/mcp --observe > server.yaml
@@ -106,7 +106,7 @@ impl Discover {
             anyhow!("cannot list what {url} offers: {}", plain(&error.to_string()))
         })?;
         if let Some(file) = &self.definitions {
-            policy_sync::disk::write_output(file, definitions::for_review(&offer.definitions).as_ref())?;
+            toolgate_service::disk::write_output(file, definitions::for_review(&offer.definitions).as_ref())?;
         }
         if self.diff {
             return self.compare(&offer);

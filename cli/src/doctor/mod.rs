@@ -14,18 +14,18 @@ mod tests;
 
 use std::process::ExitCode;
 
+use admin::snapshot::Snapshot;
+use admin::{Envoy, Unread};
 use anyhow::ensure;
 use kube::Client;
+use model::site::Site;
+use report::Report;
 use sha2::{Digest, Sha256};
 use url::Url;
 
 use crate::cluster::Cluster;
 use crate::fetch::{self, Origin, http_url};
 use crate::output::Output;
-use admin::snapshot::Snapshot;
-use admin::{Envoy, Unread};
-use model::site::Site;
-use report::Report;
 
 const EXAMPLES: &str = "Examples:
   toolgate doctor --context prod

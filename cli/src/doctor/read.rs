@@ -4,12 +4,12 @@ use anyhow::{Context, bail};
 use kube::Client;
 use kube::api::{ListParams, PostParams};
 use kube::core::Request;
-use policy_sync::api_server::{status_code, within_time};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 use tokio::task::JoinSet;
 use toolgate_resources::types::Kind as PolicyKind;
+use toolgate_service::api_server::{status_code, within_time};
 
 use super::json::Json;
 use super::model::install::{self, AccessReview, Install, Permission};

@@ -6,15 +6,14 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use toolgate_policy::auth::Mode;
+use tally::{Finding, Outcome, Tally};
+use toolgate_access::who;
 use toolgate_policy::teams::Teams;
-use toolgate_policy::{Reason, Server};
+use toolgate_policy::{Matter, Reason, Server};
 
 use crate::audit::{self, Event, Sessions, log};
 use crate::output::{self, Output};
 use crate::source::{Scope, ServerName, Source};
-use tally::{Finding, Outcome, Tally};
-use toolgate_access::who;
 
 const EXAMPLES: &str = "Examples:
   toolgate replay audit.log --policy policy/
@@ -93,7 +92,7 @@ fn compare(event: &Event, server: Option<&mut Server>, teams: &Teams, sessions: 
         return Finding::BeforeTheRules;
     }
     let Some(server) = server else { return against(Outcome::Deny, Reason::UnknownServer, None) };
-    let enforces = !server.rules().observe;
+    let enforces = server.rules().enforces(Matter::ToolCall);
     let is_limited = matches!(event.reason, Reason::RateLimited | Reason::RateLimitUnavailable);
     if is_limited && !server.rules().limits.is_empty() {
         return Finding::Undecided("it was over a limit, and a replay counts no calls");
@@ -106,7 +105,7 @@ fn compare(event: &Event, server: Option<&mut Server>, teams: &Teams, sessions: 
         // the one that forwards other messages from a caller with no identity.
         let reason = if event.reason == Reason::Allowed { Reason::MissingIdentity } else { event.reason };
         let is_forwarded = reason.status() == 401
-            && server.rules().auth.mode == Mode::Header
+            && !server.rules().needs_an_identity(Matter::Other)
             && audit::rejudge(event, (server, teams), sessions, |_, span| !span.governed);
         return if is_forwarded {
             against(Outcome::Allow, Reason::Allowed, None)

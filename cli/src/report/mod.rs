@@ -8,13 +8,13 @@ mod tally;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use tally::{By, Tally};
 use toolgate_access::duration;
 use toolgate_policy::Millis;
 
 use crate::audit::log;
 use crate::output;
 use crate::source::{Scope, ServerName, Source};
-use tally::{By, Tally};
 
 const EXAMPLES: &str = "Examples:
   toolgate report audit.log --by tool --since 7d
@@ -70,7 +70,7 @@ enum Format {
 fn time(text: &str) -> Result<Millis, &'static str> {
     let time =
         text.parse().or_else(|_| format!("{text}T00:00:00Z").parse()).map(jiff::Timestamp::as_millisecond);
-    let age = || duration::parse(text).map(|age| policy_sync::now().saturating_sub(age));
+    let age = || duration::parse(text).map(|age| toolgate_service::now().saturating_sub(age));
     time.or_else(|_| age())
         .map_err(|_| "expected a date, a time such as 2030-01-31T17:00:00Z, or an age such as 7d")
 }

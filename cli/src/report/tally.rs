@@ -144,7 +144,8 @@ impl Tally {
 
     /// Notes the grants and sessions that are in force, and could have been used within the period.
     pub fn watch(&mut self, catalog: &Catalog, is_wanted: impl Fn(&str, &str) -> bool) {
-        let (unused, now) = (self.unused.get_or_insert_default(), policy_sync::now().min(self.period.end));
+        let (unused, now) =
+            (self.unused.get_or_insert_default(), toolgate_service::now().min(self.period.end));
         for object in catalog.all(Kind::Grant, None).chain(catalog.all(Kind::Session, None)) {
             let Some(server) = object.server.as_ref().filter(|id| is_wanted(id.namespace(), id.name()))
             else {

@@ -70,7 +70,7 @@ impl Create {
         ensure!(caller.is_identified(), "name the session's subject with --human, --agent or --team");
         let policy = self.source.load(Scope::Around(self.server.as_ref())).await?;
         let id = policy.find(self.server.as_ref())?;
-        let (server, now) = (policy.server(&id)?, policy_sync::now());
+        let (server, now) = (policy.server(&id)?, toolgate_service::now());
         let rules = server.rules();
         ensure!(!self.key || rules.session_keys, "{id} takes no session keys: set its spec.auth.sessionKeys");
         let mut notes = who::arrive(&mut caller, rules, &policy.teams);

@@ -1,7 +1,6 @@
 //! Finds out whether the agents of sessions that have just been revoked can still call.
 
 use anyhow::anyhow;
-use policy_sync::api_server::{self, Item};
 use serde::Serialize;
 use toolgate_access::ending::Gaps;
 use toolgate_policy::{Millis, Server};
@@ -9,6 +8,7 @@ use toolgate_resources::Options;
 use toolgate_resources::catalog::Catalog;
 use toolgate_resources::object::Key;
 use toolgate_resources::types::Kind;
+use toolgate_service::api_server::{self, Item};
 
 use crate::cluster::Connection;
 
@@ -40,7 +40,7 @@ pub async fn after(connection: &Connection, names: &[&str]) -> anyhow::Result<Ve
     let of_one = |name: &&str| {
         let object = catalog.get(&Key::new(Kind::Session, &connection.namespace, name))?;
         let server = catalog.server(object.server.as_ref()?)?;
-        NotStopped::of(&object.key, &server, policy_sync::now())
+        NotStopped::of(&object.key, &server, toolgate_service::now())
     };
     Ok(names.iter().filter_map(of_one).collect())
 }

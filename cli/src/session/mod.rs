@@ -75,7 +75,7 @@ struct ListedSession {
 impl List {
     async fn run(self) -> anyhow::Result<ExitCode> {
         let (policy, now) =
-            (self.source.load(Scope::Around(self.server.as_ref())).await?, policy_sync::now());
+            (self.source.load(Scope::Around(self.server.as_ref())).await?, toolgate_service::now());
         let mut rows = Vec::new();
         for object in policy.catalog.all(Kind::Session, policy.namespace.as_deref()) {
             let Some(session) = policy.catalog.session(object) else { continue };

@@ -6,11 +6,12 @@ use std::process::ExitCode;
 use anyhow::{Context, bail};
 use kube::api::{GetParams, Patch, PatchParams};
 use kube::core::Request;
-use policy_sync::api_server;
 use serde::Serialize;
 use serde_json::{Value, json};
+use toolgate_access::duration;
 use toolgate_policy::{Millis, ServerId};
 use toolgate_resources::types::Kind;
+use toolgate_service::api_server;
 
 use super::gaps::{self, NotStopped};
 use super::wait::{self, Delivery};
@@ -18,7 +19,6 @@ use crate::cluster::{self, Cluster};
 use crate::output::{self, Output};
 use crate::replicas;
 use crate::source::ServerName;
-use toolgate_access::duration;
 
 const EXAMPLES: &str = "Examples:
   toolgate session revoke -n payments session-1 session-2

@@ -4,13 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
+use toolgate_access::call::LISTEN;
 use toolgate_policy::{Item, ItemKind, Reason, SideEffect, Trust};
 use toolgate_resources::types::Kind;
 
 use crate::audit::{self, Event};
 use crate::output::counted;
 use crate::yaml::{self, Document};
-use toolgate_access::call::LISTEN;
 
 /// The most `resourceRules` that a grant may have.
 const MAX_NEEDS: usize = 1024;

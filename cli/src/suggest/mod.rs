@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::ensure;
+use grants::Need;
 use serde_json::{Value, json};
 use toolgate_policy::auth::fits_a_header;
 use toolgate_policy::rules::Rules;
@@ -19,7 +20,6 @@ use crate::audit::{self, Event, Sessions, log};
 use crate::output::{self, Cell, Output, counted, table};
 use crate::source::{Scope, ServerName, Source, catalog_of};
 use crate::yaml::{self, Document};
-use grants::Need;
 
 const EXAMPLES: &str = "Examples:
   toolgate suggest audit.log --policy policy/ > suggested.yaml

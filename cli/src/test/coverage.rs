@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 
 use serde::Serialize;
+use toolgate_access::call::Call;
 use toolgate_policy::rules::{Exposure, Rules};
 use toolgate_policy::trace::{Check, Outcome};
 use toolgate_policy::{Assume, ItemKind, Server, ServerId, Sessions};
@@ -17,7 +18,6 @@ use toolgate_resources::report::NOTHING;
 use toolgate_resources::types::{Deny, GrantSpec, Names, PolicySpec, Verdict};
 
 use crate::source::Policy;
-use toolgate_access::call::Call;
 
 /// The made-up URI with which `suggest` of version 0.1.0 made a grant cover no resource.
 const NO_RESOURCE: &str = "none:";

@@ -11,7 +11,11 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, anyhow, ensure};
+use report::{CaseResult, Expected, Report};
 use serde_json::{Map, Value};
+use toolgate_access::call::{Call, item_named};
+use toolgate_access::explain::{self, Answer, Explanation};
+use toolgate_access::who;
 use toolgate_policy::{Caller, Circumstances, Claim, Fact, Membership, Millis, Reason, Server, ServerId};
 use toolgate_resources::manifest::cases::{self, Case, Cases, LocatedCase};
 use toolgate_resources::manifest::{Manifests, paths};
@@ -19,10 +23,6 @@ use toolgate_resources::types::Time;
 
 use crate::output;
 use crate::source::{self, Policy, STDIN, Scope, ServerName, Source, is_stdin};
-use report::{CaseResult, Expected, Report};
-use toolgate_access::call::{Call, item_named};
-use toolgate_access::explain::{self, Answer, Explanation};
-use toolgate_access::who;
 
 const EXAMPLES: &str = "Examples:
   toolgate test policy/
@@ -80,7 +80,7 @@ impl Test {
         }
         let wanted: Vec<_> = cases.iter().map(|case| self.server_of(case)).collect::<Result<_, _>>()?;
         let policy = self.source.load(Scope::of(wanted.iter().map(Option::as_ref))).await?;
-        let now = self.at.map_or_else(policy_sync::now, jiff::Timestamp::as_millisecond);
+        let now = self.at.map_or_else(toolgate_service::now, jiff::Timestamp::as_millisecond);
         let (mut servers, mut prepared) = (BTreeMap::new(), Vec::new());
         for (case, wanted) in cases.iter().zip(&wanted) {
             let one = Prepared::new(case, wanted.as_ref(), &policy, &mut servers, now);

@@ -1,12 +1,12 @@
 //! What `toolgate test` found, and its form on a terminal.
 
 use serde::Serialize;
+use toolgate_access::explain::{Answer, Explanation};
 use toolgate_policy::Reason;
 use toolgate_resources::problem::plain;
 
 use super::coverage::{Coverage, Unreached};
 use crate::output::{BAD, DOUBT, GOOD, counted, paint};
-use toolgate_access::explain::{Answer, Explanation};
 
 #[derive(Serialize)]
 pub struct Report {

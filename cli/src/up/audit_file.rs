@@ -6,8 +6,8 @@ use std::sync::mpsc::{Sender, channel};
 use std::time::Duration;
 
 use anyhow::Context;
-use policy_sync::disk::{LineFile, Readers};
 use tokio::sync::oneshot;
+use toolgate_service::disk::{LineFile, Readers};
 
 const LONGEST_WRITE: Duration = Duration::from_secs(10);
 

@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use policy_sync::disk::{self, Readers};
 use serde_json::{Map, Value, json};
+use toolgate_service::disk::{self, Readers};
 
 use super::admission::REFUSALS;
 use super::capacity::Capacity;

@@ -10,11 +10,12 @@ use anyhow::{Context, bail, ensure};
 use http::HeaderName;
 use http::header::{AUTHORIZATION, HOST};
 use serde_json::{Value, json};
+use toolgate_service::is_loopback;
 use url::Url;
 
 use super::cluster::cluster;
 use super::secret::Secret;
-use super::upstream::{ServerName, Upstream, http_url, is_loopback};
+use super::upstream::{ServerName, Upstream, http_url};
 
 #[derive(clap::Args)]
 #[command(

@@ -43,7 +43,7 @@ impl Decisions {
                 }
                 if outcome.is_err() {
                     stop.notify_one();
-                    _ = policy_sync::log::stderr().write_all(format!("{line}\n").as_bytes());
+                    _ = toolgate_service::log::stderr().write_all(format!("{line}\n").as_bytes());
                 }
             }
             if let Ok(event) = serde_json::from_str(&line) {

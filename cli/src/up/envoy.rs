@@ -97,7 +97,7 @@ async fn relay_log(log: ChildStderr) {
     let mut log = BufReader::new(log);
     let mut line = Vec::new();
     while log.read_until(b'\n', &mut line).await.is_ok_and(|length| length > 0) {
-        _ = policy_sync::log::stderr().write_all(&line);
+        _ = toolgate_service::log::stderr().write_all(&line);
         line.clear();
     }
 }

@@ -26,26 +26,25 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
+use admission::Admission;
 use anyhow::{Context, bail};
+use bootstrap::Bootstrap;
+use capacity::Capacity;
+use decisions::Decisions;
+use envoy::Envoy;
+use pairing::Pairing;
 use policy_sync::keys::{self, Fetcher, PlainHttp};
-use policy_sync::log;
 use policy_sync::serve::{Access, serve};
 use policy_sync::source::files::Files;
 use policy_sync::store::{Feed, Store};
+use routes::Routes;
 use tempfile::TempDir;
 use tokio::net::TcpListener;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use toolgate_resources::manifest::{MAX_BYTES, paths};
 use toolgate_resources::{Options, is_dns_name};
-
-use admission::Admission;
-use bootstrap::Bootstrap;
-use capacity::Capacity;
-use decisions::Decisions;
-use envoy::Envoy;
-use pairing::Pairing;
-use routes::Routes;
+use toolgate_service::log;
 use upstream::Upstream;
 
 const EXAMPLES: &str = "Examples:
@@ -156,7 +155,7 @@ impl Up {
         // This comes before signals are caught, so that Ctrl-C ends a wait for the other end of a pipe.
         let policy = with_pipes_saved(&self.policy, folder.path())?;
         let decisions = Decisions::open(self.audit.as_deref())?;
-        let termination = policy_sync::termination()?;
+        let termination = toolgate_service::termination()?;
         let namespace = self.namespace.as_deref();
         for upstream in &mut self.upstream {
             upstream.server = upstream.server.take().map(|server| server.or_in(namespace));
@@ -255,7 +254,7 @@ impl Up {
                 () = termination => {}
                 Some(ended) = portal_task.join_next() => bail!("the portal ended unexpectedly: {ended:?}"),
             }
-            let second_signal = policy_sync::termination()?;
+            let second_signal = toolgate_service::termination()?;
             stop_portal.notify_one();
             let drained = async { tokio::join!(admin::drain(&admin), portal_task.join_next()) };
             tokio::select! {

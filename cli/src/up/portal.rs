@@ -7,12 +7,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
-use policy_sync::disk::{self, LineFile, Readers};
 use policy_sync::store::Store;
 use tokio::net::TcpListener;
 use toolgate_portal::objects::Folder;
 use toolgate_portal::settings::{self, Settings};
 use toolgate_portal::{ChangeLog, Portal, Sealer};
+use toolgate_service::disk::{self, LineFile, Readers};
 use url::Url;
 
 #[derive(clap::Args)]

@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
-use policy_sync::disk::{self, Readers};
 use policy_sync::store::Store;
 use serde_json::{Value, json};
 use toolgate_policy::ServerId;
@@ -12,6 +11,7 @@ use toolgate_resources::catalog::Catalog;
 use toolgate_resources::problem::plain;
 use toolgate_resources::report::server_spec;
 use toolgate_resources::types::{AuthMode, Kind, ServerSpec, set};
+use toolgate_service::disk::{self, Readers};
 use url::{Position, Url};
 
 use super::admission::{self, Admission, is_for_host};

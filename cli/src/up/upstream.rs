@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 
 use anyhow::bail;
-pub use policy_sync::keys::is_loopback;
 use toolgate_policy::ServerId;
 use toolgate_resources::is_dns_name;
 use url::{Position, Url};

@@ -10,10 +10,13 @@ use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
+use envoy::Envoy;
 use foldhash::HashMap;
 use proxy_wasm::hostcalls;
 use proxy_wasm::traits::{Context, HttpContext, RootContext};
 use proxy_wasm::types::{BufferType, ContextType, LogLevel, MapType};
+use startup::Startup;
+use stream::Stream;
 use toolgate_policy::sync::{Hash, PATH};
 use toolgate_policy::{Millis, binding};
 
@@ -24,9 +27,6 @@ use crate::sync::cluster_choice::ClusterChoice;
 use crate::sync::poller::{Answer, LogLine, Poller};
 use crate::sync::store::Store;
 use crate::worker::Worker;
-use envoy::Envoy;
-use startup::Startup;
-use stream::Stream;
 
 const TICK: Duration = Duration::from_millis(50);
 /// How often idle streams are looked at.

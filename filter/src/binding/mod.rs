@@ -9,14 +9,13 @@ pub mod handle;
 mod tag;
 pub mod tasks;
 
-use toolgate_policy::Reason;
-
+use tag::SEPARATOR;
 pub use tag::{Place, SESSION_HEADER as HEADER, Tagger};
+use toolgate_policy::Reason;
 
 use crate::identity::Edit;
 use crate::refusal::Refusal;
 use crate::request::headers::{Ambiguous, Headers};
-use tag::SEPARATOR;
 
 /// The `Mcp-Session-Id` of one request, as the client sent it.
 #[derive(Default)]

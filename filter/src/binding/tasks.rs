@@ -3,17 +3,17 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use toolgate_mcp::fault::INVALID_PARAMS;
+use toolgate_mcp::rpc::{Body, MAX_NAME, Message};
 use toolgate_policy::json::Reader;
 use toolgate_policy::{ItemKind, Reason};
 
 use super::handle::Handle;
 use super::tag::{Place, Tagger};
 use crate::identity::Edit;
-use crate::refusal::{INVALID_PARAMS, Refusal};
+use crate::refusal::Refusal;
 use crate::request::headers::Headers;
 use crate::request::mcp_headers::{self, McpHeaders};
-use crate::request::members::MAX_NAME;
-use crate::request::rpc::{Body, Message};
 
 #[derive(Default)]
 pub struct SentTasks {

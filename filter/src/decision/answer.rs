@@ -1,13 +1,13 @@
 //! Audits what was found about a governed request, and makes the response that refuses it.
 
+use toolgate_mcp::rpc::{Body, RequestIds};
 use toolgate_policy::{Decision, Item, Millis, Reason};
 
 use super::finding::{Finding, item_of, method_of, refusal_to_send};
 use super::governed::GovernedRequest;
 use crate::audit_log::{Judged, Subject};
 use crate::host::Host;
-use crate::refusal::{Refusal, RequestIds, Response};
-use crate::request::rpc::Body;
+use crate::refusal::{Refusal, Response};
 use crate::sync::store::Store;
 use crate::worker::Worker;
 

@@ -1,10 +1,10 @@
 //! Decides again about a use that began earlier: one whose reply is still coming, or whose task or stream the
 //! caller comes back to.
 
+use toolgate_mcp::judge::Judge;
 use toolgate_policy::{Action, Assume, Circumstances, Evaluator, Fact, Item, ItemKind};
 
 use super::finding::Finding;
-use super::judge::Judge;
 
 pub struct Use {
     pub(super) kind: ItemKind,

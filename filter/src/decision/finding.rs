@@ -1,10 +1,11 @@
 //! What was found for each message of a request, and which refusal answers them all.
 
+use toolgate_mcp::judge::Judge;
+use toolgate_mcp::rpc::{Intent, Message};
 use toolgate_policy::{Decision, Item, Reason};
 
-use super::judge::Judge;
+use super::wording::Wording;
 use crate::refusal::Refusal;
-use crate::request::rpc::{Intent, Message};
 
 /// One message's outcome. `refusal` is there exactly if the decision is a refusal.
 pub(super) struct Finding<'a> {

@@ -7,21 +7,23 @@ use std::net::IpAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use toolgate_mcp::judge::{Judge, is_call};
+use toolgate_mcp::rpc::{Body, RequestIds};
 use toolgate_policy::auth::Mode;
 use toolgate_policy::{Action, Caller, Circumstances, Evaluator, Millis, Reason, Server};
 
+use super::wording::Wording;
 use crate::binding::Tagger;
 use crate::consent::{self, Elicitation};
 use crate::decision::earlier::{Use, lost_use};
 use crate::decision::finding::{Finding, item_of, method_of};
-use crate::decision::judge::{Judge, is_call};
 use crate::host::{ANONYMOUS, Host, State};
 use crate::identity::{self, Identity, Source};
-use crate::limit::{self, service::Question};
-use crate::refusal::{Refusal, RequestIds, Response};
+use crate::limit::service::Question;
+use crate::limit::{self};
+use crate::refusal::{Refusal, Response};
 use crate::request::headers::Headers;
 use crate::request::mcp_headers::McpHeaders;
-use crate::request::rpc::Body;
 use crate::sync::store::Store;
 use crate::worker::Worker;
 
@@ -122,10 +124,10 @@ impl GovernedRequest {
                 identity::from_certificate(&worker.settings, server, trust_domain, host).map(Rc::new)
             }
             Mode::OAuth(oauth) => {
-                Identity::from_bearer(headers, server, oauth, &store, &mut worker.tokens.borrow_mut(), now)
+                identity::from_bearer(headers, server, oauth, &store, &mut worker.tokens.borrow_mut(), now)
                     .map_err(|rejection| {
                         refresh = rejection.refresh;
-                        rejection.refusal
+                        Refusal::new(rejection.reason, rejection.sentence)
                     })
             }
         };
@@ -279,6 +281,7 @@ impl GovernedRequest {
         let fault = body
             .fault
             .clone()
+            .map(Refusal::from)
             .or_else(|| body.messages.iter().find_map(|message| mcp_headers.check(message).err()));
         let mut findings: Vec<_> = if let Some(fault) = fault {
             let method = body.messages.last().and_then(|message| message.method.as_deref()).unwrap_or("POST");

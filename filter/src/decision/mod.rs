@@ -4,6 +4,5 @@ mod answer;
 pub(crate) mod earlier;
 mod finding;
 pub(crate) mod governed;
-pub mod judge;
 pub(crate) mod ongoing;
 mod wording;

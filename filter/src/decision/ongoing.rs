@@ -1,11 +1,12 @@
 //! Notices that the policy no longer allows a request whose reply is still coming.
 
+use toolgate_mcp::rpc::{Body, DIRECTORY_READ, Intent, RequestIds};
 use toolgate_policy::{Action, Fact, ItemKind, Millis};
 
 use super::earlier::{Use, lost_use};
 use super::governed::GovernedRequest;
-use crate::refusal::{Refusal, RequestIds};
-use crate::request::rpc::{Body, DIRECTORY_READ, Intent};
+use super::wording::Wording;
+use crate::refusal::Refusal;
 use crate::worker::Worker;
 
 /// The most bytes of arguments that are kept for one request while its reply comes.

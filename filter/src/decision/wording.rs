@@ -1,14 +1,19 @@
 //! Puts the evaluator's refusal into words that the caller can act on.
 
+use toolgate_mcp::judge::Judge;
 use toolgate_policy::auth::Mode;
 use toolgate_policy::{Claim, Decision, Fact, Reason};
 
-use super::judge::Judge;
 use crate::refusal::Refusal;
 
-impl Judge<'_> {
+pub(crate) trait Wording {
+    fn refusal(&self, decision: &Decision<'_>) -> Option<Refusal>;
+    fn scopes_to_ask_for(&self, decision: &Decision<'_>) -> Vec<String>;
+    fn unknown_claims(&self) -> String;
+}
+impl Wording for Judge<'_> {
     /// `None` if the decision allows.
-    pub(crate) fn refusal(&self, decision: &Decision<'_>) -> Option<Refusal> {
+    fn refusal(&self, decision: &Decision<'_>) -> Option<Refusal> {
         // The caller cannot tell an item that is hidden from one that does not exist. The audit has the true reason.
         let reason = decision.reason_if_absent.unwrap_or(decision.reason);
         let auth = &self.server.rules().auth;

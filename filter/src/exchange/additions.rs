@@ -4,6 +4,7 @@
 //! Proxy-Wasm can write to a stream only while a part of it passes. So a notification waits for the server's
 //! next message or keep-alive.
 
+use toolgate_mcp::rpc::{Body, Intent};
 use toolgate_policy::{Evaluator, Millis};
 
 use crate::binding::{self, endpoint};
@@ -12,7 +13,6 @@ use crate::host::{Attribute, Host};
 use crate::reply::capabilities::{self, KINDS};
 use crate::reply::opening::{Opening, Part};
 use crate::request::headers::Headers;
-use crate::request::rpc::{Body, Intent};
 use crate::worker::Worker;
 
 /// A request whose reply gets additions.

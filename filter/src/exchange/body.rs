@@ -1,5 +1,8 @@
 //! The steps of an exchange while the request's body arrives and is judged.
 
+use toolgate_mcp::rpc::Body;
+use toolgate_policy::Reason;
+
 use super::additions::Asked;
 use super::guarded_reply::Awaited;
 use super::{Counting, Exchange, Request, Step};
@@ -10,8 +13,6 @@ use crate::decision::ongoing::Ongoing;
 use crate::host::Host;
 use crate::refusal::Refusal;
 use crate::request::mcp_headers::McpHeaders;
-use crate::request::rpc::Body;
-use toolgate_policy::Reason;
 
 impl Exchange {
     /// `held` is how much of the body has come. `read` gets it, and is called only when it is complete.

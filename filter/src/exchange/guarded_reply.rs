@@ -5,6 +5,8 @@ use std::borrow::Cow;
 use std::cell::{OnceCell, RefCell};
 use std::rc::Rc;
 
+use toolgate_mcp::completion::Completion;
+use toolgate_mcp::rpc::{Body, Intent, Message, RequestIds};
 use toolgate_policy::{Evaluator, Millis};
 
 use super::additions::Additions;
@@ -15,12 +17,10 @@ use crate::binding::Tagger;
 use crate::decision::earlier::Use;
 use crate::decision::governed::GovernedRequest;
 use crate::decision::ongoing::Ongoing;
-use crate::refusal::{RequestIds, Response};
+use crate::refusal::Response;
 use crate::reply::ReplyFilter;
-use crate::request::completion::Completion;
 use crate::request::headers::Headers;
 use crate::request::mcp_headers::FILTERED_REPLIES;
-use crate::request::rpc::{Body, Intent, Message};
 use crate::worker::Worker;
 
 pub(crate) enum Awaited {

@@ -16,8 +16,15 @@ mod ungoverned;
 
 use std::rc::Rc;
 
+use additions::Asked;
+use guarded_reply::Awaited;
+pub use guarded_reply::GuardedReply;
+use outcome::Outcome;
+use tagging::Origin;
+use toolgate_mcp::rpc::{Body, RequestIds};
 use toolgate_policy::auth::METADATA_PREFIX;
 use toolgate_policy::{Action, Evaluator, Millis, Reason};
+use ungoverned::Ungoverned;
 
 use crate::binding::events::{self, Resumed};
 use crate::binding::{self, SentId, Tagger};
@@ -27,20 +34,11 @@ use crate::decision::ongoing::Ongoing;
 use crate::host::Host;
 use crate::identity::{Edit, is_identity_header};
 use crate::limit::service::Question;
-use crate::refusal::{Refusal, RequestIds, Response};
+use crate::refusal::{Refusal, Response};
 use crate::request::headers::{Headers, Kind};
 use crate::request::mcp_headers::McpHeaders;
-use crate::request::rpc::Body;
 use crate::route::destination::{Destination, Route};
 use crate::worker::Worker;
-use additions::Asked;
-use guarded_reply::Awaited;
-use outcome::Outcome;
-use tagging::Origin;
-use ungoverned::Ungoverned;
-
-pub use guarded_reply::GuardedReply;
-
 #[doc(hidden)]
 pub use crate::worker::Worker as Gate;
 

@@ -2,11 +2,11 @@
 
 use std::cell::{OnceCell, RefCell};
 
+use toolgate_mcp::completion::Completion;
 use toolgate_policy::{Action, Evaluator, Fact, Item, ItemKind, Reason, tool_digest, uri};
 
 use super::tagging::Tagging;
 use crate::reply::{Gate, Part};
-use crate::request::completion::Completion;
 
 /// The most changed tools that are audited for one reply.
 const MAX_CHANGED_TOOLS: usize = 100;

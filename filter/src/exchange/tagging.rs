@@ -3,13 +3,13 @@
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 
+use toolgate_mcp::rpc::{Body, Intent};
 use toolgate_policy::Item;
 
 use crate::binding::{self, Place, Tagger, handle};
 use crate::reply::skim::Skim;
 use crate::reply::walk::Id;
 use crate::request::headers::Headers;
-use crate::request::rpc::{Body, Intent};
 
 /// What a request shows about the tasks and events that its reply can hold.
 #[derive(Default)]

@@ -3,6 +3,7 @@
 //! Another filter can still change its route, and a missing cluster can still arrive. So until Envoy has
 //! connected it to an upstream, its destination is read again before each part of its body goes on.
 
+use toolgate_mcp::rpc::Body;
 use toolgate_policy::Reason;
 
 use crate::decision::governed::GovernedRequest;
@@ -10,7 +11,6 @@ use crate::exchange::Step;
 use crate::host::{Attribute, Host, State};
 use crate::refusal::{Refusal, Response};
 use crate::request::headers::Headers;
-use crate::request::rpc::Body;
 use crate::route::destination::{Destination, Doubt, Route};
 use crate::worker::Worker;
 

@@ -1,26 +1,22 @@
 //! Who is calling: from trusted headers, a bearer token, a session key or the peer's certificate.
 
+mod bearer;
 mod cache;
 mod certificate;
-mod claims;
 mod peer;
-mod purpose;
 mod session_key;
-mod signature;
-pub mod token;
 mod upstream;
 
-use std::rc::Rc;
 use std::sync::{Arc, Mutex};
 
-use toolgate_policy::auth::{IdentityHeaders, Key, Mode, OAuth};
-use toolgate_policy::sync::Hash;
-use toolgate_policy::{Caller, Claim, Membership, Millis, Reason, Server, ServerId, Sha256};
-
+pub(crate) use bearer::from_bearer;
 pub(crate) use cache::TokenCache;
-pub use claims::read as read_claims;
 pub(crate) use peer::{Source, from_certificate, is_trusted};
 pub(crate) use session_key::presented as presented_key;
+use toolgate_identity::token;
+use toolgate_policy::auth::{IdentityHeaders, Key, Mode, OAuth};
+use toolgate_policy::sync::Hash;
+use toolgate_policy::{Caller, Claim, Membership, Millis, Reason, Server, Sha256};
 pub use upstream::Edit;
 pub(crate) use upstream::{edits, is_identity_header};
 
@@ -99,12 +95,12 @@ impl Identity {
                 let keys = current
                     .issuers
                     .get(*issuer)
-                    .and_then(|issuer| store.keys(issuer, now))
+                    .and_then(|issuer| token::keys_of(issuer, |id| store.fetched_keys(id, now)))
                     .unwrap_or_default();
                 match (now < *expires, keys.contains(key)) {
                     (true, true) => Ok(()),
-                    (false, _) => Err(token::invalid(token::EXPIRED)),
-                    (_, false) => Err(token::invalid(token::UNKNOWN_KEY)),
+                    (false, _) => Err(Refusal::new(Reason::InvalidToken, token::EXPIRED)),
+                    (_, false) => Err(Refusal::new(Reason::InvalidToken, token::UNKNOWN_KEY)),
                 }
             }
             (Proof::Certificate { trust_domain }, Mode::Mtls { trust_domain: current })
@@ -168,25 +164,6 @@ impl Identity {
             ));
         }
         trusted().map(|()| Self { caller, session: None, proof: Proof::Headers })
-    }
-
-    pub(crate) fn from_bearer(
-        headers: Headers<'_>,
-        (id, server): (&ServerId, &Server),
-        oauth: &Arc<OAuth>,
-        store: &Store,
-        cache: &mut TokenCache,
-        now: Millis,
-    ) -> Result<Rc<Self>, token::Rejection> {
-        let token = token::bearer(headers, &oauth.token_header)?;
-        if let Some(identity) =
-            cache.get(id, token).filter(|identity| identity.holds(server, store, now).is_ok())
-        {
-            return Ok(identity);
-        }
-        let identity = Rc::new(token::verify(token, oauth, store, now)?);
-        cache.put(id, token, identity.clone());
-        Ok(identity)
     }
 }
 

@@ -4,7 +4,7 @@
 use toolgate_policy::Caller;
 use toolgate_policy::auth::{Auth, IdentityHeaders, Mode};
 
-use super::token;
+use super::bearer;
 use crate::request::headers::Headers;
 
 #[derive(Debug, PartialEq)]
@@ -49,7 +49,7 @@ pub fn edits(
     }
     if let Some(oauth) = auth.oauth() {
         if let Some(name) = &oauth.upstream_token_header {
-            let token = caller.and_then(|_| token::bearer(headers, &oauth.token_header).ok());
+            let token = caller.and_then(|_| bearer::token_in(headers, &oauth.token_header).ok());
             want(name, token.map(|token| format!("Bearer {token}")).as_deref());
         }
         if oauth.upstream_token_header.as_ref() != Some(&oauth.token_header) {

@@ -4,10 +4,9 @@
 mod local;
 pub mod service;
 
+pub use local::Counters;
 use toolgate_policy::rules::Limit;
 use toolgate_policy::{Caller, Millis, Per, Reason, Session};
-
-pub use local::Counters;
 
 use crate::refusal::{Refusal, Remedy};
 

@@ -1,9 +1,7 @@
 //! Finds the ID of a reply that cannot be filtered, so that the error in its place ends the client's wait.
 
+use toolgate_mcp::rpc::{MAX_BATCH, MAX_NAME, RequestIds};
 use toolgate_policy::json::{self, Reader};
-
-use crate::refusal::RequestIds;
-use crate::request::rpc::{MAX_BATCH, MAX_NAME};
 
 /// How much of the end of a message is searched.
 const TAIL: usize = 1024;

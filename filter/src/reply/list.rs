@@ -7,11 +7,11 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
+use toolgate_mcp::tasks::{member, related_to};
 use toolgate_policy::Item;
 use toolgate_policy::json::{self, Reader, folds_equal};
 
 use super::{Gate, Part, caching};
-use crate::request::tasks::{member, related_to};
 
 /// Takes an item's name, and the whole item as JSON.
 type PartOf = for<'a> fn(&'a str, &'a str) -> Part<'a>;

@@ -16,12 +16,13 @@ pub(crate) mod walk;
 
 use std::cell::Cell;
 
-use toolgate_policy::Item;
-
-use crate::refusal::{Refusal, RequestIds};
-use crate::request::headers::Headers;
 use document::Document;
 use sse::Events;
+use toolgate_mcp::rpc::RequestIds;
+use toolgate_policy::Item;
+
+use crate::refusal::Refusal;
+use crate::request::headers::Headers;
 
 /// The size of the largest JSON reply, or single event, that can be filtered.
 pub const MAX_MESSAGE: usize = 16 << 20;

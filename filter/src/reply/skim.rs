@@ -2,9 +2,10 @@
 
 use std::borrow::Cow;
 
+use toolgate_mcp::rpc::MAX_NAME;
+
 use super::BOM;
 use super::walk::{Id, Walk};
-use crate::request::members::MAX_NAME;
 
 /// Gives what to put after an ID.
 pub(crate) type Suffix<'a> = &'a dyn Fn(Id<'_>) -> Option<String>;

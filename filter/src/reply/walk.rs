@@ -2,11 +2,11 @@
 //!
 //! It holds nothing back and checks no syntax, so a message may be of any size and depth.
 
+use toolgate_mcp::rpc::MAX_NAME;
+use toolgate_mcp::tasks::RELATED_TASK;
 use toolgate_policy::json::{Reader, plain_run};
 
 use super::list;
-use crate::request::members::MAX_NAME;
-use crate::request::tasks::RELATED_TASK;
 
 /// An ID that the server gives to the client.
 #[derive(Clone, Copy)]

@@ -2,10 +2,11 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use toolgate_mcp::fault::HEADER_MISMATCH;
+use toolgate_mcp::rpc::{DIRECTORY_READ, Message};
 
-use crate::refusal::{HEADER_MISMATCH, Refusal};
+use crate::refusal::Refusal;
 use crate::request::headers::Headers;
-use crate::request::rpc::{DIRECTORY_READ, Message};
 
 /// The methods whose replies are filtered, besides those that ask for a list.
 pub const FILTERED_REPLIES: [&str; 6] = [

@@ -1,8 +1,4 @@
-//! Reading a request: its headers, and its body as JSON-RPC.
+//! Reading a request's headers.
 
-pub mod completion;
 pub mod headers;
 pub mod mcp_headers;
-pub(crate) mod members;
-pub mod rpc;
-pub mod tasks;

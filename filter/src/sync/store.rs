@@ -6,7 +6,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use toolgate_policy::auth::{Issuer, Key, KeySetId, Keys};
+use toolgate_policy::auth::{Key, KeySetId};
 use toolgate_policy::closure::Closure;
 use toolgate_policy::cluster_bindings::ClusterBindings;
 use toolgate_policy::sync::{Hash, KeySet, Poll, SCHEMA, Seal, ShardId, Update};
@@ -164,13 +164,8 @@ impl Store {
     }
 
     /// `None` while policy-sync has not managed to fetch them, or not for too long.
-    pub fn keys<'a>(&'a self, issuer: &'a Issuer, now: Millis) -> Option<&'a [Arc<Key>]> {
-        match &issuer.keys {
-            Keys::Inline(keys) => Some(keys),
-            Keys::Fetched(id) => {
-                self.keys.get(id).filter(|set| !set.stamp.is_too_old(now)).map(|set| set.keys.as_slice())
-            }
-        }
+    pub fn fetched_keys(&self, id: KeySetId, now: Millis) -> Option<&[Arc<Key>]> {
+        self.keys.get(&id).filter(|set| !set.stamp.is_too_old(now)).map(|set| set.keys.as_slice())
     }
 
     /// The servers that claim a metadata URL.

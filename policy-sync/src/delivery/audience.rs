@@ -7,10 +7,10 @@ use std::sync::{Arc, Mutex, Weak};
 use tokio::sync::watch;
 use toolgate_policy::sync::{Poll, Scope};
 use toolgate_policy::{ServerId, format, unit};
+use toolgate_service::locked;
 
 use super::snapshot::Policy;
 use super::view::{Format, View};
-use crate::locked;
 
 /// After a change to more servers than this, it is quicker to wake every audience than to ask each.
 const MOST_COMPARED: usize = 16;

@@ -13,8 +13,7 @@ use std::sync::{Arc, Mutex};
 use serde::{Deserialize, Serialize};
 use toolgate_policy::binding::Key;
 use toolgate_policy::sync::Hash;
-
-use crate::locked;
+use toolgate_service::locked;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Mark(pub u64, pub Hash);

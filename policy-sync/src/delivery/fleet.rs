@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 
 use toolgate_policy::format;
 use toolgate_policy::sync::{Hash, MAX_NODE, Poll};
+use toolgate_service::locked;
 
 use super::audience::Audience;
 use super::cursor::Progress;
 use super::snapshot::Snapshot;
 use crate::filters::{Filter, State};
-use crate::locked;
 
 const FORGET_AFTER: Duration = Duration::from_secs(60);
 /// Tokens that are held to namespaces share one such allowance, and the other tokens have another.

@@ -16,15 +16,6 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use serde::Serialize;
-use tokio::sync::watch;
-use toolgate_policy::auth::KeySetId;
-use toolgate_policy::binding::Key;
-use toolgate_policy::format::{self, Feature};
-use toolgate_policy::sync::{KeySet, Poll, Seal};
-use toolgate_policy::{Millis, ServerId};
-
-use crate::locked;
 use audience::{Audience, Audiences};
 use cursor::{Cursor, Cursors, Progress, Sighting};
 use fleet::Fleet;
@@ -32,7 +23,15 @@ pub use page::Page;
 use pages::Pages;
 use plan::Plan;
 pub use plan::SMALL_BYTES;
+use serde::Serialize;
 use snapshot::Snapshot;
+use tokio::sync::watch;
+use toolgate_policy::auth::KeySetId;
+use toolgate_policy::binding::Key;
+use toolgate_policy::format::{self, Feature};
+use toolgate_policy::sync::{KeySet, Poll, Seal};
+use toolgate_policy::{Millis, ServerId};
+use toolgate_service::locked;
 use view::View;
 
 const KEY_SETS_PER_ANSWER: usize = 32;

@@ -7,11 +7,11 @@ use std::sync::{Arc, Mutex, OnceLock};
 use prometheus_client::metrics::counter::Counter;
 use serde_json::value::RawValue;
 use toolgate_policy::sync::SCHEMA;
+use toolgate_service::locked;
 
 use super::page::Page;
 use super::plan::{Contents, Plan, ServerPart};
 use super::snapshot::Policy;
-use crate::locked;
 
 /// The cache may take twice the size of the policy, within these bounds.
 const CACHE_BYTES: std::ops::RangeInclusive<usize> = 1 << 20..=48 << 20;

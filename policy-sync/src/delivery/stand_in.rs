@@ -13,9 +13,9 @@ use toolgate_policy::rules::Rules;
 use toolgate_policy::sync::Hash;
 use toolgate_policy::unit::Unit;
 use toolgate_resources::render::quota::{MAX_POLICY_BYTES, Quota};
+use toolgate_service::locked;
 
 use super::snapshot::{Policy, RenderedServer, Shard, Size, shard_hash};
-use crate::locked;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum StandIn {

@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use toolgate_service::is_loopback;
 use url::{Host, Url};
 
 /// Where plain HTTP is allowed.
@@ -11,15 +12,6 @@ pub enum PlainHttp {
     Nowhere,
     Loopback,
     Anywhere,
-}
-
-/// Whether the URL's host is `localhost` or a loopback address.
-pub fn is_loopback(url: &Url) -> bool {
-    match url.host() {
-        Some(Host::Ipv4(address)) => address.is_loopback(),
-        Some(Host::Ipv6(address)) => address.is_loopback(),
-        host => host == Some(Host::Domain("localhost")),
-    }
 }
 
 pub fn check_url(url: &Url, plain: PlainHttp) -> Result<(), &'static str> {

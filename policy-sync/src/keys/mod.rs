@@ -7,21 +7,20 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use fetch::Fetcher;
+pub use guard::PlainHttp;
 use tokio::sync::Notify;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::sleep;
 use toolgate_policy::auth::KeySetId;
 use toolgate_policy::sync::{KeySet, KeyStamp};
-
-pub use fetch::Fetcher;
-pub use guard::{PlainHttp, is_loopback};
+use toolgate_resources::digest;
+use toolgate_resources::problem::plain;
+use toolgate_service::now;
 #[doc(hidden)]
 pub use {crate::store::KeyState, toolgate_resources::KeySource, toolgate_resources::jwks};
 
-use crate::now;
 use crate::store::Store;
-use toolgate_resources::digest;
-use toolgate_resources::problem::plain;
 
 const REFRESH_EVERY: Duration = Duration::from_secs(300);
 const RETRY_EVERY: Duration = Duration::from_secs(15);

@@ -15,17 +15,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use kube::Client;
+pub use ports::mcp_ports;
+use proxies::Proxy;
 use serde::Deserialize;
 use toolgate_policy::ServerId;
 use toolgate_resources::object::Spec;
 use toolgate_resources::types::Kind;
-
-use crate::store::Store;
-pub use ports::mcp_ports;
-use proxies::Proxy;
 use watch::Watched;
 pub use write::SERVICES_ANNOTATION;
 use write::Writer;
+
+use crate::store::Store;
 
 /// Changes that come within this time are written together.
 const GATHER_FOR: Duration = Duration::from_millis(250);

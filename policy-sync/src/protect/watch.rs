@@ -16,9 +16,9 @@ use kube::{Api, Client, Resource, ResourceExt};
 use serde::de::DeserializeOwned;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
+use toolgate_service::locked;
 
 use super::selector::Labels;
-use crate::locked;
 
 /// Objects by their namespace, and then by their name.
 pub type Objects<T> = BTreeMap<String, BTreeMap<String, T>>;

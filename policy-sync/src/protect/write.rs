@@ -9,10 +9,10 @@ use kube::{Api, Client, ResourceExt};
 use serde_json::json;
 use toolgate_policy::ServerId;
 use toolgate_resources::problem::plain;
+use toolgate_service::api_server::{status_code, within_time};
 
 use super::Declared;
 use super::network_policies::Change;
-use crate::api_server::{status_code, within_time};
 
 const FIELD_MANAGER: &str = "toolgate-policy-sync";
 /// An annotation's key is this and a namespace. Its value is `,NAME,NAME,`, or `*` for every Service there.

@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
+use toolgate_service::locked;
 
 use crate::delivery::fleet::Tenant;
-use crate::locked;
 
 /// How many slots each queue has. A transfer takes one for each mebibyte.
 const SLOTS: u32 = 16;

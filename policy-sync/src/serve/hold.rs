@@ -10,12 +10,12 @@ use std::time::{Duration, Instant};
 
 use tokio::time::timeout_at;
 use toolgate_policy::sync::MAX_HOLD;
+use toolgate_service::locked;
 
 use super::connections::Connection;
 use crate::delivery::fleet::Visit;
 use crate::delivery::snapshot::Outage;
 use crate::delivery::{Draft, Question, Unanswerable};
-use crate::locked;
 use crate::metrics::Counted;
 use crate::store::{Feed, Store};
 

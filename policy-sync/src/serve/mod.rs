@@ -12,12 +12,19 @@ mod tls;
 
 use std::sync::Arc;
 
+use admission::Admission;
+use answer::Answer;
 use axum::extract::{Request, State};
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::{get, post};
 use axum::{Extension, Router};
 use bytes::Bytes;
+pub use connections::listen;
+use connections::{Connection, Handler, IDLE, Limit, Stream};
+pub use drain::serve_routes_until;
+use hold::Holds;
+pub use tls::Tls;
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpListener;
 use toolgate_policy::sync::PATH;
@@ -27,13 +34,6 @@ pub use crate::access::Access;
 use crate::access::Presented;
 pub use crate::binding_keys::BindingKeys;
 use crate::store::Store;
-use admission::Admission;
-use answer::Answer;
-pub use connections::listen;
-use connections::{Connection, Handler, IDLE, Limit, Stream};
-pub use drain::serve_routes_until;
-use hold::Holds;
-pub use tls::Tls;
 
 /// The default limit on connections from filters.
 pub const MAX_CONNECTIONS: usize = 10_000;

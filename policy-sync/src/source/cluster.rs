@@ -11,13 +11,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use kube::Client;
+pub use restores::look_for_restores;
 use tokio::time::sleep;
 use toolgate_resources::types::Kind;
+use watcher::Watcher;
 
 use crate::status::StatusCache;
 use crate::store::{Feed, Store};
-pub use restores::look_for_restores;
-use watcher::Watcher;
 
 const BETWEEN_PULSES: Duration = Duration::from_secs(1);
 

@@ -5,10 +5,10 @@ use std::path::Path;
 
 use toolgate_resources::manifest::{MAX_BYTES, Manifests};
 use toolgate_resources::problem::plain;
+use toolgate_service::disk;
 
 use super::layout::Stamp;
 use super::writers::Writers;
-use crate::disk;
 
 /// What one attempt to read a file gave.
 pub enum Content {

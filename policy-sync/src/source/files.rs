@@ -8,11 +8,11 @@ use std::time::{Duration, Instant};
 
 use toolgate_resources::manifest::{Diagnostic, Manifests, paths};
 use toolgate_resources::problem::plain;
+use toolgate_service::now;
 
 use super::file::{Content, File, State};
 use super::layout::{Layout, Stamp};
 use super::writers::Writers;
-use crate::now;
 use crate::store::{Event, Feed, Store};
 
 /// How often the files are checked. A change is read once two checks in a row find the files the same, so that a

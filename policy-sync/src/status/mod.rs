@@ -11,6 +11,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::{Duration, Instant};
 
+#[doc(hidden)]
+pub use StatusCache as Ledger;
 use futures::StreamExt;
 use jiff::Timestamp;
 use kube::Client;
@@ -23,13 +25,10 @@ use toolgate_policy::{Millis, ServerId};
 use toolgate_resources::digest;
 use toolgate_resources::object::Key;
 use toolgate_resources::types::Kind;
+use toolgate_service::api_server::{self, Item};
+use toolgate_service::{locked, now};
 
-use crate::api_server::{self, Item};
 use crate::store::{State, Store};
-use crate::{locked, now};
-
-#[doc(hidden)]
-pub use StatusCache as Ledger;
 
 const MANAGER: &str = "toolgate-policy-sync";
 const ROUND_EVERY: Duration = Duration::from_millis(100);

@@ -11,6 +11,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
+use feed::FeedState;
+pub use feed::{Event, Feed};
+pub use keys::KeyState;
+use keys::KeyStates;
+use shards::ShardStore;
+pub use teams::MAX_TEAM_BYTES;
 use tokio::sync::{Notify, watch};
 use toolgate_policy::auth::KeySetId;
 use toolgate_policy::closure::Closure;
@@ -19,21 +25,15 @@ use toolgate_policy::sync::{KeySet, Poll};
 use toolgate_policy::{Millis, ServerId};
 use toolgate_resources::catalog::{Catalog, Touched};
 use toolgate_resources::object::Object;
+pub use toolgate_resources::render::quota::MAX_POLICY_BYTES;
 use toolgate_resources::types::Kind;
 use toolgate_resources::{KeySource, Options};
+use toolgate_service::locked;
 
 use crate::delivery::cursor::{Mark, Progress};
 use crate::delivery::snapshot::{Outage, Snapshot};
 use crate::delivery::{Delivery, Unanswerable};
-use crate::locked;
 use crate::metrics::Metrics;
-use feed::FeedState;
-pub use feed::{Event, Feed};
-pub use keys::KeyState;
-use keys::KeyStates;
-use shards::ShardStore;
-pub use teams::MAX_TEAM_BYTES;
-pub use toolgate_resources::render::quota::MAX_POLICY_BYTES;
 
 pub struct Store {
     state: Mutex<State>,
@@ -236,7 +236,7 @@ impl Store {
     pub(crate) fn record_keys(&self, source: &KeySource, set: Option<KeySet>, trouble: Option<String>) {
         self.metrics.count_fetch(trouble.is_none());
         let state = &mut *self.lock();
-        state.keys.record(source, set, trouble, crate::now());
+        state.keys.record(source, set, trouble, toolgate_service::now());
         let servers = state.shards.policy.servers.iter();
         let users = servers.filter(|(_, server)| server.key_sources.iter().any(|(_, used)| used == source));
         let users: BTreeSet<_> = users.map(|(id, _)| id.clone()).collect();

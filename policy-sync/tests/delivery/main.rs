@@ -5,9 +5,9 @@
 mod bindings;
 mod closed;
 mod limits;
-#[path = "../../../resources/tests/laws/runner.rs"]
+#[path = "../../../lib/resources/tests/laws/runner.rs"]
 mod runner;
 mod updates;
 #[allow(dead_code, reason = "these tests need only a part of it")]
-#[path = "../../../resources/tests/laws/world.rs"]
+#[path = "../../../lib/resources/tests/laws/world.rs"]
 mod world;

@@ -38,7 +38,7 @@ impl Stored {
     }
 
     fn is_live(&self) -> bool {
-        policy_sync::now() < self.expires_at.millis()
+        toolgate_service::now() < self.expires_at.millis()
     }
 
     fn is_of(&self, person: &Person) -> bool {
@@ -105,7 +105,7 @@ pub async fn create(actor: &Actor, new: New) -> Outcome<String> {
         )));
     }
     let (key, Person { id: owner, issuer, .. }) = (random::secret(PREFIX)?, actor.person.clone());
-    let expires_at = Time::at(policy_sync::now() + i64::from(new.days) * 24 * 60 * 60_000);
+    let expires_at = Time::at(toolgate_service::now() + i64::from(new.days) * 24 * 60 * 60_000);
     let (id, entry) = (
         Sha256::of(&key).hex(),
         STANDARD.encode(json!(Stored { owner, issuer, name: new.name, expires_at }).to_string()),

@@ -78,7 +78,7 @@ pub async fn write_stop(actor: &Actor, name: &str, server: &ServerId, subject: S
         "serverRef": {"name": server.name()},
         "subject": {"humanID": subject.human, "agentID": subject.agent, "authenticated": true},
         "revoked": true,
-        "expiresAt": duration::time(policy_sync::now()),
+        "expiresAt": duration::time(toolgate_service::now()),
     });
     let stop = yaml::object(Kind::Session, server.namespace(), name, spec);
     actor.write("agent.stop", &Key::new(Kind::Session, server.namespace(), name), None, Some(stop)).await

@@ -144,7 +144,7 @@ pub async fn create(actor: Actor, new: New) -> Outcome<Created> {
         .transpose()
         .map_err(|cause| Failure::invalid(format!("ttl: {cause}.")))?;
     let ends: [Option<Millis>; 2] =
-        [new.expires_at.map(Time::millis), ttl.map(|ttl| policy_sync::now().saturating_add(ttl))];
+        [new.expires_at.map(Time::millis), ttl.map(|ttl| toolgate_service::now().saturating_add(ttl))];
     let wanted = grant::Wanted {
         human: subject.human_id,
         agent: subject.agent_id,

@@ -64,7 +64,7 @@ pub struct Which {
 }
 
 pub async fn create(actor: Actor, new: New) -> Outcome<Created> {
-    let (token, now) = (random::secret(&format!("{PREFIX}{}.", new.id))?, policy_sync::now());
+    let (token, now) = (random::secret(&format!("{PREFIX}{}.", new.id))?, toolgate_service::now());
     let invitation = Invitation {
         token_hash: Sha256::of(&token).hex(),
         human_id: new.human_id,
@@ -146,7 +146,7 @@ impl Token {
         if spent_invitations::includes(team, &invitation, &actor.person.id) {
             return Err(unknown());
         }
-        if invitation.expires_at.millis() <= policy_sync::now() {
+        if invitation.expires_at.millis() <= toolgate_service::now() {
             return Err(Failure::new(
                 410,
                 "invitation_expired",

@@ -106,7 +106,7 @@ pub async fn remove(actor: Actor, which: WhichMember) -> Outcome<()> {
 pub async fn ask_to_join(actor: Actor, Which { id }: Which) -> Outcome<Team> {
     let changed = edit(&actor, &id, "join_request.create", |team| {
         require_visible(team, &actor)?;
-        let (human, now) = (&actor.person.id, policy_sync::now());
+        let (human, now) = (&actor.person.id, toolgate_service::now());
         if role_in(team, &actor).is_some() {
             return Err(already_a_member());
         }

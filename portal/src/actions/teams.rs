@@ -122,14 +122,14 @@ impl Team {
     pub fn whole(id: &str, team: &TeamSpec, actor: &Actor) -> Self {
         let (is_inside, may_manage) = (is_inside(team, actor), may_manage(team, actor));
         let open =
-            team.invitations.iter().filter(|one| policy_sync::now() < one.expires_at.millis()).map(|one| {
-                OpenInvitation {
+            team.invitations.iter().filter(|one| toolgate_service::now() < one.expires_at.millis()).map(
+                |one| OpenInvitation {
                     id: one.token_hash.clone(),
                     invitee: one.human_id.clone().or(one.email.clone()).unwrap_or_default(),
                     role: one.role,
                     expires_at: one.expires_at.0.to_string(),
-                }
-            });
+                },
+            );
         Self {
             members: is_inside.then(|| team.members.clone()),
             namespaces: is_inside.then(|| team.namespaces.clone()),
@@ -329,10 +329,9 @@ pub async fn edit(
         let lost_the_right = |sender: &str| {
             before.role_of(sender) == Some(TeamRole::Owner) && team.role_of(sender) != Some(TeamRole::Owner)
         };
-        let open = team
-            .invitations
-            .iter()
-            .filter(|one| policy_sync::now() < one.expires_at.millis() && !lost_the_right(&one.invited_by));
+        let open = team.invitations.iter().filter(|one| {
+            toolgate_service::now() < one.expires_at.millis() && !lost_the_right(&one.invited_by)
+        });
         team.invitations = open.cloned().collect();
         spent_invitations::record(&before, &mut team, &actor.person);
         let new = manifest(id, &team)?;

@@ -8,7 +8,6 @@ use std::sync::Arc;
 use anyhow::{Context, bail};
 use clap::Parser;
 use kube::config::{KubeConfigOptions, Kubeconfig};
-use policy_sync::disk::LineFile;
 use policy_sync::source::cluster;
 use policy_sync::source::files::Files;
 use policy_sync::store::{Feed, Store};
@@ -18,6 +17,7 @@ use toolgate_portal::objects::{Cluster, Folder};
 use toolgate_portal::settings::{Flags, Settings};
 use toolgate_portal::{ChangeLog, Portal, Sealer};
 use toolgate_resources::Options;
+use toolgate_service::disk::LineFile;
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 use url::Url;
@@ -79,12 +79,12 @@ fn secret(text: &str) -> Result<(String, String), &'static str> {
 
 #[tokio::main(worker_threads = 2)]
 async fn main() -> ExitCode {
-    policy_sync::init_tls();
-    let _flush = policy_sync::log::FlushOnDrop;
+    toolgate_service::init_tls();
+    let _flush = toolgate_service::log::FlushOnDrop;
     // kube logs every failed attempt, where the source logs an outage once and with its cause.
     let ours = Targets::new().with_default(LevelFilter::INFO).with_target("kube_client", LevelFilter::OFF);
     tracing_subscriber::fmt()
-        .with_writer(policy_sync::log::stderr)
+        .with_writer(toolgate_service::log::stderr)
         .with_target(false)
         .json()
         .flatten_event(true)
@@ -92,13 +92,13 @@ async fn main() -> ExitCode {
         .with(ours)
         .init();
     let Err(error) = Arguments::parse().run().await else { return ExitCode::SUCCESS };
-    policy_sync::log::last_words(format_args!("toolgate-portal: {error:#}"));
+    toolgate_service::log::last_words(format_args!("toolgate-portal: {error:#}"));
     ExitCode::FAILURE
 }
 
 impl Arguments {
     async fn run(self) -> anyhow::Result<()> {
-        let (termination, mut tasks) = (policy_sync::termination()?, JoinSet::new());
+        let (termination, mut tasks) = (toolgate_service::termination()?, JoinSet::new());
         let listener = TcpListener::bind(self.listen)
             .await
             .with_context(|| format!("cannot listen on {}", self.listen))?;

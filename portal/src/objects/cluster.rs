@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use futures::future::BoxFuture;
 use http::{Method, Request};
-use policy_sync::api_server;
 use serde_json::{Value, json};
 use toolgate_resources::object::Key;
 use toolgate_resources::types::Kind;
+use toolgate_service::api_server;
 
 use super::{APPROVED_BY, Error, Objects, PATIENCE, Target};
 

@@ -8,12 +8,12 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use futures::future::BoxFuture;
-use policy_sync::disk::{self, Readers};
 use serde_json::Value;
 use toolgate_access::{duration, yaml};
 use toolgate_resources::manifest::{self, Manifests, paths};
 use toolgate_resources::object::Key;
 use toolgate_resources::types::Kind;
+use toolgate_service::disk::{self, Readers};
 
 use super::{Error, Objects, Target, is_editable};
 
@@ -123,7 +123,7 @@ impl Folder {
         let mut after = after.cloned();
         let Some(Found { path, mut text, span, object }) = found else {
             after.iter_mut().for_each(|new| {
-                yaml::set(new, &["metadata", "creationTimestamp"], duration::time(policy_sync::now()))
+                yaml::set(new, &["metadata", "creationTimestamp"], duration::time(toolgate_service::now()))
             });
             replace(&self.own_path(target), &document(after.clone(), ""))?;
             return Ok(after);

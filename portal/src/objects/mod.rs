@@ -5,12 +5,11 @@ mod folder;
 
 use std::time::Duration;
 
+pub use cluster::Cluster;
+pub use folder::Folder;
 use futures::future::BoxFuture;
 use serde_json::Value;
 use toolgate_resources::object::Key;
-
-pub use cluster::Cluster;
-pub use folder::Folder;
 
 /// The label on every object that the portal makes.
 pub(crate) const MADE_BY: (&str, &str) = ("app.kubernetes.io/managed-by", "toolgate-portal");

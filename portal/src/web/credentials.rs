@@ -122,5 +122,5 @@ pub fn redeem(portal: &Portal, Redemption { code, verifier }: Redemption) -> Out
         Failure::new(401, "invalid_code", "This code has expired, or is for another command.")
     })?;
     let token = format!("{LOGIN_PREFIX}{}", portal.sealer.seal(LOGIN, &person, LOGIN_LIFETIME)?);
-    Ok(Login { token, expires_at: duration::time(policy_sync::now() + LOGIN_LIFETIME) })
+    Ok(Login { token, expires_at: duration::time(toolgate_service::now() + LOGIN_LIFETIME) })
 }

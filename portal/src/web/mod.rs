@@ -15,10 +15,10 @@ use axum::middleware::{self, Next};
 use axum::response::Response;
 use axum::routing::get;
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use toolgate_service::is_loopback;
 
 use crate::context::Portal;
 use crate::failure::{Failure, Outcome};
-use crate::settings::is_loopback;
 
 const SECURITY_HEADERS: [(&str, &str); 7] = [
     ("content-security-policy", reply::CONTENT_POLICY),

@@ -7,10 +7,11 @@ mod runtime;
 pub mod snapshot;
 mod view;
 
-use super::model::site::Site;
-use super::report::{Findings, Outcome};
 use snapshot::Snapshot;
 use view::View;
+
+use super::model::site::Site;
+use super::report::{Findings, Outcome};
 
 pub struct Envoy {
     /// The admin address.

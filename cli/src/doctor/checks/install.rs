@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use policy_sync::api_server::is_optional;
 use serde_json::Value;
 use toolgate_resources::crds;
 use toolgate_resources::types::{Kind as PolicyKind, VERSION};
+use toolgate_service::api_server::is_optional;
 
 use crate::doctor::json::{Json, is_empty, member};
 use crate::doctor::model::objects::Kind;

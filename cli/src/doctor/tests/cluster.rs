@@ -72,8 +72,8 @@ impl Cluster {
         let mut cluster = Self(rendered(&proxies));
         cluster.0.retain(|object| object["kind"] != "CustomResourceDefinition");
         cluster.0.extend(PolicyKind::ALL.map(crds::definition));
-        cluster.0.extend(documents(&read("tests/tests/platforms/doctor/sound.yaml")));
-        cluster.0.extend(documents(&read("tests/tests/platforms/manifests/gateway.yaml")));
+        cluster.0.extend(documents(&read("tests/platforms/doctor/sound.yaml")));
+        cluster.0.extend(documents(&read("tests/platforms/manifests/gateway.yaml")));
         cluster.get("Deployment toolgate-system/toolgate-policy-sync")["status"] =
             json!({"readyReplicas": 2});
         let owner = json!({"kubernetes.io/service-name": "toolgate-policy-sync"});

@@ -1,11 +1,13 @@
 //! Quick tests of the checks of a cluster. `make test-platforms` makes the same faults on real control planes.
 
 mod cluster;
-#[path = "../../../../tests/tests/platforms/doctor/fault.rs"]
+#[path = "../../../../tests/platforms/doctor/fault.rs"]
 mod fault;
 
 use std::process::ExitCode;
 
+use cluster::{Cluster, documents, read};
+use fault::Fault;
 use serde_json::{Value, json};
 
 use super::model::objects::Kind;
@@ -13,11 +15,9 @@ use super::model::proxy::ProxyKind;
 use super::model::site::Site;
 use super::report::{Findings, Outcome, Report};
 use super::{admin, checks};
-use cluster::{Cluster, documents, read};
-use fault::Fault;
 
 fn faults(name: &str) -> Vec<Fault> {
-    Fault::list(&read(&format!("tests/tests/platforms/doctor/{name}.yaml")))
+    Fault::list(&read(&format!("tests/platforms/doctor/{name}.yaml")))
 }
 
 fn names_each_fault(sound: &Cluster, own_faults: &str) {

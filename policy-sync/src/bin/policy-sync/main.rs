@@ -12,11 +12,10 @@ use std::time::Duration;
 use anyhow::ensure;
 use clap::{Parser, Subcommand};
 use policy_sync::{MODULE, crd_upgrade, module_server, module_sha256, uninstall};
+use service::{Service, cluster_config};
 use toolgate_resources::crds;
 use toolgate_resources::types::Kind;
 use url::Url;
-
-use service::{Service, cluster_config};
 
 /// Watches toolgate's resources, in Kubernetes or in files, and delivers the rendered policy to the filter.
 #[derive(Parser)]
@@ -83,7 +82,7 @@ fn main() -> ExitCode {
     };
     outcome.map_or_else(
         |error| {
-            policy_sync::log::last_words(format_args!("policy-sync: {error:#}"));
+            toolgate_service::log::last_words(format_args!("policy-sync: {error:#}"));
             ExitCode::FAILURE
         },
         |()| ExitCode::SUCCESS,
@@ -91,7 +90,7 @@ fn main() -> ExitCode {
 }
 
 fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
-    policy_sync::init_tls();
+    toolgate_service::init_tls();
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
     let outcome = runtime.block_on(work);
     runtime.shutdown_background();
@@ -99,7 +98,7 @@ fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()
 }
 
 fn run(command: Command) -> anyhow::Result<()> {
-    let save = |path: PathBuf, bytes: &[u8]| anyhow::Ok(policy_sync::disk::write_output(&path, bytes)?);
+    let save = |path: PathBuf, bytes: &[u8]| anyhow::Ok(toolgate_service::disk::write_output(&path, bytes)?);
     match command {
         Command::Crds { apply: true, kubeconfig, .. } => block_on(async {
             crd_upgrade::apply(cluster_config(kubeconfig.as_deref(), "--kubeconfig FILE").await?.try_into()?)

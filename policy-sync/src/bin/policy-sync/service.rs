@@ -8,7 +8,6 @@ use anyhow::{Context, bail};
 use clap::{ArgAction, Args, ValueEnum};
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use policy_sync::keys::{self, Fetcher, PlainHttp};
-use policy_sync::log;
 use policy_sync::protect::{self, Protection};
 use policy_sync::serve::{self, Access, BindingKeys, MAX_CONNECTIONS, Server, Tls};
 use policy_sync::source::cluster;
@@ -22,6 +21,7 @@ use tokio::task::JoinSet;
 use toolgate_resources::object::effect_of_unread;
 use toolgate_resources::types::Kind;
 use toolgate_resources::{Options, is_dns_name};
+use toolgate_service::log;
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
@@ -126,7 +126,7 @@ impl Service {
             LogFormat::Json => logs.json().flatten_event(true).finish().with(ours).init(),
             LogFormat::Text => logs.finish().with(ours).init(),
         }
-        let termination = policy_sync::termination()?;
+        let termination = toolgate_service::termination()?;
         let access = self.access()?;
         let binding_keys = match self.binding_key_file.clone() {
             Some(path) => BindingKeys::from_file(path)?,

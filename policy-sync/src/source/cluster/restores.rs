@@ -9,8 +9,8 @@ use std::time::Duration;
 use kube::Client;
 use tokio::time::sleep;
 use toolgate_resources::types::Kind;
+use toolgate_service::api_server;
 
-use crate::api_server;
 use crate::store::Store;
 
 /// A replica that merely lags has caught up by the next look, and so asks the API server nothing.

@@ -15,8 +15,8 @@ use kube::api::WatchEvent;
 use tokio::time::{sleep, timeout};
 use toolgate_resources::object::{Object, Presence, effect_of_unread};
 use toolgate_resources::types::Kind;
+use toolgate_service::api_server::{self, Item};
 
-use crate::api_server::{self, Item};
 use crate::delivery::cursor::Sighting;
 use crate::status::{StatusCache, Stored};
 use crate::store::{Event, Feed, Store};

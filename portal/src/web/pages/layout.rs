@@ -110,7 +110,7 @@ pub fn until(time: Option<&str>) -> Markup {
     let Some((text, end)) = time.and_then(|text| Some((text, Time::try_from(text.to_owned()).ok()?))) else {
         return html! { "never" };
     };
-    let left = end.millis() - policy_sync::now();
+    let left = end.millis() - toolgate_service::now();
     html! { time datetime=(text) title=(text) { @if left > 0 { "in " (length(left)) } @else { "already over" } } }
 }
 

@@ -19,17 +19,16 @@ use axum::extract::{RawPathParams, Request, State};
 use axum::response::Response;
 use axum::routing::{MethodFilter, MethodRouter, get, on};
 use http::Method;
+pub use layout::failure;
 use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
-
-pub use layout::failure;
+use visit::Visit;
 
 use super::input::{self, Input};
 use super::reply;
 use crate::context::Portal;
 use crate::failure::{Failure, Outcome};
 use crate::oidc;
-use visit::Visit;
 
 pub struct Route {
     pub method: Method,

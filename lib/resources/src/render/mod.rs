@@ -1,0 +1,167 @@
+//! The renderer: a pure function from objects to one server's rules. The same input gives the same bytes.
+
+pub mod auth;
+mod builder;
+pub(crate) mod calls_only;
+mod cluster_bindings;
+mod denied_names;
+pub(crate) mod grants;
+pub mod narrowest;
+pub mod quota;
+pub mod roles;
+pub mod teams;
+
+use std::collections::BTreeSet;
+
+pub use builder::MAX_RULES_BYTES;
+use builder::RulesBuilder;
+use calls_only::{asks_to_judge_only_calls, restricts_more_than_calls};
+use toolgate_policy::closure::Closure;
+use toolgate_policy::condition::parse_duration;
+use toolgate_policy::rules::{Exposure, Forbid, Limit, Principal, Rule, Rules, Tool};
+use toolgate_policy::{ItemKind, Server, ServerId};
+
+use crate::catalog::Catalog;
+use crate::names::{is_dns_name, origin};
+use crate::object::{Key, Object, Spec};
+use crate::types::{DenyAs, Details, PolicyMode, ServerSpec, Verdict, set};
+
+/// The most Services of a closed server that are delivered. It is twice what a valid server may list.
+const MOST_SERVICES: usize = 64;
+
+/// Why a server has no rules.
+#[derive(Debug, PartialEq)]
+pub enum Closed {
+    /// It does not exist, or it has an error.
+    Absent,
+    TooLarge,
+    BindingsTooLarge,
+}
+
+/// A server's rules, pointing to the cluster's bindings that reach it.
+pub fn rules(catalog: &Catalog, id: &ServerId) -> Result<Rules, Closed> {
+    let mut rules = own_rules(catalog, id)?;
+    rules.follow(catalog.cluster_bindings());
+    Ok(rules)
+}
+
+/// The rules that are delivered for a server, without the cluster's bindings.
+pub fn own_rules(catalog: &Catalog, id: &ServerId) -> Result<Rules, Closed> {
+    let server = catalog.get(&Key::of_server(id)).filter(|server| server.is_sound()).ok_or(Closed::Absent)?;
+    let Spec::Server(spec) = &server.spec else { return Err(Closed::Absent) };
+    let auth = auth::render(spec, server, &catalog.options);
+    let calls_only = asks_to_judge_only_calls(spec)
+        && !std::iter::once(server).chain(acting_on(catalog, id)).any(restricts_more_than_calls);
+    let mut builder = RulesBuilder::new(Rules { auth, calls_only, ..declared(spec) })?;
+    for kind in spec
+        .kinds_declared_empty()
+        .filter(|kind| *kind != ItemKind::Tool || spec.policy.default_decision == Verdict::Allow)
+    {
+        builder.forbid(Forbid {
+            origin: roles::origin(&server.key, None),
+            to: Principal::default(),
+            kind,
+            list_only: false,
+            only: None,
+            expires: None,
+            when: None,
+        })?;
+    }
+    for object in acting_on(catalog, id) {
+        match &object.spec {
+            Spec::Grant(grant) => grants::render(object, grant, spec, &mut builder)?,
+            Spec::Policy(policy) => roles::render(catalog, object, policy, spec, &mut builder)?,
+            _ => {}
+        }
+    }
+    if !builder.rules.binding_sets().is_disjoint(catalog.oversized_bindings()) {
+        return Err(Closed::BindingsTooLarge);
+    }
+    if builder.rules.default_allow {
+        roles::hold_back_for_lost_holders(catalog, id, &mut builder)?;
+    }
+    Ok(teams::with_those_named(catalog, builder.rules))
+}
+
+/// What is delivered for a server that is declared and closed.
+pub fn closed(catalog: &Catalog, id: &ServerId, cause: Closure) -> Rules {
+    // A server with an error may list anything.
+    let listed = catalog.server_spec(id).into_iter().flat_map(|spec| &spec.services);
+    let services: BTreeSet<_> = listed.filter(|name| is_dns_name(name, 63)).take(MOST_SERVICES).collect();
+    Rules { closed: Some(cause), services: services.into_iter().cloned().collect(), ..Rules::default() }
+}
+
+/// The grants and policies that name the server, and those of its namespace whose target cannot be read.
+fn acting_on<'a>(catalog: &'a Catalog, id: &ServerId) -> impl Iterator<Item = &'a Object> {
+    let untargeted: Vec<_> = catalog.attached(&ServerId::new(id.namespace(), "")).collect();
+    catalog.attached(id).chain(untargeted)
+}
+
+/// The rules that come from the `MCPServer` alone.
+fn declared(spec: &ServerSpec) -> Rules {
+    let exposure = |item: &Details| Exposure {
+        visibility: item.visibility.or(spec.visibility),
+        owner: set(&item.owner).or(set(&spec.owner)).map(str::to_owned),
+    };
+    let tools = spec.tools.iter().map(|tool| {
+        let (trust, scopes) = (tool.required_trust.unwrap_or_default(), tool.scopes.clone());
+        (
+            tool.name.clone(),
+            Tool {
+                effect: tool.side_effect,
+                trust,
+                risk: tool.risk_level,
+                scopes,
+                exposure: exposure(&tool.details),
+            },
+        )
+    });
+    Rules {
+        team: set(&spec.team_id).map(str::to_owned),
+        version: set(&spec.policy.policy_version).map(str::to_owned),
+        services: spec.services.iter().cloned().collect::<BTreeSet<_>>().into_iter().collect(),
+        origins: spec
+            .allowed_origins
+            .as_ref()
+            .map(|all| all.iter().filter_map(|text| origin(text)).collect()),
+        observe: spec.policy.mode == PolicyMode::Observe,
+        default_allow: spec.policy.default_decision == Verdict::Allow,
+        deny_as_jsonrpc: spec.policy.deny_as == DenyAs::JsonRpc,
+        allowed_methods: spec.policy.allowed_methods.clone(),
+        session_required: spec.session.required || spec.session.consent.is_some(),
+        consent_by_link: spec.session.consent.is_some(),
+        session_keys: spec.auth.session_keys,
+        limits: Limit::strictest(spec.limits.iter().map(|limit| Limit {
+            per: limit.per,
+            every: parse_duration(&limit.every).unwrap_or_default(),
+            tools: limit.tools.iter().cloned().collect::<BTreeSet<_>>().into_iter().collect(),
+            calls: limit.calls.unsigned_abs(),
+        })),
+        digests: (spec.tools.iter())
+            .filter_map(|tool| Some((tool.name.clone(), set(&tool.digest)?.parse().ok()?)))
+            .collect(),
+        session_lifetime: spec.session_lifetime(),
+        exposure: exposure(&Details::default()),
+        tools: tools.collect(),
+        prompts: spec.prompts.iter().map(|prompt| (prompt.name.clone(), exposure(&prompt.details))).collect(),
+        resources: spec
+            .mcp_resources
+            .iter()
+            .map(|resource| (resource.pattern().to_owned(), exposure(&resource.details)))
+            .collect(),
+        ..Rules::default()
+    }
+}
+
+fn sorted(rules: impl Iterator<Item = Rule>) -> Box<[Rule]> {
+    let mut rules: Box<[_]> = rules.collect();
+    rules.sort_by(|a, b| a.name.cmp(&b.name));
+    rules
+}
+
+impl Catalog {
+    /// A server as the filter would hold it. `None` if it does not exist, has an error or is too large.
+    pub fn server(&self, id: &ServerId) -> Option<Server> {
+        Some(Server::new(rules(self, id).ok()?, self.sessions(id).cloned().unwrap_or_default()))
+    }
+}
