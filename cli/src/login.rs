@@ -99,7 +99,7 @@ async fn in_a_browser(portal: &Portal, opens: bool) -> anyhow::Result<Credential
             _ => (StatusCode::BAD_REQUEST, "This is not the answer that toolgate login waits for.\n"),
         })
     };
-    tokio::spawn(policy_sync::serve::serve_routes(
+    tokio::spawn(toolgate_service::serve::serve_routes(
         listener,
         axum::Router::new().route("/", axum::routing::get(receive)),
         64,

@@ -4,30 +4,24 @@
 //! `ns.NAMESPACES.` followed by the hexadecimal SHA-256 of `NAMESPACES:TOKEN`, where the names are separated by
 //! commas. The chart gives those to proxies that run in a team's namespace, where the team can read them.
 
-use std::path::{Path, PathBuf};
-use std::sync::Mutex;
-use std::time::{Duration, Instant};
+use std::path::PathBuf;
 
-use axum::http::HeaderMap;
+use axum::http::{HeaderMap, HeaderValue};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 use toolgate_policy::binding::MAX_NAMESPACES;
 use toolgate_policy::sync::Scope;
 use toolgate_resources::is_dns_name;
-use toolgate_service::locked;
 
 use crate::filters::TOKEN_HEADER;
+use crate::secret_file::SecretFile;
 
 /// Who may read the policy.
 pub enum Access {
     /// Anyone who can connect, which on loopback is the pod.
     Open,
     Token(String),
-    /// One token a line. It is read again every second, so that tokens can be rotated.
-    TokenFile {
-        path: PathBuf,
-        cache: Mutex<(Instant, String)>,
-    },
+    TokenFile(SecretFile),
 }
 
 /// What a request shows of its sender. It is a copy, because headers keep their connection's whole buffer in memory.
@@ -38,13 +32,9 @@ pub(crate) struct Presented {
 
 impl Presented {
     pub(crate) fn by(headers: &HeaderMap) -> Self {
-        Self::from_headers(|name| headers.get(name).map(|value| value.as_bytes()))
-    }
-
-    /// `first` gives the first value of a header.
-    pub(crate) fn from_headers<'a>(first: impl Fn(&'static str) -> Option<&'a [u8]>) -> Self {
+        let first = |name| headers.get(name).map(HeaderValue::as_bytes);
         let token = first(TOKEN_HEADER).or_else(|| first("authorization")?.strip_prefix(b"Bearer "));
-        Self { token: token.unwrap_or_default().to_vec(), has_origin: first("origin").is_some() }
+        Self { token: token.unwrap_or_default().to_vec(), has_origin: headers.contains_key("origin") }
     }
 }
 
@@ -84,10 +74,7 @@ impl<'a> Reach<'a> {
 
 impl Access {
     pub fn from_file(path: PathBuf) -> anyhow::Result<Self> {
-        let tokens = std::fs::read_to_string(&path)
-            .map_err(|error| anyhow::anyhow!("--token-file {}: {error}", path.display()))?;
-        anyhow::ensure!(!tokens.trim().is_empty(), "--token-file {} holds no token", path.display());
-        Ok(Self::TokenFile { path, cache: Mutex::new((Instant::now(), tokens)) })
+        SecretFile::open(path, "--token-file", "token").map(Self::TokenFile)
     }
 
     /// `None` if the request may read nothing.
@@ -115,18 +102,9 @@ impl Access {
         match self {
             Self::Open => None,
             Self::Token(token) => Some(token.clone()),
-            Self::TokenFile { path, cache } => Some(reread(path, cache)),
+            Self::TokenFile(file) => Some(file.text()),
         }
     }
-}
-
-/// A file's text as of a second ago at most. It is empty while the file cannot be read.
-pub(crate) fn reread(path: &Path, cache: &Mutex<(Instant, String)>) -> String {
-    let mut cache = locked(cache);
-    if cache.0.elapsed() > Duration::from_secs(1) {
-        *cache = (Instant::now(), std::fs::read_to_string(path).unwrap_or_default());
-    }
-    cache.1.clone()
 }
 
 fn reach_of<'a>(given: &'a [u8], tokens: &str) -> Option<Reach<'a>> {

@@ -1,28 +1,25 @@
 //! Where the keys that bind MCP sessions come from. Replicas that have the same secrets give the same keys.
 
 use std::path::PathBuf;
-use std::sync::Mutex;
-use std::time::Instant;
 
 use toolgate_policy::binding::Keys;
 
-use crate::access::{Access, Reach, reread};
+use crate::access::{Access, Reach};
+use crate::secret_file::SecretFile;
 
 pub struct BindingKeys(Source);
 
 enum Source {
-    /// One secret a line. It is read again every second, so that secrets can be rotated.
-    File { path: PathBuf, cache: Mutex<(Instant, String)> },
+    File(SecretFile),
     /// The tokens are the secrets. Where there are none, `made_up` is used until the process ends.
-    Tokens { made_up: String },
+    Tokens {
+        made_up: String,
+    },
 }
 
 impl BindingKeys {
     pub fn from_file(path: PathBuf) -> anyhow::Result<Self> {
-        let secrets = std::fs::read_to_string(&path)
-            .map_err(|error| anyhow::anyhow!("--binding-key-file {}: {error}", path.display()))?;
-        anyhow::ensure!(!secrets.trim().is_empty(), "--binding-key-file {} holds no secret", path.display());
-        Ok(Self(Source::File { path, cache: Mutex::new((Instant::now(), secrets)) }))
+        Ok(Self(Source::File(SecretFile::open(path, "--binding-key-file", "secret")?)))
     }
 
     pub fn from_tokens() -> std::io::Result<Self> {
@@ -32,7 +29,7 @@ impl BindingKeys {
     /// The keys for a filter that may read this much, as the value of their header.
     pub(crate) fn header(&self, access: &Access, reach: &Reach<'_>) -> String {
         let keys = match &self.0 {
-            Source::File { path, cache } => Keys::from_secrets(&reread(path, cache)),
+            Source::File(file) => Keys::from_secrets(&file.text()),
             Source::Tokens { made_up } => match access.tokens() {
                 Some(tokens) => Keys::from_secrets(&tokens),
                 None => Keys { temporary: true, ..Keys::from_secrets(made_up) },

@@ -20,6 +20,7 @@ mod metrics;
 pub mod module_server;
 #[cfg(feature = "cluster")]
 pub mod protect;
+mod secret_file;
 pub mod serve;
 pub mod source;
 #[cfg(feature = "cluster")]

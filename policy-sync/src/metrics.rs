@@ -116,19 +116,3 @@ fn filters(delivery: &Delivery, snapshot: &Snapshot) -> Family<[(&'static str, &
     }
     counts
 }
-
-/// Adds one to a gauge until it is dropped.
-pub struct Counted(Gauge);
-
-impl Counted {
-    pub fn in_gauge(gauge: &Gauge) -> Self {
-        gauge.inc();
-        Self(gauge.clone())
-    }
-}
-
-impl Drop for Counted {
-    fn drop(&mut self) {
-        self.0.dec();
-    }
-}

@@ -45,7 +45,7 @@ pub async fn serve(
     let stop = stop.boxed().shared();
     let drained = async {
         let routes = web::router(&portal);
-        policy_sync::serve::serve_routes_until(listener, routes, MAX_CONNECTIONS, stop.clone()).await;
+        toolgate_service::serve::serve_routes_until(listener, routes, MAX_CONNECTIONS, stop.clone()).await;
         portal.until_idle().await;
     };
     let overdue = stop.clone().then(|()| tokio::time::sleep(LONGEST_DRAIN));

@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
 
-use policy_sync::serve::{self, Access, BindingKeys, MAX_CONNECTIONS, Server};
+use policy_sync::serve::{Access, BindingKeys, MAX_CONNECTIONS, Server};
 use policy_sync::source::files::Files;
 use policy_sync::store::{Feed, Store};
 use serde_json::{Value, json};
@@ -90,7 +90,7 @@ async fn a_source_that_is_stuck_goes_stale_and_is_not_ready() {
     replace_file(&path, text(&[server(NOTES, json!({})), grant(NOTES, "g", json!({}))]));
     let store = Store::new(Default::default(), 0, [Feed::Files]);
     tokio::spawn(Files::open(vec![path], "default", &store).unwrap().follow(store.clone()));
-    let listener = serve::listen("127.0.0.1:0".parse().unwrap()).unwrap();
+    let listener = toolgate_service::serve::listen("127.0.0.1:0".parse().unwrap()).unwrap();
     let address = listener.local_addr().unwrap();
     let keys = BindingKeys::from_tokens().unwrap();
     tokio::spawn(

@@ -61,7 +61,7 @@ pub async fn serve(listener: TcpListener, secret: &str, session: Arc<Session>) -
         .with_state(Proxy { session, path_hash: Sha256::of(path) });
     tokio::select! {
         () = termination => {}
-        () = policy_sync::serve::serve_routes(listener, routes, MAX_CONNECTIONS) => {}
+        () = toolgate_service::serve::serve_routes(listener, routes, MAX_CONNECTIONS) => {}
     }
     Ok(())
 }

@@ -4,6 +4,7 @@
 pub mod api_server;
 pub mod disk;
 pub mod log;
+pub mod serve;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

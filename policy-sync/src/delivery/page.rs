@@ -14,15 +14,11 @@ pub struct Page {
 }
 
 impl Page {
-    pub fn pieces(&self) -> impl Iterator<Item = &[u8]> {
+    fn pieces(&self) -> impl Iterator<Item = &[u8]> {
         let (text, mut from) = (|range| self.text.get(range).unwrap_or_default(), 0);
         let shards = self.shards.iter().map(|(at, json)| (*at, json.get().as_bytes()));
         let with_end = shards.chain([(self.text.len(), &[][..])]);
         with_end.flat_map(move |(at, json)| [text(std::mem::replace(&mut from, at)..at), json])
-    }
-
-    pub fn len(&self) -> usize {
-        self.pieces().map(<[u8]>::len).sum()
     }
 
     /// Only a small page is copied for this.

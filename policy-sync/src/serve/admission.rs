@@ -50,8 +50,8 @@ struct Queues {
 
 impl Default for Queues {
     fn default() -> Self {
-        let [polls, updates, pages] = [(); 3].map(|()| Arc::new(Semaphore::new(SLOTS as usize)));
-        Self { polls, updates, pages, first_pages: Semaphore::new(1) }
+        let queue = || Arc::new(Semaphore::new(SLOTS as usize));
+        Self { polls: queue(), updates: queue(), pages: queue(), first_pages: Semaphore::new(1) }
     }
 }
 

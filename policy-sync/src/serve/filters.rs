@@ -25,9 +25,8 @@ pub async fn report(State(server): State<Arc<Server>>, uri: Uri, headers: Header
         pairs.find(|(given, _)| given == name).map(|(_, value)| value)
     };
     let wanted = parameter("server").map(|id| id.parse::<ServerId>()).transpose();
-    let (Ok(wanted), Ok(version)) =
-        (wanted, parameter("version").map(|text| text.parse::<u64>()).transpose())
-    else {
+    let version = parameter("version").map(|text| text.parse::<u64>()).transpose();
+    let (Ok(wanted), Ok(version)) = (wanted, version) else {
         return (StatusCode::BAD_REQUEST, "expected server=NAMESPACE/NAME and version=NUMBER\n")
             .into_response();
     };
@@ -35,7 +34,8 @@ pub async fn report(State(server): State<Arc<Server>>, uri: Uri, headers: Header
         return (StatusCode::UNAUTHORIZED, "this token does not read that namespace\n").into_response();
     }
     let delivery = &server.store.delivery;
-    let (snapshot, (records, complete)) = (delivery.snapshot(), delivery.fleet.records());
+    let snapshot = delivery.snapshot();
+    let (records, complete) = delivery.fleet.records();
     let is_listed = |record: &&Record| match &wanted {
         Some(id) => record.audience.scope.includes(id),
         None => reach.overlaps(&record.audience.scope),
@@ -47,8 +47,9 @@ pub async fn report(State(server): State<Arc<Server>>, uri: Uri, headers: Header
         let mut filter = Filter { has_change, ..record.describe(&snapshot) };
         // A tenant may learn that a shared gateway lags, but not which other namespaces it governs.
         if !reach.covers(&filter.scope) {
-            (filter.scope.server, filter.scope.namespaces, filter.unreadable_servers) =
-                (wanted.clone(), None, 0);
+            filter.scope.server = wanted.clone();
+            filter.scope.namespaces = None;
+            filter.unreadable_servers = 0;
         }
         filter
     };

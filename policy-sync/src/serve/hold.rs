@@ -11,19 +11,19 @@ use std::time::{Duration, Instant};
 use tokio::time::timeout_at;
 use toolgate_policy::sync::MAX_HOLD;
 use toolgate_service::locked;
+use toolgate_service::serve::{Connection, Counted};
 
-use super::connections::Connection;
 use crate::delivery::fleet::Visit;
 use crate::delivery::snapshot::Outage;
 use crate::delivery::{Draft, Question, Unanswerable};
-use crate::metrics::Counted;
 use crate::store::{Feed, Store};
 
 /// How long a poll waits for a replica that is behind, or not ready, to catch up.
 const SHORT_HOLD: Duration = Duration::from_millis(100);
 /// During an outage, polls are held for as long as it has lasted, within these bounds and with up to a quarter
 /// added at random. Filters so find a healthy replica soon, and do not swamp the replicas if there is none.
-const OUTAGE_HOLDS: (Duration, Duration) = (Duration::from_millis(400), Duration::from_millis(1200));
+const SHORTEST_OUTAGE_HOLD: Duration = Duration::from_millis(400);
+const LONGEST_OUTAGE_HOLD: Duration = Duration::from_millis(1200);
 /// A filter may be sent away once its connection is this old.
 const SHORTEST_STAY: Duration = Duration::from_millis(800);
 const SENT_AWAY_A_SECOND: u32 = 20;
@@ -47,13 +47,19 @@ impl Holds {
         connection: &Connection,
         visit: Option<&Visit<'_>>,
     ) -> Held {
-        let (mut changes, started) = (question.audience.changes(), Instant::now());
+        let mut changes = question.audience.changes();
+        let started = Instant::now();
         let asked = Duration::from_millis(question.poll.hold.clamp(0, MAX_HOLD).unsigned_abs());
-        let (jitter, mut has_had_turn) = (1.0 + fastrand::f32() / 4.0, false);
+        let jitter = 1.0 + fastrand::f32() / 4.0;
+        let mut has_had_turn = false;
         loop {
-            let (draft, outage) = (store.delivery.draft(question), store.delivery.snapshot().outage);
+            let draft = store.delivery.draft(question);
+            let outage = store.delivery.snapshot().outage;
             let is_current = draft.as_ref().is_ok_and(|draft| draft.is_confirmation);
-            if let (Some(visit), Ok(draft), true) = (visit, &draft, is_current) {
+            if is_current
+                && let Some(visit) = visit
+                && let Ok(draft) = &draft
+            {
                 visit.confirm(&draft.progress);
             }
             let hold = match (&draft, outage) {
@@ -101,5 +107,5 @@ impl Holds {
 }
 
 fn hold_during(outage: Outage, started: Instant) -> Duration {
-    started.saturating_duration_since(outage.noticed).clamp(OUTAGE_HOLDS.0, OUTAGE_HOLDS.1)
+    started.saturating_duration_since(outage.noticed).clamp(SHORTEST_OUTAGE_HOLD, LONGEST_OUTAGE_HOLD)
 }

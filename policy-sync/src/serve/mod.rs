@@ -1,37 +1,25 @@
 //! The HTTP routes: the policy for filters, the list of filters, the module, probes and metrics.
 
 mod admission;
-mod answer;
-mod connections;
-mod drain;
 mod filters;
 mod hold;
 mod poll;
-mod short_polls;
-mod tls;
 
 use std::sync::Arc;
 
 use admission::Admission;
-use answer::Answer;
-use axum::extract::{Request, State};
+use axum::Router;
+use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::{get, post};
-use axum::{Extension, Router};
-use bytes::Bytes;
-pub use connections::listen;
-use connections::{Connection, Handler, IDLE, Limit, Stream};
-pub use drain::serve_routes_until;
 use hold::Holds;
-pub use tls::Tls;
-use tokio::io::AsyncReadExt;
 use tokio::net::TcpListener;
 use toolgate_policy::sync::PATH;
+use toolgate_service::serve::{ConnectionLimit, Tls, serve_routes, serve_routes_within};
 
 use crate::MODULE;
 pub use crate::access::Access;
-use crate::access::Presented;
 pub use crate::binding_keys::BindingKeys;
 use crate::store::Store;
 
@@ -57,16 +45,9 @@ pub async fn serve(listener: TcpListener, store: Arc<Store>, access: Option<Acce
             let server = Server::new(store, access, BindingKeys::from_tokens()?, MAX_CONNECTIONS);
             server.serve_policy(listener, None).await
         }
-        None => {
-            connections::accept(listener, None, open_routes(store), &Limit::of(MAX_OTHER_CONNECTIONS)).await
-        }
+        None => serve_routes(listener, open_routes(store), MAX_OTHER_CONNECTIONS).await,
     }
     Ok(())
-}
-
-/// Serves another program's routes for ever, with the same bounds on connections as policy-sync's own.
-pub async fn serve_routes(listener: TcpListener, routes: Router, max_connections: usize) {
-    connections::accept(listener, None, routes, &Limit::of(max_connections)).await;
 }
 
 /// What all of a replica's listeners share.
@@ -74,7 +55,7 @@ pub struct Server {
     store: Arc<Store>,
     access: Access,
     binding_keys: BindingKeys,
-    connections: Limit,
+    connections: ConnectionLimit,
     admission: Admission,
     holds: Holds,
 }
@@ -86,20 +67,25 @@ impl Server {
         binding_keys: BindingKeys,
         max_connections: usize,
     ) -> Arc<Self> {
-        let connections = Limit {
+        let connections = ConnectionLimit {
             most: max_connections,
             open: store.metrics.connections.clone(),
             refused: store.metrics.refused_connections.clone(),
         };
-        let (admission, holds) = Default::default();
-        Arc::new(Self { store, access, binding_keys, connections, admission, holds })
+        Arc::new(Self {
+            store,
+            access,
+            binding_keys,
+            connections,
+            admission: Admission::default(),
+            holds: Holds::default(),
+        })
     }
 
     /// Serves every route, for ever.
     pub async fn serve_policy(self: Arc<Self>, listener: TcpListener, tls: Option<Tls>) {
-        let routes = self.routes().route(PATH, post(any_poll).with_state(self.clone()));
-        let handler = WithPolicy { server: self.clone(), routes };
-        connections::accept(listener, tls, handler, &self.connections).await;
+        let routes = self.routes().route(PATH, post(poll::answer).with_state(self.clone()));
+        serve_routes_within(listener, tls, routes, &self.connections).await;
     }
 
     /// Serves every route but the policy, for ever.
@@ -112,38 +98,13 @@ impl Server {
             }
             _ => self.routes(),
         };
-        connections::accept(listener, None, routes, &Limit::of(MAX_OTHER_CONNECTIONS)).await;
+        serve_routes(listener, routes, MAX_OTHER_CONNECTIONS).await;
     }
 
     fn routes(self: &Arc<Self>) -> Router {
         open_routes(self.store.clone())
             .route(crate::filters::PATH, get(filters::report).with_state(self.clone()))
     }
-}
-
-/// Serves short polls itself, and all else through the routes.
-#[derive(Clone)]
-struct WithPolicy {
-    server: Arc<Server>,
-    routes: Router,
-}
-
-impl Handler for WithPolicy {
-    async fn serve(&self, mut stream: impl Stream, connection: &Arc<Connection>) {
-        let answer = |presented, body: Bytes| poll::answer(&self.server, connection, presented, body.into());
-        let Some(unread) = short_polls::serve(&mut stream, IDLE, answer).await else { return };
-        let (reader, writer) = tokio::io::split(stream);
-        let stream = tokio::io::join(std::io::Cursor::new(unread).chain(reader), writer);
-        Box::pin(self.routes.serve(stream, connection)).await;
-    }
-}
-
-async fn any_poll(
-    State(server): State<Arc<Server>>,
-    Extension(connection): Extension<Arc<Connection>>,
-    request: Request,
-) -> Answer {
-    poll::answer(&server, &connection, Presented::by(request.headers()), request.into_body()).await
 }
 
 /// The routes that need no token.

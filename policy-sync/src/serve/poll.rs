@@ -1,20 +1,23 @@
 //! `POST /v1/policy`: a filter's poll.
 
 use std::collections::BTreeMap;
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::Extension;
 use axum::body::{Body, HttpBody, to_bytes};
-use axum::http::StatusCode;
+use axum::extract::{Request, State};
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
-use toolgate_policy::binding::Keys;
+use toolgate_policy::binding::{self, Keys};
 use toolgate_policy::sync::{Poll, SCHEMA};
+use toolgate_service::serve::Connection;
 
 use super::admission::{Slot, Transfer};
-use super::answer::Answer;
-use super::connections::Connection;
 use super::hold::Held;
 use super::{NO_TOKEN, NOT_READY, Server};
 use crate::access::Presented;
@@ -33,19 +36,25 @@ const LONGEST_TRANSFER: Duration = Duration::from_secs(10);
 type Refusal = (&'static str, (StatusCode, &'static str));
 
 const BUSY: Refusal = ("busy", (StatusCode::TOO_MANY_REQUESTS, "too many filters are loading the policy\n"));
+const OUT_OF_REACH: Refusal =
+    ("unauthorized", (StatusCode::UNAUTHORIZED, "this token does not read those namespaces\n"));
 const MALFORMED: Refusal =
     ("malformed", (StatusCode::BAD_REQUEST, "this is not a poll from a filter that reads our schema\n"));
 
 pub async fn answer(
-    server: &Server,
-    connection: &Arc<Connection>,
-    presented: Presented,
-    body: Body,
-) -> Answer {
-    server.answer(connection, &presented, body).await.unwrap_or_else(|(result, reply)| {
-        server.store.metrics.count_poll(result);
-        Answer::refusal(reply)
-    })
+    State(server): State<Arc<Server>>,
+    Extension(connection): Extension<Arc<Connection>>,
+    request: Request,
+) -> Response {
+    let presented = Presented::by(request.headers());
+    match server.answer(&connection, &presented, request.into_body()).await {
+        Ok(response) => response,
+        Err((label, (status, text))) => {
+            server.store.metrics.count_poll(label);
+            // The filter's next connection may lead to a replica that can answer.
+            (status, [(header::CONNECTION, "close")], text).into_response()
+        }
+    }
 }
 
 impl Server {
@@ -54,16 +63,13 @@ impl Server {
         connection: &Arc<Connection>,
         presented: &Presented,
         body: Body,
-    ) -> Result<Answer, Refusal> {
+    ) -> Result<Response, Refusal> {
         let reach = self.access.reach(presented).ok_or(("unauthorized", NO_TOKEN))?;
         let tenant = reach.namespaces().map(Arc::from);
         // This and the wait for a slot are boxed, so that a poll that is being held does not take their memory.
         let (poll, _slot) = Box::pin(self.read(&tenant, body)).await?;
         if !reach.covers(&poll.scope) {
-            return Err((
-                "unauthorized",
-                (StatusCode::UNAUTHORIZED, "this token does not read those namespaces\n"),
-            ));
+            return Err(OUT_OF_REACH);
         }
         self.store.refresh_keys(&poll.refresh);
         let delivery = &self.store.delivery;
@@ -81,7 +87,9 @@ impl Server {
         let Held { draft, send_away } =
             self.holds.hold(&self.store, &question, connection, visit.as_ref()).await;
         let admitted = Box::pin(self.admit(&tenant, &question, draft)).await;
-        visit.into_iter().for_each(|visit| visit.answered());
+        if let Some(visit) = visit {
+            visit.answered();
+        }
         let (draft, slot) = admitted?;
 
         let (shared, own) = delivery.write(&question, &draft);
@@ -89,13 +97,21 @@ impl Server {
             None => own.into(),
             Some(slot) => holding(slot, own, connection.clone()),
         };
-        // The token may have been withdrawn while the poll was held, and must not get the keys that replace it.
-        let binding_keys =
-            self.access.reach(presented).map(|reach| self.binding_keys.header(&self.access, &reach));
-        let answer = Answer { status: StatusCode::OK, shared, own, binding_keys, closes: send_away };
+        let shared = shared.to_bytes();
         self.store.metrics.count_poll(if draft.is_confirmation { "unchanged" } else { "changed" });
-        self.store.metrics.sent_bytes.inc_by(answer.len() as u64);
-        Ok(answer)
+        self.store.metrics.sent_bytes.inc_by((shared.len() + own.len()) as u64);
+
+        let mut response = json_in_two_parts(shared, own);
+        // The token may have been withdrawn while the poll was held, and must not get the keys that replace it.
+        if let Some(reach) = self.access.reach(presented)
+            && let Ok(keys) = HeaderValue::try_from(self.binding_keys.header(&self.access, &reach))
+        {
+            response.headers_mut().insert(binding::HEADER, keys);
+        }
+        if send_away {
+            response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+        }
+        Ok(response)
     }
 
     /// A large poll keeps its slot for as long as its inventory is in memory.
@@ -121,7 +137,8 @@ impl Server {
         draft: Result<Draft, Unanswerable>,
     ) -> Result<(Draft, Option<Slot>), Refusal> {
         let draft = draft.map_err(refusal)?;
-        let (poll, bytes) = (&question.poll, draft.bytes());
+        let poll = &question.poll;
+        let bytes = draft.bytes();
         if bytes <= SMALL_BYTES {
             return Ok((draft, None));
         }
@@ -134,6 +151,16 @@ impl Server {
         let slot = self.admission.admit(tenant, transfer, bytes).await.ok_or(BUSY)?;
         Ok((self.store.delivery.draft(question).map_err(refusal)?, Some(slot)))
     }
+}
+
+/// The parts are not joined, since many filters share the first.
+fn json_in_two_parts(shared: Bytes, own: Bytes) -> Response {
+    let headers = [
+        (header::CONTENT_LENGTH, HeaderValue::from(shared.len() + own.len())),
+        (header::CONTENT_TYPE, HeaderValue::from_static("application/json")),
+    ];
+    let parts = futures::stream::iter([shared, own].map(Ok::<_, Infallible>));
+    (headers, Body::from_stream(parts)).into_response()
 }
 
 fn refusal(cause: Unanswerable) -> Refusal {
@@ -164,7 +191,7 @@ fn holding(slot: Slot, end: Vec<u8>, connection: Arc<Connection>) -> Bytes {
     let (unsent, sent) = oneshot::channel();
     tokio::spawn(async move {
         if timeout(LONGEST_TRANSFER, sent).await.is_err() {
-            connection.abort.notify_one();
+            connection.abort();
         }
         drop(slot);
     });

@@ -9,7 +9,7 @@ use clap::{ArgAction, Args, ValueEnum};
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use policy_sync::keys::{self, Fetcher, PlainHttp};
 use policy_sync::protect::{self, Protection};
-use policy_sync::serve::{self, Access, BindingKeys, MAX_CONNECTIONS, Server, Tls};
+use policy_sync::serve::{Access, BindingKeys, MAX_CONNECTIONS, Server};
 use policy_sync::source::cluster;
 use policy_sync::source::files::Files;
 use policy_sync::status::{self, StatusCache};
@@ -22,6 +22,7 @@ use toolgate_resources::object::effect_of_unread;
 use toolgate_resources::types::Kind;
 use toolgate_resources::{Options, is_dns_name};
 use toolgate_service::log;
+use toolgate_service::serve::{self, Tls};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 

@@ -1,4 +1,4 @@
-//! TLS for the policy's listener, with a certificate that can be replaced while policy-sync runs.
+//! TLS for a listener, with a certificate that can be replaced while the program runs.
 
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
@@ -12,7 +12,8 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use tokio_rustls::TlsAcceptor;
-use toolgate_service::locked;
+
+use crate::locked;
 
 const READ_EVERY: Duration = Duration::from_secs(1);
 
@@ -78,7 +79,10 @@ impl ResolvesServerCert for Resolver {
         if current.read.elapsed() > READ_EVERY {
             current.read = Instant::now();
             match self.files.read().map_err(|error| format!("{error:#}")) {
-                Ok(pair) => (current.pair, current.trouble) = (pair, None),
+                Ok(pair) => {
+                    current.pair = pair;
+                    current.trouble = None;
+                }
                 Err(cause) if current.trouble.as_ref() != Some(&cause) => {
                     tracing::error!("keeping the last good certificate: {cause}");
                     current.trouble = Some(cause);
