@@ -8,9 +8,11 @@ use toolgate_resources::manifest::Diagnostic;
 use toolgate_resources::object::Key;
 use toolgate_resources::problem::{Problem, ProblemKind, plain};
 use toolgate_resources::types::Kind;
+use toolgate_service::style::{BAD, DOUBT, GOOD, QUIET, counted, paint};
 
-use crate::output::{self, BAD, DOUBT, GOOD, Output, QUIET, counted, paint};
-use crate::source::{Policy, Scope, ServerName, Source};
+use crate::flags::ServerName;
+use crate::output::{self, Output};
+use crate::source::{Policy, Scope, Source};
 
 const EXAMPLES: &str = "Examples:
   toolgate check policy/

@@ -8,12 +8,12 @@ use kube::{Client, Config};
 use serde_json::Value;
 use toolgate_policy::ServerId;
 use toolgate_policy::closure::Closure;
-use toolgate_resources::is_dns_name;
 use toolgate_resources::manifest::Manifests;
 use toolgate_resources::object::{Object, effect_of_unread};
 use toolgate_resources::types::Kind;
 use toolgate_service::api_server;
 
+use crate::flags::label;
 use crate::output;
 
 #[derive(clap::Args)]
@@ -28,20 +28,6 @@ pub struct Cluster {
     /// The kubeconfig's context. Default: its current one
     #[arg(long, value_name = "NAME")]
     pub context: Option<String>,
-}
-
-/// A name such as a namespace has.
-pub fn label(text: &str) -> Result<String, &'static str> {
-    is_dns_name(text, 63)
-        .then(|| text.to_owned())
-        .ok_or("expected at most 63 lower-case letters, digits and dashes")
-}
-
-/// A name such as any other object has.
-pub fn name(text: &str) -> Result<String, &'static str> {
-    is_dns_name(text, 253)
-        .then(|| text.to_owned())
-        .ok_or("expected lower-case letters, digits, dashes and dots")
 }
 
 pub struct Connection {

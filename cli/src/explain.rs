@@ -9,10 +9,12 @@ use toolgate_access::explain::{Answer, CheckLine, Explanation, State};
 use toolgate_access::who;
 use toolgate_policy::{Caller, Circumstances, Claim, Fact, Reason, session_key};
 use toolgate_resources::problem::plain;
+use toolgate_service::style::{BAD, DOUBT, GOOD, QUIET, paint};
 
 use crate::caller::Who;
-use crate::output::{self, BAD, Cell, DOUBT, GOOD, Output, QUIET, paint, table};
-use crate::source::{Scope, ServerName, Source};
+use crate::flags::ServerName;
+use crate::output::{self, Cell, Output, table};
+use crate::source::{Scope, Source};
 
 const EXAMPLES: &str = "Examples:
   toolgate explain -f policy.yaml --human user-1@example.test --team finance --tool delete_invoice

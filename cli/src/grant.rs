@@ -10,9 +10,10 @@ use toolgate_access::{duration, random};
 use toolgate_policy::{Millis, SideEffect, Trust};
 use toolgate_resources::types::Kind;
 
-use crate::cluster;
+use crate::flags;
+use crate::flags::ServerName;
 use crate::output::{self, Output, time};
-use crate::source::{Scope, ServerName, Source};
+use crate::source::{Scope, Source};
 use crate::yaml::{self, Document};
 
 const EXAMPLES: &str = "Examples:
@@ -35,7 +36,7 @@ pub struct Create {
     #[arg(short, long, value_name = "[NS/]NAME")]
     server: Option<ServerName>,
     /// The grant's name. Default: a random one
-    #[arg(long, value_parser = cluster::name)]
+    #[arg(long, value_parser = flags::name)]
     name: Option<String>,
     /// A tool to allow (repeatable). Without it, the grant covers every tool, prompt and resource
     #[arg(long, value_name = "NAME")]

@@ -1,6 +1,5 @@
-//! The parts of the `toolgate` command that `examples/up.rs` shares with it. They are not a stable interface.
+//! The parts of the `toolgate` command that `examples/up.rs` shares with it.
 
-#[doc(hidden)]
+pub mod flags;
 pub mod output;
-#[doc(hidden)]
 pub mod up;

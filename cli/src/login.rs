@@ -15,7 +15,7 @@ use url::Url;
 
 use crate::portal_client::{self, Credential, Logins, Portal, bearer};
 use crate::up::secret::Secret;
-use crate::{adapter, fetch, output};
+use crate::{adapter, flags, output};
 
 const EXAMPLES: &str = "Examples:
   toolgate login --portal https://portal.example.com
@@ -31,7 +31,7 @@ const PATIENCE: Duration = Duration::from_secs(300);
 #[command(after_help = EXAMPLES)]
 pub struct Login {
     /// The portal. Default: that of the last login
-    #[arg(long, value_name = "URL", value_parser = fetch::http_url)]
+    #[arg(long, value_name = "URL", value_parser = flags::http_url)]
     portal: Option<Url>,
     /// Use no browser, but this API key or access token, as env:VARIABLE or file:PATH
     #[arg(long, value_name = "SOURCE", conflicts_with = "human")]

@@ -8,7 +8,6 @@ mod cluster;
 mod discover;
 mod doctor;
 mod explain;
-mod fetch;
 mod grant;
 mod login;
 mod mcp_reply;
@@ -28,7 +27,7 @@ mod yaml;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
-use toolgate::{output, up};
+use toolgate::{flags, output, up};
 
 const EXIT_CODES: &str = "Exit codes:
   0  fine

@@ -9,25 +9,16 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use futures::StreamExt;
 use futures::stream::BoxStream;
 use sse_stream::SseStream;
-
-use crate::fetch;
+use toolgate_service::fetch;
 
 pub const MAX_MESSAGE: usize = 32 << 20;
-pub const ACCEPT: &str = "application/json, text/event-stream";
 
 /// The stream ends early if the reply breaks off, or has a message that is too large.
 pub fn messages(reply: reqwest::Response) -> BoxStream<'static, String> {
-    let media_type = reply.headers().get(http::header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
-    if !media_type.is_some_and(|media_type| media_type.to_ascii_lowercase().starts_with("text/event-stream"))
-    {
+    if !fetch::is_event_stream(reply.headers()) {
         let body = async {
-            String::from_utf8(
-                fetch::body(reply, MAX_MESSAGE)
-                    .await
-                    .ok()
-                    .filter(|body| (1..=MAX_MESSAGE).contains(&body.len()))?,
-            )
-            .ok()
+            let body = fetch::body(reply, MAX_MESSAGE).await.ok()?;
+            String::from_utf8(body).ok().filter(|text| (1..=MAX_MESSAGE).contains(&text.len()))
         };
         return futures::stream::once(body).filter_map(std::future::ready).boxed();
     }

@@ -3,17 +3,14 @@
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
-use anstyle::{AnsiColor, Style};
+use anstyle::Style;
 use anyhow::Context;
 use serde::Serialize;
 use toolgate_policy::Millis;
 use toolgate_resources::problem::plain;
+use toolgate_service::style::{DOUBT, paint};
 use unicode_width::UnicodeWidthStr;
 
-pub const GOOD: Style = AnsiColor::Green.on_default().bold();
-pub const BAD: Style = AnsiColor::Red.on_default().bold();
-pub const DOUBT: Style = AnsiColor::Yellow.on_default().bold();
-pub const QUIET: Style = Style::new().dimmed();
 const HEADING: Style = Style::new().bold();
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -75,18 +72,9 @@ pub fn exit_code(is_fine: bool) -> ExitCode {
     ExitCode::from(u8::from(!is_fine))
 }
 
-pub fn paint(style: Style, text: &str) -> String {
-    format!("{style}{}{style:#}", plain(text))
-}
-
 /// A `note:` line for each.
 pub fn notes(notes: &[String]) -> String {
     notes.iter().map(|note| format!("{} {}\n", paint(DOUBT, "note:"), plain(note))).collect()
-}
-
-pub fn counted(count: impl std::fmt::Display, noun: &str) -> String {
-    let count = count.to_string();
-    format!("{count} {noun}{}", if count == "1" { "" } else { "s" })
 }
 
 pub fn time(millis: Millis) -> String {

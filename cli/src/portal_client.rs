@@ -10,10 +10,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use toolgate_service::disk::{self, Readers};
-use toolgate_service::is_loopback;
+use toolgate_service::{fetch, is_loopback};
 use url::Url;
-
-use crate::fetch;
 
 const MAX_REPLY: usize = 1 << 20;
 const API_KEY_VARIABLE: &str = "TOOLGATE_API_KEY";
@@ -136,8 +134,7 @@ impl Portal {
         let request = body.map_or_else(|| self.client.get(&url), |body| self.client.post(&url).json(body));
         let request = credential.iter().fold(request, |request, (name, value)| request.header(name, value));
         let unreachable = |cause: String| anyhow!("cannot reach the portal at {}: {cause}", self.origin);
-        let reply =
-            request.send().await.map_err(|error| unreachable(fetch::root_cause(&error.without_url())))?;
+        let reply = request.send().await.map_err(|error| unreachable(fetch::cause(error)))?;
         let (status, body) = (reply.status(), fetch::body(reply, MAX_REPLY).await.map_err(unreachable)?);
         let foreign = |_| anyhow!("{} answered {status}, but not as a toolgate portal would", self.origin);
         if status.is_success() {

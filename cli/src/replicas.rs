@@ -12,14 +12,15 @@ use kube::{Api, Client, ResourceExt};
 use policy_sync::filters::{Filter, PATH, Report, TOKEN_HEADER};
 use policy_sync::token_for_listing;
 use toolgate_filter::settings::TOKEN_VARIABLE;
+use toolgate_resources::cluster::POLICY_SYNC_LABELS;
 use toolgate_service::api_server::{status_code, within_time};
+use toolgate_service::fetch;
+use toolgate_service::style::counted;
 use url::Url;
 
-use crate::cluster::{self, Cluster};
-use crate::fetch::{self, http_url};
-use crate::output::counted;
+use crate::cluster::Cluster;
+use crate::flags::{self, http_url};
 
-const LABELS: &str = "app.kubernetes.io/part-of=toolgate,app.kubernetes.io/name=policy-sync";
 const HEALTH_PORT: u16 = 9711;
 const MAX_REPORT_BYTES: usize = 64 << 20;
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -35,7 +36,7 @@ pub struct Flags {
     #[arg(long, value_name = "FILE", requires = "policy_sync")]
     token_file: Option<PathBuf>,
     /// The namespace in which policy-sync runs
-    #[arg(long, value_name = "NAME", default_value = "toolgate-system", value_parser = cluster::label, conflicts_with = "policy_sync")]
+    #[arg(long, value_name = "NAME", default_value = "toolgate-system", value_parser = flags::label, conflicts_with = "policy_sync")]
     sync_namespace: String,
 }
 
@@ -87,7 +88,7 @@ async fn in_cluster(client: Client, namespace: &str) -> anyhow::Result<Vec<Repli
         Api::<Pod>::namespaced(client.clone(), namespace),
         Api::<Secret>::namespaced(client.clone(), namespace),
     );
-    let pods = within_time(pods.list(&ListParams::default().labels(LABELS))).await;
+    let pods = within_time(pods.list(&ListParams::default().labels(POLICY_SYNC_LABELS))).await;
     let mut replicas = Vec::new();
     for pod in pods.map_err(|error| refused("list pods", error))? {
         // That release takes only the token itself.
@@ -136,11 +137,8 @@ impl Replica {
     }
 
     async fn ask_directly(&self, url: &Url, query: &str) -> Result<Vec<u8>, String> {
-        let mut address = url.clone();
-        address.set_path(&format!("{}{PATH}", url.path().trim_end_matches('/')));
-        address.set_query(Some(query));
-        let response = fetch::client(url)?.get(address).header(TOKEN_HEADER, &self.token).send().await;
-        let response = response.map_err(|error| fetch::root_cause(&error.without_url()))?;
+        let request = fetch::client(url)?.get(fetch::page(url, PATH, Some(query)));
+        let response = request.header(TOKEN_HEADER, &self.token).send().await.map_err(fetch::cause)?;
         match response.status().as_u16() {
             200 => fetch::body(response, MAX_REPORT_BYTES).await,
             status => Err(meaning_of(status)),

@@ -14,9 +14,11 @@ use toolgate_resources::object::{DELETION_FIELD, Key, Object};
 use toolgate_resources::problem::suggestion;
 use toolgate_resources::render::quota;
 use toolgate_resources::{Options, render};
+use toolgate_service::style::counted;
 
-use crate::cluster::{self, Cluster, Connection};
-use crate::output::{self, counted};
+use crate::cluster::{Cluster, Connection};
+use crate::flags::ServerName;
+use crate::output;
 
 /// Errors and server names in one message.
 const MOST_SHOWN: usize = 20;
@@ -34,29 +36,6 @@ pub struct Source {
     /// Read every namespace
     #[arg(short = 'A', long, help_heading = "Cluster")]
     all_namespaces: bool,
-}
-
-/// `[NAMESPACE/]NAME`.
-#[derive(Clone)]
-pub struct ServerName {
-    pub namespace: Option<String>,
-    pub name: String,
-}
-
-impl std::str::FromStr for ServerName {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let (namespace, name) =
-            text.split_once('/').map_or((None, text), |(space, name)| (Some(space), name));
-        Ok(Self { namespace: namespace.map(cluster::label).transpose()?, name: cluster::name(name)? })
-    }
-}
-
-impl ServerName {
-    pub fn matches(&self, namespace: &str, name: &str) -> bool {
-        self.name == name && self.namespace.as_ref().is_none_or(|wanted| wanted == namespace)
-    }
 }
 
 /// How much of a cluster to read. Manifests are always read whole.

@@ -7,9 +7,10 @@ use std::time::Duration;
 use anyhow::{bail, ensure};
 use policy_sync::filters::{Filter, Report, State};
 use serde::Serialize;
+use toolgate_service::style::{BAD, DOUBT, counted};
 
 use crate::cluster::Cluster;
-use crate::output::{self, BAD, Cell, DOUBT, Output, counted, table};
+use crate::output::{self, Cell, Output, table};
 use crate::replicas::{self, Reports, proxy_of};
 
 const EXAMPLES: &str = "Examples:

@@ -7,7 +7,7 @@ use anyhow::anyhow;
 use serde_json::{Value, json};
 use toolgate_resources::types::Kind;
 
-use crate::cluster::label;
+use crate::flags::label;
 use crate::output::Output;
 use crate::yaml::{self, Document};
 

@@ -4,9 +4,11 @@ use std::process::ExitCode;
 
 use toolgate_access::matrix::{Access, Entry, Matrix, SubjectAccess};
 use toolgate_policy::Reason;
+use toolgate_service::style::{BAD, DOUBT, GOOD, QUIET};
 
-use crate::output::{self, Cell, DOUBT, GOOD, Output, QUIET, table};
-use crate::source::{Scope, ServerName, Source};
+use crate::flags::ServerName;
+use crate::output::{self, Cell, Output, table};
+use crate::source::{Scope, Source};
 
 const EXAMPLES: &str = "Examples:
   toolgate who-can delete_invoice -f policy.yaml
@@ -57,7 +59,7 @@ fn text(matrix: &Matrix, one_tool: bool) -> String {
     let access = |entry: &Entry| match entry.access {
         Access::Yes => Cell::styled(GOOD, "yes"),
         Access::Conditional => Cell::styled(DOUBT, "conditional"),
-        Access::No if entry.reason == Reason::ToolDenied => Cell::styled(output::BAD, "denied"),
+        Access::No if entry.reason == Reason::ToolDenied => Cell::styled(BAD, "denied"),
         Access::No => Cell::styled(QUIET, "-"),
     };
     let cells = |row: &SubjectAccess| {

@@ -16,9 +16,9 @@ use toolgate_access::duration;
 use toolgate_policy::{Millis, Trust};
 use url::Url;
 
+use crate::flags::ServerName;
 use crate::portal_client::Portal;
-use crate::source::ServerName;
-use crate::{fetch, output};
+use crate::{flags, output};
 
 const STDIO: &str = "Example, after toolgate login:
   toolgate adapter stdio --server payments/payments --agent desktop --trust medium --auto-refresh";
@@ -63,10 +63,10 @@ pub struct Flags {
     #[arg(long)]
     auto_refresh: bool,
     /// The server's MCP endpoint. Default: the one that the portal gives
-    #[arg(long, value_parser = fetch::http_url)]
+    #[arg(long, value_parser = flags::http_url)]
     url: Option<Url>,
     /// The portal. Default: that of the last login
-    #[arg(long, value_name = "URL", value_parser = fetch::http_url)]
+    #[arg(long, value_name = "URL", value_parser = flags::http_url)]
     portal: Option<Url>,
 }
 

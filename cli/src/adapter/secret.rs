@@ -10,8 +10,8 @@ use toolgate_access::random;
 use toolgate_policy::Sha256;
 use toolgate_service::disk;
 
+use crate::flags::ServerName;
 use crate::portal_client;
-use crate::source::ServerName;
 
 const FILE: &str = "adapter.secret";
 const SHORTEST: usize = 32;

@@ -15,12 +15,12 @@ use tokio::time::sleep;
 use toolgate_policy::auth::IdentityHeaders;
 use toolgate_policy::{Millis, Sha256, Trust};
 use toolgate_resources::types::Time;
-use toolgate_service::is_loopback;
+use toolgate_service::fetch;
 use url::Url;
 
+use crate::flags::ServerName;
+use crate::output;
 use crate::portal_client::{self, Portal, Refusal, bearer};
-use crate::source::ServerName;
-use crate::{fetch, output};
 
 /// For how long a new session may not yet have reached the proxy.
 const DELIVERY: Duration = Duration::from_secs(10);
@@ -138,11 +138,7 @@ impl Session {
             fetch::shown(&url),
             issued.consented_trust
         ));
-        // A redirect would take the session to a host that nobody named.
-        let client = reqwest::Client::builder()
-            .redirect(reqwest::redirect::Policy::none())
-            .connect_timeout(Duration::from_secs(30));
-        let client = if is_loopback(&url) { client.no_proxy() } else { client }.build()?;
+        let client = fetch::client_builder(&url).connect_timeout(Duration::from_secs(30)).build()?;
         let session = Arc::new(Self {
             portal,
             wanted,
@@ -231,11 +227,7 @@ impl Session {
             let reply =
                 ours.iter().fold(request, |request, (name, value)| request.header(name, value)).send().await;
             let reply = reply.map_err(|error| {
-                format!(
-                    "Cannot reach {}: {}.",
-                    fetch::shown(&self.url),
-                    fetch::root_cause(&error.without_url())
-                )
+                format!("Cannot reach {}: {}.", fetch::shown(&self.url), fetch::cause(error))
             })?;
             // The server has seen nothing of a request that the filter refused, so it can be sent again.
             let refused = reply.headers().get("x-toolgate-reason").filter(|_| reply.status() == 401);

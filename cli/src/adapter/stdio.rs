@@ -4,7 +4,7 @@
 //! the body of a refusal.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use anyhow::ensure;
@@ -16,6 +16,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{sleep, timeout};
+use toolgate_service::{fetch, locked};
 
 use super::routing_headers::{self, RoutingHeaders};
 use super::session::{Session, error};
@@ -68,7 +69,7 @@ pub async fn serve(session: Arc<Session>) -> anyhow::Result<()> {
 
 impl Relay {
     fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        locked(&self.state)
     }
 
     async fn write(&self, message: String) {
@@ -127,7 +128,7 @@ impl Relay {
     fn headers(&self, message: &Value) -> HeaderMap {
         let (state, named) = (self.state(), routing_headers::version(message));
         let usual = [
-            ("accept", Some(mcp_reply::ACCEPT)),
+            ("accept", Some(fetch::ACCEPT_MCP)),
             ("content-type", (!message.is_null()).then_some("application/json")),
             ("mcp-protocol-version", named.or(state.version.as_deref())),
             (MCP_SESSION, state.mcp_session.as_deref()),

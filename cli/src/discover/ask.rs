@@ -11,7 +11,7 @@ use rmcp::service::{ClientLifecycleMode, ClientServiceExt, RunningService};
 use rmcp::transport::StreamableHttpClientTransport;
 use rmcp::transport::streamable_http_client::StreamableHttpClientTransportConfig;
 use serde_json::json;
-use toolgate_service::is_loopback;
+use toolgate_service::fetch;
 use url::Url;
 
 use super::cause;
@@ -57,9 +57,7 @@ async fn connect(
     headers: HashMap<HeaderName, HeaderValue>,
     definitions: Definitions,
 ) -> anyhow::Result<RunningService<RoleClient, ()>> {
-    // A redirect would take the headers to a host that nobody named.
-    let client = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none());
-    let client = if is_loopback(url) { client.no_proxy() } else { client }.build()?;
+    let client = fetch::client_builder(url).build()?;
     let config = StreamableHttpClientTransportConfig::with_uri(url.as_str()).custom_headers(headers.clone());
     let transport =
         StreamableHttpClientTransport::with_client(NotingClient(client.clone(), definitions.clone()), config);
@@ -78,7 +76,7 @@ async fn connect(
     let params = json!({"protocolVersion": version, "capabilities": {}, "clientInfo": about});
     let request = client
         .post(url.clone())
-        .header(ACCEPT, "application/json, text/event-stream")
+        .header(ACCEPT, fetch::ACCEPT_MCP)
         .header(CONTENT_TYPE, "application/json")
         .headers(headers.clone().into_iter().collect())
         .body(json!({"jsonrpc": "2.0", "id": 0, "method": "initialize", "params": params}).to_string());

@@ -10,17 +10,12 @@ use rmcp::service::{ClientInitializeError, ServiceError};
 use rmcp::transport::DynamicTransportError;
 use rmcp::transport::streamable_http_client::StreamableHttpError;
 use rustls::CertificateError;
-use url::Url;
+use toolgate_service::fetch::without_secrets;
 
 /// How many characters of a server's own text are quoted.
 const MAX_QUOTED: usize = 200;
 const NOT_MCP: &str = "the server's answer is not valid MCP";
 const CLOSED: &str = "the server closed the connection before it had answered";
-
-/// The URL without its credentials and query, which may be secrets.
-pub fn without_secrets(url: &Url) -> String {
-    format!("{}{}", url.origin().ascii_serialization(), url.path())
-}
 
 fn quoted(text: &str) -> String {
     text.lines().next().unwrap_or_default().chars().take(MAX_QUOTED).collect()

@@ -1,7 +1,7 @@
 //! Keeps each tool's definition as the server sent it, since a digest also covers the fields that the SDK drops.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use futures::StreamExt;
 use futures::stream::BoxStream;
@@ -15,6 +15,7 @@ use serde_json::value::RawValue;
 use serde_json::{Value, json};
 use toolgate_policy::{Sha256, tool_digest};
 use toolgate_resources::problem::is_visible;
+use toolgate_service::{fetch, locked};
 
 use crate::mcp_reply;
 
@@ -64,7 +65,7 @@ impl Definitions {
             tools: Vec<&'a RawValue>,
         }
 
-        let mut all = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut all = locked(&self.0);
         for definition in
             serde_json::from_str::<Reply<'_>>(message).into_iter().flat_map(|reply| reply.result.tools)
         {
@@ -81,7 +82,7 @@ impl Definitions {
     }
 
     pub fn by_name(&self) -> ByName {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        locked(&self.0).clone()
     }
 }
 
@@ -103,7 +104,7 @@ impl NotingClient {
         let request = self
             .0
             .post(uri)
-            .header(http::header::ACCEPT, mcp_reply::ACCEPT)
+            .header(http::header::ACCEPT, fetch::ACCEPT_MCP)
             .headers(headers.clone().into_iter().collect());
         let request = session.into_iter().fold(request, |request, id| request.header("mcp-session-id", id));
         let mut messages = mcp_reply::messages(

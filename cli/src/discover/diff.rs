@@ -4,8 +4,9 @@ use serde::Serialize;
 use serde_json::Value;
 use toolgate_policy::Sha256;
 use toolgate_resources::types::{ServerSpec, Tool, set};
+use toolgate_service::style::{BAD, DOUBT, counted};
 
-use crate::output::{BAD, Cell, DOUBT, counted, table};
+use crate::output::{Cell, table};
 
 #[derive(Serialize)]
 pub struct Diff {

@@ -6,7 +6,7 @@ mod definitions;
 mod diff;
 mod sse;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
@@ -14,7 +14,6 @@ use std::time::Duration;
 use anyhow::{Context, anyhow};
 use ask::{Offer, ask};
 use diff::Diff;
-use http::{HeaderName, HeaderValue};
 use rmcp::model::Tool;
 use serde_json::{Value, json};
 use toolgate_policy::SideEffect;
@@ -22,9 +21,10 @@ use toolgate_resources::manifest::Manifests;
 use toolgate_resources::problem::plain;
 use toolgate_resources::report::server_spec;
 use toolgate_resources::types::Kind;
+use toolgate_service::fetch;
 use url::Url;
 
-use crate::cluster;
+use crate::flags;
 use crate::output::{self, Output};
 use crate::source::{catalog_of, refuse_errors};
 use crate::yaml::{self, Document};
@@ -45,10 +45,10 @@ pub struct Discover {
     #[arg(value_parser = http_url)]
     url: Url,
     /// The MCPServer's name. Default: from the name that the server gives
-    #[arg(long, value_parser = cluster::name)]
+    #[arg(long, value_parser = flags::name)]
     name: Option<String>,
     /// The MCPServer's namespace
-    #[arg(short, long, default_value = "default", value_parser = cluster::label)]
+    #[arg(short, long, default_value = "default", value_parser = flags::label)]
     namespace: String,
     /// The team that owns the server
     #[arg(long, value_name = "ID")]
@@ -85,24 +85,17 @@ fn seconds(text: &str) -> Result<u32, &'static str> {
 }
 
 fn http_url(text: &str) -> Result<Url, &'static str> {
-    let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-    url.ok_or("expected an http or https URL, such as http://127.0.0.1:8000/mcp")
-}
-
-fn header(text: &str) -> Option<(HeaderName, HeaderValue)> {
-    let (name, value) = text.split_once(':')?;
-    Some((HeaderName::try_from(name.trim()).ok()?, HeaderValue::try_from(value.trim()).ok()?))
+    fetch::http_url(text).ok_or("expected an http or https URL, such as http://127.0.0.1:8000/mcp")
 }
 
 impl Discover {
     pub async fn run(self) -> anyhow::Result<ExitCode> {
-        let headers: Option<HashMap<_, _>> = self.header.iter().map(|text| header(text)).collect();
-        let headers = headers.context("a --header is not of the form `Name: value`")?;
+        let headers = flags::headers(&self.header)?;
         let asked =
             tokio::time::timeout(Duration::from_secs(self.timeout.into()), ask(&self.url, headers)).await;
         let late = |_| Err(anyhow!("there was no answer within {} s; --timeout allows longer", self.timeout));
         let offer = asked.unwrap_or_else(late).map_err(|error| {
-            let url = cause::without_secrets(&self.url);
+            let url = fetch::without_secrets(&self.url);
             anyhow!("cannot list what {url} offers: {}", plain(&error.to_string()))
         })?;
         if let Some(file) = &self.definitions {
@@ -233,5 +226,5 @@ fn summary(description: Option<&str>) -> Option<String> {
 fn kubernetes_name(given: &str) -> Option<String> {
     let words = given.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
     let name: String = words.collect::<Vec<_>>().join("-").to_ascii_lowercase().chars().take(63).collect();
-    cluster::label(name.trim_end_matches('-')).ok()
+    flags::label(name.trim_end_matches('-')).ok()
 }

@@ -11,6 +11,7 @@ use rmcp::RoleClient;
 use rmcp::model::{ClientJsonRpcMessage, ServerJsonRpcMessage};
 use rmcp::transport::Transport;
 use rmcp::transport::streamable_http_client::StreamableHttpClient;
+use toolgate_service::fetch;
 use url::Url;
 
 use super::cause;
@@ -51,7 +52,7 @@ impl SseTransport {
         ensure!(
             endpoint.origin() == url.origin(),
             "the server wants messages sent to {}, which is not the host that you named",
-            cause::without_secrets(&endpoint)
+            fetch::without_secrets(&endpoint)
         );
         Ok(Some(Self { client, headers: headers.into_iter().collect(), endpoint, events }))
     }

@@ -12,8 +12,9 @@ use toolgate_policy::teams::Teams;
 use toolgate_policy::{Matter, Reason, Server};
 
 use crate::audit::{self, Event, Sessions, log};
+use crate::flags::{Selection, ServerName};
 use crate::output::{self, Output};
-use crate::source::{Scope, ServerName, Source};
+use crate::source::{Scope, Source};
 
 const EXAMPLES: &str = "Examples:
   toolgate replay audit.log --policy policy/
@@ -58,14 +59,14 @@ impl Replay {
         let rendered =
             policy.catalog.server_ids().filter_map(|id| Some((id.clone(), policy.server(id).ok()?)));
         let (mut servers, mut tally) = (rendered.collect::<BTreeMap<_, _>>(), Tally::default());
+        let selection = Selection { namespace: policy.namespace.as_deref(), servers: &self.server };
         let lines = log::read(&self.logs, &self.source.policy, |event| {
-            let is_wanted = policy.namespace.as_ref().is_none_or(|namespace| *namespace == event.namespace)
-                && (self.server.is_empty()
-                    || self.server.iter().any(|one| one.matches(&event.namespace, &event.server)));
-            let finding = is_wanted.then(|| {
+            let comparison = if selection.includes(&event.namespace, &event.server) {
                 compare(&event, servers.get_mut(&*event.destination()), &policy.teams, self.sessions)
-            });
-            tally.add(&event, finding.unwrap_or(Finding::OtherServer));
+            } else {
+                Finding::OtherServer
+            };
+            tally.add(&event, comparison);
             Ok(())
         })?;
         let report = tally.report(lines);

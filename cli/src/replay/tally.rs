@@ -5,10 +5,11 @@ use std::collections::BTreeMap;
 use anstyle::Style;
 use serde::Serialize;
 use toolgate_policy::Reason;
+use toolgate_service::style::{BAD, DOUBT, GOOD, counted};
 
 use crate::audit::log::Lines;
 use crate::audit::{self, Event};
-use crate::output::{self, BAD, Cell, DOUBT, GOOD, counted, table};
+use crate::output::{self, Cell, table};
 
 /// In each of the three lists, so that no kind of finding can crowd out the calls that break.
 const MAX_GROUPS: usize = 2000;

@@ -13,8 +13,9 @@ use toolgate_access::duration;
 use toolgate_policy::Millis;
 
 use crate::audit::log;
+use crate::flags::{Selection, ServerName};
 use crate::output;
-use crate::source::{Scope, ServerName, Source};
+use crate::source::{Scope, Source};
 
 const EXAMPLES: &str = "Examples:
   toolgate report audit.log --by tool --since 7d
@@ -79,26 +80,20 @@ impl Report {
     pub async fn run(self) -> anyhow::Result<ExitCode> {
         let period = self.since.unwrap_or(Millis::MIN)..self.until.unwrap_or(Millis::MAX);
         anyhow::ensure!(!period.is_empty(), "--since must be before --until");
-        let reads_policy = self.unused || self.source.is_named();
-        let policy = if reads_policy {
-            Some(self.source.load(Scope::of(self.server.iter().map(Some))).await?)
-        } else {
-            None
-        };
-        for (policy, server) in
-            policy.iter().flat_map(|policy| self.server.iter().map(move |server| (policy, server)))
-        {
-            policy.find(Some(server))?;
-        }
-        let only = policy.as_ref().map_or(&self.source.cluster.namespace, |policy| &policy.namespace);
-        let is_wanted = |namespace: &str, name: &str| {
-            only.as_ref().is_none_or(|only| only == namespace)
-                && (self.server.is_empty() || self.server.iter().any(|one| one.matches(namespace, name)))
-        };
         let mut tally = Tally::new(self.by, period);
-        policy.iter().for_each(|policy| tally.watch(&policy.catalog, is_wanted));
+        let mut namespace = self.source.cluster.namespace.clone();
+        if self.unused || self.source.is_named() {
+            let policy = self.source.load(Scope::of(self.server.iter().map(Some))).await?;
+            for server in &self.server {
+                policy.find(Some(server))?;
+            }
+            namespace = policy.namespace;
+            tally
+                .watch(&policy.catalog, Selection { namespace: namespace.as_deref(), servers: &self.server });
+        }
+        let selection = Selection { namespace: namespace.as_deref(), servers: &self.server };
         let lines = log::read(&self.logs, &self.source.policy, |event| {
-            if is_wanted(&event.namespace, &event.server) {
+            if selection.includes(&event.namespace, &event.server) {
                 tally.add(&event);
             }
             Ok(())
@@ -106,8 +101,9 @@ impl Report {
         let usage = tally.finish(lines);
         // The other formats say these things themselves.
         if matches!(self.output, Format::Csv) {
-            let damaged = (usage.lines.damaged > 0)
-                .then(|| format!("{} skipped", output::counted(usage.lines.damaged, "damaged event")));
+            let damaged = (usage.lines.damaged > 0).then(|| {
+                format!("{} skipped", toolgate_service::style::counted(usage.lines.damaged, "damaged event"))
+            });
             let cut = usage
                 .is_cut
                 .then(|| "a list is full, and its further groups are counted as (others)".to_owned());

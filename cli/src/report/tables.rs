@@ -2,8 +2,10 @@
 
 use std::cmp::Reverse;
 
+use toolgate_service::style::counted;
+
 use super::tally::{By, Counts, MAX_GROUPS, Usage};
-use crate::output::{self, Cell, counted};
+use crate::output::{self, Cell};
 
 pub struct Table {
     pub title: String,

@@ -12,6 +12,7 @@ use toolgate_resources::types::Kind;
 
 use crate::audit::log::Lines;
 use crate::audit::{self, Event};
+use crate::flags::Selection;
 use crate::output::time;
 
 /// The most groups in each list. Events for any further one are counted under [`OTHERS`].
@@ -143,14 +144,14 @@ impl Tally {
     }
 
     /// Notes the grants and sessions that are in force, and could have been used within the period.
-    pub fn watch(&mut self, catalog: &Catalog, is_wanted: impl Fn(&str, &str) -> bool) {
+    pub fn watch(&mut self, catalog: &Catalog, selection: Selection<'_>) {
         let (unused, now) =
             (self.unused.get_or_insert_default(), toolgate_service::now().min(self.period.end));
         for object in catalog.all(Kind::Grant, None).chain(catalog.all(Kind::Session, None)) {
-            let Some(server) = object.server.as_ref().filter(|id| is_wanted(id.namespace(), id.name()))
-            else {
+            let Some(server) = &object.server else { continue };
+            if !selection.includes(server.namespace(), server.name()) {
                 continue;
-            };
+            }
             // A grant that only denies has done its job if nobody runs into it.
             let only_denies =
                 matches!(&object.spec, Spec::Grant(grant) if grant.allowed_side_effects.is_empty());

@@ -11,8 +11,9 @@ use toolgate_policy::{Membership, Millis, ServerId, Trust};
 use toolgate_resources::types::Kind;
 
 use crate::caller::Who;
+use crate::flags::ServerName;
 use crate::output::{self, Output, time};
-use crate::source::{Scope, ServerName, Source};
+use crate::source::{Scope, Source};
 use crate::yaml::{self, Document};
 
 const EXAMPLES: &str = "Examples:

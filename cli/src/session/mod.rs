@@ -11,9 +11,11 @@ use serde::Serialize;
 use toolgate_policy::{ServerId, Trust};
 use toolgate_resources::report::server_spec;
 use toolgate_resources::types::{Kind, ServerSpec, set};
+use toolgate_service::style::{BAD, GOOD};
 
-use crate::output::{BAD, Cell, GOOD, Output, table, time};
-use crate::source::{Scope, ServerName, Source};
+use crate::flags::ServerName;
+use crate::output::{Cell, Output, table, time};
+use crate::source::{Scope, Source};
 
 const LIST_EXAMPLES: &str = "Examples:
   toolgate session list -n payments
@@ -80,10 +82,7 @@ impl List {
         for object in policy.catalog.all(Kind::Session, policy.namespace.as_deref()) {
             let Some(session) = policy.catalog.session(object) else { continue };
             let (subject, id) = (session.subject(), object.server.as_ref());
-            if self
-                .server
-                .as_ref()
-                .is_some_and(|wanted| !id.is_some_and(|id| wanted.matches(id.namespace(), id.name())))
+            if self.server.as_ref().is_some_and(|wanted| !id.is_some_and(|id| wanted.matches(id)))
                 || self.human.as_ref().is_some_and(|wanted| wanted != subject.human)
                 || self.agent.as_ref().is_some_and(|wanted| wanted != subject.agent)
             {

@@ -15,10 +15,10 @@ use toolgate_service::api_server;
 
 use super::gaps::{self, NotStopped};
 use super::wait::{self, Delivery};
-use crate::cluster::{self, Cluster};
+use crate::cluster::Cluster;
+use crate::flags::ServerName;
 use crate::output::{self, Output};
-use crate::replicas;
-use crate::source::ServerName;
+use crate::{flags, replicas};
 
 const EXAMPLES: &str = "Examples:
   toolgate session revoke -n payments session-1 session-2
@@ -29,7 +29,7 @@ const EXAMPLES: &str = "Examples:
 #[command(after_help = EXAMPLES)]
 pub struct Revoke {
     /// The sessions' IDs
-    #[arg(value_name = "NAME", required = true, value_parser = cluster::name)]
+    #[arg(value_name = "NAME", required = true, value_parser = flags::name)]
     names: Vec<String>,
     /// Revoke them only if they are this server's
     #[arg(short, long, value_name = "[NS/]NAME")]
@@ -77,7 +77,7 @@ impl Revoke {
                 if let Some(server) = &self.server {
                     let session = connection.client.request::<Value>(read).await?;
                     let owner = session.pointer("/spec/serverRef/name").and_then(Value::as_str);
-                    if !server.matches(&connection.namespace, owner.unwrap_or_default()) {
+                    if !server.matches_parts(&connection.namespace, owner.unwrap_or_default()) {
                         return Ok(None);
                     }
                 }

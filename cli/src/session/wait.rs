@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 use policy_sync::filters::State;
 use serde::Serialize;
 use toolgate_policy::{Millis, ServerId};
+use toolgate_service::style::{BAD, counted, paint};
 
-use crate::output::{self, BAD, counted, paint};
+use crate::output;
 use crate::replicas::{self, Replica, proxy_of};
 
 const BETWEEN_LOOKS: Duration = Duration::from_millis(100);

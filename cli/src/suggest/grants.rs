@@ -3,13 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value, json};
-use sha2::{Digest, Sha256};
 use toolgate_access::call::LISTEN;
-use toolgate_policy::{Item, ItemKind, Reason, SideEffect, Trust};
+use toolgate_policy::{Item, ItemKind, Reason, Sha256, SideEffect, Trust};
 use toolgate_resources::types::Kind;
+use toolgate_service::style::counted;
 
 use crate::audit::{self, Event};
-use crate::output::counted;
 use crate::yaml::{self, Document};
 
 /// The most `resourceRules` that a grant may have.
@@ -94,7 +93,6 @@ fn name(server: &str, id: &str, spec: &Value) -> String {
     let words: Vec<_> =
         text.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
     let readable: String = words.join("-").chars().take(50).collect();
-    let digest: String =
-        Sha256::digest(spec.to_string()).iter().take(6).map(|byte| format!("{byte:02x}")).collect();
-    format!("{}-{digest}", readable.trim_end_matches('-'))
+    let digest = Sha256::of(spec.to_string()).hex();
+    format!("{}-{digest:.12}", readable.trim_end_matches('-'))
 }

@@ -15,10 +15,12 @@ use toolgate_policy::teams::Teams;
 use toolgate_policy::{Item, Reason, Server, SideEffect, Trust};
 use toolgate_resources::manifest::Manifests;
 use toolgate_resources::types::Kind;
+use toolgate_service::style::counted;
 
 use crate::audit::{self, Event, Sessions, log};
-use crate::output::{self, Cell, Output, counted, table};
-use crate::source::{Scope, ServerName, Source, catalog_of};
+use crate::flags::{Selection, ServerName};
+use crate::output::{self, Cell, Output, table};
+use crate::source::{Scope, Source, catalog_of};
 use crate::yaml::{self, Document};
 
 const EXAMPLES: &str = "Examples:
@@ -66,7 +68,7 @@ impl Suggest {
             let is_placed = self.server.iter().any(|server| server.namespace.is_some());
             (None, self.source.cluster.namespace.clone().filter(|_| !is_placed))
         };
-        let seen = self.observed(namespace.as_deref())?;
+        let seen = self.observed(Selection { namespace: namespace.as_deref(), servers: &self.server })?;
         let manifests = given.unwrap_or_else(|| servers_as_recorded(&seen));
 
         let (mut needs, mut leftovers, mut servers) = (Vec::new(), Leftovers::default(), render(&manifests));
@@ -105,13 +107,10 @@ impl Suggest {
     }
 
     /// Enforced refusals are left out: a grant for each would undo the policy.
-    fn observed(&self, namespace: Option<&str>) -> anyhow::Result<Vec<Seen>> {
+    fn observed(&self, selection: Selection<'_>) -> anyhow::Result<Vec<Seen>> {
         let mut seen = BTreeMap::<Event, Seen>::new();
         let lines = log::read(&self.logs, &self.source.policy, |event| {
-            let is_wanted = namespace.is_none_or(|namespace| namespace == event.namespace)
-                && (self.server.is_empty()
-                    || self.server.iter().any(|one| one.matches(&event.namespace, &event.server)));
-            if is_wanted && !event.enforced {
+            if selection.includes(&event.namespace, &event.server) && !event.enforced {
                 let kind = kind_of(&event);
                 let count = seen.get(&kind).map_or(0, |(_, count)| *count);
                 seen.insert(kind, (event, count + 1));

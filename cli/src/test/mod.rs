@@ -21,8 +21,9 @@ use toolgate_resources::manifest::cases::{self, Case, Cases, LocatedCase};
 use toolgate_resources::manifest::{Manifests, paths};
 use toolgate_resources::types::Time;
 
+use crate::flags::ServerName;
 use crate::output;
-use crate::source::{self, Policy, STDIN, Scope, ServerName, Source, is_stdin};
+use crate::source::{self, Policy, STDIN, Scope, Source, is_stdin};
 
 const EXAMPLES: &str = "Examples:
   toolgate test policy/

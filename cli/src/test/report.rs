@@ -4,9 +4,9 @@ use serde::Serialize;
 use toolgate_access::explain::{Answer, Explanation};
 use toolgate_policy::Reason;
 use toolgate_resources::problem::plain;
+use toolgate_service::style::{BAD, DOUBT, GOOD, counted, paint};
 
 use super::coverage::{Coverage, Unreached};
-use crate::output::{BAD, DOUBT, GOOD, counted, paint};
 
 #[derive(Serialize)]
 pub struct Report {

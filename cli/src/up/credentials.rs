@@ -15,7 +15,8 @@ use url::Url;
 
 use super::cluster::cluster;
 use super::secret::Secret;
-use super::upstream::{ServerName, Upstream, http_url};
+use super::upstream::{Upstream, http_url};
+use crate::flags::ServerName;
 
 #[derive(clap::Args)]
 #[command(

@@ -4,46 +4,10 @@ use std::collections::BTreeSet;
 
 use anyhow::bail;
 use toolgate_policy::ServerId;
-use toolgate_resources::is_dns_name;
+use toolgate_service::fetch;
 use url::{Position, Url};
 
-/// `[NAMESPACE/]NAME`.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct ServerName {
-    pub namespace: Option<String>,
-    pub name: String,
-}
-
-impl std::str::FromStr for ServerName {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let (namespace, name) =
-            text.split_once('/').map_or((None, text), |(space, name)| (Some(space), name));
-        if !is_dns_name(name, 253) || namespace.is_some_and(|namespace| !is_dns_name(namespace, 63)) {
-            return Err("expected a server's NAME or NAMESPACE/NAME before the =".to_owned());
-        }
-        Ok(Self { namespace: namespace.map(str::to_owned), name: name.to_owned() })
-    }
-}
-
-impl std::fmt::Display for ServerName {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.namespace.iter().try_for_each(|namespace| write!(f, "{namespace}/"))?;
-        f.write_str(&self.name)
-    }
-}
-
-impl ServerName {
-    /// In this namespace, unless it names its own.
-    pub fn or_in(self, namespace: Option<&str>) -> Self {
-        Self { namespace: self.namespace.or(namespace.map(str::to_owned)), ..self }
-    }
-
-    pub fn matches(&self, id: &ServerId) -> bool {
-        self.name == id.name() && self.namespace.as_ref().is_none_or(|namespace| namespace == id.namespace())
-    }
-}
+use crate::flags::ServerName;
 
 #[derive(Clone, Debug)]
 pub struct Upstream {
@@ -57,7 +21,10 @@ impl std::str::FromStr for Upstream {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let (server, url) = match text.split_once('=') {
-            Some((server, url)) if !server.contains("://") => (Some(server.parse()?), url),
+            Some((server, url)) if !server.contains("://") => {
+                let expected = "expected a server's NAME or NAMESPACE/NAME before the =";
+                (Some(server.parse().or(Err(expected))?), url)
+            }
             _ => (None, text),
         };
         let expected = "expected an http or https URL with no password, such as http://127.0.0.1:8000/mcp";
@@ -95,6 +62,5 @@ impl Upstream {
 
 /// An http or https URL with no user or password in it.
 pub fn http_url(text: &str) -> Option<Url> {
-    let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-    url.filter(|url| url.username().is_empty() && url.password().is_none())
+    fetch::http_url(text).filter(|url| url.username().is_empty() && url.password().is_none())
 }

@@ -11,6 +11,7 @@
 
 mod auth;
 pub mod catalog;
+pub mod cluster;
 pub mod condition;
 pub mod crds;
 mod digest;

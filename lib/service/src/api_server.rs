@@ -217,14 +217,7 @@ pub fn explain(error: &kube::Error, kind: Kind, namespace: Option<&str>, verbs: 
             ),
             code => format!("the API server answered {code} for {resource}: {}", status.message),
         },
-        other => {
-            let cause =
-                std::iter::successors(Some(other as &dyn std::error::Error), |error| error.source()).last();
-            format!(
-                "cannot reach the API server for {resource}: {}",
-                cause.map(ToString::to_string).unwrap_or_default()
-            )
-        }
+        other => format!("cannot reach the API server for {resource}: {}", crate::fetch::root_cause(other)),
     };
     toolgate_resources::problem::plain(&text)
 }

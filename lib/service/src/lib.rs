@@ -3,8 +3,10 @@
 #[cfg(feature = "cluster")]
 pub mod api_server;
 pub mod disk;
+pub mod fetch;
 pub mod log;
 pub mod serve;
+pub mod style;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

@@ -4,7 +4,6 @@
 //! the admission policies guard. It works beside delivery, so a failure here never holds up the policy.
 
 mod network_policies;
-mod ports;
 mod proxies;
 mod selector;
 mod watch;
@@ -15,14 +14,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use kube::Client;
-pub use ports::mcp_ports;
 use proxies::Proxy;
 use serde::Deserialize;
 use toolgate_policy::ServerId;
 use toolgate_resources::object::Spec;
 use toolgate_resources::types::Kind;
 use watch::Watched;
-pub use write::SERVICES_ANNOTATION;
 use write::Writer;
 
 use crate::store::Store;

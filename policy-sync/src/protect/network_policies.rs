@@ -14,8 +14,8 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{
     LabelSelector, LabelSelectorRequirement, ObjectMeta, OwnerReference,
 };
 use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
+use toolgate_resources::cluster::mcp_ports;
 
-use super::ports::mcp_ports;
 use super::proxies::Pods;
 use super::selector::{Labels, Selects, can_overlap, selects};
 use super::watch::{Cluster, KnownPolicy, KnownService};

@@ -8,6 +8,7 @@ use kube::api::{DeleteParams, Patch, PatchParams, PostParams};
 use kube::{Api, Client, ResourceExt};
 use serde_json::json;
 use toolgate_policy::ServerId;
+use toolgate_resources::cluster::SERVICES_ANNOTATION;
 use toolgate_resources::problem::plain;
 use toolgate_service::api_server::{status_code, within_time};
 
@@ -15,8 +16,6 @@ use super::Declared;
 use super::network_policies::Change;
 
 const FIELD_MANAGER: &str = "toolgate-policy-sync";
-/// An annotation's key is this and a namespace. Its value is `,NAME,NAME,`, or `*` for every Service there.
-pub const SERVICES_ANNOTATION: &str = "services.toolgate/";
 /// The room for all the names. Kubernetes allows 256 KiB of annotations, and the keys need the rest.
 const ROOM_FOR_NAMES: usize = 64 << 10;
 

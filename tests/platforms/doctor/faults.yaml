@@ -1,5 +1,5 @@
 # Faults that are the same on every platform. Two tests apply each to a sound install: a quick one on the rendered
-# chart (cli/src/doctor/tests), and one on real control planes (../doctor.rs).
+# chart (lib/doctor/src/tests), and one on real control planes (../doctor.rs).
 #
 #   check     the check that must report it
 #   says      words of the finding, which starts with the object's name. Without them, the check must pass
