@@ -6,9 +6,10 @@ use anyhow::anyhow;
 use clap::builder::NonEmptyStringValueParser as NonEmpty;
 use serde_json::json;
 use toolgate_access::grant::{self, Wanted};
-use toolgate_access::{duration, random};
 use toolgate_policy::{Millis, SideEffect, Trust};
+use toolgate_resources::duration;
 use toolgate_resources::types::Kind;
+use toolgate_service::random;
 
 use crate::flags;
 use crate::flags::ServerName;

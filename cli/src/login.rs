@@ -8,9 +8,9 @@ use http::{StatusCode, Uri};
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
 use tokio::sync::mpsc;
-use toolgate_access::random;
 use toolgate_policy::Sha256;
 use toolgate_resources::problem::plain;
+use toolgate_service::random;
 use url::Url;
 
 use crate::portal_client::{self, Credential, Logins, Portal, bearer};

@@ -79,12 +79,16 @@ impl Init {
         }
         let spec = json!({"members": members, "issuer": self.issuer, "namespaces": [namespace]});
         let mut object = yaml::object(Kind::Team, "", &self.name, spec);
-        toolgate_access::yaml::set(&mut object, &["metadata", "annotations", "toolgate/portal"], "editable");
+        toolgate_resources::yaml::set(
+            &mut object,
+            &["metadata", "annotations", "toolgate/portal"],
+            "editable",
+        );
         let comments =
             vec!["Remove the annotation if git, and not the portal, is to manage the members.".to_owned()];
         Ok(Some(Document {
             comments,
-            object: toolgate_access::yaml::checked(object).map_err(|cause| anyhow!(cause))?,
+            object: toolgate_resources::yaml::checked(object).map_err(|cause| anyhow!(cause))?,
         }))
     }
 

@@ -1,17 +1,19 @@
 //! Prints manifests in the format that a command was asked for.
 
 use serde_json::json;
-pub use toolgate_access::yaml::{Document, object};
+pub use toolgate_resources::yaml::{Document, object};
 
 use crate::output::{self, Output};
 
 /// As YAML, or as a JSON `List` with the comments on standard error. kubectl applies either.
 pub fn show(output: Output, documents: &[Document]) -> anyhow::Result<()> {
     if output.is_json() {
-        documents.iter().flat_map(|document| &document.comments).for_each(|comment| output::remark(comment));
+        for comment in documents.iter().flat_map(|document| &document.comments) {
+            output::remark(comment);
+        }
     }
     let items: Vec<_> = documents.iter().map(|document| &document.object).collect();
     output.show(&json!({"apiVersion": "v1", "kind": "List", "items": items}), |_| {
-        toolgate_access::yaml::text(documents)
+        toolgate_resources::yaml::text(documents)
     })
 }

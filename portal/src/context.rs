@@ -7,11 +7,10 @@ use policy_sync::store::Store;
 use serde_json::{Value, json};
 use tokio::sync::{Notify, OwnedRwLockReadGuard, RwLock};
 use tokio::time::{sleep, timeout};
-use toolgate_access::{duration, yaml};
 use toolgate_policy::{Caller, Server, Sha256};
-use toolgate_resources::is_dns_name;
 use toolgate_resources::object::Key;
 use toolgate_resources::problem::plain;
+use toolgate_resources::{duration, is_dns_name, yaml};
 
 use crate::change_log::ChangeLog;
 use crate::failure::{Failure, Outcome};

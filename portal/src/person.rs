@@ -82,7 +82,7 @@ impl Person {
                 return Self { claims: None, ..self };
             };
             claims.remove(&name);
-            toolgate_access::yaml::set(claims.entry("_claim_names").or_insert(Value::Null), &[&name], "");
+            toolgate_resources::yaml::set(claims.entry("_claim_names").or_insert(Value::Null), &[&name], "");
         }
         self
     }

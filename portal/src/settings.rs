@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
-use toolgate_access::duration;
 use toolgate_policy::Millis;
 use toolgate_policy::auth::ClaimNames;
+use toolgate_resources::duration;
 use toolgate_resources::render::auth::claim_names;
 use toolgate_resources::types::Claims;
 use toolgate_service::is_loopback;

@@ -12,8 +12,8 @@ use std::process::ExitCode;
 use clap::builder::NonEmptyStringValueParser as NonEmpty;
 pub use session::forget_sessions;
 use session::{Session, Wanted};
-use toolgate_access::duration;
 use toolgate_policy::{Millis, Trust};
+use toolgate_resources::duration;
 use url::Url;
 
 use crate::flags::ServerName;

@@ -6,9 +6,8 @@ use std::os::unix::fs::DirBuilderExt;
 
 use anyhow::{Context, ensure};
 use serde_json::json;
-use toolgate_access::random;
 use toolgate_policy::Sha256;
-use toolgate_service::disk;
+use toolgate_service::{disk, random};
 
 use crate::flags::ServerName;
 use crate::portal_client;

@@ -166,7 +166,7 @@ impl Relay {
             if !status.is_success() {
                 let Some(id) = id.filter(|_| answer.pointer("/error/code").is_some()) else { break };
                 // An error from before the body was read has no ID.
-                toolgate_access::yaml::set(&mut answer, &["id"], id.clone());
+                toolgate_resources::yaml::set(&mut answer, &["id"], id.clone());
                 self.write(answer.to_string()).await;
                 return Ok(());
             }

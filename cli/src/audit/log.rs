@@ -5,9 +5,9 @@ use std::io::{BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
-use encoding_rs_io::DecodeReaderBytesBuilder;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
+use toolgate_resources::text::decoded;
 
 use super::Event;
 use super::export::{self, MAX_RECORD};
@@ -67,9 +67,7 @@ fn read_one(
         None => ProgressBar::no_length().with_style(ProgressStyle::with_template("{spinner} {bytes} read")?),
     };
     let progress = progress.with_finish(indicatif::ProgressFinish::AndClear);
-    let decoded =
-        DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(progress.wrap_read(input));
-    let mut reader = BufReader::with_capacity(1 << 16, decoded);
+    let mut reader = BufReader::with_capacity(1 << 16, decoded(progress.wrap_read(input)));
     ensure!(
         !reader.fill_buf()?.starts_with(&[0x1f, 0x8b]),
         "this is compressed; pipe it through zcat, and name - as the log"
@@ -91,7 +89,8 @@ fn read_lines(
     reader: &mut impl BufRead,
     count: &mut impl FnMut(Record) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
-    let (mut line, mut parts) = (Vec::new(), String::new());
+    let mut line = Vec::new();
+    let mut parts = String::new();
     while reader.by_ref().take(MAX_RECORD).read_until(b'\n', &mut line)? > 0 {
         let is_cut = line.len() as u64 == MAX_RECORD && !line.ends_with(b"\n");
         let text = String::from_utf8_lossy(&line);

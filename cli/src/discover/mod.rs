@@ -80,7 +80,7 @@ pub struct Discover {
 
 fn seconds(text: &str) -> Result<u32, &'static str> {
     text.parse().or_else(|_| {
-        toolgate_access::duration::parse(text).map(|millis| (millis / 1000).try_into().unwrap_or(u32::MAX))
+        toolgate_resources::duration::parse(text).map(|millis| (millis / 1000).try_into().unwrap_or(u32::MAX))
     })
 }
 

@@ -9,8 +9,8 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use tally::{By, Tally};
-use toolgate_access::duration;
 use toolgate_policy::Millis;
+use toolgate_resources::duration;
 
 use crate::audit::log;
 use crate::flags::{Selection, ServerName};

@@ -6,9 +6,11 @@ use std::process::ExitCode;
 use anyhow::{anyhow, ensure};
 use serde::Serialize;
 use toolgate_access::session::{self, Wanted};
-use toolgate_access::{duration, random, who};
+use toolgate_access::who;
 use toolgate_policy::{Membership, Millis, ServerId, Trust};
+use toolgate_resources::duration;
 use toolgate_resources::types::Kind;
+use toolgate_service::random;
 
 use crate::caller::Who;
 use crate::flags::ServerName;
@@ -90,7 +92,8 @@ impl Create {
             for_any_team: false,
         };
         let name = format!("session-{}{}", random::name()?, random::name()?);
-        let Some(mut draft) = session::draft(&id, (&server, &policy.teams), &caller, wanted, name, now)?
+        let Some(mut draft) =
+            session::draft(&id, (&server, &policy.teams), &caller, wanted, name, now, random::secret)?
         else {
             notes.extend(self.key.then(|| {
                 "a key has no groups or roles, and has an MCPTeam only if that lists its person".to_owned()
@@ -107,7 +110,7 @@ impl Create {
             Some(key) => [("authorization".to_owned(), format!("Bearer {key}"))].into(),
             None => session::headers(&id, &server, &caller, &draft.name, &mut notes)?,
         };
-        let manifest = draft.manifest.map(toolgate_access::yaml::checked).transpose();
+        let manifest = draft.manifest.map(toolgate_resources::yaml::checked).transpose();
         let manifest = manifest.map_err(|problem| anyhow!("the session would not be valid: {problem}"))?;
         let created = Created {
             name: draft.name,
@@ -128,7 +131,7 @@ impl Create {
             }
             (None, Some(mut object)) => {
                 // No API server will fill this in, and the server's limits on a session's age count from it.
-                toolgate_access::yaml::set(&mut object, &["metadata", "creationTimestamp"], time(now));
+                toolgate_resources::yaml::set(&mut object, &["metadata", "creationTimestamp"], time(now));
                 let mut comments = vec!["Add this to the policy, then send:".to_owned()];
                 // The manifest is likely to be saved, so the key stays out of it.
                 if created.key.is_some() {

@@ -8,8 +8,8 @@ use kube::api::{GetParams, Patch, PatchParams};
 use kube::core::Request;
 use serde::Serialize;
 use serde_json::{Value, json};
-use toolgate_access::duration;
 use toolgate_policy::{Millis, ServerId};
+use toolgate_resources::duration;
 use toolgate_resources::types::Kind;
 use toolgate_service::api_server;
 

@@ -84,7 +84,7 @@ impl Flags {
             // An empty file has never signed anyone in, so nothing is lost with it.
             _ = std::fs::remove_file(&secret_file);
         }
-        let secret = disk::read_or_create(&secret_file, &toolgate_access::random::secret("")?)?;
+        let secret = disk::read_or_create(&secret_file, &toolgate_service::random::secret("")?)?;
         let sealer = Sealer::from_secrets(&secret)
             .with_context(|| format!("{} is damaged; delete it to get a new one", secret_file.display()))?;
         let changes = LineFile::regular(&state.join("changes.log"), Readers::Usual)?;

@@ -3,11 +3,10 @@
 use serde_json::{Value, json};
 use toolgate_policy::rules::Rules;
 use toolgate_policy::{Effects, Millis, ServerId, SideEffect, Trust};
+use toolgate_resources::duration::time;
 use toolgate_resources::problem::suggestion;
 use toolgate_resources::types::Kind;
-
-use crate::duration::time;
-use crate::yaml;
+use toolgate_resources::yaml;
 
 #[derive(Default)]
 pub struct Wanted {

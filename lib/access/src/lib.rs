@@ -1,15 +1,12 @@
 //! What the `toolgate` command and the portal both do with a policy. It is not a stable interface.
 //!
-//! [`explain`] and [`matrix`] put the evaluator's answers into words. [`session`] and [`grant`] draft new objects,
-//! and [`yaml`] prints them. Nothing here reads or writes a cluster.
+//! [`explain`] and [`matrix`] put the evaluator's answers into words. [`session`] and [`grant`] draft new objects.
+//! Nothing here reads or writes a cluster.
 
 pub mod call;
-pub mod duration;
 pub mod ending;
 pub mod explain;
 pub mod grant;
 pub mod matrix;
-pub mod random;
 pub mod session;
 pub mod who;
-pub mod yaml;

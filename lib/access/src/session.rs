@@ -10,11 +10,12 @@ use toolgate_policy::teams::Teams;
 use toolgate_policy::{
     Caller, Circumstances, Evaluator, Millis, Server, ServerId, Session, Sha256, Subject, Trust, session_key,
 };
+use toolgate_resources::duration::time;
 use toolgate_resources::problem::plain;
 use toolgate_resources::types::Kind;
+use toolgate_resources::yaml;
 
-use crate::duration::time;
-use crate::{random, who, yaml};
+use crate::who;
 
 pub const DEFAULT_TTL: Millis = 60 * 60_000;
 /// If no lifetime is asked for, a session with less left than this, or than half of a new one's lifetime, is not reused.
@@ -71,7 +72,8 @@ pub fn best_permit<'a>(server: &'a Server, caller: &'a Caller, now: Millis) -> O
     Evaluator::new(server, caller, Circumstances { now, ..Circumstances::default() }).best_permit()
 }
 
-/// `None` if no live permit gives the caller anything. `name` is for a new session.
+/// `None` if no live permit gives the caller anything. `name` is for a new session. `new_key` makes a
+/// secret that starts with the given prefix, and is called only for a new session with a key.
 pub fn draft(
     id: &ServerId,
     (server, teams): (&Server, &Teams),
@@ -79,6 +81,7 @@ pub fn draft(
     wanted: Wanted,
     name: String,
     now: Millis,
+    new_key: fn(&str) -> anyhow::Result<String>,
 ) -> anyhow::Result<Option<Draft>> {
     let rules = server.rules();
     let named_team = if wanted.with_key { team_of_a_key(caller, server, teams) } else { own_team(caller) };
@@ -124,7 +127,7 @@ pub fn draft(
         notes.push(format!("{} has another lifetime (ends {ends}), and stays live", other.name()));
     }
 
-    let key = wanted.with_key.then(|| random::secret(session_key::PREFIX)).transpose()?;
+    let key = wanted.with_key.then(|| new_key(session_key::PREFIX)).transpose()?;
     // A key or a certificate acts as the session's subject, and must not join a team that the server is given later.
     let proves_its_subject = wanted.with_key || matches!(rules.auth.mode, Mode::Mtls { .. });
     let any_team = (team.is_empty() && (rules.team.is_some() || proves_its_subject)).then_some(true);

@@ -30,7 +30,7 @@ impl Auth {
     /// Whether a trusted peer can state the caller's groups, or its roles.
     pub fn has_a_header_for(&self, list: Claim) -> bool {
         let header = if list == Claim::Groups { &self.headers.groups } else { &self.headers.roles };
-        self.mode == Mode::Header && header.is_some()
+        self.mode.trusts_headers() && header.is_some()
     }
 
     /// Whether the caller may have groups, or roles, although it came with none.
@@ -57,6 +57,24 @@ pub enum Mode {
     Mtls {
         trust_domain: String,
     },
+}
+
+impl Mode {
+    /// Whether a trusted peer states the caller in headers.
+    pub fn trusts_headers(&self) -> bool {
+        match self {
+            Self::Header => true,
+            Self::OAuth(_) | Self::Mtls { .. } => false,
+        }
+    }
+
+    /// Whether the caller's credential names its session, so that the caller can neither leave it out nor choose another.
+    pub fn names_the_session(&self) -> bool {
+        match self {
+            Self::Mtls { .. } => true,
+            Self::Header | Self::OAuth(_) => false,
+        }
+    }
 }
 
 /// Header names, in lower case.

@@ -8,6 +8,7 @@
 //! 4. [`render`] turns the objects of one server into the rules that the evaluator reads.
 //!
 //! [`report`] lists the errors and warnings of an object, and [`crds`] generates the CustomResourceDefinitions.
+//! [`yaml`] builds and prints new manifests.
 
 mod auth;
 pub mod catalog;
@@ -15,6 +16,7 @@ pub mod cluster;
 pub mod condition;
 pub mod crds;
 mod digest;
+pub mod duration;
 pub mod jwks;
 pub mod manifest;
 mod names;
@@ -25,8 +27,10 @@ pub mod render;
 pub mod report;
 mod schema;
 pub mod series;
+pub mod text;
 pub mod types;
 mod validate;
+pub mod yaml;
 
 pub use auth::KeySource;
 pub use digest::digest;

@@ -87,7 +87,7 @@ fn files_as_people_save_them_give_the_same_objects() {
         ("a BOM", format!("\u{feff}{text}").into()),
         ("joined files with a BOM each", format!("\u{feff}{GRANT}\u{feff}---\n{SERVER}").into()),
         ("PowerShell", utf16(&format!("\u{feff}{}", text.replace('\n', "\r\n")), u16::to_le_bytes)),
-        ("UTF-16BE with no mark", utf16(&text, u16::to_be_bytes)),
+        ("UTF-16BE", utf16(&format!("\u{feff}{text}"), u16::to_be_bytes)),
         ("CRLF", text.replace('\n', "\r\n").into()),
         ("comments", text.replace('\n', " # note: x\n").into()),
         ("long comments", text.replace('\n', &format!("\n{}", "    # a line\n".repeat(50))).into()),
@@ -309,6 +309,24 @@ fn a_legacy_code_page_is_refused_and_not_guessed() {
         told(read(b"kind: List\n# f\xfcr\n")),
         ["error f:2: this is not UTF-8; save the file as UTF-8"]
     );
+}
+
+#[test]
+fn text_that_cannot_be_decoded_is_refused_and_not_read_in_part() {
+    let marked = format!("\u{feff}{}", clean());
+    let utf16: Vec<u8> = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let cases: [(&str, Vec<u8>); 5] = [
+        ("UTF-16LE with no mark", utf16[2..].to_vec()),
+        ("UTF-16BE with no mark", clean().encode_utf16().flat_map(u16::to_be_bytes).collect()),
+        ("UTF-32", marked.chars().map(u32::from).flat_map(u32::to_le_bytes).collect()),
+        ("half of a surrogate pair", [&utf16[..], b"#\0\0\xd8\n\0"].concat()),
+        ("UTF-16 that is cut short", [&utf16[..], b"#\0a"].concat()),
+    ];
+    for (case, bytes) in cases {
+        let manifests = read(bytes);
+        assert!(manifests.has_errors() && manifests.is_partial() && manifests.is_empty(), "{case}");
+    }
+    assert_eq!(told(read(clean() + "# \u{fffd}\n")), [""; 0]);
 }
 
 #[test]

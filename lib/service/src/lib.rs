@@ -5,6 +5,7 @@ pub mod api_server;
 pub mod disk;
 pub mod fetch;
 pub mod log;
+pub mod random;
 pub mod serve;
 pub mod style;
 

@@ -5,9 +5,10 @@ use base64::engine::general_purpose::STANDARD;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
-use toolgate_access::{random, yaml};
 use toolgate_policy::Sha256;
 use toolgate_resources::types::Time;
+use toolgate_resources::yaml;
+use toolgate_service::random;
 
 use super::paging::{Page, Paging};
 use super::revocation;

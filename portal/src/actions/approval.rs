@@ -7,10 +7,10 @@
 //! approved the agent. An agent can type any name, so that credential then gets no session under a new name either.
 
 use serde_json::json;
-use toolgate_access::{duration, yaml};
 use toolgate_policy::{ServerId, Subject};
 use toolgate_resources::object::Key;
 use toolgate_resources::types::Kind;
+use toolgate_resources::{duration, yaml};
 
 use super::held::Held;
 use super::session_name;

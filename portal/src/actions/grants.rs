@@ -2,12 +2,13 @@
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use toolgate_access::{duration, grant, random, yaml};
+use toolgate_access::grant;
 use toolgate_policy::teams::is_generated;
 use toolgate_policy::{Millis, SideEffect, Trust};
 use toolgate_resources::object::{Key, Spec};
-use toolgate_resources::report;
 use toolgate_resources::types::{Kind, Time, Verdict};
+use toolgate_resources::{duration, report, yaml};
+use toolgate_service::random;
 
 use super::paging::{Page, Paging};
 use super::servers::{self, Named};

@@ -2,9 +2,9 @@
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use toolgate_access::random;
 use toolgate_policy::Sha256;
 use toolgate_resources::types::{Invitation, MAX_PENDING, TeamRole, TeamSpec, Time};
+use toolgate_service::random;
 
 use super::members::{admit, already_a_member};
 use super::servers::is_of_the_issuer;

@@ -2,9 +2,9 @@
 
 use futures::StreamExt;
 use serde_json::{Value, json};
-use toolgate_access::{duration, yaml};
 use toolgate_resources::object::Key;
 use toolgate_resources::types::Kind;
+use toolgate_resources::{duration, yaml};
 
 use super::held::VOID;
 use crate::context::{Actor, until_no_conflict};

@@ -2,8 +2,8 @@
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use toolgate_access::duration;
 use toolgate_policy::{Millis, ServerId, Trust};
+use toolgate_resources::duration;
 
 use super::held::{self, Held};
 use super::paging::{Page, Paging};

@@ -4,10 +4,10 @@
 //! A name is `portal-SERIES-RANDOM-OWNER-APPROVER`, or only its first three parts if nothing else is known.
 
 use serde_json::json;
-use toolgate_access::random;
 use toolgate_policy::Sha256;
 use toolgate_policy::session_key::PORTAL_PREFIX as PREFIX;
 use toolgate_resources::series;
+use toolgate_service::random;
 
 use crate::context::Via;
 use crate::failure::Outcome;

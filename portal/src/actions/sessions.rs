@@ -6,11 +6,11 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use toolgate_access::session::{self, Wanted};
-use toolgate_access::{duration, yaml};
 use toolgate_policy::rules::Permit;
 use toolgate_policy::{Action, Caller, Millis, Server, ServerId, Trust};
 use toolgate_resources::object::Key;
 use toolgate_resources::types::Kind;
+use toolgate_resources::{duration, yaml};
 
 use super::api_keys;
 use super::approval::{self, Asking};
@@ -286,8 +286,21 @@ fn plan(
         may_have_a_key(server, &caller, view)?;
     }
     let name = session_name::for_a_session(request.renews.as_deref(), &actor.person, actor.via)?;
-    let draft = session::draft(id, (server, view.policy.teams()), &caller, wanted, name, view.now)?.ok_or_else(|| {
-        Failure::new(403, "key_has_no_access", "Your access here depends on groups or claims, which a session key does not have. Use a token.")
+    let draft = session::draft(
+        id,
+        (server, view.policy.teams()),
+        &caller,
+        wanted,
+        name,
+        view.now,
+        toolgate_service::random::secret,
+    )?
+    .ok_or_else(|| {
+        Failure::new(
+            403,
+            "key_has_no_access",
+            "Your access here depends on groups or claims, which a session key does not have. Use a token.",
+        )
     })?;
     let key = Key::new(Kind::Session, id.namespace(), &draft.name);
     let has_room_for = |more| within_limits(&own, more, view.now);

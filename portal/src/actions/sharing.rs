@@ -6,7 +6,6 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use toolgate_access::yaml::{self, Document};
 use toolgate_policy::auth::Mode;
 use toolgate_policy::rules::Rules;
 use toolgate_policy::teams::is_generated;
@@ -14,6 +13,7 @@ use toolgate_policy::{Server, ServerId, Session, Sha256, SideEffect, Trust, Visi
 use toolgate_resources::digest;
 use toolgate_resources::object::{Key, Spec};
 use toolgate_resources::types::{GrantSpec, Kind, ServerSpec, Verdict, set};
+use toolgate_resources::yaml::{self, Document};
 
 use super::grants::PREFIX;
 use super::servers::{self, Named, Standing, may_not_publish, role_in};

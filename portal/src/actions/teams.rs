@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use toolgate_access::{random, yaml};
 use toolgate_resources::object::Key;
 use toolgate_resources::types::{JoinRequest, Kind, Member, TeamRole, TeamSpec, TeamVisibility, set};
-use toolgate_resources::{digest, is_dns_name};
+use toolgate_resources::{digest, is_dns_name, yaml};
+use toolgate_service::random;
 
 use super::paging::{Page, Paging};
 use super::servers::role_in;

@@ -9,10 +9,10 @@ use std::path::{Path, PathBuf};
 
 use futures::future::BoxFuture;
 use serde_json::Value;
-use toolgate_access::{duration, yaml};
 use toolgate_resources::manifest::{self, Manifests, paths};
 use toolgate_resources::object::Key;
 use toolgate_resources::types::Kind;
+use toolgate_resources::{duration, yaml};
 use toolgate_service::disk::{self, Readers};
 
 use super::{Error, Objects, Target, is_editable};

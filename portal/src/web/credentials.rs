@@ -6,8 +6,8 @@ use http::HeaderMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use toolgate_access::duration;
 use toolgate_policy::{Millis, Sha256, session_key};
+use toolgate_resources::duration;
 
 use super::input::header;
 use crate::actions::api_keys;

@@ -2,7 +2,7 @@
 
 use http::Method;
 use serde_json::{Map, Value, json};
-use toolgate_access::yaml::set;
+use toolgate_resources::yaml::set;
 
 use super::api::{self, Route};
 use super::input;

@@ -4,9 +4,9 @@ use serde::Serialize;
 use toolgate_policy::rules::{Exposure, Permit};
 use toolgate_policy::trace::{Check, Outcome};
 use toolgate_policy::{Reason, SideEffect, Visibility};
+use toolgate_resources::duration::time;
 
 use super::Case;
-use crate::duration::time;
 use crate::who;
 
 #[derive(Serialize)]

@@ -9,9 +9,8 @@ use serde_json::{Map, Value};
 use toolgate_policy::auth::fits_a_header;
 use toolgate_policy::{Claim, Reason};
 
-use super::Diagnostic;
-use super::decode::Fault;
-use super::yaml::{self, Booleans, Outline};
+use super::parse::{self, Booleans, Outline};
+use super::{Diagnostic, Fault};
 use crate::problem::{Problem, Problems, plain, suggestion, within};
 use crate::schema;
 use crate::types::{Time, Verdict};
@@ -107,11 +106,11 @@ impl Cases {
     }
 
     fn add_all(&mut self, file: &Arc<str>, text: &str) -> Result<(), Fault> {
-        let documents = yaml::documents(text, Booleans::TrueAndFalse)?;
+        let documents = parse::documents(text, Booleans::TrueAndFalse)?;
         if !documents.iter().any(|(document, _)| resembles_cases(document)) {
             return Ok(());
         }
-        let mut as_kubectl = yaml::documents(text, Booleans::AsKubectl)?.into_iter();
+        let mut as_kubectl = parse::documents(text, Booleans::AsKubectl)?.into_iter();
         for (document, outline) in documents {
             let mut problems = Problems::default();
             check_booleans(

@@ -6,8 +6,8 @@ use serde_json::{Map, Value};
 use toolgate_policy::Millis;
 
 use super::kind::{self, Recognized};
+use super::parse::Outline;
 use super::settle::{self, Doubt, Namespace, Reach};
-use super::yaml::Outline;
 use super::{Diagnostic, Located, MAX_PROBLEMS, Manifests, Standing, cases, foreign};
 use crate::names::is_dns_name;
 use crate::object::{Key, Object, Origin};

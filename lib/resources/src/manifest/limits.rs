@@ -7,7 +7,7 @@ use std::collections::HashMap;
 
 use serde_saphyr::granit_parser::{self, Event, Parser};
 
-use super::decode::Fault;
+use super::Fault;
 
 const MAX_LEVELS: usize = 64;
 /// A file may always have this many values, and two more for each of its bytes.

@@ -1,24 +1,24 @@
 //! Reads manifests as people save them, and says where each fault is: file, line and field.
 
 pub mod cases;
-mod decode;
 mod document;
 mod foreign;
 mod kind;
 mod limits;
+mod parse;
 pub mod paths;
 mod settle;
-mod yaml;
 
 use std::fmt;
+use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use document::FileReader;
+pub use parse::commented_lines;
+use parse::{Booleans, Outline};
 use settle::Doubt;
 use toolgate_policy::Millis;
-pub use yaml::commented_lines;
-use yaml::{Booleans, Outline};
 
 use crate::catalog::Catalog;
 use crate::object::{Key, Object, Presence};
@@ -132,7 +132,7 @@ impl Manifests {
     }
 
     /// A whole policy, from one text.
-    pub fn from_reader(name: &str, reader: impl std::io::Read, namespace: &str) -> Self {
+    pub fn from_reader(name: &str, reader: impl Read, namespace: &str) -> Self {
         let mut all = Self::read_part(name, reader, namespace);
         all.settle();
         all
@@ -161,10 +161,10 @@ impl Manifests {
     }
 
     /// A text that is a part of a policy. [`Self::settle`] must follow.
-    pub fn read_part(name: &str, reader: impl std::io::Read, namespace: &str) -> Self {
+    pub fn read_part(name: &str, reader: impl Read, namespace: &str) -> Self {
         let mut reading =
             FileReader { file: plain(name).into(), namespace, manifests: Self::default(), problems: 0 };
-        match text(reader).and_then(|text| yaml::documents(&text, Booleans::AsKubectl)) {
+        match text(reader).and_then(|text| parse::documents(&text, Booleans::AsKubectl)) {
             Ok(documents) => reading.documents(documents),
             // Nothing is known of a file that does not parse, so it is never taken for one that is no manifest.
             Err((line, cause)) => return Self::failed(name, line, cause),
@@ -293,18 +293,30 @@ fn with_bounded_warnings(all: impl Iterator<Item = Diagnostic>) -> Vec<Diagnosti
 
 /// The documents of a YAML text, read as manifests are. `None` if it does not parse.
 pub fn values(text: &str) -> Option<Vec<serde_json::Value>> {
-    Some(yaml::documents(text, Booleans::AsKubectl).ok()?.into_iter().map(|(value, _)| value).collect())
+    Some(parse::documents(text, Booleans::AsKubectl).ok()?.into_iter().map(|(value, _)| value).collect())
 }
 
-fn text(reader: impl std::io::Read) -> Result<String, decode::Fault> {
+/// Why a file cannot be read: the line, where it is known, and the cause.
+type Fault = (Option<u64>, String);
+
+fn text(reader: impl Read) -> Result<String, Fault> {
+    let failed = |cause: std::io::Error| (None, cause.to_string());
     let mut bytes = Vec::new();
-    match std::io::Read::read_to_end(&mut reader.take(MAX_BYTES + 1), &mut bytes) {
-        Ok(size) if size as u64 > MAX_BYTES => {
-            Err((None, "it is larger than the limit of 128 MiB".to_owned()))
-        }
-        Ok(_) => decode::text(&bytes),
-        Err(cause) => Err((None, cause.to_string())),
+    if reader.take(MAX_BYTES + 1).read_to_end(&mut bytes).map_err(failed)? as u64 > MAX_BYTES {
+        return Err((None, "it is larger than the limit of 128 MiB".to_owned()));
     }
+    let mut decoded = Vec::new();
+    crate::text::decoded(bytes.as_slice()).read_to_end(&mut decoded).map_err(failed)?;
+    let text = String::from_utf8_lossy(&decoded);
+    // A character that could not be decoded may be a part of a name in a deny.
+    if str::from_utf8(&bytes).is_err()
+        && let Some((before, _)) = text.split_once(char::REPLACEMENT_CHARACTER)
+    {
+        let line = before.matches('\n').count() as u64 + 1;
+        return Err((Some(line), "this is not UTF-8; save the file as UTF-8".to_owned()));
+    }
+    // Files that were joined keep a byte-order mark at the start of each.
+    Ok(text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}').replace("\n\u{feff}", "\n"))
 }
 
 fn error(field: &str, message: impl fmt::Display) -> Problem {

@@ -191,6 +191,32 @@ pub enum AuthMode {
     Mtls,
 }
 
+impl AuthMode {
+    /// Whether callers present a token, and so have claims and scopes.
+    pub fn has_token(self) -> bool {
+        match self {
+            Self::OAuth => true,
+            Self::None | Self::Header | Self::Mtls => false,
+        }
+    }
+
+    /// Whether callers present a certificate.
+    pub fn has_certificate(self) -> bool {
+        match self {
+            Self::Mtls => true,
+            Self::None | Self::Header | Self::OAuth => false,
+        }
+    }
+
+    /// Whether a trusted peer states the caller in headers.
+    pub fn trusts_headers(self) -> bool {
+        match self {
+            Self::None | Self::Header => true,
+            Self::OAuth | Self::Mtls => false,
+        }
+    }
+}
+
 /// How callers are identified.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]

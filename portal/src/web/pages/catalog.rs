@@ -116,9 +116,9 @@ fn configurations(visit: &Visit, server: &ListedServer, url: &str, agent: &str) 
         let mut ids = json!({"X-MCP-Human-ID": visit.actor.person.id});
         // With no agent, a link would ask for consent to all the person's agents.
         if is_named || server.consent == "link" {
-            toolgate_access::yaml::set(&mut ids, &["X-MCP-Agent-ID"], agent);
+            toolgate_resources::yaml::set(&mut ids, &["X-MCP-Agent-ID"], agent);
         }
-        toolgate_access::yaml::set(&mut direct, &["headers"], ids);
+        toolgate_resources::yaml::set(&mut direct, &["headers"], ids);
     }
     let (portal, whole_name) =
         (&visit.actor.portal.settings.origin, format!("{}/{}", server.namespace, server.name));

@@ -6,8 +6,8 @@ use cookie::{Cookie, SameSite};
 use http::{HeaderMap, header};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use toolgate_access::random;
 use toolgate_policy::{Millis, Sha256};
+use toolgate_service::random;
 
 use crate::context::{Actor, Portal, Via};
 use crate::failure::{Failure, Outcome};

@@ -4,6 +4,8 @@ use jiff::{Span, SpanRelativeTo};
 use toolgate_policy::Millis;
 use toolgate_policy::condition::parse_duration;
 
+use crate::types::Time;
+
 /// A duration as manifests write it, or one with days and weeks. A day is 24 hours.
 pub fn parse(text: &str) -> Result<Millis, &'static str> {
     let with_days = || {
@@ -18,5 +20,5 @@ pub fn parse(text: &str) -> Result<Millis, &'static str> {
 
 /// A point in time in RFC 3339, to the second.
 pub fn time(millis: Millis) -> String {
-    toolgate_resources::types::Time::at(millis).0.to_string()
+    Time::at(millis).0.to_string()
 }

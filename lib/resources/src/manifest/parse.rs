@@ -8,8 +8,7 @@ use serde_saphyr::Spanned;
 use serde_saphyr::budget::BudgetBreach;
 use serde_saphyr::granit_parser::{Event, Parser};
 
-use super::decode::Fault;
-use super::limits;
+use super::{Fault, limits};
 
 /// The lines of a value and of all that is in it.
 #[derive(Debug, Default, PartialEq)]
