@@ -28,12 +28,10 @@ pub struct Who {
 
 impl Who {
     pub fn caller(&self) -> Caller {
-        let mut teams: Vec<_> = self.team.iter().map(Membership::of).collect();
-        teams.iter_mut().take(1).for_each(|primary| primary.role.clone_from(&self.team_role));
         let mut caller = Caller {
             human: self.human.clone(),
             agent: self.agent.clone(),
-            teams,
+            teams: memberships(&self.team, &self.team_role),
             groups: self.group.clone(),
             roles: self.role.clone(),
             ..Caller::default()
@@ -41,4 +39,13 @@ impl Who {
         caller.missing = Claim::LISTS.into_iter().filter(|list| !caller.has_any(*list)).collect();
         caller
     }
+}
+
+/// The role is that in the first team, which is the primary one.
+pub fn memberships(teams: &[String], role: &Option<String>) -> Vec<Membership> {
+    let mut teams: Vec<_> = teams.iter().map(Membership::of).collect();
+    if let Some(primary) = teams.first_mut() {
+        primary.role.clone_from(role);
+    }
+    teams
 }

@@ -7,7 +7,6 @@ use serde::Serialize;
 use toolgate_resources::manifest::Diagnostic;
 use toolgate_resources::object::Key;
 use toolgate_resources::problem::{Problem, ProblemKind, plain};
-use toolgate_resources::types::Kind;
 use toolgate_service::style::{BAD, DOUBT, GOOD, QUIET, counted, paint};
 
 use crate::flags::ServerName;
@@ -39,16 +38,16 @@ pub struct Check {
 }
 
 #[derive(Serialize)]
-struct Report {
+struct Summary {
     objects: usize,
     errors: usize,
     warnings: usize,
     notes: usize,
-    findings: Vec<Finding>,
+    findings: Vec<Entry>,
 }
 
-#[derive(Serialize)]
-struct Finding {
+#[derive(Default, Serialize)]
+struct Entry {
     severity: &'static str,
     file: Option<String>,
     line: Option<u64>,
@@ -57,7 +56,7 @@ struct Finding {
     message: String,
 }
 
-impl From<&Diagnostic> for Finding {
+impl From<&Diagnostic> for Entry {
     fn from(diagnostic: &Diagnostic) -> Self {
         Self {
             severity: diagnostic.problem.severity(),
@@ -78,16 +77,22 @@ impl Check {
         let wanted = self.server.as_ref().filter(|_| !policy.manifests.has_errors());
         let only = wanted.map(|server| policy.find(Some(server))).transpose()?;
         let Policy { manifests, catalog, too_large, .. } = policy;
-        let findings = manifests.findings(&catalog, toolgate_service::now());
-        let closed = manifests.objects.iter().filter(|located| located.object.key.kind == Kind::Server);
-        let closed = closed.filter_map(|located| {
-            let message =
-                format!("the server is closed: {}", too_large.get(located.object.server.as_ref()?)?);
-            Some(located.locate(Problem { kind: ProblemKind::Invalid, field: String::new(), message }))
-        });
-        let mut all =
-            [findings, closed.collect(), manifests.overruled_allows(&catalog), manifests.diagnostics]
-                .concat();
+        let mut all = manifests.findings(&catalog, toolgate_service::now());
+        for located in &manifests.objects {
+            if let Some(id) = &located.object.server
+                && let Some(limit) = too_large.get(id)
+                && located.object.key == Key::of_server(id)
+            {
+                let message = format!("the server is closed: {limit}");
+                all.push(located.locate(Problem {
+                    kind: ProblemKind::Invalid,
+                    field: String::new(),
+                    message,
+                }));
+            }
+        }
+        all.extend(manifests.overruled_allows(&catalog));
+        all.extend(manifests.diagnostics);
         // An object whose server does not exist may have been meant for this one.
         all.retain(|diagnostic| {
             let server = diagnostic.object.as_ref().and_then(|key| catalog.get(key)?.server.as_ref());
@@ -95,30 +100,23 @@ impl Check {
             only.as_ref().zip(server).is_none_or(|(only, server)| only == server)
         });
         all.sort_by(|a, b| (&a.file, a.line).cmp(&(&b.file, b.line)));
-        let mut findings: Vec<_> = all.iter().map(Finding::from).collect();
+        let mut findings: Vec<_> = all.iter().map(Entry::from).collect();
         let errors = all.iter().filter(|diagnostic| diagnostic.problem.is_error()).count();
         if catalog.is_empty() && errors == 0 {
             let message = "there is no object of toolgate's kinds here".to_owned();
-            findings.push(Finding {
-                severity: "warning",
-                file: None,
-                line: None,
-                object: None,
-                field: String::new(),
-                message,
-            });
+            findings.push(Entry { severity: "warning", message, ..Entry::default() });
         }
         let notes = all.iter().filter(|diagnostic| diagnostic.problem.is_note()).count();
         let warnings = findings.len() - errors - notes;
-        let report = Report { objects: catalog.len(), errors, warnings, notes, findings };
-        self.output.show(&report, text)?;
-        Ok(output::exit_code(errors == 0 && !(self.strict && report.warnings > 0)))
+        let summary = Summary { objects: catalog.len(), errors, warnings, notes, findings };
+        self.output.show(&summary, text)?;
+        Ok(output::exit_code(errors == 0 && !(self.strict && summary.warnings > 0)))
     }
 }
 
-fn text(report: &Report) -> String {
+fn text(summary: &Summary) -> String {
     let mut out = String::new();
-    for Finding { severity, file, line, object, field, message } in &report.findings {
+    for Entry { severity, file, line, object, field, message } in &summary.findings {
         let place =
             file.as_ref().map(|file| line.map_or_else(|| file.clone(), |line| format!("{file}:{line}")));
         let style = match *severity {
@@ -135,9 +133,7 @@ fn text(report: &Report) -> String {
         ];
         out += &(parts.into_iter().flatten().collect::<Vec<_>>().join(": ") + "\n");
     }
-    let [objects, errors, warnings] =
-        [(report.objects, "object"), (report.errors, "error"), (report.warnings, "warning")]
-            .map(|(count, noun)| counted(count, noun));
-    out + &paint(if report.errors == 0 { GOOD } else { BAD }, &format!("{objects}, {errors}, {warnings}"))
-        + "\n"
+    let Summary { objects, errors, warnings, .. } = *summary;
+    let counts = [counted(objects, "object"), counted(errors, "error"), counted(warnings, "warning")];
+    out + &paint(if errors == 0 { GOOD } else { BAD }, &counts.join(", ")) + "\n"
 }

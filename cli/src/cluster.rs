@@ -9,7 +9,7 @@ use serde_json::Value;
 use toolgate_policy::ServerId;
 use toolgate_policy::closure::Closure;
 use toolgate_resources::manifest::Manifests;
-use toolgate_resources::object::{Object, effect_of_unread};
+use toolgate_resources::object::{Key, Object, effect_of_unread};
 use toolgate_resources::types::Kind;
 use toolgate_service::api_server;
 
@@ -67,9 +67,8 @@ impl Connection {
             .header(http::header::CONTENT_TYPE, "application/json")
             .body(object.to_string().into_bytes())?;
         let stored = api_server::within_time(self.client.request::<Value>(request)).await;
-        stored
-            .map(drop)
-            .map_err(|error| anyhow!(api_server::explain(&error, kind, Some(namespace), "create")))
+        stored.map_err(|error| anyhow!(api_server::explain(&error, kind, Some(namespace), "create")))?;
+        Ok(())
     }
 
     /// The objects of one namespace or of all, with the cluster-scoped ones.
@@ -83,9 +82,14 @@ impl Connection {
         let mut manifests = Manifests::default();
         for kind in Kind::ALL {
             let keep = |item: api_server::Item| {
-                let is_crowded_out = kind == Kind::Server && is_crowded_out(&item);
+                let is_crowded_out = is_crowded_out(&item);
                 let object = item.into_object(kind);
-                crowded_out.extend(object.server.clone().filter(|_| is_crowded_out));
+                if is_crowded_out
+                    && let Some(id) = &object.server
+                    && object.key == Key::of_server(id)
+                {
+                    crowded_out.push(id.clone());
+                }
                 manifests.objects.push(object.into());
             };
             let Err(error) = api_server::list(&self.client, kind, namespace, keep).await else { continue };

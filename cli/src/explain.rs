@@ -149,12 +149,8 @@ pub fn text(explanation: &Explanation) -> String {
         }
     };
     let caller = if explanation.caller.is_empty() { "(no ID)" } else { &explanation.caller };
-    let mut out = format!(
-        "{verdict}: {} on {}\nfor {}\n\n",
-        plain(&explanation.action),
-        explanation.server,
-        plain(caller)
-    );
+    let action = plain(&explanation.action);
+    let mut out = format!("{verdict}: {action} on {}\nfor {}\n\n", explanation.server, plain(caller));
     let row = |check: &CheckLine| {
         let result = match check.result {
             State::Pass => Cell::styled(GOOD, "pass"),
@@ -169,6 +165,8 @@ pub fn text(explanation: &Explanation) -> String {
     if !explanation.checks.is_empty() {
         out += &table(["#", "CHECK", "RESULT", "DETAIL"], explanation.checks.iter().map(row));
     }
-    out.extend(explanation.change.iter().map(|change| format!("\nTo pass: {}\n", plain(change))));
+    if let Some(change) = &explanation.change {
+        out += &format!("\nTo pass: {}\n", plain(change));
+    }
     out + &output::notes(&explanation.notes)
 }

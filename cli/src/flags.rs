@@ -9,16 +9,22 @@ use url::Url;
 
 /// A name such as a namespace has.
 pub fn label(text: &str) -> Result<String, &'static str> {
-    is_dns_name(text, 63)
-        .then(|| text.to_owned())
-        .ok_or("expected at most 63 lower-case letters, digits and dashes")
+    let expected = "expected at most 63 lower-case letters, digits and dashes";
+    if is_dns_name(text, 63) { Ok(text.to_owned()) } else { Err(expected) }
 }
 
 /// A name such as any other object has.
 pub fn name(text: &str) -> Result<String, &'static str> {
-    is_dns_name(text, 253)
-        .then(|| text.to_owned())
-        .ok_or("expected lower-case letters, digits, dashes and dots")
+    let expected = "expected lower-case letters, digits, dashes and dots";
+    if is_dns_name(text, 253) { Ok(text.to_owned()) } else { Err(expected) }
+}
+
+/// The letters and digits of a text in lower case, with dashes between its words, as a name may have them.
+pub fn slug(text: &str, longest: usize) -> String {
+    let words = text.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
+    let mut slug = words.collect::<Vec<_>>().join("-").to_ascii_lowercase();
+    slug.truncate(longest);
+    slug.trim_end_matches('-').to_owned()
 }
 
 pub fn http_url(text: &str) -> Result<Url, &'static str> {

@@ -85,7 +85,7 @@ struct Subject {
 struct Lifetime(Option<Millis>);
 
 fn lifetime(text: &str) -> Result<Lifetime, &'static str> {
-    (text != "never").then(|| duration::parse(text)).transpose().map(Lifetime)
+    Ok(Lifetime(if text == "never" { None } else { Some(duration::parse(text)?) }))
 }
 
 impl Command {
@@ -115,11 +115,8 @@ impl Command {
         connection.create(Kind::Grant, id.namespace(), &object).await?;
         let ends = expires.map(time);
         create.output.show(&json!({"name": name, "server": id, "ends": ends, "notes": notes}), |_| {
-            format!(
-                "created {name} on {id}, ends {}\n{}",
-                ends.as_deref().unwrap_or("never"),
-                output::notes(&notes)
-            )
+            let ends = ends.as_deref().unwrap_or("never");
+            format!("created {name} on {id}, ends {ends}\n{}", output::notes(&notes))
         })?;
         Ok(ExitCode::SUCCESS)
     }

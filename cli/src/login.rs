@@ -52,10 +52,11 @@ impl Login {
         let portal = Portal::new(self.portal)?;
         let credential = match (self.api_key, self.human) {
             (Some(source), _) => bearer(Secret::read(&source).context("--api-key")?.expose()),
-            (_, Some(human)) => [("x-mcp-human-id".to_owned(), human)]
-                .into_iter()
-                .chain(self.team.map(|team| ("x-mcp-team-id".to_owned(), team)))
-                .collect(),
+            (_, Some(human)) => {
+                let mut headers = Credential::from([("x-mcp-human-id".to_owned(), human)]);
+                headers.extend(self.team.map(|team| ("x-mcp-team-id".to_owned(), team)));
+                headers
+            }
             (None, None) => in_a_browser(&portal, !self.no_browser).await?,
         };
         let me: Value = portal.call("/me", &credential, None).await?;
@@ -73,13 +74,10 @@ impl Login {
 
 /// The browser brings a code back to a port on loopback. The code is of no use without a secret that stays here.
 async fn in_a_browser(portal: &Portal, opens: bool) -> anyhow::Result<Credential> {
-    let (listener, verifier) = (TcpListener::bind("127.0.0.1:0").await?, random::secret("")?);
-    let link = format!(
-        "{}/login?port={}&challenge={}",
-        portal.origin,
-        listener.local_addr()?.port(),
-        Sha256::of(&verifier).hex()
-    );
+    let listener = TcpListener::bind("127.0.0.1:0").await?;
+    let verifier = random::secret("")?;
+    let port = listener.local_addr()?.port();
+    let link = format!("{}/login?port={port}&challenge={}", portal.origin, Sha256::of(&verifier).hex());
     output::remark(&format!("to sign in, open {link}"));
     if opens {
         let opener = if cfg!(target_os = "macos") { "open" } else { "xdg-open" };
@@ -106,14 +104,8 @@ async fn in_a_browser(portal: &Portal, opens: bool) -> anyhow::Result<Credential
     ));
     let redeem = async {
         while let Some(code) = received.recv().await {
-            match portal
-                .call::<Value>(
-                    "/login",
-                    &Credential::new(),
-                    Some(&json!({"code": code, "verifier": verifier})),
-                )
-                .await
-            {
+            let body = json!({"code": code, "verifier": verifier});
+            match portal.call::<Value>("/login", &Credential::new(), Some(&body)).await {
                 Ok(login) => return login.get("token").and_then(Value::as_str).map(bearer),
                 // Any web page can send something to this port, so the wait goes on.
                 Err(error) => output::remark(&format!("{error:#}")),
@@ -121,9 +113,6 @@ async fn in_a_browser(portal: &Portal, opens: bool) -> anyhow::Result<Credential
         }
         None
     };
-    tokio::time::timeout(PATIENCE, redeem)
-        .await
-        .ok()
-        .flatten()
-        .context("nobody signed in within five minutes")
+    let credential = tokio::time::timeout(PATIENCE, redeem).await;
+    credential.ok().flatten().context("nobody signed in within five minutes")
 }

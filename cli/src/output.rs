@@ -64,7 +64,9 @@ pub fn remark(text: &str) {
 
 /// Reports that a command could not answer.
 pub fn failure(error: &anyhow::Error) -> ExitCode {
-    format!("toolgate: {error:#}").lines().for_each(|line| remark(&plain(line)));
+    for line in format!("toolgate: {error:#}").lines() {
+        remark(&plain(line));
+    }
     ExitCode::from(2)
 }
 
@@ -72,9 +74,12 @@ pub fn exit_code(is_fine: bool) -> ExitCode {
     ExitCode::from(u8::from(!is_fine))
 }
 
-/// A `note:` line for each.
+pub fn note(text: &str) -> String {
+    format!("{} {}\n", paint(DOUBT, "note:"), plain(text))
+}
+
 pub fn notes(notes: &[String]) -> String {
-    notes.iter().map(|note| format!("{} {}\n", paint(DOUBT, "note:"), plain(note))).collect()
+    notes.iter().map(|text| note(text)).collect()
 }
 
 pub fn time(millis: Millis) -> String {
@@ -101,7 +106,9 @@ pub fn table<'a>(
     let mut widths = vec![0; headings.len()];
     let rows: Vec<_> = [headings].into_iter().chain(rows).collect();
     for row in &rows {
-        widths.iter_mut().zip(row).for_each(|(width, cell)| *width = cell.1.width().max(*width));
+        for (width, Cell(_, text)) in widths.iter_mut().zip(row) {
+            *width = text.width().max(*width);
+        }
     }
     let mut out = String::new();
     for row in &rows {

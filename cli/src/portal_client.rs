@@ -6,6 +6,7 @@ use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, ensure};
+use reqwest::RequestBuilder;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -23,6 +24,10 @@ pub fn bearer(token: &str) -> Credential {
     [("authorization".to_owned(), format!("Bearer {token}"))].into()
 }
 
+pub fn with_credential(request: RequestBuilder, credential: &Credential) -> RequestBuilder {
+    credential.iter().fold(request, |request, (name, value)| request.header(name, value))
+}
+
 /// The folder in which the command keeps what it must remember.
 pub fn folder() -> anyhow::Result<PathBuf> {
     let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
@@ -30,10 +35,15 @@ pub fn folder() -> anyhow::Result<PathBuf> {
     Ok(config.context("neither XDG_CONFIG_HOME nor HOME is set")?.join("toolgate"))
 }
 
+/// Makes the folder that a file is to be in, such that only its owner can enter.
+pub fn create_folder_of(file: &Path) -> anyhow::Result<()> {
+    let created = DirBuilder::new().recursive(true).mode(0o700).create(file.parent().unwrap_or(file));
+    created.with_context(|| format!("cannot write {}", file.display()))
+}
+
 /// Replaces a file in one step, with one that only its owner can read.
 pub fn save(path: &Path, value: &impl Serialize) -> anyhow::Result<()> {
-    let created = DirBuilder::new().recursive(true).mode(0o700).create(path.parent().unwrap_or(path));
-    created.with_context(|| format!("cannot write {}", path.display()))?;
+    create_folder_of(path)?;
     // The new file would take on the permissions of an old one.
     _ = std::fs::set_permissions(path, Permissions::from_mode(0o600));
     Ok(disk::replace(path, &serde_json::to_vec_pretty(value)?, Readers::Owner)?)
@@ -41,12 +51,10 @@ pub fn save(path: &Path, value: &impl Serialize) -> anyhow::Result<()> {
 
 /// The default value if there is no such file.
 pub fn load<T: DeserializeOwned + Default>(path: &Path) -> anyhow::Result<T> {
+    let unreadable = || format!("cannot read {}", path.display());
     match std::fs::read(path) {
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(T::default()),
-        read => read
-            .map_err(anyhow::Error::from)
-            .and_then(|json| Ok(serde_json::from_slice(&json)?))
-            .with_context(|| format!("cannot read {}", path.display())),
+        read => serde_json::from_slice(&read.with_context(unreadable)?).with_context(unreadable),
     }
 }
 
@@ -106,10 +114,8 @@ impl Portal {
                 .parse()?,
         };
         require_https(&url)?;
-        Ok(Self {
-            origin: url.origin().ascii_serialization(),
-            client: fetch::client(&url).map_err(anyhow::Error::msg)?,
-        })
+        let client = fetch::client(&url).map_err(anyhow::Error::msg)?;
+        Ok(Self { origin: url.origin().ascii_serialization(), client })
     }
 
     /// It is read for each call, so that a new login takes effect in an adapter that is running.
@@ -132,10 +138,13 @@ impl Portal {
     ) -> anyhow::Result<T> {
         let url = format!("{}/api/v1{path}", self.origin);
         let request = body.map_or_else(|| self.client.get(&url), |body| self.client.post(&url).json(body));
-        let request = credential.iter().fold(request, |request, (name, value)| request.header(name, value));
         let unreachable = |cause: String| anyhow!("cannot reach the portal at {}: {cause}", self.origin);
-        let reply = request.send().await.map_err(|error| unreachable(fetch::cause(error)))?;
-        let (status, body) = (reply.status(), fetch::body(reply, MAX_REPLY).await.map_err(unreachable)?);
+        let reply = with_credential(request, credential)
+            .send()
+            .await
+            .map_err(|error| unreachable(fetch::cause(error)))?;
+        let status = reply.status();
+        let body = fetch::body(reply, MAX_REPLY).await.map_err(unreachable)?;
         let foreign = |_| anyhow!("{} answered {status}, but not as a toolgate portal would", self.origin);
         if status.is_success() {
             serde_json::from_slice(&body).map_err(foreign)

@@ -84,10 +84,8 @@ async fn in_cluster(client: Client, namespace: &str) -> anyhow::Result<Vec<Repli
         ),
         _ => anyhow!("cannot {what} in the namespace {namespace}: {}", fetch::root_cause(&error)),
     };
-    let (pods, secrets) = (
-        Api::<Pod>::namespaced(client.clone(), namespace),
-        Api::<Secret>::namespaced(client.clone(), namespace),
-    );
+    let pods = Api::<Pod>::namespaced(client.clone(), namespace);
+    let secrets = Api::<Secret>::namespaced(client.clone(), namespace);
     let pods = within_time(pods.list(&ListParams::default().labels(POLICY_SYNC_LABELS))).await;
     let mut replicas = Vec::new();
     for pod in pods.map_err(|error| refused("list pods", error))? {
@@ -98,10 +96,9 @@ async fn in_cluster(client: Client, namespace: &str) -> anyhow::Result<Vec<Repli
         let mut volumes = pod.spec.into_iter().flat_map(|spec| spec.volumes).flatten();
         let secret =
             volumes.find(|volume| volume.name == "token").and_then(|volume| volume.secret?.secret_name);
-        let (Some(name), Some(secret), true) = (pod.metadata.name, secret, is_running) else { continue };
-        let secret = within_time(secrets.get(&secret))
-            .await
-            .map_err(|error| refused("get the token's Secret", error))?;
+        let Some((name, secret)) = pod.metadata.name.zip(secret).filter(|_| is_running) else { continue };
+        let secret = within_time(secrets.get(&secret)).await;
+        let secret = secret.map_err(|error| refused("get the token's Secret", error))?;
         let tokens = secret.data.and_then(|mut data| data.remove("token")).unwrap_or_default().0;
         let token = first_of(&String::from_utf8_lossy(&tokens));
         let path = format!("/api/v1/namespaces/{namespace}/pods/{name}:{HEALTH_PORT}/proxy");
@@ -149,9 +146,8 @@ impl Replica {
         let request = http::Request::get(format!("{path}{PATH}?{query}")).header(TOKEN_HEADER, &self.token);
         let request = request.body(Vec::new()).map_err(|_| "the token does not fit into a header")?;
         let cause = |error| status_code(&error).map_or_else(|| fetch::root_cause(&error), meaning_of);
-        let mut stream = std::pin::pin!(
-            client.request_stream(request).await.map_err(cause)?.take(MAX_REPORT_BYTES as u64)
-        );
+        let stream = client.request_stream(request).await.map_err(cause)?;
+        let mut stream = std::pin::pin!(stream.take(MAX_REPORT_BYTES as u64));
         let mut body = Vec::new();
         stream.read_to_end(&mut body).await.map_err(|error| error.to_string())?;
         Ok(body)
@@ -200,13 +196,11 @@ pub fn missing_filters(reports: &Reports) -> usize {
 
 /// Says that `count` filters are missing.
 pub fn not_back(count: usize) -> String {
-    format!(
-        "{} did not come back after policy-sync restarted, and may have an old policy",
-        counted(count, "filter")
-    )
+    let filters = counted(count, "filter");
+    format!("{filters} did not come back after policy-sync restarted, and may have an old policy")
 }
 
-/// The name by which a filter's proxy is shown. A filter of version 0.1.0 is known only by its address.
+/// The name by which a filter's proxy is shown. A filter that gave no node ID is known only by its address.
 pub fn proxy_of(filter: &Filter) -> String {
     if filter.node.is_empty() {
         filter.address.clone()

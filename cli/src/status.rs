@@ -72,7 +72,8 @@ impl Status {
             "status takes no --namespace; name policy-sync's with --sync-namespace"
         );
         let replicas = self.replicas.find(&self.cluster).await?;
-        let (mut seen_current, mut looks) = (BTreeSet::new(), 1);
+        let mut seen_current = BTreeSet::new();
+        let mut looks = 1;
         let summary = loop {
             let reports = replicas::ask_all(&replicas, "").await;
             if reports.iter().all(|(_, report)| report.is_err()) {
@@ -108,7 +109,9 @@ impl Summary {
                 State::Current if is_behind(report, reports) => State::Lagging,
                 state => state,
             };
-            seen_current.extend((state == State::Current).then(|| filter.id.clone()));
+            if state == State::Current {
+                seen_current.insert(filter.id.clone());
+            }
             by_proxy.entry((state, proxy_of(filter))).or_default().push(filter);
         }
         let proxies = by_proxy.into_iter().map(|((state, proxy), filters)| ProxyState {
@@ -122,8 +125,8 @@ impl Summary {
         let count = |counts: fn(State) -> bool| {
             proxies.iter().filter(|one| counts(one.state)).map(|one| one.filters).sum()
         };
-        let (filters, current) =
-            (count(|state| state != State::Disconnected), count(|state| state == State::Current));
+        let filters = count(|state| state != State::Disconnected);
+        let current = count(|state| state == State::Current);
         proxies.retain(|proxy| proxy.state != State::Current || proxy.unreadable_servers > 0);
         let trouble = |report: &Result<Report, String>| match report {
             Err(cause) => Some(cause.clone()),
@@ -151,15 +154,21 @@ impl Summary {
     }
 
     fn text(&self) -> String {
-        let (filters, replicas) = (counted(self.filters, "filter"), counted(self.replicas.len(), "replica"));
+        let filters = counted(self.filters, "filter");
+        let replicas = counted(self.replicas.len(), "replica");
         let mut text =
             format!("{} of {filters} with the current policy, on {replicas} of policy-sync\n", self.current);
-        let troubles =
-            self.replicas.iter().filter_map(|one| Some(format!("{}: {}", one.name, one.trouble.as_ref()?)));
-        let none =
-            (self.filters == 0).then(|| "no proxy has reached policy-sync in the last minute".to_owned());
-        let missing = (self.missing > 0).then(|| replicas::not_back(self.missing));
-        text += &output::notes(&troubles.chain(none).chain(missing).collect::<Vec<_>>());
+        for ReplicaState { name, trouble } in &self.replicas {
+            if let Some(trouble) = trouble {
+                text += &output::note(&format!("{name}: {trouble}"));
+            }
+        }
+        if self.filters == 0 {
+            text += &output::note("no proxy has reached policy-sync in the last minute");
+        }
+        if self.missing > 0 {
+            text += &output::note(&replicas::not_back(self.missing));
+        }
         if !self.proxies.is_empty() {
             let rows = self.proxies.iter().map(ProxyState::cells);
             text += &format!("\n{}", table(["PROXY", "FILTERS", "STATE", "LAST HEARD", "NOTE"], rows));
@@ -176,12 +185,7 @@ impl ProxyState {
             count => format!("too old to read {}", counted(count, "server")),
         };
         let heard = format!("{} s ago", self.silent_seconds);
-        vec![
-            Cell::of(&self.proxy),
-            Cell::of(self.filters),
-            Cell::styled(style, self.state.as_str()),
-            Cell::of(heard),
-            Cell::of(note),
-        ]
+        let state = Cell::styled(style, self.state.as_str());
+        vec![Cell::of(&self.proxy), Cell::of(self.filters), state, Cell::of(heard), Cell::of(note)]
     }
 }

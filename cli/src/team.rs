@@ -56,12 +56,13 @@ pub struct Init {
 impl Command {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         let Self::Init(init) = self;
-        let namespace = label(&init.namespace.clone().unwrap_or_else(|| format!("mcp-{}", init.name)))
-            .map_err(|_| {
-                anyhow!("`mcp-{}` is too long for a namespace; choose one with --namespace", init.name)
-            })?;
-        let documents: Vec<_> =
-            init.documents(&namespace).into_iter().chain(init.team(&namespace)?).collect();
+        let namespace = init.namespace.clone().unwrap_or_else(|| format!("mcp-{}", init.name));
+        anyhow::ensure!(
+            label(&namespace).is_ok(),
+            "`{namespace}` is too long for a namespace; choose one with --namespace"
+        );
+        let mut documents = init.documents(&namespace);
+        documents.extend(init.team(&namespace)?);
         yaml::show(init.output, &documents)?;
         Ok(ExitCode::SUCCESS)
     }
@@ -79,17 +80,12 @@ impl Init {
         }
         let spec = json!({"members": members, "issuer": self.issuer, "namespaces": [namespace]});
         let mut object = yaml::object(Kind::Team, "", &self.name, spec);
-        toolgate_resources::yaml::set(
-            &mut object,
-            &["metadata", "annotations", "toolgate/portal"],
-            "editable",
-        );
+        let annotation = ["metadata", "annotations", "toolgate/portal"];
+        toolgate_resources::yaml::set(&mut object, &annotation, "editable");
         let comments =
             vec!["Remove the annotation if git, and not the portal, is to manage the members.".to_owned()];
-        Ok(Some(Document {
-            comments,
-            object: toolgate_resources::yaml::checked(object).map_err(|cause| anyhow!(cause))?,
-        }))
+        let object = toolgate_resources::yaml::checked(object).map_err(|cause| anyhow!(cause))?;
+        Ok(Some(Document { comments, object }))
     }
 
     fn documents(&self, namespace: &str) -> Vec<Document> {
@@ -102,10 +98,8 @@ impl Init {
             document("networking.k8s.io/v1", "NetworkPolicy", name, json!({"spec": spec}))
         };
         let named = |name: &str| json!({"matchLabels": {"kubernetes.io/metadata.name": name}});
-        let (rbac, group) = (
-            format!("{RBAC}/v1"),
-            self.admin_group.clone().unwrap_or_else(|| format!("{}-admins", self.name)),
-        );
+        let rbac = format!("{RBAC}/v1");
+        let group = self.admin_group.clone().unwrap_or_else(|| format!("{}-admins", self.name));
         let labels = json!({"toolgate/team": self.name, "pod-security.kubernetes.io/enforce": "baseline"});
         let binding = json!({
             "roleRef": {"apiGroup": RBAC, "kind": "Role", "name": ROLE},
@@ -142,12 +136,12 @@ fn namespaced_kinds() -> impl Iterator<Item = Kind> {
 
 fn rules() -> Vec<Value> {
     let mut groups = BTreeMap::<_, Vec<_>>::new();
-    namespaced_kinds().for_each(|kind| groups.entry(kind.group()).or_default().push(kind.plural()));
+    for kind in namespaced_kinds() {
+        groups.entry(kind.group()).or_default().push(kind.plural());
+    }
     let verbs = ["get", "list", "watch", "create", "update", "patch", "delete"];
-    groups
-        .into_iter()
-        .map(|(group, resources)| json!({"apiGroups": [group], "resources": resources, "verbs": verbs}))
-        .collect()
+    let rule = |(group, resources)| json!({"apiGroups": [group], "resources": resources, "verbs": verbs});
+    groups.into_iter().map(rule).collect()
 }
 
 /// Every team's objects are held by the proxies that all teams share, so they are counted too.
@@ -155,7 +149,7 @@ fn quota() -> BTreeMap<String, &'static str> {
     let most = |kind| match kind {
         Kind::Session => "10000",
         Kind::Grant => "1000",
-        _ => "100",
+        Kind::Server | Kind::Role | Kind::ClusterBinding | Kind::Binding | Kind::Policy | Kind::Team => "100",
     };
     let compute =
         [("pods", "50"), ("requests.cpu", "8"), ("requests.memory", "16Gi"), ("limits.memory", "32Gi")];

@@ -63,17 +63,18 @@ fn text(matrix: &Matrix, one_tool: bool) -> String {
         Access::No => Cell::styled(QUIET, "-"),
     };
     let cells = |row: &SubjectAccess| {
-        let by = row
-            .tools
-            .values()
-            .filter(|_| one_tool)
-            .map(|entry| Cell::of(entry.by.as_deref().unwrap_or_default()));
-        [Cell::of(&row.subject)].into_iter().chain(row.tools.values().map(access)).chain(by).collect()
+        let mut cells = vec![Cell::of(&row.subject)];
+        cells.extend(row.tools.values().map(access));
+        if one_tool {
+            cells.extend(row.tools.values().map(|entry| Cell::of(entry.by.as_deref().unwrap_or_default())));
+        }
+        cells
     };
-    let headings = ["SUBJECT"]
-        .into_iter()
-        .chain(matrix.tools.iter().map(String::as_str))
-        .chain(one_tool.then_some("BY"));
+    let mut headings = vec!["SUBJECT"];
+    headings.extend(matrix.tools.iter().map(String::as_str));
+    if one_tool {
+        headings.push("BY");
+    }
     let body = if matrix.subjects.is_empty() {
         "nobody\n".to_owned()
     } else {

@@ -10,14 +10,13 @@ use std::net::SocketAddr;
 use std::process::ExitCode;
 
 use clap::builder::NonEmptyStringValueParser as NonEmpty;
+use session::Session;
 pub use session::forget_sessions;
-use session::{Session, Wanted};
 use toolgate_policy::{Millis, Trust};
 use toolgate_resources::duration;
 use url::Url;
 
 use crate::flags::ServerName;
-use crate::portal_client::Portal;
 use crate::{flags, output};
 
 const STDIO: &str = "Example, after toolgate login:
@@ -72,21 +71,20 @@ pub struct Flags {
 
 impl Command {
     pub async fn run(self) -> anyhow::Result<ExitCode> {
-        let (listener, flags) = match self {
-            Self::Stdio(flags) => (None, flags),
+        let session = match self {
+            Self::Stdio(flags) => {
+                let session = Session::start(flags).await?;
+                stdio::serve(session.clone()).await?;
+                session
+            }
             Self::Proxy { listen, flags } => {
                 let secret = secret::of_adapter(&flags.server, &flags.agent)?;
-                (Some((proxy::listen(listen).await?, secret)), flags)
+                let listener = proxy::listen(listen).await?;
+                let session = Session::start(flags).await?;
+                proxy::serve(listener, &secret, session.clone()).await?;
+                session
             }
         };
-        let Flags { server, agent, trust, ttl, auto_refresh, url, portal } = flags;
-        let session =
-            Session::start(Portal::new(portal)?, Wanted { server, agent, trust, ttl, auto_refresh }, url)
-                .await?;
-        match listener {
-            Some((listener, secret)) => proxy::serve(listener, &secret, session.clone()).await?,
-            None => stdio::serve(session.clone()).await?,
-        }
         Ok(output::exit_code(session.why_stopped().is_none()))
     }
 }

@@ -8,13 +8,14 @@ use axum::Router;
 use axum::body::{Body, to_bytes};
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
+use http::request::Parts;
 use http::{HeaderMap, StatusCode, header};
 use serde_json::Value;
 use tokio::net::TcpListener;
 use toolgate_policy::Sha256;
 use toolgate_service::is_loopback;
 
-use super::session::{Session, error};
+use super::session::{Session, error, without};
 use crate::mcp_reply::MAX_MESSAGE;
 use crate::output;
 
@@ -71,47 +72,36 @@ fn refusal(status: StatusCode, id: &Value, sentence: &str) -> Response {
 }
 
 fn passed_on(headers: &HeaderMap) -> HeaderMap {
-    headers
-        .iter()
-        .filter(|(name, _)| !LOCAL.contains(&name.as_str()))
-        .map(|(name, value)| (name.clone(), value.clone()))
-        .collect()
+    without(headers, |name| LOCAL.contains(&name))
 }
 
-async fn forward(State(Proxy { session, path_hash }): State<Proxy>, request: Request) -> Response {
-    let (head, body) = request.into_parts();
+/// Why a request may not use the adapter.
+fn objection(head: &Parts, path_hash: Sha256) -> Option<&'static str> {
     if Sha256::of(head.uri.path()) != path_hash {
-        return refusal(
-            StatusCode::FORBIDDEN,
-            &Value::Null,
+        return Some(
             "This URL lacks the adapter's secret. Use the one that `toolgate adapter proxy` prints when it starts.",
         );
     }
     // A web page can reach loopback too, directly or by pointing its own name at it.
-    let host = head
-        .headers
-        .get(header::HOST)
-        .and_then(|host| format!("http://{}", host.to_str().ok()?).parse().ok());
+    let host = head.headers.get(header::HOST).and_then(|host| host.to_str().ok());
+    let host = host.and_then(|host| format!("http://{host}").parse().ok());
     if !host.as_ref().is_some_and(is_loopback) {
-        return refusal(
-            StatusCode::FORBIDDEN,
-            &Value::Null,
-            "The adapter takes only localhost or a loopback address in Host.",
-        );
+        return Some("The adapter takes only localhost or a loopback address in Host.");
     }
     if head.headers.contains_key(header::ORIGIN) || head.headers.contains_key("sec-fetch-site") {
-        return refusal(
-            StatusCode::FORBIDDEN,
-            &Value::Null,
-            "The adapter takes no request with an Origin, since web pages may not use it.",
-        );
+        return Some("The adapter takes no request with an Origin, since web pages may not use it.");
+    }
+    None
+}
+
+async fn forward(State(Proxy { session, path_hash }): State<Proxy>, request: Request) -> Response {
+    let (head, body) = request.into_parts();
+    if let Some(sentence) = objection(&head, path_hash) {
+        return refusal(StatusCode::FORBIDDEN, &Value::Null, sentence);
     }
     let Ok(body) = to_bytes(body, MAX_MESSAGE).await else {
-        return refusal(
-            StatusCode::PAYLOAD_TOO_LARGE,
-            &Value::Null,
-            "The body is larger than the limit of 32 MiB.",
-        );
+        let sentence = "The body is larger than the limit of 32 MiB.";
+        return refusal(StatusCode::PAYLOAD_TOO_LARGE, &Value::Null, sentence);
     };
     match session.send(head.method, &passed_on(&head.headers), body.clone()).await {
         Ok(reply) => (reply.status(), passed_on(reply.headers()), Body::from_stream(reply.bytes_stream()))

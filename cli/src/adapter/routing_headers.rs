@@ -20,11 +20,8 @@ pub fn version(message: &Value) -> Option<&str> {
 impl RoutingHeaders {
     pub fn learn(&mut self, list_reply: &Value) {
         for tool in list_reply.pointer("/result/tools").and_then(Value::as_array).into_iter().flatten() {
-            let (Some(name), Some(schema)) =
-                (tool.get("name").and_then(Value::as_str), tool.get("inputSchema"))
-            else {
-                continue;
-            };
+            let Some(name) = tool.get("name").and_then(Value::as_str) else { continue };
+            let Some(schema) = tool.get("inputSchema") else { continue };
             if self.0.len() < MAX_TOOLS || self.0.contains_key(name) {
                 self.0.insert(name.to_owned(), annotated(schema, &[]));
             }
@@ -33,28 +30,28 @@ impl RoutingHeaders {
 
     pub fn of(&self, message: &Value) -> Vec<(String, String)> {
         let Some(method) = message.get("method").and_then(Value::as_str) else { return Vec::new() };
+        let mut headers = vec![("mcp-method".to_owned(), method.to_owned())];
         let field = match method {
             "tools/call" | "prompts/get" => "/params/name",
             "resources/read" => "/params/uri",
             _ if method.starts_with("tasks/") => "/params/taskId",
-            _ => "/none",
+            _ => return headers,
         };
-        let name = message.pointer(field).and_then(Value::as_str);
-        let arguments =
-            name.filter(|_| method == "tools/call").and_then(|name| self.0.get(name)).into_iter().flatten();
-        let arguments = arguments.filter_map(|(header, path)| {
-            let text = match path
-                .iter()
-                .try_fold(message.pointer("/params/arguments")?, |value, step| value.get(step))?
-            {
-                Value::String(text) => encoded(text),
-                scalar @ (Value::Bool(_) | Value::Number(_)) => scalar.to_string(),
-                _ => return None,
-            };
-            Some((format!("mcp-param-{header}"), text))
-        });
-        let name = name.map(|name| ("mcp-name".to_owned(), encoded(name)));
-        [("mcp-method".to_owned(), method.to_owned())].into_iter().chain(name).chain(arguments).collect()
+        let Some(name) = message.pointer(field).and_then(Value::as_str) else { return headers };
+        headers.push(("mcp-name".to_owned(), encoded(name)));
+        if method == "tools/call"
+            && let Some(arguments) = message.pointer("/params/arguments")
+        {
+            for (header, path) in self.0.get(name).into_iter().flatten() {
+                let text = match path.iter().try_fold(arguments, |value, step| value.get(step)) {
+                    Some(Value::String(text)) => encoded(text),
+                    Some(scalar @ (Value::Bool(_) | Value::Number(_))) => scalar.to_string(),
+                    _ => continue,
+                };
+                headers.push((format!("mcp-param-{header}"), text));
+            }
+        }
+        headers
     }
 }
 
@@ -63,9 +60,9 @@ fn annotated(schema: &Value, path: &[String]) -> Vec<(String, Vec<String>)> {
     for (name, property) in schema.get("properties").and_then(Value::as_object).into_iter().flatten() {
         let path = [path, std::slice::from_ref(name)].concat();
         found.extend(annotated(property, &path));
-        found.extend(
-            property.get("x-mcp-header").and_then(Value::as_str).map(|header| (header.to_owned(), path)),
-        );
+        if let Some(header) = property.get("x-mcp-header").and_then(Value::as_str) {
+            found.push((header.to_owned(), path));
+        }
     }
     found
 }

@@ -1,10 +1,7 @@
 //! The secret in the URL of `adapter proxy`. Every user of a machine can reach loopback, but only the adapter's
 //! owner can read the file that the secret comes from.
 
-use std::fs::DirBuilder;
-use std::os::unix::fs::DirBuilderExt;
-
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use serde_json::json;
 use toolgate_policy::Sha256;
 use toolgate_service::{disk, random};
@@ -17,10 +14,8 @@ const SHORTEST: usize = 32;
 
 /// It is the same at each start. Each server and agent has its own, so one client's URL opens no other adapter.
 pub fn of_adapter(server: &ServerName, agent: &str) -> anyhow::Result<String> {
-    let folder = portal_client::folder()?;
-    let path = folder.join(FILE);
-    let created = DirBuilder::new().recursive(true).mode(0o700).create(&folder);
-    created.with_context(|| format!("cannot write {}", path.display()))?;
+    let path = portal_client::folder()?.join(FILE);
+    portal_client::create_folder_of(&path)?;
     let text = disk::read_or_create(&path, &random::secret("")?)?;
     let seed = text.trim();
     ensure!(

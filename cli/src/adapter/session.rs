@@ -13,28 +13,20 @@ use serde_json::{Value, json};
 use tokio::sync::Mutex;
 use tokio::time::sleep;
 use toolgate_policy::auth::IdentityHeaders;
-use toolgate_policy::{Millis, Sha256, Trust};
+use toolgate_policy::{Sha256, Trust};
 use toolgate_resources::types::Time;
 use toolgate_service::fetch;
 use url::Url;
 
-use crate::flags::ServerName;
+use super::Flags;
 use crate::output;
-use crate::portal_client::{self, Portal, Refusal, bearer};
+use crate::portal_client::{self, Portal, Refusal, bearer, with_credential};
 
 /// For how long a new session may not yet have reached the proxy.
 const DELIVERY: Duration = Duration::from_secs(10);
 const REVOKED: &str = "The session was revoked, so this adapter has stopped. To go on, approve the agent in the portal and restart the adapter, which prints the link.";
 const DELETED: &str = "The session was revoked or deleted, so this adapter has stopped. To consent again, run `toolgate login` and restart it.";
 const EXPIRED: &str = "The session has ended. Restart the adapter, or run it with --auto-refresh.";
-
-pub struct Wanted {
-    pub server: ServerName,
-    pub agent: String,
-    pub trust: Trust,
-    pub ttl: Option<Millis>,
-    pub auto_refresh: bool,
-}
 
 /// The portal's answer.
 #[derive(Deserialize)]
@@ -59,6 +51,12 @@ struct Remembered {
     is_revoked: bool,
 }
 
+impl Remembered {
+    fn live(issued: &Issued) -> Self {
+        Self { session: Some(issued.name.clone()), is_revoked: false }
+    }
+}
+
 fn folder_of(portal: &Portal) -> anyhow::Result<PathBuf> {
     Ok(portal_client::folder()?.join("sessions").join(Sha256::of(&portal.origin).hex()))
 }
@@ -67,15 +65,14 @@ fn folder_of(portal: &Portal) -> anyhow::Result<PathBuf> {
 pub fn forget_sessions(portal: &Portal) -> anyhow::Result<()> {
     let folder = folder_of(portal)?;
     if folder.exists() {
-        std::fs::remove_dir_all(&folder).with_context(|| folder.display().to_string())
-    } else {
-        Ok(())
+        std::fs::remove_dir_all(&folder).with_context(|| folder.display().to_string())?;
     }
+    Ok(())
 }
 
 pub struct Session {
     portal: Portal,
-    wanted: Wanted,
+    flags: Flags,
     file: PathBuf,
     url: Url,
     client: reqwest::Client,
@@ -88,67 +85,50 @@ fn reason(error: &anyhow::Error) -> &str {
 }
 
 /// A key works from anywhere, so one is asked for wherever the server takes keys.
-async fn ask(portal: &Portal, wanted: &Wanted, renews: Option<&str>) -> anyhow::Result<Issued> {
+async fn ask(portal: &Portal, flags: &Flags, renews: Option<&str>) -> anyhow::Result<Issued> {
     let ask = async |key: bool| {
         let body = json!({
-            "serverName": wanted.server.name, "namespace": wanted.server.namespace, "agentID": wanted.agent,
-            "requestedTrust": wanted.trust, "requestedTTL": wanted.ttl.map(|ttl| format!("{}s", ttl / 1000)),
+            "serverName": flags.server.name, "namespace": flags.server.namespace, "agentID": flags.agent,
+            "requestedTrust": flags.trust, "requestedTTL": flags.ttl.map(|ttl| format!("{}s", ttl / 1000)),
             "key": key, "renews": renews,
         });
         portal.call("/runtime/adapter/sessions", &portal.credential()?, Some(&body)).await
     };
+    let refusals_of_a_key = ["session_keys_off", "key_has_no_access", "agent_has_own_access"];
     match ask(true).await {
-        Err(error)
-            if matches!(
-                reason(&error),
-                "session_keys_off" | "key_has_no_access" | "agent_has_own_access"
-            ) =>
-        {
-            ask(false).await
-        }
+        Err(error) if refusals_of_a_key.contains(&reason(&error)) => ask(false).await,
         answer => answer,
     }
 }
 
 impl Session {
-    pub async fn start(portal: Portal, wanted: Wanted, url: Option<Url>) -> anyhow::Result<Arc<Self>> {
-        let name = json!([wanted.server.namespace, wanted.server.name, wanted.agent]).to_string();
+    pub async fn start(flags: Flags) -> anyhow::Result<Arc<Self>> {
+        let portal = Portal::new(flags.portal.clone())?;
+        let name = json!([flags.server.namespace, flags.server.name, flags.agent]).to_string();
         let file = folder_of(&portal)?.join(Sha256::of(name).hex());
         let last: Remembered = portal_client::load(&file)?;
         ensure!(!last.is_revoked, DELETED);
-        let issued = match ask(&portal, &wanted, last.session.as_deref()).await {
+        let issued = match ask(&portal, &flags, last.session.as_deref()).await {
             // It ended long ago, and has been deleted.
-            Err(error) if reason(&error) == "session_not_found" => ask(&portal, &wanted, None).await?,
+            Err(error) if reason(&error) == "session_not_found" => ask(&portal, &flags, None).await?,
             // It was revoked, but the person has since approved the agent again, or had revoked only an API key.
             Err(error) if error.downcast_ref::<Refusal>().is_some_and(|refusal| refusal.may_ask_anew) => {
-                ask(&portal, &wanted, None).await?
+                ask(&portal, &flags, None).await?
             }
             answer => answer?,
         };
-        portal_client::save(&file, &Remembered { session: Some(issued.name.clone()), is_revoked: false })?;
-        let url = url
-            .or_else(|| issued.url.as_ref()?.parse().ok())
-            .context("the portal knows no URL for this server; give --url")?;
+        portal_client::save(&file, &Remembered::live(&issued))?;
+        let url = flags.url.clone().or_else(|| issued.url.as_ref()?.parse().ok());
+        let url = url.context("the portal knows no URL for this server; give --url")?;
         if issued.key.is_some() {
             portal_client::require_https(&url)?;
         }
-        output::remark(&format!(
-            "session {} for {}, with {} trust",
-            issued.name,
-            fetch::shown(&url),
-            issued.consented_trust
-        ));
+        let Issued { name, consented_trust, .. } = &issued;
+        output::remark(&format!("session {name} for {}, with {consented_trust} trust", fetch::shown(&url)));
         let client = fetch::client_builder(&url).connect_timeout(Duration::from_secs(30)).build()?;
-        let session = Arc::new(Self {
-            portal,
-            wanted,
-            file,
-            url,
-            client,
-            current: Mutex::new(Arc::new(issued)),
-            stopped: OnceLock::new(),
-        });
-        if session.wanted.auto_refresh {
+        let current = Mutex::new(Arc::new(issued));
+        let session = Arc::new(Self { portal, flags, file, url, client, current, stopped: OnceLock::new() });
+        if session.flags.auto_refresh {
             tokio::spawn(session.clone().keep_renewing());
         }
         Ok(session)
@@ -159,14 +139,15 @@ impl Session {
     }
 
     fn stop(&self, why: &'static str) {
-        if self.stopped.set(why).is_ok() {
-            output::remark(why);
-            if why == DELETED
-                && let Err(error) =
-                    portal_client::save(&self.file, &Remembered { session: None, is_revoked: true })
-            {
-                output::remark(&format!("{error:#}"));
-            }
+        if self.stopped.set(why).is_err() {
+            return;
+        }
+        output::remark(why);
+        let revoked = Remembered { session: None, is_revoked: true };
+        if why == DELETED
+            && let Err(error) = portal_client::save(&self.file, &revoked)
+        {
+            output::remark(&format!("{error:#}"));
         }
     }
 
@@ -175,13 +156,13 @@ impl Session {
             let held = self.current.lock().await.clone();
             let Some(end) = held.expires_at else { return };
             // Two thirds of the time that is left. After a failure this comes round ever sooner, down to a second.
-            sleep(Duration::from_millis(
-                ((end.millis() - toolgate_service::now()) * 2 / 3).max(1000).unsigned_abs(),
-            ))
-            .await;
+            let wait = ((end.millis() - toolgate_service::now()) * 2 / 3).max(1000);
+            sleep(Duration::from_millis(wait.unsigned_abs())).await;
             if let Err(error) = self.renew(&held).await {
                 output::remark(&format!("cannot renew the session: {error:#}"));
-                sleep(Duration::from_secs(if end.millis() < toolgate_service::now() { 30 } else { 0 })).await;
+                if end.millis() < toolgate_service::now() {
+                    sleep(Duration::from_secs(30)).await;
+                }
             }
         }
     }
@@ -192,16 +173,13 @@ impl Session {
         if current.name != held.name || self.why_stopped().is_some() {
             return Ok(());
         }
-        match ask(&self.portal, &self.wanted, Some(&held.name)).await {
+        match ask(&self.portal, &self.flags, Some(&held.name)).await {
             Err(error) if reason(&error) == "session_revoked" => self.stop(REVOKED),
             // Deleting a session is another way of revoking it.
             Err(error) if reason(&error) == "session_not_found" => self.stop(DELETED),
             answer => {
                 *current = Arc::new(answer?);
-                portal_client::save(
-                    &self.file,
-                    &Remembered { session: Some(current.name.clone()), is_revoked: false },
-                )?;
+                portal_client::save(&self.file, &Remembered::live(&current))?;
             }
         }
         Ok(())
@@ -214,21 +192,18 @@ impl Session {
         headers: &HeaderMap,
         body: Bytes,
     ) -> Result<reqwest::Response, String> {
-        let mut may_renew = self.wanted.auto_refresh;
+        let mut may_renew = self.flags.auto_refresh;
         loop {
-            self.why_stopped().map_or(Ok(()), Err)?;
+            if let Some(why) = self.why_stopped() {
+                return Err(why.to_owned());
+            }
             let held = self.current.lock().await.clone();
-            let request = self
-                .client
-                .request(method.clone(), self.url.clone())
-                .headers(held.without_identity(headers))
-                .body(body.clone());
+            let request = self.client.request(method.clone(), self.url.clone()).body(body.clone());
             let ours = held.key.as_deref().map_or_else(|| held.headers.clone(), bearer);
-            let reply =
-                ours.iter().fold(request, |request, (name, value)| request.header(name, value)).send().await;
-            let reply = reply.map_err(|error| {
-                format!("Cannot reach {}: {}.", fetch::shown(&self.url), fetch::cause(error))
-            })?;
+            let reply = with_credential(request.headers(held.without_identity(headers)), &ours).send().await;
+            let unreachable =
+                |error| format!("Cannot reach {}: {}.", fetch::shown(&self.url), fetch::cause(error));
+            let reply = reply.map_err(unreachable)?;
             // The server has seen nothing of a request that the filter refused, so it can be sent again.
             let refused = reply.headers().get("x-toolgate-reason").filter(|_| reply.status() == 401);
             match refused.and_then(|reason| reason.to_str().ok()) {
@@ -240,7 +215,7 @@ impl Session {
                 Some("session_expired") if std::mem::take(&mut may_renew) => {
                     self.renew(&held).await.map_err(|error| format!("Cannot renew the session: {error:#}"))?
                 }
-                Some("session_expired") if !self.wanted.auto_refresh => self.stop(EXPIRED),
+                Some("session_expired") if !self.flags.auto_refresh => self.stop(EXPIRED),
                 _ => return Ok(reply),
             }
         }
@@ -250,20 +225,18 @@ impl Session {
 impl Issued {
     /// With no key, the client's own token stays, since the server may need it beside the session.
     fn without_identity(&self, headers: &HeaderMap) -> HeaderMap {
-        let names = || {
-            self.identity_headers
-                .iter()
-                .map(String::as_str)
-                .chain(IdentityHeaders::USUAL)
-                .chain(self.key.as_ref().map(|_| "authorization"))
-        };
-        let is_identity = |name: &str| names().any(|ours| ours.replace('_', "-") == name.replace('_', "-"));
-        headers
-            .iter()
-            .filter(|(name, _)| !is_identity(name.as_str()))
-            .map(|(name, value)| (name.clone(), value.clone()))
-            .collect()
+        let mut ours: Vec<_> = self.identity_headers.iter().map(String::as_str).collect();
+        ours.extend(IdentityHeaders::USUAL);
+        if self.key.is_some() {
+            ours.push("authorization");
+        }
+        without(headers, |name| ours.iter().any(|ours| ours.replace('_', "-") == name.replace('_', "-")))
     }
+}
+
+pub fn without(headers: &HeaderMap, is_dropped: impl Fn(&str) -> bool) -> HeaderMap {
+    let kept = headers.iter().filter(|(name, _)| !is_dropped(name.as_str()));
+    kept.map(|(name, value)| (name.clone(), value.clone())).collect()
 }
 
 /// The JSON-RPC error with which the adapter itself answers a request.

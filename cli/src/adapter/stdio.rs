@@ -31,11 +31,11 @@ const MCP_SESSION: &str = "mcp-session-id";
 struct Relay {
     session: Arc<Session>,
     out: mpsc::Sender<String>,
-    state: Mutex<State>,
+    state: Mutex<Negotiated>,
 }
 
 #[derive(Default)]
-struct State {
+struct Negotiated {
     mcp_session: Option<String>,
     /// The protocol version that `initialize` settled on.
     version: Option<String>,
@@ -56,11 +56,8 @@ pub async fn serve(session: Arc<Session>) -> anyhow::Result<()> {
     let relay = Arc::new(Relay { session, out, state: Mutex::default() });
     relay.clone().read_input().await?;
     if relay.state().mcp_session.is_some() {
-        _ = timeout(
-            LAST_REPLIES,
-            relay.session.send(Method::DELETE, &relay.headers(&Value::Null), Bytes::new()),
-        )
-        .await;
+        let headers = relay.headers(&Value::Null);
+        _ = timeout(LAST_REPLIES, relay.session.send(Method::DELETE, &headers, Bytes::new())).await;
     }
     drop(relay);
     _ = timeout(LAST_REPLIES, writer).await;
@@ -68,7 +65,7 @@ pub async fn serve(session: Arc<Session>) -> anyhow::Result<()> {
 }
 
 impl Relay {
-    fn state(&self) -> MutexGuard<'_, State> {
+    fn state(&self) -> MutexGuard<'_, Negotiated> {
         locked(&self.state)
     }
 
@@ -77,8 +74,9 @@ impl Relay {
     }
 
     async fn read_input(self: Arc<Self>) -> anyhow::Result<()> {
-        let (mut input, mut requests, mut listener) =
-            (BufReader::new(tokio::io::stdin()), JoinSet::new(), JoinSet::new());
+        let mut input = BufReader::new(tokio::io::stdin());
+        let mut requests = JoinSet::new();
+        let mut listener = JoinSet::new();
         let mut open = HashMap::<String, AbortHandle>::new();
         loop {
             let mut line = Vec::new();
@@ -102,10 +100,10 @@ impl Relay {
                     open.insert(id.to_string(), requests.spawn(self.clone().post(message.clone(), line)));
                 }
                 (Some("notifications/cancelled"), _) => {
-                    message
-                        .pointer("/params/requestId")
-                        .and_then(|id| open.remove(&id.to_string()))
-                        .inspect(AbortHandle::abort);
+                    let id = message.pointer("/params/requestId");
+                    if let Some(request) = id.and_then(|id| open.remove(&id.to_string())) {
+                        request.abort();
+                    }
                     // From 2026-07-28 on, closing the reply is all that cancels a request.
                     if self.state().version.is_some() {
                         self.clone().post(message, line).await;
@@ -126,17 +124,30 @@ impl Relay {
     }
 
     fn headers(&self, message: &Value) -> HeaderMap {
-        let (state, named) = (self.state(), routing_headers::version(message));
-        let usual = [
-            ("accept", Some(fetch::ACCEPT_MCP)),
-            ("content-type", (!message.is_null()).then_some("application/json")),
-            ("mcp-protocol-version", named.or(state.version.as_deref())),
-            (MCP_SESSION, state.mcp_session.as_deref()),
-        ];
-        let usual = usual.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?.to_owned())));
-        let all = usual.chain(named.map(|_| state.routing.of(message)).unwrap_or_default());
-        all.filter_map(|(name, value)| HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value).ok()))
-            .collect()
+        let state = self.state();
+        let named = routing_headers::version(message);
+        let mut headers = HeaderMap::new();
+        let mut add = |name: &str, value: &str| {
+            if let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::try_from(value)) {
+                headers.append(name, value);
+            }
+        };
+        add("accept", fetch::ACCEPT_MCP);
+        if !message.is_null() {
+            add("content-type", "application/json");
+        }
+        if let Some(version) = named.or(state.version.as_deref()) {
+            add("mcp-protocol-version", version);
+        }
+        if let Some(id) = &state.mcp_session {
+            add(MCP_SESSION, id);
+        }
+        if named.is_some() {
+            for (name, value) in state.routing.of(message) {
+                add(&name, &value);
+            }
+        }
+        headers
     }
 
     /// Every request gets an answer, so that the client never waits for one in vain.
@@ -152,7 +163,7 @@ impl Relay {
     async fn exchange(&self, message: &Value, id: Option<&Value>, text: Vec<u8>) -> Result<(), String> {
         let method = message.get("method").and_then(Value::as_str).unwrap_or_default();
         if method == "initialize" {
-            *self.state() = State::default();
+            *self.state() = Negotiated::default();
         }
         let reply = self.session.send(Method::POST, &self.headers(message), text.into()).await?;
         let status = reply.status();

@@ -18,11 +18,11 @@ pub fn read(
     source: &mut impl BufRead,
     each: &mut dyn FnMut(Value) -> anyhow::Result<()>,
 ) -> anyhow::Result<bool> {
-    let state = State { left: Cell::new(0), each: RefCell::new(each), failure: Cell::new(None) };
-    let mut limited = Limited { source, left: &state.left, last: 0, quoted: false, escaped: false };
+    let sink = Sink { left: Cell::new(0), each: RefCell::new(each), failure: Cell::new(None) };
+    let mut limited = Limited { source, left: &sink.left, last: 0, quoted: false, escaped: false };
     let is_sound = loop {
-        state.left.set(MAX_RECORD);
-        let walk = Walk { state: &state, is_entries: false };
+        sink.left.set(MAX_RECORD);
+        let walk = Walk { sink: &sink, is_entries: false };
         if walk.deserialize(&mut serde_json::Deserializer::from_reader(&mut limited)).is_err() {
             break false;
         }
@@ -37,10 +37,10 @@ pub fn read(
     if limited.last != b'\n' {
         limited.source.skip_until(b'\n')?;
     }
-    state.failure.take().map_or(Ok(is_sound), Err)
+    sink.failure.take().map_or(Ok(is_sound), Err)
 }
 
-struct State<'a> {
+struct Sink<'a> {
     /// The bytes that the present record may still take.
     left: Cell<u64>,
     each: RefCell<&'a mut dyn FnMut(Value) -> anyhow::Result<()>>,
@@ -75,15 +75,15 @@ impl<R: Read> Read for Limited<'_, R> {
 
 #[derive(Clone, Copy)]
 struct Walk<'s, 'a> {
-    state: &'s State<'a>,
+    sink: &'s Sink<'a>,
     /// The value is Loki's `values`, whose items are records even though they are lists.
     is_entries: bool,
 }
 
 impl Walk<'_, '_> {
     fn give<E: Error>(self, record: Value) -> Result<(), E> {
-        (self.state.each.borrow_mut())(record).map_err(|failure| {
-            self.state.failure.set(Some(failure));
+        (self.sink.each.borrow_mut())(record).map_err(|failure| {
+            self.sink.failure.set(Some(failure));
             E::custom("the reader has stopped")
         })
     }
@@ -120,9 +120,9 @@ impl<'de> Visitor<'de> for Walk<'_, '_> {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<bool, A::Error> {
-        let outer = self.state.left.get();
+        let outer = self.sink.left.get();
         loop {
-            self.state.left.set(MAX_RECORD);
+            self.sink.left.set(MAX_RECORD);
             if self.is_entries {
                 let Some(entry) = items.next_element()? else { break };
                 self.give(entry)?;
@@ -130,12 +130,13 @@ impl<'de> Visitor<'de> for Walk<'_, '_> {
                 break;
             }
         }
-        self.state.left.set(outer);
+        self.sink.left.set(outer);
         Ok(true)
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<bool, A::Error> {
-        let (mut fields, mut is_container) = (Map::new(), false);
+        let mut fields = Map::new();
+        let mut is_container = false;
         while let Some(name) = entries.next_key::<String>()? {
             if CONTAINERS.contains(&name.as_str()) {
                 is_container |= entries.next_value_seed(Self { is_entries: name == "values", ..self })?;

@@ -6,7 +6,7 @@ mod record;
 
 use toolgate_access::call::{Call, Span};
 use toolgate_access::who;
-pub use toolgate_policy::audit::Event;
+use toolgate_policy::audit::Event;
 use toolgate_policy::teams::Teams;
 use toolgate_policy::{Caller, Circumstances, Fact, Membership, Millis, Reason, Server, Session, Subject};
 
@@ -29,11 +29,13 @@ pub fn who(event: &Event) -> String {
 /// Judges the call again at its own time, and hands `read` the result.
 pub fn rejudge<T>(
     event: &Event,
-    (server, teams): (&mut Server, &Teams),
+    server: &mut Server,
+    teams: &Teams,
     sessions: Sessions,
     read: impl FnOnce(Call<'_>, Span<'_>) -> T,
 ) -> T {
-    let (mut caller, now) = (event.caller(), event.millis().unwrap_or_default());
+    let mut caller = event.caller();
+    let now = event.millis().unwrap_or_default();
     // Memberships are looked up again. The audit has no issuer, but a team that counted then may name it.
     let added = caller.teams.split_off(caller.teams.len() - std::mem::take(&mut caller.added_teams));
     let issuer = added.iter().find_map(|team| teams.get(&team.id)?.issuer.as_deref());

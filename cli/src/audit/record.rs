@@ -52,13 +52,9 @@ pub fn may_hold_one(fields: &Map<String, Value>) -> bool {
 /// What a text that cannot be read counts as.
 pub fn unreadable(text: &str) -> Record {
     let starts_as_one = |text: &str| text.contains(r#"{"time":""#) && text.contains(r#"","request_id":""#);
-    if text.contains("subject_team_id")
-        || text.contains("request_id") && starts_as_one(&text.replace('\\', ""))
-    {
-        Record::Damaged
-    } else {
-        Record::Other
-    }
+    let is_an_event = text.contains("subject_team_id")
+        || text.contains("request_id") && starts_as_one(&text.replace('\\', ""));
+    if is_an_event { Record::Damaged } else { Record::Other }
 }
 
 /// The JSON may follow a prefix, such as those of `kubectl logs --timestamps`, of CRI and of logcli.
@@ -73,9 +69,10 @@ fn in_text(text: &str, outer: Outer) -> Record {
     // Fluent Bit's file output closes a list after the record.
     let is_last = json.get(values.byte_offset()..).is_some_and(|rest| matches!(rest.trim(), "" | "]"));
     let time = text.split_whitespace().next().and_then(|first| first.parse().ok()).or(outer.time);
-    value
-        .filter(|_| is_last)
-        .map_or_else(|| unreadable(text), |value| in_value(value, Outer { time, ..outer }))
+    match value {
+        Some(value) if is_last => in_value(value, Outer { time, ..outer }),
+        _ => unreadable(text),
+    }
 }
 
 fn from_brace(text: &str) -> Option<&str> {
@@ -85,7 +82,8 @@ fn from_brace(text: &str) -> Option<&str> {
 /// What follows a set of Loki's labels, such as `{pod="a", app="b"}`, if the text starts with one.
 fn after_labels(text: &str) -> Option<&str> {
     let labels = text.strip_prefix('{').filter(|rest| !rest.trim_start().starts_with('"'))?;
-    let (mut quoted, mut escaped) = (false, false);
+    let mut quoted = false;
+    let mut escaped = false;
     let end = labels.find(|c| {
         let is_end = c == '}' && !quoted;
         quoted ^= c == '"' && !escaped;
@@ -105,10 +103,8 @@ fn in_value(value: Value, outer: Outer) -> Record {
             let [Value::String(time), Value::String(line), ..] = entry.as_slice() else {
                 return Record::Other;
             };
-            return in_text(
-                line,
-                within(time.parse().ok().and_then(|at| Timestamp::from_nanosecond(at).ok())),
-            );
+            let time = time.parse().ok().and_then(|at| Timestamp::from_nanosecond(at).ok());
+            return in_text(line, within(time));
         }
         Value::Object(fields) => fields,
         _ => return Record::Other,

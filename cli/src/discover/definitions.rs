@@ -65,10 +65,9 @@ impl Definitions {
             tools: Vec<&'a RawValue>,
         }
 
+        let Ok(reply) = serde_json::from_str::<Reply<'_>>(message) else { return };
         let mut all = locked(&self.0);
-        for definition in
-            serde_json::from_str::<Reply<'_>>(message).into_iter().flat_map(|reply| reply.result.tools)
-        {
+        for definition in reply.result.tools {
             let mut json: Value = serde_json::from_str(definition.get()).unwrap_or_default();
             if let Some(members) = json.as_object_mut() {
                 tool_digest::keep_covered(members);
@@ -90,7 +89,7 @@ impl Definitions {
 #[derive(Clone)]
 pub struct NotingClient(pub reqwest::Client, pub Definitions);
 
-type Outcome<T> = Result<T, StreamableHttpError<reqwest::Error>>;
+type SdkResult<T> = Result<T, StreamableHttpError<reqwest::Error>>;
 type Headers = HashMap<HeaderName, HeaderValue>;
 
 impl NotingClient {
@@ -101,15 +100,13 @@ impl NotingClient {
         session: Option<&str>,
         headers: &Headers,
     ) -> Option<StreamableHttpPostResponse> {
-        let request = self
-            .0
-            .post(uri)
-            .header(http::header::ACCEPT, fetch::ACCEPT_MCP)
-            .headers(headers.clone().into_iter().collect());
-        let request = session.into_iter().fold(request, |request, id| request.header("mcp-session-id", id));
-        let mut messages = mcp_reply::messages(
-            request.json(message).send().await.ok().filter(|reply| reply.status().is_success())?,
-        );
+        let mut request = self.0.post(uri).header(http::header::ACCEPT, fetch::ACCEPT_MCP);
+        request = request.headers(headers.clone().into_iter().collect());
+        if let Some(id) = session {
+            request = request.header("mcp-session-id", id);
+        }
+        let reply = request.json(message).send().await.ok().filter(|reply| reply.status().is_success())?;
+        let mut messages = mcp_reply::messages(reply);
         while let Some(text) = messages.next().await {
             if serde_json::from_str::<Value>(&text).ok()?.get("result").is_some() {
                 self.1.note(&text);
@@ -131,7 +128,7 @@ impl StreamableHttpClient for NotingClient {
         session: Option<Arc<str>>,
         token: Option<String>,
         headers: Headers,
-    ) -> Outcome<StreamableHttpPostResponse> {
+    ) -> SdkResult<StreamableHttpPostResponse> {
         let json = json!(message);
         if json.get("method").is_some_and(|method| method == "tools/list")
             && let Some(reply) = self.list_tools(&uri, &json, session.as_deref(), &headers).await
@@ -147,7 +144,7 @@ impl StreamableHttpClient for NotingClient {
         session: Arc<str>,
         token: Option<String>,
         headers: Headers,
-    ) -> Outcome<()> {
+    ) -> SdkResult<()> {
         self.0.delete_session(uri, session, token, headers).await
     }
 
@@ -158,7 +155,7 @@ impl StreamableHttpClient for NotingClient {
         last_event: Option<String>,
         token: Option<String>,
         headers: Headers,
-    ) -> Outcome<BoxStream<'static, Result<sse_stream::Sse, SseError>>> {
+    ) -> SdkResult<BoxStream<'static, Result<sse_stream::Sse, SseError>>> {
         self.0.get_stream(uri, session, last_event, token, headers).await
     }
 }

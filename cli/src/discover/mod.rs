@@ -14,9 +14,9 @@ use std::time::Duration;
 use anyhow::{Context, anyhow};
 use ask::{Offer, ask};
 use diff::Diff;
-use rmcp::model::Tool;
+use rmcp::model::{Prompt, Tool};
 use serde_json::{Value, json};
-use toolgate_policy::SideEffect;
+use toolgate_policy::{ServerId, SideEffect};
 use toolgate_resources::manifest::Manifests;
 use toolgate_resources::problem::plain;
 use toolgate_resources::report::server_spec;
@@ -112,10 +112,8 @@ impl Discover {
         let manifests = Manifests::load(&self.policy, &self.namespace);
         refuse_errors("the policy does not parse", &manifests.diagnostics)?;
         let catalog = catalog_of(&manifests);
-        let mut servers: Vec<_> = catalog
-            .server_ids()
-            .filter(|id| self.name.as_ref().is_none_or(|name| name == id.name()))
-            .collect();
+        let is_named = |id: &&ServerId| self.name.as_ref().is_none_or(|name| name == id.name());
+        let mut servers: Vec<_> = catalog.server_ids().filter(is_named).collect();
         if servers.len() > 1 {
             servers.retain(|id| self.name.is_some() && id.namespace() == self.namespace);
         }
@@ -135,8 +133,9 @@ impl Discover {
             graded.into_iter().map(|(grade, tool)| (&tool.name, (grade, tool))).collect();
         let mut tools = Vec::new();
         for (name, ((effect, doubt), tool)) in by_name {
-            comments
-                .extend(doubt.map(|doubt| format!("REVIEW: `{name}` is taken to be destructive: {doubt}")));
+            if let Some(doubt) = doubt {
+                comments.push(format!("REVIEW: `{name}` is taken to be destructive: {doubt}"));
+            }
             let labels = doubt.map(|doubt| json!({REVIEW_LABEL: doubt}));
             let digest =
                 offer.definitions.get(&**name).and_then(|one| one.digest).filter(|_| self.pin || self.diff);
@@ -153,28 +152,26 @@ impl Discover {
         let mut comments =
             vec!["Side effects are the server's own claims. Check them before you enforce.".to_owned()];
         let tools = self.tools(offer, &mut comments)?;
-        let prompts = offer.prompts.iter().map(|prompt| {
-            (
-                &prompt.name,
-                json!({"name": prompt.name, "description": summary(prompt.description.as_deref())}),
-            )
-        });
-        let (patterns, exact): (Vec<_>, Vec<_>) =
-            offer.resources.iter().partition(|one| one.uri.ends_with('*'));
-        comments.extend(
-            patterns
-                .iter()
-                .map(|one| format!("REVIEW: `{}` is left out: its * would be a wildcard", one.uri)),
-        );
-        let resources = exact.into_iter().map(|one| (&one.uri, json!({"name": one.name, "uri": one.uri})));
+        let mut prompts = BTreeMap::new();
+        for Prompt { name, description, .. } in &offer.prompts {
+            prompts.insert(name, json!({"name": name, "description": summary(description.as_deref())}));
+        }
+        let mut resources = BTreeMap::new();
+        for one in &offer.resources {
+            if one.uri.ends_with('*') {
+                comments.push(format!("REVIEW: `{}` is left out: its * would be a wildcard", one.uri));
+            } else {
+                resources.insert(&one.uri, json!({"name": one.name, "uri": one.uri}));
+            }
+        }
         let spec = json!({
             "teamID": self.team,
             "policy": self.observe.then(|| json!({"mode": "observe"})),
             "tools": tools,
-            "prompts": distinct(prompts),
-            "mcpResources": distinct(resources),
+            "prompts": Value::from_iter(prompts.into_values()),
+            "mcpResources": Value::from_iter(resources.into_values()),
         });
-        let name = self.name.clone().or_else(|| kubernetes_name(&offer.name));
+        let name = self.name.clone().or_else(|| flags::label(&flags::slug(&offer.name, 63)).ok());
         let name =
             name.context("the server gives no name that Kubernetes could take; choose one with --name")?;
         Ok(Document { comments, object: yaml::object(Kind::Server, &self.namespace, &name, spec) })
@@ -183,11 +180,8 @@ impl Discover {
 
 /// With the cause for doubt, where the annotations do not say. MCP's own defaults are those of a destructive tool.
 fn side_effect(tool: &Tool) -> (SideEffect, Option<&'static str>) {
-    match tool
-        .annotations
-        .as_ref()
-        .map_or((None, None), |hints| (hints.read_only_hint, hints.destructive_hint))
-    {
+    let hints = tool.annotations.as_ref();
+    match hints.map_or((None, None), |hints| (hints.read_only_hint, hints.destructive_hint)) {
         (Some(true), Some(true)) => (SideEffect::Destructive, Some("its annotations contradict each other")),
         (Some(true), _) => (SideEffect::Read, None),
         (_, Some(false)) => (SideEffect::Write, None),
@@ -215,16 +209,6 @@ fn arguments(tool: &Tool) -> Option<Vec<&String>> {
     Some(schema.get("properties")?.as_object().filter(|_| is_whole)?.keys().collect())
 }
 
-fn distinct<'a>(items: impl Iterator<Item = (&'a String, Value)>) -> Vec<Value> {
-    items.collect::<BTreeMap<_, _>>().into_values().collect()
-}
-
 fn summary(description: Option<&str>) -> Option<String> {
     Some(description?.trim().lines().next()?.chars().take(MAX_DESCRIPTION).collect())
-}
-
-fn kubernetes_name(given: &str) -> Option<String> {
-    let words = given.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
-    let name: String = words.collect::<Vec<_>>().join("-").to_ascii_lowercase().chars().take(63).collect();
-    flags::label(name.trim_end_matches('-')).ok()
 }

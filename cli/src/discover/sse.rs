@@ -73,10 +73,8 @@ impl Transport<RoleClient> for SseTransport {
                 return Ok(());
             }
             let endpoint = reply.url().path();
-            Err(io::Error::other(format!(
-                "the server's message endpoint {endpoint} answered {}",
-                reply.status()
-            )))
+            let status = reply.status();
+            Err(io::Error::other(format!("the server's message endpoint {endpoint} answered {status}")))
         }
     }
 

@@ -6,12 +6,13 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use tally::{Finding, Outcome, Tally};
+use tally::{Comparison, Tally, Treatment};
 use toolgate_access::who;
+use toolgate_policy::audit::Event;
 use toolgate_policy::teams::Teams;
 use toolgate_policy::{Matter, Reason, Server};
 
-use crate::audit::{self, Event, Sessions, log};
+use crate::audit::{self, Sessions, log};
 use crate::flags::{Selection, ServerName};
 use crate::output::{self, Output};
 use crate::source::{Scope, Source};
@@ -58,13 +59,14 @@ impl Replay {
         let policy = self.source.load(Scope::of(self.server.iter().map(Some))).await?;
         let rendered =
             policy.catalog.server_ids().filter_map(|id| Some((id.clone(), policy.server(id).ok()?)));
-        let (mut servers, mut tally) = (rendered.collect::<BTreeMap<_, _>>(), Tally::default());
+        let mut servers: BTreeMap<_, _> = rendered.collect();
+        let mut tally = Tally::default();
         let selection = Selection { namespace: policy.namespace.as_deref(), servers: &self.server };
         let lines = log::read(&self.logs, &self.source.policy, |event| {
             let comparison = if selection.includes(&event.namespace, &event.server) {
                 compare(&event, servers.get_mut(&*event.destination()), &policy.teams, self.sessions)
             } else {
-                Finding::OtherServer
+                Comparison::OtherServer
             };
             tally.add(&event, comparison);
             Ok(())
@@ -74,7 +76,7 @@ impl Replay {
             report.counts.other_servers < report.lines.events,
             "every event in the log is for a server or a namespace that was not asked for"
         );
-        self.output.show(&report, tally::Report::text)?;
+        self.output.show(&report, tally::Differences::text)?;
         let failing = match self.fail_on {
             FailOn::Breaks => report.counts.broken,
             FailOn::Changes => report.counts.changed,
@@ -84,46 +86,50 @@ impl Replay {
     }
 }
 
-fn compare(event: &Event, server: Option<&mut Server>, teams: &Teams, sessions: Sessions) -> Finding {
-    let before = Outcome::of(event.was_allowed(), event.enforced);
+fn compare(event: &Event, server: Option<&mut Server>, teams: &Teams, sessions: Sessions) -> Comparison {
+    let before = Treatment::of(event.was_allowed(), event.enforced);
     let against = |after, reason, by| {
-        if after == before { Finding::Same } else { Finding::Changed { after, reason, by } }
+        if after == before { Comparison::Same } else { Comparison::Changed { after, reason, by } }
     };
     if event.precedes_the_rules() && event.enforced {
-        return Finding::BeforeTheRules;
+        return Comparison::BeforeTheRules;
     }
-    let Some(server) = server else { return against(Outcome::Deny, Reason::UnknownServer, None) };
+    let Some(server) = server else { return against(Treatment::Deny, Reason::UnknownServer, None) };
     let enforces = server.rules().enforces(Matter::ToolCall);
     let is_limited = matches!(event.reason, Reason::RateLimited | Reason::RateLimitUnavailable);
     if is_limited && !server.rules().limits.is_empty() {
-        return Finding::Undecided("it was over a limit, and a replay counts no calls");
+        return Comparison::Undecided("it was over a limit, and a replay counts no calls");
     }
     if event.precedes_the_rules() && !is_limited {
         if !enforces {
-            return Finding::BeforeTheRules;
+            return Comparison::BeforeTheRules;
         }
         // Only observe mode let it through. A server that takes identity from headers and judges only calls is
         // the one that forwards other messages from a caller with no identity.
         let reason = if event.reason == Reason::Allowed { Reason::MissingIdentity } else { event.reason };
         let is_forwarded = reason.status() == 401
             && !server.rules().needs_an_identity(Matter::Other)
-            && audit::rejudge(event, (server, teams), sessions, |_, span| !span.governed);
+            && audit::rejudge(event, server, teams, sessions, |_, span| !span.governed);
         return if is_forwarded {
-            against(Outcome::Allow, Reason::Allowed, None)
+            against(Treatment::Allow, Reason::Allowed, None)
         } else {
-            against(Outcome::Deny, reason, None)
+            against(Treatment::Deny, reason, None)
         };
     }
     if event.truncated {
-        return Finding::Undecided("the event was cut short");
+        return Comparison::Undecided("the event was cut short");
     }
-    audit::rejudge(event, (server, teams), sessions, |call, span| {
+    audit::rejudge(event, server, teams, sessions, |call, span| {
         if !span.is_decided() {
-            Finding::Undecided("a condition reads arguments, claims or the source address")
+            Comparison::Undecided("a condition reads arguments, claims or the source address")
         } else if span.best.allowed && span.governed && call.hides_its_items() {
-            Finding::Undecided("the audit does not hold all that the message named")
+            Comparison::Undecided("the audit does not hold all that the message named")
         } else {
-            against(Outcome::of(span.best.allowed, enforces), span.best.reason, span.best.by.map(who::object))
+            against(
+                Treatment::of(span.best.allowed, enforces),
+                span.best.reason,
+                span.best.by.map(who::object),
+            )
         }
     })
 }

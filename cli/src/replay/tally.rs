@@ -2,28 +2,28 @@
 
 use std::collections::BTreeMap;
 
-use anstyle::Style;
 use serde::Serialize;
 use toolgate_policy::Reason;
+use toolgate_policy::audit::Event;
 use toolgate_service::style::{BAD, DOUBT, GOOD, counted};
 
+use crate::audit;
 use crate::audit::log::Lines;
-use crate::audit::{self, Event};
 use crate::output::{self, Cell, table};
 
-/// In each of the three lists, so that no kind of finding can crowd out the calls that break.
+/// In each of the three lists, so that no kind of change can crowd out the calls that break.
 const MAX_GROUPS: usize = 2000;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Outcome {
+pub enum Treatment {
     Allow,
     /// Refused by the rules, and forwarded by observe mode.
     WouldDeny,
     Deny,
 }
 
-impl Outcome {
+impl Treatment {
     pub fn of(allowed: bool, enforced: bool) -> Self {
         match (allowed, enforced) {
             (true, _) => Self::Allow,
@@ -33,30 +33,29 @@ impl Outcome {
     }
 
     fn cell(self) -> Cell {
-        let (style, word): (Style, _) = match self {
-            Self::Allow => (GOOD, "allow"),
-            Self::WouldDeny => (DOUBT, "would deny"),
-            Self::Deny => (BAD, "deny"),
-        };
-        Cell::styled(style, word)
+        match self {
+            Self::Allow => Cell::styled(GOOD, "allow"),
+            Self::WouldDeny => Cell::styled(DOUBT, "would deny"),
+            Self::Deny => Cell::styled(BAD, "deny"),
+        }
     }
 }
 
-pub enum Finding {
+pub enum Comparison {
     Same,
-    Changed { after: Outcome, reason: Reason, by: Option<String> },
+    Changed { after: Treatment, reason: Reason, by: Option<String> },
     Undecided(&'static str),
     BeforeTheRules,
     OtherServer,
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize)]
-struct Key {
+struct GroupKey {
     server: String,
     caller: String,
     action: String,
-    before: Outcome,
-    after: Option<Outcome>,
+    before: Treatment,
+    after: Option<Treatment>,
     /// The new decision's reason, or why there is none.
     reason: &'static str,
     /// The object behind the new decision, or else behind the recorded one.
@@ -67,7 +66,7 @@ struct Key {
 struct Group {
     calls: u64,
     #[serde(flatten)]
-    key: Key,
+    key: GroupKey,
 }
 
 #[derive(Default, Serialize)]
@@ -86,13 +85,13 @@ pub struct Counts {
 #[derive(Default)]
 pub struct Tally {
     counts: Counts,
-    breaks: BTreeMap<Key, u64>,
-    other_changes: BTreeMap<Key, u64>,
-    undecided: BTreeMap<Key, u64>,
+    breaks: BTreeMap<GroupKey, u64>,
+    other_changes: BTreeMap<GroupKey, u64>,
+    undecided: BTreeMap<GroupKey, u64>,
 }
 
 #[derive(Serialize)]
-pub struct Report {
+pub struct Differences {
     pub lines: Lines,
     pub counts: Counts,
     breaks: Vec<Group>,
@@ -101,39 +100,33 @@ pub struct Report {
 }
 
 impl Tally {
-    pub fn add(&mut self, event: &Event, finding: Finding) {
-        let (counts, before) = (&mut self.counts, Outcome::of(event.was_allowed(), event.enforced));
-        let (groups, after, reason, by) = match finding {
-            Finding::Same => return counts.same += 1,
-            Finding::BeforeTheRules => return counts.before_the_rules += 1,
-            Finding::OtherServer => return counts.other_servers += 1,
-            Finding::Undecided(cause) => {
+    pub fn add(&mut self, event: &Event, comparison: Comparison) {
+        let counts = &mut self.counts;
+        let before = Treatment::of(event.was_allowed(), event.enforced);
+        let (groups, after, reason, by) = match comparison {
+            Comparison::Same => return counts.same += 1,
+            Comparison::BeforeTheRules => return counts.before_the_rules += 1,
+            Comparison::OtherServer => return counts.other_servers += 1,
+            Comparison::Undecided(cause) => {
                 counts.undecided += 1;
                 (&mut self.undecided, None, cause, None)
             }
-            Finding::Changed { after, reason, by } => {
-                let breaks = after == Outcome::Deny;
+            Comparison::Changed { after, reason, by } => {
                 counts.changed += 1;
-                counts.broken += u64::from(breaks);
-                (
-                    if breaks { &mut self.breaks } else { &mut self.other_changes },
-                    Some(after),
-                    reason.as_str(),
-                    by,
-                )
+                let groups = if after == Treatment::Deny {
+                    counts.broken += 1;
+                    &mut self.breaks
+                } else {
+                    &mut self.other_changes
+                };
+                (groups, Some(after), reason.as_str(), by)
             }
         };
         let was = || (!event.matched_grant.is_empty()).then(|| format!("was {}", event.matched_grant));
         let by = by.or_else(was).unwrap_or_default();
-        let key = Key {
-            server: event.destination(),
-            caller: audit::who(event),
-            action: event.action(),
-            before,
-            after,
-            reason,
-            by,
-        };
+        let server = event.destination();
+        let key =
+            GroupKey { server, caller: audit::who(event), action: event.action(), before, after, reason, by };
         if groups.len() < MAX_GROUPS || groups.contains_key(&key) {
             *groups.entry(key).or_default() += 1;
         } else {
@@ -141,24 +134,30 @@ impl Tally {
         }
     }
 
-    pub fn report(self, lines: Lines) -> Report {
-        let [breaks, other_changes, undecided] =
-            [self.breaks, self.other_changes, self.undecided].map(|groups| {
-                let mut groups: Vec<_> =
-                    groups.into_iter().map(|(key, calls)| Group { calls, key }).collect();
-                groups.sort_by_key(|group| std::cmp::Reverse(group.calls));
-                groups
-            });
-        Report { lines, counts: self.counts, breaks, other_changes, undecided }
+    pub fn report(self, lines: Lines) -> Differences {
+        let sorted = |groups: BTreeMap<GroupKey, u64>| {
+            let mut groups: Vec<_> = groups.into_iter().map(|(key, calls)| Group { calls, key }).collect();
+            groups.sort_by_key(|group| std::cmp::Reverse(group.calls));
+            groups
+        };
+        Differences {
+            lines,
+            counts: self.counts,
+            breaks: sorted(self.breaks),
+            other_changes: sorted(self.other_changes),
+            undecided: sorted(self.undecided),
+        }
     }
 }
 
-impl Report {
+impl Differences {
     pub fn text(&self) -> String {
         let row = |Group { calls, key }: &Group| {
-            let after = key.after.map_or(Cell::styled(DOUBT, "?"), Outcome::cell);
-            let [server, caller, action, by] = [&key.server, &key.caller, &key.action, &key.by].map(Cell::of);
-            vec![Cell::of(calls), server, caller, action, key.before.cell(), after, Cell::of(key.reason), by]
+            let after = key.after.map_or(Cell::styled(DOUBT, "?"), Treatment::cell);
+            let mut cells = vec![Cell::of(calls)];
+            cells.extend([&key.server, &key.caller, &key.action].map(Cell::of));
+            cells.extend([key.before.cell(), after, Cell::of(key.reason), Cell::of(&key.by)]);
+            cells
         };
         let mut out = String::new();
         let lists = [
@@ -184,9 +183,11 @@ impl Report {
             (self.lines.damaged, "damaged event", "skipped"),
             (self.lines.other, "other line", "skipped"),
         ];
-        let asides = asides.into_iter().filter(|(count, ..)| *count > 0);
-        out + &output::notes(
-            &asides.map(|(count, noun, what)| format!("{} {what}", counted(count, noun))).collect::<Vec<_>>(),
-        )
+        for (count, noun, what) in asides {
+            if count > 0 {
+                out += &output::note(&format!("{} {what}", counted(count, noun)));
+            }
+        }
+        out
     }
 }

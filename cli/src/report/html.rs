@@ -50,8 +50,8 @@ pub fn page(usage: &Usage) -> String {
 
 fn timeline(usage: &Usage) -> Markup {
     const HEIGHT: f64 = 160.0;
-    let (bars, most) =
-        (&usage.timeline, usage.timeline.iter().map(|bar| bar.allowed + bar.refused).max().unwrap_or(0));
+    let bars = &usage.timeline;
+    let most = usage.timeline.iter().map(|bar| bar.allowed + bar.refused).max().unwrap_or(0);
     let height = |count: u64| HEIGHT * count as f64 / most.max(1) as f64;
     html! {
         @if let Some((first, last)) = bars.first().zip(bars.last()) {

@@ -11,6 +11,7 @@ use std::process::ExitCode;
 use tally::{By, Tally};
 use toolgate_policy::Millis;
 use toolgate_resources::duration;
+use toolgate_service::style::counted;
 
 use crate::audit::log;
 use crate::flags::{Selection, ServerName};
@@ -101,13 +102,15 @@ impl Report {
         let usage = tally.finish(lines);
         // The other formats say these things themselves.
         if matches!(self.output, Format::Csv) {
-            let damaged = (usage.lines.damaged > 0).then(|| {
-                format!("{} skipped", toolgate_service::style::counted(usage.lines.damaged, "damaged event"))
-            });
-            let cut = usage
-                .is_cut
-                .then(|| "a list is full, and its further groups are counted as (others)".to_owned());
-            damaged.into_iter().chain(cut).for_each(|warning| output::remark(&format!("warning: {warning}")));
+            if usage.lines.damaged > 0 {
+                output::remark(&format!(
+                    "warning: {} skipped",
+                    counted(usage.lines.damaged, "damaged event")
+                ));
+            }
+            if usage.is_cut {
+                output::remark("warning: a list is full, and its further groups are counted as (others)");
+            }
         }
         output::print(&match self.output {
             Format::Table => tables::text(&usage),

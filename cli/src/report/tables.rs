@@ -38,24 +38,20 @@ pub fn all(usage: &Usage) -> Vec<Table> {
     };
     let groups = usage.groups.iter().map(|group| {
         let Counts { calls, across_teams, refused, would_refuse, .. } = group.counts;
-        let why: Vec<_> =
-            reasons(&group.counts).into_iter().map(|(reason, count)| format!("{reason} {count}")).collect();
-        [group.name.clone()]
-            .into_iter()
-            .chain([calls, across_teams, refused, would_refuse].map(|count| count.to_string()))
-            .chain([why.join(", ")])
-            .collect()
+        let reasons = reasons(&group.counts).into_iter();
+        let why: Vec<_> = reasons.map(|(reason, count)| format!("{reason} {count}")).collect();
+        let mut row = vec![group.name.clone()];
+        row.extend([calls, across_teams, refused, would_refuse].map(|count| count.to_string()));
+        row.push(why.join(", "));
+        row
     });
     let by_reason =
         reasons(&usage.total).into_iter().map(|(reason, count)| vec![reason.to_owned(), count.to_string()]);
     let crossings = usage.across_teams.iter().map(|one| {
         vec![one.caller_team.clone(), one.server_team.clone(), one.server.clone(), one.calls.to_string()]
     });
-    let unused = usage
-        .unused
-        .iter()
-        .flatten()
-        .map(|one| vec![one.kind.to_owned(), one.name.clone(), one.server.clone()]);
+    let unused = usage.unused.iter().flatten();
+    let unused = unused.map(|one| vec![one.kind.to_owned(), one.name.clone(), one.server.clone()]);
     let tables = [
         table(
             &format!("By {}", heading(usage.by).to_lowercase()),
@@ -74,33 +70,29 @@ pub fn all(usage: &Usage) -> Vec<Table> {
 }
 
 pub fn summary(usage: &Usage) -> String {
-    let (Some(first), Some(last), total) = (&usage.first, &usage.last, &usage.total) else {
+    let (Some(first), Some(last)) = (&usage.first, &usage.last) else {
         return "No event is for this period and these servers".to_owned();
     };
-    format!(
-        "{} and {} from {first} to {last}",
-        counted(total.calls, "call"),
-        counted(total.refused, "refusal")
-    )
+    let calls = counted(usage.total.calls, "call");
+    format!("{calls} and {} from {first} to {last}", counted(usage.total.refused, "refusal"))
 }
 
 pub fn notes(usage: &Usage) -> Vec<String> {
-    let notes = [
-        (
-            usage.is_cut,
-            format!("past the first {MAX_GROUPS} groups, the rest are counted together as (others)"),
-        ),
-        (usage.lines.damaged > 0, format!("{} skipped", counted(usage.lines.damaged, "damaged event"))),
-        (
-            usage.unused.is_none(),
-            "to list the grants and sessions that nobody used, add --policy or --unused".to_owned(),
-        ),
-        (
-            usage.unused.as_ref().is_some_and(Vec::is_empty),
-            "every grant and session that is in force was used".to_owned(),
-        ),
-    ];
-    notes.into_iter().filter(|(applies, _)| *applies).map(|(_, note)| note).collect()
+    let mut notes = Vec::new();
+    if usage.is_cut {
+        notes.push(format!("past the first {MAX_GROUPS} groups, the rest are counted together as (others)"));
+    }
+    if usage.lines.damaged > 0 {
+        notes.push(format!("{} skipped", counted(usage.lines.damaged, "damaged event")));
+    }
+    match usage.unused.as_deref() {
+        None => {
+            notes.push("to list the grants and sessions that nobody used, add --policy or --unused".into())
+        }
+        Some([]) => notes.push("every grant and session that is in force was used".into()),
+        Some(_) => {}
+    }
+    notes
 }
 
 pub fn text(usage: &Usage) -> String {

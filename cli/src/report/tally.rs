@@ -5,13 +5,14 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use serde::Serialize;
+use toolgate_policy::audit::{Event, Verdict};
 use toolgate_policy::{Millis, Reason};
 use toolgate_resources::catalog::Catalog;
 use toolgate_resources::object::{Key, Spec};
 use toolgate_resources::types::Kind;
 
+use crate::audit;
 use crate::audit::log::Lines;
-use crate::audit::{self, Event};
 use crate::flags::Selection;
 use crate::output::time;
 
@@ -24,11 +25,12 @@ const MAX_BARS: i64 = 60;
 /// The lengths of time that one bar can stand for, in minutes. Each is a multiple of the one before.
 const STEPS: [i64; 12] = [1, 5, 15, 60, 180, 360, 1440, 10_080, 40_320, 524_160, 5_241_600, 524_160_000];
 
-#[derive(Clone, Copy, PartialEq, Serialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Default, PartialEq, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum By {
     /// The caller's team
     Team,
+    #[default]
     Server,
     Tool,
     Caller,
@@ -95,6 +97,7 @@ pub struct Usage {
     pub is_cut: bool,
 }
 
+#[derive(Default)]
 pub struct Tally {
     by: By,
     period: Range<Millis>,
@@ -111,16 +114,17 @@ pub struct Tally {
 }
 
 fn name(text: &str) -> String {
-    if text.is_empty() { NONE } else { text.get(..text.floor_char_boundary(MAX_NAME)).unwrap_or_default() }
-        .to_owned()
+    let text = if text.is_empty() { NONE } else { text };
+    text.get(..text.floor_char_boundary(MAX_NAME)).unwrap_or_default().to_owned()
 }
 
 impl Counts {
     fn add(&mut self, event: &Event, is_call: bool, is_across: bool) {
         self.calls += u64::from(is_call);
         self.across_teams += u64::from(is_across);
-        if event.decision == toolgate_policy::audit::Verdict::Deny {
-            *if event.enforced { &mut self.refused } else { &mut self.would_refuse } += 1;
+        if event.decision == Verdict::Deny {
+            self.refused += u64::from(event.enforced);
+            self.would_refuse += u64::from(!event.enforced);
             *self.reasons.entry(event.reason).or_default() += 1;
         }
     }
@@ -128,25 +132,13 @@ impl Counts {
 
 impl Tally {
     pub fn new(by: By, period: Range<Millis>) -> Self {
-        let (total, groups, crossings, bars) = Default::default();
-        Self {
-            by,
-            period,
-            seen: None,
-            total,
-            groups,
-            crossings,
-            unused: None,
-            minutes_in_a_bar: 1,
-            bars,
-            is_cut: false,
-        }
+        Self { by, period, minutes_in_a_bar: 1, ..Self::default() }
     }
 
     /// Notes the grants and sessions that are in force, and could have been used within the period.
     pub fn watch(&mut self, catalog: &Catalog, selection: Selection<'_>) {
-        let (unused, now) =
-            (self.unused.get_or_insert_default(), toolgate_service::now().min(self.period.end));
+        let unused = self.unused.get_or_insert_default();
+        let now = toolgate_service::now().min(self.period.end);
         for object in catalog.all(Kind::Grant, None).chain(catalog.all(Kind::Session, None)) {
             let Some(server) = &object.server else { continue };
             if !selection.includes(server.namespace(), server.name()) {
@@ -171,7 +163,7 @@ impl Tally {
         self.seen = Some(self.seen.map_or((now, now), |(first, last)| (first.min(now), last.max(now))));
         let is_call =
             matches!(&*event.rpc_method, "tools/call" | "call_tool" | "prompts/get" | "resources/read");
-        let is_allowed = event.decision == toolgate_policy::audit::Verdict::Allow;
+        let is_allowed = event.decision == Verdict::Allow;
         if is_allowed && let Some(unused) = &mut self.unused {
             // Connecting names whichever grant comes first, so only the use of an item counts for a grant.
             if event.item().is_some() {
@@ -186,11 +178,10 @@ impl Tally {
         let group = name(&match self.by {
             By::Team => event.subject_team_id.clone(),
             By::Server => event.destination(),
-            By::Tool => format!(
-                "{} {}",
-                event.destination(),
-                event.item().map_or(&*event.rpc_method, |item| item.name())
-            ),
+            By::Tool => {
+                let what = event.item().map_or(&*event.rpc_method, |item| item.name());
+                format!("{} {what}", event.destination())
+            }
             By::Caller => audit::who(event),
         });
         self.total.add(event, is_call, is_across);
@@ -205,10 +196,8 @@ impl Tally {
     /// Bars are merged into longer ones whenever there would be too many.
     fn add_to_timeline(&mut self, now: Millis, is_allowed: bool) {
         let (first, last) = self.seen.unwrap_or_default();
-        let minutes = STEPS
-            .into_iter()
-            .find(|minutes| (last - first) / (minutes * 60_000) < MAX_BARS)
-            .unwrap_or(self.minutes_in_a_bar);
+        let fits = |minutes: &i64| (last - first) / (minutes * 60_000) < MAX_BARS;
+        let minutes = STEPS.into_iter().find(fits).unwrap_or(self.minutes_in_a_bar);
         let factor = minutes / std::mem::replace(&mut self.minutes_in_a_bar, minutes);
         if factor > 1 {
             for (number, (allowed, refused)) in std::mem::take(&mut self.bars) {
@@ -217,28 +206,21 @@ impl Tally {
             }
         }
         let (allowed, refused) = self.bars.entry(now.div_euclid(minutes * 60_000)).or_default();
-        *if is_allowed { allowed } else { refused } += 1;
+        *allowed += u64::from(is_allowed);
+        *refused += u64::from(!is_allowed);
     }
 
     pub fn finish(self, lines: Lines) -> Usage {
         let mut groups: Vec<_> =
             self.groups.into_iter().map(|(name, counts)| Group { name, counts }).collect();
         groups.sort_by_key(|group| Reverse((group.counts.calls, group.counts.refused)));
-        let crossing = |([caller_team, server_team, server], calls): ([String; 3], u64)| Crossing {
-            caller_team,
-            server_team,
-            server,
-            calls,
-        };
-        let mut across_teams: Vec<_> = self.crossings.into_iter().map(crossing).collect();
+        let mut across_teams = Vec::new();
+        for ([caller_team, server_team, server], calls) in self.crossings {
+            across_teams.push(Crossing { caller_team, server_team, server, calls });
+        }
         across_teams.sort_by_key(|crossing| Reverse(crossing.calls));
-        let numbers = self
-            .bars
-            .keys()
-            .next()
-            .zip(self.bars.keys().next_back())
-            .into_iter()
-            .flat_map(|(first, last)| *first..=*last);
+        let ends = self.bars.keys().next().zip(self.bars.keys().next_back());
+        let numbers = ends.into_iter().flat_map(|(first, last)| *first..=*last);
         let bar = |number: i64| {
             let (allowed, refused) = self.bars.get(&number).copied().unwrap_or_default();
             Bar { start: time(number * self.minutes_in_a_bar * 60_000), allowed, refused }

@@ -15,6 +15,7 @@ use toolgate_service::random;
 use crate::caller::Who;
 use crate::flags::ServerName;
 use crate::output::{self, Output, time};
+use crate::portal_client::bearer;
 use crate::source::{Scope, Source};
 use crate::yaml::{self, Document};
 
@@ -73,16 +74,17 @@ impl Create {
         ensure!(caller.is_identified(), "name the session's subject with --human, --agent or --team");
         let policy = self.source.load(Scope::Around(self.server.as_ref())).await?;
         let id = policy.find(self.server.as_ref())?;
-        let (server, now) = (policy.server(&id)?, toolgate_service::now());
+        let server = policy.server(&id)?;
+        let now = toolgate_service::now();
         let rules = server.rules();
         ensure!(!self.key || rules.session_keys, "{id} takes no session keys: set its spec.auth.sessionKeys");
         let mut notes = who::arrive(&mut caller, rules, &policy.teams);
         // A session's subject takes the server's team, so that is who will be calling.
         if let Some(team) = rules.team.as_ref().filter(|_| caller.teams.is_empty()) {
             caller.teams.push(Membership::of(team));
-            notes.extend(
-                self.key.then(|| format!("the key acts as a member of {team}, since no --team is given")),
-            );
+            if self.key {
+                notes.push(format!("the key acts as a member of {team}, since no --team is given"));
+            }
         }
         let wanted = Wanted {
             trust: self.trust,
@@ -95,19 +97,19 @@ impl Create {
         let Some(mut draft) =
             session::draft(&id, (&server, &policy.teams), &caller, wanted, name, now, random::secret)?
         else {
-            notes.extend(self.key.then(|| {
-                "a key has no groups or roles, and has an MCPTeam only if that lists its person".to_owned()
-            }));
-            notes.iter().for_each(|note| output::remark(&format!("note: {note}")));
-            output::remark(&format!(
-                "no enabled grant or role on {id} gives anything to {}",
-                who::describe(&caller)
-            ));
+            if self.key {
+                notes.push(
+                    "a key has no groups or roles, and has an MCPTeam only if that lists its person".into(),
+                );
+            }
+            remark_on(&notes);
+            let caller = who::describe(&caller);
+            output::remark(&format!("no enabled grant or role on {id} gives anything to {caller}"));
             return Ok(output::exit_code(false));
         };
         notes.append(&mut draft.notes);
         let headers = match &draft.key {
-            Some(key) => [("authorization".to_owned(), format!("Bearer {key}"))].into(),
+            Some(key) => bearer(key),
             None => session::headers(&id, &server, &caller, &draft.name, &mut notes)?,
         };
         let manifest = draft.manifest.map(toolgate_resources::yaml::checked).transpose();
@@ -135,7 +137,9 @@ impl Create {
                 let mut comments = vec!["Add this to the policy, then send:".to_owned()];
                 // The manifest is likely to be saved, so the key stays out of it.
                 if created.key.is_some() {
-                    created.header_lines().for_each(|line| output::remark(&line));
+                    for line in created.header_lines() {
+                        output::remark(&line);
+                    }
                     comments.push("the key that was printed on standard error".to_owned());
                 } else {
                     comments.extend(created.header_lines());
@@ -158,10 +162,16 @@ impl Created {
     /// Only the headers go to standard output.
     fn text(&self) -> String {
         let Self { name, server, trust, permit, .. } = self;
-        let (verb, ends) =
-            (if self.reused { "reused" } else { "created" }, self.ends.as_deref().unwrap_or("never"));
+        let verb = if self.reused { "reused" } else { "created" };
+        let ends = self.ends.as_deref().unwrap_or("never");
         output::remark(&format!("{verb} {name} on {server}: trust {trust} by {permit}, ends {ends}"));
-        self.notes.iter().for_each(|note| output::remark(&format!("note: {note}")));
+        remark_on(&self.notes);
         self.header_lines().map(|line| line + "\n").collect()
+    }
+}
+
+fn remark_on(notes: &[String]) {
+    for note in notes {
+        output::remark(&format!("note: {note}"));
     }
 }

@@ -76,13 +76,15 @@ struct ListedSession {
 
 impl List {
     async fn run(self) -> anyhow::Result<ExitCode> {
-        let (policy, now) =
-            (self.source.load(Scope::Around(self.server.as_ref())).await?, toolgate_service::now());
+        let policy = self.source.load(Scope::Around(self.server.as_ref())).await?;
+        let now = toolgate_service::now();
         let mut rows = Vec::new();
         for object in policy.catalog.all(Kind::Session, policy.namespace.as_deref()) {
             let Some(session) = policy.catalog.session(object) else { continue };
-            let (subject, id) = (session.subject(), object.server.as_ref());
-            if self.server.as_ref().is_some_and(|wanted| !id.is_some_and(|id| wanted.matches(id)))
+            let subject = session.subject();
+            let id = object.server.as_ref();
+            let is_its_server = |wanted: &ServerName| id.is_some_and(|id| wanted.matches(id));
+            if !self.server.as_ref().is_none_or(is_its_server)
                 || self.human.as_ref().is_some_and(|wanted| wanted != subject.human)
                 || self.agent.as_ref().is_some_and(|wanted| wanted != subject.agent)
             {
@@ -115,10 +117,8 @@ impl List {
             if rows.is_empty() {
                 return "no sessions\n".to_owned();
             }
-            table(
-                ["NAME", "SERVER", "HUMAN", "AGENT", "TEAM", "TRUST", "STATE", "ENDS"],
-                rows.iter().map(ListedSession::cells),
-            )
+            let headings = ["NAME", "SERVER", "HUMAN", "AGENT", "TEAM", "TRUST", "STATE", "ENDS"];
+            table(headings, rows.iter().map(ListedSession::cells))
         })?;
         Ok(ExitCode::SUCCESS)
     }
@@ -130,10 +130,7 @@ impl ListedSession {
         let texts = [&*self.name, server, &self.human, &self.agent, &self.team, self.trust.as_str()];
         let state = Cell::styled(if self.state == "live" { GOOD } else { BAD }, &self.state);
         let ends = Cell::of(self.ends.as_deref().unwrap_or("never"));
-        texts
-            .map(|text| Cell::of(if text.is_empty() { "-" } else { text }))
-            .into_iter()
-            .chain([state, ends])
-            .collect()
+        let cells = texts.map(|text| Cell::of(if text.is_empty() { "-" } else { text }));
+        cells.into_iter().chain([state, ends]).collect()
     }
 }

@@ -65,14 +65,16 @@ impl Revoke {
         if let Some(namespace) = self.server.as_ref().and_then(|server| server.namespace.clone()) {
             connection.namespace = namespace;
         }
-        let (namespace, mut done) = (Some(&*connection.namespace), Revocations::default());
-        let (patch, mut failure) = (Patch::Merge(json!({"spec": {"revoked": true}})), None);
+        let namespace = Some(&*connection.namespace);
+        let mut done = Revocations::default();
+        let patch = Patch::Merge(json!({"spec": {"revoked": true}}));
+        let mut failure = None;
         let mut versions = BTreeMap::new();
         for name in &self.names {
-            let (path, id) =
-                (Request::new(Kind::Session.path(namespace)), format!("{}/{name}", connection.namespace));
-            let (read, write) =
-                (path.get(name, &GetParams::default())?, path.patch(name, &PatchParams::default(), &patch)?);
+            let path = Request::new(Kind::Session.path(namespace));
+            let id = format!("{}/{name}", connection.namespace);
+            let read = path.get(name, &GetParams::default())?;
+            let write = path.patch(name, &PatchParams::default(), &patch)?;
             let revoke = async {
                 if let Some(server) = &self.server {
                     let session = connection.client.request::<Value>(read).await?;
@@ -94,10 +96,8 @@ impl Revoke {
                 Ok(None) => done.not_found.push(id),
                 Err(error) if api_server::status_code(&error) == Some(404) => done.not_found.push(id),
                 Err(error) => {
-                    failure = Some(format!(
-                        "{id}: {}",
-                        api_server::explain(&error, Kind::Session, namespace, "patch")
-                    ));
+                    let cause = api_server::explain(&error, Kind::Session, namespace, "patch");
+                    failure = Some(format!("{id}: {cause}"));
                     break;
                 }
             }
@@ -130,10 +130,7 @@ impl Revoke {
         found.context("cannot wait for the filters")?;
         judged.context("cannot tell whether the agents are stopped")?;
         let calls_go_on = done.not_stopped.iter().any(|one| one.same_requests_pass);
-        Ok(output::exit_code(
-            done.not_found.is_empty()
-                && !calls_go_on
-                && done.delivery.as_ref().is_none_or(Delivery::is_complete),
-        ))
+        let is_delivered = done.delivery.as_ref().is_none_or(Delivery::is_complete);
+        Ok(output::exit_code(done.not_found.is_empty() && !calls_go_on && is_delivered))
     }
 }

@@ -31,8 +31,8 @@ pub async fn for_filters(
     versions: &BTreeMap<ServerId, u64>,
     timeout: Millis,
 ) -> Delivery {
-    let (deadline, mut confirmed) =
-        (Instant::now() + Duration::from_millis(timeout.unsigned_abs()), BTreeSet::new());
+    let deadline = Instant::now() + Duration::from_millis(timeout.unsigned_abs());
+    let mut confirmed = BTreeSet::new();
     loop {
         let mut delivery = Delivery::default();
         for (server, version) in versions {
@@ -41,15 +41,16 @@ pub async fn for_filters(
                 .finish();
             let reports = replicas::ask_all(replicas, &query).await;
             for (name, report) in &reports {
-                let trouble = match report {
+                match report {
                     Ok(report) => {
                         let having = report.filters.iter().filter(|filter| filter.has_change == Some(true));
                         confirmed.extend(having.map(|filter| (filter.id.clone(), server)));
-                        (!report.complete).then_some("it has more filters than it can list")
+                        if !report.complete {
+                            delivery.unknown.insert(format!("{name}: it has more filters than it can list"));
+                        }
                     }
-                    Err(cause) => Some(cause.as_str()),
-                };
-                delivery.unknown.extend(trouble.map(|trouble| format!("{name}: {trouble}")));
+                    Err(cause) => _ = delivery.unknown.insert(format!("{name}: {cause}")),
+                }
             }
             if !confirmed.iter().any(|(_, governed)| *governed == server) {
                 delivery.unknown.insert(format!(
@@ -67,13 +68,13 @@ pub async fn for_filters(
         let is_late = Instant::now() >= deadline;
         if delivery.is_complete() || is_late {
             let missing = replicas::missing_filters(&replicas::ask_all(replicas, "").await);
-            delivery.unknown.extend((missing > 0).then(|| replicas::not_back(missing)));
+            if missing > 0 {
+                delivery.unknown.insert(replicas::not_back(missing));
+            }
         }
         if delivery.is_complete() || is_late {
-            return Delivery {
-                confirmed: confirmed.iter().map(|(id, _)| id).collect::<BTreeSet<_>>().len(),
-                ..delivery
-            };
+            let filters: BTreeSet<_> = confirmed.iter().map(|(id, _)| id).collect();
+            return Delivery { confirmed: filters.len(), ..delivery };
         }
         tokio::time::sleep(BETWEEN_LOOKS).await;
     }
@@ -85,14 +86,17 @@ impl Delivery {
     }
 
     pub fn text(&self) -> String {
-        let lagging =
-            self.lagging.iter().map(|proxy| format!("{}\n", paint(BAD, &format!("not in force on {proxy}"))));
-        let gone = self
-            .disconnected
-            .iter()
-            .map(|proxy| format!("{proxy} has disconnected; if it still runs, it has the old policy"));
-        let unknown = self.unknown.iter().map(|cause| format!("some filters may be missing here: {cause}"));
-        let notes = output::notes(&gone.chain(unknown).collect::<Vec<_>>());
-        format!("in force in {}\n{}{notes}", counted(self.confirmed, "filter"), lagging.collect::<String>())
+        let mut text = format!("in force in {}\n", counted(self.confirmed, "filter"));
+        for proxy in &self.lagging {
+            text += &(paint(BAD, &format!("not in force on {proxy}")) + "\n");
+        }
+        for proxy in &self.disconnected {
+            text +=
+                &output::note(&format!("{proxy} has disconnected; if it still runs, it has the old policy"));
+        }
+        for cause in &self.unknown {
+            text += &output::note(&format!("some filters may be missing here: {cause}"));
+        }
+        text
     }
 }

@@ -4,11 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value, json};
 use toolgate_access::call::LISTEN;
+use toolgate_policy::audit::Event;
 use toolgate_policy::{Item, ItemKind, Reason, Sha256, SideEffect, Trust};
 use toolgate_resources::types::Kind;
 use toolgate_service::style::counted;
 
-use crate::audit::{self, Event};
+use crate::audit;
+use crate::flags::slug;
 use crate::yaml::{self, Document};
 
 /// The most `resourceRules` that a grant may have.
@@ -50,12 +52,10 @@ fn grant(needs: &[&Need<'_>]) -> Option<Document> {
     };
     // A grant with no rules at all, for a caller who only connected, would otherwise cover everything.
     let kinds = [(ItemKind::Tool, "tools"), (ItemKind::Prompt, "prompts"), (ItemKind::Resource, "resources")];
-    let covers: Vec<_> = kinds
-        .into_iter()
-        .filter(|(kind, _)| !rules(*kind, "name").is_empty())
-        .map(|(_, name)| name)
-        .collect();
-    let [human, agent] = [&event.human_id, &event.agent_id].map(|id| Some(id).filter(|id| !id.is_empty()));
+    let covered = kinds.into_iter().filter(|(kind, _)| !rules(*kind, "name").is_empty());
+    let covers: Vec<_> = covered.map(|(_, name)| name).collect();
+    let human = Some(&event.human_id).filter(|id| !id.is_empty());
+    let agent = Some(&event.agent_id).filter(|id| !id.is_empty());
     let spec = json!({
         "serverRef": {"name": event.server},
         "subject": {"humanID": human, "agentID": agent, "teamID": team},
@@ -75,24 +75,19 @@ fn grant(needs: &[&Need<'_>]) -> Option<Document> {
         (None, Some(_)) => Some("No human ID was sent, so this holds for anyone who uses this agent."),
         (None, None) => Some("REVIEW: only a team ID was sent, so this holds for the whole team."),
     };
-    let any = |test: fn(&Event) -> bool| needs.iter().any(|need| test(need.event));
-    let cautions = [
-        any(|event| event.reason == Reason::ConditionFailed)
-            .then_some("REVIEW: this allows calls that another permit's condition refused."),
-        any(|event| event.rpc_method == LISTEN)
-            .then_some("REVIEW: the audit does not hold every URI of a subscriptions/listen."),
-    ];
-    comments.extend([reach].into_iter().chain(cautions).flatten().map(str::to_owned));
+    comments.extend(reach.map(str::to_owned));
+    if needs.iter().any(|need| need.event.reason == Reason::ConditionFailed) {
+        comments.push("REVIEW: this allows calls that another permit's condition refused.".to_owned());
+    }
+    if needs.iter().any(|need| need.event.rpc_method == LISTEN) {
+        comments.push("REVIEW: the audit does not hold every URI of a subscriptions/listen.".to_owned());
+    }
     let name = name(&event.server, human.or(agent).or(team.as_ref())?, &spec);
     Some(Document { comments, object: yaml::object(Kind::Grant, &event.namespace, &name, spec) })
 }
 
 /// It ends in a digest of the whole grant, so that a later suggestion never replaces an earlier one.
 fn name(server: &str, id: &str, spec: &Value) -> String {
-    let text = format!("{server}-{}", id.split('@').next().unwrap_or_default()).to_ascii_lowercase();
-    let words: Vec<_> =
-        text.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
-    let readable: String = words.join("-").chars().take(50).collect();
-    let digest = Sha256::of(spec.to_string()).hex();
-    format!("{}-{digest:.12}", readable.trim_end_matches('-'))
+    let readable = slug(&format!("{server}-{}", id.split('@').next().unwrap_or_default()), 50);
+    format!("{readable}-{:.12}", Sha256::of(spec.to_string()).hex())
 }

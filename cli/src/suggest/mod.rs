@@ -9,6 +9,7 @@ use std::process::ExitCode;
 use anyhow::ensure;
 use grants::Need;
 use serde_json::{Value, json};
+use toolgate_policy::audit::Event;
 use toolgate_policy::auth::fits_a_header;
 use toolgate_policy::rules::Rules;
 use toolgate_policy::teams::Teams;
@@ -17,7 +18,7 @@ use toolgate_resources::manifest::Manifests;
 use toolgate_resources::types::Kind;
 use toolgate_service::style::counted;
 
-use crate::audit::{self, Event, Sessions, log};
+use crate::audit::{self, Sessions, log};
 use crate::flags::{Selection, ServerName};
 use crate::output::{self, Cell, Output, table};
 use crate::source::{Scope, Source, catalog_of};
@@ -71,8 +72,11 @@ impl Suggest {
         let seen = self.observed(Selection { namespace: namespace.as_deref(), servers: &self.server })?;
         let manifests = given.unwrap_or_else(|| servers_as_recorded(&seen));
 
-        let (mut needs, mut leftovers, mut servers) = (Vec::new(), Leftovers::default(), render(&manifests));
-        let (mut granted_since, teams) = (0, toolgate_resources::render::teams::all(&catalog_of(&manifests)));
+        let mut needs = Vec::new();
+        let mut leftovers = Leftovers::default();
+        let mut servers = render(&manifests);
+        let mut granted_since = 0;
+        let teams = toolgate_resources::render::teams::all(&catalog_of(&manifests));
         for (event, count) in &seen {
             match need_of(event, *count, servers.get_mut(&event.destination()), &teams, has_policy) {
                 Ok(None) if has_policy && event.reason != Reason::Allowed => granted_since += count,
@@ -86,10 +90,12 @@ impl Suggest {
         trial.append(read(grants::write(&needs).into_iter().map(|document| document.object).collect()));
         let mut servers = render(&trial);
         needs.retain(|need| {
-            let why = servers
-                .get_mut(&need.event.destination())
-                .and_then(|server| obstacle(need.event, server, &teams));
-            why.map(|why| leftovers.add(need.event, need.count, why)).is_none()
+            let server = servers.get_mut(&need.event.destination());
+            let Some(why) = server.and_then(|server| obstacle(need.event, server, &teams)) else {
+                return true;
+            };
+            leftovers.add(need.event, need.count, why);
+            false
         });
 
         let documents: Vec<Document> = grants::write(&needs);
@@ -185,12 +191,9 @@ fn servers_as_recorded(seen: &[Seen]) -> Manifests {
         }
     }
     let objects = servers.into_iter().map(|((namespace, name), (team, tools))| {
-        let tools: Vec<_> = tools
-            .into_iter()
-            .map(
-                |(name, (effect, trust))| json!({"name": name, "sideEffect": effect, "requiredTrust": trust}),
-            )
-            .collect();
+        let tool =
+            |(name, (effect, trust))| json!({"name": name, "sideEffect": effect, "requiredTrust": trust});
+        let tools: Vec<_> = tools.into_iter().map(tool).collect();
         // Only a token can carry all that a recorded caller may have, such as several teams.
         let auth = json!({"mode": "oauth", "issuerURL": "https://issuer.invalid", "audience": name});
         yaml::object(Kind::Server, namespace, name, json!({"teamID": team, "tools": tools, "auth": auth}))
@@ -227,14 +230,11 @@ fn need_of<'a>(
         reason => return Err(advice(reason)),
     }
     let server = server.ok_or_else(|| advice(UnknownServer))?;
-    let (allowed, effect, trust) = audit::rejudge(event, (server, teams), Sessions::Recorded, |_, span| {
+    let (allowed, effect, trust) = audit::rejudge(event, server, teams, Sessions::Recorded, |_, span| {
         // A call that a condition let through was allowed, whatever its arguments were.
         let allowed = span.worst.allowed || span.best.allowed && event.reason == Allowed;
-        (
-            allowed,
-            span.worst.tool.map(|tool| tool.effect),
-            span.best.required_trust.max(span.worst.required_trust),
-        )
+        let trust = span.best.required_trust.max(span.worst.required_trust);
+        (allowed, span.worst.tool.map(|tool| tool.effect), trust)
     });
     if allowed {
         return Ok(None);
@@ -244,7 +244,8 @@ fn need_of<'a>(
     {
         return Err("the URI ends in *, which a rule would take for a wildcard".to_owned());
     }
-    let (caller, own_team) = (event.caller(), server.rules().team.as_deref());
+    let caller = event.caller();
+    let own_team = server.rules().team.as_deref();
     let team = own_team.filter(|team| caller.acts_in(team)).or(caller.team()).map(str::to_owned);
     if let (None, Some(own)) = (&team, own_team) {
         return Err(format!("the caller sent no team ID, and a grant with none takes the server's, {own}"));
@@ -257,7 +258,7 @@ fn need_of<'a>(
 }
 
 fn obstacle(event: &Event, server: &mut Server, teams: &Teams) -> Option<String> {
-    let refusal = audit::rejudge(event, (server, teams), Sessions::Recorded, |_, span| {
+    let refusal = audit::rejudge(event, server, teams, Sessions::Recorded, |_, span| {
         (!span.best.allowed).then_some(span.best.reason)
     });
     // A server known only from its events has no allowedMethods, but then the record would have said so.
@@ -295,10 +296,10 @@ impl Leftovers {
         if self.0.is_empty() {
             return;
         }
-        let rows = self
-            .0
-            .iter()
-            .map(|(cells, count)| [Cell::of(count)].into_iter().chain(cells.iter().map(Cell::of)).collect());
+        let mut rows = Vec::new();
+        for (cells, count) in &self.0 {
+            rows.push([Cell::of(count)].into_iter().chain(cells.iter().map(Cell::of)).collect());
+        }
         let text =
             format!("\nNo grant can allow:\n{}", table(["CALLS", "SERVER", "CALLER", "ACTION", "WHY"], rows));
         _ = std::io::Write::write_all(&mut anstream::stderr(), text.as_bytes());

@@ -15,7 +15,7 @@ use toolgate_resources::object::{Key, Object, Spec};
 use toolgate_resources::problem::{Problem, ProblemKind};
 use toolgate_resources::render;
 use toolgate_resources::report::NOTHING;
-use toolgate_resources::types::{Deny, GrantSpec, Names, PolicySpec, Verdict};
+use toolgate_resources::types::{ClusterHolding, Deny, GrantSpec, Names, PolicySpec, Verdict};
 
 use crate::source::Policy;
 
@@ -77,10 +77,8 @@ pub fn measure(
         let bare = Object { spec: Spec::Bindings(Vec::new()), ..object.clone() };
         for Written { field, verdict, what, kind, alone } in rules_of(&object.spec) {
             let key = Key::new(object.key.kind, &object.key.namespace, "(alone)");
-            catalog.put(
-                Box::new(Object { key: key.clone(), spec: alone, ..bare.clone() }),
-                &mut Touched::default(),
-            );
+            let alone = Object { key: key.clone(), spec: alone, ..bare.clone() };
+            catalog.put(Box::new(alone), &mut Touched::default());
             let rendered: Vec<_> = ids
                 .iter()
                 .filter_map(|id| Some((*id, render::rules(&catalog, id).ok()?.with_bindings_copied())))
@@ -129,7 +127,9 @@ impl<'a> Arrivals<'a> {
         // These calls have passed the check of visibility, perhaps by a role that is not rendered here.
         let items = rules.tools.values_mut().map(|tool| &mut tool.exposure);
         let items = items.chain(rules.prompts.values_mut()).chain(rules.resources.values_mut());
-        items.chain([&mut rules.exposure]).for_each(|exposure| *exposure = Exposure::default());
+        for exposure in items.chain([&mut rules.exposure]) {
+            *exposure = Exposure::default();
+        }
         let server = Server::new(rules, self.sessions.clone());
         let is_of_kind =
             |call: &&Call<'_>| kind.is_none_or(|kind| call.item.is_some_and(|item| item.kind() == kind));
@@ -157,12 +157,14 @@ fn only_lists(rules: &Rules) -> bool {
 
 /// What a rule needs around it to be rendered: servers, roles, and who holds them.
 fn without_rules(object: &Object) -> Option<Object> {
-    let mut object =
-        matches!(object.spec, Spec::Server(_) | Spec::Role(_) | Spec::Bindings(_)).then(|| object.clone())?;
-    if let Spec::Bindings(bindings) = &mut object.spec {
-        bindings.iter_mut().for_each(|binding| binding.all_servers = false);
+    match &object.spec {
+        Spec::Server(_) | Spec::Role(_) => Some(object.clone()),
+        Spec::Bindings(bindings) => {
+            let local = bindings.iter().map(|one| ClusterHolding { all_servers: false, ..one.clone() });
+            Some(Object { spec: Spec::Bindings(local.collect()), ..object.clone() })
+        }
+        Spec::Grant(_) | Spec::Session(_) | Spec::Policy(_) | Spec::Team(_) => None,
     }
-    Some(object)
 }
 
 fn rules_of(spec: &Spec) -> Vec<Written> {
@@ -175,12 +177,13 @@ fn rules_of(spec: &Spec) -> Vec<Written> {
                 .map(|(at, one)| of_role(at, &one.holding.role_ref.name, Spec::Bindings(vec![one.clone()])))
                 .collect()
         }
-        _ => Vec::new(),
+        Spec::Grant(_) | Spec::Server(_) | Spec::Session(_) | Spec::Role(_) | Spec::Team(_) => Vec::new(),
     }
 }
 
 fn of_role(at: usize, role: &str, alone: Spec) -> Written {
-    let (field, what) = (format!("spec.bindings[{at}]"), format!("the role {role}"));
+    let field = format!("spec.bindings[{at}]");
+    let what = format!("the role {role}");
     Written { field, verdict: Verdict::Allow, what, kind: None, alone }
 }
 
@@ -190,13 +193,8 @@ fn of_grant(grant: &GrantSpec) -> Vec<Written> {
     let mut add = |field: String, verdict, what: &str, kind, alone| {
         // A rule for a made-up name is there only to keep its list from being empty.
         if ![NOTHING, NO_RESOURCE].contains(&what) {
-            all.push(Written {
-                field,
-                verdict,
-                what: what.to_owned(),
-                kind,
-                alone: Spec::Grant(Box::new(alone)),
-            });
+            let alone = Spec::Grant(Box::new(alone));
+            all.push(Written { field, verdict, what: what.to_owned(), kind, alone });
         }
     };
     for (at, rule) in grant.tool_rules.iter().flatten().enumerate() {
@@ -242,18 +240,12 @@ fn of_policy(policy: &PolicySpec) -> Vec<Written> {
             add(String::new(), "its actions on every item", Names::default());
         }
         for (position, name) in deny.names.tools.iter().flatten().enumerate() {
-            add(
-                format!(".tools[{position}]"),
-                name,
-                Names { tools: Some(vec![name.clone()]), ..Names::default() },
-            );
+            let names = Names { tools: Some(vec![name.clone()]), ..Names::default() };
+            add(format!(".tools[{position}]"), name, names);
         }
         for (position, name) in deny.names.prompts.iter().flatten().enumerate() {
-            add(
-                format!(".prompts[{position}]"),
-                name,
-                Names { prompts: Some(vec![name.clone()]), ..Names::default() },
-            );
+            let names = Names { prompts: Some(vec![name.clone()]), ..Names::default() };
+            add(format!(".prompts[{position}]"), name, names);
         }
         for (position, uri) in deny.names.resources.iter().flatten().enumerate() {
             let names = Names { resources: Some(vec![uri.clone()]), ..Names::default() };

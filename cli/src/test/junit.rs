@@ -1,20 +1,17 @@
 //! A test report as JUnit XML, with one suite for each file of cases.
 
-use super::report::{CaseResult, Report};
+use super::report::{CaseResult, TestRun};
 
 /// With `strict`, the warnings make a failed case, so that the report agrees with the exit code.
-pub fn write(report: &Report, strict: bool) -> String {
+pub fn write(report: &TestRun, strict: bool) -> String {
     let mut suites = String::new();
     for cases in report.cases.chunk_by(|a, b| a.file == b.file) {
         let name = cases.first().map_or("", |case| &case.file);
         let failures = cases.iter().filter(|case| !case.passed).count();
         suites += &suite(name, cases.len(), failures, &cases.iter().map(case).collect::<String>());
     }
-    let warnings: String = report
-        .warning_lines()
-        .iter()
-        .map(|(place, message)| escape(&format!("{place}{message}\n")))
-        .collect();
+    let lines = report.warning_lines().into_iter();
+    let warnings: String = lines.map(|(place, message)| escape(&format!("{place}{message}\n"))).collect();
     let failing = usize::from(strict && !warnings.is_empty());
     if failing > 0 {
         let body = format!(
@@ -39,16 +36,14 @@ fn suite(name: &str, tests: usize, failures: usize, body: &str) -> String {
 }
 
 fn case(case: &CaseResult) -> String {
-    let [name, file] = [&case.name, &case.file].map(|text| escape(text));
+    let name = escape(&case.name);
+    let file = escape(&case.file);
     let head =
         format!("    <testcase name=\"{name}\" classname=\"{file}\" file=\"{file}\" line=\"{}\"", case.line);
     let Some(failure) = &case.failure else { return head + "/>\n" };
     let trace = anstream::adapter::strip_str(&crate::explain::text(&case.explanation)).to_string();
-    format!(
-        "{head}>\n      <failure message=\"{}\">{}</failure>\n    </testcase>\n",
-        escape(failure),
-        escape(&trace)
-    )
+    let failure = format!("<failure message=\"{}\">{}</failure>", escape(failure), escape(&trace));
+    format!("{head}>\n      {failure}\n    </testcase>\n")
 }
 
 /// XML cannot hold most control characters even as references, so they become the escapes of a terminal.

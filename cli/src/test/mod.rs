@@ -11,16 +11,17 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, anyhow, ensure};
-use report::{CaseResult, Expected, Report};
+use report::{CaseResult, Expected, TestRun};
 use serde_json::{Map, Value};
 use toolgate_access::call::{Call, item_named};
 use toolgate_access::explain::{self, Answer, Explanation};
 use toolgate_access::who;
-use toolgate_policy::{Caller, Circumstances, Claim, Fact, Membership, Millis, Reason, Server, ServerId};
+use toolgate_policy::{Caller, Circumstances, Claim, Fact, Matter, Millis, Reason, Server, ServerId};
 use toolgate_resources::manifest::cases::{self, Case, Cases, LocatedCase};
 use toolgate_resources::manifest::{Manifests, paths};
 use toolgate_resources::types::Time;
 
+use crate::caller::memberships;
 use crate::flags::ServerName;
 use crate::output;
 use crate::source::{self, Policy, STDIN, Scope, Source, is_stdin};
@@ -82,22 +83,24 @@ impl Test {
         let wanted: Vec<_> = cases.iter().map(|case| self.server_of(case)).collect::<Result<_, _>>()?;
         let policy = self.source.load(Scope::of(wanted.iter().map(Option::as_ref))).await?;
         let now = self.at.map_or_else(toolgate_service::now, jiff::Timestamp::as_millisecond);
-        let (mut servers, mut prepared) = (BTreeMap::new(), Vec::new());
+        let mut servers = BTreeMap::new();
+        let mut prepared = Vec::new();
         for (case, wanted) in cases.iter().zip(&wanted) {
             let one = Prepared::new(case, wanted.as_ref(), &policy, &mut servers, now);
             prepared.push(one.with_context(|| place(case))?);
         }
 
-        let (mut results, mut calls) = (Vec::new(), BTreeMap::<_, Vec<_>>::new());
+        let mut results = Vec::new();
+        let mut calls = BTreeMap::<_, Vec<_>>::new();
         for (case, server) in prepared.iter().filter_map(|case| Some((case, servers.get(&case.id)?))) {
             results.push(case.run(server));
             calls.entry(&case.id).or_default().push(case.call());
         }
-        let observing = servers.iter().filter(|(_, server)| server.rules().observe);
+        let observing = servers.iter().filter(|(_, server)| !server.rules().enforces(Matter::ToolCall));
         let warnings = observing
             .map(|(id, _)| format!("{id} is in observe mode, so it forwards the calls that it denies"))
             .collect();
-        let report = Report::new(results, coverage::measure(&policy, &servers, &calls), warnings);
+        let report = TestRun::new(results, coverage::measure(&policy, &servers, &calls), warnings);
         output::print(&match self.output {
             Format::Text => report.text(),
             Format::Json => output::json(&report)?,
@@ -111,7 +114,8 @@ impl Test {
         let roots = if self.paths.is_empty() { &self.source.policy } else { &self.paths };
         let from_stdin = roots.iter().chain(&self.source.policy).filter(|path| is_stdin(path)).count();
         ensure!(from_stdin < 2, "standard input can be read only once; name the file of cases");
-        let (mut all, mut files) = (Cases::default(), Vec::new());
+        let mut all = Cases::default();
+        let mut files = Vec::new();
         for root in roots {
             if is_stdin(root) {
                 all.read(STDIN, std::io::stdin().lock());
@@ -123,7 +127,8 @@ impl Test {
         files.sort();
         files.dedup();
         for file in files {
-            let (name, before) = (file.to_string_lossy(), (all.cases.len(), all.errors.len()));
+            let name = file.to_string_lossy();
+            let before = (all.cases.len(), all.errors.len());
             all.read(&name, File::open(&file).with_context(|| name.to_string())?);
             let is_idle = before == (all.cases.len(), all.errors.len()) && self.paths.contains(&file);
             ensure!(
@@ -132,12 +137,8 @@ impl Test {
             );
         }
         source::refuse_errors("the cases cannot be read", &all.errors)?;
-        let names: Vec<_> = roots.iter().map(|root| root.to_string_lossy()).collect();
-        ensure!(
-            !all.cases.is_empty(),
-            "there is no case in {}: no file has a list `cases`",
-            names.join(", ")
-        );
+        let names = roots.iter().map(|root| root.to_string_lossy()).collect::<Vec<_>>().join(", ");
+        ensure!(!all.cases.is_empty(), "there is no case in {names}: no file has a list `cases`");
         Ok(all.cases)
     }
 
@@ -163,13 +164,11 @@ fn json_text(object: &Option<Map<String, Value>>) -> Option<String> {
 }
 
 fn caller(written: &cases::Caller) -> Caller {
-    let mut teams: Vec<_> = written.teams.iter().map(Membership::of).collect();
-    teams.iter_mut().take(1).for_each(|primary| primary.role.clone_from(&written.team_role));
     let lists = [(Claim::Groups, &written.groups), (Claim::Roles, &written.roles)];
     Caller {
         human: written.human.clone(),
         agent: written.agent.clone(),
-        teams,
+        teams: memberships(&written.teams, &written.team_role),
         token_team: written.token_team.clone(),
         groups: written.groups.clone().unwrap_or_default(),
         roles: written.roles.clone().unwrap_or_default(),
@@ -190,7 +189,8 @@ impl<'a> Prepared<'a> {
         servers: &mut BTreeMap<ServerId, Server>,
         now: Millis,
     ) -> anyhow::Result<Self> {
-        let (case, id) = (&located.case, policy.find(wanted)?);
+        let case = &located.case;
+        let id = policy.find(wanted)?;
         let server = match servers.entry(id.clone()) {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(entry) => entry.insert(policy.server(&id)?),
@@ -198,7 +198,8 @@ impl<'a> Prepared<'a> {
         let mut caller = caller(&case.caller);
         let left_out = who::keep_what_arrives(&mut caller, server.rules());
         who::arrive(&mut caller, server.rules(), &policy.teams);
-        let (arguments, now) = (json_text(&case.call.arguments), case.at.map_or(now, Time::millis));
+        let arguments = json_text(&case.call.arguments);
+        let now = case.at.map_or(now, Time::millis);
         let prepared = Self { located, id, caller, arguments, now, left_out };
         let call = prepared.call();
         ensure!(
@@ -250,11 +251,9 @@ impl<'a> Prepared<'a> {
             );
         let undeclared =
             call.item.filter(|_| may_be_misspelt).and_then(|item| explain::undeclared(server, item));
+        let described = || format!("{} for {}", explanation.action, explanation.caller);
         CaseResult {
-            name: case
-                .name
-                .clone()
-                .unwrap_or_else(|| format!("{} for {}", explanation.action, explanation.caller)),
+            name: case.name.clone().unwrap_or_else(described),
             file: file.to_string(),
             line: *line,
             passed: failure.is_none(),

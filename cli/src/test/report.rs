@@ -9,7 +9,7 @@ use toolgate_service::style::{BAD, DOUBT, GOOD, counted, paint};
 use super::coverage::{Coverage, Unreached};
 
 #[derive(Serialize)]
-pub struct Report {
+pub struct TestRun {
     pub passed: usize,
     pub failed: usize,
     pub cases: Vec<CaseResult>,
@@ -41,17 +41,16 @@ pub struct Expected {
 impl std::fmt::Display for Expected {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str(if self.decision == Answer::Allow { "allow" } else { "deny" })?;
-        let mut reason = self.reason.iter().filter(|reason| **reason != Reason::Allowed);
-        reason.try_for_each(|reason| write!(f, " ({reason})"))
+        match self.reason {
+            Some(Reason::Allowed) | None => Ok(()),
+            Some(reason) => write!(f, " ({reason})"),
+        }
     }
 }
 
-impl Report {
-    pub fn new(
-        cases: Vec<CaseResult>,
-        Coverage { rules, unreached }: Coverage,
-        warnings: Vec<String>,
-    ) -> Self {
+impl TestRun {
+    pub fn new(cases: Vec<CaseResult>, coverage: Coverage, warnings: Vec<String>) -> Self {
+        let Coverage { rules, unreached } = coverage;
         let passed = cases.iter().filter(|case| case.passed).count();
         Self { passed, failed: cases.len() - passed, cases, rules, unreached, warnings }
     }

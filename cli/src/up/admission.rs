@@ -36,10 +36,8 @@ pub fn origin(text: &str) -> Result<String, &'static str> {
 /// Parses `--allow-host`. A port is dropped, since every port is allowed.
 pub fn host(text: &str) -> Result<String, &'static str> {
     let url = Url::parse(&format!("http://{text}")).ok().filter(|_| !text.contains(['/', '@', '*']));
-    url.as_ref()
-        .and_then(Url::host_str)
-        .map(str::to_owned)
-        .ok_or("expected a host's name, such as mcp.example.test")
+    let host = url.as_ref().and_then(Url::host_str);
+    host.map(str::to_owned).ok_or("expected a host's name, such as mcp.example.test")
 }
 
 /// A header matcher for requests to this host, on any port.

@@ -43,15 +43,20 @@ pub struct Bootstrap<'a> {
 impl Bootstrap<'_> {
     /// Writes the bootstrap, the clusters and the module into `folder`, and returns the bootstrap's path.
     pub fn write(&self, folder: &Path) -> anyhow::Result<PathBuf> {
-        let [module, path, clusters] =
-            ["filter.wasm", "bootstrap.json", "clusters.json"].map(|name| folder.join(name));
+        let module = folder.join("filter.wasm");
+        let path = folder.join("bootstrap.json");
+        let clusters = folder.join("clusters.json");
         let mut config: Value = serde_saphyr::from_str(SHIPPED)?;
         let address = |address: SocketAddr| json!({"socket_address": {"address": address.ip(), "port_value": address.port()}});
         let policy_sync = config.pointer("/static_resources/clusters/0").cloned();
         let plugin = format!("{MANAGER}/http_filters/3/typed_config/config");
         let settings = config.pointer(&format!("{plugin}/configuration/value")).and_then(Value::as_str);
         let mut settings: Map<_, _> = serde_json::from_str(settings.context("envoy.yaml has no settings")?)?;
-        settings.extend(self.portal_url.map(|url| ("portalURL".to_owned(), url.into())));
+        if let Some(url) = self.portal_url {
+            settings.insert("portalURL".to_owned(), url.into());
+        }
+        let secrets = self.credentials.values().map(Credential::envoy_secret).collect();
+        let routes = json!({"path_config_source": {"path": self.routes}});
         let changes = [
             (&*format!("{plugin}/configuration"), "value", Value::from(settings).to_string().into()),
             ("", "admin", json!({"address": {"pipe": {"path": self.admin}}})),
@@ -60,11 +65,7 @@ impl Bootstrap<'_> {
             // Envoy crashes on starting if a static cluster fetches OAuth tokens.
             ("", "dynamic_resources", json!({"cds_config": {"path_config_source": {"path": clusters}}})),
             ("/static_resources", "clusters", json!([policy_sync])),
-            (
-                "/static_resources",
-                "secrets",
-                self.credentials.values().map(Credential::envoy_secret).collect(),
-            ),
+            ("/static_resources", "secrets", secrets),
             (
                 "/static_resources/clusters/0/load_assignment/endpoints/0/lb_endpoints/0/endpoint",
                 "address",
@@ -75,25 +76,16 @@ impl Bootstrap<'_> {
             (LISTENER, "enable_reuse_port", false.into()),
             (MANAGER, "route_config", Value::Null),
             (MANAGER, "local_reply_config", local_replies(self.capacity)),
-            (
-                MANAGER,
-                "rds",
-                json!({"route_config_name": super::routes::NAME, "config_source": {"path_config_source": {"path": self.routes}}}),
-            ),
+            (MANAGER, "rds", json!({"route_config_name": super::routes::NAME, "config_source": routes})),
             (&format!("{plugin}/vm_config/code/local"), "filename", json!(module)),
         ];
         for (place, field, value) in changes {
-            let members = config
-                .pointer_mut(place)
-                .and_then(Value::as_object_mut)
-                .with_context(|| format!("envoy.yaml has no {place}"))?;
+            let members = config.pointer_mut(place).and_then(Value::as_object_mut);
+            let members = members.with_context(|| format!("envoy.yaml has no {place}"))?;
             _ = if value.is_null() { members.remove(field) } else { members.insert(field.to_owned(), value) };
         }
-        disk::replace(
-            &clusters,
-            json!({"resources": self.clusters()?}).to_string().as_bytes(),
-            Readers::Owner,
-        )?;
+        let resources = json!({"resources": self.clusters()?});
+        disk::replace(&clusters, resources.to_string().as_bytes(), Readers::Owner)?;
         disk::replace(&module, policy_sync::MODULE, Readers::Owner)?;
         disk::replace(&path, config.to_string().as_bytes(), Readers::Owner)?;
         Ok(path)
@@ -104,7 +96,9 @@ impl Bootstrap<'_> {
         for upstream in self.upstreams {
             let name = upstream.cluster_name();
             let credential = self.credentials.get(&name);
-            clusters.extend(credential.map(Credential::token_cluster).transpose()?.flatten());
+            if let Some(credential) = credential {
+                clusters.extend(credential.token_cluster()?);
+            }
             let mut cluster = cluster(&name, &upstream.url, credential.map(Credential::injector))?;
             if let Some(fields) = cluster.as_object_mut() {
                 fields.insert("circuit_breakers".to_owned(), self.capacity.circuit_breakers());

@@ -47,10 +47,10 @@ pub struct Credential {
     /// The name of the secret in Envoy's configuration, and of the variable that holds it.
     pub variable: String,
     pub secret: Secret,
-    usage: Usage,
+    scheme: Scheme,
 }
 
-enum Usage {
+enum Scheme {
     Header(HeaderName),
     OAuth { token_url: Url, client_id: String, scopes: Vec<String>, resource: Option<String> },
 }
@@ -78,31 +78,30 @@ impl Flags {
             let source =
                 source.with_context(|| format!("the credential for {whose} needs --upstream-secret"))?;
             let secret = Secret::read(source).with_context(|| format!("--upstream-secret for {whose}"))?;
-            let (secret, usage) = match (header, token_url, client_id, scope.or(resource)) {
-                (None, None, None, None) => (secret.into_authorization(), Usage::Header(AUTHORIZATION)),
+            let (secret, scheme) = match (header, token_url, client_id, scope.or(resource)) {
+                (None, None, None, None) => (secret.into_authorization(), Scheme::Header(AUTHORIZATION)),
                 (Some(header), None, None, None) => {
-                    let header = HeaderName::try_from(header).ok().filter(|header| {
-                        header != HOST
-                            && !["mcp-", "x-mcp-"].iter().any(|own| header.as_str().starts_with(own))
-                    });
+                    let is_free = |name: &HeaderName| {
+                        name != HOST && !["mcp-", "x-mcp-"].iter().any(|own| name.as_str().starts_with(own))
+                    };
+                    let expected =
+                        "--upstream-secret-header must name a header, and not Host or one of MCP's";
                     (
                         secret,
-                        Usage::Header(header.context(
-                            "--upstream-secret-header must name a header, and not Host or one of MCP's",
-                        )?),
+                        Scheme::Header(HeaderName::try_from(header).ok().filter(is_free).context(expected)?),
                     )
                 }
                 (None, Some(token_url), Some(client_id), _) => {
                     let token_url =
                         http_url(token_url).filter(|url| url.scheme() == "https" || is_loopback(url));
-                    let usage = Usage::OAuth {
+                    let scheme = Scheme::OAuth {
                         token_url: token_url
                             .context("--upstream-token-url must be an https URL, or on loopback")?,
                         client_id: client_id.to_owned(),
                         scopes: scope.unwrap_or_default().split_whitespace().map(str::to_owned).collect(),
                         resource: resource.map(str::to_owned),
                     };
-                    (secret, usage)
+                    (secret, scheme)
                 }
                 _ => bail!(
                     "the OAuth client for {whose} needs --upstream-token-url and --upstream-client-id, \
@@ -110,7 +109,7 @@ impl Flags {
                 ),
             };
             let variable = format!("TOOLGATE_UPSTREAM_SECRET_{at}");
-            credentials.insert(upstream.cluster_name(), Credential { variable, secret, usage });
+            credentials.insert(upstream.cluster_name(), Credential { variable, secret, scheme });
         }
         Ok(credentials)
     }
@@ -143,7 +142,7 @@ fn value_for<'a>(
 
 impl Credential {
     pub fn is_oauth(&self) -> bool {
-        matches!(self.usage, Usage::OAuth { .. })
+        matches!(self.scheme, Scheme::OAuth { .. })
     }
 
     pub fn envoy_secret(&self) -> Value {
@@ -155,19 +154,19 @@ impl Credential {
     }
 
     pub fn token_cluster(&self) -> anyhow::Result<Option<Value>> {
-        let Usage::OAuth { token_url, .. } = &self.usage else { return Ok(None) };
+        let Scheme::OAuth { token_url, .. } = &self.scheme else { return Ok(None) };
         cluster(&self.token_cluster_name(), token_url, None).map(Some)
     }
 
     pub fn injector(&self) -> Value {
         let secret = json!({"name": self.variable});
-        let credential = match &self.usage {
-            Usage::Header(header) => json!({
+        let credential = match &self.scheme {
+            Scheme::Header(header) => json!({
                 "@type": "type.googleapis.com/envoy.extensions.http.injected_credentials.generic.v3.Generic",
                 "credential": secret,
                 "header": header.as_str(),
             }),
-            Usage::OAuth { token_url, client_id, scopes, resource } => {
+            Scheme::OAuth { token_url, client_id, scopes, resource } => {
                 let mut oauth = json!({
                     "@type": "type.googleapis.com/envoy.extensions.http.injected_credentials.oauth2.v3.OAuth2",
                     "token_endpoint": {"cluster": self.token_cluster_name(), "uri": token_url.as_str(), "timeout": "10s"},
@@ -176,10 +175,8 @@ impl Credential {
                 });
                 // Envoy 1.36 refuses this field even if it is empty.
                 if let (Some(resource), Some(members)) = (resource, oauth.as_object_mut()) {
-                    members.insert(
-                        "endpoint_params".to_owned(),
-                        json!([{"name": "resource", "value": resource}]),
-                    );
+                    let parameters = json!([{"name": "resource", "value": resource}]);
+                    members.insert("endpoint_params".to_owned(), parameters);
                 }
                 oauth
             }

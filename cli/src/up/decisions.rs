@@ -5,13 +5,13 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{SyncSender, sync_channel};
 
-use anstyle::{AnsiColor, Style};
 use anyhow::Context;
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::ChildStdout;
 use tokio::sync::Notify;
 use toolgate_policy::audit::{Event, Verdict};
 use toolgate_resources::problem::plain;
+use toolgate_service::style::{BAD, DOUBT, GOOD, QUIET};
 
 use super::audit_file::AuditFile;
 
@@ -55,30 +55,28 @@ impl Decisions {
 }
 
 fn readable(event: &Event) -> String {
-    let (verdict, colour) = match (event.decision == Verdict::Allow, event.enforced) {
-        (true, _) => ("allow", AnsiColor::Green),
-        (false, true) => ("deny", AnsiColor::Red),
-        (false, false) => ("would deny", AnsiColor::Yellow),
+    let (verdict, loud) = match (event.decision, event.enforced) {
+        (Verdict::Allow, _) => ("allow", GOOD),
+        (Verdict::Deny, true) => ("deny", BAD),
+        (Verdict::Deny, false) => ("would deny", DOUBT),
     };
-    let (loud, quiet) = (Style::new().bold().fg_color(Some(colour.into())), Style::new().dimmed());
-    let ids = [("human", &event.human_id), ("agent", &event.agent_id), ("team", &event.subject_team_id)];
-    let who: String = ids
-        .iter()
-        .filter(|(_, id)| !id.is_empty())
-        .map(|(kind, id)| format!(" {kind}={}", plain(id)))
-        .collect();
-    let server = if event.server.is_empty() {
-        "-".to_owned()
-    } else {
-        format!("{}/{}", event.namespace, event.server)
+    let mut who = String::new();
+    for (kind, id) in
+        [("human", &event.human_id), ("agent", &event.agent_id), ("team", &event.subject_team_id)]
+    {
+        if !id.is_empty() {
+            who += &format!(" {kind}={}", plain(id));
+        }
+    }
+    let server = match event.server.as_str() {
+        "" => "-".to_owned(),
+        name => format!("{}/{name}", event.namespace),
     };
-    let what = plain(
-        format!("{server} {} {}", event.rpc_method, event.item().map_or("", |item| item.name())).trim_end(),
-    );
-    let by = if event.matched_grant.is_empty() {
-        String::new()
-    } else {
-        format!(" ({})", plain(&event.matched_grant))
+    let item = event.item().map_or("", |item| item.name());
+    let what = plain(format!("{server} {} {item}", event.rpc_method).trim_end());
+    let by = match event.matched_grant.as_str() {
+        "" => String::new(),
+        grant => format!(" ({})", plain(grant)),
     };
     let outcome = match event.upstream_status.zip(event.duration_ms) {
         Some((status, duration)) => format!("  {status} in {duration} ms"),
@@ -87,7 +85,7 @@ fn readable(event: &Event) -> String {
     };
     let clock = event.time.get(11..19).unwrap_or_default();
     format!(
-        "{quiet}{clock}{quiet:#} {loud}{verdict:<5}{loud:#} {what}  {loud}{}{loud:#}{by}{outcome} {quiet}{who}{quiet:#}",
+        "{QUIET}{clock}{QUIET:#} {loud}{verdict:<5}{loud:#} {what}  {loud}{}{loud:#}{by}{outcome} {QUIET}{who}{QUIET:#}",
         event.reason
     )
 }

@@ -11,7 +11,7 @@ pub trait Json {
     }
 
     fn text_or<'a>(&'a self, path: &str, default: &'a str) -> &'a str {
-        Some(self.text(path)).filter(|text| !text.is_empty()).unwrap_or(default)
+        self.at(path).as_str().filter(|text| !text.is_empty()).unwrap_or(default)
     }
 
     fn items(&self, path: &str) -> &[Value] {
@@ -20,6 +20,10 @@ pub trait Json {
 
     fn texts(&self, path: &str) -> Vec<&str> {
         self.items(path).iter().filter_map(Value::as_str).collect()
+    }
+
+    fn members(&self, path: &str) -> impl Iterator<Item = (&String, &Value)> {
+        self.at(path).as_object().into_iter().flatten()
     }
 
     fn number(&self, path: &str) -> Option<u64> {

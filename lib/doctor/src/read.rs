@@ -105,7 +105,8 @@ async fn list_version(
             let json = serde_json::from_str(item.get()).map_err(|error| {
                 let about =
                     serde_json::from_str::<Envelope>(item.get()).map(|one| one.metadata).unwrap_or_default();
-                let (namespace, name) = (about.namespace.unwrap_or_default(), about.name.unwrap_or_default());
+                let namespace = about.namespace.unwrap_or_default();
+                let name = about.name.unwrap_or_default();
                 format!("cannot read the {kind} {namespace}/{name}: {error}")
             })?;
             found.push(Object::new(kind, trimmed(kind, json)));
@@ -172,16 +173,17 @@ fn cause(error: &kube::Error, action: &str) -> String {
 
 /// Asks the API server whether policy-sync's service account may do all that it needs to.
 pub async fn access_review(client: &Client, install: &Install<'_>) -> AccessReview {
-    let denied = async {
-        let mut denied = Vec::new();
-        for permission in install.permissions() {
-            if !is_allowed(client, install, &permission).await? {
-                denied.push(permission);
-            }
+    AccessReview { deployment: install.deployment.to_string(), denied: denied(client, install).await }
+}
+
+async fn denied(client: &Client, install: &Install<'_>) -> Result<Vec<Permission>, String> {
+    let mut denied = Vec::new();
+    for permission in install.permissions() {
+        if !is_allowed(client, install, &permission).await? {
+            denied.push(permission);
         }
-        Ok(denied)
-    };
-    AccessReview { deployment: install.deployment.to_string(), denied: denied.await }
+    }
+    Ok(denied)
 }
 
 async fn is_allowed(client: &Client, install: &Install<'_>, permission: &Permission) -> Result<bool, String> {
@@ -215,7 +217,7 @@ pub async fn module(client: &Client, install: &Install<'_>, limit_mib: usize) ->
     let Object { namespace, name, .. } = install.deployment;
     let path = format!("/api/v1/namespaces/{namespace}/services/{name}:http-health/proxy/filter.wasm");
     let request = http::Request::get(path).body(Vec::new().into()).map_err(|error| error.to_string())?;
-    let fetch = async {
+    let download = async {
         let answer = client.send(request).await.map_err(|error| cause(&error, "reach policy-sync"))?;
         let length =
             answer.headers().get("content-length").and_then(|value| value.to_str().ok()?.parse().ok());
@@ -229,5 +231,5 @@ pub async fn module(client: &Client, install: &Install<'_>, limit_mib: usize) ->
         }
     };
     let late = |_| "the API server did not reach policy-sync within 10 s".to_owned();
-    tokio::time::timeout(std::time::Duration::from_secs(10), fetch).await.map_err(late)?
+    tokio::time::timeout(std::time::Duration::from_secs(10), download).await.map_err(late)?
 }

@@ -38,8 +38,8 @@ pub struct Findings(Vec<Finding>);
 
 impl Findings {
     pub fn add(&mut self, status: Status, object: impl Display, message: impl Display, fix: impl Display) {
-        let [object, message, fix] = [object.to_string(), message.to_string(), fix.to_string()];
-        self.0.push(Finding { status, object, message, fix });
+        let object = object.to_string();
+        self.0.push(Finding { status, object, message: message.to_string(), fix: fix.to_string() });
     }
 
     pub fn fail(&mut self, object: impl Display, message: impl Display, fix: impl Display) {
@@ -84,19 +84,24 @@ pub struct Diagnosis {
     skipped: usize,
     checks: Vec<CheckResult>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub call: Option<serde_json::Value>,
+    pub(crate) call: Option<serde_json::Value>,
 }
 
 impl Diagnosis {
     /// Findings quote other programs' messages, so each of `secrets` is taken out of them.
-    pub fn new(mut checks: Vec<CheckResult>, secrets: &[String]) -> Self {
+    pub(crate) fn new(mut checks: Vec<CheckResult>, secrets: &[String]) -> Self {
         for finding in checks.iter_mut().flat_map(|check| &mut check.findings) {
             finding.message = without_secrets(&finding.message, secrets);
         }
         let count = |status| checks.iter().filter(|check| check.status == status).count();
-        let [failed, warnings, errors, skipped] =
-            [Status::Failed, Status::Warning, Status::Error, Status::Skipped].map(count);
-        Self { failed, warnings, errors, skipped, checks, call: None }
+        Self {
+            failed: count(Status::Failed),
+            warnings: count(Status::Warning),
+            errors: count(Status::Error),
+            skipped: count(Status::Skipped),
+            checks,
+            call: None,
+        }
     }
 
     pub fn exit_code(&self, strict: bool) -> ExitCode {

@@ -42,10 +42,8 @@ impl Envoy<'_, '_> {
 
     /// The server on a port of a sidecar's own pod.
     fn on_own_port(&self, port: u64) -> Option<String> {
-        let pod = self
-            .dump()
-            .istio_pod()
-            .and_then(|(namespace, name)| self.site.objects.get(Kind::Pod, namespace, name));
+        let pod = self.dump().istio_pod();
+        let pod = pod.and_then(|(namespace, name)| self.site.objects.get(Kind::Pod, namespace, name));
         let Some(pod) = pod else {
             return self
                 .dump()
@@ -74,20 +72,10 @@ impl Envoy<'_, '_> {
         let pair = |namespace: &str, name: &str| (namespace.to_owned(), name.to_owned());
         match cluster.split('/').collect::<Vec<_>>().as_slice() {
             ["service" | "serviceimport", namespace, name, ..] => vec![pair(namespace, name)],
-            [
-                kind @ ("httproute" | "grpcroute" | "tcproute" | "tlsroute"),
-                namespace,
-                name,
-                "rule",
-                rule,
-                ..,
-            ] => {
+            [kind, namespace, name, "rule", rule, ..] if let Some(kind) = route_kind(kind) => {
                 if let Some(backends) = self.backends_in_stat_name(cluster) {
-                    return backends
-                        .split('|')
-                        .filter_map(|id| id.split_once('/'))
-                        .map(|(a, b)| pair(a, b))
-                        .collect();
+                    let ids = backends.split('|').filter_map(|id| id.split_once('/'));
+                    return ids.map(|(namespace, name)| pair(namespace, name)).collect();
                 }
                 self.backends_of_rule(kind, namespace, name, rule)
                     .unwrap_or_else(|| vec![pair(namespace, name)])
@@ -106,23 +94,23 @@ impl Envoy<'_, '_> {
 
     fn backends_of_rule(
         &self,
-        kind: &str,
+        kind: Kind,
         namespace: &str,
         name: &str,
         rule: &str,
     ) -> Option<Vec<(String, String)>> {
-        let kinds = [Kind::HttpRoute, Kind::GrpcRoute, Kind::TcpRoute, Kind::TlsRoute];
-        let kind = kinds.into_iter().find(|one| one.to_string().eq_ignore_ascii_case(kind))?;
         let route = self.site.objects.get(kind, namespace, name)?;
         // The rules of a TCP or TLS route share one cluster, with the number -1.
         let wanted = rule.parse::<usize>().ok();
-        let rules = route
-            .items("spec.rules")
-            .iter()
-            .enumerate()
-            .filter(|(at, _)| wanted.is_none_or(|wanted| wanted == *at));
+        let rules = route.items("spec.rules").iter().enumerate();
+        let rules = rules.filter(|(at, _)| wanted.is_none_or(|wanted| wanted == *at));
         let backends = rules.flat_map(|(_, rule)| rule.items("backendRefs"));
         let services = backends.filter_map(|backend| backend_service(self.site.objects, route, backend));
         Some(services.map(|service| (service.namespace.clone(), service.name.clone())).collect())
     }
+}
+
+/// Envoy Gateway writes a route's kind in lower case.
+fn route_kind(name: &str) -> Option<Kind> {
+    Kind::ROUTES.into_iter().find(|kind| kind.to_string().to_lowercase() == name)
 }

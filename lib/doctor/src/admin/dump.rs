@@ -50,16 +50,13 @@ impl Dump {
             return Err("/config_dump is not Envoy's: it has no `configs`".to_owned());
         }
         let entries = |lists: &'static [&str], path: &'static str| {
-            let entries = sections
-                .iter()
-                .flat_map(move |section| lists.iter().flat_map(move |list| section.items(list)));
-            entries.map(move |entry| entry.at(path)).filter(|entry| !entry.is_null())
+            let lists = sections.iter().flat_map(move |section| lists.iter().map(|list| section.items(list)));
+            lists.flatten().map(move |entry| entry.at(path)).filter(|entry| !entry.is_null())
         };
         let mut dump = Self::default();
         dump.node_id.extend(sections.iter().map(|section| section.text("bootstrap.node.id")));
-        for cluster in
-            entries(&["static_clusters", "dynamic_active_clusters", "dynamic_warming_clusters"], "cluster")
-        {
+        let clusters = &["static_clusters", "dynamic_active_clusters", "dynamic_warming_clusters"];
+        for cluster in entries(clusters, "cluster") {
             let name = cluster.text("name");
             dump.clusters.insert(name.to_owned(), cluster.text_or("alt_stat_name", name).to_owned());
         }
@@ -67,8 +64,8 @@ impl Dump {
             dump.route_configs.insert(config.text("name").to_owned(), config.clone());
         }
         for error in entries(&["dynamic_listeners"], "error_state") {
-            dump.rejected
-                .push((error.text("failed_configuration.name").to_owned(), error.text("details").to_owned()));
+            let listener = error.text("failed_configuration.name");
+            dump.rejected.push((listener.to_owned(), error.text("details").to_owned()));
         }
         let warming = entries(&["dynamic_listeners"], "warming_state.listener");
         dump.warming.extend(warming.map(|listener| listener.text("name").to_owned()));
@@ -119,22 +116,16 @@ impl Chain {
             filter
         };
         let http_filters: Vec<_> = manager.items("http_filters").iter().map(resolved).collect();
+        let plugin = http_filters.iter().enumerate().find_map(|(at, filter)| Plugin::read(at, filter));
+        let others = network_filters.iter().filter(|one| !one.has("typed_config.http_filters"));
+        let routes = if manager.has("rds") { "rds.route_config_name" } else { "route_config" };
         Self {
             listener: listener.text("name").to_owned(),
             is_inbound: listener.text("traffic_direction") == "INBOUND",
-            network_filters: network_filters
-                .iter()
-                .filter(|one| !one.has("typed_config.http_filters"))
-                .cloned()
-                .collect(),
-            routes: manager
-                .at(if manager.has("rds") { "rds.route_config_name" } else { "route_config" })
-                .clone(),
-            plugin: http_filters
-                .iter()
-                .enumerate()
-                .find_map(|(position, filter)| Plugin::read(position, filter)),
+            network_filters: others.cloned().collect(),
             http_filters,
+            routes: manager.at(routes).clone(),
+            plugin,
         }
     }
 }

@@ -13,7 +13,7 @@ const RESTORE: &str =
     "Fix what the proxy-* and eg-* checks report, and look for another patch that changes this listener.";
 
 /// One way from a filter chain to a governed server.
-struct Path<'d> {
+struct Way<'d> {
     chain: &'d Chain,
     route: &'d Value,
     cluster: &'d str,
@@ -33,7 +33,7 @@ fn clusters(action: &Value) -> impl Iterator<Item = (&Value, &str)> {
     weighted.chain(action.at("cluster").as_str().map(|name| (action, name)))
 }
 
-fn paths<'d>(envoy: &'d Envoy<'_, '_>) -> Vec<Path<'d>> {
+fn ways<'d>(envoy: &'d Envoy<'_, '_>) -> Vec<Way<'d>> {
     let dump = envoy.dump();
     let mut all = Vec::new();
     for chain in chains(dump) {
@@ -44,13 +44,9 @@ fn paths<'d>(envoy: &'d Envoy<'_, '_>) -> Vec<Path<'d>> {
                 for (entry, cluster) in clusters(route.at("route")) {
                     let server =
                         fixed.map(ToString::to_string).or_else(|| envoy.server_of_route(route, cluster));
-                    all.extend(server.map(|server| Path {
-                        chain,
-                        route,
-                        cluster,
-                        server,
-                        levels: [entry, route, host, config],
-                    }));
+                    if let Some(server) = server {
+                        all.push(Way { chain, route, cluster, server, levels: [entry, route, host, config] });
+                    }
                 }
             }
         }
@@ -58,7 +54,7 @@ fn paths<'d>(envoy: &'d Envoy<'_, '_>) -> Vec<Path<'d>> {
     all
 }
 
-impl Path<'_> {
+impl Way<'_> {
     fn is_off(&self, filter: &Value) -> bool {
         let mut overrides =
             self.levels.iter().map(|level| member(level.at("typed_per_filter_config"), filter.text("name")));
@@ -73,78 +69,73 @@ impl Path<'_> {
     }
 }
 
-fn place(envoy: &Envoy<'_, '_>, chain: &Chain) -> String {
-    format!("{}, listener {}", envoy.name, chain.listener)
+fn place(envoy: &Envoy<'_, '_>, listener: &str) -> String {
+    format!("{}, listener {listener}", envoy.name)
 }
 
 pub fn filter(envoy: &Envoy<'_, '_>, findings: &mut Findings) {
-    let paths = paths(envoy);
-    if paths.is_empty() && envoy.dump().plugins().next().is_none() {
+    let ways = ways(envoy);
+    if ways.is_empty() && envoy.dump().plugins().next().is_none() {
         let fix = "Check that this is the admin address of a proxy in `proxies`, and read the proxy's log.";
         findings.fail(&envoy.name, "no listener has toolgate's filter", fix);
     }
     for (listener, details) in &envoy.dump().rejected {
         let message = format!("Envoy refused its last update, and runs an older one or none: {details}");
-        findings.fail(
-            format!("{}, listener {listener}", envoy.name),
-            message,
-            "Remove the cause that Envoy gives.",
-        );
+        findings.fail(place(envoy, listener), message, "Remove the cause that Envoy gives.");
     }
     for listener in &envoy.dump().warming {
         findings.warn(
-            format!("{}, listener {listener}", envoy.name),
+            place(envoy, listener),
             "its last update is still waiting for a module or for routes, so Envoy runs an older one or none",
             "If this lasts, read the proxy's log, and restart the proxy's pod.",
         );
     }
-    for path in &paths {
-        let (place, server) = (place(envoy, path.chain), &path.server);
-        let Some(plugin) = &path.chain.plugin else {
-            if path.chain.http_filters.iter().any(|filter| mentions(filter, "wasm-default-deny")) {
+    for way in &ways {
+        let place = place(envoy, &way.chain.listener);
+        let server = &way.server;
+        let Some(plugin) = &way.chain.plugin else {
+            if way.chain.http_filters.iter().any(|filter| mentions(filter, "wasm-default-deny")) {
                 let fix = "Check the chart's value `module`, and read the log of the proxy's container.";
-                findings.fail(
-                    place,
-                    "Istio could not fetch the module, and refuses every request in its place",
-                    fix,
-                );
+                let message = "Istio could not fetch the module, and refuses every request in its place";
+                findings.fail(place, message, fix);
             } else {
                 findings.fail(place, format!("it leads to {server} without toolgate's filter"), RESTORE);
             }
             continue;
         };
-        if path.chain.http_filters.get(plugin.position).is_some_and(|filter| path.is_off(filter)) {
+        if way.chain.http_filters.get(plugin.position).is_some_and(|filter| way.is_off(filter)) {
             let message =
-                format!("the filter is disabled on the route {}, which leads to {server}", path.route_name());
+                format!("the filter is disabled on the route {}, which leads to {server}", way.route_name());
             findings.fail(&place, message, RESTORE);
         }
         if plugin.fails_open {
             findings.fail(&place, "the filter fails open", "Make the plugin fail closed.");
         }
-        let is_route_rule = path.cluster.starts_with("httproute/") || path.cluster.starts_with("grpcroute/");
-        if is_route_rule && envoy.backends_in_stat_name(path.cluster).is_none() {
-            let message = format!("the stat name of the cluster {} does not give its backends", path.cluster);
+        let is_route_rule = way.cluster.starts_with("httproute/") || way.cluster.starts_with("grpcroute/");
+        if is_route_rule && envoy.backends_in_stat_name(way.cluster).is_none() {
+            let message = format!("the stat name of the cluster {} does not give its backends", way.cluster);
             findings.fail(&place, message, "Set clusterStatName, as the check eg-stat-name says.");
         }
     }
 }
 
 pub fn neighbours(envoy: &Envoy<'_, '_>, findings: &mut Findings) {
-    for path in paths(envoy) {
-        let place = place(envoy, path.chain);
-        match &path.chain.plugin {
-            Some(plugin) => {
-                faults(&path, plugin).into_iter().for_each(|fault| findings.fail(&place, fault, RESTORE))
-            }
-            None => findings.skip(place, "it does not have the filter", ""),
+    for way in ways(envoy) {
+        let place = place(envoy, &way.chain.listener);
+        let Some(plugin) = &way.chain.plugin else {
+            findings.skip(place, "it does not have the filter", "");
+            continue;
+        };
+        for fault in faults(&way, plugin) {
+            findings.fail(&place, fault, RESTORE);
         }
     }
 }
 
-fn faults(path: &Path<'_>, plugin: &Plugin) -> Vec<String> {
-    let (before, after) = path.chain.http_filters.split_at_checked(plugin.position).unwrap_or_default();
-    let [before, after] =
-        [before, after].map(|filters| filters.iter().filter(|one| !path.is_off(one)).collect::<Vec<_>>());
+fn faults(way: &Way<'_>, plugin: &Plugin) -> Vec<String> {
+    let (before, after) = way.chain.http_filters.split_at_checked(plugin.position).unwrap_or_default();
+    let before: Vec<_> = before.iter().filter(|filter| !way.is_off(filter)).collect();
+    let after: Vec<_> = after.iter().filter(|filter| !way.is_off(filter)).collect();
     let has = |filters: &[&Value], name: &str| filters.iter().any(|filter| filter.text("name") == name);
     let mut faults = Vec::new();
     if plugin.settings.is_buffered() && !has(&after, BUFFER) {
@@ -160,28 +151,24 @@ fn faults(path: &Path<'_>, plugin: &Plugin) -> Vec<String> {
             "the filter that makes Envoy work out the route does not come just before toolgate's".to_owned(),
         );
     }
-    if path.cluster.contains("route/") && !has(&before, "toolgate.backends") {
+    if way.cluster.contains("route/") && !has(&before, "toolgate.backends") {
         faults.push("the filter toolgate.backends does not come before toolgate's".to_owned());
     }
+    let is_disabled_guard = |filter: &Value| filter.text("name") == GUARD && way.is_off(filter);
     match after.as_slice() {
         [earlier @ .., guard, _router] if guard.text("name") == GUARD => {
             // A gateway's guard reads what these two record.
-            let needed = ["toolgate.late-cluster", "toolgate.final-backends"].into_iter();
-            let missing = needed.filter(|name| mentions(guard, "toolgate.backends") && !has(earlier, name));
-            faults.extend(
-                missing.map(|name| format!("the filter {name} does not come before the route guard")),
-            );
+            for name in ["toolgate.late-cluster", "toolgate.final-backends"] {
+                if mentions(guard, "toolgate.backends") && !has(earlier, name) {
+                    faults.push(format!("the filter {name} does not come before the route guard"));
+                }
+            }
         }
         [.., last, _router] if has(&after, GUARD) => {
             faults.push(format!("the filter {} comes after the route guard", last.text("name")));
         }
-        _ if path
-            .chain
-            .http_filters
-            .iter()
-            .any(|filter| filter.text("name") == GUARD && path.is_off(filter)) =>
-        {
-            faults.push(format!("the route guard is disabled on the route {}", path.route_name()));
+        _ if way.chain.http_filters.iter().any(is_disabled_guard) => {
+            faults.push(format!("the route guard is disabled on the route {}", way.route_name()));
         }
         _ => faults.push("the route guard does not follow toolgate's filter".to_owned()),
     }
@@ -191,24 +178,13 @@ fn faults(path: &Path<'_>, plugin: &Plugin) -> Vec<String> {
 pub fn tcp(envoy: &Envoy<'_, '_>, findings: &mut Findings) {
     for chain in chains(envoy.dump()) {
         let filters = &chain.network_filters;
-        let exempt_ports =
-            filters.iter().find(|filter| filter.text("name") == "toolgate.refuse-tcp").map(|filter| {
-                let permissions = filter.items("typed_config.rules.policies.exempt-ports.permissions").iter();
-                permissions
-                    .map(|permission| format!("inbound|{}|", permission.at("destination_port")))
-                    .collect::<Vec<_>>()
-            });
-        let proxies = filters
-            .iter()
-            .map(|filter| filter.at("typed_config"))
-            .filter(|one| one.text("@type").ends_with("TcpProxy"));
-        for (_, cluster) in proxies.flat_map(clusters) {
-            let is_refused = exempt_ports
-                .as_ref()
-                .is_some_and(|ports| !ports.iter().any(|port| cluster.starts_with(port)));
+        let refuser = filters.iter().find(|filter| filter.text("name") == "toolgate.refuse-tcp");
+        let configs = filters.iter().map(|filter| filter.at("typed_config"));
+        for (_, cluster) in configs.filter(|one| one.text("@type").ends_with("TcpProxy")).flat_map(clusters) {
+            let is_refused = refuser.is_some_and(|refuser| !exempts(refuser, cluster));
             if let Some(server) = envoy.server_of_cluster(cluster).filter(|_| !is_refused) {
                 findings.fail(
-                    place(envoy, chain),
+                    place(envoy, &chain.listener),
                     format!(
                         "it forwards connections to {server} past every HTTP filter, by the cluster {cluster}"
                     ),
@@ -217,4 +193,10 @@ pub fn tcp(envoy: &Envoy<'_, '_>, findings: &mut Findings) {
             }
         }
     }
+}
+
+/// Whether a sidecar's filter that refuses plain TCP lets through the port of this cluster.
+fn exempts(refuser: &Value, cluster: &str) -> bool {
+    let mut permissions = refuser.items("typed_config.rules.policies.exempt-ports.permissions").iter();
+    permissions.any(|one| cluster.starts_with(&format!("inbound|{}|", one.at("destination_port"))))
 }

@@ -2,6 +2,7 @@
 
 use super::dump::Plugin;
 use super::envoy::Envoy;
+use super::snapshot::Snapshot;
 use crate::json::Json;
 use crate::report::{Findings, Status};
 
@@ -36,11 +37,8 @@ pub fn module(envoy: &Envoy<'_, '_>, findings: &mut Findings) {
         let pinned = proxy.module.text_or("sha256", in_url);
         if !pinned.is_empty() && pinned != running {
             let message = format!("it runs the module {running}, but {} pins {pinned}", proxy.plugin);
-            return findings.fail(
-                &envoy.name,
-                message,
-                "Read the log of the proxy's container for a failed download.",
-            );
+            let fix = "Read the log of the proxy's container for a failed download.";
+            return findings.fail(&envoy.name, message, fix);
         }
     }
     let may_be_image = envoy.dump().istio_pod().is_some()
@@ -87,29 +85,20 @@ pub fn policy(envoy: &Envoy<'_, '_>, findings: &mut Findings) {
     let cluster = plugin.settings.sync_cluster();
     if !envoy.dump().clusters.contains_key(cluster) {
         let fix = "Restore the plugin's patches. On Istio, check that no Sidecar resource or exportTo hides policy-sync.";
-        return findings.fail(
-            &envoy.name,
-            format!("Envoy has no cluster {cluster}, so the filter cannot poll"),
-            fix,
-        );
+        let message = format!("Envoy has no cluster {cluster}, so the filter cannot poll");
+        return findings.fail(&envoy.name, message, fix);
     }
     // A filter with no policy leaves the age as it is, which may be 0 or what an earlier VM wrote.
     let snapshot = &envoy.snapshot;
     if !snapshot.polls.are_held && !snapshot.has_changed(AGE) {
         let is_refused = snapshot.has_changed(&format!("cluster.{cluster}.upstream_rq_401"));
         let cause = if is_refused { ": policy-sync refuses its token" } else { "" };
-        return findings.fail(
-            &envoy.name,
-            format!("the filter has no policy, and answers governed calls with 503{cause}"),
-            READ_LOG,
-        );
+        let message = format!("the filter has no policy, and answers governed calls with 503{cause}");
+        return findings.fail(&envoy.name, message, READ_LOG);
     }
     let Some(&age) = envoy.snapshot.stats.get(AGE) else {
-        return findings.skip(
-            &envoy.name,
-            format!("it has no stat {AGE}"),
-            "Let the proxy keep stats that begin with `wasm`.",
-        );
+        let message = format!("it has no stat {AGE}");
+        return findings.skip(&envoy.name, message, "Let the proxy keep stats that begin with `wasm`.");
     };
     let limit = plugin.settings.parsed.as_ref().ok().and_then(|settings| settings.max_staleness.0);
     if limit.is_some_and(|limit| age > limit.unsigned_abs() / 1000) {
@@ -117,48 +106,33 @@ pub fn policy(envoy: &Envoy<'_, '_>, findings: &mut Findings) {
             format!("its policy is {age} s old, which is past maxStaleness, so governed calls get 503");
         findings.fail(&envoy.name, message, READ_LOG);
     } else if age > OLDEST_HEALTHY {
-        findings.fail(
-            &envoy.name,
-            format!("its policy is {age} s old, so a revoked grant may still work"),
-            READ_LOG,
-        );
+        let message = format!("its policy is {age} s old, so a revoked grant may still work");
+        findings.fail(&envoy.name, message, READ_LOG);
     }
 }
 
 pub fn vms(envoy: &Envoy<'_, '_>, findings: &mut Findings) {
     let Some(plugin) = plugin(envoy, findings) else { return };
-    let (stats, polls, vms) = (&envoy.snapshot.stats, &envoy.snapshot.polls, envoy.snapshot.vms);
+    let Snapshot { stats, polls, vms, .. } = &envoy.snapshot;
     let count =
         |name| stats.get(&format!("wasm.{}.vm_reload_{name}", plugin.stat_name)).copied().unwrap_or(0);
     let restart = "Read the proxy's log for the cause, and restart the proxy's pod.";
     if stats.is_empty() {
-        findings.skip(
-            &envoy.name,
-            "it has no stats of Wasm",
-            "Let the proxy keep stats that begin with `wasm`.",
-        );
+        let message = "it has no stats of Wasm";
+        findings.skip(&envoy.name, message, "Let the proxy keep stats that begin with `wasm`.");
     } else if !stats.contains_key(MEMORY) {
-        findings.fail(
-            &envoy.name,
-            "the module has never started: it was not fetched, or it refused its settings",
-            restart,
-        );
+        let message = "the module has never started: it was not fetched, or it refused its settings";
+        findings.fail(&envoy.name, message, restart);
     } else if count("failure") > 0 {
-        findings.fail(
-            &envoy.name,
-            format!("a VM failed, and {} attempts to restart it failed too", count("failure")),
-            restart,
-        );
+        let message = format!("a VM failed, and {} attempts to restart it failed too", count("failure"));
+        findings.fail(&envoy.name, message, restart);
     } else if count("success") > 0 {
         let message = format!("a VM has failed and been restarted {} times", count("success"));
         findings.warn(&envoy.name, message, "Read the proxy's log for the cause, and report it.");
     } else if !polls.are_held {
-        findings.skip(
-            &envoy.name,
-            "policy-sync holds none of its polls, so its running VMs cannot be counted",
-            "",
-        );
-    } else if polls.most_open < vms {
+        let message = "policy-sync holds none of its polls, so its running VMs cannot be counted";
+        findings.skip(&envoy.name, message, "");
+    } else if polls.most_open < *vms {
         let message = format!(
             "only {} of its {vms} VMs poll policy-sync, so a worker may be answering 503",
             polls.most_open

@@ -75,7 +75,8 @@ async fn stats(admin: &Pages<'_>) -> Result<BTreeMap<String, u64>, String> {
 }
 
 async fn watch_polls(admin: &Pages<'_>, cluster: &str, vms: u64) -> Result<Polls, String> {
-    let (started, mut ticks) = (Instant::now(), tokio::time::interval(SAMPLE_EVERY));
+    let started = Instant::now();
+    let mut ticks = tokio::time::interval(SAMPLE_EVERY);
     ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     let mut samples = Vec::new();
     loop {

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use toolgate_policy::namespaces::Coverage;
 use toolgate_resources::cluster::SERVICES_ANNOTATION;
 
-use crate::json::{Json, is_empty, member};
+use crate::json::{Json, is_empty};
 use crate::model::objects::{Kind, Object};
 use crate::model::proxy::ProxyKind;
 use crate::model::site::Site;
@@ -42,25 +42,17 @@ pub fn policies(site: &Site<'_>, findings: &mut Findings) {
             continue;
         };
         if policy.text("spec.failurePolicy") == "Ignore" {
-            findings.fail(
-                policy,
-                "its failurePolicy is Ignore, so it admits what it cannot evaluate",
-                "Set it to Fail.",
-            );
+            let message = "its failurePolicy is Ignore, so it admits what it cannot evaluate";
+            findings.fail(policy, message, "Set it to Fail.");
         }
-        let mut bindings = site
-            .objects
-            .all(Kind::AdmissionBinding)
-            .iter()
-            .filter(|binding| binding.text("spec.policyName") == name);
+        let bindings = site.objects.all(Kind::AdmissionBinding).iter();
+        let mut bindings = bindings.filter(|binding| binding.text("spec.policyName") == name);
         let names_the_list = |binding: &&Object| binding.has("spec.paramRef.name");
         if policy.text("spec.paramKind.kind") == "ServiceAccount" {
             match bindings.clone().find(names_the_list) {
                 Some(binding) => {
-                    lists.insert((
-                        binding.text("spec.paramRef.namespace"),
-                        binding.text("spec.paramRef.name"),
-                    ));
+                    let list = binding.at("spec.paramRef");
+                    lists.insert((list.text("namespace"), list.text("name")));
                 }
                 None => findings.fail(policy, "it has no binding to policy-sync's list of Services", INSTALL),
             }
@@ -94,8 +86,7 @@ fn unlisted_servers(site: &Site<'_>, lists: &BTreeSet<(&str, &str)>, findings: &
         let Object { namespace, name, .. } = server.object;
         let governors = site.governors(server);
         let has_it = |account: &&Object| {
-            let key = format!("{SERVICES_ANNOTATION}{namespace}");
-            let names = member(account.at("metadata.annotations"), &key).as_str().unwrap_or_default();
+            let names = account.annotation(&format!("{SERVICES_ANNOTATION}{namespace}")).unwrap_or_default();
             names == "*" || names.split(',').any(|listed| listed == name)
         };
         if !governors.iter().any(|proxy| proxy.settings.governed.coverage(namespace) == Coverage::Everything)

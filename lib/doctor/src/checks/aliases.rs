@@ -7,7 +7,7 @@ use crate::json::{Json, has_labels, is_empty};
 use crate::model::objects::{Kind, Object};
 use crate::model::routes;
 use crate::model::server::{Guard, Server};
-use crate::model::service::{service_of_host, slices_of};
+use crate::model::service::{is_claimed, service_of_host, slices_of};
 use crate::model::site::Site;
 use crate::report::Findings;
 
@@ -41,9 +41,8 @@ impl<'s, 'a> Addresses<'s, 'a> {
         }
         for service in &server.services {
             let hosts = service.texts("spec.clusterIPs").into_iter().filter(|host| *host != "None");
-            ips.extend(
-                hosts.map(|host| Address { host, ports: numbers(Server::mcp_ports(service), "port") }),
-            );
+            let ports = numbers(Server::mcp_ports(service), "port");
+            ips.extend(hosts.map(|host| Address { host, ports: ports.clone() }));
             if server.pods.is_empty() {
                 ips.extend(slices_of(site.objects, service).into_iter().flat_map(slice_addresses));
             }
@@ -53,12 +52,10 @@ impl<'s, 'a> Addresses<'s, 'a> {
 
     fn include(&self, site: &Site<'_>, address: &Address<'_>) -> bool {
         // A pod has the DNS name A-B-C-D.NAMESPACE.pod.DOMAIN.
-        let pod_ip = address
-            .host
-            .split_once('.')
-            .filter(|_| address.host.contains(".pod."))
-            .map(|(ip, _)| ip.replace('-', "."));
-        let host = pod_ip.as_deref().unwrap_or(address.host);
+        let host = match address.host.split_once('.') {
+            Some((ip, _)) if address.host.contains(".pod.") => &ip.replace('-', "."),
+            _ => address.host,
+        };
         let shares_a_port = |own: &Address<'_>| {
             own.ports.is_empty()
                 || address.ports.is_empty()
@@ -77,22 +74,16 @@ fn candidates<'a>(site: &Site<'a>) -> Vec<(&'a Object, Vec<Address<'a>>, &'stati
     let any_port = |host| vec![Address { host, ports: Vec::new() }];
     let mut all = Vec::new();
     for service in objects.all(Kind::Service).iter().filter(|service| service.has("spec.externalName")) {
-        all.push((
-            service,
-            any_port(service.text("spec.externalName")),
-            "Delete it, and use the server's own Service.",
-        ));
+        let fix = "Delete it, and use the server's own Service.";
+        all.push((service, any_port(service.text("spec.externalName")), fix));
     }
     for slice in objects.all(Kind::EndpointSlice) {
         let fix = "Delete it, or the Endpoints object that it copies, and give its Service a selector.";
         all.push((slice, slice_addresses(slice).collect(), fix));
     }
     for entry in objects.all(Kind::ServiceEntry) {
-        all.push((
-            entry,
-            service_entry_addresses(entry),
-            "Delete it, or keep it from the gateway with exportTo: [\".\"].",
-        ));
+        let fix = "Delete it, or keep it from the gateway with exportTo: [\".\"].";
+        all.push((entry, service_entry_addresses(entry), fix));
     }
     for entry in objects.all(Kind::WorkloadEntry) {
         all.push((entry, vec![workload_address(entry.at("spec"), &[])], "Delete it."));
@@ -110,7 +101,7 @@ fn candidates<'a>(site: &Site<'a>) -> Vec<(&'a Object, Vec<Address<'a>>, &'stati
 
 /// The address of a WorkloadEntry, or of one of a ServiceEntry's endpoints.
 fn workload_address<'a>(workload: &'a Value, default_ports: &[u64]) -> Address<'a> {
-    let own = workload.at("ports").as_object().into_iter().flatten().filter_map(|(_, port)| port.as_u64());
+    let own = workload.members("ports").filter_map(|(_, port)| port.as_u64());
     Address { host: workload.text("address"), ports: own.chain(default_ports.iter().copied()).collect() }
 }
 
@@ -150,16 +141,15 @@ fn is_usable(site: &Site<'_>, object: &Object, server: &Server<'_>) -> bool {
         // A slice of a Service that selects the server's pods only repeats what that Service says.
         Kind::EndpointSlice => {
             let owner = object.label("kubernetes.io/service-name").unwrap_or_default();
-            site.objects
-                .get(Kind::Service, &object.namespace, owner)
-                .is_some_and(|service| !server.is_behind(service))
+            let owner = site.objects.get(Kind::Service, &object.namespace, owner);
+            owner.is_some_and(|service| !server.is_behind(service))
         }
         Kind::ServiceEntry => governors.filter(|proxy| proxy.is_istio()).any(|proxy| {
-            let (places, home) = (object.texts("spec.exportTo"), proxy.plugin.namespace.as_str());
-            places.is_empty()
-                || places
-                    .iter()
-                    .any(|&place| place == "*" || place == home || (place == "." && object.namespace == home))
+            let places = object.texts("spec.exportTo");
+            let home = proxy.plugin.namespace.as_str();
+            let reaches =
+                |place: &&str| *place == "*" || *place == home || (*place == "." && object.namespace == home);
+            places.is_empty() || places.iter().any(reaches)
         }),
         Kind::WorkloadEntry => governors.any(|proxy| proxy.is_istio()),
         _ => governors.any(|proxy| !proxy.is_istio()),
@@ -197,19 +187,17 @@ fn services_of_no_server(site: &Site<'_>, findings: &mut Findings) {
     let routes = routes::all(site.objects);
     for server in site.behind_gateways().filter(|server| site.lets_undeclared_services_pass(server)) {
         let is_on_istio = site.governors(server).iter().any(|proxy| proxy.is_istio());
-        let is_named = |service: &Object| {
-            let mut servers = site.objects.within(Kind::McpServer, &service.namespace).iter();
-            servers
-                .any(|one| one.name == service.name || one.texts("spec.services").contains(&&*service.name))
-        };
         for route in &routes {
             // Envoy Gateway's route of the server's name gives it Services, and so does the setting `servers` on Istio.
             let is_given = |service| {
                 server.services.contains(service) && (is_on_istio || route.object.id() == server.object.id())
             };
             let mut backends = route.rules.iter().flat_map(|rule| &rule.backends);
-            let unjudged = backends
-                .find(|service| server.is_behind(service) && !is_named(service) && !is_given(service));
+            let unjudged = backends.find(|service| {
+                server.is_behind(service)
+                    && !is_claimed(site.objects, &service.namespace, &service.name)
+                    && !is_given(service)
+            });
             if let Some(service) = unjudged {
                 findings.fail(
                     service,
@@ -231,9 +219,8 @@ fn services_of_other_servers(site: &Site<'_>, findings: &mut Findings) {
         let neighbours =
             site.servers.iter().filter(|other| other.object.namespace == server.object.namespace);
         for other in neighbours.filter(|other| other.object != server.object) {
-            for service in
-                other.services.iter().filter(|one| !server.services.contains(one) && server.is_behind(one))
-            {
+            let others_own = other.services.iter().filter(|one| !server.services.contains(one));
+            for service in others_own.filter(|one| server.is_behind(one)) {
                 // Where each of two Services selects the other's pods, only the newer is reported.
                 let is_newer = |own: &&Object| other.is_behind(own) && created(own) > created(service);
                 if other.guard == Guard::Gateway && server.services.iter().any(is_newer) {

@@ -72,10 +72,6 @@ pub fn stat_name(site: &Site<'_>, findings: &mut Findings) {
     }
 }
 
-fn conditions(policy: &Object) -> impl Iterator<Item = &Value> {
-    policy.items("status.ancestors").iter().flat_map(|ancestor| ancestor.items("conditions"))
-}
-
 /// What a patch policy's condition says that Envoy does not have, each as `TYPE/NAME`.
 fn not_found(condition: &Value) -> impl Iterator<Item = &str> {
     let listed = condition.text("message").strip_prefix("Unable to find xds resources: ");
@@ -88,7 +84,7 @@ pub fn programmed(site: &Site<'_>, findings: &mut Findings) {
             findings.skip(proxy.plugin, "it has no EnvoyPatchPolicy", "");
             continue;
         };
-        let conditions: Vec<_> = conditions(patches).collect();
+        let conditions: Vec<_> = patches.policy_conditions().collect();
         let is_programmed = |condition: &&Value| {
             condition.text("type") == "Programmed"
                 && condition.number("observedGeneration") >= patches.number("metadata.generation")
@@ -126,7 +122,8 @@ pub fn listeners(site: &Site<'_>, findings: &mut Findings) {
     for (proxy, gateway) in gateways(site) {
         let policies = proxy.all_patches(site.objects);
         let patches: Vec<_> = policies.iter().flat_map(|policy| policy.items("spec.jsonPatches")).collect();
-        let absent: Vec<_> = policies.into_iter().flat_map(conditions).flat_map(not_found).collect();
+        let absent: Vec<_> =
+            policies.into_iter().flat_map(Object::policy_conditions).flat_map(not_found).collect();
         let is_patched = |name: &str| {
             patches.iter().any(|patch| patch.text("name") == name && mentions(patch, "toolgate.route-guard"))
                 && !absent.iter().any(|absent| absent.strip_prefix(LISTENER) == Some(name))
@@ -138,9 +135,8 @@ pub fn listeners(site: &Site<'_>, findings: &mut Findings) {
         let mut on_port = BTreeMap::<_, Vec<_>>::new();
         for owner in [gateway].into_iter().chain(sets) {
             let prefix = if owner == gateway { String::new() } else { format!("{}/", owner.id()) };
-            for listener in
-                owner.items("spec.listeners").iter().filter(|one| one.text("protocol").starts_with("HTTP"))
-            {
+            let listeners = owner.items("spec.listeners").iter();
+            for listener in listeners.filter(|one| one.text("protocol").starts_with("HTTP")) {
                 let port = listener.number("port").unwrap_or(0);
                 on_port.entry(port).or_default().push((owner, format!("{prefix}{}", listener.text("name"))));
             }
@@ -167,9 +163,8 @@ pub fn listeners(site: &Site<'_>, findings: &mut Findings) {
 
 pub fn merge_gateways(site: &Site<'_>, findings: &mut Findings) {
     for (_, gateway) in gateways(site) {
-        if let Some((holder, Value::Bool(true))) =
-            EffectiveProxy::of(site.objects, gateway).field("mergeGateways")
-        {
+        let effective = EffectiveProxy::of(site.objects, gateway);
+        if let Some((holder, Value::Bool(true))) = effective.field("mergeGateways") {
             findings.fail(
                 holder,
                 format!("it sets mergeGateways for {gateway}, and toolgate's patches do not apply to a merged proxy"),
@@ -188,7 +183,8 @@ pub fn order(site: &Site<'_>, findings: &mut Findings) {
         let effective = EffectiveProxy::of(site.objects, gateway);
         let Some((holder, Value::Array(entries))) = effective.field("filterOrder") else { continue };
         for entry in entries {
-            let (name, side) = (entry.text("name"), if entry.has("before") { "before" } else { "after" });
+            let name = entry.text("name");
+            let side = if entry.has("before") { "before" } else { "after" };
             let other = entry.text(side);
             // ext_proc is the last of the filters that come before Wasm.
             let wasm_moves_ahead = name == WASM

@@ -28,11 +28,7 @@ pub fn crds(site: &Site<'_>, findings: &mut Findings) {
             findings.add(status, format!("{} {name}", Kind::Crd), "it is not installed", APPLY_CRDS);
             continue;
         };
-        let is_ours = |version: &&Value| version.text("name") == VERSION && version.is_true("served");
-        let schemas = [crd.items("spec.versions"), wanted.items("spec.versions")].map(|versions| {
-            versions.iter().find(is_ours).map(|version| version.at("schema.openAPIV3Schema"))
-        });
-        let [Some(present), Some(wanted)] = schemas else {
+        let Some((present, wanted)) = served_schema(crd).zip(served_schema(&wanted)) else {
             findings.fail(crd, format!("it does not serve the version {VERSION}"), APPLY_CRDS);
             continue;
         };
@@ -42,18 +38,20 @@ pub fn crds(site: &Site<'_>, findings: &mut Findings) {
             let more = if missing.len() > MOST_FIELDS { " and more" } else { "" };
             missing.truncate(MOST_FIELDS);
             let fields = missing.join(", ");
-            findings.fail(
-                crd,
-                format!("it lacks {fields}{more}, which the API server drops from objects"),
-                APPLY_CRDS,
-            );
+            let message = format!("it lacks {fields}{more}, which the API server drops from objects");
+            findings.fail(crd, message, APPLY_CRDS);
         }
     }
 }
 
+fn served_schema(crd: &impl Json) -> Option<&Value> {
+    let is_ours = |version: &&Value| version.text("name") == VERSION && version.is_true("served");
+    Some(crd.items("spec.versions").iter().find(is_ours)?.at("schema.openAPIV3Schema"))
+}
+
 /// Collects the fields, and the values of enumerations, that one schema has and the other lacks.
 fn missing_fields(wanted: &Value, present: &Value, path: &str, missing: &mut Vec<String>) {
-    for (name, field) in wanted.at("properties").as_object().into_iter().flatten() {
+    for (name, field) in wanted.members("properties") {
         let path = if path.is_empty() { name.clone() } else { format!("{path}.{name}") };
         match member(present.at("properties"), name) {
             Value::Null if present.is_true("x-kubernetes-preserve-unknown-fields") => {}
@@ -75,14 +73,12 @@ pub fn policy_sync(site: &Site<'_>, findings: &mut Findings) {
     let needs_none =
         site.proxies.is_empty() && site.servers.iter().any(|server| server.guard == Guard::Sidecar);
     if site.installs.is_empty() && !needs_none {
-        findings.fail(
-            "the cluster",
-            "no Deployment has the labels of the chart's policy-sync",
-            "Install the chart, or choose another cluster with --context.",
-        );
+        let message = "no Deployment has the labels of the chart's policy-sync";
+        findings.fail("the cluster", message, "Install the chart, or choose another cluster with --context.");
     }
     for deployment in site.installs.iter().map(|install| install.deployment) {
-        let (namespace, name) = (&deployment.namespace, &deployment.name);
+        let namespace = &deployment.namespace;
+        let name = &deployment.name;
         let look = format!("Read its events and its log: kubectl -n {namespace} logs deployment/{name}");
         let wanted = deployment.number("spec.replicas").unwrap_or(1);
         match deployment.number("status.readyReplicas").unwrap_or(0) {
@@ -102,11 +98,8 @@ pub fn policy_sync(site: &Site<'_>, findings: &mut Findings) {
         let slices = slices_of(site.objects, service);
         let mut endpoints = slices.iter().flat_map(|slice| slice.items("endpoints"));
         if !endpoints.any(|endpoint| endpoint.at("conditions.ready") != false) {
-            findings.fail(
-                service,
-                "it has no ready endpoint, so no filter gets a policy",
-                "If policy-sync's pods are ready, compare their labels with the Service's selector.",
-            );
+            let fix = "If policy-sync's pods are ready, compare their labels with the Service's selector.";
+            findings.fail(service, "it has no ready endpoint, so no filter gets a policy", fix);
         }
     }
 }
@@ -130,16 +123,13 @@ pub fn rbac(site: &Site<'_>, findings: &mut Findings) {
             verbs.entry((resource, &permission.namespace)).or_default().push(permission.verb);
         }
         for ((resource, namespace), verbs) in verbs {
-            let place = if namespace.is_empty() {
-                "across the cluster".to_owned()
-            } else {
-                format!("in the namespace {namespace}")
+            let place = match namespace.as_str() {
+                "" => "across the cluster",
+                _ => &format!("in the namespace {namespace}"),
             };
-            findings.fail(
-                &review.deployment,
-                format!("its service account may not {} {resource} {place}", verbs.join(" or ")),
-                "Run `helm upgrade`, which restores the chart's roles and bindings.",
-            );
+            let message = format!("its service account may not {} {resource} {place}", verbs.join(" or "));
+            let fix = "Run `helm upgrade`, which restores the chart's roles and bindings.";
+            findings.fail(&review.deployment, message, fix);
         }
     }
 }

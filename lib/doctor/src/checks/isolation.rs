@@ -2,7 +2,6 @@
 
 use serde_json::{Value, json};
 
-use super::servers::waypoint_of;
 use crate::json::{Json, is_empty, selects};
 use crate::model::objects::{Kind, Object};
 use crate::model::server::Server;
@@ -28,14 +27,11 @@ pub fn network_policy(site: &Site<'_>, findings: &mut Findings) {
             workloads.extend(selectors.filter(|labels| !is_empty(labels)).map(|labels| (labels, None)));
         }
         if workloads.is_empty() {
-            findings.skip(
-                server.object,
-                "no Service selects pods for it, so its isolation cannot be told",
-                "",
-            );
+            let message = "no Service selects pods for it, so its isolation cannot be told";
+            findings.skip(server.object, message, "");
         }
         for (labels, pod) in workloads {
-            if waypoint_of(site, server).is_some() && has_allow_policy(site, namespace, labels) {
+            if site.waypoint_of(server).is_some() && has_allow_policy(site, namespace, labels) {
                 continue;
             }
             let selecting: Vec<_> =
@@ -56,14 +52,9 @@ pub fn network_policy(site: &Site<'_>, findings: &mut Findings) {
             let opens = |rule: &Value| {
                 admits_everyone(rule) && pod.is_none_or(|pod| covers_mcp_port(rule, server, pod))
             };
-            for policy in
-                selecting.into_iter().filter(|policy| policy.items("spec.ingress").iter().any(opens))
-            {
-                findings.warn(
-                    policy,
-                    format!("it lets every pod call {} without passing the gateway", server.object),
-                    LIMIT_THE_RULE,
-                );
+            for policy in selecting.iter().filter(|one| one.items("spec.ingress").iter().any(opens)) {
+                let message = format!("it lets every pod call {} without passing the gateway", server.object);
+                findings.warn(policy, message, LIMIT_THE_RULE);
             }
         }
     }
@@ -103,7 +94,7 @@ fn who_is_admitted(
             }
         }
     }
-    if !admits_a_proxy && !proxy_pods.is_empty() && waypoint_of(site, server).is_none() {
+    if !admits_a_proxy && !proxy_pods.is_empty() && site.waypoint_of(server).is_none() {
         findings.fail(
             server.object,
             "its NetworkPolicies admit no gateway to its MCP port, so new connections fail",
@@ -156,9 +147,6 @@ fn covers_mcp_port(rule: &Value, server: &Server<'_>, pod: &Object) -> bool {
             .is_none_or(|first| (first..=entry.number("endPort").unwrap_or(first)).contains(&number)),
     };
     let entries = rule.items("ports");
-    entries.is_empty()
-        || server
-            .container_ports(pod)
-            .into_iter()
-            .any(|number| entries.iter().any(|entry| covers(entry, number)))
+    let is_covered = |number| entries.iter().any(|entry| covers(entry, number));
+    entries.is_empty() || server.container_ports(pod).into_iter().any(is_covered)
 }

@@ -2,6 +2,7 @@
 
 use serde_json::Value;
 use toolgate_policy::sync::glob_matches;
+use toolgate_resources::types::AuthMode;
 
 use crate::json::{Json, is_empty};
 use crate::model::objects::{Kind, Object};
@@ -12,25 +13,23 @@ use crate::model::site::Site;
 use crate::report::Findings;
 
 pub fn jwt(site: &Site<'_>, findings: &mut Findings) {
+    let reads_a_token = |server: &&Server<'_>| match server.auth_mode() {
+        Some(AuthMode::OAuth) => true,
+        Some(AuthMode::None | AuthMode::Header | AuthMode::Mtls) | None => false,
+    };
+    let servers: Vec<_> = site.servers.iter().filter(reads_a_token).map(|server| server.object).collect();
     // In the phase AUTHN the filter reads the token before Istio can remove it.
-    for proxy in
-        site.proxies_of(ProxyKind::IstioGateway).filter(|proxy| proxy.module.text("phase") != "AUTHN")
-    {
-        let servers = site
-            .servers
-            .iter()
-            .filter(|server| server.auth_mode() == "oauth" && proxy.governs(server.object));
-        let servers: Vec<_> = servers.map(|server| server.object).collect();
-        for policy in
-            site.objects.all(Kind::RequestAuthentication).iter().filter(|one| proxy.is_target_of(one))
-        {
-            for rule in
-                policy.items("spec.jwtRules").iter().filter(|rule| !rule.is_true("forwardOriginalToken"))
-            {
-                let header_of = |server: &&&Object| {
-                    takes_header(rule, server.text_or("spec.auth.tokenHeader", "authorization"))
+    let is_after_istios = |proxy: &&Proxy<'_>| proxy.module.text("phase") != "AUTHN";
+    for proxy in site.proxies_of(ProxyKind::IstioGateway).filter(is_after_istios) {
+        let policies = site.objects.all(Kind::RequestAuthentication).iter();
+        for policy in policies.filter(|policy| proxy.is_target_of(policy)) {
+            let rules = policy.items("spec.jwtRules").iter();
+            for rule in rules.filter(|rule| !rule.is_true("forwardOriginalToken")) {
+                let loses_its_token = |server: &&&Object| {
+                    let header = server.text_or("spec.auth.tokenHeader", "authorization");
+                    proxy.governs(server) && takes_header(rule, header)
                 };
-                if let Some(server) = servers.iter().find(header_of) {
+                if let Some(server) = servers.iter().find(loses_its_token) {
                     findings.fail(
                         policy,
                         format!("Istio removes tokens of {} before toolgate reads them for {server}", rule.text("issuer")),
@@ -79,10 +78,8 @@ pub fn sidecar_pods(site: &Site<'_>, findings: &mut Findings) {
             );
         }
         let Some(server) = server_of(site, proxy) else {
-            let message = format!(
-                "there is no MCPServer {}, so it refuses every call",
-                proxy.settings.json.text("server")
-            );
+            let name = proxy.settings.json.text("server");
+            let message = format!("there is no MCPServer {name}, so it refuses every call");
             findings.fail(proxy.plugin, message, "Create the MCPServer, or correct the proxy's name.");
             continue;
         };
@@ -108,19 +105,12 @@ pub fn sidecar_pods(site: &Site<'_>, findings: &mut Findings) {
 pub fn protocol(site: &Site<'_>, findings: &mut Findings) {
     let effect = "so Istio may pass it through no HTTP filter, and toolgate cannot judge calls to it";
     for (proxy, pod, number) in served_ports(site) {
-        for service in
-            site.objects.within(Kind::Service, &pod.namespace).iter().filter(|one| selects_pod(one, pod))
-        {
-            if service
-                .items("spec.ports")
-                .iter()
-                .any(|port| is_tcp_port(port) && target_port(port, pod) == Some(number))
-            {
-                findings.fail(
-                    service,
-                    format!("it declares the server's port {number} as TCP, {effect}"),
-                    "Set appProtocol: http on that port of the Service, or delete the Service.",
-                );
+        let is_its_port = |port: &Value| is_tcp_port(port) && target_port(port, pod) == Some(number);
+        for service in site.objects.within(Kind::Service, &pod.namespace) {
+            if selects_pod(service, pod) && service.items("spec.ports").iter().any(is_its_port) {
+                let message = format!("it declares the server's port {number} as TCP, {effect}");
+                let fix = "Set appProtocol: http on that port of the Service, or delete the Service.";
+                findings.fail(service, message, fix);
             }
         }
         let Some(resource) = sidecar_resource(site, proxy) else { continue };
@@ -156,31 +146,24 @@ pub fn ports(site: &Site<'_>, findings: &mut Findings) {
         let lists = |list: &str| {
             list.split(',').map(str::trim).any(|entry| entry == "*" || entry.parse() == Ok(number))
         };
-        let leaving_out = |name, leaves_out: &dyn Fn(&str) -> bool| {
-            pod.annotation(name).is_some_and(leaves_out).then_some(name)
+        let mut check = |name: &str, leaves_out: &dyn Fn(&str) -> bool| {
+            if pod.annotation(name).is_some_and(leaves_out) {
+                let message =
+                    format!("its annotation {name} takes the server's port {number} past the sidecar");
+                findings.fail(pod, message, "Change that annotation in the pod's template.");
+            }
         };
-        let annotations = [
-            leaving_out("traffic.sidecar.istio.io/excludeInboundPorts", &lists),
-            leaving_out("traffic.sidecar.istio.io/includeInboundPorts", &|list| !lists(list)),
-            leaving_out("sidecar.istio.io/interceptionMode", &|mode| mode == "NONE"),
-        ];
-        for name in annotations.into_iter().flatten() {
-            findings.fail(
-                pod,
-                format!("its annotation {name} takes the server's port {number} past the sidecar"),
-                "Change that annotation in the pod's template.",
-            );
-        }
+        check("traffic.sidecar.istio.io/excludeInboundPorts", &lists);
+        check("traffic.sidecar.istio.io/includeInboundPorts", &|list| !lists(list));
+        check("sidecar.istio.io/interceptionMode", &|mode| mode == "NONE");
     }
 }
 
 pub fn egress(site: &Site<'_>, findings: &mut Findings) {
     for proxy in site.proxies_of(ProxyKind::IstioSidecar) {
-        let host =
-            proxy.settings.sync_host().filter(|_| proxy.settings.sync_cluster().starts_with("outbound|"));
-        let Some((host, (home, _))) = host.and_then(|host| Some((host, service_of_host(host)?))) else {
-            continue;
-        };
+        let is_istios_cluster = proxy.settings.sync_cluster().starts_with("outbound|");
+        let Some(host) = proxy.settings.sync_host().filter(|_| is_istios_cluster) else { continue };
+        let Some((home, _)) = service_of_host(host) else { continue };
         let Some(resource) = sidecar_resource(site, proxy) else { continue };
         let admits = |entry: &str| {
             entry.split_once('/').is_some_and(|(namespace, glob)| {
@@ -208,8 +191,8 @@ pub fn egress(site: &Site<'_>, findings: &mut Findings) {
 
 /// The one Sidecar resource that Istio uses: one that selects the pods, or else the namespace's, or else the mesh's.
 fn sidecar_resource<'a>(site: &Site<'a>, proxy: &Proxy<'_>) -> Option<&'a Object> {
-    let [own, root] =
-        [&proxy.plugin.namespace, ISTIO_ROOT].map(|space| site.objects.within(Kind::Sidecar, space));
+    let own = site.objects.within(Kind::Sidecar, &proxy.plugin.namespace);
+    let root = site.objects.within(Kind::Sidecar, ISTIO_ROOT);
     let is_default = |resource: &&Object| is_empty(resource.at("spec.workloadSelector.labels"));
     let selecting = own.iter().filter(|resource| !is_default(resource) && proxy.is_target_of(resource));
     let oldest = selecting.min_by_key(|resource| resource.text("metadata.creationTimestamp"));

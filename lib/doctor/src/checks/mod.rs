@@ -91,10 +91,10 @@ pub fn run(site: &Site<'_>) -> Vec<CheckResult> {
     let applies = |check: &&Check| match check.when {
         When::Always => true,
         When::Proxies => !site.proxies.is_empty(),
-        When::Has(kind) => site.has(kind),
+        When::Has(kind) => site.proxies_of(kind).next().is_some(),
         When::Gateways => site.proxies.iter().any(|proxy| !proxy.is_sidecar()),
     };
-    let outcome = |check: &Check| {
+    let result = |check: &Check| {
         let mut findings = Findings::default();
         (check.run)(site, &mut findings);
         let missed = site.objects.take_missed();
@@ -102,14 +102,11 @@ pub fn run(site: &Site<'_>) -> Vec<CheckResult> {
             // What the check concluded from a part of the facts may be wrong either way.
             findings = Findings::default();
             for cause in missed {
-                findings.error(
-                    "not checked",
-                    cause,
-                    "Run doctor as a user who can read this, such as a cluster admin.",
-                );
+                let fix = "Run doctor as a user who can read this, such as a cluster admin.";
+                findings.error("not checked", cause, fix);
             }
         }
         CheckResult::new(check.id, check.title, findings)
     };
-    CHECKS.iter().filter(applies).map(outcome).collect()
+    CHECKS.iter().filter(applies).map(result).collect()
 }

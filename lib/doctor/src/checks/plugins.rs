@@ -10,12 +10,20 @@ use crate::model::routes::{self, Route, parent_gateway};
 use crate::model::site::Site;
 use crate::report::Findings;
 
+/// The kinds that put code or patches into a proxy.
+const EXTENSIONS: [Kind; 6] = [
+    Kind::WasmPlugin,
+    Kind::TrafficExtension,
+    Kind::EnvoyFilter,
+    Kind::ExtensionPolicy,
+    Kind::PatchPolicy,
+    Kind::SecurityPolicy,
+];
 const REVIEW: &str = "Delete it, unless an admin put it there and knows what it does.";
 
 fn is_ours(site: &Site<'_>, object: &Object) -> bool {
-    site.proxies
-        .iter()
-        .any(|proxy| proxy.plugin == object || proxy.all_patches(site.objects).contains(&object))
+    let mut proxies = site.proxies.iter();
+    proxies.any(|proxy| proxy.plugin == object || proxy.all_patches(site.objects).contains(&object))
 }
 
 /// Whether a policy of Envoy Gateway is for the proxy's Gateway, or for one of that Gateway's routes.
@@ -61,20 +69,12 @@ fn is_outbound_only(object: &Object) -> bool {
 /// Whether a SecurityPolicy can change a request's headers and then its route, before the filter sees it.
 fn recomputes_route(policy: &Object) -> bool {
     let mut parts = policy.items("spec.jwt.providers").iter().chain([policy.at("spec.extAuth")]);
-    parts.any(|part| part.at("recomputeRoute") == true)
+    parts.any(|part| part.is_true("recomputeRoute"))
 }
 
 pub fn others(site: &Site<'_>, findings: &mut Findings) {
     let routes = routes::all(site.objects);
-    let kinds = [
-        Kind::WasmPlugin,
-        Kind::TrafficExtension,
-        Kind::EnvoyFilter,
-        Kind::ExtensionPolicy,
-        Kind::PatchPolicy,
-        Kind::SecurityPolicy,
-    ];
-    for object in kinds.into_iter().flat_map(|kind| site.objects.all(kind)) {
+    for object in EXTENSIONS.into_iter().flat_map(|kind| site.objects.all(kind)) {
         let modules = ["spec.wasm", "spec.lua", "spec.dynamicModule", "spec.extProc"]
             .map(|path| object.items(path).len());
         let own_modules = usize::from(is_ours(site, object));
@@ -94,11 +94,8 @@ pub fn others(site: &Site<'_>, findings: &mut Findings) {
         };
         let proxies: Vec<_> = site.proxies.iter().filter(runs_in).collect();
         if let Some(proxy) = proxies.iter().find(|proxy| removes_ours(object, proxy)) {
-            findings.fail(
-                object,
-                format!("it removes or replaces a filter of {}", proxy.plugin),
-                "Delete it.",
-            );
+            let message = format!("it removes or replaces a filter of {}", proxy.plugin);
+            findings.fail(object, message, "Delete it.");
         } else if let Some(proxy) = proxies.first() {
             let message = format!(
                 "it acts in the proxy of {}, where it could turn the filter off or change a call around it",
@@ -114,18 +111,12 @@ pub fn token(site: &Site<'_>, findings: &mut Findings) {
         Kind::VirtualService,
         Kind::HttpRoute,
         Kind::GrpcRoute,
-        Kind::WasmPlugin,
-        Kind::TrafficExtension,
-        Kind::EnvoyFilter,
-        Kind::ExtensionPolicy,
-        Kind::PatchPolicy,
-        Kind::SecurityPolicy,
         Kind::BackendTrafficPolicy,
         Kind::ClientTrafficPolicy,
         Kind::RouteFilter,
         Kind::EnvoyProxy,
     ];
-    for object in kinds.into_iter().flat_map(|kind| site.objects.all(kind)) {
+    for object in kinds.into_iter().chain(EXTENSIONS).flat_map(|kind| site.objects.all(kind)) {
         let is_toolgates = |part: &Value| site.proxies.iter().any(|proxy| std::ptr::eq(proxy.module, part));
         let parts: Vec<_> = match object.kind {
             // `provider` is where the variable is defined. A log format could read it.

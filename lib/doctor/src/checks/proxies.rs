@@ -37,7 +37,8 @@ pub fn target(site: &Site<'_>, findings: &mut Findings) {
 
 pub fn plugin(site: &Site<'_>, findings: &mut Findings) {
     for (position, proxy) in site.proxies.iter().enumerate() {
-        let (plugin, module) = (proxy.plugin, proxy.module);
+        let plugin = proxy.plugin;
+        let module = proxy.module;
         match &proxy.settings.parsed {
             Err(cause) => findings.fail(
                 plugin,
@@ -48,11 +49,8 @@ pub fn plugin(site: &Site<'_>, findings: &mut Findings) {
                 if !settings.refuse_unnamed && settings.governed.namespaces.is_some() && !proxy.is_sidecar() {
                     let message =
                         "refuseUnnamed is off, so a destination that the filter cannot name passes unjudged";
-                    findings.warn(
-                        plugin,
-                        message,
-                        "Turn it on, and list what must pass in unnamedExceptions.",
-                    );
+                    let fix = "Turn it on, and list what must pass in unnamedExceptions.";
+                    findings.warn(plugin, message, fix);
                 }
                 if !settings.bind_mcp_sessions {
                     let message = "bindMcpSessions is off, so one caller can use another's MCP session";
@@ -97,8 +95,7 @@ pub fn plugin(site: &Site<'_>, findings: &mut Findings) {
 
 fn plugin_status(proxy: &Proxy<'_>, findings: &mut Findings) {
     let plugin = proxy.plugin;
-    let ancestors = plugin.items("status.ancestors").iter().flat_map(|ancestor| ancestor.items("conditions"));
-    let mut conditions = ancestors.chain(plugin.items("status.conditions"));
+    let mut conditions = plugin.policy_conditions().chain(plugin.items("status.conditions"));
     match conditions.find(|condition| condition.text("type") == "Accepted") {
         Some(condition) if condition.text("status") == "False" => findings.fail(
             plugin,
@@ -125,24 +122,25 @@ pub fn patches(site: &Site<'_>, findings: &mut Findings) {
         if !applies_to(patches, proxy) {
             findings.fail(patches, format!("it does not select the proxy of {}", proxy.plugin), RESTORE);
         }
-        let parts = [
-            (!proxy.is_sidecar(), Status::Failed, "toolgate.route-guard", "the route guard"),
-            (proxy.is_sidecar(), Status::Failed, "toolgate.refuse-tcp", "the filter that refuses plain TCP"),
-            (proxy.settings.is_buffered(), Status::Failed, "envoy.filters.http.buffer", "the buffer filter"),
-            (
-                proxy.is_istio(),
-                Status::Failed,
-                "envoy.filters.http.cors",
-                "the CORS filter before toolgate's",
-            ),
-            (!proxy.is_istio(), Status::Failed, "toolgate.current-route", "the filter before toolgate's"),
-            (true, Status::Warning, "wasm.toolgate.audit", "the audit log"),
-        ];
-        for (is_needed, status, name, part) in parts {
-            if is_needed && !mentions(patches.at("spec"), name) {
+        let mut require = |status, name, part| {
+            if !mentions(patches.at("spec"), name) {
                 findings.add(status, patches, format!("it does not add {part}"), RESTORE);
             }
+        };
+        if proxy.is_sidecar() {
+            require(Status::Failed, "toolgate.refuse-tcp", "the filter that refuses plain TCP");
+        } else {
+            require(Status::Failed, "toolgate.route-guard", "the route guard");
         }
+        if proxy.settings.is_buffered() {
+            require(Status::Failed, "envoy.filters.http.buffer", "the buffer filter");
+        }
+        if proxy.is_istio() {
+            require(Status::Failed, "envoy.filters.http.cors", "the CORS filter before toolgate's");
+        } else {
+            require(Status::Failed, "toolgate.current-route", "the filter before toolgate's");
+        }
+        require(Status::Warning, "wasm.toolgate.audit", "the audit log");
     }
 }
 
@@ -156,6 +154,7 @@ fn applies_to(patches: &Object, proxy: &Proxy<'_>) -> bool {
 
 pub fn policy_sync(site: &Site<'_>, findings: &mut Findings) {
     for proxy in &site.proxies {
+        let cluster = proxy.settings.sync_cluster();
         match proxy.settings.sync_host() {
             Some(host) if site.install_at(host).is_none() => findings.fail(
                 proxy.plugin,
@@ -165,10 +164,7 @@ pub fn policy_sync(site: &Site<'_>, findings: &mut Findings) {
             Some(_) => {}
             None => findings.skip(
                 proxy.plugin,
-                format!(
-                    "the cluster `{}` does not say which policy-sync it leads to",
-                    proxy.settings.sync_cluster()
-                ),
+                format!("the cluster `{cluster}` does not say which policy-sync it leads to"),
                 "Use --admin to see whether the proxy has a policy.",
             ),
         }

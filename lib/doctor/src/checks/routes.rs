@@ -2,11 +2,11 @@
 
 use serde_json::Value;
 
-use crate::json::Json;
+use crate::json::{Json, member};
 use crate::model::objects::{Kind, Object};
-use crate::model::proxy::{ProxyKind, pods_anywhere};
 use crate::model::routes::{self, Route, Rule, backend_service};
 use crate::model::server::{Guard, Server};
+use crate::model::service::live_pods;
 use crate::model::site::Site;
 use crate::report::Findings;
 
@@ -55,7 +55,7 @@ pub fn gateways(site: &Site<'_>, findings: &mut Findings) {
             let label = "istio.io/ingress-use-waypoint";
             backend.label(label).or(namespace.and_then(|namespace| namespace.label(label))) == Some("true")
         };
-        let has_waypoint = site.governors(server).iter().any(|proxy| proxy.kind == ProxyKind::IstioWaypoint);
+        let has_waypoint = site.waypoint_of(server).is_some();
         if rule.is_tcp || (has_waypoint && rule.backends.iter().all(uses_waypoint)) {
             return;
         }
@@ -78,7 +78,7 @@ fn part_without_filter(site: &Site<'_>, gateway: &Object, server: &Server<'_>) -
     if gateway.kind == Kind::Gateway {
         return proxies.is_empty().then(|| gateway.to_string());
     }
-    let mut pods = pods_anywhere(site.objects, gateway.at("spec.selector"));
+    let mut pods = live_pods(site.objects.all(Kind::Pod), gateway.at("spec.selector"));
     pods.retain(|pod| {
         pod.container("istio-proxy").is_some() && !proxies.iter().any(|one| one.pods.contains(pod))
     });
@@ -126,11 +126,8 @@ pub fn identity_headers(site: &Site<'_>, findings: &mut Findings) {
             };
             for server in site.servers.iter().filter(is_reached) {
                 let names = server.identity_headers();
-                for header in rule
-                    .written_headers
-                    .iter()
-                    .filter(|header| names.iter().any(|name| is_same(header, name)))
-                {
+                let written = rule.written_headers.iter();
+                for header in written.filter(|header| names.iter().any(|name| is_same(header, name))) {
                     findings.fail(
                         route.object,
                         format!(
@@ -150,9 +147,8 @@ pub fn ext_auth(site: &Site<'_>, findings: &mut Findings) {
         let http = policy.at("spec.extAuth.http");
         let backends = http.items("backendRefs").iter().chain([http.at("backendRef")]);
         for service in backends.filter_map(|backend| backend_service(site.objects, policy, backend)) {
-            for server in
-                site.reached_through(service).filter(|server| server.object.namespace != policy.namespace)
-            {
+            let reached = site.reached_through(service);
+            for server in reached.filter(|server| server.object.namespace != policy.namespace) {
                 findings.fail(
                     policy,
                     format!("its extAuth sends a copy of each request to {}, unjudged", server.object),
@@ -166,21 +162,15 @@ pub fn ext_auth(site: &Site<'_>, findings: &mut Findings) {
 pub fn passthrough(site: &Site<'_>, findings: &mut Findings) {
     let Some(server) = site.behind_gateways().next() else { return };
     let passes = |listener: &Value| {
-        listener.text("tls.mode") == "AUTO_PASSTHROUGH"
-            || listener
-                .at("tls.options")
-                .get("gateway.istio.io/listener-protocol")
-                .is_some_and(|one| one == "auto-passthrough")
+        let protocol = member(listener.at("tls.options"), "gateway.istio.io/listener-protocol");
+        listener.text("tls.mode") == "AUTO_PASSTHROUGH" || protocol == "auto-passthrough"
     };
     let of_istio = site.objects.all(Kind::IstioGateway).iter().filter(|gateway| {
         gateway.items("spec.servers").iter().any(passes)
-            && !pods_anywhere(site.objects, gateway.at("spec.selector")).is_empty()
+            && !live_pods(site.objects.all(Kind::Pod), gateway.at("spec.selector")).is_empty()
     });
-    let of_gateway_api = site
-        .objects
-        .all(Kind::Gateway)
-        .iter()
-        .filter(|gateway| gateway.items("spec.listeners").iter().any(passes));
+    let gateways = site.objects.all(Kind::Gateway).iter();
+    let of_gateway_api = gateways.filter(|gateway| gateway.items("spec.listeners").iter().any(passes));
     for gateway in of_istio.chain(of_gateway_api) {
         findings.fail(
             gateway,

@@ -1,10 +1,11 @@
 //! Checks that each MCPServer is governed, and can be reached.
 
 use toolgate_filter::settings::Peer;
+use toolgate_resources::types::AuthMode;
 
 use crate::json::Json;
 use crate::model::objects::{Kind, Object};
-use crate::model::proxy::{Proxy, ProxyKind};
+use crate::model::proxy::Proxy;
 use crate::model::routes;
 use crate::model::server::{Guard, Server};
 use crate::model::site::Site;
@@ -24,13 +25,10 @@ pub fn governed(site: &Site<'_>, findings: &mut Findings) {
         }
         let governors = site.governors(server);
         if !governors.is_empty() && governors.iter().all(|proxy| proxy.pods.is_empty()) {
-            findings.fail(
-                server.object,
-                "no proxy that governs it has a running pod, so its policy is not enforced",
-                "Mend what the check proxy-target reports.",
-            );
+            let message = "no proxy that governs it has a running pod, so its policy is not enforced";
+            findings.fail(server.object, message, "Mend what the check proxy-target reports.");
         }
-        for install in site.governors(server).into_iter().filter_map(|proxy| site.install_of(proxy)) {
+        for install in governors.into_iter().filter_map(|proxy| site.install_of(proxy)) {
             if install.namespaces().is_some_and(|watched| !watched.contains(&namespace)) {
                 findings.fail(
                     server.object,
@@ -52,11 +50,8 @@ pub fn services(site: &Site<'_>, findings: &mut Findings) {
         for name in server.texts("spec.services").into_iter().filter(|name| *name != server.name) {
             let fix = format!("Leave {name} to one of the two servers.");
             if let Some(owner) = others.clone().find(|other| other.name == name) {
-                findings.fail(
-                    server,
-                    format!("it lists the Service {name}, whose calls are judged as {owner}"),
-                    fix,
-                );
+                let message = format!("it lists the Service {name}, whose calls are judged as {owner}");
+                findings.fail(server, message, fix);
             } else if let Some(other) =
                 others.clone().find(|other| other.texts("spec.services").contains(&name))
             {
@@ -66,10 +61,6 @@ pub fn services(site: &Site<'_>, findings: &mut Findings) {
             }
         }
     }
-}
-
-pub(super) fn waypoint_of<'s, 'a>(site: &'s Site<'a>, server: &Server<'_>) -> Option<&'s Proxy<'a>> {
-    site.governors(server).into_iter().find(|proxy| proxy.kind == ProxyKind::IstioWaypoint)
 }
 
 pub fn route(site: &Site<'_>, findings: &mut Findings) {
@@ -83,13 +74,12 @@ pub fn route(site: &Site<'_>, findings: &mut Findings) {
             } else {
                 findings.warn(server.object, "it has no Service, so no route can lead to it", fix);
             }
-        } else if let Some(waypoint) = waypoint_of(site, server).and_then(|proxy| proxy.gateway_name) {
+        } else if let Some(waypoint) = site.waypoint_of(server).and_then(|proxy| proxy.gateway_name) {
             let label = "istio.io/use-waypoint";
             let default =
                 site.objects.get(Kind::Namespace, "", namespace).and_then(|namespace| namespace.label(label));
-            for service in
-                server.services.iter().filter(|service| service.label(label).or(default) != Some(waypoint))
-            {
+            let goes_round = |service: &&&Object| service.label(label).or(default) != Some(waypoint);
+            for service in server.services.iter().filter(goes_round) {
                 findings.fail(
                     service,
                     format!(
@@ -109,10 +99,8 @@ pub fn route(site: &Site<'_>, findings: &mut Findings) {
             let leads_to_it = |rule: &routes::Rule<'_>| {
                 !rule.is_tcp && rule.backends.iter().any(|one| server.services.contains(one))
             };
-            if !routes
-                .iter()
-                .any(|route| route.rules.iter().any(leads_to_it) && route.gateways.iter().any(governs))
-            {
+            let mut leading = routes.iter().filter(|route| route.rules.iter().any(leads_to_it));
+            if !leading.any(|route| route.gateways.iter().any(governs)) {
                 findings.warn(
                     server.object,
                     "no accepted route leads to it from a gateway that governs it",
@@ -128,7 +116,11 @@ pub fn trusted_peers(site: &Site<'_>, findings: &mut Findings) {
     let trusts_nobody = |proxy: &&Proxy<'_>| {
         proxy.settings.parsed.as_ref().is_ok_and(|settings| settings.trusted_peers.iter().all(is_loopback))
     };
-    for server in site.servers.iter().filter(|server| server.auth_mode() == "header") {
+    let trusts_headers = |server: &&Server<'_>| match server.auth_mode() {
+        Some(AuthMode::None | AuthMode::Header) => true,
+        Some(AuthMode::OAuth | AuthMode::Mtls) | None => false,
+    };
+    for server in site.servers.iter().filter(trusts_headers) {
         let mut proxies = site.governors(server);
         // Whatever a gateway trusts, the server's sidecar has the last word.
         if proxies.iter().any(|proxy| proxy.is_sidecar()) {

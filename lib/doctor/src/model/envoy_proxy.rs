@@ -8,7 +8,7 @@ use crate::json::Json;
 const DEFAULT_CONTROLLER: &str = "gateway.envoyproxy.io/gatewayclass-controller";
 
 /// The configuration file of the Envoy Gateway that controls a Gateway, with the ConfigMap that holds it.
-pub fn controller_config<'a>(objects: &'a Objects, gateway: &Object) -> Option<(&'a Object, Value)> {
+fn controller_config<'a>(objects: &'a Objects, gateway: &Object) -> Option<(&'a Object, Value)> {
     let class = objects.get(Kind::GatewayClass, "", gateway.text("spec.gatewayClassName"))?;
     objects.all(Kind::EnvoyGatewayConfig).iter().find_map(|map| {
         let text = map.at("data").get("envoy-gateway.yaml")?.as_str()?;
@@ -32,8 +32,8 @@ impl<'a> EffectiveProxy<'a> {
     pub fn of(objects: &'a Objects, gateway: &Object) -> Self {
         let mut missing = None;
         let mut find = |reference: &Value| {
-            let (namespace, name) =
-                (reference.text_or("namespace", &gateway.namespace), reference.text("name"));
+            let namespace = reference.text_or("namespace", &gateway.namespace);
+            let name = reference.text("name");
             let found = objects.get(Kind::EnvoyProxy, namespace, name);
             if found.is_none() && reference.text("kind") == "EnvoyProxy" {
                 missing = Some(format!("{namespace}/{name}"));
@@ -50,11 +50,9 @@ impl<'a> EffectiveProxy<'a> {
         let kept = [own, of_class.filter(|_| own.is_none() || merges(merge_type(own)))];
         let mut layers: Vec<_> =
             kept.into_iter().flatten().map(|proxy| (proxy, proxy.at("spec").clone())).collect();
-        if layers.is_empty() || merges(merge_type(of_class).or(merge_type(own))) {
-            layers.extend(
-                controller_config(objects, gateway)
-                    .map(|(map, config)| (map, config.at("envoyProxy").clone())),
-            );
+        let takes_defaults = layers.is_empty() || merges(merge_type(of_class).or(merge_type(own)));
+        if takes_defaults && let Some((map, config)) = controller_config(objects, gateway) {
+            layers.push((map, config.at("envoyProxy").clone()));
         }
         Self { layers, missing }
     }

@@ -46,7 +46,9 @@ impl<'a> Install<'a> {
 
     pub fn permissions(&self) -> Vec<Permission> {
         let mut actions = vec![("list", ""), ("watch", "")];
-        actions.extend(self.arguments.contains(&"--write-status").then_some(("patch", "status")));
+        if self.arguments.contains(&"--write-status") {
+            actions.push(("patch", "status"));
+        }
         let mut all = Vec::new();
         for kind in PolicyKind::ALL {
             let places = match self.namespaces() {
@@ -55,12 +57,9 @@ impl<'a> Install<'a> {
                 _ => vec![""],
             };
             for namespace in places {
-                all.extend(actions.iter().map(|&(verb, subresource)| Permission {
-                    verb,
-                    kind,
-                    subresource,
-                    namespace: namespace.to_owned(),
-                }));
+                for &(verb, subresource) in &actions {
+                    all.push(Permission { verb, kind, subresource, namespace: namespace.to_owned() });
+                }
             }
         }
         all

@@ -86,6 +86,11 @@ kinds! {
     }
 }
 
+impl Kind {
+    /// The routes of the Gateway API.
+    pub const ROUTES: [Self; 4] = [Self::HttpRoute, Self::GrpcRoute, Self::TcpRoute, Self::TlsRoute];
+}
+
 impl fmt::Display for Kind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(RESOURCES.iter().find(|resource| resource.kind == *self).map_or("", |found| found.name))
@@ -103,8 +108,8 @@ pub struct Object {
 
 impl Object {
     pub fn new(kind: Kind, json: Value) -> Self {
-        let [namespace, name] =
-            ["metadata.namespace", "metadata.name"].map(|path| json.text(path).to_owned());
+        let namespace = json.text("metadata.namespace").to_owned();
+        let name = json.text("metadata.name").to_owned();
         Self { kind, namespace, name, json }
     }
 
@@ -127,6 +132,11 @@ impl Object {
     /// A pod's containers, with those that start first.
     pub fn containers(&self) -> impl Iterator<Item = &Value> {
         self.items("spec.containers").iter().chain(self.items("spec.initContainers"))
+    }
+
+    /// The conditions in the status of a Gateway API policy.
+    pub fn policy_conditions(&self) -> impl Iterator<Item = &Value> {
+        self.items("status.ancestors").iter().flat_map(|ancestor| ancestor.items("conditions"))
     }
 
     pub fn container(&self, name: &str) -> Option<&Value> {

@@ -52,9 +52,8 @@ impl PluginSettings {
     /// The DNS name of policy-sync's Service, if the cluster's name or the authority has one.
     pub fn sync_host(&self) -> Option<&str> {
         let in_cluster_name = self.sync_cluster().rsplit(['|', '/']).next().unwrap_or_default();
-        [in_cluster_name, self.json.text("policySync.authority")]
-            .into_iter()
-            .find(|host| host.contains(".svc"))
+        let authority = self.json.text("policySync.authority");
+        [in_cluster_name, authority].into_iter().find(|host| host.contains(".svc"))
     }
 
     pub fn is_buffered(&self) -> bool {

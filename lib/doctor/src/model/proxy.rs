@@ -5,7 +5,7 @@ use toolgate_policy::namespaces::Coverage;
 
 use super::objects::{Kind, Object, Objects};
 use super::plugin_settings::PluginSettings;
-use super::service::{is_live, pods_with};
+use super::service::live_pods;
 use crate::json::{Json, has_labels, is_empty};
 
 /// Istio applies what is in its root namespace to the whole mesh.
@@ -35,17 +35,13 @@ pub struct Proxy<'a> {
 
 /// The targets of a policy, in either of the two forms that the Gateway API has.
 pub fn targets(policy: &Object) -> impl Iterator<Item = &Value> {
-    policy
-        .items("spec.targetRefs")
-        .iter()
-        .chain(Some(policy.at("spec.targetRef")).filter(|one| !one.is_null()))
+    let single = policy.at("spec.targetRef");
+    policy.items("spec.targetRefs").iter().chain([single]).filter(|target| !target.is_null())
 }
 
 fn gateway_names(policy: &Object) -> Vec<&str> {
-    targets(policy)
-        .filter(|target| target.text("kind") == "Gateway")
-        .map(|target| target.text("name"))
-        .collect()
+    let gateways = targets(policy).filter(|target| target.text("kind") == "Gateway");
+    gateways.map(|target| target.text("name")).collect()
 }
 
 impl<'a> Proxy<'a> {
@@ -53,11 +49,11 @@ impl<'a> Proxy<'a> {
     pub fn all(objects: &'a Objects) -> Vec<Self> {
         let mut all = Vec::new();
         for plugin in objects.all(Kind::WasmPlugin) {
-            let mut names: Vec<_> = gateway_names(plugin).into_iter().map(Some).collect();
+            let names = gateway_names(plugin);
             if names.is_empty() {
-                names.push(None);
+                all.extend(Self::of_istio(objects, plugin, None));
             }
-            all.extend(names.into_iter().filter_map(|name| Self::of_istio(objects, plugin, name)));
+            all.extend(names.into_iter().filter_map(|name| Self::of_istio(objects, plugin, Some(name))));
         }
         for plugin in objects.all(Kind::ExtensionPolicy) {
             let names = gateway_names(plugin).into_iter();
@@ -77,25 +73,18 @@ impl<'a> Proxy<'a> {
             None if settings.json.has("server") => ProxyKind::IstioSidecar,
             _ => ProxyKind::IstioGateway,
         };
-        let pod_labels = gateway_name.map_or_else(
-            || plugin.at("spec.selector.matchLabels").clone(),
-            |name| json!({"gateway.networking.k8s.io/gateway-name": name}),
-        );
-        let pods = if gateway_name.is_none() && plugin.namespace == ISTIO_ROOT {
-            pods_anywhere(objects, &pod_labels)
-        } else {
-            pods_with(objects, &plugin.namespace, &pod_labels)
+        let pod_labels = match gateway_name {
+            Some(name) => labels_of_gateway(name),
+            None => plugin.at("spec.selector.matchLabels").clone(),
         };
-        Some(Self {
-            kind,
-            plugin,
-            module: plugin.at("spec"),
-            settings,
-            gateway_name,
-            gateway,
-            pod_labels,
-            pods,
-        })
+        let candidates = if gateway_name.is_none() && plugin.namespace == ISTIO_ROOT {
+            objects.all(Kind::Pod)
+        } else {
+            objects.within(Kind::Pod, &plugin.namespace)
+        };
+        let pods = live_pods(candidates, &pod_labels);
+        let module = plugin.at("spec");
+        Some(Self { kind, plugin, module, settings, gateway_name, gateway, pod_labels, pods })
     }
 
     fn of_envoy_gateway(objects: &'a Objects, plugin: &'a Object, name: &'a str) -> Option<Self> {
@@ -120,7 +109,7 @@ impl<'a> Proxy<'a> {
             settings,
             gateway_name: Some(name),
             gateway: objects.get(Kind::Gateway, &plugin.namespace, name),
-            pods: pods_anywhere(objects, &pod_labels),
+            pods: live_pods(objects.all(Kind::Pod), &pod_labels),
             pod_labels,
         })
     }
@@ -156,13 +145,12 @@ impl<'a> Proxy<'a> {
 
     /// Those patches, and the EnvoyPatchPolicy that repeats them for the other names that a listener may have.
     pub fn all_patches(&self, objects: &'a Objects) -> Vec<&'a Object> {
-        let name = format!("{}-other-names", self.plugin.name);
-        let for_other_names = if self.is_istio() {
-            None
-        } else {
-            objects.get(Kind::PatchPolicy, &self.plugin.namespace, &name)
-        };
-        self.patches(objects).into_iter().chain(for_other_names).collect()
+        let mut all = Vec::from_iter(self.patches(objects));
+        if !self.is_istio() {
+            let name = format!("{}-other-names", self.plugin.name);
+            all.extend(objects.get(Kind::PatchPolicy, &self.plugin.namespace, &name));
+        }
+        all
     }
 
     /// Whether the proxy's pods have these labels.
@@ -179,20 +167,17 @@ impl<'a> Proxy<'a> {
         if targets(policy).next().is_some() {
             let class = self.gateway.map(|gateway| gateway.text("spec.gatewayClassName"));
             return targets(policy).any(|target| match target.text("kind") {
-                "Gateway" => {
-                    let label = json!({"gateway.networking.k8s.io/gateway-name": target.text("name")});
-                    is_beside && self.has_labels(&label)
-                }
+                "Gateway" => is_beside && self.has_labels(&labels_of_gateway(target.text("name"))),
                 "GatewayClass" => class == Some(target.text("name")),
                 _ => is_beside && self.kind == ProxyKind::IstioWaypoint,
             });
         }
-        let selectors =
-            ["spec.selector.matchLabels", "spec.workloadSelector.labels"].map(|path| policy.at(path));
+        let selectors = [policy.at("spec.selector.matchLabels"), policy.at("spec.workloadSelector.labels")];
         selectors.into_iter().find(|labels| !is_empty(labels)).is_none_or(|labels| self.has_labels(labels))
     }
 }
 
-pub fn pods_anywhere<'a>(objects: &'a Objects, labels: &Value) -> Vec<&'a Object> {
-    objects.all(Kind::Pod).iter().filter(|pod| is_live(pod) && has_labels(pod.labels(), labels)).collect()
+/// The labels that Istio gives to the pods of a Gateway.
+pub fn labels_of_gateway(name: &str) -> Value {
+    json!({"gateway.networking.k8s.io/gateway-name": name})
 }

@@ -29,8 +29,7 @@ pub struct Rule<'a> {
 
 /// The routes that some proxy may be using. One that no parent accepts is left out.
 pub fn all(objects: &Objects) -> Vec<Route<'_>> {
-    let kinds = [Kind::HttpRoute, Kind::GrpcRoute, Kind::TcpRoute, Kind::TlsRoute];
-    let of_gateway_api = kinds.into_iter().flat_map(|kind| objects.all(kind));
+    let of_gateway_api = Kind::ROUTES.into_iter().flat_map(|kind| objects.all(kind));
     let of_istio = objects.all(Kind::VirtualService).iter().map(|route| virtual_service(objects, route));
     let routes = of_gateway_api.map(|route| gateway_api_route(objects, route)).chain(of_istio);
     routes.filter(|route| route.is_for_mesh || !route.gateways.is_empty()).collect()
@@ -51,20 +50,18 @@ fn gateway_api_route<'a>(objects: &'a Objects, object: &'a Object) -> Route<'a> 
     };
     let parents: Vec<_> =
         object.items("spec.parentRefs").iter().filter(|parent| !is_rejected(parent)).collect();
+    let rules = object.items("spec.rules").iter();
     Route {
         object,
         gateways: parents.iter().filter_map(|parent| parent_gateway(objects, object, parent)).collect(),
         is_for_mesh: parents.iter().any(|parent| matches!(parent.text("kind"), "Service" | "ServiceEntry")),
-        rules: object
-            .items("spec.rules")
-            .iter()
-            .map(|rule| gateway_api_rule(objects, object, rule))
-            .collect(),
+        rules: rules.map(|rule| gateway_api_rule(objects, object, rule)).collect(),
     }
 }
 
 pub fn parent_gateway<'a>(objects: &'a Objects, child: &Object, parent: &Value) -> Option<&'a Object> {
-    let (namespace, name) = (parent.text_or("namespace", &child.namespace), parent.text("name"));
+    let namespace = parent.text_or("namespace", &child.namespace);
+    let name = parent.text("name");
     match parent.text_or("kind", "Gateway") {
         "Gateway" => objects.get(Kind::Gateway, namespace, name),
         "ListenerSet" if child.kind != Kind::ListenerSet => {
@@ -100,7 +97,8 @@ fn gateway_api_rule<'a>(objects: &'a Objects, route: &'a Object, rule: &'a Value
 
 /// The Service that a backend reference of `from` leads to. One in another namespace needs a ReferenceGrant.
 pub fn backend_service<'a>(objects: &'a Objects, from: &Object, backend: &Value) -> Option<&'a Object> {
-    let (namespace, name) = (backend.text_or("namespace", &from.namespace), backend.text("name"));
+    let namespace = backend.text_or("namespace", &from.namespace);
+    let name = backend.text("name");
     let kind = backend.text_or("kind", "Service");
     let is_granted = |grant: &Object| {
         let admits = |source: &Value| {
@@ -147,12 +145,8 @@ fn virtual_service<'a>(objects: &'a Objects, object: &'a Object) -> Route<'a> {
     for rule in object.items("spec.tcp").iter().chain(object.items("spec.tls")) {
         rules.push(Rule { is_tcp: true, backends: destinations(objects, object, rule), ..Rule::default() });
     }
-    Route {
-        object,
-        gateways: names.iter().filter_map(gateway).collect(),
-        is_for_mesh: names.contains(&"mesh"),
-        rules,
-    }
+    let gateways = names.iter().filter_map(gateway).collect();
+    Route { object, gateways, is_for_mesh: names.contains(&"mesh"), rules }
 }
 
 fn destinations<'a>(objects: &'a Objects, route: &Object, rule: &Value) -> Vec<&'a Object> {
@@ -173,10 +167,9 @@ fn http_rule<'a>(objects: &'a Objects, route: &'a Object, rule: &'a Value) -> Ru
         rule.items("mirrors").iter().map(|mirror| mirror.at("destination")).chain([rule.at("mirror")]);
     found.mirrors.extend(mirrors.filter_map(|mirror| host_service(objects, route, mirror.text("host"))));
     for part in [rule].into_iter().chain(rule.items("route")) {
-        let maps = ["headers.request.set", "headers.request.add"].map(|path| part.at(path).as_object());
-        found
-            .written_headers
-            .extend(maps.into_iter().flatten().flat_map(|map| map.keys()).map(String::as_str));
+        for path in ["headers.request.set", "headers.request.add"] {
+            found.written_headers.extend(part.members(path).map(|(name, _)| name.as_str()));
+        }
     }
     found
 }

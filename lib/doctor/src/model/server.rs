@@ -1,11 +1,14 @@
 //! An MCPServer, with the Services and pods behind it.
 
+use serde::Deserialize;
 use serde_json::Value;
+use toolgate_policy::auth::IdentityHeaders;
 use toolgate_resources::cluster::mcp_ports;
+use toolgate_resources::types::AuthMode;
 
 use super::objects::{Kind, Object, Objects};
 use super::proxy::{ISTIO_ROOT, Proxy};
-use super::service::{is_live, selects_pod, service_of_host, target_port};
+use super::service::{is_claimed, is_live, selects_pod, service_of_host, target_port};
 use crate::json::Json;
 
 /// What stands between callers and a server.
@@ -32,8 +35,8 @@ impl<'a> Server<'a> {
         names.retain(|name| objects.get(Kind::McpServer, namespace, name).is_none());
         names.insert(0, &object.name);
         names.extend(backends_of_namesake_route(objects, proxies, object));
-        let mut services: Vec<&Object> = Vec::new();
-        services.extend(names.iter().filter_map(|name| objects.get(Kind::Service, namespace, name)));
+        let mut services: Vec<_> =
+            names.iter().filter_map(|name| objects.get(Kind::Service, namespace, name)).collect();
         for proxy in proxies {
             services.extend(mapped_services(objects, proxy, object));
         }
@@ -58,10 +61,12 @@ impl<'a> Server<'a> {
         Self { object, services, pods, guard }
     }
 
-    pub fn auth_mode(&self) -> &str {
-        Some(self.object.text_or("spec.auth.mode", "header"))
-            .filter(|mode| *mode != "none")
-            .unwrap_or("header")
+    /// `None` for a mode that this build does not know.
+    pub fn auth_mode(&self) -> Option<AuthMode> {
+        match self.object.text("spec.auth.mode") {
+            "" => Some(AuthMode::default()),
+            _ => AuthMode::deserialize(self.object.at("spec.auth.mode")).ok(),
+        }
     }
 
     /// The entries of a Service's `ports` that are taken to be for MCP.
@@ -72,10 +77,8 @@ impl<'a> Server<'a> {
     /// The ports on which one of the server's pods serves MCP.
     pub fn container_ports(&self, pod: &Object) -> Vec<u64> {
         let services = self.services.iter().filter(|service| selects_pod(service, pod));
-        let ports: Vec<_> = services
-            .flat_map(|service| Self::mcp_ports(service))
-            .filter_map(|port| target_port(port, pod))
-            .collect();
+        let entries = services.flat_map(|service| Self::mcp_ports(service));
+        let ports: Vec<_> = entries.filter_map(|port| target_port(port, pod)).collect();
         match self.object.number("spec.port") {
             Some(declared) if ports.contains(&declared) => vec![declared],
             _ => ports,
@@ -103,10 +106,8 @@ impl<'a> Server<'a> {
             "spec.session.headerName",
             "spec.session.upstreamTokenHeader",
         ];
-        let mut headers = vec!["x-mcp-human-id", "x-mcp-agent-id", "x-mcp-team-id", "x-mcp-agent-session"];
-        headers
-            .extend(renamed.map(|path| self.object.text(path)).into_iter().filter(|name| !name.is_empty()));
-        headers
+        let renamed = renamed.into_iter().map(|path| self.object.text(path)).filter(|name| !name.is_empty());
+        renamed.chain(IdentityHeaders::USUAL).collect()
     }
 }
 
@@ -120,23 +121,19 @@ fn backends_of_namesake_route<'a>(
     let namespace = &server.namespace;
     let route = objects.get(Kind::HttpRoute, namespace, &server.name);
     let route = route.filter(|_| proxies.iter().any(|proxy| !proxy.is_istio() && proxy.governs(server)));
-    let is_claimed = |name: &str| {
-        let mut servers = objects.within(Kind::McpServer, namespace).iter();
-        servers.any(|other| other.name == name || other.texts("spec.services").contains(&name))
-    };
     let rules = route.into_iter().flat_map(|route| route.items("spec.rules"));
     rules
         .flat_map(|rule| rule.items("backendRefs"))
         .filter(|backend| backend.text_or("kind", "Service") == "Service")
         .filter(|backend| backend.text_or("namespace", namespace) == namespace)
         .map(|backend| backend.text("name"))
-        .filter(|name| !is_claimed(name))
+        .filter(|name| !is_claimed(objects, namespace, name))
         .collect()
 }
 
 /// The Services whose Istio clusters a proxy's `servers` setting gives to the server.
 fn mapped_services<'a>(objects: &'a Objects, proxy: &Proxy<'_>, server: &Object) -> Vec<&'a Object> {
-    let entries = proxy.settings.json.at("servers").as_object().into_iter().flatten();
+    let entries = proxy.settings.json.members("servers");
     entries
         .filter(|(_, mapped)| **mapped == server.id())
         .filter_map(|(cluster, _)| service_of_host(cluster.rsplit_once('|')?.1))

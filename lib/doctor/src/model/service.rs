@@ -17,10 +17,15 @@ pub fn service_of_host(host: &str) -> Option<(String, String)> {
     }
 }
 
-/// The pods of a namespace that have these labels and have not ended.
-pub fn pods_with<'a>(objects: &'a Objects, namespace: &str, labels: &Value) -> Vec<&'a Object> {
-    let pods = objects.within(Kind::Pod, namespace).iter();
-    pods.filter(|pod| is_live(pod) && has_labels(pod.labels(), labels)).collect()
+/// Those of the pods that have these labels and have not ended.
+pub fn live_pods<'a>(pods: &'a [Object], labels: &Value) -> Vec<&'a Object> {
+    pods.iter().filter(|pod| is_live(pod) && has_labels(pod.labels(), labels)).collect()
+}
+
+/// Whether some MCPServer has the name of this Service, or lists it.
+pub fn is_claimed(objects: &Objects, namespace: &str, service: &str) -> bool {
+    let mut servers = objects.within(Kind::McpServer, namespace).iter();
+    servers.any(|server| server.name == service || server.texts("spec.services").contains(&service))
 }
 
 pub fn is_live(pod: &Object) -> bool {

@@ -1,11 +1,10 @@
 //! Everything that the checks share: the objects, and the installs, proxies and servers found among them.
 
-use serde_json::json;
 use toolgate_policy::namespaces::Coverage;
 
 use super::install::{AccessReview, Install};
 use super::objects::{Kind, Object, Objects};
-use super::proxy::{Proxy, ProxyKind};
+use super::proxy::{Proxy, ProxyKind, labels_of_gateway};
 use super::server::{Guard, Server};
 use super::service::service_of_host;
 use crate::json::Json;
@@ -21,7 +20,8 @@ pub struct Site<'a> {
 impl<'a> Site<'a> {
     /// Fails if a kind that nearly every check depends on could not be read.
     pub fn new(objects: &'a Objects) -> anyhow::Result<Self> {
-        let (installs, proxies) = (Install::all(objects), Proxy::all(objects));
+        let installs = Install::all(objects);
+        let proxies = Proxy::all(objects);
         let servers =
             objects.all(Kind::McpServer).iter().map(|one| Server::new(objects, &proxies, one)).collect();
         let missed: Vec<_> = objects.take_missed().into_iter().collect();
@@ -33,20 +33,19 @@ impl<'a> Site<'a> {
         self.proxies.iter().filter(move |proxy| proxy.kind == kind)
     }
 
-    pub fn has(&self, kind: ProxyKind) -> bool {
-        self.proxies_of(kind).next().is_some()
-    }
-
     pub fn governors(&self, server: &Server<'_>) -> Vec<&Proxy<'a>> {
         self.proxies.iter().filter(|proxy| proxy.governs(server.object)).collect()
+    }
+
+    pub fn waypoint_of(&self, server: &Server<'_>) -> Option<&Proxy<'a>> {
+        self.proxies_of(ProxyKind::IstioWaypoint).find(|proxy| proxy.governs(server.object))
     }
 
     /// Whether some gateway of the server leaves alone the Services beside it that have no MCPServer.
     pub fn lets_undeclared_services_pass(&self, server: &Server<'_>) -> bool {
         let coverage = |proxy: &&Proxy<'_>| proxy.settings.governed.coverage(&server.object.namespace);
-        self.governors(server)
-            .iter()
-            .any(|proxy| !proxy.is_sidecar() && coverage(proxy) == Coverage::DeclaredServers)
+        let governors = self.governors(server);
+        governors.iter().any(|proxy| !proxy.is_sidecar() && coverage(proxy) == Coverage::DeclaredServers)
     }
 
     /// The servers that only a gateway or a waypoint guards. Only those can be reached round the filter.
@@ -77,7 +76,7 @@ impl<'a> Site<'a> {
             Kind::IstioGateway => proxy.is_istio() && proxy.has_labels(gateway.at("spec.selector")),
             _ if proxy.gateway_name.is_some() => proxy.gateway == Some(gateway),
             _ => {
-                let label = json!({"gateway.networking.k8s.io/gateway-name": gateway.name});
+                let label = labels_of_gateway(&gateway.name);
                 proxy.plugin.namespace == gateway.namespace && proxy.has_labels(&label)
             }
         };

@@ -13,7 +13,7 @@ use crate::json::Json;
 use crate::model::objects::{Kind, Object, Objects, RESOURCES};
 use crate::model::site::Site;
 
-const REPOSITORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
+pub const REPOSITORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
 const WORKLOADS: [&str; 6] = [
     "mcp-finance/payments",
     "mcp-finance/payments-canary",
@@ -88,8 +88,8 @@ impl Cluster {
 
     fn add_workload(&mut self, id: &str, number: usize, container: &str) {
         let labels = json!({"app": id.split_once('/').unwrap().1});
-        let (mut pod, mut service) =
-            (pod(id, labels.clone(), container), object("v1", "Service", id, json!({})));
+        let mut pod = pod(id, labels.clone(), container);
+        let mut service = object("v1", "Service", id, json!({}));
         pod["status"] = json!({"podIPs": [{"ip": format!("10.0.0.{number}")}]});
         service["spec"] = json!({"selector": labels, "ports": [{"name": "http", "port": 8080}]});
         self.0.extend([pod, service]);
@@ -156,7 +156,9 @@ impl Cluster {
     pub fn with_fault(&self, fault: &Fault) -> Self {
         let mut cluster = self.clone();
         cluster.0.extend(fault.add.iter().cloned());
-        fault.set.iter().for_each(|(name, values)| fault::set(cluster.get(name), values));
+        for (name, values) in &fault.set {
+            fault::set(cluster.get(name), values);
+        }
         for name in &fault.remove {
             cluster.0.remove(cluster.position(name));
         }
@@ -172,10 +174,8 @@ impl Cluster {
                     && (kind != Kind::Deployment
                         || json["metadata"]["labels"]["app.kubernetes.io/name"] == "policy-sync")
             };
-            objects.insert(
-                kind,
-                Ok(self.0.iter().filter(is_read).map(|json| Object::new(kind, json.clone())).collect()),
-            );
+            let list = self.0.iter().filter(is_read).map(|json| Object::new(kind, json.clone()));
+            objects.insert(kind, Ok(list.collect()));
         }
         objects
     }

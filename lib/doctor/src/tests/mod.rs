@@ -4,9 +4,9 @@ mod cluster;
 #[path = "../../../../tests/platforms/doctor/fault.rs"]
 mod fault;
 
-use std::process::ExitCode;
+use std::process::{Command, ExitCode};
 
-use cluster::{Cluster, documents, read};
+use cluster::{Cluster, REPOSITORY, documents, read};
 use fault::Fault;
 use serde_json::{Value, json};
 
@@ -20,23 +20,38 @@ fn faults(name: &str) -> Vec<Fault> {
     Fault::list(&read(&format!("tests/platforms/doctor/{name}.yaml")))
 }
 
+/// Whether a fault takes a running proxy or control plane. An ignored test below makes those.
+fn needs_a_control_plane(fault: &Fault) -> bool {
+    match (fault.only.as_deref(), &fault.admin) {
+        (Some("live"), _) | (None, Some(_)) => true,
+        (Some("rendered") | None, None) => false,
+        _ => panic!("no test would make {fault:?}"),
+    }
+}
+
 fn names_each_fault(sound: &Cluster, own_faults: &str) {
     assert_eq!(sound.unsound(), Vec::<Value>::new());
-    for fault in faults("faults").into_iter().chain(faults(own_faults)) {
-        if fault.admin.is_none() && fault.only.as_deref() != Some("live") {
-            let cluster = sound.with_fault(&fault);
-            assert!(fault.is_shown_by(&cluster.checks()), "{fault:?}\n{:#}", json!(cluster.unsound()));
-        }
+    let all = faults("faults").into_iter().chain(faults(own_faults));
+    for fault in all.filter(|fault| !needs_a_control_plane(fault)) {
+        let cluster = sound.with_fault(&fault);
+        assert!(fault.is_shown_by(&cluster.checks()), "{fault:?}\n{:#}", json!(cluster.unsound()));
     }
 }
 
 #[test]
-fn each_fault_of_istio_is_named() {
+#[ignore = "needs real control planes: make test-platforms ONLY=doctor::"]
+fn each_fault_that_needs_a_control_plane_is_named() {
+    let status = Command::new("make").args(["-C", REPOSITORY, "test-platforms", "ONLY=doctor::"]).status();
+    assert!(status.unwrap().success());
+}
+
+#[test]
+fn each_rendered_fault_of_istio_is_named() {
     names_each_fault(&Cluster::istio(), "istio");
 }
 
 #[test]
-fn each_fault_of_envoy_gateway_is_named() {
+fn each_rendered_fault_of_envoy_gateway_is_named() {
     names_each_fault(&Cluster::envoy_gateway(), "envoy-gateway");
 }
 
