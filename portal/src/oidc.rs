@@ -76,10 +76,7 @@ impl Provider {
             .map(reqwest::Certificate::from_pem_bundle)
             .transpose()
             .context("--issuer-ca")?;
-        let client = reqwest::Client::builder()
-            .redirect(reqwest::redirect::Policy::none())
-            .timeout(Duration::from_secs(10));
-        let client = if is_loopback(issuer.url()) { client.no_proxy() } else { client };
+        let client = toolgate_service::fetch::client_builder(issuer.url()).timeout(Duration::from_secs(10));
         let http = Http {
             client: client.tls_certs_merge(roots.unwrap_or_default()).build()?,
             allow_http: settings.allow_http_issuer,

@@ -42,8 +42,8 @@ use tempfile::TempDir;
 use tokio::net::TcpListener;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
+use toolgate_resources::Options;
 use toolgate_resources::manifest::{MAX_BYTES, paths};
-use toolgate_resources::{Options, is_dns_name};
 use toolgate_service::log;
 use upstream::Upstream;
 
@@ -67,7 +67,7 @@ pub struct Up {
     #[arg(long, value_name = "[[NS/]NAME=]URL", required = true)]
     upstream: Vec<Upstream>,
     /// The namespace of manifests that name none, and of servers that flags name without one
-    #[arg(short, long, value_parser = namespace)]
+    #[arg(short, long, value_parser = crate::flags::label)]
     namespace: Option<String>,
     /// Where clients connect. Port 0 picks a free one
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080", value_parser = address)]
@@ -105,12 +105,6 @@ fn address(text: &str) -> Result<SocketAddr, String> {
         .ok()
         .and_then(Iterator::min)
         .ok_or_else(|| "expected HOST:PORT, such as 127.0.0.1:8080".to_owned())
-}
-
-fn namespace(text: &str) -> Result<String, &'static str> {
-    is_dns_name(text, 63)
-        .then(|| text.to_owned())
-        .ok_or("expected at most 63 lower-case letters, digits and dashes")
 }
 
 /// The file source reads only regular files, so standard input and other pipes are copied into `folder`.

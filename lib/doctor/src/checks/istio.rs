@@ -13,10 +13,7 @@ use crate::model::site::Site;
 use crate::report::Findings;
 
 pub fn jwt(site: &Site<'_>, findings: &mut Findings) {
-    let reads_a_token = |server: &&Server<'_>| match server.auth_mode() {
-        Some(AuthMode::OAuth) => true,
-        Some(AuthMode::None | AuthMode::Header | AuthMode::Mtls) | None => false,
-    };
+    let reads_a_token = |server: &&Server<'_>| server.auth_mode().is_some_and(AuthMode::has_token);
     let servers: Vec<_> = site.servers.iter().filter(reads_a_token).map(|server| server.object).collect();
     // In the phase AUTHN the filter reads the token before Istio can remove it.
     let is_after_istios = |proxy: &&Proxy<'_>| proxy.module.text("phase") != "AUTHN";

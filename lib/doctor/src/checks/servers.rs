@@ -116,10 +116,7 @@ pub fn trusted_peers(site: &Site<'_>, findings: &mut Findings) {
     let trusts_nobody = |proxy: &&Proxy<'_>| {
         proxy.settings.parsed.as_ref().is_ok_and(|settings| settings.trusted_peers.iter().all(is_loopback))
     };
-    let trusts_headers = |server: &&Server<'_>| match server.auth_mode() {
-        Some(AuthMode::None | AuthMode::Header) => true,
-        Some(AuthMode::OAuth | AuthMode::Mtls) | None => false,
-    };
+    let trusts_headers = |server: &&Server<'_>| server.auth_mode().is_some_and(AuthMode::trusts_headers);
     for server in site.servers.iter().filter(trusts_headers) {
         let mut proxies = site.governors(server);
         // Whatever a gateway trusts, the server's sidecar has the last word.
