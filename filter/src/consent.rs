@@ -8,8 +8,8 @@ use serde_json::{Value, json};
 use toolgate_mcp::rpc::Body;
 use toolgate_policy::{Caller, Decision, Reason};
 
+use crate::headers::Headers;
 use crate::refusal::{Refusal, Remedy, Response};
-use crate::request::headers::Headers;
 
 const URL_ELICITATION_REQUIRED: i32 = -32042;
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'/');
@@ -23,9 +23,10 @@ pub fn refusal(portal: Option<&str>, server: &str, caller: &Caller, decision: &D
             "This needs the user's consent. The proxy has no portalURL, so ask its admin where to give it.";
         return Refusal::new(Reason::ConsentRequired, sentence);
     };
-    let [server, agent] =
-        [server, caller.agent.as_deref().unwrap_or_default()].map(|text| utf8_percent_encode(text, ESCAPED));
-    let (portal, trust) = (portal.trim_end_matches('/'), decision.required_trust.unwrap_or_default());
+    let server = utf8_percent_encode(server, ESCAPED);
+    let agent = utf8_percent_encode(caller.agent.as_deref().unwrap_or_default(), ESCAPED);
+    let portal = portal.trim_end_matches('/');
+    let trust = decision.required_trust.unwrap_or_default();
     let link = format!("{portal}/consent?server={server}&agent={agent}&trust={trust}");
     let sentence =
         format!("This needs the user's consent. Try again only after the user has approved it at {link}");
@@ -54,7 +55,14 @@ impl Elicitation {
     }
 
     /// Rewrites the ordinary `response` to `refusal`, if this request can be asked to open the link.
-    pub fn rewrite(self, response: Response, refusal: &Refusal, body: &Body<'_>, bytes: &[u8]) -> Response {
+    pub fn rewrite(
+        self,
+        response: Response,
+        refusal: Option<&Refusal>,
+        body: &Body<'_>,
+        bytes: &[u8],
+    ) -> Response {
+        let Some(refusal) = refusal else { return response };
         let (Some(Remedy::Open(url)), [message], false) = (&refusal.remedy, &*body.messages, body.batch)
         else {
             return response;

@@ -2,34 +2,59 @@
 
 use toolgate_policy::{Millis, Reason, ServerId};
 
+use crate::headers::{Edit, Headers};
+use crate::refusal::Response;
 use crate::settings::RateLimitService;
 
-pub trait Host {
+/// Values that all the workers of one Envoy share.
+pub trait SharedData {
+    /// A value and its version. One that was never set is empty.
+    fn shared(&self, key: &str) -> (Vec<u8>, Option<u32>);
+
+    /// Replaces a value, and says whether it did. It does not if the value no longer has that version.
+    fn replace_shared(&self, key: &str, value: &[u8], version: Option<u32>) -> bool;
+}
+
+/// What concerns a request is done on the current stream, which is the one whose callback is running.
+pub trait Host: SharedData {
     fn now(&self) -> Millis;
+
     fn attribute(&self, attribute: Attribute) -> Option<Vec<u8>>;
-    /// Hands the request's audit events, one a line, to the access log.
-    fn audit(&self, events: &str);
-    fn count(&self, server: Option<&ServerId>, allowed: bool, reason: Reason);
 
     /// Leaves a value in Envoy's filter state, for the filters that follow ours.
-    fn set_state(&self, _state: State, _value: &str) {}
+    fn set_state(&self, state: FilterState, value: &str);
 
-    /// A value that all the workers of this Envoy share, and its version. One that was never set is empty.
-    fn shared(&self, _key: &str) -> (Vec<u8>, Option<u32>) {
-        (Vec::new(), None)
-    }
+    fn with_headers<T>(&self, map: HeaderMap, work: impl FnOnce(Headers<'_>) -> T) -> T;
 
-    /// Replaces a shared value, and says whether it did. It does not if the value no longer has that version.
-    fn replace_shared(&self, _key: &str, _value: &[u8], _version: Option<u32>) -> bool {
-        false
-    }
+    fn edit_headers(&self, map: HeaderMap, edits: Vec<Edit>);
+
+    /// The first `size` bytes that Envoy holds of a body.
+    fn body(&self, direction: Direction, size: usize) -> Vec<u8>;
+
+    /// Puts `new` in the place of those bytes, and says whether it could.
+    fn replace_body(&self, direction: Direction, size: usize, new: &[u8]) -> bool;
+
+    /// Answers the client in the server's place.
+    fn respond(&self, response: &Response);
+
+    /// Lets a request go on that a callback has paused.
+    fn resume_request(&self);
+
+    /// Ends a reply whose headers may have left already.
+    fn reset_reply(&self);
+
+    /// Makes that stream the current one and runs `work`, unless the stream is gone.
+    fn on_stream(&self, id: u32, work: impl FnOnce());
 
     /// Starts a call to the rate-limit service, and says whether it could.
-    fn ask_rate_limit_service(&self, _service: &RateLimitService, _request: &[u8]) -> bool {
-        false
-    }
+    fn ask_rate_limit_service(&self, service: &RateLimitService, request: &[u8]) -> bool;
 
-    fn count_rate_limit_failure(&self) {}
+    /// Hands the request's audit events, one a line, to the access log. They replace any earlier ones.
+    fn audit(&self, events: &str);
+
+    fn count(&self, server: Option<&ServerId>, allowed: bool, reason: Reason);
+
+    fn count_rate_limit_failure(&self);
 
     /// Whether the reply is a refusal by one of Envoy's RBAC filters, such as the route guard.
     fn was_stopped_by_rbac(&self) -> bool {
@@ -43,6 +68,19 @@ pub trait Host {
                 .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned()),
         )
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum HeaderMap {
+    Request,
+    RequestTrailers,
+    Reply,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Direction {
+    Request,
+    Reply,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -74,7 +112,7 @@ pub enum Attribute {
 
 /// What the filter tells the other filters of the shipped set-ups.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum State {
+pub enum FilterState {
     /// The server in the route's metadata, or else the cluster, as the filter saw it.
     Destination,
     /// Set for a request that is not ours, so that the buffer filter does not hold it.
@@ -89,7 +127,7 @@ pub enum State {
 
 pub const ANONYMOUS: &str = "anonymous";
 
-impl State {
+impl FilterState {
     /// Envoy puts `wasm.` before it.
     pub fn key(self) -> &'static str {
         match self {

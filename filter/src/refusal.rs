@@ -179,9 +179,12 @@ impl Refusal {
             ("cache-control", "no-store".to_owned()),
             ("x-toolgate-reason", self.reason.to_string()),
         ];
-        headers
-            .extend(rules.and_then(|rules| self.challenge(rules)).map(|value| ("www-authenticate", value)));
-        headers.extend((self.status == 405).then(|| ("allow", "GET, POST, DELETE".to_owned())));
+        if let Some(challenge) = rules.and_then(|rules| self.challenge(rules)) {
+            headers.push(("www-authenticate", challenge));
+        }
+        if self.status == 405 {
+            headers.push(("allow", "GET, POST, DELETE".to_owned()));
+        }
         let mut exposed = "WWW-Authenticate, X-Toolgate-Reason".to_owned();
         if let Some(Remedy::Wait(seconds)) = self.remedy {
             headers.push(("retry-after", seconds.to_string()));
@@ -211,14 +214,15 @@ impl Refusal {
             _ => return None,
         };
         let mut parameters = Vec::new();
-        parameters
-            .extend(error.map(|error| format!(r#"error="{error}", error_description="{}""#, self.sentence)));
-        parameters.extend(
-            (!scopes.is_empty()).then(|| format!(r#"scope="{}""#, oauth.advertise(scopes).join(" "))),
-        );
-        parameters.extend(
-            oauth.resource.iter().map(|resource| format!(r#"resource_metadata="{}""#, resource.metadata_url)),
-        );
+        if let Some(error) = error {
+            parameters.push(format!(r#"error="{error}", error_description="{}""#, self.sentence));
+        }
+        if !scopes.is_empty() {
+            parameters.push(format!(r#"scope="{}""#, oauth.advertise(scopes).join(" ")));
+        }
+        if let Some(resource) = &oauth.resource {
+            parameters.push(format!(r#"resource_metadata="{}""#, resource.metadata_url));
+        }
         if parameters.is_empty() {
             parameters.push(r#"realm="mcp""#.to_owned());
         }

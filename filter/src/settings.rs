@@ -238,7 +238,8 @@ impl Settings {
     }
 
     fn check(&self) -> Result<(), &'static str> {
-        let (sync, scope) = (&self.policy_sync, &self.scope);
+        let sync = &self.policy_sync;
+        let scope = &self.scope;
         let fits_a_header =
             |text: &String| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_graphic());
         let is_portal_url = |url: &String| {

@@ -3,11 +3,10 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use toolgate_policy::binding::Keys;
 use toolgate_policy::namespaces::Coverage;
 use toolgate_policy::{Millis, Reason, Server, ServerId};
 
-use crate::audit_log::Log;
+use crate::audit::Log;
 use crate::identity::TokenCache;
 use crate::limit::Counters;
 use crate::refusal::Refusal;
@@ -20,9 +19,6 @@ pub struct Worker {
     pub store: Rc<RefCell<Store>>,
     pub(crate) tokens: RefCell<TokenCache>,
     pub(crate) log: RefCell<Log>,
-    /// The binding keys that follow from the filter's own token. They serve while policy-sync is too old to send
-    /// any, and a newer one makes the same key from that token.
-    pub(crate) own_keys: Keys,
     pub(crate) counters: Counters,
     /// The answer of `may_have_unlisted_servers`, with the store's revision that it is for.
     unlisted_servers: Cell<Option<(u64, bool)>>,
@@ -30,13 +26,11 @@ pub struct Worker {
 
 impl Worker {
     pub fn new(settings: Settings, store: Rc<RefCell<Store>>) -> Self {
-        let own_keys = Keys::from_secrets(settings.policy_sync.token.as_deref().unwrap_or_default());
         Self {
             settings,
             store,
             tokens: RefCell::default(),
             log: RefCell::default(),
-            own_keys,
             counters: Counters::default(),
             unlisted_servers: Cell::new(None),
         }

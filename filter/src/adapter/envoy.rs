@@ -12,11 +12,10 @@ use proxy_wasm::types::{BufferType, LogLevel, MapType, MetricType};
 use toolgate_policy::{Millis, Reason, ServerId};
 
 use super::stat_name;
-use crate::host::{Attribute, Host, State};
-use crate::identity::Edit;
+use crate::headers::{Edit, Headers};
+use crate::host::{Attribute, Direction, FilterState, HeaderMap, Host, SharedData};
 use crate::limit::service;
 use crate::refusal::Response;
-use crate::request::headers::Headers;
 use crate::settings::RateLimitService;
 
 /// Envoy never frees a stat. Past this many, counts go under the server name `other`.
@@ -64,7 +63,8 @@ thread_local! {
 
 /// Takes ownership of what a host call returns through its two out-parameters.
 fn received(call: impl FnOnce(*mut *mut u8, *mut usize) -> u32) -> Option<Vec<u8>> {
-    let (mut data, mut size) = (std::ptr::null_mut(), 0);
+    let mut data = std::ptr::null_mut();
+    let mut size = 0;
     if call(&raw mut data, &raw mut size) != 0 {
         return None;
     }
@@ -105,38 +105,6 @@ pub fn with_headers<T>(map: MapType, work: impl FnOnce(Headers<'_>) -> T) -> T {
     work(Headers(&pairs))
 }
 
-pub fn edit(map: MapType, edits: Vec<Edit>) {
-    for edit in edits {
-        match edit {
-            // SAFETY: the pointer and length are those of `name`.
-            Edit::Remove(name) => {
-                _ = unsafe { proxy_remove_header_map_value(map, name.as_ptr(), name.len()) }
-            }
-            Edit::Set(name, value) => _ = hostcalls::set_map_value(map, &name, Some(&value)),
-        }
-    }
-}
-
-pub fn respond(Response { status, headers, body, detail }: &Response) {
-    let texts = || headers.iter().flat_map(|(name, value)| [name, value.as_str()]);
-    let lengths = [headers.len()].into_iter().chain(texts().map(str::len));
-    let mut map: Vec<u8> = lengths.flat_map(|length| (length as u32).to_le_bytes()).collect();
-    map.extend(texts().flat_map(|text| text.bytes().chain([0])));
-    // SAFETY: each pointer goes with the length of its own slice.
-    unsafe {
-        proxy_send_local_response(
-            (*status).into(),
-            detail.as_ptr(),
-            detail.len(),
-            body.as_ptr(),
-            body.len(),
-            map.as_ptr(),
-            map.len(),
-            -1,
-        );
-    }
-}
-
 fn set_property(key: &str, value: &str) {
     // SAFETY: each pointer goes with the length of its own slice.
     unsafe { proxy_set_property(key.as_ptr(), key.len(), value.as_ptr(), value.len()) };
@@ -157,11 +125,40 @@ pub fn record_state(age: Option<Millis>) {
     let memory = core::arch::wasm32::memory_size::<0>() as u64 * 65_536;
     let values = [age.map(|age| age.unsigned_abs() / 1000), Some(memory)];
     for (gauge, value) in GAUGES.with(|gauges| *gauges).into_iter().zip(values) {
-        _ = gauge.zip(value).map(|(gauge, value)| hostcalls::record_metric(gauge, value));
+        if let (Some(gauge), Some(value)) = (gauge, value) {
+            _ = hostcalls::record_metric(gauge, value);
+        }
+    }
+}
+
+fn map_type(map: HeaderMap) -> MapType {
+    match map {
+        HeaderMap::Request => MapType::HttpRequestHeaders,
+        HeaderMap::RequestTrailers => MapType::HttpRequestTrailers,
+        HeaderMap::Reply => MapType::HttpResponseHeaders,
+    }
+}
+
+fn buffer_type(direction: Direction) -> BufferType {
+    match direction {
+        Direction::Request => BufferType::HttpRequestBody,
+        Direction::Reply => BufferType::HttpResponseBody,
     }
 }
 
 pub struct Envoy;
+
+impl SharedData for Envoy {
+    fn shared(&self, key: &str) -> (Vec<u8>, Option<u32>) {
+        let (value, version) = hostcalls::get_shared_data(key).unwrap_or_default();
+        (value.unwrap_or_default(), version)
+    }
+
+    /// Envoy takes no version to mean "whatever it is". A version that no value has makes it write only a new one.
+    fn replace_shared(&self, key: &str, value: &[u8], version: Option<u32>) -> bool {
+        hostcalls::set_shared_data(key, Some(value), version.or(Some(u32::MAX))).is_ok()
+    }
+}
 
 impl Host for Envoy {
     fn now(&self) -> Millis {
@@ -183,18 +180,67 @@ impl Host for Envoy {
         set_property(AUDIT_KEY, events);
     }
 
-    fn set_state(&self, state: State, value: &str) {
+    fn set_state(&self, state: FilterState, value: &str) {
         set_property(state.key(), value);
     }
 
-    fn shared(&self, key: &str) -> (Vec<u8>, Option<u32>) {
-        let (value, version) = hostcalls::get_shared_data(key).unwrap_or_default();
-        (value.unwrap_or_default(), version)
+    fn with_headers<T>(&self, map: HeaderMap, work: impl FnOnce(Headers<'_>) -> T) -> T {
+        with_headers(map_type(map), work)
     }
 
-    /// Envoy takes no version to mean "whatever it is". A version that no value has makes it write only a new one.
-    fn replace_shared(&self, key: &str, value: &[u8], version: Option<u32>) -> bool {
-        hostcalls::set_shared_data(key, Some(value), version.or(Some(u32::MAX))).is_ok()
+    fn edit_headers(&self, map: HeaderMap, edits: Vec<Edit>) {
+        let map = map_type(map);
+        for edit in edits {
+            match edit {
+                // SAFETY: the pointer and length are those of `name`.
+                Edit::Remove(name) => {
+                    _ = unsafe { proxy_remove_header_map_value(map, name.as_ptr(), name.len()) }
+                }
+                Edit::Set(name, value) => _ = hostcalls::set_map_value(map, &name, Some(&value)),
+            }
+        }
+    }
+
+    fn body(&self, direction: Direction, size: usize) -> Vec<u8> {
+        buffer(buffer_type(direction), size)
+    }
+
+    fn replace_body(&self, direction: Direction, size: usize, new: &[u8]) -> bool {
+        hostcalls::set_buffer(buffer_type(direction), 0, size, new).is_ok()
+    }
+
+    fn respond(&self, Response { status, headers, body, detail }: &Response) {
+        let texts = || headers.iter().flat_map(|(name, value)| [name, value.as_str()]);
+        let lengths = [headers.len()].into_iter().chain(texts().map(str::len));
+        let mut map: Vec<u8> = lengths.flat_map(|length| (length as u32).to_le_bytes()).collect();
+        map.extend(texts().flat_map(|text| text.bytes().chain([0])));
+        // SAFETY: each pointer goes with the length of its own slice.
+        unsafe {
+            proxy_send_local_response(
+                (*status).into(),
+                detail.as_ptr(),
+                detail.len(),
+                body.as_ptr(),
+                body.len(),
+                map.as_ptr(),
+                map.len(),
+                -1,
+            );
+        }
+    }
+
+    fn resume_request(&self) {
+        _ = hostcalls::resume_http_request();
+    }
+
+    fn reset_reply(&self) {
+        _ = hostcalls::reset_http_response();
+    }
+
+    fn on_stream(&self, id: u32, work: impl FnOnce()) {
+        if hostcalls::set_effective_context(id).is_ok() {
+            work();
+        }
     }
 
     /// It is sent as a plain HTTP call, because the SDK's gRPC call cannot set an authority, and the name of an
@@ -212,8 +258,9 @@ impl Host for Envoy {
     }
 
     fn count_rate_limit_failure(&self) {
-        _ = RATE_LIMIT_FAILURES
-            .with(|counter| counter.map(|counter| hostcalls::increment_metric(counter, 1)));
+        if let Some(counter) = RATE_LIMIT_FAILURES.with(|counter| *counter) {
+            _ = hostcalls::increment_metric(counter, 1);
+        }
         let now = self.now();
         if now.abs_diff(LAST_WARNING.get()) >= BETWEEN_WARNINGS {
             LAST_WARNING.set(now);
@@ -239,9 +286,13 @@ impl Host for Envoy {
             let decision = if allowed { "allow" } else { "deny" };
             let name = format!("toolgate.decisions.server.{server}.decision.{decision}.reason.{reason}");
             let counter = hostcalls::define_metric(MetricType::Counter, &name).ok()?;
-            counters.extend(has_room.then_some((key, counter)));
+            if has_room {
+                counters.insert(key, counter);
+            }
             Some(counter)
         });
-        UNREPORTED.with_borrow_mut(|counts| counter.map(|counter| *counts.entry(counter).or_default() += 1));
+        if let Some(counter) = counter {
+            UNREPORTED.with_borrow_mut(|counts| *counts.entry(counter).or_default() += 1);
+        }
     }
 }

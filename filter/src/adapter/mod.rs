@@ -1,10 +1,8 @@
 //! The Proxy-Wasm entry point, and the root context that keeps the policy current.
 
-mod actions;
+mod callbacks;
 mod envoy;
-mod startup;
 mod stat_name;
-mod stream;
 
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};
@@ -15,14 +13,12 @@ use foldhash::HashMap;
 use proxy_wasm::hostcalls;
 use proxy_wasm::traits::{Context, HttpContext, RootContext};
 use proxy_wasm::types::{BufferType, ContextType, LogLevel, MapType};
-use startup::Startup;
-use stream::Stream;
 use toolgate_policy::sync::{Hash, PATH};
 use toolgate_policy::{Millis, binding};
 
-use crate::exchange::GuardedReply;
 use crate::host::Host;
 use crate::settings::{Settings, TOKEN_VARIABLE};
+use crate::stream::{Stream, Streams};
 use crate::sync::cluster_choice::ClusterChoice;
 use crate::sync::poller::{Answer, LogLine, Poller};
 use crate::sync::store::Store;
@@ -41,9 +37,6 @@ thread_local! {
     static STORES: RefCell<HashMap<String, Weak<RefCell<Store>>>> = RefCell::default();
 }
 
-/// The guarded replies that are still open, by context ID.
-type GuardedReplies = Rc<RefCell<HashMap<u32, GuardedReply>>>;
-
 #[derive(Default)]
 struct Root {
     id: u32,
@@ -53,8 +46,7 @@ struct Root {
     source: String,
     poller: Poller,
     cluster_choice: ClusterChoice,
-    startup: Rc<Startup>,
-    streams: GuardedReplies,
+    streams: Rc<Streams>,
     /// When the streams were last looked at.
     rechecked: Millis,
 }
@@ -71,7 +63,7 @@ impl RootContext for Root {
                 );
                 let store = shared_store(&self.source);
                 if store.borrow().root().is_none() {
-                    self.startup.begin(Envoy.now());
+                    self.streams.startup.begin(Envoy.now());
                 }
                 self.poller = Poller::on_node(&envoy::node_id());
                 self.worker = Some(Rc::new(Worker::new(settings, store)));
@@ -105,7 +97,7 @@ impl RootContext for Root {
     }
 
     fn create_http_context(&self, id: u32) -> Option<Box<dyn HttpContext>> {
-        Some(Box::new(Stream::new(id, self.worker.clone()?, self.startup.clone(), self.streams.clone())))
+        Some(Box::new(Stream::new(id, self.worker.clone()?, self.streams.clone())))
     }
 }
 
@@ -146,7 +138,9 @@ impl Context for Root {
 impl Root {
     fn end_startup(&self, now: Millis) {
         let has_policy = self.worker.as_ref().is_some_and(|worker| worker.store.borrow().root().is_some());
-        self.startup.end_if_due(self.id, has_policy, now);
+        if self.streams.startup.end_if_due(has_policy, now, &Envoy) {
+            _ = hostcalls::set_effective_context(self.id);
+        }
     }
 
     fn poll(&mut self, now: Millis) {
@@ -176,7 +170,6 @@ impl Root {
         log(self.poller.run(&worker.settings, &worker.store.borrow(), now, send));
     }
 
-    /// Closes the idle streams whose callers may no longer have them. Busy ones are checked at each chunk.
     fn recheck(&mut self, now: Millis) {
         let Some(worker) = &self.worker else { return };
         if now.abs_diff(self.rechecked) < RECHECK.unsigned_abs() {
@@ -184,12 +177,7 @@ impl Root {
         }
         self.rechecked = now;
         envoy::record_state(worker.store.borrow().age(now));
-        let ended: Vec<_> = self.streams.borrow_mut().extract_if(|_, reply| reply.is_over(now)).collect();
-        for (id, _) in ended {
-            if hostcalls::set_effective_context(id).is_ok() {
-                _ = hostcalls::reset_http_response();
-            }
-        }
+        self.streams.close_ended(now, &Envoy);
         _ = hostcalls::set_effective_context(self.id);
     }
 }

@@ -4,9 +4,8 @@ use toolgate_policy::{ItemKind, Reason};
 
 use super::handle::Handle;
 use super::tag::{Place, Tagger};
-use crate::identity::Edit;
+use crate::headers::{Edit, Headers};
 use crate::refusal::Refusal;
-use crate::request::headers::Headers;
 
 pub const HEADER: &str = "last-event-id";
 

@@ -13,9 +13,8 @@ use tag::SEPARATOR;
 pub use tag::{Place, SESSION_HEADER as HEADER, Tagger};
 use toolgate_policy::Reason;
 
-use crate::identity::Edit;
+use crate::headers::{Ambiguous, Edit, Headers};
 use crate::refusal::Refusal;
-use crate::request::headers::{Ambiguous, Headers};
 
 /// The `Mcp-Session-Id` of one request, as the client sent it.
 #[derive(Default)]

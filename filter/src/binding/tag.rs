@@ -4,8 +4,7 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use toolgate_policy::binding::Key;
 use toolgate_policy::json::{self, Reader};
-use toolgate_policy::rules::Rules;
-use toolgate_policy::{Caller, Fact, Reason};
+use toolgate_policy::{Caller, Fact, Matter, Reason};
 
 use crate::identity::Identity;
 use crate::refusal::Refusal;
@@ -49,7 +48,7 @@ impl Tagger<'_> {
 
     pub fn check(self, place: Place, id: &[u8], tag: Option<&str>) -> Result<(), Refusal> {
         // Under observe mode, the session may well have begun before the proxy was put in front of the server.
-        if tag.is_none() && self.rules_say(|rules| rules.observe) {
+        if tag.is_none() && !self.is_enforced() {
             return Ok(());
         }
         let mut bytes = [0; 16];
@@ -62,7 +61,7 @@ impl Tagger<'_> {
         };
         // A session that began with no identity belongs to nobody, so its client may go on to name a caller.
         let nobody = Self { identity: None, ..self };
-        if is_of(self) || self.rules_say(|rules| rules.observe || rules.calls_only) && is_of(nobody) {
+        if is_of(self) || !self.enforces(Matter::Other) && is_of(nobody) {
             Ok(())
         } else if self.with_keys(|keys| keys.next()).is_none() {
             Err(Refusal::new(Reason::PolicyUnavailable, NO_KEYS))
@@ -73,17 +72,21 @@ impl Tagger<'_> {
 
     /// False in observe mode, where tasks and events get no tags, and a wrong tag is only audited.
     pub fn is_enforced(self) -> bool {
-        !self.rules_say(|rules| rules.observe)
+        self.enforces(Matter::ToolCall)
     }
 
-    fn rules_say(self, test: impl Fn(&Rules) -> bool) -> bool {
-        self.worker.store.borrow().server(self.server).is_some_and(|(_, server)| test(server.rules()))
+    fn enforces(self, matter: Matter) -> bool {
+        self.worker
+            .store
+            .borrow()
+            .server(self.server)
+            .is_none_or(|(_, server)| server.rules().enforces(matter))
     }
 
     fn with_keys<T>(self, work: impl FnOnce(&mut dyn Iterator<Item = Key>) -> T) -> T {
-        let (store, (namespace, _)) =
-            (self.worker.store.borrow(), self.server.split_once('/').unwrap_or_default());
-        work(&mut store.key_ring.keys().unwrap_or(&self.worker.own_keys).of(namespace))
+        let store = self.worker.store.borrow();
+        let (namespace, _) = self.server.split_once('/').unwrap_or_default();
+        work(&mut store.key_ring.keys().into_iter().flat_map(|keys| keys.of(namespace)))
     }
 
     /// It covers nothing that a refreshed token may change, such as scopes, groups or the order of teams.

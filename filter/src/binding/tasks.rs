@@ -10,10 +10,9 @@ use toolgate_policy::{ItemKind, Reason};
 
 use super::handle::Handle;
 use super::tag::{Place, Tagger};
-use crate::identity::Edit;
+use crate::headers::mcp::{self, McpHeaders};
+use crate::headers::{Edit, Headers};
 use crate::refusal::Refusal;
-use crate::request::headers::Headers;
-use crate::request::mcp_headers::{self, McpHeaders};
 
 #[derive(Default)]
 pub struct SentTasks {
@@ -86,5 +85,5 @@ pub fn name_without_tag(headers: Headers<'_>, mcp_headers: &McpHeaders) -> Optio
     let method = headers.first("mcp-method");
     let name = mcp_headers.name().filter(|_| method.is_empty() || method.starts_with("tasks/"))?;
     let handle = Some(Handle::read(name)).filter(|handle| handle.tag.is_some())?;
-    Some(Edit::Set("mcp-name".to_owned(), mcp_headers::encode_name(handle.id)))
+    Some(Edit::Set("mcp-name".to_owned(), mcp::encode_name(handle.id)))
 }

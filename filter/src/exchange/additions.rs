@@ -8,11 +8,12 @@ use toolgate_mcp::rpc::{Body, Intent};
 use toolgate_policy::{Evaluator, Millis};
 
 use crate::binding::{self, endpoint};
-use crate::decision::governed::GovernedRequest;
+use crate::headers::Headers;
 use crate::host::{Attribute, Host};
+use crate::judge::while_connected;
+use crate::read::GovernedRequest;
 use crate::reply::capabilities::{self, KINDS};
-use crate::reply::opening::{Opening, Part};
-use crate::request::headers::Headers;
+use crate::reply::opening::{FirstEvent, Opening};
 use crate::worker::Worker;
 
 /// A request whose reply gets additions.
@@ -87,7 +88,8 @@ impl Additions {
             return None;
         }
         let stays_open = matches!(asked, Asked::Get | Asked::Listen { .. });
-        let lists = if stays_open { governed.connected(worker, host.now(), digests).flatten() } else { None };
+        let lists =
+            if stays_open { while_connected(governed, worker, host.now(), digests).flatten() } else { None };
         let seen = (worker.store.borrow().revision(), lists);
         Some(Self {
             asked,
@@ -118,17 +120,17 @@ impl Additions {
         if !self.amends() {
             return chunk;
         }
-        let mut amend = |part: Part<'_>| match (part, &self.asked) {
-            (Part::Endpoint(url), Asked::Get) => {
+        let mut amend = |part: FirstEvent<'_>| match (part, &self.asked) {
+            (FirstEvent::Endpoint(url), Asked::Get) => {
                 let url = under(self.endpoint_prefix.as_deref(), url.trim_ascii());
                 governed.tagger(worker).and_then(|tagger| endpoint::with_tag(&url, tagger)).or(Some(url))
             }
-            (Part::Message(text), Asked::Listen { lists, .. }) => {
+            (FirstEvent::Message(text), Asked::Listen { lists, .. }) => {
                 capabilities::acknowledge(text, lists).inspect(|_| self.may_notify = true)
             }
-            (Part::Message(text), Asked::Discover) if !capabilities::offers_subscriptions(text) => None,
+            (FirstEvent::Message(text), Asked::Discover) if !capabilities::offers_subscriptions(text) => None,
             // Over HTTP+SSE, the reply to `initialize` comes on the GET stream.
-            (Part::Message(text), _) if self.tells_of_changes => capabilities::advertise(text),
+            (FirstEvent::Message(text), _) if self.tells_of_changes => capabilities::advertise(text),
             _ => None,
         };
         self.opening.feed(&chunk, last, &mut amend)
@@ -142,7 +144,7 @@ impl Additions {
         if !self.may_notify || revision == self.seen.0 {
             return String::new();
         }
-        let current = governed.connected(worker, now, digests).flatten();
+        let current = while_connected(governed, worker, now, digests).flatten();
         let (_, before) = std::mem::replace(&mut self.seen, (revision, current));
         let digest = |all: Digests, at: usize| all.and_then(|all| all.get(at).copied());
         let changed = KINDS.iter().enumerate().filter(|(at, _)| digest(before, *at) != digest(current, *at));

@@ -10,17 +10,19 @@ use toolgate_mcp::rpc::{Body, Intent, Message, RequestIds};
 use toolgate_policy::{Evaluator, Millis};
 
 use super::additions::Additions;
-use super::consented::Consented;
 use super::sight::Sight;
-use super::tagging::{Origin, Tagging};
+use super::tagging::{Clues, Tagging};
+use crate::act;
 use crate::binding::Tagger;
-use crate::decision::earlier::Use;
-use crate::decision::governed::GovernedRequest;
-use crate::decision::ongoing::Ongoing;
+use crate::headers::Headers;
+use crate::headers::mcp::FILTERED_REPLIES;
+use crate::judge::consented::Consented;
+use crate::judge::earlier::Use;
+use crate::judge::ongoing::Ongoing;
+use crate::judge::while_connected;
+use crate::read::GovernedRequest;
 use crate::refusal::Response;
 use crate::reply::ReplyFilter;
-use crate::request::headers::Headers;
-use crate::request::mcp_headers::FILTERED_REPLIES;
 use crate::worker::Worker;
 
 pub(crate) enum Awaited {
@@ -62,8 +64,10 @@ pub struct GuardedReply {
     pub(super) additions: Option<Additions>,
     pub(super) ongoing: Option<Ongoing>,
     consented: Consented,
-    /// The pinned tools that were left out because their definitions differ, and how many of them have been audited.
-    changed_tools: (Vec<String>, usize),
+    /// The pinned tools that were left out because their definitions differ.
+    changed_tools: Vec<String>,
+    /// How many of those have been audited.
+    audited_tools: usize,
 }
 
 impl GuardedReply {
@@ -78,7 +82,8 @@ impl GuardedReply {
             additions: None,
             ongoing: None,
             consented: Consented::default(),
-            changed_tools: Default::default(),
+            changed_tools: Vec::new(),
+            audited_tools: 0,
         }
     }
 
@@ -101,22 +106,23 @@ impl GuardedReply {
         if self.lacks_its_filter {
             return Ok(());
         }
-        self.filter = ReplyFilter::for_reply(headers, to.clone())
-            .map_err(|refusal| self.governed.response(&self.worker, &refusal, &to.unwrap_or_default()))?;
+        self.filter = ReplyFilter::for_reply(headers, to.clone()).map_err(|refusal| {
+            act::response(&self.governed, &self.worker, &refusal, &to.unwrap_or_default())
+        })?;
         let consented =
-            self.governed.connected(&self.worker, now, |evaluator| evaluator.map(Consented::begin));
+            while_connected(&self.governed, &self.worker, now, |evaluator| evaluator.map(Consented::begin));
         self.consented = consented.flatten().unwrap_or_default();
         Ok(())
     }
 
     /// Adds the tagging, if the reply needs any. It must follow [`Self::filter_for`].
-    pub(super) fn tag_for(&mut self, origin: Origin, ongoing: Option<&Ongoing>, headers: Headers<'_>) {
-        if !origin.may_need_tagging(headers) {
+    pub(super) fn tag_for(&mut self, clues: Clues, ongoing: Option<&Ongoing>, headers: Headers<'_>) {
+        if !clues.may_need_tagging(headers) {
             return;
         }
         let items = ongoing.into_iter().flat_map(|ongoing| &ongoing.uses).map(Use::item);
         let stops_lists = self.filter.is_none() && self.governed.guards_replies(&self.worker);
-        self.tagging = Tagging::begin(origin, items, headers, self.binds(), stops_lists);
+        self.tagging = Tagging::begin(clues, items, headers, self.binds(), stops_lists);
     }
 
     fn binds(&self) -> bool {
@@ -148,7 +154,7 @@ impl GuardedReply {
             let holds = |evaluator: Option<&Evaluator<'_>>| {
                 evaluator.is_none_or(|evaluator| self.consented.holds(evaluator, now))
             };
-            self.governed.connected(&self.worker, now, holds) == Some(true)
+            while_connected(&self.governed, &self.worker, now, holds) == Some(true)
         };
         let has_ended = |ongoing: &Ongoing| ongoing.ending(&self.worker, &self.governed, now).is_some();
         self.needs_a_filter_now()
@@ -195,7 +201,7 @@ impl GuardedReply {
     fn filter_lists(&mut self, chunk: &[u8], last: bool, now: Millis) -> Option<Vec<u8>> {
         let binds = self.binds();
         let filter = self.filter.as_mut()?;
-        self.governed.connected(&self.worker, now, |evaluator| {
+        while_connected(&self.governed, &self.worker, now, |evaluator| {
             if evaluator.is_some_and(|evaluator| !self.consented.holds(evaluator, now)) {
                 return None;
             }
@@ -204,7 +210,7 @@ impl GuardedReply {
                 binds,
                 tagging: self.tagging.as_ref(),
                 completions: self.completions.as_deref(),
-                changed_tools: RefCell::new(&mut self.changed_tools.0),
+                changed_tools: RefCell::new(&mut self.changed_tools),
                 sees_every_resource: OnceCell::new(),
             };
             Some(filter.feed_parts(chunk, last, &sight))
@@ -213,8 +219,8 @@ impl GuardedReply {
 
     /// The pinned tools that have been left out since this was last called.
     pub fn newly_lost_tools(&mut self) -> &[String] {
-        let (all, audited) = &mut self.changed_tools;
-        all.get(std::mem::replace(audited, all.len())..).unwrap_or_default()
+        let audited = std::mem::replace(&mut self.audited_tools, self.changed_tools.len());
+        self.changed_tools.get(audited..).unwrap_or_default()
     }
 
     pub fn holds_anything(&self) -> bool {

@@ -1,21 +1,30 @@
 //! Serves RFC 9728 metadata, from which a client learns where to sign in.
 
 use serde_json::json;
-use toolgate_policy::Server;
 use toolgate_policy::auth::METADATA_PREFIX;
+use toolgate_policy::{Millis, Reason, Server};
 
+use crate::headers::Headers;
 use crate::refusal::Response;
-use crate::request::headers::Headers;
+use crate::route::destination::Destination;
 use crate::sync::store::Store;
+use crate::worker::Worker;
 
-/// `routed` is the server that Envoy would send the request to. `is_ours` is false if Envoy would send the request
-/// to an ungoverned destination, which may have metadata of its own.
+/// `None` if the request is to be treated as any other.
 pub fn respond(
     headers: Headers<'_>,
-    store: &Store,
-    routed: Option<&Server>,
-    is_ours: bool,
+    destination: &Destination,
+    worker: &Worker,
+    now: Millis,
 ) -> Option<Response> {
+    let store = &*worker.store.borrow();
+    let name = if let Destination::Server(name) = destination { name } else { "" };
+    let routed = match worker.server(store, name, now) {
+        Err(refusal) if refusal.reason == Reason::PolicyUnavailable => return None,
+        routed => routed.ok().map(|(_, server)| server),
+    };
+    // An ungoverned destination may have metadata of its own.
+    let is_ours = !matches!(destination, Destination::Ungoverned | Destination::InDoubt(_));
     let target = headers.first(":path");
     let (path, query) = target.split_once('?').unwrap_or((target, ""));
     let path = path.trim_end_matches('/');

@@ -4,77 +4,98 @@ use std::rc::Rc;
 
 use super::additions::Additions;
 use super::guarded_reply::{Awaited, GuardedReply};
-use super::outcome::Outcome;
-use super::{Exchange, Request};
-use crate::decision::governed::GovernedRequest;
-use crate::host::Host;
-use crate::identity::Edit;
+use super::{Exchange, Phase};
+use crate::headers::{Edit, Headers};
+use crate::host::{HeaderMap, Host};
+use crate::read::GovernedRequest;
 use crate::refusal::Response;
 use crate::reply::caching;
-use crate::request::headers::Headers;
+use crate::{act, audit};
 
 impl Exchange {
-    /// Replaces the reply, whether the server's or the route guard's, if the request's route had changed.
-    pub fn reply_route(&mut self, host: &impl Host) -> Result<(), Response> {
-        let outcome = match (&self.request, &self.governed) {
-            (Request::Ungoverned(request), _) => request.reply(&self.worker, host),
-            (Request::RefuseAtEnd(_) | Request::Discarding(_) | Request::Refused, _) | (_, None) => Ok(()),
-            // Envoy has given up on the request, so the service's answer must not release it.
-            (Request::Counting(_), _) => {
-                self.request = Request::Refused;
-                Ok(())
-            }
-            (_, Some(governed)) => self.check_route(governed, None, host),
-        };
-        outcome.inspect_err(|_| self.request = Request::Refused)
-    }
-
-    /// Handles the reply's headers. Returns the guard for its body, if it needs one.
+    /// Returns the guard for the reply's body, if it needs one. The error takes the reply's place.
     pub fn reply_headers(
         &mut self,
+        complete: bool,
+        host: &impl Host,
+    ) -> Result<Option<GuardedReply>, Response> {
+        let guarded = match (&self.phase, self.governed.clone()) {
+            (Phase::Ungoverned(request), _) => request.reply(&self.worker, host).map(|()| None),
+            (Phase::Reading(_) | Phase::Released | Phase::Ended, Some(request)) => host
+                .with_headers(HeaderMap::Reply, |headers| {
+                    self.servers_reply(request, headers, complete, host)
+                }),
+            // Envoy has given up on the request, so the service's answer must not release it.
+            (Phase::Counting(_), _) => {
+                self.phase = Phase::Refused;
+                Ok(None)
+            }
+            // The filter's own answers pass through its callbacks too.
+            (Phase::RefuseAtEnd(_) | Phase::Discarding(_) | Phase::Refused, _) | (_, None) => Ok(None),
+        };
+        guarded.inspect_err(|_| self.phase = Phase::Refused)
+    }
+
+    fn servers_reply(
+        &mut self,
+        request: Rc<GovernedRequest>,
         headers: Headers<'_>,
         complete: bool,
         host: &impl Host,
     ) -> Result<Option<GuardedReply>, Response> {
-        self.reply_route(host)?;
-        let Some(governed) = self.governed.clone().filter(|_| !complete) else { return Ok(None) };
-        self.guard(governed, headers, host).inspect_err(|_| self.request = Request::Refused)
+        // If the route has changed, the reply may be another server's, or the route guard's.
+        self.check_route(&request, None, host)?;
+        if let Some(forwarded) = &mut self.forwarded {
+            // A server that knows the reply's length has done its work.
+            let is_streamed = !complete && !headers.has("content-length");
+            forwarded.reply_began(headers.first(":status").parse().ok(), is_streamed, host);
+        }
+        let reply = if complete { None } else { self.guard(&request, headers, host)? };
+        let mut edits = self.reply_edits(&request, headers, reply.as_ref());
+        if let Some(tagger) = request.tagger(&self.worker) {
+            edits.extend(self.sent_id.tag_reply(headers, tagger));
+        }
+        host.edit_headers(HeaderMap::Reply, edits);
+        Ok(reply)
     }
 
     fn guard(
         &mut self,
-        governed: Rc<GovernedRequest>,
+        request: &Rc<GovernedRequest>,
         headers: Headers<'_>,
         host: &impl Host,
     ) -> Result<Option<GuardedReply>, Response> {
         let worker = &self.worker;
-        let is_success = headers.first(":status").starts_with('2');
-        let mut ongoing = self.ongoing.take().filter(|_| headers.first(":status") == "200");
+        let status = headers.first(":status");
+        let mut ongoing = self.ongoing.take().filter(|_| status == "200");
         if let Some(ongoing) = &mut ongoing
-            && let Some(refusal) = ongoing.ending_by_a_change(worker, &governed, || host.now())
+            && let Some(refusal) = ongoing.ending_by_a_change(worker, request, || host.now())
         {
-            return Err(governed.response(worker, &refusal.of_the_reply(), &ongoing.to));
+            return Err(act::response(request, worker, &refusal.of_the_reply(), &ongoing.to));
         }
-        let mut reply = GuardedReply::new(worker.clone(), governed.clone());
+        let mut reply = GuardedReply::new(worker.clone(), request.clone());
         // A server that answers before it has the body could still go on to send a list.
-        let early = matches!(self.request, Request::Reading(_)) && is_success;
-        if let Some(awaited) = self.awaited.take().or(early.then_some(Awaited::Stream)) {
+        let is_early = matches!(self.phase, Phase::Reading(_)) && status.starts_with('2');
+        if let Some(awaited) = self.awaited.take().or(is_early.then_some(Awaited::Stream)) {
             reply.filter_for(awaited, headers, host.now())?;
         }
-        reply.tag_for(std::mem::take(&mut self.origin), ongoing.as_ref(), headers);
+        reply.tag_for(std::mem::take(&mut self.clues), ongoing.as_ref(), headers);
         // A server that knows the length of its JSON has done its work.
         reply.ongoing = ongoing.filter(|_| !headers.has("content-length") || headers.is_event_stream());
         reply.additions =
-            self.asked.take().and_then(|asked| Additions::begin(asked, worker, &governed, headers, host));
+            self.asked.take().and_then(|asked| Additions::begin(asked, worker, request, headers, host));
         Ok(reply.has_work().then_some(reply))
     }
 
     /// The edits that make the reply's headers true of what the caller gets, and keep it from other callers.
-    pub fn reply_edits(&self, headers: Headers<'_>, reply: Option<&GuardedReply>) -> Vec<Edit> {
+    fn reply_edits(
+        &self,
+        request: &GovernedRequest,
+        headers: Headers<'_>,
+        reply: Option<&GuardedReply>,
+    ) -> Vec<Edit> {
         let mut edits = caching::edits(headers, reply.is_some_and(GuardedReply::is_filtered));
-        if !edits.is_empty()
-            && !self.governed.as_ref().is_some_and(|governed| governed.guards_replies(&self.worker))
-        {
+        if !edits.is_empty() && !request.guards_replies(&self.worker) {
             edits.clear();
         }
         if reply.is_some_and(GuardedReply::changes_bytes) {
@@ -85,34 +106,17 @@ impl Exchange {
         edits
     }
 
-    /// Whether a governed request went on to its server, so that the reply is not the filter's own.
-    pub fn was_forwarded(&self) -> bool {
-        self.governed.is_some()
-            && matches!(self.request, Request::Reading(_) | Request::Released | Request::Ended)
-    }
-
-    /// Audits the outcome of a request that was forwarded. Returns the edit that tags the reply's session ID.
-    pub fn reply_began(&mut self, headers: Headers<'_>, complete: bool, host: &impl Host) -> Option<Edit> {
-        let governed = self.governed.as_ref()?;
-        if let Some((events, status)) = governed.forwarded.take().zip(headers.first(":status").parse().ok()) {
-            // A server that knows the reply's length has done its work.
-            let is_streamed = !complete && !headers.has("content-length");
-            self.outcome = Some(Outcome::begin(events, status, is_streamed, host));
-        }
-        self.sent_id.tag_reply(headers, governed.tagger(&self.worker)?)
-    }
-
     /// Brings the audited duration up to date, for a part of the reply's body.
     pub fn reply_went_on(&mut self, last: bool, host: &impl Host) {
-        if let Some(outcome) = &mut self.outcome {
-            outcome.went_on(last, host);
+        if let Some(forwarded) = &mut self.forwarded {
+            forwarded.reply_went_on(last, host);
         }
     }
 
     /// Audits the pinned tools that a part of the reply has lost.
     pub fn reply_lost(&mut self, tools: &[String], host: &impl Host) {
-        if let (Some(governed), Some(outcome), [_, ..]) = (&self.governed, &mut self.outcome, tools) {
-            outcome.add(&governed.report_changed_tools(&self.worker, host, tools), host);
+        if let (Some(request), Some(forwarded), [_, ..]) = (&self.governed, &mut self.forwarded, tools) {
+            audit::record_changed_tools(request, tools, forwarded, &self.worker, host);
         }
     }
 }

@@ -4,13 +4,13 @@
 //! connected it to an upstream, its destination is read again before each part of its body goes on.
 
 use toolgate_mcp::rpc::Body;
-use toolgate_policy::Reason;
 
-use crate::decision::governed::GovernedRequest;
-use crate::exchange::Step;
-use crate::host::{Attribute, Host, State};
+use super::moved;
+use super::step::Step;
+use crate::headers::Headers;
+use crate::host::{Attribute, Direction, FilterState, Host};
+use crate::read::GovernedRequest;
 use crate::refusal::{Refusal, Response};
-use crate::request::headers::Headers;
 use crate::route::destination::{Destination, Doubt, Route};
 use crate::worker::Worker;
 
@@ -46,24 +46,19 @@ impl Ungoverned {
             return Err(request.refuse(worker, String::new(), doubt.refusal(), None, host));
         }
         request.route.record(host);
-        host.set_state(State::Ungoverned, "true");
+        host.set_state(FilterState::Ungoverned, "true");
         if request.doubt.is_some() || worker.may_have_unlisted_servers() {
-            host.set_state(State::Pinned, "true");
+            host.set_state(FilterState::Pinned, "true");
         }
         Ok(request)
     }
 
-    /// Whether the body that Envoy holds may go on. `read` gets that body.
-    pub fn body(
-        &mut self,
-        worker: &Worker,
-        complete: bool,
-        read: impl FnOnce() -> Vec<u8>,
-        host: &impl Host,
-    ) -> Step {
+    /// Whether the body that Envoy holds may go on.
+    pub fn body(&mut self, worker: &Worker, held: usize, complete: bool, host: &impl Host) -> Step {
         if self.settled {
             return Step::Go;
         }
+        let read = || host.body(Direction::Request, held);
         let (server, refusal, body) = match self.moved_to(worker, &Route::read(&worker.settings, host), host)
         {
             Destination::Ungoverned => {
@@ -136,9 +131,8 @@ impl Ungoverned {
         body: Option<&Body<'_>>,
         host: &impl Host,
     ) -> Response {
-        let request_id = self.request_id.clone();
-        GovernedRequest::anonymous(server, request_id, Reason::UnknownServer.into())
-            .refuse_for_its_route(worker, host, refusal, body)
+        let request = GovernedRequest::unidentified(server, self.request_id.clone());
+        moved::refuse(&request, &refusal, body, worker, host)
     }
 }
 

@@ -8,7 +8,7 @@ use toolgate_policy::auth::OAuth;
 use toolgate_policy::{Millis, Reason, Server, ServerId};
 
 use super::{Identity, Proof, TokenCache};
-use crate::request::headers::{Ambiguous, Headers};
+use crate::headers::{Ambiguous, Headers};
 use crate::sync::store::Store;
 
 /// `Authorization` needs the scheme. Another header may hold the bare token.

@@ -51,7 +51,8 @@ impl TokenCache {
         // The token, its payload, the caller made from that, and a copy of the caller with its teams.
         let bytes = 512 + 4 * entry.token.len() + 64 * strings;
         if self.young_bytes + bytes > MAX_BYTES {
-            (self.old, self.young_bytes) = (std::mem::take(&mut self.young), 0);
+            self.old = std::mem::take(&mut self.young);
+            self.young_bytes = 0;
         }
         self.young_bytes += bytes;
         self.young.insert(key, entry);
@@ -77,7 +78,8 @@ mod tests {
     #[test]
     fn the_cache_is_bounded_keeps_what_is_used_and_serves_one_server() {
         let identity = Rc::new(Identity { caller: Default::default(), session: None, proof: Proof::Headers });
-        let (server, mut cache) = (ServerId::new("a", "b"), TokenCache::default());
+        let server = ServerId::new("a", "b");
+        let mut cache = TokenCache::default();
         let token = |n: usize| format!("{n:01000}");
         for n in 0..10_000 {
             cache.put(&server, &token(n), identity.clone());

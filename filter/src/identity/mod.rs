@@ -11,17 +11,16 @@ use std::sync::{Arc, Mutex};
 
 pub(crate) use bearer::from_bearer;
 pub(crate) use cache::TokenCache;
-pub(crate) use peer::{Source, from_certificate, is_trusted};
+pub(crate) use peer::{PeerAddress, from_certificate, is_trusted};
 pub(crate) use session_key::presented as presented_key;
 use toolgate_identity::token;
 use toolgate_policy::auth::{IdentityHeaders, Key, Mode, OAuth};
 use toolgate_policy::sync::Hash;
 use toolgate_policy::{Caller, Claim, Membership, Millis, Reason, Server, Sha256};
-pub use upstream::Edit;
 pub(crate) use upstream::{edits, is_identity_header};
 
+use crate::headers::{Ambiguous, Headers};
 use crate::refusal::Refusal;
-use crate::request::headers::{Ambiguous, Headers};
 use crate::sync::store::Store;
 
 #[derive(Debug)]
@@ -41,7 +40,7 @@ enum Proof {
         issuer: usize,
         key: Arc<Key>,
         expires: Millis,
-        member: Mutex<Option<Member>>,
+        member: Mutex<Option<CachedTeams>>,
     },
     Certificate {
         trust_domain: String,
@@ -51,7 +50,10 @@ enum Proof {
 
 /// The result of [`Identity::with_teams`], and the root of the policy that it was worked out for.
 #[derive(Debug)]
-struct Member(Hash, Option<Arc<Caller>>);
+struct CachedTeams {
+    root: Hash,
+    member: Option<Arc<Caller>>,
+}
 
 impl Identity {
     /// The caller with its memberships of `MCPTeam` objects, if it has any. A cached token remembers them for as
@@ -60,8 +62,8 @@ impl Identity {
         let find = || store.teams().extend(server.rules(), &self.caller, self.issuer(server)).map(Arc::new);
         let (Proof::Token { member, .. }, Some(root)) = (&self.proof, store.root()) else { return find() };
         let Ok(mut kept) = member.lock() else { return find() };
-        kept.take_if(|kept| kept.0 != root);
-        kept.get_or_insert_with(|| Member(root, find())).1.clone()
+        kept.take_if(|kept| kept.root != root);
+        kept.get_or_insert_with(|| CachedTeams { root, member: find() }).member.clone()
     }
 
     /// Who vouches for the caller's IDs: the kind of proof, and the token's issuer or the trust domain.
@@ -74,6 +76,19 @@ impl Identity {
             Proof::Certificate { trust_domain } => ("certificate", trust_domain),
             Proof::SessionKey(_) => ("key", ""),
         }
+    }
+
+    /// The consented session that the request is in. A key or a certificate leaves the caller no choice of one.
+    pub(crate) fn session_named(
+        &self,
+        headers: Headers<'_>,
+        names: &IdentityHeaders,
+    ) -> Result<Option<String>, Refusal> {
+        let typed = match self.proof {
+            Proof::Headers | Proof::Token { .. } => id_header(headers, &names.session)?,
+            Proof::Certificate { .. } | Proof::SessionKey(_) => None,
+        };
+        Ok(typed.map(str::to_owned).or_else(|| self.session.clone()))
     }
 
     /// The issuer whose person the caller's human ID names.
@@ -167,7 +182,7 @@ impl Identity {
     }
 }
 
-pub(crate) fn id_header<'a>(headers: Headers<'a>, name: &str) -> Result<Option<&'a str>, Refusal> {
+fn id_header<'a>(headers: Headers<'a>, name: &str) -> Result<Option<&'a str>, Refusal> {
     headers.only(name).map_err(|Ambiguous| {
         Refusal::new(Reason::MissingIdentity, format!("The header {name} is repeated, or is not UTF-8."))
     })

@@ -10,15 +10,16 @@ use crate::refusal::Refusal;
 use crate::settings::{Peer, PeerIdentity, Settings};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Source {
+pub enum PeerAddress {
     Direct(IpAddr),
     /// Envoy took the address from a header, which the client may have written.
     Forwarded(IpAddr),
     NotIp,
 }
 
-impl Source {
-    /// Envoy gives an address that it took from a header the port 0, which no connection has.
+impl PeerAddress {
+    /// Envoy gives an address that it took from a header the port 0, which no connection has. The address is
+    /// not cached for the connection, because asking Envoy for the connection's ID costs as much.
     pub fn of(host: &impl Host) -> Self {
         match host.text(Attribute::SourceAddress).and_then(|address| address.parse::<SocketAddr>().ok()) {
             Some(address) if address.port() == 0 => Self::Forwarded(address.ip().to_canonical()),
@@ -52,10 +53,10 @@ enum Unusable {
 }
 
 /// `Ok` if the peer's identity headers count.
-pub fn is_trusted(settings: &Settings, source: Source, host: &impl Host) -> Result<(), Refusal> {
+pub fn is_trusted(settings: &Settings, source: PeerAddress, host: &impl Host) -> Result<(), Refusal> {
     let mut peer_id = None;
     let listed = settings.trusted_peers.iter().any(|peer| match peer {
-        Peer::Network(network) => matches!(source, Source::Direct(ip) if network.contains(&ip)),
+        Peer::Network(network) => matches!(source, PeerAddress::Direct(ip) if network.contains(&ip)),
         Peer::Spiffe(id) => {
             matches!(peer_id.get_or_insert_with(|| uri(settings, host)), Ok(Some(uri)) if uri == id)
         }

@@ -3,8 +3,8 @@
 use toolgate_policy::session_key::PREFIX;
 use toolgate_policy::{Caller, Reason, Server, Sha256, Subject};
 
+use crate::headers::Headers;
 use crate::refusal::Refusal;
-use crate::request::headers::Headers;
 
 /// Whatever follows the scheme, if `Authorization` holds a session key. Envoy joins repeated headers with a
 /// comma, so a key is looked for after each.

@@ -5,13 +5,7 @@ use toolgate_policy::Caller;
 use toolgate_policy::auth::{Auth, IdentityHeaders, Mode};
 
 use super::bearer;
-use crate::request::headers::Headers;
-
-#[derive(Debug, PartialEq)]
-pub enum Edit {
-    Remove(Vec<u8>),
-    Set(String, String),
-}
+use crate::headers::{Edit, Headers};
 
 /// `caller` and `session` are what was verified. `has_key` says that `Authorization` holds a session key.
 pub fn edits(
@@ -33,19 +27,28 @@ pub fn edits(
     let mut edits = Vec::new();
     let mut want = |name: &str, value: Option<&str>| {
         if !headers.all(name).eq(value.map(str::as_bytes)) {
-            edits.push(
-                value.map_or_else(|| Edit::Remove(name.into()), |value| Edit::Set(name.into(), value.into())),
-            );
+            edits.push(match value {
+                Some(value) => Edit::Set(name.into(), value.into()),
+                None => Edit::Remove(name.into()),
+            });
         }
     };
-    names.ids().into_iter().zip(values).chain(usual).for_each(|(name, value)| want(name, value));
+    for (name, value) in names.ids().into_iter().zip(values).chain(usual) {
+        want(name, value);
+    }
     if has_key && auth.oauth().is_none_or(|oauth| oauth.token_header != "authorization") {
         want("authorization", None);
     }
     // Only IDs were verified for the bearer of a key, and no header or token that came with it.
     let caller = caller.filter(|caller| !caller.by_key);
-    if caller.is_none() || !matches!(auth.mode, Mode::Header) {
-        names.groups.iter().chain(&names.roles).for_each(|name| want(name, None));
+    let lists_were_verified = match auth.mode {
+        Mode::Header => caller.is_some(),
+        Mode::OAuth(_) | Mode::Mtls { .. } => false,
+    };
+    if !lists_were_verified {
+        for name in names.groups.iter().chain(&names.roles) {
+            want(name, None);
+        }
     }
     if let Some(oauth) = auth.oauth() {
         if let Some(name) = &oauth.upstream_token_header {

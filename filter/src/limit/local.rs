@@ -10,7 +10,7 @@ use toolgate_policy::binding::Key;
 use toolgate_policy::{Millis, Reason};
 
 use super::{Charge, limited};
-use crate::host::Host;
+use crate::host::SharedData;
 use crate::refusal::Refusal;
 
 const BUCKETS: u128 = 2048;
@@ -54,7 +54,7 @@ impl Counter {
 }
 
 /// Where one counter is kept.
-struct Place {
+struct Slot {
     bucket: String,
     id: u64,
 }
@@ -65,34 +65,38 @@ impl Counters {
         &self,
         server: &str,
         charges: &[Charge<'_>],
-        host: &impl Host,
+        host: &impl SharedData,
         now: Millis,
     ) -> Result<(), Refusal> {
         let key = *self.key.get_or_init(|| shared_key(host));
-        let place = |charge: &Charge<'_>| {
+        let slot = |charge: &Charge<'_>| {
             let hash = charge.identify(server, |parts| key.tag(parts));
             let namespace = server.split('/').next().unwrap_or_default();
             let mut number = itoa::Buffer::new();
             let bucket = [SECRET, ".", namespace, ".", number.format((hash % BUCKETS) as u16)].concat();
-            Place { bucket, id: (hash >> 64) as u64 }
+            Slot { bucket, id: (hash >> 64) as u64 }
         };
         if let [only] = charges {
-            let place = place(only);
-            return place.change(host, now, |counters| place.add(counters, only, now)).map(drop);
+            let slot = slot(only);
+            return slot.change(host, now, |counters| slot.add(counters, only, now)).map(drop);
         }
         // Looking first keeps a caller who is over one limit from holding, even for a moment, a part of another.
         let refused = charges.iter().filter_map(|charge| {
-            let place = place(charge);
-            place.add(&mut place.read(host, now).0, charge, now).err()
+            let slot = slot(charge);
+            slot.add(&mut slot.read(host, now).0, charge, now).err()
         });
-        refused.max_by_key(Refusal::seconds_to_wait).map_or(Ok(()), Err)?;
+        if let Some(refusal) = refused.max_by_key(Refusal::seconds_to_wait) {
+            return Err(refusal);
+        }
         let mut taken = Vec::new();
         for charge in charges {
-            let place = place(charge);
-            match place.change(host, now, |counters| place.add(counters, charge, now)) {
-                Ok(ends) => taken.push((place, ends, charge.calls)),
+            let slot = slot(charge);
+            match slot.change(host, now, |counters| slot.add(counters, charge, now)) {
+                Ok(ends) => taken.push((slot, ends, charge.calls)),
                 Err(refusal) => {
-                    taken.iter().for_each(|(place, ends, calls)| place.give_back(*ends, *calls, host, now));
+                    for (slot, ends, calls) in taken {
+                        slot.give_back(ends, calls, host, now);
+                    }
                     return Err(refusal);
                 }
             }
@@ -102,31 +106,23 @@ impl Counters {
 }
 
 /// The first worker to ask makes the key up.
-fn shared_key(host: &impl Host) -> Key {
+fn shared_key(host: &impl SharedData) -> Key {
     let random = RandomState::new();
     host.replace_shared(SECRET, format!("{}.{}", random.hash_one(0), random.hash_one(1)).as_bytes(), None);
     Key::from_secret(&String::from_utf8_lossy(&host.shared(SECRET).0))
 }
 
-impl Place {
+impl Slot {
     /// The bucket's counters whose periods have not ended, and its version.
-    fn read(&self, host: &impl Host, now: Millis) -> (Vec<Counter>, Option<u32>) {
+    fn read(&self, host: &impl SharedData, now: Millis) -> (Vec<Counter>, Option<u32>) {
         let (bytes, version) = host.shared(&self.bucket);
-        (
-            bytes
-                .as_chunks()
-                .0
-                .iter()
-                .filter_map(Counter::read)
-                .filter(|counter| now < counter.ends)
-                .collect(),
-            version,
-        )
+        let counters = bytes.as_chunks().0.iter().filter_map(Counter::read);
+        (counters.filter(|counter| now < counter.ends).collect(), version)
     }
 
     fn change<T>(
         &self,
-        host: &impl Host,
+        host: &impl SharedData,
         now: Millis,
         edit: impl Fn(&mut Vec<Counter>) -> Result<T, Refusal>,
     ) -> Result<T, Refusal> {
@@ -134,7 +130,9 @@ impl Place {
             let (mut counters, version) = self.read(host, now);
             let outcome = edit(&mut counters)?;
             let mut bytes = Vec::with_capacity(counters.len() * COUNTER_BYTES);
-            counters.into_iter().for_each(|counter| counter.write(&mut bytes));
+            for counter in counters {
+                counter.write(&mut bytes);
+            }
             if host.replace_shared(&self.bucket, &bytes, version) {
                 return Ok(outcome);
             }
@@ -162,10 +160,13 @@ impl Place {
         Ok(counter.ends)
     }
 
-    fn give_back(&self, ends: Millis, calls: u32, host: &impl Host, now: Millis) {
+    fn give_back(&self, ends: Millis, calls: u32, host: &impl SharedData, now: Millis) {
         _ = self.change(host, now, |counters| {
-            let own = counters.iter_mut().filter(|counter| (counter.id, counter.ends) == (self.id, ends));
-            own.for_each(|counter| counter.calls = counter.calls.saturating_sub(calls));
+            if let Some(own) =
+                counters.iter_mut().find(|counter| counter.id == self.id && counter.ends == ends)
+            {
+                own.calls = own.calls.saturating_sub(calls);
+            }
             Ok(())
         });
     }
@@ -176,30 +177,17 @@ mod tests {
     use std::cell::RefCell;
     use std::collections::BTreeMap;
 
+    use toolgate_policy::Per;
     use toolgate_policy::rules::Limit;
-    use toolgate_policy::{Per, ServerId};
 
     use super::*;
-    use crate::host::Attribute;
 
     type Versioned = (Vec<u8>, Option<u32>);
 
     #[derive(Default)]
     struct Memory(RefCell<BTreeMap<String, Versioned>>);
 
-    impl Host for Memory {
-        fn now(&self) -> Millis {
-            0
-        }
-
-        fn attribute(&self, _: Attribute) -> Option<Vec<u8>> {
-            None
-        }
-
-        fn audit(&self, _: &str) {}
-
-        fn count(&self, _: Option<&ServerId>, _: bool, _: Reason) {}
-
+    impl SharedData for Memory {
         fn shared(&self, key: &str) -> (Vec<u8>, Option<u32>) {
             self.0.borrow().get(key).cloned().unwrap_or_default()
         }
@@ -214,7 +202,8 @@ mod tests {
 
     #[test]
     fn a_flood_of_callers_takes_bounded_memory_and_resets_no_count() {
-        let (host, counters) = (Memory::default(), Counters::default());
+        let host = Memory::default();
+        let counters = Counters::default();
         let limit = Limit { per: Per::Human, every: 60_000, tools: Vec::new(), calls: 2 };
         let call = |server, holder: &str, now| {
             counters

@@ -60,7 +60,8 @@ impl Charge<'_> {
         } else {
             "Wait, and then try again."
         };
-        let (noun, seconds) = (if *calls == 1 { "call" } else { "calls" }, every / 1000);
+        let noun = if *calls == 1 { "call" } else { "calls" };
+        let seconds = every / 1000;
         limited(format!("The limit is {calls} {noun} in {seconds} s for each {per}. {advice}"), wait)
     }
 }

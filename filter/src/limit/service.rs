@@ -96,7 +96,8 @@ fn period_name(start: Millis, unit: Millis) -> String {
 
 impl Question {
     pub fn new(domain: &str, server: &str, charges: &[Charge<'_>], now: Millis) -> Self {
-        let (mut descriptors, mut refusals) = (Vec::new(), Vec::new());
+        let mut descriptors = Vec::new();
+        let mut refusals = Vec::new();
         for charge in charges {
             let ((unit, length), start, end) = period(charge.limit.every, now);
             let counter = charge.identify(server, |parts| {

@@ -1,7 +1,6 @@
 //! Keeps a reply that was made for one caller out of shared caches, and keeps it from staying fresh for long.
 
-use crate::identity::Edit;
-use crate::request::headers::Headers;
+use crate::headers::{Edit, Headers};
 
 /// For this long, a client may go on showing what the policy has since hidden.
 const MAX_AGE_SECONDS: u32 = 60;

@@ -30,7 +30,8 @@ pub(super) fn alone(id: Option<String>) -> RequestIds {
 /// whose ID could also be that of one of the client's.
 pub(super) fn from_start(message: &[u8]) -> Option<String> {
     let text = message.utf8_chunks().next()?.valid();
-    let (mut id, mut is_request) = (None, false);
+    let mut id = None;
+    let mut is_request = false;
     _ = Reader::new(text).object(|reader, key| {
         is_request |= key == "method";
         let value = reader.skip()?;

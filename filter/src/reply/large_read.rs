@@ -56,7 +56,8 @@ impl LargeRead {
     /// Takes the start of a message that has passed the limit. Unless that is a reply to a read, nothing is
     /// written, and the error is that the message is too large.
     pub(super) fn begin(start: [&[u8]; 2], gate: &dyn Gate) -> Result<(Self, Vec<u8>), String> {
-        let (mut read, mut out) = (Self::default(), Vec::new());
+        let mut read = Self::default();
+        let mut out = Vec::new();
         let fed = start.into_iter().try_for_each(|bytes| read.feed(bytes, gate, &mut out));
         if fed.is_ok() && read.has_contents { Ok((read, out)) } else { Err(TOO_LARGE.to_owned()) }
     }
@@ -106,8 +107,8 @@ impl LargeRead {
         }
         let is_scope = inside == Some(Answer) && self.key.as_deref().is_some_and(caching::is_scope);
         let key_is = |name| self.key.as_deref().is_some_and(|key| folds_equal(key, name));
-        let (is_result, is_contents) =
-            (inside == Some(Message) && key_is("result"), inside == Some(Answer) && key_is(list::CONTENTS));
+        let is_result = inside == Some(Message) && key_is("result");
+        let is_contents = inside == Some(Answer) && key_is(list::CONTENTS);
         let is_uri = inside == Some(Content) && key_is("uri");
         match (byte, inside) {
             (b' ' | b'\t' | b'\r' | b'\n' | b':', _) => {}
@@ -177,7 +178,8 @@ impl LargeRead {
     /// Handles a key, a `uri` or a hint for caches. `json` is the whole string, with its quotes.
     fn finish_string(&mut self, json: &[u8], gate: &dyn Gate, out: &mut Vec<u8>) -> Result<(), String> {
         let text = std::str::from_utf8(json).ok().and_then(|json| Reader::new(json).string().ok());
-        let (text, inside) = (text.ok_or(UNREADABLE)?, self.open.last().copied());
+        let text = text.ok_or(UNREADABLE)?;
+        let inside = self.open.last().copied();
         match (&self.key, inside) {
             (None, Some(Container::Result)) if list::is_filtered(&text) && text != list::CONTENTS => {
                 return Err(UNREADABLE.to_owned());
@@ -227,7 +229,8 @@ mod tests {
     }
 
     fn stream(message: &str, chunk: usize) -> Result<String, String> {
-        let (mut read, mut out) = (LargeRead::default(), Vec::new());
+        let mut read = LargeRead::default();
+        let mut out = Vec::new();
         message.as_bytes().chunks(chunk).try_for_each(|bytes| read.feed(bytes, &may_get, &mut out))?;
         assert!(read.is_complete(), "{message}");
         Ok(String::from_utf8(out).unwrap())

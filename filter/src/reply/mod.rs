@@ -21,8 +21,8 @@ use sse::Events;
 use toolgate_mcp::rpc::RequestIds;
 use toolgate_policy::Item;
 
+use crate::headers::Headers;
 use crate::refusal::Refusal;
-use crate::request::headers::Headers;
 
 /// The size of the largest JSON reply, or single event, that can be filtered.
 pub const MAX_MESSAGE: usize = 16 << 20;
@@ -95,7 +95,8 @@ enum Form {
 impl ReplyFilter {
     /// `lists` are the requests that asked for a list or a resource. Returns `None` for a reply that is not MCP at all.
     pub fn for_reply(headers: Headers<'_>, lists: Option<RequestIds>) -> Result<Option<Self>, Refusal> {
-        let (status, label) = (headers.first(":status"), headers.media_type().to_ascii_lowercase());
+        let status = headers.first(":status");
+        let label = headers.media_type().to_ascii_lowercase();
         // Envoy joins repeated content types with a comma.
         let labelled_sse = label.contains("text/event-stream");
         let may_be_mcp = lists.is_some() && status.starts_with('2')
@@ -175,7 +176,8 @@ impl ReplyFilter {
                 if !last && (BOM.starts_with(held) || first.is_none() && text.len() < 64) {
                     return;
                 }
-                let (is_json, mark) = (matches!(first, Some(b'{' | b'[')), held.len() - text.len());
+                let is_json = matches!(first, Some(b'{' | b'['));
+                let mark = held.len() - text.len();
                 let held = std::mem::take(held);
                 let (mark, text) = held.split_at(mark);
                 out.extend_from_slice(mark);

@@ -10,14 +10,14 @@ const MAX_HELD: usize = 256 << 10;
 const MAX_TRIES: usize = 16;
 
 #[derive(Clone, Copy)]
-pub enum Part<'a> {
+pub enum FirstEvent<'a> {
     /// The URL in HTTP+SSE's `endpoint` event.
     Endpoint(&'a str),
     Message(&'a str),
 }
 
 /// Gives a part's new text, or `None` to leave it.
-pub type Amend<'a> = &'a mut dyn FnMut(Part<'_>) -> Option<String>;
+pub type Amend<'a> = &'a mut dyn FnMut(FirstEvent<'_>) -> Option<String>;
 
 pub struct Opening {
     is_sse: bool,
@@ -43,7 +43,8 @@ impl Opening {
 
     /// Returns what may be delivered now.
     pub fn feed(&mut self, chunk: &[u8], last: bool, amend: Amend<'_>) -> Vec<u8> {
-        let (mut out, mut rest) = (Vec::new(), chunk);
+        let mut out = Vec::new();
+        let mut rest = chunk;
         while !self.is_past() && !rest.is_empty() {
             let ending = if self.is_sse { memchr::memchr2(b'\r', b'\n', rest) } else { None };
             let (piece, after) = rest.split_at(ending.map_or(rest.len(), |at| at + 1));
@@ -71,7 +72,7 @@ impl Opening {
             std::str::from_utf8(&self.held).ok().filter(|text| Reader::new(text).skip().is_ok())
         {
             self.tries = MAX_TRIES;
-            if let Some(amended) = amend(Part::Message(text)) {
+            if let Some(amended) = amend(FirstEvent::Message(text)) {
                 self.held = amended.into_bytes();
             }
         }
@@ -93,8 +94,8 @@ impl Opening {
         self.tries += usize::from(!data.is_empty());
         let amended = match std::str::from_utf8(&data) {
             Ok("") | Err(_) => None,
-            Ok(url) if sse::is_endpoint(&event) => amend(Part::Endpoint(url)),
-            Ok(text) => amend(Part::Message(text)),
+            Ok(url) if sse::is_endpoint(&event) => amend(FirstEvent::Endpoint(url)),
+            Ok(text) => amend(FirstEvent::Message(text)),
         };
         match amended {
             Some(amended) => sse::rewrite(&event, amended.as_bytes(), out),
@@ -114,10 +115,11 @@ mod tests {
         for (is_sse, input, expected) in [(true, stream, &*amended), (false, r#"{"a":{}}"#, r#"[{"a":{}}]"#)]
         {
             for size in 1..=input.len() {
-                let (mut opening, mut out) = (Opening::new(is_sse), Vec::new());
-                let mut amend = |part: Part<'_>| match part {
-                    Part::Endpoint(url) => Some(format!("/b{url}")),
-                    Part::Message(text) => Some(format!("[{text}]")),
+                let mut opening = Opening::new(is_sse);
+                let mut out = Vec::new();
+                let mut amend = |part: FirstEvent<'_>| match part {
+                    FirstEvent::Endpoint(url) => Some(format!("/b{url}")),
+                    FirstEvent::Message(text) => Some(format!("[{text}]")),
                 };
                 input
                     .as_bytes()

@@ -72,7 +72,8 @@ impl Events {
         {
             out.extend_from_slice(fields);
             out.extend(start);
-            (self.held, self.is_mid_event) = (Vec::new(), true);
+            self.held = Vec::new();
+            self.is_mid_event = true;
             return self.go_on_with(Ok(large), piece, expected, out);
         }
         let room = if self.dropping { 0 } else { MAX_MESSAGE - self.held.len() };
@@ -100,7 +101,8 @@ impl Events {
     ) {
         let cause = match large {
             Ok(large) if !piece.ends_with(b"\r") && !piece.ends_with(b"\n") => {
-                return self.large = Some(large);
+                self.large = Some(large);
+                return;
             }
             Ok(large) if large.is_complete() => return,
             Ok(_) => TOO_LARGE.to_owned(),

@@ -19,7 +19,9 @@ impl<'a> ClusterName<'a> {
     /// `KIND/NAMESPACE/NAME/…`. The kind is the route's, or with `mergeBackends` the backend's.
     fn of_envoy_gateway(cluster: &'a str) -> Option<Self> {
         let mut parts = cluster.split('/');
-        let (kind, namespace, name) = (parts.next()?, parts.next()?, parts.next()?);
+        let kind = parts.next()?;
+        let namespace = parts.next()?;
+        let name = parts.next()?;
         match kind {
             "httproute" | "grpcroute" => Some(Self::RouteRule { namespace, name }),
             "service" | "serviceimport" => Some(Self::Service { namespace, name }),
@@ -62,7 +64,8 @@ mod tests {
 
     #[test]
     fn each_platforms_names_are_read() {
-        let (namespace, name) = ("team-a", "notes");
+        let namespace = "team-a";
+        let name = "notes";
         for cluster in [
             "outbound|80||notes.team-a.svc.cluster.local",
             "outbound|80|v2|notes.team-a.svc.corp.example",

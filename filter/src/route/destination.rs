@@ -4,7 +4,7 @@ use toolgate_policy::namespaces::Coverage;
 use toolgate_policy::sync::glob_matches;
 use toolgate_policy::{Millis, Reason};
 
-use crate::host::{Attribute, Host, State};
+use crate::host::{Attribute, FilterState, Host};
 use crate::refusal::Refusal;
 use crate::route::cluster_name::{self, ClusterName};
 use crate::settings::Settings;
@@ -92,9 +92,9 @@ impl Route {
     pub fn record(&self, host: &impl Host) {
         match self {
             Self::Fixed => {}
-            Self::Labelled(server) => host.set_state(State::Destination, server),
+            Self::Labelled(server) => host.set_state(FilterState::Destination, server),
             Self::Cluster { cluster, .. } => {
-                host.set_state(State::Destination, cluster.as_deref().unwrap_or(NO_CLUSTER));
+                host.set_state(FilterState::Destination, cluster.as_deref().unwrap_or(NO_CLUSTER));
             }
         }
     }

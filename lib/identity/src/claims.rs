@@ -15,7 +15,8 @@ static UNREADABLE: Value = Value::Bool(false);
 /// The caller, and the session that the token names.
 pub fn read(claims: &Claims, names: &ClaimNames) -> Result<(Caller, Option<String>), &'static str> {
     let mut reader = Reader { claims, withheld: withheld(claims)?, unknown: Vec::new(), missing: Vec::new() };
-    let (human, agent) = (reader.id(Claim::Human, &names.human), reader.id(Claim::Agent, &names.agent));
+    let human = reader.id(Claim::Human, &names.human);
+    let agent = reader.id(Claim::Agent, &names.agent);
     let mut teams: Vec<_> = reader.id(Claim::Teams, &names.team).map(Membership::of).into_iter().collect();
     for membership in reader.memberships(&names.teams) {
         match teams.first_mut() {

@@ -18,7 +18,8 @@ pub(crate) fn verifies(key: &Key, algorithm: &str, signed: &str, signature: &str
     if !is_edwards && key.algorithm.as_ref().is_some_and(|only| only != algorithm) {
         return None;
     }
-    let (message, signature) = (signed.as_bytes(), bytes(signature).unwrap_or_default());
+    let message = signed.as_bytes();
+    let signature = bytes(signature).unwrap_or_default();
     Some(match (&key.material, algorithm) {
         (Material::Rsa { n, e }, _) => {
             let check: fn(&PublicKey, &[u8], &[u8]) -> bool = match algorithm {

@@ -2,7 +2,9 @@
 
 use toolgate_policy::json::folds_equal;
 use toolgate_policy::trace::{Check, Tracer};
-use toolgate_policy::{Action, Caller, Decision, Evaluator, Fact, Item, ItemKind, Matter, Reason, Server};
+use toolgate_policy::{
+    Action, Caller, Circumstances, Decision, Evaluator, Fact, Item, ItemKind, Matter, Reason, Server,
+};
 
 use crate::rpc::{DIRECTORY_READ, Intent, Message};
 
@@ -13,6 +15,10 @@ pub struct Judge<'a> {
 }
 
 impl<'a> Judge<'a> {
+    pub fn new(server: &'a Server, caller: &'a Caller, circumstances: Circumstances<'a>) -> Self {
+        Self { server, caller, evaluator: Evaluator::new(server, caller, circumstances) }
+    }
+
     /// The decision and the item that it is about, or `None` for a message that is not governed.
     pub fn message<'m>(&self, message: &'m Message<'_>) -> Option<(Decision<'a>, Option<Item<'m>>)> {
         self.message_with(message, &mut ())
@@ -98,7 +104,7 @@ pub fn matter_of(message: &Message<'_>) -> Matter {
 }
 
 /// Whether a message calls a tool, or could for a server that is lax about the method's case.
-pub fn is_call(message: &Message<'_>) -> bool {
+fn is_call(message: &Message<'_>) -> bool {
     match (&message.intent, &message.method) {
         (Intent::Use { kind, .. }, _) => *kind == ItemKind::Tool,
         (Intent::Unknown, Some(method)) => {

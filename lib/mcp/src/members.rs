@@ -16,7 +16,8 @@ pub(crate) fn members<'a, const N: usize>(
 ) -> Result<[Option<&'a str>; N], Fault> {
     let mut values = [None; N];
     reader.unambiguous_object(|reader, key| {
-        let (key, value) = (known(&key, &names)?, reader.skip()?);
+        let key = known(&key, &names)?;
+        let value = reader.skip()?;
         if let Some((_, slot)) = names.iter().zip(&mut values).find(|(name, _)| **name == key) {
             *slot = Some(value);
         }

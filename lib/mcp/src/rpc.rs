@@ -3,8 +3,8 @@
 
 use std::borrow::Cow;
 
-use toolgate_policy::ItemKind;
 use toolgate_policy::json::Reader;
+use toolgate_policy::{Item, ItemKind};
 
 use crate::completion::Completion;
 use crate::fault::{Fault, INVALID_REQUEST, PARSE_ERROR};
@@ -132,6 +132,17 @@ impl<'a> Body<'a> {
 }
 
 impl<'a> Message<'a> {
+    /// The method as an audit event spells it, which is `reply` for a client's answer to the server.
+    pub fn audited_method(&self) -> &str {
+        self.method.as_deref().unwrap_or("reply")
+    }
+
+    /// The tool, prompt or resource that the message uses.
+    pub fn item(&self) -> Option<Item<'_>> {
+        let Intent::Use { kind, name, .. } = &self.intent else { return None };
+        Some(Item::new(*kind, name))
+    }
+
     /// Whether the reply may list tasks. It may for any method about tasks that is not known to be about one.
     pub fn lists_tasks(&self) -> bool {
         self.method
@@ -155,7 +166,9 @@ impl<'a> Message<'a> {
             reader.skip()?;
             return Err(invalid("A message must be a JSON object."));
         }
-        let (mut versioned, mut is_reply, mut params) = (false, false, Params::default());
+        let mut versioned = false;
+        let mut is_reply = false;
+        let mut params = Params::default();
         // Reading goes on past a fault in `params`, since the ID to answer may come after it.
         let mut fault = None;
         reader.unambiguous_object(|reader, key| {
@@ -192,7 +205,9 @@ impl<'a> Message<'a> {
             }
             Ok::<(), Fault>(())
         })?;
-        fault.map_or(Ok(()), Err)?;
+        if let Some(fault) = fault {
+            return Err(fault);
+        }
         if !versioned {
             return Err(invalid(r#"A message must have "jsonrpc":"2.0"."#));
         }

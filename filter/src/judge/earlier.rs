@@ -4,7 +4,7 @@
 use toolgate_mcp::judge::Judge;
 use toolgate_policy::{Action, Assume, Circumstances, Evaluator, Fact, Item, ItemKind};
 
-use super::finding::Finding;
+use super::verdict::Finding;
 
 pub struct Use {
     pub(super) kind: ItemKind,
@@ -46,7 +46,7 @@ pub(super) fn lost_use<'a>(
         circumstances.assume = Assume::Best;
     }
     let evaluator = Evaluator::new(judge.server, judge.caller, circumstances);
-    let mut judged = uses.iter().filter(|one| !judge.server.rules().calls_only || one.kind == ItemKind::Tool);
+    let mut judged = uses.iter().filter(|one| judge.server.rules().judges(one.kind.into()));
     judged.find_map(|one| {
         let decision = evaluator.decide(Action::Use(one.item(), one.arguments()));
         (!decision.allowed).then(|| Finding::of(method, Some(one.item()), decision, judge))

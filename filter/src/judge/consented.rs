@@ -8,7 +8,7 @@ use std::cell::RefCell;
 use toolgate_policy::{Evaluator, Millis, Session};
 
 #[derive(Default)]
-pub(super) struct Consented {
+pub struct Consented {
     /// The caller's sessions that were revoked before the stream began. Sorted.
     revoked_before: Vec<Box<str>>,
     /// The session that the caller's calls used when this was last looked at.

@@ -6,7 +6,7 @@ use toolgate_policy::{Caller, Decision, Fact, Item, ItemKind, Millis, Server, Se
 
 /// What the events of one request share.
 #[derive(Clone, Copy)]
-pub struct Subject<'a> {
+pub struct Occasion<'a> {
     pub now: Millis,
     pub request_id: &'a str,
     /// `NAMESPACE/NAME`, where the destination has a name.
@@ -22,7 +22,6 @@ pub struct Judged<'a> {
     pub method: &'a str,
     pub item: Option<Item<'a>>,
     pub decision: Decision<'a>,
-    pub enforced: bool,
     /// The message was allowed, but was refused with another in its batch.
     pub with_batch: bool,
 }
@@ -47,32 +46,30 @@ impl Log {
         &self.text
     }
 
-    pub fn push(&mut self, subject: &Subject<'_>, judged: &Judged<'_>) {
-        self.set_time(subject.now);
+    pub fn push(&mut self, occasion: &Occasion<'_>, judged: &Judged<'_>) {
+        self.set_time(occasion.now);
         let nobody = Caller::default();
-        let (caller, rules, decision) = (
-            subject.caller.unwrap_or(&nobody),
-            subject.server.map(|(_, server)| server.rules()),
-            &judged.decision,
-        );
-        let (namespace, server) = subject.destination.split_once('/').unwrap_or(("", subject.destination));
+        let caller = occasion.caller.unwrap_or(&nobody);
+        let rules = occasion.server.map(|(_, server)| server.rules());
+        let decision = &judged.decision;
+        let (namespace, server) = occasion.destination.split_once('/').unwrap_or(("", occasion.destination));
         let name_of = |kind| judged.item.filter(|item| item.kind() == kind).map(Item::name);
         let level = |trust: Option<Trust>| trust.map_or("", Trust::as_str);
         let version = decision.by.and_then(|origin| origin.version.as_deref());
         let has_team_roles = caller.teams.iter().any(|team| team.role.is_some());
         let missing =
-            subject.server.zip(subject.caller).map(|((_, server), caller)| server.missing_claims(caller));
+            occasion.server.zip(occasion.caller).map(|((_, server), caller)| server.missing_claims(caller));
         let unknown: Vec<_> = caller.unknown.iter().copied().chain(missing.into_iter().flatten()).collect();
         let event = Event {
             time: self.time.as_str(),
-            request_id: subject.request_id,
+            request_id: occasion.request_id,
             namespace,
             server,
             team_id: rules.and_then(|rules| rules.team.as_deref()).unwrap_or_default(),
             human_id: caller.human.as_deref().unwrap_or_default(),
             agent_id: caller.agent.as_deref().unwrap_or_default(),
             subject_team_id: caller.team().unwrap_or_default(),
-            session_id: subject.session.unwrap_or_default(),
+            session_id: occasion.session.unwrap_or_default(),
             teams: List::TeamIds(&caller.teams),
             team_roles: List::TeamRoles(if has_team_roles { &caller.teams } else { &[] }),
             added_teams: List::TeamIds(
@@ -91,7 +88,7 @@ impl Log {
             resource_uri: name_of(ItemKind::Resource),
             decision: if decision.allowed { Verdict::Allow } else { Verdict::Deny },
             reason: decision.reason,
-            enforced: judged.enforced,
+            enforced: decision.enforced,
             matched_grant: decision.by.map_or("", |origin| &origin.name),
             matched_role: decision.by.and_then(|origin| origin.role.as_deref()),
             matched_session: decision.session.map_or("", |session| session.name()),
@@ -114,7 +111,8 @@ impl Log {
     }
 
     fn set_time(&mut self, now: Millis) {
-        let (second, millis) = (now.div_euclid(1000), now.rem_euclid(1000) as u32);
+        let second = now.div_euclid(1000);
+        let millis = now.rem_euclid(1000) as u32;
         if self.second.replace(second) != Some(second) {
             self.time = format!("{:.3}", Timestamp::from_second(second).unwrap_or_default());
         }

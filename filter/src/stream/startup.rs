@@ -6,13 +6,11 @@
 use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
 
-use proxy_wasm::hostcalls;
-use proxy_wasm::types::{Action, MapType};
 use toolgate_policy::Millis;
 
-use super::actions::request_headers;
-use super::envoy::{self, Envoy};
+use super::flow::{Flow, request_headers};
 use crate::exchange::Exchange;
+use crate::host::{HeaderMap, Host};
 
 /// For how long after its start a VM keeps requests waiting.
 const LONGEST_WAIT: Millis = 5000;
@@ -27,7 +25,7 @@ pub struct Startup {
 }
 
 struct Waiting {
-    context: u32,
+    stream: u32,
     /// Gone if the client has left.
     exchange: Weak<RefCell<Exchange>>,
     has_no_body: bool,
@@ -39,15 +37,21 @@ impl Startup {
     }
 
     /// Puts the request among those that wait, if it has to.
-    pub fn keeps(&self, context: u32, exchange: &Rc<RefCell<Exchange>>, has_no_body: bool) -> bool {
+    pub(super) fn keeps(
+        &self,
+        stream: u32,
+        exchange: &Rc<RefCell<Exchange>>,
+        has_no_body: bool,
+        host: &impl Host,
+    ) -> bool {
         let keeps = self.began.get().is_some()
             && self.waiting.borrow().len() < MAX_WAITING
-            && envoy::with_headers(MapType::HttpRequestHeaders, |headers| {
-                exchange.borrow().needs_a_policy(headers, has_no_body, &Envoy)
+            && host.with_headers(HeaderMap::Request, |headers| {
+                exchange.borrow().needs_a_policy(headers, has_no_body, host)
             });
         if keeps {
             self.waiting.borrow_mut().push(Waiting {
-                context,
+                stream,
                 exchange: Rc::downgrade(exchange),
                 has_no_body,
             });
@@ -55,21 +59,22 @@ impl Startup {
         keeps
     }
 
-    /// Lets the waiting requests go on to be judged, once there is a policy or the time is up.
-    pub fn end_if_due(&self, root_context: u32, has_policy: bool, now: Millis) {
-        let Some(began) = self.began.get() else { return };
+    /// Lets the waiting requests go on to be judged, once there is a policy or the time is up. Returns whether
+    /// the wait has just ended.
+    pub fn end_if_due(&self, has_policy: bool, now: Millis, host: &impl Host) -> bool {
+        let Some(began) = self.began.get() else { return false };
         if !has_policy && now.abs_diff(began) < LONGEST_WAIT.unsigned_abs() {
-            return;
+            return false;
         }
         self.began.set(None);
         for request in self.waiting.take() {
-            if let Some(exchange) = request.exchange.upgrade()
-                && hostcalls::set_effective_context(request.context).is_ok()
-                && request_headers(&mut exchange.borrow_mut(), request.has_no_body) == Action::Continue
-            {
-                _ = hostcalls::resume_http_request();
-            }
+            let Some(exchange) = request.exchange.upgrade() else { continue };
+            host.on_stream(request.stream, || {
+                if request_headers(&mut exchange.borrow_mut(), request.has_no_body, host) == Flow::Continue {
+                    host.resume_request();
+                }
+            });
         }
-        _ = hostcalls::set_effective_context(root_context);
+        true
     }
 }

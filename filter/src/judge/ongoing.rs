@@ -1,11 +1,12 @@
 //! Notices that the policy no longer allows a request whose reply is still coming.
 
+use toolgate_mcp::judge::Judge;
 use toolgate_mcp::rpc::{Body, DIRECTORY_READ, Intent, RequestIds};
-use toolgate_policy::{Action, Fact, ItemKind, Millis};
+use toolgate_policy::{Action, Fact, Matter, Millis};
 
 use super::earlier::{Use, lost_use};
-use super::governed::GovernedRequest;
-use super::wording::Wording;
+use super::wording;
+use crate::read::GovernedRequest;
 use crate::refusal::Refusal;
 use crate::worker::Worker;
 
@@ -72,21 +73,22 @@ impl Ongoing {
             Err(refusal) => return Some(refusal),
         };
         let rules = server.rules();
-        if rules.observe || rules.calls_only && self.uses.iter().all(|one| one.kind != ItemKind::Tool) {
+        if !rules.enforces(Matter::Other) && !self.uses.iter().any(|one| rules.enforces(one.kind.into())) {
             return None;
         }
-        // A call may outlast its token, since a client cannot send a newer one in the middle of a reply.
-        let identity = governed.identity.as_ref().map_err(Refusal::clone);
-        let identity =
-            identity.and_then(|identity| identity.holds(server, &store, self.decided).map(|()| identity));
-        let identity = match identity {
+        let identity = match &governed.identity {
             Ok(identity) => identity,
-            Err(refusal) => return Some(refusal),
+            Err(refusal) => return Some(refusal.clone()),
         };
+        // A call may outlast its token, since a client cannot send a newer one in the middle of a reply.
+        if let Err(refusal) = identity.holds(server, &store, self.decided) {
+            return Some(refusal);
+        }
         let member = identity.with_teams(server, &store);
-        let judge = governed.judge(server, member.as_deref().unwrap_or(&identity.caller), now);
+        let judge =
+            Judge::new(server, member.as_deref().unwrap_or(&identity.caller), governed.circumstances(now));
         if self.uses.is_empty() {
-            return judge.refusal(&judge.evaluator.decide(Action::Resume));
+            return wording::refusal(&judge, &judge.evaluator.decide(Action::Resume));
         }
         lost_use(&judge, "", &self.uses, governed.circumstances(now))?.refusal
     }

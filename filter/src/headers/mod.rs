@@ -1,10 +1,18 @@
 //! A request's or reply's headers, and what must be true of them before a body can be read.
 
+pub(crate) mod mcp;
+
 use crate::refusal::Refusal;
 
 /// Names are in lower case, as Envoy gives them.
 #[derive(Clone, Copy)]
 pub struct Headers<'a>(pub &'a [(&'a [u8], &'a [u8])]);
+
+#[derive(Debug, PartialEq)]
+pub enum Edit {
+    Remove(Vec<u8>),
+    Set(String, String),
+}
 
 /// The header is repeated, or is not UTF-8.
 #[derive(Debug, PartialEq)]
@@ -79,7 +87,7 @@ impl<'a> Headers<'a> {
     }
 
     /// What kind of request this is, or why it cannot be judged.
-    pub fn kind(self, max_body: usize) -> Result<Kind, Refusal> {
+    pub fn kind(self, max_body: usize) -> Result<RequestKind, Refusal> {
         if self.has("upgrade") || self.has(":protocol") || self.first(":method") == "CONNECT" {
             return Err(Refusal::transport(
                 "A protocol upgrade would carry messages past the policy. Use Streamable HTTP.",
@@ -91,10 +99,12 @@ impl<'a> Headers<'a> {
             ));
         }
         let kind = match self.first(":method") {
-            "POST" => return self.readable(max_body).map(|()| Kind::Post),
-            "GET" => Kind::Get,
-            "DELETE" => Kind::Delete,
-            "OPTIONS" if self.has("origin") && self.has("access-control-request-method") => Kind::Preflight,
+            "POST" => return self.readable(max_body).map(|()| RequestKind::Post),
+            "GET" => RequestKind::Get,
+            "DELETE" => RequestKind::Delete,
+            "OPTIONS" if self.has("origin") && self.has("access-control-request-method") => {
+                RequestKind::Preflight
+            }
             _ => return Err(Refusal::http_method()),
         };
         if self.declared_length() > 0 { Err(Refusal::body_without_post()) } else { Ok(kind) }
@@ -114,7 +124,7 @@ impl<'a> Headers<'a> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Kind {
+pub enum RequestKind {
     Post,
     Get,
     Delete,

@@ -5,8 +5,8 @@ use base64::engine::general_purpose::STANDARD;
 use toolgate_mcp::fault::HEADER_MISMATCH;
 use toolgate_mcp::rpc::{DIRECTORY_READ, Message};
 
+use crate::headers::Headers;
 use crate::refusal::Refusal;
-use crate::request::headers::Headers;
 
 /// The methods whose replies are filtered, besides those that ask for a list.
 pub const FILTERED_REPLIES: [&str; 6] = [

@@ -1,4 +1,0 @@
-//! Reading a request's headers.
-
-pub mod headers;
-pub mod mcp_headers;
