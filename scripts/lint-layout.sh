@@ -1,29 +1,51 @@
 #!/usr/bin/env bash
-# Checks the layering that docs/concepts/architecture.md describes: what each crate may depend on, and that no
+# Checks the floors that docs/concepts/architecture.md describes: what each crate may depend on, and that no
 # modules import each other in a ring.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 status=0
 
-# forbid CRATE DEPENDENCY...: fails if the crate needs any of these to build, directly or not.
-forbid() {
-  local crate=$1 tree dependency
-  shift
-  tree=$(cargo tree --locked --package "$crate" --edges normal,build --prefix none)
-  for dependency in "$@"; do
-    if grep -q "^$dependency v" <<<"$tree"; then
-      echo "$crate must not depend on $dependency. To see why it does: cargo tree -p $crate -i $dependency" >&2
-      status=1
-    fi
-  done
+declare -A floor=(
+  [toolgate-policy]=0
+  [toolgate-mcp]=1 [toolgate-identity]=1 [toolgate-resources]=1
+  [toolgate-access]=2 [toolgate-service]=2 [toolgate-filter]=2
+  [policy-sync]=3 [toolgate-portal]=3 [toolgate-doctor]=3
+  [toolgate]=4
+)
+network="tokio hyper axum reqwest kube"
+# What a crate must not use although its floor would allow it.
+declare -A banned=(
+  [toolgate-policy]=$network
+  [toolgate-mcp]="$network proxy-wasm"
+  [toolgate-identity]=$network
+  [toolgate-resources]=$network
+  [toolgate-access]=$network
+  [toolgate-filter]="$network toolgate-resources"
+  [policy-sync]=toolgate-filter
+  [toolgate-portal]=toolgate-filter
+)
+
+refuse() {
+  echo "$1 must not depend on $2. To see why it does: cargo tree -p $1 -i $2" >&2
+  status=1
 }
 
-echo "lint: dependencies between layers"
-network=(tokio hyper axum reqwest kube)
-forbid toolgate-policy "${network[@]}" toolgate-resources toolgate-filter policy-sync
-forbid toolgate-resources "${network[@]}" toolgate-filter policy-sync
-forbid toolgate-filter "${network[@]}" toolgate-resources policy-sync
-forbid toolgate-access "${network[@]}" toolgate-portal policy-sync
+echo "lint: floors"
+for manifest in $(git ls-files '*/Cargo.toml' ':!tests' ':!bench' ':!fuzz' ':!scripts'); do
+  crate=$(sed -n '0,/^name = /s/^name = "\(.*\)"/\1/p' "$manifest")
+  if [ -z "${floor[$crate]:-}" ]; then
+    echo "$crate has no floor. Give it one in $0, and in docs/concepts/architecture.md." >&2
+    status=1
+    continue
+  fi
+  # All that the crate needs to build, directly or not. The first line is the crate itself.
+  tree=$(cargo tree --locked --package "$crate" --edges normal,build --prefix none | sed 1d | cut -d ' ' -f 1 | sort -u)
+  for dependency in $tree; do
+    if [ "${floor[$dependency]:--1}" -ge "${floor[$crate]}" ] || [[ " ${banned[$crate]:-} " == *" $dependency "* ]]; then
+      refuse "$crate" "$dependency"
+    fi
+  done
+done
 
 echo "lint: the demo's build, which leaves out Kubernetes"
 tree=$(cargo tree --locked --package toolgate --no-default-features --edges normal,build --prefix none)

@@ -289,38 +289,6 @@ async fn a_session_holds_across_proxies_replicas_a_restart_and_a_rotation() {
 }
 
 #[tokio::test]
-async fn the_filter_binds_sessions_with_a_policy_sync_that_sends_no_keys() {
-    let (folder, upstream, older) =
-        (tempfile::tempdir().unwrap(), Upstream::start().await, Upstream::start().await);
-    let [policy, tokens] = ["policy.yaml", "tokens"].map(|name| folder.path().join(name));
-    keep_sessions(&upstream);
-    replace_file(&policy, manifests::text(&[open(NOTES, json!({}))]));
-    replace_file(&tokens, "proxy\n");
-    let sync =
-        PolicySync::start(["--files", policy.to_str().unwrap(), "--token-file", tokens.to_str().unwrap()])
-            .await;
-    // An older policy-sync gives the same answers, without the header.
-    let poll = client::http1().post(format!("http://{}/v1/policy", sync.address)).bearer_auth("proxy");
-    let whole_policy = Reply::to(poll.json(&json!({"schema": 1, "inventory": {}}))).await.json();
-    older.answer(move |seen| {
-        let is_first = serde_json::from_slice::<Value>(&seen.body).unwrap()["root"].is_null();
-        let unchanged = json!({"schema": 1, "seal": whole_policy["seal"]});
-        whole(JSON, if is_first { &whole_policy } else { &unchanged }.to_string())
-    });
-    let (before, after) = tokio::join!(
-        proxy(older.address, &upstream, "proxy", Value::Null),
-        proxy(sync.address, &upstream, "proxy", Value::Null),
-    );
-    let id = begin(&before.url("/mcp"), &[AS_USER]).await;
-    for url in [before.url("/mcp"), after.url("/mcp")] {
-        assert_eq!(
-            [call_in(&url, AS_USER, &id).await, call_in(&url, AS_OTHER, &id).await],
-            ["200", NOT_FOUND]
-        );
-    }
-}
-
-#[tokio::test]
 async fn without_the_setting_session_ids_pass_untouched() {
     let stack = Stack::start_with(&[open(NOTES, json!({}))], &[], |config| {
         _ = config.set("bindMcpSessions", false.into())

@@ -63,6 +63,6 @@ fn a_reply_after_a_revocation_or_a_move_releases_nothing() {
     let mut proxy = waiting();
     proxy.route_to(UNDECLARED);
     proxy.service_replies(WITHIN_THE_LIMIT);
-    assert_eq!(proxy.refusals(), ["403 unknown_server"]);
+    assert_eq!(proxy.refusals(), ["404 unknown_server"]);
     assert_eq!(proxy.to_server, "");
 }

@@ -57,6 +57,7 @@ impl Proxy {
     pub fn new(settings: Value, rules: &Value) -> Self {
         let proxy = Self::without_a_policy(settings);
         proxy.deliver(rules);
+        proxy.store.borrow_mut().receive_binding_keys(&Keys::from_secrets("secret").to_header(), 0);
         proxy
     }
 
@@ -90,7 +91,6 @@ impl Proxy {
             "servers": {"a/notes": {"len": 1, "shards": [[0, hash, rules]]}},
         });
         store.apply(update.to_string().as_bytes(), self.host.now()).unwrap();
-        store.receive_binding_keys(&Keys::from_secrets("secret").to_header(), self.host.now());
     }
 
     pub fn route_to(&self, cluster: &str) {

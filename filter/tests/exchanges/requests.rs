@@ -111,3 +111,12 @@ fn a_request_waits_for_the_first_policy_but_not_for_ever() {
     assert_eq!(proxy.recorded().resumed, 0);
     assert_eq!(proxy.refusals(), ["503 policy_unavailable"]);
 }
+
+#[test]
+fn a_session_is_refused_if_policy_sync_has_sent_no_keys_to_check_it_with() {
+    let mut proxy = Proxy::without_a_policy(json!({"policySync": {"cluster": "sync", "token": "secret"}}));
+    proxy.deliver(&rules(json!({})));
+    assert_eq!(proxy.post(&[("mcp-session-id", "s-1")]), Flow::Pause);
+    assert_eq!(proxy.refusals(), ["503 policy_unavailable"]);
+    assert!(proxy.recorded().answers[0].1.contains("no keys for bindMcpSessions"));
+}

@@ -27,7 +27,7 @@ fn a_body_is_refused_if_its_route_has_moved_even_in_observe_mode() {
         assert_eq!(proxy.post(&[]), Flow::Continue);
         proxy.route_to(to);
         assert_eq!(proxy.send(READ, true), Flow::Pause);
-        assert_eq!(proxy.refusals(), ["403 unknown_server"]);
+        assert_eq!(proxy.refusals(), ["404 unknown_server"]);
         assert_eq!(proxy.to_server, "");
         assert_eq!(proxy.events()[0].tool_name, "read_note");
     }
@@ -42,9 +42,9 @@ fn a_reply_is_replaced_if_the_route_moved_after_the_body() {
     assert_eq!(proxy.begin_reply("200", JSON), Flow::Pause);
 
     // The filter's own answer passes through its callbacks, and must change nothing.
-    assert_eq!(proxy.begin_reply("403", JSON), Flow::Continue);
+    assert_eq!(proxy.begin_reply("404", JSON), Flow::Continue);
     proxy.reply("{}", true);
-    assert_eq!(proxy.refusals(), ["403 unknown_server"]);
+    assert_eq!(proxy.refusals(), ["404 unknown_server"]);
     let events = proxy.events();
     assert_eq!(events.len(), 1);
     assert_eq!((events[0].reason, events[0].upstream_status), (Reason::UnknownServer, None));
