@@ -6,7 +6,6 @@ use std::rc::Rc;
 use toolgate_policy::namespaces::Coverage;
 use toolgate_policy::{Millis, Reason, Server, ServerId};
 
-use crate::audit::Log;
 use crate::identity::TokenCache;
 use crate::limit::Counters;
 use crate::refusal::Refusal;
@@ -18,7 +17,6 @@ pub struct Worker {
     pub settings: Settings,
     pub store: Rc<RefCell<Store>>,
     pub(crate) tokens: RefCell<TokenCache>,
-    pub(crate) log: RefCell<Log>,
     pub(crate) counters: Counters,
     /// The answer of `may_have_unlisted_servers`, with the store's revision that it is for.
     unlisted_servers: Cell<Option<(u64, bool)>>,
@@ -30,7 +28,6 @@ impl Worker {
             settings,
             store,
             tokens: RefCell::default(),
-            log: RefCell::default(),
             counters: Counters::default(),
             unlisted_servers: Cell::new(None),
         }

@@ -26,7 +26,7 @@ pub struct Judged<'a> {
     pub with_batch: bool,
 }
 
-/// The events of the current request. One `Log` serves all of a worker's requests, so its buffers are reused.
+/// The events of the current request.
 #[derive(Default)]
 pub struct Log {
     text: String,

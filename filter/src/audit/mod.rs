@@ -3,9 +3,10 @@
 mod forwarded;
 mod log;
 
+use std::cell::RefCell;
+
 pub use forwarded::Forwarded;
-pub use log::Log;
-use log::{Judged, Occasion};
+use log::{Judged, Log, Occasion};
 use toolgate_policy::{Decision, Item, Millis, Reason};
 
 use crate::host::Host;
@@ -13,6 +14,11 @@ use crate::judge::Verdict;
 use crate::read::GovernedRequest;
 use crate::sync::store::Store;
 use crate::worker::Worker;
+
+thread_local! {
+    /// One log serves all of a worker's requests, so that its buffers are reused.
+    static LOG: RefCell<Log> = RefCell::default();
+}
 
 /// Returns the events if the request goes on, so that its reply's status can be added to them.
 pub fn record(
@@ -31,10 +37,11 @@ pub fn record(
         }
         Judged { method: finding.method, item: finding.item, decision, with_batch: with_batch.is_some() }
     });
-    let log = &mut worker.log.borrow_mut();
-    write(log, &occasion(request, &worker.store.borrow(), now), messages, host);
-    host.audit(log.text());
-    stop.is_none().then(|| Forwarded::new(log.text().to_owned(), now))
+    LOG.with_borrow_mut(|log| {
+        write(log, &occasion(request, &worker.store.borrow(), now), messages, host);
+        host.audit(log.text());
+        stop.is_none().then(|| Forwarded::new(log.text().to_owned(), now))
+    })
 }
 
 /// Adds an event for each pinned tool that a list has lost.
@@ -52,9 +59,10 @@ pub fn record_changed_tools(
         decision,
         with_batch: false,
     });
-    let log = &mut worker.log.borrow_mut();
-    write(log, &occasion(request, &worker.store.borrow(), host.now()), messages, host);
-    forwarded.add(log.text(), host);
+    LOG.with_borrow_mut(|log| {
+        write(log, &occasion(request, &worker.store.borrow(), host.now()), messages, host);
+        forwarded.add(log.text(), host);
+    });
 }
 
 fn write<'a>(
