@@ -52,7 +52,7 @@ The list is stored among the values, so that the cluster is read once and every 
   {{- $_ := set $seen $id true }}
 
   {{- $settings := dict "buffered" true "bindMcpSessions" true }}
-  {{- if ($.Values.portal).enabled }}{{ $_ := set $settings "portalURL" $.Values.portal.url }}{{ end }}
+  {{- if $.Values.portal.enabled }}{{ $_ := set $settings "portalURL" $.Values.portal.url }}{{ end }}
   {{- if $isSidecar }}
     {{- $settings = merge $settings (dict "server" $id "peerIdentity" "listener") }}
     {{- with .exemptPorts }}{{ $_ := set $settings "exemptPorts" . }}{{ end }}

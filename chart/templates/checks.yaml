@@ -100,7 +100,7 @@
 {{- end }}
 {{- end }}
 {{- end }}
-{{- if (.Values.portal).enabled }}
+{{- if .Values.portal.enabled }}
   {{- range $field := list "url" "issuer" "clientID" }}
     {{- if not (get $.Values.portal $field) }}{{ fail (printf "portal.%s is required with portal.enabled" $field) }}{{ end }}
   {{- end }}

@@ -2,7 +2,7 @@
 Upgrades the CRDs before the rest of the release, since Helm installs crds/ once and then never touches it.
 Nothing runs on a rollback: an older schema would drop the newer fields from users' objects.
 */ -}}
-{{- if dig "upgrade" true (.Values.crds | default dict) }}
+{{- if .Values.crds.upgrade }}
 {{- $name := printf "%s-crds" (.Release.Name | trunc 53 | trimSuffix "-") }}
 {{- $labels := include "toolgate.hookLabels" (list . "crd-upgrade") | fromYaml }}
 {{- /* The account and its rights exist only while the hooks run. */}}

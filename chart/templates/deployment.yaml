@@ -46,11 +46,11 @@ spec:
             - --token-file=/etc/toolgate/token/token
             - --log-format={{ .Values.logFormat }}
             - --epoch={{ int64 .Values.epoch }}
-            {{- /* These two are left out at their defaults, so that an older image still starts. */}}
-            {{- if ne 10000 (int .Values.maxConnections | default 10000) }}
+            {{- /* These two are left out where they are the same as the defaults of policy-sync. */}}
+            {{- if ne 10000 (int .Values.maxConnections) }}
             - --max-connections={{ int .Values.maxConnections }}
             {{- end }}
-            {{- if ne 224 (int .Values.maxPolicyMiB | default 224) }}
+            {{- if ne 224 (int .Values.maxPolicyMiB) }}
             - --max-policy-mib={{ int .Values.maxPolicyMiB }}
             {{- end }}
             {{- if $tlsSecret }}

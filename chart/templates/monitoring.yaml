@@ -1,5 +1,5 @@
 {{- /* The alerts and the dashboard in files/, and what makes the Prometheus Operator scrape their metrics. */ -}}
-{{- $values := .Values.monitoring | default dict }}
+{{- $values := .Values.monitoring }}
 {{- $ours := dict "app.kubernetes.io/part-of" "toolgate" "app.kubernetes.io/instance" .Release.Name }}
 {{- $labels := merge (dict) ($values.labels | default dict) $ours }}
 {{- if $values.prometheusRule }}

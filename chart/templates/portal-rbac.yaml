@@ -1,5 +1,5 @@
 {{- /* The portal's account. RBAC gives it verbs on whole kinds, and the admission policy narrows those to objects. */ -}}
-{{- if (.Values.portal).enabled }}
+{{- if .Values.portal.enabled }}
 {{- $name := include "toolgate.portalName" . }}
 apiVersion: v1
 kind: ServiceAccount

@@ -39,7 +39,7 @@ kind: Deployment
 metadata:
   {{- $metadata | nindent 2 }}
 spec:
-  replicas: {{ $portal.replicas | default 2 }}
+  replicas: {{ $portal.replicas }}
   strategy:
     rollingUpdate: {maxUnavailable: 0, maxSurge: 1}
   selector:
