@@ -1,7 +1,6 @@
 //! Against other projects' own schemas, which are not ours to ship: `docs/reference/platforms.md` lists the files.
 
-use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use serde_json::{Value, json};
 use toolgate_resources::object::{Key, Object, Origin};
@@ -11,21 +10,14 @@ use toolgate_tests::manifests::{AS_USER, grant, object, server, session};
 
 use crate::rig::{Rig, SESSION, assert_has, reports, shipped};
 
-fn folder(test: &str) -> Option<PathBuf> {
-    let folder = std::env::var_os("TOOLGATE_REFERENCE_CRDS").map(PathBuf::from);
-    if folder.is_none() {
-        // Written past the test runner's capture, so that it shows for a test that passes.
-        _ = writeln!(std::io::stderr(), "skipped, since TOOLGATE_REFERENCE_CRDS is not set: {test}");
-    }
-    folder
+fn read(name: &str) -> Vec<Value> {
+    let folder = std::env::var("TOOLGATE_REFERENCE_CRDS").expect("TOOLGATE_REFERENCE_CRDS is not set");
+    let path = Path::new(&folder).join(name);
+    documents(&std::fs::read_to_string(path).unwrap_or_else(|error| panic!("{name}: {error}")))
 }
 
-fn read(folder: &Path, name: &str) -> Vec<Value> {
-    documents(&std::fs::read_to_string(folder.join(name)).unwrap_or_else(|error| panic!("{name}: {error}")))
-}
-
-fn runtime_crd(folder: &Path, kind: Kind) -> Value {
-    read(folder, &format!("mcpruntime.org_{}.yaml", kind.plural())).remove(0)
+fn runtime_crd(kind: Kind) -> Value {
+    read(&format!("mcpruntime.org_{}.yaml", kind.plural())).remove(0)
 }
 
 /// A value with every field of a schema. Of each enum it takes the value at `choice`, going round.
@@ -48,15 +40,15 @@ fn filled(schema: &Value, choice: usize) -> Value {
 }
 
 #[tokio::test]
+#[cfg_attr(not(reference_crds), ignore = "needs TOOLGATE_REFERENCE_CRDS")]
 async fn every_field_and_enum_value_of_the_original_schemas_is_accepted_and_kept() {
-    let Some(folder) = folder("the fields of MCP Runtime's and ToolHive's schemas") else { return };
     let api = ApiServer::start().await;
     // MCPTeam is toolgate's own.
     for kind in Kind::ALL.into_iter().filter(|kind| *kind != Kind::Team) {
         let schema = if kind.group() == "mcpruntime.org" {
-            runtime_crd(&folder, kind)["spec"]["versions"][0]["schema"]["openAPIV3Schema"].take()
+            runtime_crd(kind)["spec"]["versions"][0]["schema"]["openAPIV3Schema"].take()
         } else {
-            read(&folder, &format!("{}.schema.json", kind.plural())).remove(0)
+            read(&format!("{}.schema.json", kind.plural())).remove(0)
         };
         // No enum there has more than six values.
         for choice in 0..6 {
@@ -72,11 +64,11 @@ async fn every_field_and_enum_value_of_the_original_schemas_is_accepted_and_kept
 }
 
 #[tokio::test]
+#[cfg_attr(not(reference_crds), ignore = "needs TOOLGATE_REFERENCE_CRDS")]
 async fn policy_sync_works_against_mcp_runtimes_own_crds() {
     const NOTES: &str = "team-a/notes";
-    let Some(folder) = folder("MCP Runtime's own CRDs") else { return };
     let api = ApiServer::bare().await;
-    api.install(&[Kind::Server, Kind::Grant, Kind::Session].map(|kind| runtime_crd(&folder, kind))).await;
+    api.install(&[Kind::Server, Kind::Grant, Kind::Session].map(runtime_crd)).await;
     let (notes, consent) = (server(NOTES, json!({"image": "notes"})), session(NOTES, "consent", json!({})));
     api.apply(&notes).await;
     let theirs = json!({"phase": "Ready", "conditions": [{
@@ -103,12 +95,12 @@ async fn policy_sync_works_against_mcp_runtimes_own_crds() {
 }
 
 #[tokio::test]
+#[cfg_attr(not(reference_crds), ignore = "needs TOOLGATE_REFERENCE_CRDS")]
 async fn our_istio_and_envoy_gateway_resources_pass_strict_validation() {
-    let Some(folder) = folder("validation against Istio's and Envoy Gateway's CRDs") else { return };
     let api = ApiServer::bare().await;
-    api.install(&read(&folder, "istio.yaml")).await;
+    api.install(&read("istio.yaml")).await;
     for plural in ["clienttrafficpolicies", "envoyextensionpolicies", "envoypatchpolicies", "envoyproxies"] {
-        api.install(&read(&folder, &format!("gateway.envoyproxy.io_{plural}.yaml"))).await;
+        api.install(&read(&format!("gateway.envoyproxy.io_{plural}.yaml"))).await;
     }
     for platform in ["istio-gateway", "istio-sidecar", "istio-waypoint", "envoy-gateway"] {
         let mut resources = shipped(&format!("envoy/{platform}.yaml"));

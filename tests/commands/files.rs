@@ -54,8 +54,8 @@ fn a_file_that_does_not_fit_on_the_disk_stays_as_it_was() {
     assert!(std::fs::read(&module).unwrap() == policy_sync::MODULE);
 }
 
-#[cfg(target_os = "linux")]
 #[test]
+#[cfg_attr(not(target_os = "linux"), ignore = "needs Linux")]
 fn a_huge_manifest_is_refused_within_a_gibibyte() {
     let items = format!("[{}]", "1,".repeat(300));
     let huge = format!(

@@ -1,7 +1,5 @@
 //! Replay's peak memory, by the kernel's high-water mark.
 
-#![cfg(target_os = "linux")]
-
 use std::io::{BufWriter, Read, Write};
 use std::process::Stdio;
 
@@ -57,11 +55,13 @@ fn assert_flat(few: usize, many: usize, as_list: bool) {
 }
 
 #[test]
+#[cfg_attr(not(target_os = "linux"), ignore = "needs Linux")]
 fn it_does_not_grow_with_the_log() {
     assert_flat(6000, 40_000, false);
 }
 
 #[test]
+#[cfg_attr(not(target_os = "linux"), ignore = "needs Linux")]
 fn it_does_not_grow_with_an_export_that_is_one_line() {
     assert_flat(6000, 14_000, true);
 }

@@ -67,8 +67,8 @@ fn names_stay_text_in_a_terminal_a_spreadsheet_and_a_page() {
     assert!(["<script", "src=", "href=", "url("].iter().all(|other_file| !html.contains(other_file)));
 }
 
-#[cfg(target_os = "linux")]
 #[test]
+#[cfg_attr(not(target_os = "linux"), ignore = "needs Linux")]
 fn memory_does_not_grow_with_the_log() {
     let peak = |events: usize| {
         let line = event(in_team("team-NUMBER", json!({"human_id": "user-NUMBER"})));

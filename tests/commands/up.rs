@@ -162,8 +162,8 @@ fn the_demo_tells_its_story() {
     assert!(ran.stdout.contains("session_revoked"), "{ran}");
 }
 
-#[cfg(target_os = "linux")]
 #[tokio::test(flavor = "multi_thread")]
+#[cfg_attr(not(target_os = "linux"), ignore = "needs Linux")]
 async fn envoy_ends_when_it_is_killed() {
     let (upstream, scratch) = (Upstream::start().await, tempfile::tempdir().unwrap());
     let mut command =

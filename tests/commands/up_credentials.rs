@@ -68,9 +68,22 @@ async fn secrets_sent(url: &str, upstream: &Upstream) -> Vec<String> {
     secret.map(whole_header).collect()
 }
 
-#[cfg(target_os = "linux")]
 #[tokio::test(flavor = "multi_thread")]
+#[cfg_attr(not(target_os = "linux"), ignore = "needs Linux")]
 async fn each_upstream_gets_its_own_credential_and_nothing_else_holds_one() {
+    check_each_kind_of_credential(None).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[cfg_attr(
+    any(other_envoy, not(target_os = "linux")),
+    ignore = "needs Linux and the pinned Envoy: the oldest cannot ask for a resource"
+)]
+async fn a_token_is_asked_for_the_resource_that_is_given() {
+    check_each_kind_of_credential(Some("https://notes.example.test/mcp")).await;
+}
+
+async fn check_each_kind_of_credential(resource: Option<&str>) {
     let (upstream, issuer, scratch) = (Upstream::start().await, issuer().await, tempfile::tempdir().unwrap());
     let names = ["bearer", "basic", "key", "oauth", "wrong", "plain"];
     let ids = names.map(|name| format!("a/{name}"));
@@ -88,8 +101,7 @@ async fn each_upstream_gets_its_own_credential_and_nothing_else_holds_one() {
         audit.display()
     ));
     command.args(["--upstream-scope", "oauth=notes.read notes.write"]);
-    // The oldest Envoy cannot send a resource.
-    let resource = std::env::var_os("TOOLGATE_ENVOY").is_none().then_some("https://notes.example.test/mcp");
+
     command.args(resource.map(|url| format!("--upstream-resource=oauth={url}")));
     command.envs([
         ("BEARER", "s3cr3t-bearer"),
@@ -133,7 +145,6 @@ async fn each_upstream_gets_its_own_credential_and_nothing_else_holds_one() {
 }
 
 /// The arguments of `up` and of its Envoy, the files that they run on, and Envoy's dump of its configuration.
-#[cfg(target_os = "linux")]
 fn written_by(process: &Process, scratch: &Path) -> Vec<String> {
     let read = |path: &Path| String::from_utf8_lossy(&std::fs::read(path).unwrap()).into_owned();
     let entries = |folder: &Path| std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());

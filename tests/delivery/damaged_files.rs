@@ -156,8 +156,8 @@ async fn an_emptied_file_keeps_its_restrictions_and_loses_its_permits_until_it_i
     folder.comes_to("200", NOTES).await;
 }
 
-#[cfg(target_os = "linux")]
 #[tokio::test(flavor = "multi_thread")]
+#[cfg_attr(not(target_os = "linux"), ignore = "needs Linux")]
 async fn a_file_that_is_half_written_is_not_taken_until_it_is_closed() {
     let other = grant(WIKI, "other", for_human("other"));
     let mut folder = Folder::with(&[("deny.yaml", &[other.clone(), deny()])], "15m").await;

@@ -264,11 +264,13 @@ async fn on_envoy_gateway() {
     let case = Case::ungoverned("a copy of the other team's objects", "mcp/copy", SITE);
     arrives(&mesh, &case, SITE, |seen| seen.header("x-api-key") == Some("own")).await;
     as_tenant(&mesh, &copy("mcp-finance")).await.unwrap();
-    until("the tenant's own key is no longer sent", async || {
-        case.send(&mesh.gateway()).await.unwrap();
+    // Envoy Gateway refuses the reference to another namespace's Secret, and then answers for the route itself.
+    until("the tenant's route answers 500, and sends nothing on", async || {
+        let status = case.send(&mesh.gateway()).await.unwrap().status;
         let seen = mesh.servers.take();
+        assert_eq!(seen.len(), usize::from(status == 200), "requests that arrived for the status {status}");
         assert!(seen.iter().all(|(_, seen)| secrets(seen).is_empty()));
-        seen.iter().all(|(_, seen)| seen.header("x-api-key").is_none())
+        status == 500
     })
     .await;
     each_server_gets_its_own(&mesh).await;

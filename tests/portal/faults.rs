@@ -92,7 +92,6 @@ async fn while_nobody_reads_its_output_it_is_not_ready_and_only_revokes() {
 }
 
 /// Sends SIGTERM while a write waits for the state folder's lock, and releases that once the portal takes no more.
-#[cfg(target_os = "linux")]
 async fn stop_during_a_write(process: &Process, url: &str, lock: File) {
     let has_the_lock_open = async || {
         let mut open = std::fs::read_dir(format!("/proc/{}/fd", process.id())).unwrap().flatten();
@@ -108,8 +107,8 @@ async fn stop_during_a_write(process: &Process, url: &str, lock: File) {
     drop(lock);
 }
 
-#[cfg(target_os = "linux")]
 #[tokio::test(flavor = "multi_thread")]
+#[cfg_attr(not(target_os = "linux"), ignore = "needs Linux")]
 async fn a_write_in_flight_at_sigterm_gets_its_answer() {
     let lock = |folder: &tempfile::TempDir| {
         let file = File::create(folder.path().join("state/.lock")).unwrap();
