@@ -36,7 +36,8 @@ async fn apply_one(api: &Api<CustomResourceDefinition>, name: &str, ours: Value)
     // Helm or kubectl owns the fields after an install, so the write has to take them over.
     let parameters = PatchParams::apply(FIELD_MANAGER).force();
     let outcome = loop {
-        let (installed, mut patch) = (api.get_opt(name).await?, ours.clone());
+        let installed = api.get_opt(name).await?;
+        let mut patch = ours.clone();
         if let Some(installed) = &installed {
             if let Some(reason) = reason_to_keep(&json!(installed), &ours)? {
                 return Ok(format!("left alone, because {reason}"));
@@ -71,7 +72,8 @@ fn reason_to_keep(installed: &Value, ours: &Value) -> anyhow::Result<Option<Stri
         return Ok(Some("another project installed it. The fields that toolgate adds may be missing".into()));
     }
     // The API server drops the fields that a schema lacks, and a grant without its condition permits more.
-    let (installed, ours) = (fields(installed), fields(ours));
+    let installed = fields(installed);
+    let ours = fields(ours);
     match (installed.difference(&ours).next(), ours.difference(&installed).next()) {
         (None, _) => Ok(None),
         (Some(lost), None) => Ok(Some(format!("it is newer than this program: it has {lost}"))),
@@ -97,21 +99,10 @@ fn fields(definition: &Value) -> BTreeSet<String> {
     let mut found = BTreeSet::new();
     for version in list(definition, "/spec/versions") {
         if let Some(schema) = version.pointer("/schema/openAPIV3Schema") {
-            collect(schema, text(version, "name").to_owned(), &mut found);
+            found.extend(crds::fields(schema, text(version, "name")));
         }
     }
     found
-}
-
-fn collect(schema: &Value, path: String, found: &mut BTreeSet<String>) {
-    for (name, field) in schema.get("properties").and_then(Value::as_object).into_iter().flatten() {
-        collect(field, format!("{path}.{name}"), found);
-    }
-    for elements in ["items", "additionalProperties"].into_iter().filter_map(|key| schema.get(key)) {
-        collect(elements, format!("{path}[]"), found);
-    }
-    found.extend(list(schema, "/enum").map(|value| format!("{path}={value}")));
-    found.insert(path);
 }
 
 fn list<'a>(value: &'a Value, pointer: &str) -> impl Iterator<Item = &'a Value> + use<'a> {

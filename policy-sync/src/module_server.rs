@@ -21,16 +21,21 @@ const CONNECT_LIMIT: Duration = Duration::from_secs(2);
 const ATTEMPT_LIMIT: Duration = Duration::from_secs(20);
 const RETRY_EVERY: Duration = Duration::from_millis(250);
 
+pub(crate) fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
+    Router::new()
+        .route("/filter.wasm", get(async || ([(header::CONTENT_TYPE, "application/wasm")], MODULE)))
+        .route("/healthz", get(async || "ok\n"))
+}
+
 /// Serves `/filter.wasm` and `/healthz` until the process is told to stop.
 pub async fn serve(address: SocketAddr) -> anyhow::Result<()> {
-    let (stop_accepting, stop) = (termination()?, termination()?);
+    let stop_accepting = termination()?;
+    let stop = termination()?;
     let listener = TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
     eprintln!("serving the module {} at http://{}/filter.wasm", module_sha256(), listener.local_addr()?);
-    let routes = Router::new()
-        .route("/filter.wasm", get(async || ([(header::CONTENT_TYPE, "application/wasm")], MODULE)))
-        .route("/healthz", get(async || "ok\n"));
+
     tokio::select! {
-        served = axum::serve(listener, routes).with_graceful_shutdown(stop_accepting) => Ok(served?),
+        served = axum::serve(listener, routes()).with_graceful_shutdown(stop_accepting) => Ok(served?),
         () = async { stop.await; sleep(DRAIN_LIMIT).await } => Ok(()),
     }
 }

@@ -2,12 +2,13 @@
 //!
 //! A thread of its own writes the lines, so that an output which nobody reads cannot hold up a request.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
 use tokio::sync::{mpsc, oneshot};
 use toolgate_service::disk::LineFile;
+use toolgate_service::locked;
 
 const MAX_WAITING_LINES: usize = 256;
 /// A line that has taken this long shows that nobody reads the log.
@@ -77,10 +78,6 @@ impl ChangeLog {
         };
         tracing::error!("this is not in the log of changes yet ({cause}): {line}");
     }
-}
-
-fn locked(progress: &Mutex<Progress>) -> MutexGuard<'_, Progress> {
-    progress.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Users' text then cannot act on a terminal.

@@ -46,13 +46,20 @@ type Client = CoreClient<
 pub struct Provider {
     issuer: IssuerUrl,
     http: Http,
-    /// When the metadata was last asked for, and the last that was good.
-    latest: Mutex<(Option<Instant>, Option<Arc<Discovered>>)>,
+    latest: Mutex<Latest>,
+}
+
+#[derive(Default)]
+struct Latest {
+    /// When the metadata was last asked for.
+    asked: Option<Instant>,
+    /// The last answer that was good.
+    good: Option<Arc<Discovered>>,
 }
 
 struct Discovered {
     client: Client,
-    /// How the filter's code is to verify a bearer token.
+    /// How a bearer token is verified.
     bearer: OAuth,
     fetched: Millis,
 }
@@ -70,12 +77,8 @@ impl Provider {
     pub fn new(settings: &Settings) -> anyhow::Result<Option<Self>> {
         let Some(issuer) = settings.flags.issuer.clone() else { return Ok(None) };
         let issuer = IssuerUrl::new(issuer).context("--issuer")?;
-        let roots = settings
-            .issuer_ca
-            .as_deref()
-            .map(reqwest::Certificate::from_pem_bundle)
-            .transpose()
-            .context("--issuer-ca")?;
+        let roots = settings.issuer_ca.as_deref().map(reqwest::Certificate::from_pem_bundle);
+        let roots = roots.transpose().context("--issuer-ca")?;
         let client = toolgate_service::fetch::client_builder(issuer.url()).timeout(Duration::from_secs(10));
         let http = Http {
             client: client.tls_certs_merge(roots.unwrap_or_default()).build()?,
@@ -87,8 +90,9 @@ impl Provider {
 
     /// The provider's metadata and keys, fetched again if they were last asked for longer ago than `age`.
     async fn discovered(&self, age: Duration, settings: &Settings) -> Outcome<Arc<Discovered>> {
-        let (asked, good) = &mut *self.latest.lock().await;
-        if asked.is_none_or(|asked| asked.elapsed() > if good.is_some() { age } else { REST }) {
+        let Latest { asked, good } = &mut *self.latest.lock().await;
+        let pause = if good.is_some() { age } else { REST };
+        if asked.is_none_or(|asked| asked.elapsed() > pause) {
             match self.discover(settings).await {
                 Ok(discovered) => *good = Some(Arc::new(discovered)),
                 Err(error) => {
@@ -118,44 +122,27 @@ impl Provider {
             implied_by: Default::default(),
         };
         let id = ClientId::new(settings.flags.client_id.clone().unwrap_or_default());
-        let client = CoreClient::from_provider_metadata(
-            metadata,
-            id,
-            settings.client_secret.clone().map(ClientSecret::new),
-        )
-        .set_redirect_uri(RedirectUrl::new(format!("{}{CALLBACK}", settings.origin))?);
+        let secret = settings.client_secret.clone().map(ClientSecret::new);
+        let callback = RedirectUrl::new(format!("{}{CALLBACK}", settings.origin))?;
+        let client = CoreClient::from_provider_metadata(metadata, id, secret).set_redirect_uri(callback);
         Ok(Discovered { client, bearer, fetched: toolgate_service::now() })
     }
 
     /// Where to send the browser.
     pub async fn begin(&self, settings: &Settings) -> Outcome<(Url, Attempt)> {
-        let (discovered, (challenge, verifier)) =
-            (self.discovered(REFRESH_EVERY, settings).await?, PkceCodeChallenge::new_random_sha256());
-        let (url, state, nonce) = (discovered.client)
-            .authorize_url(
-                CoreAuthenticationFlow::AuthorizationCode,
-                CsrfToken::new_random,
-                Nonce::new_random,
-            )
-            .add_scopes(
-                settings
-                    .flags
-                    .sign_in_scopes
-                    .iter()
-                    .filter(|scope| !scope.is_empty())
-                    .cloned()
-                    .map(Scope::new),
-            )
-            .set_pkce_challenge(challenge)
-            .url();
-        Ok((
-            url,
-            Attempt {
-                state: state.into_secret(),
-                nonce: nonce.secret().clone(),
-                verifier: verifier.into_secret(),
-            },
-        ))
+        let discovered = self.discovered(REFRESH_EVERY, settings).await?;
+        let (challenge, verifier) = PkceCodeChallenge::new_random_sha256();
+        let scopes = settings.flags.sign_in_scopes.iter().filter(|scope| !scope.is_empty());
+        let flow = CoreAuthenticationFlow::AuthorizationCode;
+        let request = discovered.client.authorize_url(flow, CsrfToken::new_random, Nonce::new_random);
+        let (url, state, nonce) =
+            request.add_scopes(scopes.cloned().map(Scope::new)).set_pkce_challenge(challenge).url();
+        let attempt = Attempt {
+            state: state.into_secret(),
+            nonce: nonce.secret().clone(),
+            verifier: verifier.into_secret(),
+        };
+        Ok((url, attempt))
     }
 
     /// Trades the code for an ID token, and returns that token's verified claims.
@@ -164,20 +151,16 @@ impl Provider {
         let discovered = self.discovered(REST, settings).await?;
         let request =
             discovered.client.exchange_code(AuthorizationCode::new(code)).map_err(anyhow::Error::from)?;
-        let reply = request
-            .set_pkce_verifier(PkceCodeVerifier::new(attempt.verifier))
-            .request_async(&self.http)
-            .await;
+        let verifier = PkceCodeVerifier::new(attempt.verifier);
+        let reply = request.set_pkce_verifier(verifier).request_async(&self.http).await;
         let reply = reply.map_err(|error| match error {
             RequestTokenError::ServerResponse(reply) => refused(format!(
                 "The identity provider refused the code ({}). A code works only once, so sign in again.",
                 reply.error()
             )),
             other => {
-                tracing::error!(
-                    "cannot trade a code for a token: {}",
-                    plain(&format!("{:#}", anyhow::Error::from(other)))
-                );
+                let cause = format!("{:#}", anyhow::Error::from(other));
+                tracing::error!("cannot trade a code for a token: {}", plain(&cause));
                 unreachable_issuer()
             }
         })?;
@@ -230,13 +213,15 @@ impl Http {
     async fn send(&self, request: HttpRequest) -> anyhow::Result<HttpResponse> {
         let request = reqwest::Request::try_from(request)?;
         ensure!(self.allows(request.url()), "{} is not HTTPS", request.url());
-        let (mut reply, mut body) = (self.client.execute(request).await?, Vec::new());
+        let mut reply = self.client.execute(request).await?;
+        let mut body = Vec::new();
         while let Some(chunk) = reply.chunk().await? {
             ensure!(body.len() + chunk.len() <= MAX_REPLY, "the reply is larger than 1 MiB");
             body.extend_from_slice(&chunk);
         }
         let mut response = HttpResponse::new(body);
-        (*response.status_mut(), *response.headers_mut()) = (reply.status(), reply.headers().clone());
+        *response.status_mut() = reply.status();
+        *response.headers_mut() = reply.headers().clone();
         Ok(response)
     }
 }

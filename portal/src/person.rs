@@ -16,7 +16,7 @@ pub type Claims = Map<String, Value>;
 
 /// The most bytes of claims that fit into a cookie.
 const MAX_CLAIMS: usize = 2300;
-pub const MAX_ID: usize = 256;
+const MAX_ID: usize = 256;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Person {
@@ -34,7 +34,7 @@ pub fn is_id(text: &str) -> bool {
 }
 
 impl Person {
-    /// Reads verified claims with the filter's own code.
+    /// Reads verified claims as the filter does.
     pub fn from_claims(claims: Claims, settings: &Settings) -> Outcome<Self> {
         let refuse = |cause: &str| Failure::new(401, "invalid_token", cause);
         let (caller, _) = read_claims(&claims, &settings.claims).map_err(refuse)?;
@@ -54,10 +54,8 @@ impl Person {
     /// A person whom nobody vouches for, on a portal with no issuer.
     pub fn named(name: &str, team: Option<&str>, settings: &Settings) -> Outcome<Self> {
         let human = settings.claims.human.first().cloned().unwrap_or_default();
-        Self::from_claims(
-            [(human, json!(name)), ("team_id".to_owned(), json!(team))].into_iter().collect(),
-            settings,
-        )
+        let claims = [(human, json!(name)), ("team_id".to_owned(), json!(team))];
+        Self::from_claims(claims.into_iter().collect(), settings)
     }
 
     pub fn without_admin_rights(&self) -> Self {
@@ -74,10 +72,8 @@ impl Person {
         let Some(claims) = &mut self.claims else { return self };
         let size = |value: &Value| value.to_string().len();
         while claims.iter().map(|(name, value)| name.len() + size(value) + 4).sum::<usize>() > MAX_CLAIMS {
-            let largest = claims
-                .iter()
-                .filter(|(name, _)| *name != "_claim_names")
-                .max_by_key(|(_, value)| size(value));
+            let droppable = claims.iter().filter(|(name, _)| *name != "_claim_names");
+            let largest = droppable.max_by_key(|(_, value)| size(value));
             let Some(name) = largest.map(|(name, _)| name.clone()) else {
                 return Self { claims: None, ..self };
             };
@@ -96,10 +92,8 @@ impl Person {
 
     pub fn verified_email(&self) -> Option<&str> {
         let claims = self.claims.as_ref()?;
-        claims
-            .get("email")?
-            .as_str()
-            .filter(|_| claims.get("email_verified").is_some_and(|flag| *flag == true || *flag == "true"))
+        let verified = claims.get("email_verified")?;
+        if *verified == true || *verified == "true" { claims.get("email")?.as_str() } else { None }
     }
 
     /// The caller that this person would be on a server, through an agent or with none. `None` if the server does
@@ -121,10 +115,10 @@ impl Person {
             Mode::Mtls { .. } => return None,
         };
         let mut caller = match &self.claims {
-            Some(claims) => read_claims(claims, names)
-                .ok()
-                .map(|(caller, _)| caller)
-                .filter(|caller| caller.human.is_some())?,
+            Some(claims) => match read_claims(claims, names) {
+                Ok((caller, _)) if caller.human.is_some() => caller,
+                _ => return None,
+            },
             None if names.human == settings.claims.human => {
                 session_key::without_claims(Caller { human: Some(self.id.clone()), ..Caller::default() })
             }
@@ -154,7 +148,9 @@ impl Person {
             }
         } else if !caller.by_key {
             caller.teams.truncate(1);
-            caller.teams.iter_mut().for_each(|team| team.role = None);
+            if let Some(team) = caller.teams.first_mut() {
+                team.role = None;
+            }
             who::keep_what_arrives(&mut caller, rules);
         }
         Some(teams.extend(rules, &caller, issuer).unwrap_or(caller))

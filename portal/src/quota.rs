@@ -4,10 +4,11 @@
 //! other's reservations. So a request counts again after its write, and takes that back if there are too many.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use toolgate_resources::object::Key;
+use toolgate_service::locked;
 
 use crate::failure::Outcome;
 use crate::mirror::View;
@@ -33,7 +34,7 @@ impl Reservations {
         view: &View<'_>,
         has_room_for: impl FnOnce(usize) -> Outcome<()>,
     ) -> Outcome<Reservation> {
-        let mut all = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut all = locked(&self.0);
         let alike = all.iter().filter(|(other, theirs)| other.kind == key.kind && *theirs == holder);
         has_room_for(1 + alike.filter(|(other, _)| view.catalog.get(other).is_none()).count())?;
         all.insert(key.clone(), holder.to_owned());
@@ -43,7 +44,7 @@ impl Reservations {
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        self.all.0.lock().unwrap_or_else(PoisonError::into_inner).remove(&self.key);
+        locked(&self.all.0).remove(&self.key);
     }
 }
 

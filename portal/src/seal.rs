@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use toolgate_policy::Millis;
 
 pub struct Sealer {
-    /// The first seals, and any opens.
+    /// New values are encrypted with the first key. A value that any of the keys made is accepted.
     keys: Vec<Key>,
 }
 
@@ -30,8 +30,8 @@ impl Sealer {
         value: &impl Serialize,
         lifetime: Millis,
     ) -> anyhow::Result<String> {
-        let (mut jar, text) =
-            (CookieJar::new(), serde_json::to_string(&(toolgate_service::now() + lifetime, value))?);
+        let mut jar = CookieJar::new();
+        let text = serde_json::to_string(&(toolgate_service::now() + lifetime, value))?;
         jar.private_mut(self.keys.first().context("there is no key")?).add(Cookie::new(purpose, text));
         Ok(jar.get(purpose).context("nothing was sealed")?.value().to_owned())
     }

@@ -85,12 +85,8 @@ impl Settings {
             Some(&audience) != flags.client_id.as_ref(),
             "--audience must differ from --client-id, or an ID token would pass for an access token"
         );
-        let secret = flags
-            .client_secret_file
-            .as_ref()
-            .map(std::fs::read_to_string)
-            .transpose()
-            .context("--client-secret-file")?;
+        let secret = flags.client_secret_file.as_ref().map(std::fs::read_to_string);
+        let secret = secret.transpose().context("--client-secret-file")?;
         let claims = Claims {
             human: flags.human_claim.clone(),
             groups: flags.groups_claim.clone(),

@@ -70,14 +70,25 @@ pub fn definition(kind: Kind) -> Value {
     })
 }
 
+/// The path of a schema and of all that it accepts at any depth: each field, the elements of each list or map, and each
+/// value of an enum. With the path `spec`, these are such as `spec.tools`, `spec.tools[]` and `spec.maxTrust="high"`.
+pub fn fields(schema: &Value, path: &str) -> Vec<String> {
+    let mut found = vec![path.to_owned()];
+    for (name, field) in schema.get("properties").and_then(Value::as_object).into_iter().flatten() {
+        found.extend(fields(field, &format!("{path}.{name}")));
+    }
+    for elements in ["items", "additionalProperties"].into_iter().filter_map(|key| schema.get(key)) {
+        found.extend(fields(elements, &format!("{path}[]")));
+    }
+    for value in schema.get("enum").and_then(Value::as_array).into_iter().flatten() {
+        found.push(format!("{path}={value}"));
+    }
+    found
+}
+
 /// Counts the fields of a schema at any depth, and each value that an enum allows.
 fn count_fields(schema: &Value) -> usize {
-    let fields = schema.get("properties").and_then(Value::as_object).into_iter().flatten();
-    let elements = ["items", "additionalProperties"].into_iter().filter_map(|key| schema.get(key));
-    let values = schema.get("enum").and_then(Value::as_array).map_or(0, Vec::len);
-    values
-        + fields.map(|(_, field)| 1 + count_fields(field)).sum::<usize>()
-        + elements.map(count_fields).sum::<usize>()
+    fields(schema, "").iter().filter(|path| !path.is_empty() && !path.ends_with("[]")).count()
 }
 
 fn status(kind: Kind) -> Value {

@@ -109,6 +109,14 @@ pub async fn list(
     }
 }
 
+/// Where to list or watch: in each of these namespaces, or across the cluster if there are none.
+pub fn places(namespaces: &[String]) -> Vec<Option<&str>> {
+    if namespaces.is_empty() {
+        return vec![None];
+    }
+    namespaces.iter().map(|namespace| Some(namespace.as_str())).collect()
+}
+
 /// The revision that etcd has reached. A list that names no resource version is never answered from an old cache.
 pub async fn revision(client: &Client, kind: Kind, namespace: Option<&str>) -> kube::Result<u64> {
     let page = page(client, &kind.path(namespace), &ListParams::default().limit(1)).await?;

@@ -52,29 +52,11 @@ impl Fetcher {
         let issuer = self.guarded(&source.issuer)?;
         let mut failures = Vec::new();
         for url in discovery_urls(&issuer) {
-            let metadata = self
-                .get(&url, "application/json")
-                .await
-                .map(|body| serde_json::from_slice::<Value>(&body).unwrap_or_default());
-            let cause = match metadata
-                .as_ref()
-                .map(|metadata| ["issuer", "jwks_uri"].map(|name| metadata.get(name).and_then(Value::as_str)))
-            {
-                Ok([Some(named), Some(uri)]) if named == source.issuer => return self.guarded(uri),
-                Ok([Some(named), _])
-                    if named != source.issuer
-                        && named.trim_end_matches('/') == source.issuer.trim_end_matches('/') =>
-                {
-                    "it spells the issuer with another trailing slash, and the two must match exactly"
-                        .to_owned()
-                }
-                Ok([Some(named), _]) if named != source.issuer => {
-                    "it is the metadata of another issuer".to_owned()
-                }
-                Ok(_) => "it has no issuer and jwks_uri".to_owned(),
-                Err(cause) => cause.clone(),
-            };
-            failures.push(Error::Failed(url, cause));
+            let metadata = self.get(&url, "application/json").await;
+            match metadata.and_then(|body| jwks_uri(&body, &source.issuer).map_err(str::to_owned)) {
+                Ok(uri) => return self.guarded(&uri),
+                Err(cause) => failures.push(Error::Failed(url, cause)),
+            }
         }
         let telling =
             failures.iter().position(|failure| !failure.to_string().ends_with("status 404")).unwrap_or(0);
@@ -88,9 +70,10 @@ impl Fetcher {
     }
 
     fn guarded(&self, text: &str) -> Result<Url, Error> {
-        let url = Url::parse(text).map_err(|_| "it is not a URL");
-        url.and_then(|url| guard::check_url(&url, self.plain).map(|()| url))
-            .map_err(|cause| Error::Refused(text.to_owned(), cause))
+        let refused = |cause| Error::Refused(text.to_owned(), cause);
+        let url = Url::parse(text).map_err(|_| refused("it is not a URL"))?;
+        guard::check_url(&url, self.plain).map_err(refused)?;
+        Ok(url)
     }
 
     async fn get(&self, url: &Url, accept: &str) -> Result<Vec<u8>, String> {
@@ -111,23 +94,37 @@ impl Fetcher {
     }
 
     fn build(&self) -> reqwest::Result<reqwest::Client> {
-        let redirects = redirect::Policy::custom(|attempt| match attempt.previous() {
-            previous if previous.len() > MAX_REDIRECTS => attempt.error("it redirects too often"),
-            previous => match previous.iter().try_for_each(|from| guard::check_redirect(from, attempt.url()))
-            {
+        let redirects = redirect::Policy::custom(|attempt| {
+            if attempt.previous().len() > MAX_REDIRECTS {
+                return attempt.error("it redirects too often");
+            }
+            match attempt.previous().iter().try_for_each(|from| guard::check_redirect(from, attempt.url())) {
                 Ok(()) => attempt.follow(),
                 Err(cause) => attempt.error(cause),
-            },
+            }
         });
-        let builder = reqwest::Client::builder()
+        reqwest::Client::builder()
             .user_agent("toolgate-policy-sync")
             .timeout(TIMEOUT)
-            .redirect(redirects);
-        builder
+            .redirect(redirects)
             .dns_resolver(Arc::new(GuardedResolver))
             .pool_max_idle_per_host(0)
             .tls_certs_merge(self.extra_roots.clone())
             .build()
+    }
+}
+
+/// Where the metadata says that the keys are, if it is that of this issuer.
+fn jwks_uri(metadata: &[u8], issuer: &str) -> Result<String, &'static str> {
+    let metadata: Value = serde_json::from_slice(metadata).unwrap_or_default();
+    let text = |name| metadata.get(name).and_then(Value::as_str).ok_or("it has no issuer and jwks_uri");
+    let named = text("issuer")?;
+    if named == issuer {
+        text("jwks_uri").map(str::to_owned)
+    } else if named.trim_end_matches('/') == issuer.trim_end_matches('/') {
+        Err("it spells the issuer with another trailing slash, and the two must match exactly")
+    } else {
+        Err("it is the metadata of another issuer")
     }
 }
 

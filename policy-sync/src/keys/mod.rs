@@ -14,11 +14,9 @@ use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::sleep;
 use toolgate_policy::auth::KeySetId;
 use toolgate_policy::sync::{KeySet, KeyStamp};
-use toolgate_resources::digest;
 use toolgate_resources::problem::plain;
+use toolgate_resources::{KeySource, digest, jwks};
 use toolgate_service::now;
-#[doc(hidden)]
-pub use {crate::store::KeyState, toolgate_resources::KeySource, toolgate_resources::jwks};
 
 use crate::store::Store;
 
@@ -29,17 +27,22 @@ const REST: Duration = Duration::from_secs(3);
 
 /// Runs for ever.
 pub async fn keep_fresh(store: Arc<Store>, fetcher: Fetcher) {
-    let (fetcher, mut tasks, mut running) =
-        (Arc::new(fetcher), JoinSet::new(), BTreeMap::<KeySetId, AbortHandle>::new());
+    let fetcher = Arc::new(fetcher);
+    let mut tasks = JoinSet::new();
+    let mut running = BTreeMap::<KeySetId, AbortHandle>::new();
     loop {
         let sources = store.key_sources();
-        running.extract_if(.., |id, _| !sources.contains_key(id)).for_each(|(_, task)| task.abort());
+        for (_, task) in running.extract_if(.., |id, _| !sources.contains_key(id)) {
+            task.abort();
+        }
         for (id, (source, wanted, is_new)) in sources {
             // A source that was removed and added again since the last pass has lost its keys, so its task is
             // restarted.
             if is_new || !running.contains_key(&id) {
                 let task = tasks.spawn(follow(store.clone(), fetcher.clone(), source, wanted));
-                running.insert(id, task).inspect(AbortHandle::abort);
+                if let Some(former) = running.insert(id, task) {
+                    former.abort();
+                }
             }
         }
         while tasks.try_join_next().is_some() {}
@@ -70,11 +73,8 @@ async fn follow(store: Arc<Store>, fetcher: Arc<Fetcher>, source: KeySource, wan
             Err(error) => (None, Some(plain(&error.to_string()))),
         };
         let pause = if trouble.is_some() { RETRY_EVERY } else { REFRESH_EVERY };
-        store.record_keys(
-            &source,
-            keys.map(|keys| KeySet { stamp: KeyStamp { hash: digest(&keys), fetched }, keys }),
-            trouble,
-        );
+        let set = keys.map(|keys| KeySet { stamp: KeyStamp { hash: digest(&keys), fetched }, keys });
+        store.record_keys(&source, set, trouble);
         sleep(REST).await;
         tokio::select! {
             () = sleep(pause - REST) => location = None,

@@ -70,7 +70,7 @@ pub async fn keep(client: Client, store: Arc<Store>, namespaces: Vec<String>, pr
         // Before the first full list, a server that is missing may only be unread.
         if let Some(declared) = declared(&store, &protection.proxies) {
             let has_other_servers = written.as_ref() != Some(&declared);
-            if let Some(account) = protection.service_list.as_ref().filter(|_| has_other_servers) {
+            if has_other_servers && let Some(account) = &protection.service_list {
                 writer.list_services(account, &declared).await;
             }
             if has_other_servers || cluster_version != watched.version() {

@@ -30,14 +30,14 @@ const AMBIENT_PROBES: [&str; 2] = ["169.254.7.127/32", "fd16:9254:7127:1337:ffff
 const HIGHEST_PORT: i32 = 65535;
 
 #[derive(Debug)]
-pub enum Change {
+pub enum PolicyChange {
     Create(Box<NetworkPolicy>),
     Replace(Box<NetworkPolicy>),
     Delete { namespace: String, name: String },
 }
 
 /// What must be written, in order, so that the cluster has the policies that it should.
-pub fn changes(protection: &Protection, declared: &Declared, cluster: &Cluster) -> Vec<Change> {
+pub fn changes(protection: &Protection, declared: &Declared, cluster: &Cluster) -> Vec<PolicyChange> {
     let is_ours = |policy: &KnownPolicy| {
         is_toolgates(policy) && policy.labels.get(INSTANCE) == Some(&protection.release)
     };
@@ -46,15 +46,11 @@ pub fn changes(protection: &Protection, declared: &Declared, cluster: &Cluster) 
     for (namespace, names) in declared {
         for policy in Namespace::new(protection, namespace, names, cluster).policies() {
             let name = policy.metadata.name.clone().unwrap_or_default();
-            match cluster
-                .policies
-                .get(namespace)
-                .and_then(|all| all.get(&name))
-                .filter(|known| is_ours(known))
-            {
+            let known = cluster.policies.get(namespace).and_then(|all| all.get(&name));
+            match known.filter(|known| is_ours(known)) {
                 Some(known) if Some(&known.spec) == policy.spec.as_ref() => {}
-                Some(_) => changes.push(Change::Replace(policy.into())),
-                None => changes.push(Change::Create(policy.into())),
+                Some(_) => changes.push(PolicyChange::Replace(policy.into())),
+                None => changes.push(PolicyChange::Create(policy.into())),
             }
             wanted.insert((namespace, name));
         }
@@ -63,7 +59,7 @@ pub fn changes(protection: &Protection, declared: &Declared, cluster: &Cluster) 
         // Backwards, so that the policy which admits the proxies is the last of a Service's to go.
         for (name, policy) in policies.iter().rev() {
             if is_ours(policy) && !wanted.contains(&(namespace, name.clone())) {
-                changes.push(Change::Delete { namespace: namespace.clone(), name: name.clone() });
+                changes.push(PolicyChange::Delete { namespace: namespace.clone(), name: name.clone() });
             }
         }
     }

@@ -16,7 +16,7 @@ use kube::{Api, Client, Resource, ResourceExt};
 use serde::de::DeserializeOwned;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
-use toolgate_service::locked;
+use toolgate_service::{api_server, locked};
 
 use super::selector::Labels;
 
@@ -112,12 +112,10 @@ pub struct Watched {
 impl Watched {
     /// An empty `namespaces` stands for all.
     pub fn start(self: &Arc<Self>, client: &Client, namespaces: &[String], tasks: &mut JoinSet<()>) {
-        let mut places: Vec<_> = namespaces.iter().cloned().map(Some).collect();
-        if places.is_empty() {
-            places.push(None);
-        }
+        let places = api_server::places(namespaces);
         locked(&self.cluster).unlisted = Some(3 * places.len());
         for place in places {
+            let place = place.map(str::to_owned);
             tasks.spawn(self.clone().follow::<Service>(client.clone(), place.clone()));
             tasks.spawn(self.clone().follow::<EndpointSlice>(client.clone(), place.clone()));
             tasks.spawn(self.clone().follow::<NetworkPolicy>(client.clone(), place));

@@ -13,7 +13,7 @@ use toolgate_resources::problem::plain;
 use toolgate_service::api_server::{status_code, within_time};
 
 use super::Declared;
-use super::network_policies::Change;
+use super::network_policies::PolicyChange;
 
 const FIELD_MANAGER: &str = "toolgate-policy-sync";
 /// The room for all the names. Kubernetes allows 256 KiB of annotations, and the keys need the rest.
@@ -43,20 +43,24 @@ impl Writer {
         }
     }
 
-    pub async fn change(&mut self, change: Change) {
+    pub async fn change(&mut self, change: PolicyChange) {
         let (namespace, name) = match &change {
-            Change::Create(policy) | Change::Replace(policy) => {
+            PolicyChange::Create(policy) | PolicyChange::Replace(policy) => {
                 (policy.namespace().unwrap_or_default(), policy.name_any())
             }
-            Change::Delete { namespace, name } => (namespace.clone(), name.clone()),
+            PolicyChange::Delete { namespace, name } => (namespace.clone(), name.clone()),
         };
         let api = Api::<NetworkPolicy>::namespaced(self.client.clone(), &namespace);
         let outcome = match &change {
-            Change::Create(policy) => within_time(api.create(&PostParams::default(), policy)).await.map(drop),
-            Change::Replace(policy) => {
+            PolicyChange::Create(policy) => {
+                within_time(api.create(&PostParams::default(), policy)).await.map(drop)
+            }
+            PolicyChange::Replace(policy) => {
                 within_time(api.replace(&name, &PostParams::default(), policy)).await.map(drop)
             }
-            Change::Delete { .. } => within_time(api.delete(&name, &DeleteParams::default())).await.map(drop),
+            PolicyChange::Delete { .. } => {
+                within_time(api.delete(&name, &DeleteParams::default())).await.map(drop)
+            }
         };
         match outcome {
             Ok(()) => {}

@@ -32,7 +32,7 @@ const SENT_AWAY_A_SECOND: u32 = 20;
 #[derive(Default)]
 pub struct Holds(Mutex<Option<(Instant, u32)>>);
 
-pub struct Held {
+pub struct EndOfHold {
     pub draft: Result<Draft, Unanswerable>,
     /// Whether to close the connection after the answer.
     pub send_away: bool,
@@ -46,7 +46,7 @@ impl Holds {
         question: &Question,
         connection: &Connection,
         visit: Option<&Visit<'_>>,
-    ) -> Held {
+    ) -> EndOfHold {
         let mut changes = question.audience.changes();
         let started = Instant::now();
         let asked = Duration::from_millis(question.poll.hold.clamp(0, MAX_HOLD).unsigned_abs());
@@ -84,7 +84,7 @@ impl Holds {
                     Ok(_) => connection.opened.elapsed() >= SHORTEST_STAY && self.take_turn(),
                 };
                 if is_over || send_away {
-                    return Held { draft, send_away };
+                    return EndOfHold { draft, send_away };
                 }
                 has_had_turn = true;
             }

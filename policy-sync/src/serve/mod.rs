@@ -18,9 +18,9 @@ use tokio::net::TcpListener;
 use toolgate_policy::sync::PATH;
 use toolgate_service::serve::{ConnectionLimit, Tls, serve_routes, serve_routes_within};
 
-use crate::MODULE;
 pub use crate::access::Access;
 pub use crate::binding_keys::BindingKeys;
+use crate::module_server;
 use crate::store::Store;
 
 /// The default limit on connections from filters.
@@ -109,12 +109,7 @@ impl Server {
 
 /// The routes that need no token.
 fn open_routes(store: Arc<Store>) -> Router {
-    Router::new()
-        .route("/filter.wasm", get(async || ([(header::CONTENT_TYPE, "application/wasm")], MODULE)))
-        .route("/healthz", get(async || "ok\n"))
-        .route("/readyz", get(ready))
-        .route("/metrics", get(metrics))
-        .with_state(store)
+    module_server::routes().route("/readyz", get(ready)).route("/metrics", get(metrics)).with_state(store)
 }
 
 async fn ready(State(store): State<Arc<Store>>) -> (StatusCode, &'static str) {

@@ -18,7 +18,7 @@ use toolgate_policy::sync::{Poll, SCHEMA};
 use toolgate_service::serve::Connection;
 
 use super::admission::{Slot, Transfer};
-use super::hold::Held;
+use super::hold::EndOfHold;
 use super::{NO_TOKEN, NOT_READY, Server};
 use crate::access::Presented;
 use crate::delivery::fleet::Tenant;
@@ -84,7 +84,7 @@ impl Server {
             delivery.fleet.visit(tenant.clone(), id, connection.peer, &question.poll, &question.audience)
         });
 
-        let Held { draft, send_away } =
+        let EndOfHold { draft, send_away } =
             self.holds.hold(&self.store, &question, connection, visit.as_ref()).await;
         let admitted = Box::pin(self.admit(&tenant, &question, draft)).await;
         if let Some(visit) = visit {

@@ -26,14 +26,14 @@ const MAX_BYTES: usize = 900 << 10;
 /// An entry of the Secret. Its name there is the key's hash.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Stored {
+struct StoredKey {
     owner: String,
     issuer: Option<String>,
     name: String,
     expires_at: Time,
 }
 
-impl Stored {
+impl StoredKey {
     fn read(entry: &Value) -> Option<Self> {
         serde_json::from_slice(&STANDARD.decode(entry.as_str()?).ok()?).ok()
     }
@@ -54,7 +54,7 @@ fn entries(secret: Option<&Value>) -> Map<String, Value> {
 /// The Secret is read for each request, so a revocation holds on every replica at once.
 pub async fn owner(portal: &Portal, hash: Sha256) -> Outcome<Person> {
     let secret = portal.get(&Target::ApiKeys).await?;
-    let stored = secret.and_then(|secret| Stored::read(secret.get("data")?.get(hash.hex())?));
+    let stored = secret.and_then(|secret| StoredKey::read(secret.get("data")?.get(hash.hex())?));
     let stored = stored.filter(|stored| stored.is_live() && stored.issuer == portal.settings.flags.issuer);
     let stored = stored.ok_or_else(|| {
         Failure::new(401, "invalid_api_key", "This API key is unknown, has expired or was revoked.")
@@ -65,63 +65,67 @@ pub async fn owner(portal: &Portal, hash: Sha256) -> Outcome<Person> {
 /// `None` if there is no Secret to tell.
 pub async fn live_ids(portal: &Portal) -> Outcome<Option<Vec<String>>> {
     let Some(secret) = portal.get(&Target::ApiKeys).await? else { return Ok(None) };
-    let is_live = |(_, entry): &(String, Value)| Stored::read(entry).is_some_and(|stored| stored.is_live());
+    let is_live =
+        |(_, entry): &(String, Value)| StoredKey::read(entry).is_some_and(|stored| stored.is_live());
     Ok(Some(entries(Some(&secret)).into_iter().filter(is_live).map(|(id, _)| id).collect()))
 }
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Listed {
+pub struct ListedKey {
     /// The key's SHA-256.
     pub id: String,
     pub name: String,
     pub expires_at: String,
 }
 
-pub async fn list(actor: Actor, paging: Paging) -> Outcome<Page<Listed>> {
-    let (secret, search) = (actor.portal.get(&Target::ApiKeys).await?, paging.search());
-    let all =
-        entries(secret.as_ref()).into_iter().filter_map(|(id, entry)| Some((id, Stored::read(&entry)?)));
-    let own = all.filter(|(_, stored)| {
-        stored.is_live() && stored.is_of(&actor.person) && search.finds([&*stored.name])
-    });
-    Ok(paging.page(own, |(id, stored)| Listed {
-        id,
-        name: stored.name,
-        expires_at: stored.expires_at.0.to_string(),
-    }))
+pub async fn list(actor: Actor, paging: Paging) -> Outcome<Page<ListedKey>> {
+    let secret = actor.portal.get(&Target::ApiKeys).await?;
+    let search = paging.search();
+    let mut own = Vec::new();
+    for (id, entry) in entries(secret.as_ref()) {
+        if let Some(stored) = StoredKey::read(&entry)
+            && stored.is_live()
+            && stored.is_of(&actor.person)
+            && search.finds([&*stored.name])
+        {
+            own.push(ListedKey { id, name: stored.name, expires_at: stored.expires_at.0.to_string() });
+        }
+    }
+    Ok(paging.page(own, |listed| listed))
 }
 
 #[derive(Deserialize, JsonSchema)]
-pub struct New {
+pub struct NewKey {
     name: String,
     days: u32,
 }
 
 /// Only a page calls this, so no key can make another. Returns the key.
-pub async fn create(actor: &Actor, new: New) -> Outcome<String> {
+pub async fn create(actor: &Actor, new: NewKey) -> Outcome<String> {
     if !is_id(&new.name) || new.name.len() > 64 || !(1..=MAX_DAYS).contains(&new.days) {
         return Err(Failure::invalid(format!(
             "A key needs a name of up to 64 characters, and lasts from 1 to {MAX_DAYS} days."
         )));
     }
-    let (key, Person { id: owner, issuer, .. }) = (random::secret(PREFIX)?, actor.person.clone());
-    let expires_at = Time::at(toolgate_service::now() + i64::from(new.days) * 24 * 60 * 60_000);
-    let (id, entry) = (
-        Sha256::of(&key).hex(),
-        STANDARD.encode(json!(Stored { owner, issuer, name: new.name, expires_at }).to_string()),
-    );
+    let key = random::secret(PREFIX)?;
+    let id = Sha256::of(&key).hex();
+    let stored = StoredKey {
+        owner: actor.person.id.clone(),
+        issuer: actor.person.issuer.clone(),
+        name: new.name,
+        expires_at: Time::at(toolgate_service::now() + i64::from(new.days) * 24 * 60 * 60_000),
+    };
+    let entry = STANDARD.encode(json!(stored).to_string());
     let add = |all: &mut Map<String, Value>| {
-        if all.values().filter_map(Stored::read).filter(|stored| stored.is_of(&actor.person)).count()
-            >= MAX_FOR_A_PERSON
-        {
+        let own = all.values().filter_map(StoredKey::read).filter(|stored| stored.is_of(&actor.person));
+        if own.count() >= MAX_FOR_A_PERSON {
             return Err(Failure::too_many(format!(
                 "A person may hold {MAX_FOR_A_PERSON} API keys. Revoke one first."
             )));
         }
-        if all.iter().map(|(id, entry)| id.len() + entry.as_str().map_or(0, str::len)).sum::<usize>()
-            > MAX_BYTES
-        {
+        let bytes: usize = all.iter().map(|(id, entry)| id.len() + entry.as_str().map_or(0, str::len)).sum();
+        if bytes > MAX_BYTES {
             return Err(Failure::too_many("The portal holds as many API keys as it can. Ask an admin."));
         }
         all.insert(id.clone(), entry.clone().into());
@@ -132,16 +136,16 @@ pub async fn create(actor: &Actor, new: New) -> Outcome<String> {
 }
 
 #[derive(Deserialize, JsonSchema)]
-pub struct Which {
+pub struct WhichKey {
     pub id: String,
 }
 
 /// Also ends the sessions that the key has approved. If that fails, repeating the request completes it.
-pub async fn revoke(actor: Actor, Which { id }: Which) -> Outcome<()> {
+pub async fn revoke(actor: Actor, WhichKey { id }: WhichKey) -> Outcome<()> {
     let missing = || Failure::not_found("API key");
     let id = id.parse::<Sha256>().map_err(|_| missing())?.hex();
     let remove = |all: &mut Map<String, Value>| {
-        let stored = all.remove(&id).as_ref().and_then(Stored::read);
+        let stored = all.remove(&id).as_ref().and_then(StoredKey::read);
         stored.filter(|stored| stored.is_of(&actor.person) || actor.person.is_admin).ok_or_else(missing)
     };
     let removed = match until_no_conflict(|| edit(&actor, "api_key.revoke", &id, &remove)).await {
@@ -169,13 +173,13 @@ async fn edit<T>(
 ) -> Outcome<T> {
     let before = actor.portal.get(&Target::ApiKeys).await?;
     let mut all = entries(before.as_ref());
-    all.retain(|_, entry| Stored::read(entry).is_none_or(|stored| stored.is_live()));
+    all.retain(|_, entry| StoredKey::read(entry).is_none_or(|stored| stored.is_live()));
     let outcome = change(&mut all)?;
     let mut after = before
         .clone()
         .unwrap_or_else(|| json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": "api-keys"}}));
     yaml::set(&mut after, &["data"], all);
-    let logged = |secret: &Value| Some(json!({id: Stored::read(secret.get("data")?.get(id)?)?}));
+    let logged = |secret: &Value| Some(json!({id: StoredKey::read(secret.get("data")?.get(id)?)?}));
     actor.write_to(action, &Target::ApiKeys, before.as_ref(), Some(&after), logged).await?;
     Ok(outcome)
 }

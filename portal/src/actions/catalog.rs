@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use toolgate_policy::auth::Mode;
 use toolgate_policy::rules::Exposure;
 use toolgate_policy::{Action, Caller, Item, ItemKind, Server, ServerId, SideEffect, Trust, Visibility};
 use toolgate_resources::Options;
@@ -20,7 +21,7 @@ use crate::mirror::View;
 const KINDS: [ItemKind; 3] = [ItemKind::Tool, ItemKind::Prompt, ItemKind::Resource];
 
 #[derive(Clone, Default, Deserialize, JsonSchema)]
-pub struct Query {
+pub struct CatalogQuery {
     /// private, team:ID, team for any of your teams, or global. Default: all.
     pub scope: Option<String>,
     /// Adds what is granted to you only through this agent.
@@ -115,23 +116,23 @@ fn agents_of<'a>(
 
 fn shown<'a>(
     actor: &'a Actor,
-    query: &'a Query,
+    query: &'a CatalogQuery,
     kinds: &'a [ItemKind],
     view: &'a View<'a>,
 ) -> Outcome<impl Iterator<Item = Shown<'a>>> {
     let scope = query.scope.as_deref();
-    if scope
-        .is_some_and(|scope| !matches!(scope, "private" | "team" | "global") && !scope.starts_with("team:"))
-    {
+    let is_a_scope = |text: &str| matches!(text, "private" | "team" | "global") || text.starts_with("team:");
+    if !scope.is_none_or(is_a_scope) {
         return Err(Failure::invalid("scope must be private, team:ID or global."));
     }
     Ok(view.servers().filter_map(move |(id, server, spec)| {
         let mut caller = actor.on(server, None, view)?;
         // Any other agent's name would show the person what was granted to that agent alone.
-        caller.agent = query.agent.clone().filter(|agent| {
-            agents_of(server, caller.human.as_deref().unwrap_or_default(), view).any(|named| named == agent)
-        });
-        let (evaluator, rules) = (evaluator(server, &caller, view), server.rules());
+        let human = caller.human.as_deref().unwrap_or_default();
+        caller.agent =
+            query.agent.clone().filter(|agent| agents_of(server, human, view).any(|named| named == agent));
+        let evaluator = evaluator(server, &caller, view);
+        let rules = server.rules();
         if !evaluator.decide(Action::Connect).allowed {
             return None;
         }
@@ -144,8 +145,8 @@ fn shown<'a>(
             let seen = Seen { item, name, details, scope: Scope::of(exposure, server, &caller) };
             (seen.scope.is(scope) && evaluator.decide(Action::List(item)).allowed).then_some(seen)
         };
-        let own =
-            (spec.description.as_deref().unwrap_or_default(), Scope::of(&rules.exposure, server, &caller));
+        let description = spec.description.as_deref().unwrap_or_default();
+        let own = (description, Scope::of(&rules.exposure, server, &caller));
         let items = kinds.iter().flat_map(|kind| declared(spec, *kind)).filter_map(seen).collect();
         Some(Shown { id, server, own: evaluator.sees_the_server().then_some(own), items })
     }))
@@ -222,7 +223,7 @@ impl Seen<'_> {
     }
 }
 
-pub async fn servers(actor: Actor, query: Query) -> Outcome<Page<ListedServer>> {
+pub async fn servers(actor: Actor, query: CatalogQuery) -> Outcome<Page<ListedServer>> {
     const FIRST_ITEMS: usize = 100;
     let search = query.paging.search();
     actor.read(|view| {
@@ -230,20 +231,24 @@ pub async fn servers(actor: Actor, query: Query) -> Outcome<Page<ListedServer>> 
             let own_scope =
                 shown.own.map(|(_, scope)| scope).filter(|scope| scope.is(query.scope.as_deref()));
             let scope = own_scope.or(shown.items.first().map(|item| item.scope))?;
-            let words = [shown.id.as_str(), shown.own.map_or("", |(description, _)| description)];
-            search
-                .finds(words.into_iter().chain(shown.items.iter().flat_map(Seen::words)))
-                .then_some((shown, scope))
+            let own_words = [shown.id.as_str(), shown.own.map_or("", |(description, _)| description)];
+            let words = own_words.into_iter().chain(shown.items.iter().flat_map(Seen::words));
+            search.finds(words).then_some((shown, scope))
         });
         Ok(query.paging.page(found, |(Shown { id, server, own, items }, scope)| {
             let rules = server.rules();
+            let first_items = items.iter().take(FIRST_ITEMS).map(|seen| seen.listed(id, server, None));
             ListedServer {
                 namespace: id.namespace().to_owned(),
                 name: id.name().to_owned(),
                 description: own.map_or("", |(description, _)| description).to_owned(),
                 scope: scope.text(),
                 url: url(&actor, id, view),
-                auth: if rules.auth.oauth().is_some() { "oauth" } else { "header" },
+                auth: match rules.auth.mode {
+                    Mode::OAuth(_) => "oauth",
+                    // The catalog shows no server that needs a certificate.
+                    Mode::Header | Mode::Mtls { .. } => "header",
+                },
                 consent: if rules.consent_by_link {
                     "link"
                 } else if rules.session_required {
@@ -253,19 +258,16 @@ pub async fn servers(actor: Actor, query: Query) -> Outcome<Page<ListedServer>> 
                 },
                 session_keys: rules.session_keys,
                 tool_count: items.iter().filter(|seen| seen.item.kind() == ItemKind::Tool).count(),
-                first_items: items
-                    .iter()
-                    .take(FIRST_ITEMS)
-                    .map(|seen| seen.listed(id, server, None))
-                    .collect(),
+                first_items: first_items.collect(),
                 item_count: items.len(),
             }
         }))
     })
 }
 
-pub async fn items(actor: Actor, query: Query, kind: ItemKind) -> Outcome<Page<ListedItem>> {
-    let (search, kinds) = (query.paging.search(), [kind]);
+pub async fn items(actor: Actor, query: CatalogQuery, kind: ItemKind) -> Outcome<Page<ListedItem>> {
+    let search = query.paging.search();
+    let kinds = [kind];
     actor.read(|view| {
         let all = shown(&actor, &query, &kinds, view)?.flat_map(|Shown { id, server, items, .. }| {
             items.into_iter().map(move |seen| (id, server, seen))

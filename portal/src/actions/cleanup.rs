@@ -99,7 +99,9 @@ fn due(view: &View<'_>, keep: Millis) -> Vec<(Key, bool)> {
     let mut partly_marked = BTreeSet::new();
     for held in made_here(view).filter(|held| !held.is_live(view.now)) {
         by_person.entry(held.subject().human).or_default().push(held);
-        partly_marked.extend(series::of(held.session.name()).filter(|_| !held.is_marked));
+        if !held.is_marked {
+            partly_marked.extend(series::of(held.session.name()));
+        }
     }
     // The marked session is what keeps the rest of its series revoked, so it goes last.
     let is_needed = |held: &Held<'_>| {

@@ -22,7 +22,7 @@ pub const PREFIX: &str = "portal-";
 const MAX_FOR_A_SERVER: usize = 500;
 
 #[derive(Deserialize, JsonSchema)]
-pub struct Query {
+pub struct GrantQuery {
     #[serde(flatten)]
     pub server: Named,
     #[serde(flatten)]
@@ -46,7 +46,7 @@ pub struct Subject {
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Listed {
+pub struct ListedGrant {
     pub name: String,
     pub subject: Subject,
     /// The tools that its rules allow.
@@ -62,8 +62,9 @@ pub struct Listed {
     pub shares: bool,
 }
 
-pub async fn list(actor: Actor, query: Query) -> Outcome<Page<Listed>> {
-    let (id, search) = (query.server.id(), query.paging.search());
+pub async fn list(actor: Actor, query: GrantQuery) -> Outcome<Page<ListedGrant>> {
+    let id = query.server.id();
+    let search = query.paging.search();
     actor.read(|view| {
         servers::managed(&actor, &id, view)?;
         let grants = view.catalog.attached(&id).filter_map(|object| {
@@ -74,17 +75,15 @@ pub async fn list(actor: Actor, query: Query) -> Outcome<Page<Listed>> {
             search.finds(ids.into_iter().filter_map(Option::as_deref).chain([&*object.key.name]))
         });
         Ok(query.paging.page(found, |(object, grant)| {
-            let (report, subject) = (report::of(view.catalog, object, view.now), grant.subject.clone());
+            let report = report::of(view.catalog, object, view.now);
+            let state =
+                if report.problems.has_errors() { "invalid" } else { report.dormant.unwrap_or("live") };
+            let subject = grant.subject.clone();
             let named = |verdict| {
-                grant
-                    .tool_rules
-                    .iter()
-                    .flatten()
-                    .filter(|rule| rule.decision == verdict)
-                    .map(|rule| rule.name.clone())
-                    .collect()
+                let rules = grant.tool_rules.iter().flatten().filter(|rule| rule.decision == verdict);
+                rules.map(|rule| rule.name.clone()).collect()
             };
-            Listed {
+            ListedGrant {
                 name: object.key.name.to_string(),
                 subject: Subject {
                     human_id: subject.human_id,
@@ -97,12 +96,7 @@ pub async fn list(actor: Actor, query: Query) -> Outcome<Page<Listed>> {
                 allowed_side_effects: grant.allowed_side_effects.clone(),
                 max_trust: grant.max_trust,
                 expires_at: grant.expires_at.map(|time| time.0.to_string()),
-                state: if report.problems.has_errors() {
-                    "invalid"
-                } else {
-                    report.dormant.unwrap_or("live")
-                }
-                .to_lowercase(),
+                state: state.to_lowercase(),
                 shares: grant.shares.is_some(),
             }
         }))
@@ -111,7 +105,7 @@ pub async fn list(actor: Actor, query: Query) -> Outcome<Page<Listed>> {
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct New {
+pub struct NewGrant {
     #[serde(flatten)]
     pub server: Named,
     pub subject: Subject,
@@ -136,14 +130,12 @@ pub struct Created {
     pub notes: Vec<String>,
 }
 
-pub async fn create(actor: Actor, new: New) -> Outcome<Created> {
-    let (id, name, subject) = (new.server.id(), format!("{PREFIX}{}", random::name()?), new.subject);
-    let ttl = new
-        .ttl
-        .as_deref()
-        .map(duration::parse)
-        .transpose()
-        .map_err(|cause| Failure::invalid(format!("ttl: {cause}.")))?;
+pub async fn create(actor: Actor, new: NewGrant) -> Outcome<Created> {
+    let id = new.server.id();
+    let name = format!("{PREFIX}{}", random::name()?);
+    let subject = new.subject;
+    let ttl = new.ttl.as_deref().map(duration::parse).transpose();
+    let ttl = ttl.map_err(|cause| Failure::invalid(format!("ttl: {cause}.")))?;
     let ends: [Option<Millis>; 2] =
         [new.expires_at.map(Time::millis), ttl.map(|ttl| toolgate_service::now().saturating_add(ttl))];
     let wanted = grant::Wanted {
@@ -163,12 +155,11 @@ pub async fn create(actor: Actor, new: New) -> Outcome<Created> {
             return Err(Failure::invalid("expiresAt is in the past."));
         }
         let known = teams::known_from_inside(&actor, view);
-        let meant = wanted
-            .team
-            .as_ref()
-            .filter(|team| !known.contains_key(*team))
-            .and_then(|team| known.iter().find(|(_, name)| *name == team));
-        if let Some((id, _)) = meant.filter(|(id, _)| is_generated(id)) {
+        if let Some(team) = &wanted.team
+            && !known.contains_key(team)
+            && let Some((id, _)) = known.iter().find(|(_, name)| *name == team)
+            && is_generated(id)
+        {
             return Err(Failure::invalid(format!("That is a team's name. Give its ID, which is {id}.")));
         }
         if wanted.human.is_none() && wanted.team.is_none() && wanted.authenticated && !standing.may_publish {
@@ -196,22 +187,22 @@ pub async fn create(actor: Actor, new: New) -> Outcome<Created> {
 }
 
 #[derive(Deserialize, JsonSchema)]
-pub struct Which {
+pub struct WhichGrant {
     #[serde(flatten)]
     pub server: Named,
     /// The grant's name.
     pub grant: String,
 }
 
-pub async fn delete(actor: Actor, which: Which) -> Outcome<()> {
-    let (id, key) = (which.server.id(), Key::new(Kind::Grant, &which.server.namespace, &which.grant));
+pub async fn delete(actor: Actor, which: WhichGrant) -> Outcome<()> {
+    let id = which.server.id();
+    let key = Key::new(Kind::Grant, &which.server.namespace, &which.grant);
     actor.read(|view| {
         servers::managed(&actor, &id, view)?;
-        view.catalog
-            .get(&key)
-            .filter(|grant| grant.server.as_ref() == Some(&id))
-            .map(drop)
-            .ok_or_else(|| Failure::not_found("grant"))
+        match view.catalog.get(&key) {
+            Some(grant) if grant.server.as_ref() == Some(&id) => Ok(()),
+            _ => Err(Failure::not_found("grant")),
+        }
     })?;
     until_no_conflict(|| async {
         match actor.get(&key).await?.filter(is_made_here) {

@@ -18,7 +18,7 @@ const PREFIX: &str = "tgi_";
 const LIFETIME: i64 = 7 * 24 * 60 * 60_000;
 
 #[derive(Deserialize, JsonSchema)]
-pub struct New {
+pub struct NewInvitation {
     pub id: String,
     /// The person who may accept. Give this or email.
     #[serde(rename = "humanID")]
@@ -57,14 +57,15 @@ pub struct Received {
 }
 
 #[derive(Deserialize, JsonSchema)]
-pub struct Which {
+pub struct WhichInvitation {
     pub id: String,
     /// The invitation's ID, as the team lists it.
     invitation: String,
 }
 
-pub async fn create(actor: Actor, new: New) -> Outcome<Created> {
-    let (token, now) = (random::secret(&format!("{PREFIX}{}.", new.id))?, toolgate_service::now());
+pub async fn create(actor: Actor, new: NewInvitation) -> Outcome<Created> {
+    let token = random::secret(&format!("{PREFIX}{}.", new.id))?;
+    let now = toolgate_service::now();
     let invitation = Invitation {
         token_hash: Sha256::of(&token).hex(),
         human_id: new.human_id,
@@ -104,7 +105,7 @@ pub async fn create(actor: Actor, new: New) -> Outcome<Created> {
     Ok(Created { token, url, expires_at })
 }
 
-pub async fn withdraw(actor: Actor, which: Which) -> Outcome<()> {
+pub async fn withdraw(actor: Actor, which: WhichInvitation) -> Outcome<()> {
     let changed = edit(&actor, &which.id, "invitation.withdraw", |team| {
         require_owner(team, &actor)?;
         let removed = team.invitations.extract_if(.., |one| one.token_hash == which.invitation).next();
@@ -173,8 +174,6 @@ pub async fn accept(actor: Actor, token: Token) -> Outcome<Team> {
 }
 
 pub async fn decline(actor: Actor, token: Token) -> Outcome<()> {
-    edit(&actor, token.team(), "invitation.decline", |team| token.take(team, &actor).map(drop))
-        .await
-        .map(drop)
-        .map_err(hiding_the_team)
+    let changed = edit(&actor, token.team(), "invitation.decline", |team| token.take(team, &actor).map(drop));
+    changed.await.map(drop).map_err(hiding_the_team)
 }

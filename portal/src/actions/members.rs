@@ -7,7 +7,7 @@ use toolgate_resources::types::{
 };
 
 use super::servers::{is_of_the_issuer, role_in};
-use super::teams::{Team, Which, edit, require_owner, require_visible};
+use super::teams::{Team, WhichTeam, edit, require_owner, require_visible};
 use crate::context::Actor;
 use crate::failure::{Failure, Outcome};
 use crate::person::is_id;
@@ -39,13 +39,13 @@ pub struct WhichMember {
 }
 
 #[derive(Deserialize, JsonSchema)]
-pub struct Answer {
+pub struct JoinDecision {
     pub id: String,
     human: String,
     decision: Decision,
 }
 
-#[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 enum Decision {
     Approve,
@@ -87,7 +87,8 @@ pub async fn set_role(actor: Actor, new: NewRole) -> Outcome<Team> {
     let changed = edit(&actor, &new.id, "member.set_role", |team| {
         require_owner(team, &actor)?;
         let member = team.members.iter_mut().find(|member| member.human_id == new.human);
-        member.map(|member| member.role = new.role).ok_or_else(|| Failure::not_found("member"))
+        member.ok_or_else(|| Failure::not_found("member"))?.role = new.role;
+        Ok(())
     });
     Ok(Team::whole(&new.id, &changed.await?, &actor))
 }
@@ -103,10 +104,11 @@ pub async fn remove(actor: Actor, which: WhichMember) -> Outcome<()> {
     changed.await.map(drop)
 }
 
-pub async fn ask_to_join(actor: Actor, Which { id }: Which) -> Outcome<Team> {
+pub async fn ask_to_join(actor: Actor, WhichTeam { id }: WhichTeam) -> Outcome<Team> {
     let changed = edit(&actor, &id, "join_request.create", |team| {
         require_visible(team, &actor)?;
-        let (human, now) = (&actor.person.id, toolgate_service::now());
+        let human = &actor.person.id;
+        let now = toolgate_service::now();
         if role_in(team, &actor).is_some() {
             return Err(already_a_member());
         }
@@ -130,17 +132,18 @@ pub async fn ask_to_join(actor: Actor, Which { id }: Which) -> Outcome<Team> {
     Ok(Team::whole(&id, &changed.await?, &actor))
 }
 
-pub async fn answer(actor: Actor, answer: Answer) -> Outcome<Team> {
-    let action =
-        if answer.decision == Decision::Approve { "join_request.approve" } else { "join_request.reject" };
+pub async fn answer(actor: Actor, answer: JoinDecision) -> Outcome<Team> {
+    let action = match answer.decision {
+        Decision::Approve => "join_request.approve",
+        Decision::Reject => "join_request.reject",
+    };
     let changed = edit(&actor, &answer.id, action, |team| {
         require_owner(team, &actor)?;
         let request = team.join_requests.extract_if(.., |request| request.human_id == answer.human).next();
         request.ok_or_else(|| Failure::not_found("request to join"))?;
-        if answer.decision == Decision::Approve {
-            admit(team, &answer.human, TeamRole::Member)
-        } else {
-            Ok(())
+        match answer.decision {
+            Decision::Approve => admit(team, &answer.human, TeamRole::Member),
+            Decision::Reject => Ok(()),
         }
     });
     Ok(Team::whole(&answer.id, &changed.await?, &actor))

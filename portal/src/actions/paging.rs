@@ -51,9 +51,13 @@ impl Paging {
 
     /// `show` is called only for the items of this page.
     pub fn page<S, T>(&self, all: impl IntoIterator<Item = S>, mut show: impl FnMut(S) -> T) -> Page<T> {
-        let (mut items, mut total, end) = (Vec::new(), 0, self.offset.saturating_add(self.limit()));
+        let mut items = Vec::new();
+        let mut total = 0;
+        let end = self.offset.saturating_add(self.limit());
         for item in all {
-            items.extend((self.offset..end).contains(&total).then(|| show(item)));
+            if (self.offset..end).contains(&total) {
+                items.push(show(item));
+            }
             total += 1;
         }
         Page { items, total, next: (end < total).then_some(end) }

@@ -81,8 +81,8 @@ impl<'a> Rights<'a> {
     }
 
     pub fn on(&self, id: &ServerId, server: &Server, view: &View<'_>) -> Standing {
-        let (rules, human) =
-            (server.rules(), self.actor.on(server, None, view).and_then(|caller| caller.human));
+        let rules = server.rules();
+        let human = self.actor.on(server, None, view).and_then(|caller| caller.human);
         let administers = |(team, spec): &(&str, &TeamSpec)| {
             spec.namespaces.iter().any(|namespace| namespace == id.namespace())
                 && rules.team.as_deref().is_none_or(|own| own == *team)
@@ -105,12 +105,8 @@ pub fn find<'a>(
 ) -> Outcome<(&'a Server, &'a ServerSpec, Standing)> {
     let (server, spec) = view.server(id).ok_or_else(|| Failure::not_found("server"))?;
     let standing = Rights::of(actor, view).on(id, server, view);
-    let may_connect = || {
-        actor
-            .on(server, None, view)
-            .is_some_and(|caller| evaluator(server, &caller, view).decide(Action::Connect).allowed)
-    };
-    if standing.may_share(server) || may_connect() {
+    let may_connect = |caller: Caller| evaluator(server, &caller, view).decide(Action::Connect).allowed;
+    if standing.may_share(server) || actor.on(server, None, view).is_some_and(may_connect) {
         Ok((server, spec, standing))
     } else {
         Err(Failure::not_found("server"))
@@ -123,9 +119,11 @@ pub fn managed<'a>(
     id: &ServerId,
     view: &View<'a>,
 ) -> Outcome<(&'a Server, &'a ServerSpec, Standing)> {
-    Some(find(actor, id, view)?).filter(|(.., standing)| standing.may_manage).ok_or_else(|| {
-        Failure::forbidden(
+    let (server, spec, standing) = find(actor, id, view)?;
+    if !standing.may_manage {
+        return Err(Failure::forbidden(
             "Only the server's owner, the owners of the team that administers it, and admins may do this.",
-        )
-    })
+        ));
+    }
+    Ok((server, spec, standing))
 }

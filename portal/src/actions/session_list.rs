@@ -12,7 +12,7 @@ use crate::context::Actor;
 use crate::failure::{Failure, Outcome};
 
 #[derive(Default, Deserialize, JsonSchema)]
-pub struct Query {
+pub struct SessionQuery {
     /// NAMESPACE/NAME. The managers of that server get everyone's sessions on it.
     pub server: Option<String>,
     /// Leaves out the sessions that are revoked or over.
@@ -24,7 +24,7 @@ pub struct Query {
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Listed {
+pub struct ListedSession {
     pub name: String,
     pub namespace: String,
     pub server_name: String,
@@ -41,7 +41,7 @@ pub struct Listed {
     pub expires_at: Option<String>,
 }
 
-impl Listed {
+impl ListedSession {
     fn of(held: Held<'_>, now: Millis) -> Self {
         let subject = held.server.map_or(held.subject(), |server| server.subject_of(held.session));
         Self {
@@ -65,12 +65,9 @@ impl Listed {
     }
 }
 
-pub async fn list(actor: Actor, query: Query) -> Outcome<Page<Listed>> {
-    let wanted: Option<ServerId> = query
-        .server
-        .map(|text| text.parse())
-        .transpose()
-        .map_err(|_| Failure::invalid("server must be NAMESPACE/NAME."))?;
+pub async fn list(actor: Actor, query: SessionQuery) -> Outcome<Page<ListedSession>> {
+    let wanted = query.server.map(|text| text.parse::<ServerId>()).transpose();
+    let wanted = wanted.map_err(|_| Failure::invalid("server must be NAMESPACE/NAME."))?;
     let search = query.paging.search();
     actor.read(|view| {
         let mut all = match &wanted {
@@ -88,6 +85,6 @@ pub async fn list(actor: Actor, query: Query) -> Outcome<Page<Listed>> {
                 && search.finds([held.server_id.as_str(), held.session.name(), subject.human, subject.agent])
         });
         all.sort_by_key(|held| (!held.is_live(view.now), held.server_id, held.session.name()));
-        Ok(query.paging.page(all, |held| Listed::of(held, view.now)))
+        Ok(query.paging.page(all, |held| ListedSession::of(held, view.now)))
     })
 }

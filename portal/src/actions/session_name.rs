@@ -87,6 +87,7 @@ pub fn for_a_session(renews: Option<&str>, person: &Person, via: Via) -> Outcome
 }
 
 pub fn for_a_stop(owner: Option<&str>, approver: Option<&str>) -> Outcome<String> {
-    let [owner, approver] = [owner, approver].map(|part| part.unwrap_or(UNKNOWN));
+    let owner = owner.unwrap_or(UNKNOWN);
+    let approver = approver.unwrap_or(UNKNOWN);
     Ok(format!("{PREFIX}{STOP}-{}-{owner}-{approver}", random::name()?))
 }

@@ -32,7 +32,7 @@ const MAX_STORED: usize = 1000;
 
 #[derive(Clone, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Request {
+pub struct SessionRequest {
     pub server_name: String,
     /// The server's namespace. It may be left out if you may use only one server of that name.
     pub namespace: Option<String>,
@@ -110,7 +110,7 @@ pub fn permitted<'a>(
     if may_use { Ok((server, caller)) } else { Err(no_permit()) }
 }
 
-pub async fn create(actor: Actor, request: Request) -> Outcome<Issued> {
+pub async fn create(actor: Actor, request: SessionRequest) -> Outcome<Issued> {
     if !is_id(&request.agent_id) {
         return Err(Failure::invalid(
             "agentID has from 1 to 256 visible characters, and no space at an end.",
@@ -123,17 +123,15 @@ pub async fn create(actor: Actor, request: Request) -> Outcome<Issued> {
 }
 
 /// An empty `agent_id` makes a session for all the person's agents.
-pub async fn issue(actor: Actor, request: Request, for_any_team: bool) -> Outcome<Issued> {
+pub async fn issue(actor: Actor, request: SessionRequest, for_any_team: bool) -> Outcome<Issued> {
     let given = |text: &Option<String>| text.clone().filter(|text| !text.is_empty());
     let trust = given(&request.requested_trust).map(|text| text.parse()).transpose();
     let ttl = given(&request.requested_ttl).map(|text| duration::parse(&text)).transpose();
+    let trust = trust.map_err(|cause| Failure::invalid(format!("requestedTrust: {cause}.")))?;
+    let ttl = ttl.map_err(|cause| Failure::invalid(format!("requestedTTL: {cause}.")))?;
     let wanted = Wanted {
-        trust: trust
-            .map_err(|cause| Failure::invalid(format!("requestedTrust: {cause}.")))?
-            .unwrap_or_default(),
-        ttl: ttl
-            .map_err(|cause| Failure::invalid(format!("requestedTTL: {cause}.")))?
-            .map(|ttl| ttl.min(MAX_TTL)),
+        trust: trust.unwrap_or_default(),
+        ttl: ttl.map(|ttl| ttl.min(MAX_TTL)),
         may_reuse: request.renews.is_none(),
         with_key: request.key,
         for_any_team,
@@ -143,7 +141,7 @@ pub async fn issue(actor: Actor, request: Request, for_any_team: bool) -> Outcom
     Ok(plan.issued)
 }
 
-async fn carry_out(actor: &Actor, request: &Request, mut wanted: Wanted) -> Outcome<Plan> {
+async fn carry_out(actor: &Actor, request: &SessionRequest, mut wanted: Wanted) -> Outcome<SessionPlan> {
     loop {
         let (plan, _reservation) = actor.read(|view| plan(actor, request, wanted, view))?;
         if let Some(manifest) = plan.manifest.clone() {
@@ -157,7 +155,7 @@ async fn carry_out(actor: &Actor, request: &Request, mut wanted: Wanted) -> Outc
     }
 }
 
-struct Plan {
+struct SessionPlan {
     issued: Issued,
     server: ServerId,
     key: Key,
@@ -171,7 +169,7 @@ struct Plan {
     bars: Vec<Key>,
 }
 
-impl Plan {
+impl SessionPlan {
     async fn may_be_reused(&self, actor: &Actor) -> Outcome<bool> {
         // It would end with an API key that has no part in this approval.
         let api_key = Name::read(&self.key.name).and_then(|name| name.api_key());
@@ -264,10 +262,10 @@ fn consent_link(actor: &Actor, id: &ServerId, agent: &str, wanted: Wanted) -> St
 
 fn plan(
     actor: &Actor,
-    request: &Request,
+    request: &SessionRequest,
     wanted: Wanted,
     view: &View<'_>,
-) -> Outcome<(Plan, Option<Reservation>)> {
+) -> Outcome<(SessionPlan, Option<Reservation>)> {
     let id = &server_of(actor, request, view)?;
     let (server, caller) = permitted(actor, id, &request.agent_id, view)?;
     let own = held::own(actor, held::all(None, view), view);
@@ -305,22 +303,20 @@ fn plan(
     let key = Key::new(Kind::Session, id.namespace(), &draft.name);
     let has_room_for = |more| within_limits(&own, more, view.now);
     let reservation = if draft.manifest.is_some() {
-        Some(actor.portal.reservations.reserve(
-            &key,
-            &session_name::owner(&actor.person),
-            view,
-            has_room_for,
-        )?)
+        let owner = session_name::owner(&actor.person);
+        Some(actor.portal.reservations.reserve(&key, &owner, view, has_room_for)?)
     } else {
         has_room_for(0)?;
         None
     };
-    let (rules, names) = (server.rules(), &server.rules().auth.headers);
+    let rules = server.rules();
+    let names = &server.rules().auth.headers;
     let headers = if wanted.with_key {
         BTreeMap::new()
     } else {
         session::headers(id, server, &caller, &draft.name, &mut Vec::new())?
     };
+    let id_headers = names.ids().into_iter().map(str::to_owned);
     let issued = Issued {
         name: draft.name.clone(),
         namespace: id.namespace().to_owned(),
@@ -334,16 +330,10 @@ fn plan(
         reused: draft.manifest.is_none(),
         key: draft.key,
         headers,
-        identity_headers: names
-            .ids()
-            .into_iter()
-            .map(str::to_owned)
-            .chain(names.groups.clone())
-            .chain(names.roles.clone())
-            .collect(),
+        identity_headers: id_headers.chain(names.groups.clone()).chain(names.roles.clone()).collect(),
         url: super::catalog::url(actor, id, view),
     };
-    let plan = Plan {
+    let plan = SessionPlan {
         issued,
         server: id.clone(),
         key,
@@ -356,7 +346,7 @@ fn plan(
     Ok((plan, reservation))
 }
 
-fn server_of(actor: &Actor, request: &Request, view: &View<'_>) -> Outcome<ServerId> {
+fn server_of(actor: &Actor, request: &SessionRequest, view: &View<'_>) -> Outcome<ServerId> {
     if let Some(namespace) = request.namespace.as_ref().filter(|namespace| !namespace.is_empty()) {
         return Ok(ServerId::new(namespace, &request.server_name));
     }
@@ -374,11 +364,8 @@ fn server_of(actor: &Actor, request: &Request, view: &View<'_>) -> Outcome<Serve
 /// agent a key would give less than the approval seems to.
 fn may_have_a_key(server: &Server, caller: &Caller, view: &View<'_>) -> Outcome<()> {
     if !server.rules().session_keys {
-        return Err(Failure::new(
-            409,
-            "session_keys_off",
-            "This server takes no session keys. Its owner can set auth.sessionKeys.",
-        ));
+        let message = "This server takes no session keys. Its owner can set auth.sessionKeys.";
+        return Err(Failure::new(409, "session_keys_off", message));
     }
     let is_the_agents_own = |permit: &&Permit| {
         permit.is_live(view.now)

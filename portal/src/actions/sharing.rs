@@ -11,7 +11,7 @@ use toolgate_policy::rules::Rules;
 use toolgate_policy::teams::is_generated;
 use toolgate_policy::{Server, ServerId, Session, Sha256, SideEffect, Trust, Visibility};
 use toolgate_resources::digest;
-use toolgate_resources::object::{Key, Spec};
+use toolgate_resources::object::{Key, Object, Spec};
 use toolgate_resources::types::{GrantSpec, Kind, ServerSpec, Verdict, set};
 use toolgate_resources::yaml::{self, Document};
 
@@ -20,11 +20,11 @@ use super::servers::{self, Named, Standing, may_not_publish, role_in};
 use crate::context::{Actor, until_no_conflict};
 use crate::failure::{Failure, Outcome};
 use crate::mirror::View;
-use crate::objects::{is_editable, is_made_here};
+use crate::objects::{is_editable, is_made_here, spec_of};
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Request {
+pub struct SharingRequest {
     #[serde(flatten)]
     pub server: Named,
     visibility: Visibility,
@@ -55,7 +55,7 @@ pub struct Sharing {
 }
 
 #[derive(Deserialize, JsonSchema)]
-pub struct Which {
+pub struct WhichItem {
     #[serde(flatten)]
     pub server: Named,
     pub tool: Option<String>,
@@ -69,8 +69,8 @@ fn grant_key(id: &ServerId, tool: Option<&str>) -> Key {
 impl Sharing {
     fn of(id: &ServerId, tool: Option<&str>, spec: &ServerSpec, grant: Option<&GrantSpec>) -> Self {
         let of_tool = |name| spec.tools.iter().find(|tool| tool.name == name)?.details.visibility;
-        let (visibility, team_id) =
-            (tool.map_or(spec.visibility, of_tool), set(&spec.team_id).map(str::to_owned));
+        let visibility = tool.map_or(spec.visibility, of_tool);
+        let team_id = set(&spec.team_id).map(str::to_owned);
         let grant =
             grant.filter(|grant| grant.shares.as_ref().is_some_and(|shares| shares.is_in_force(spec)));
         let (allowed_side_effects, max_trust) =
@@ -87,10 +87,10 @@ impl Sharing {
     }
 
     pub fn in_view(id: &ServerId, tool: Option<&str>, spec: &ServerSpec, view: &View<'_>) -> Self {
-        let grant = view
-            .catalog
-            .get(&grant_key(id, tool))
-            .and_then(|object| if let Spec::Grant(grant) = &object.spec { Some(&**grant) } else { None });
+        let grant = match view.catalog.get(&grant_key(id, tool)).map(|object| &object.spec) {
+            Some(Spec::Grant(grant)) => Some(&**grant),
+            _ => None,
+        };
         Self::of(id, tool, spec, grant)
     }
 }
@@ -111,15 +111,16 @@ fn owner_of<'a>(tool: Option<&str>, rules: &'a Rules, standing: &Standing) -> Ou
     exposure.map(|_| owner).ok_or_else(|| Failure::not_found("tool"))
 }
 
-pub async fn get(actor: Actor, which: Which) -> Outcome<Sharing> {
-    let (id, tool) = (which.server.id(), which.tool.as_deref());
+pub async fn get(actor: Actor, which: WhichItem) -> Outcome<Sharing> {
+    let id = which.server.id();
+    let tool = which.tool.as_deref();
     actor.read(|view| {
         let (server, spec, standing) = servers::find(&actor, &id, view)?;
         owner_of(tool, server.rules(), &standing).map(|_| Sharing::in_view(&id, tool, spec, view))
     })
 }
 
-struct Plan {
+struct SharingPlan {
     /// The server that the plan was made for.
     spec: ServerSpec,
     grant: Value,
@@ -127,10 +128,16 @@ struct Plan {
     new_team: Option<String>,
 }
 
-fn plan(actor: &Actor, request: &Request, view: &View<'_>) -> Outcome<Plan> {
-    let (id, tool, visibility) = (request.server.id(), request.tool.as_deref(), request.visibility);
+fn cannot_share(message: &str) -> Failure {
+    Failure::new(409, "cannot_share", message)
+}
+
+fn plan(actor: &Actor, request: &SharingRequest, view: &View<'_>) -> Outcome<SharingPlan> {
+    let id = request.server.id();
+    let tool = request.tool.as_deref();
+    let visibility = request.visibility;
     let (server, spec, standing) = servers::find(actor, &id, view)?;
-    let (rules, unmet) = (server.rules(), |message| Failure::new(409, "cannot_share", message));
+    let rules = server.rules();
     let owner = owner_of(tool, rules, &standing)?;
     let new_team = request.team.clone().filter(|team| Some(team) != rules.team.as_ref());
     if let Some(team) = &new_team {
@@ -138,21 +145,21 @@ fn plan(actor: &Actor, request: &Request, view: &View<'_>) -> Outcome<Plan> {
     }
     let subject = match visibility {
         Visibility::Private => {
-            json!({"humanID": owner.ok_or_else(|| unmet("It has no owner to be private to. Set its owner first."))?, "authenticated": true})
+            let owner = owner
+                .ok_or_else(|| cannot_share("It has no owner to be private to. Set its owner first."))?;
+            json!({"humanID": owner, "authenticated": true})
         }
         Visibility::Team => {
-            let team = new_team
-                .as_ref()
-                .or(rules.team.as_ref())
-                .ok_or_else(|| unmet("The server belongs to no team. Name one of yours."))?;
+            let team = new_team.as_ref().or(rules.team.as_ref());
+            let team =
+                team.ok_or_else(|| cannot_share("The server belongs to no team. Name one of yours."))?;
             let issuer = view.catalog.team(team).and_then(|team| set(&team.issuer));
-            if issuer.is_some_and(|issuer| {
-                rules
-                    .auth
-                    .oauth()
-                    .is_none_or(|oauth| oauth.issuers.iter().all(|trusted| trusted.id != issuer))
-            }) {
-                return Err(unmet(
+            let is_trusted = |issuer| match &rules.auth.mode {
+                Mode::OAuth(oauth) => oauth.issuers.iter().any(|trusted| trusted.id == issuer),
+                Mode::Header | Mode::Mtls { .. } => false,
+            };
+            if !issuer.is_none_or(is_trusted) {
+                return Err(cannot_share(
                     "The team's members count only on its issuer's tokens, and this server does not take those. An admin can remove the team's spec.issuer.",
                 ));
             }
@@ -162,10 +169,8 @@ fn plan(actor: &Actor, request: &Request, view: &View<'_>) -> Outcome<Plan> {
         Visibility::Public => return Err(may_not_publish()),
     };
     let declared = tool.and_then(|name| rules.tools.get(name));
-    let effects = request
-        .allowed_side_effects
-        .clone()
-        .unwrap_or_else(|| vec![declared.map_or(SideEffect::Read, |tool| tool.effect)]);
+    let usual_effect = declared.map_or(SideEffect::Read, |tool| tool.effect);
+    let effects = request.allowed_side_effects.clone().unwrap_or_else(|| vec![usual_effect]);
     let trust = request.max_trust.or(declared.map(|tool| tool.trust)).unwrap_or_default();
     if effects.is_empty()
         || declared.is_some_and(|tool| !effects.contains(&tool.effect) || trust < tool.trust)
@@ -183,7 +188,7 @@ fn plan(actor: &Actor, request: &Request, view: &View<'_>) -> Outcome<Plan> {
         "toolRules": tool.map(|name| [json!({"name": name, "decision": "allow"})]),
         "shares": {"visibility": visibility, "tool": tool},
     });
-    Ok(Plan {
+    Ok(SharingPlan {
         spec: spec.clone(),
         grant: yaml::object(Kind::Grant, id.namespace(), &grant_key(&id, tool).name, grant),
         new_team,
@@ -206,9 +211,9 @@ fn may_get_a_team(
     team: &str,
     view: &View<'_>,
 ) -> Outcome<()> {
-    let (rules, unmet) = (server.rules(), |message| Err(Failure::new(409, "cannot_share", message)));
+    let rules = server.rules();
     if !lacks_a_team(rules.team.as_deref(), view) || !standing.may_manage {
-        return unmet("Only a server with no team can be given one here, and only by its owner.");
+        return Err(cannot_share("Only a server with no team can be given one here, and only by its owner."));
     }
     let spec = view.catalog.team(team).filter(|spec| actor.person.is_admin || role_in(spec, actor).is_some());
     let spec = spec.ok_or_else(|| Failure::not_found("team"))?;
@@ -217,13 +222,11 @@ fn may_get_a_team(
         && !administers(&spec.namespaces)
         && view.catalog.teams().any(|(_, other)| administers(&other.namespaces))
     {
-        return unmet("Another team administers this namespace. Ask an admin.");
+        return Err(cannot_share("Another team administers this namespace. Ask an admin."));
     }
     let keeps_its_meaning = |grant: &GrantSpec| {
-        let only_allows = grant
-            .tool_rules
-            .iter()
-            .flatten()
+        let mut tool_rules = grant.tool_rules.iter().flatten();
+        let only_allows = tool_rules
             .all(|rule| rule.decision == Verdict::Allow && rule.required_trust.is_none())
             && grant.prompt_rules.is_none()
             && grant.resource_rules.is_none();
@@ -237,36 +240,42 @@ fn may_get_a_team(
     let permits = rules.with_bindings_copied().permits;
     let mut principals =
         permits.iter().flat_map(|permit| permit.to.iter().chain(permit.among.iter().flatten()));
-    if view
-        .catalog
-        .attached(id)
-        .any(|object| matches!(&object.spec, Spec::Grant(grant) if !keeps_its_meaning(grant)))
+    let would_change =
+        |object: &Object| matches!(&object.spec, Spec::Grant(grant) if !keeps_its_meaning(grant));
+    if view.catalog.attached(id).any(would_change)
         || principals.any(|principal| principal.team_role.is_some())
     {
-        return unmet(
+        return Err(cannot_share(
             "Giving this server a team would change what its other grants or roles mean. Set spec.teamID in its manifest.",
-        );
+        ));
     }
+    let uses_certificates = match rules.auth.mode {
+        Mode::Mtls { .. } => true,
+        Mode::Header | Mode::OAuth(_) => false,
+    };
     let would_join = |session: &Session| {
-        (session.key_hash().is_some() || matches!(rules.auth.mode, Mode::Mtls { .. }))
+        (session.key_hash().is_some() || uses_certificates)
             && session.subject().team.is_empty()
             && session.is_live(rules.session_lifetime, view.now)
     };
     if server.sessions.iter().any(would_join) {
-        return unmet(
+        return Err(cannot_share(
             "A live session with a key or a certificate names no team, so its holder would join yours. Revoke it, or wait until it ends.",
-        );
+        ));
     }
     Ok(())
 }
 
-pub async fn set_sharing(actor: Actor, request: Request) -> Outcome<Sharing> {
+pub async fn set_sharing(actor: Actor, request: SharingRequest) -> Outcome<Sharing> {
     let first_read = std::sync::OnceLock::new();
     let attempt = || async {
-        let (id, tool) = (request.server.id(), request.tool.as_deref());
-        let (server_key, grant_key, plan) =
-            (Key::of_server(&id), grant_key(&id, tool), actor.read(|view| plan(&actor, &request, view))?);
-        let (server, grant) = (actor.get(&server_key).await?, actor.get(&grant_key).await?);
+        let id = request.server.id();
+        let tool = request.tool.as_deref();
+        let server_key = Key::of_server(&id);
+        let grant_key = grant_key(&id, tool);
+        let plan = actor.read(|view| plan(&actor, &request, view))?;
+        let server = actor.get(&server_key).await?;
+        let grant = actor.get(&grant_key).await?;
         let Some(server) = server.filter(|server| is_editable(server) && grant.iter().all(is_made_here))
         else {
             return Err(Failure::managed_elsewhere(Some(change_to_commit(&request, plan))));
@@ -277,9 +286,9 @@ pub async fn set_sharing(actor: Actor, request: Request) -> Outcome<Sharing> {
         }
         let old: Option<GrantSpec> = grant.as_ref().and_then(spec_of);
         let current = Sharing::of(&id, tool, &plan.spec, old.as_ref());
-        if *first_read.get_or_init(|| request.version.clone().unwrap_or_else(|| current.version.clone()))
-            != current.version
-        {
+        let expected =
+            first_read.get_or_init(|| request.version.clone().unwrap_or_else(|| current.version.clone()));
+        if *expected != current.version {
             return Err(Failure::outdated());
         }
 
@@ -288,7 +297,10 @@ pub async fn set_sharing(actor: Actor, request: Request) -> Outcome<Sharing> {
         let new_server = shared(server.clone(), &request, plan.new_team.as_deref());
         let result =
             spec_of(&new_server).map(|spec| Sharing::of(&id, tool, &spec, spec_of(&new_grant).as_ref()));
-        let mut writes = [(&grant_key, grant, new_grant), (&server_key, Some(server), new_server)];
+        let mut writes = [
+            Write { key: &grant_key, before: grant, after: new_grant },
+            Write { key: &server_key, before: Some(server), after: new_server },
+        ];
         // On a server that allows by default, a grant in force also holds its subject back. So it must not be
         // taken from anyone who can still see the item.
         if !current.allowed_side_effects.is_empty() && current.visibility > Some(request.visibility) {
@@ -301,52 +313,59 @@ pub async fn set_sharing(actor: Actor, request: Request) -> Outcome<Sharing> {
     until_no_conflict(attempt).await
 }
 
-fn spec_of<T: serde::de::DeserializeOwned>(object: &Value) -> Option<T> {
-    T::deserialize(object.get("spec")?).ok()
+struct Write<'a> {
+    key: &'a Key,
+    before: Option<Value>,
+    after: Value,
+}
+
+impl Write<'_> {
+    async fn make(&self, actor: &Actor) -> Outcome<()> {
+        actor.write("sharing.set", self.key, self.before.as_ref(), Some(self.after.clone())).await
+    }
+
+    /// Does nothing if someone has changed the object since.
+    async fn undo(&self, actor: &Actor) -> Outcome<()> {
+        let is_as_written = |stored: &Value| stored.get("spec") == self.after.get("spec");
+        let Some(stored) = actor.get(self.key).await?.filter(is_as_written) else { return Ok(()) };
+        let restored = self.before.as_ref().map(|before| {
+            let mut restored = stored.clone();
+            yaml::set(&mut restored, &["spec"], before.get("spec").cloned());
+            restored
+        });
+        actor.write("sharing.undo", self.key, Some(&stored), restored).await
+    }
 }
 
 /// If the second write fails, the first is taken back where that is possible.
-async fn write_both(actor: &Actor, [first, second]: [(&Key, Option<Value>, Value); 2]) -> Outcome<()> {
-    actor.write("sharing.set", first.0, first.1.as_ref(), Some(first.2.clone())).await?;
-    let Err(failure) = actor.write("sharing.set", second.0, second.1.as_ref(), Some(second.2)).await else {
-        return Ok(());
-    };
+async fn write_both(actor: &Actor, [first, second]: [Write<'_>; 2]) -> Outcome<()> {
+    first.make(actor).await?;
+    let Err(failure) = second.make(actor).await else { return Ok(()) };
     // With no answer, the second write may have been made.
     if failure.status != 503 {
-        let undo = || async {
-            let Some(stored) =
-                actor.get(first.0).await?.filter(|stored| stored.get("spec") == first.2.get("spec"))
-            else {
-                return Ok(());
-            };
-            let restored = first.1.as_ref().map(|old| {
-                let mut restored = stored.clone();
-                yaml::set(&mut restored, &["spec"], old.get("spec").cloned());
-                restored
-            });
-            actor.write("sharing.undo", first.0, Some(&stored), restored).await
-        };
-        until_no_conflict(undo).await?;
+        until_no_conflict(|| first.undo(actor)).await?;
     }
     Err(failure)
 }
 
-fn shared(mut server: Value, request: &Request, new_team: Option<&str>) -> Value {
-    new_team.into_iter().for_each(|team| yaml::set(&mut server, &["spec", "teamID"], team));
+fn shared(mut server: Value, request: &SharingRequest, new_team: Option<&str>) -> Value {
+    if let Some(team) = new_team {
+        yaml::set(&mut server, &["spec", "teamID"], team);
+    }
     let item = match &request.tool {
         Some(name) => {
             let tools = server.pointer_mut("/spec/tools").and_then(Value::as_array_mut);
-            tools.and_then(|tools| {
-                tools.iter_mut().find(|tool| tool.get("name").is_some_and(|found| found == name))
-            })
+            tools.into_iter().flatten().find(|tool| tool.get("name").is_some_and(|found| found == name))
         }
         None => server.get_mut("spec"),
     };
-    item.into_iter().for_each(|item| yaml::set(item, &["visibility"], request.visibility.as_str()));
+    if let Some(item) = item {
+        yaml::set(item, &["visibility"], request.visibility.as_str());
+    }
     server
 }
 
-fn change_to_commit(request: &Request, plan: Plan) -> String {
+fn change_to_commit(request: &SharingRequest, plan: SharingPlan) -> String {
     let tools = request.tool.as_ref().map(|name| [json!({"name": name})]);
     let fields =
         yaml::object(Kind::Server, &request.server.namespace, &request.server.name, json!({"tools": tools}));

@@ -12,8 +12,10 @@ use crate::person::Person;
 pub fn is_for(invitation: &Invitation, person: &Person) -> bool {
     let has_the_address =
         |invited: &str| person.verified_email().is_some_and(|own| own.eq_ignore_ascii_case(invited));
-    set(&invitation.human_id)
-        .map_or_else(|| set(&invitation.email).is_some_and(has_the_address), |human| human == person.id)
+    match set(&invitation.human_id) {
+        Some(human) => human == person.id,
+        None => set(&invitation.email).is_some_and(has_the_address),
+    }
 }
 
 /// Whether the invitation was already open when the person last joined or left.
@@ -45,7 +47,8 @@ pub fn record(before: &TeamSpec, team: &mut TeamSpec, asking: &Person) {
     let by_address = team.invitations.iter().filter(|invitation| invitation.email.is_some());
     let ends: BTreeSet<_> = by_address.map(|invitation| invitation.expires_at.millis()).collect();
     let (Some(first), Some(last)) = (ends.first(), ends.last()) else {
-        return team.spent_invitations.clear();
+        team.spent_invitations.clear();
+        return;
     };
     team.spent_invitations.retain(|spent| spent.up_to.millis() >= *first && !moved.contains(&spent.human_id));
     // It is rounded up, since an invitation that someone wrote by hand may end within a second.

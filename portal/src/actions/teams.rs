@@ -16,14 +16,14 @@ use super::{denies, spent_invitations};
 use crate::context::{Actor, until_no_conflict};
 use crate::failure::{Failure, Outcome};
 use crate::mirror::View;
-use crate::objects::{is_editable, is_made_here};
+use crate::objects::{is_editable, is_made_here, spec_of};
 use crate::person::is_id;
 use crate::quota;
 
 const MAX_FOR_A_PERSON: usize = 50;
 
 #[derive(Clone, Deserialize, JsonSchema)]
-pub struct Which {
+pub struct WhichTeam {
     pub id: String,
 }
 
@@ -70,6 +70,10 @@ fn version(team: &TeamSpec) -> String {
     format!("{:016x}", digest(&(&team.display_name, &team.description, team.visibility, &team.namespaces)))
 }
 
+pub fn shown_name<'a>(id: &'a str, team: &'a TeamSpec) -> &'a str {
+    set(&team.display_name).unwrap_or(id)
+}
+
 fn is_inside(team: &TeamSpec, actor: &Actor) -> bool {
     actor.person.is_admin || role_in(team, actor).is_some()
 }
@@ -77,10 +81,10 @@ fn is_inside(team: &TeamSpec, actor: &Actor) -> bool {
 /// The names that people see, by ID, of the teams whose members the person may see.
 pub fn known_from_inside(actor: &Actor, view: &View<'_>) -> BTreeMap<String, String> {
     let inside = view.catalog.teams().filter(|(_, team)| is_inside(team, actor));
-    inside.map(|(id, team)| (id.to_owned(), set(&team.display_name).unwrap_or(id).to_owned())).collect()
+    inside.map(|(id, team)| (id.to_owned(), shown_name(id, team).to_owned())).collect()
 }
 
-pub fn may_manage(team: &TeamSpec, actor: &Actor) -> bool {
+fn may_manage(team: &TeamSpec, actor: &Actor) -> bool {
     actor.person.is_admin || role_in(team, actor) == Some(TeamRole::Owner)
 }
 
@@ -105,7 +109,7 @@ impl Team {
     pub fn summary(id: &str, team: &TeamSpec, actor: &Actor) -> Self {
         Self {
             id: id.to_owned(),
-            name: set(&team.display_name).unwrap_or(id).to_owned(),
+            name: shown_name(id, team).to_owned(),
             description: team.description.clone().unwrap_or_default(),
             visibility: team.visibility,
             role: role_in(team, actor),
@@ -120,16 +124,15 @@ impl Team {
     }
 
     pub fn whole(id: &str, team: &TeamSpec, actor: &Actor) -> Self {
-        let (is_inside, may_manage) = (is_inside(team, actor), may_manage(team, actor));
-        let open =
-            team.invitations.iter().filter(|one| toolgate_service::now() < one.expires_at.millis()).map(
-                |one| OpenInvitation {
-                    id: one.token_hash.clone(),
-                    invitee: one.human_id.clone().or(one.email.clone()).unwrap_or_default(),
-                    role: one.role,
-                    expires_at: one.expires_at.0.to_string(),
-                },
-            );
+        let is_inside = is_inside(team, actor);
+        let may_manage = may_manage(team, actor);
+        let open = team.invitations.iter().filter(|one| toolgate_service::now() < one.expires_at.millis());
+        let open = open.map(|one| OpenInvitation {
+            id: one.token_hash.clone(),
+            invitee: one.human_id.clone().or(one.email.clone()).unwrap_or_default(),
+            role: one.role,
+            expires_at: one.expires_at.0.to_string(),
+        });
         Self {
             members: is_inside.then(|| team.members.clone()),
             namespaces: is_inside.then(|| team.namespaces.clone()),
@@ -145,28 +148,28 @@ pub async fn list(actor: Actor, paging: Paging) -> Outcome<Page<Team>> {
     actor.read(|view| {
         view.require_teams()?;
         let is_found = |(id, team): &(&str, &TeamSpec)| {
-            require_visible(team, &actor).is_ok()
-                && search
-                    .finds([*id].into_iter().chain(set(&team.display_name)).chain(set(&team.description)))
+            let words = [Some(*id), set(&team.display_name), set(&team.description)];
+            require_visible(team, &actor).is_ok() && search.finds(words.into_iter().flatten())
         };
         let mut all: Vec<_> = view.catalog.teams().filter(is_found).collect();
         all.sort_by_cached_key(|(id, team)| {
-            (role_in(team, &actor).is_none(), set(&team.display_name).unwrap_or(id).to_lowercase())
+            (role_in(team, &actor).is_none(), shown_name(id, team).to_lowercase())
         });
         Ok(paging.page(all, |(id, team)| Team::summary(id, team, &actor)))
     })
 }
 
-pub async fn get(actor: Actor, Which { id }: Which) -> Outcome<Team> {
+pub async fn get(actor: Actor, WhichTeam { id }: WhichTeam) -> Outcome<Team> {
     actor.read(|view| {
         view.require_teams()?;
         let team = view.catalog.team(&id).ok_or_else(|| Failure::not_found("team"))?;
-        require_visible(team, &actor).map(|()| Team::whole(&id, team, &actor))
+        require_visible(team, &actor)?;
+        Ok(Team::whole(&id, team, &actor))
     })
 }
 
 #[derive(Deserialize, JsonSchema)]
-pub struct New {
+pub struct NewTeam {
     /// The name that people see. The team's ID is generated.
     name: String,
     description: Option<String>,
@@ -175,11 +178,11 @@ pub struct New {
     visibility: TeamVisibility,
 }
 
-fn name(text: &str) -> Outcome<Option<String>> {
-    let is_name = is_id(text.trim()) && text.chars().count() <= 100;
-    is_name
-        .then(|| Some(text.trim().to_owned()))
-        .ok_or_else(|| Failure::invalid("A team's name has from 1 to 100 visible characters."))
+fn checked_name(text: &str) -> Outcome<String> {
+    if !is_id(text.trim()) || text.chars().count() > 100 {
+        return Err(Failure::invalid("A team's name has from 1 to 100 visible characters."));
+    }
+    Ok(text.trim().to_owned())
 }
 
 fn within_limit(actor: &Actor, more: usize, view: &View<'_>) -> Outcome<()> {
@@ -187,18 +190,15 @@ fn within_limit(actor: &Actor, more: usize, view: &View<'_>) -> Outcome<()> {
     let made =
         view.catalog.teams().filter(|(_, team)| team.created_by.as_ref() == Some(&actor.person.id)).count();
     if made + more > MAX_FOR_A_PERSON {
-        return Err(Failure::new(
-            429,
-            "too_many_teams",
-            format!("A person may make {MAX_FOR_A_PERSON} teams. Delete one first."),
-        ));
+        let message = format!("A person may make {MAX_FOR_A_PERSON} teams. Delete one first.");
+        return Err(Failure::new(429, "too_many_teams", message));
     }
     Ok(())
 }
 
-pub async fn create(actor: Actor, new: New) -> Outcome<Team> {
+pub async fn create(actor: Actor, new: NewTeam) -> Outcome<Team> {
     let team = TeamSpec {
-        display_name: name(&new.name)?,
+        display_name: Some(checked_name(&new.name)?),
         description: new.description.filter(|text| !text.trim().is_empty()),
         visibility: new.visibility,
         members: vec![Member { human_id: actor.person.id.clone(), role: TeamRole::Owner }],
@@ -214,16 +214,14 @@ async fn store_new(actor: &Actor, team: &TeamSpec) -> Outcome<Team> {
     let id = format!("team-{}", random::name()?);
     let key = Key::new(Kind::Team, "", &id);
     let reservation = actor.read(|view| {
-        actor
-            .portal
-            .reservations
-            .reserve(&key, &actor.person.id, view, |more| within_limit(actor, more, view))
+        let has_room_for = |more| within_limit(actor, more, view);
+        actor.portal.reservations.reserve(&key, &actor.person.id, view, has_room_for)
     })?;
     actor.write("team.create", &key, None, Some(manifest(&id, team)?)).await?;
     drop(reservation);
     // Another replica may have made a team in the meantime.
     if let Err(failure) = actor.read(|view| within_limit(actor, 0, view).map_err(Failure::crowded_out)) {
-        delete(actor.clone(), Which { id }).await?;
+        delete(actor.clone(), WhichTeam { id }).await?;
         return Err(failure);
     }
     Ok(Team::whole(&id, team, actor))
@@ -234,7 +232,7 @@ fn manifest(id: &str, team: &TeamSpec) -> Outcome<Value> {
 }
 
 #[derive(Deserialize, JsonSchema)]
-pub struct Change {
+pub struct TeamUpdate {
     pub id: String,
     name: Option<String>,
     description: Option<String>,
@@ -245,17 +243,16 @@ pub struct Change {
     version: Option<String>,
 }
 
-pub async fn update(actor: Actor, change: Change) -> Outcome<Team> {
+pub async fn update(actor: Actor, change: TeamUpdate) -> Outcome<Team> {
     let first_read = std::sync::OnceLock::new();
     let changed = edit(&actor, &change.id, "team.update", |team| {
         require_owner(team, &actor)?;
-        if *first_read.get_or_init(|| change.version.clone().unwrap_or_else(|| version(team)))
-            != version(team)
-        {
+        let expected = first_read.get_or_init(|| change.version.clone().unwrap_or_else(|| version(team)));
+        if *expected != version(team) {
             return Err(Failure::outdated());
         }
-        if let Some(namespaces) =
-            change.namespaces.clone().filter(|namespaces| *namespaces != team.namespaces)
+        if let Some(namespaces) = &change.namespaces
+            && *namespaces != team.namespaces
         {
             if !actor.person.is_admin {
                 return Err(Failure::forbidden("Only admins set a team's namespaces."));
@@ -263,9 +260,11 @@ pub async fn update(actor: Actor, change: Change) -> Outcome<Team> {
             if !namespaces.iter().all(|namespace| is_dns_name(namespace, 63)) {
                 return Err(Failure::invalid("Each of namespaces must be the name of a namespace."));
             }
-            team.namespaces = namespaces;
+            team.namespaces = namespaces.clone();
         }
-        team.display_name = change.name.as_deref().map_or(Ok(team.display_name.take()), name)?;
+        if let Some(name) = &change.name {
+            team.display_name = Some(checked_name(name)?);
+        }
         team.description =
             change.description.clone().or(team.description.take()).filter(|text| !text.trim().is_empty());
         team.visibility = change.visibility.unwrap_or(team.visibility);
@@ -281,14 +280,11 @@ pub async fn update(actor: Actor, change: Change) -> Outcome<Team> {
 pub async fn stored(actor: &Actor, id: &str) -> Outcome<(Key, Value, TeamSpec)> {
     let key = Key::new(Kind::Team, "", id);
     let object = actor.get(&key).await?.ok_or_else(|| Failure::not_found("team"))?;
-    let team = object
-        .get("spec")
-        .and_then(|spec| TeamSpec::deserialize(spec).ok())
-        .ok_or_else(|| Failure::not_found("team"))?;
+    let team = spec_of(&object).ok_or_else(|| Failure::not_found("team"))?;
     Ok((key, object, team))
 }
 
-pub async fn delete(actor: Actor, Which { id }: Which) -> Outcome<()> {
+pub async fn delete(actor: Actor, WhichTeam { id }: WhichTeam) -> Outcome<()> {
     until_no_conflict(|| async {
         let (key, object, team) = stored(&actor, &id).await?;
         require_owner(&team, &actor)?;

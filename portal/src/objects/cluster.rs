@@ -28,10 +28,10 @@ impl Cluster {
     fn place(&self, target: &Target) -> Option<(String, String)> {
         match target {
             Target::Resource(key) => Some((key.kind.path(Some(&key.namespace)), key.name.to_string())),
-            Target::ApiKeys => self
-                .api_keys
-                .clone()
-                .map(|(namespace, name)| (format!("/api/v1/namespaces/{namespace}/secrets"), name)),
+            Target::ApiKeys => {
+                let (namespace, name) = self.api_keys.clone()?;
+                Some((format!("/api/v1/namespaces/{namespace}/secrets"), name))
+            }
         }
     }
 
@@ -74,13 +74,12 @@ impl Objects for Cluster {
         after: Option<&'a Value>,
     ) -> BoxFuture<'a, Result<Option<Value>, Error>> {
         Box::pin(async move {
-            let (all, name) = match (target, self.place(target), before) {
-                (Target::Resource(_), Some(place), _) | (_, Some(place), Some(_)) => place,
-                _ => {
-                    return Err(Error::Refused(
-                        "there is no Secret for API keys; see --api-key-secret".to_owned(),
-                    ));
-                }
+            // The portal changes the Secret for API keys, but never creates it.
+            let may_write = target.key().is_some() || before.is_some();
+            let Some((all, name)) = self.place(target).filter(|_| may_write) else {
+                return Err(Error::Refused(
+                    "there is no Secret for API keys; see --api-key-secret".to_owned(),
+                ));
             };
             let written = match (before, after) {
                 (None, _) => {
@@ -105,13 +104,9 @@ impl Objects for Cluster {
             let query = url::form_urlencoded::Serializer::new(String::new())
                 .append_pair("labelSelector", &format!("{APPROVED_BY}={approver}"))
                 .finish();
-            let mut places: Vec<_> =
-                self.namespaces.iter().map(|namespace| Some(namespace.as_str())).collect();
-            if places.is_empty() {
-                places.push(None);
-            }
+
             let mut keys = Vec::new();
-            for place in places {
+            for place in api_server::places(&self.namespaces) {
                 let list =
                     self.send(Method::GET, format!("{}?{query}", Kind::Session.path(place)), None).await?;
                 let items = list.as_ref().and_then(|list| list.get("items")?.as_array());

@@ -72,12 +72,14 @@ impl Folder {
     }
 
     fn find(&self, target: &Target) -> io::Result<Option<Found>> {
-        let key = if let Target::Resource(key) = target { Some(key) } else { None };
         if let Some(found) = self.find_in_own_file(target) {
             return Ok(Some(found));
         }
-        for root in self.policy.iter().chain([&self.state]).filter(|_| key.is_some()) {
-            if let Some(found) = paths::expand(root)?.into_iter().find_map(|path| self.find_in(path, key)) {
+        let Some(key) = target.key() else { return Ok(None) };
+        for root in self.policy.iter().chain([&self.state]) {
+            if let Some(found) =
+                paths::expand(root)?.into_iter().find_map(|path| self.find_in(path, Some(key)))
+            {
                 return Ok(Some(found));
             }
         }
@@ -85,8 +87,7 @@ impl Folder {
     }
 
     fn find_in_own_file(&self, target: &Target) -> Option<Found> {
-        let key = if let Target::Resource(key) = target { Some(key) } else { None };
-        self.find_in(self.own_path(target), key)
+        self.find_in(self.own_path(target), target.key())
     }
 
     /// An object inside a list is not found, since it has no document of its own to replace.
@@ -94,9 +95,10 @@ impl Folder {
         let file = disk::open_regular(&path, File::options().read(true)).ok()??;
         let text = io::read_to_string(file).ok()?;
         let (span, object) = documents(&text).into_iter().find_map(|span| {
-            let document = text
-                .get(span.clone())
-                .filter(|document| key.is_none_or(|key| document.contains(&*key.name)))?;
+            let document = text.get(span.clone())?;
+            if key.is_some_and(|key| !document.contains(&*key.name)) {
+                return None;
+            }
             let [object] = <[_; 1]>::try_from(manifest::values(document)?).ok()?;
             let is_it = key.is_none_or(|key| {
                 let read = Manifests::from_reader("", document.as_bytes(), &self.namespace);
@@ -122,9 +124,9 @@ impl Folder {
         }
         let mut after = after.cloned();
         let Some(Found { path, mut text, span, object }) = found else {
-            after.iter_mut().for_each(|new| {
-                yaml::set(new, &["metadata", "creationTimestamp"], duration::time(toolgate_service::now()))
-            });
+            if let Some(new) = &mut after {
+                yaml::set(new, &["metadata", "creationTimestamp"], duration::time(toolgate_service::now()));
+            }
             replace(&self.own_path(target), &document(after.clone(), ""))?;
             return Ok(after);
         };
@@ -160,15 +162,19 @@ impl Folder {
 
 /// Where each document is. It begins at its line of dashes, if it has one.
 fn documents(text: &str) -> Vec<Range<usize>> {
-    let (mut starts, mut at) = (vec![0], 0);
+    let mut spans = Vec::new();
+    let mut start = 0;
+    let mut at = 0;
     for line in text.split_inclusive('\n') {
-        let is_divider = line
-            .strip_prefix("---")
-            .is_some_and(|rest| rest.is_empty() || rest.starts_with(char::is_whitespace));
-        starts.extend((is_divider && at > 0).then_some(at));
+        let rest = line.strip_prefix("---");
+        if at > 0 && rest.is_some_and(|rest| rest.is_empty() || rest.starts_with(char::is_whitespace)) {
+            spans.push(start..at);
+            start = at;
+        }
         at += line.len();
     }
-    starts.iter().zip(starts.iter().skip(1).chain([&text.len()])).map(|(start, end)| *start..*end).collect()
+    spans.push(start..at);
+    spans
 }
 
 /// The object is written anew, so the lines of `old` that have a comment are kept above it.
@@ -176,9 +182,11 @@ fn document(object: Option<Value>, old: &str) -> String {
     let mut comments = Vec::new();
     for line in manifest::commented_lines(old).into_iter().map(str::trim) {
         let comment = line.strip_prefix('#').unwrap_or(line).trim_start().to_owned();
-        comments.extend((!comments.contains(&comment)).then_some(comment));
+        if !comments.contains(&comment) {
+            comments.push(comment);
+        }
     }
-    yaml::text(Vec::from_iter(object.map(|object| yaml::Document { comments, object })).as_slice())
+    yaml::text(object.map(|object| yaml::Document { comments, object }).as_slice())
 }
 
 fn replace(path: &Path, text: &str) -> io::Result<()> {

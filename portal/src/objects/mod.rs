@@ -8,13 +8,14 @@ use std::time::Duration;
 pub use cluster::Cluster;
 pub use folder::Folder;
 use futures::future::BoxFuture;
+use serde::de::DeserializeOwned;
 use serde_json::Value;
 use toolgate_resources::object::Key;
 
 /// The label on every object that the portal makes.
 pub(crate) const MADE_BY: (&str, &str) = ("app.kubernetes.io/managed-by", "toolgate-portal");
 /// The annotation with which an object's author lets the portal edit it.
-pub(crate) const EDITABLE: (&str, &str) = ("toolgate/portal", "editable");
+const EDITABLE: (&str, &str) = ("toolgate/portal", "editable");
 
 /// The label that says with which credential a session was approved.
 pub(crate) const APPROVED_BY: &str = "toolgate/approved-by";
@@ -26,6 +27,15 @@ pub enum Target {
     Resource(Key),
     /// The Secret with the hashes of API keys.
     ApiKeys,
+}
+
+impl Target {
+    fn key(&self) -> Option<&Key> {
+        match self {
+            Self::Resource(key) => Some(key),
+            Self::ApiKeys => None,
+        }
+    }
 }
 
 #[derive(Debug)]
@@ -56,6 +66,10 @@ pub trait Objects: Send + Sync {
 
     /// The sessions that the portal has made with this value of [`APPROVED_BY`], which also ends their names.
     fn approved_by<'a>(&'a self, approver: &'a str) -> BoxFuture<'a, Result<Vec<Key>, Error>>;
+}
+
+pub(crate) fn spec_of<T: DeserializeOwned>(object: &Value) -> Option<T> {
+    T::deserialize(object.get("spec")?).ok()
 }
 
 fn has(object: &Value, place: &str, (name, value): (&str, &str)) -> bool {

@@ -27,6 +27,12 @@ const ADAPTER_SESSIONS: &str = "/runtime/adapter/sessions";
 pub const LOGIN: &str = "/login";
 const STILL_ALLOWED: HeaderName = HeaderName::from_static("x-toolgate-still-allowed");
 
+const GET: Method = Method::GET;
+const POST: Method = Method::POST;
+const PUT: Method = Method::PUT;
+const PATCH: Method = Method::PATCH;
+const DELETE: Method = Method::DELETE;
+
 pub struct Route {
     pub method: Method,
     pub path: &'static str,
@@ -39,95 +45,93 @@ pub struct Route {
 }
 
 pub fn routes() -> Vec<Route> {
-    let [get, post, put, patch, delete] =
-        [&Method::GET, &Method::POST, &Method::PUT, &Method::PATCH, &Method::DELETE];
     vec![
-        route(get, "/me", 200, "Who you are", me),
+        route(GET, "/me", 200, "Who you are", me),
         route_for_anyone(
-            post,
+            POST,
             LOGIN,
             200,
             "Redeem the code that a browser gave to `toolgate login`",
             |portal, _, code| async move { credentials::redeem(&portal, code?) },
         ),
         route(
-            post,
+            POST,
             ADAPTER_SESSIONS,
             200,
             "Consent to a session, or get the one that you have",
             sessions::create,
         ),
         route(
-            get,
+            GET,
             "/sessions",
             200,
             "List your sessions, or those of a server that you manage",
             session_list::list,
         ),
-        route(delete, "/sessions/{namespace}/{name}", 204, "Revoke a session", revoke_session),
-        route(get, "/api-keys", 200, "List your API keys", api_keys::list),
-        route(delete, "/api-keys/{id}", 204, "Revoke an API key", api_keys::revoke),
-        route(get, "/teams", 200, "List your teams and the public ones", teams::list),
-        route(post, "/teams", 201, "Make a team", teams::create),
-        route(get, "/teams/{id}", 200, "Show a team", teams::get),
-        route(patch, "/teams/{id}", 200, "Change a team", teams::update),
-        route(delete, "/teams/{id}", 204, "Delete a team", teams::delete),
-        route(post, "/teams/{id}/members", 201, "Add a member, as an admin", members::add),
-        route(put, "/teams/{id}/members/{human}", 200, "Change a member's role", members::set_role),
-        route(delete, "/teams/{id}/members/{human}", 204, "Remove a member, or leave", members::remove),
-        route(post, "/teams/{id}/invitations", 201, "Invite a person", invitations::create),
+        route(DELETE, "/sessions/{namespace}/{name}", 204, "Revoke a session", revoke_session),
+        route(GET, "/api-keys", 200, "List your API keys", api_keys::list),
+        route(DELETE, "/api-keys/{id}", 204, "Revoke an API key", api_keys::revoke),
+        route(GET, "/teams", 200, "List your teams and the public ones", teams::list),
+        route(POST, "/teams", 201, "Make a team", teams::create),
+        route(GET, "/teams/{id}", 200, "Show a team", teams::get),
+        route(PATCH, "/teams/{id}", 200, "Change a team", teams::update),
+        route(DELETE, "/teams/{id}", 204, "Delete a team", teams::delete),
+        route(POST, "/teams/{id}/members", 201, "Add a member, as an admin", members::add),
+        route(PUT, "/teams/{id}/members/{human}", 200, "Change a member's role", members::set_role),
+        route(DELETE, "/teams/{id}/members/{human}", 204, "Remove a member, or leave", members::remove),
+        route(POST, "/teams/{id}/invitations", 201, "Invite a person", invitations::create),
         route(
-            delete,
+            DELETE,
             "/teams/{id}/invitations/{invitation}",
             204,
             "Withdraw an invitation",
             invitations::withdraw,
         ),
-        route(get, "/teams/invitations/{token}", 200, "Show an invitation to you", invitations::get),
-        route(post, "/teams/invitations/{token}/accept", 200, "Accept an invitation", invitations::accept),
-        route(post, "/teams/invitations/{token}/decline", 204, "Decline an invitation", invitations::decline),
-        route(post, "/teams/{id}/join-requests", 201, "Ask to join a public team", members::ask_to_join),
+        route(GET, "/teams/invitations/{token}", 200, "Show an invitation to you", invitations::get),
+        route(POST, "/teams/invitations/{token}/accept", 200, "Accept an invitation", invitations::accept),
+        route(POST, "/teams/invitations/{token}/decline", 204, "Decline an invitation", invitations::decline),
+        route(POST, "/teams/{id}/join-requests", 201, "Ask to join a public team", members::ask_to_join),
         route(
-            put,
+            PUT,
             "/teams/{id}/join-requests/{human}",
             200,
             "Approve or reject a request to join",
             members::answer,
         ),
-        route(get, "/servers", 200, "List the servers that you can use", catalog::servers),
-        route(get, "/tools", 200, "List the tools that you can see", |actor, query| {
+        route(GET, "/servers", 200, "List the servers that you can use", catalog::servers),
+        route(GET, "/tools", 200, "List the tools that you can see", |actor, query| {
             catalog::items(actor, query, ItemKind::Tool)
         }),
-        route(get, "/prompts", 200, "List the prompts that you can see", |actor, query| {
+        route(GET, "/prompts", 200, "List the prompts that you can see", |actor, query| {
             catalog::items(actor, query, ItemKind::Prompt)
         }),
-        route(get, "/resources", 200, "List the resources that you can see", |actor, query| {
+        route(GET, "/resources", 200, "List the resources that you can see", |actor, query| {
             catalog::items(actor, query, ItemKind::Resource)
         }),
         route(
-            get,
+            GET,
             "/servers/{namespace}/{name}/sharing",
             200,
             "Show how a server or a tool is shared",
             sharing::get,
         ),
         route(
-            put,
+            PUT,
             "/servers/{namespace}/{name}/sharing",
             200,
             "Keep a server or a tool private, share it with the team, or publish it",
             sharing::set_sharing,
         ),
-        route(get, "/servers/{namespace}/{name}/grants", 200, "List a server's grants", grants::list),
-        route(post, "/servers/{namespace}/{name}/grants", 201, "Make a grant", grants::create),
+        route(GET, "/servers/{namespace}/{name}/grants", 200, "List a server's grants", grants::list),
+        route(POST, "/servers/{namespace}/{name}/grants", 201, "Make a grant", grants::create),
         route(
-            delete,
+            DELETE,
             "/servers/{namespace}/{name}/grants",
             204,
             "Delete the grant that the query names",
             grants::delete,
         ),
-        route(delete, "/servers/{namespace}/{name}/grants/{grant}", 204, "Delete a grant", grants::delete),
+        route(DELETE, "/servers/{namespace}/{name}/grants/{grant}", 204, "Delete a grant", grants::delete),
     ]
 }
 
@@ -175,13 +179,16 @@ impl Output for Headed {
     }
 
     fn respond(self, status: u16) -> Response {
-        let add = |response, (name, value): (HeaderName, String)| reply::with_header(response, name, &value);
-        self.0.into_iter().fold(().respond(status), add)
+        let mut response = ().respond(status);
+        for (name, value) in self.0 {
+            response = reply::with_header(response, name, &value);
+        }
+        response
     }
 }
 
 fn route<I, O, F>(
-    method: &Method,
+    method: Method,
     path: &'static str,
     status: u16,
     summary: &'static str,
@@ -199,7 +206,7 @@ where
 
 /// `action` gets the input even if it is faulty, so that it can first ask who is calling.
 fn route_for_anyone<I, O, F>(
-    method: &Method,
+    method: Method,
     path: &'static str,
     status: u16,
     summary: &'static str,
@@ -219,10 +226,10 @@ where
             input.add_pairs(head.uri.query().unwrap_or_default().as_bytes(), &[]);
             input.add_json(&body)?;
             if path == ADAPTER_SESSIONS {
-                input.refuse_shortened_fields()
+                input.refuse_shortened_fields()?;
             } else {
-                input.refuse_unknown_fields()
-            }?;
+                input.refuse_unknown_fields()?;
+            }
             input.add_path(&parameters);
             input.read()
         });
@@ -231,5 +238,5 @@ where
         answered.await.unwrap_or_else(|failure| reply::failure(&failure))
     };
     let handler = on(MethodFilter::try_from(method.clone()).unwrap_or(MethodFilter::GET), handle);
-    Route { method: method.clone(), path, summary, status, input, output: O::schema(), handler }
+    Route { method, path, summary, status, input, output: O::schema(), handler }
 }

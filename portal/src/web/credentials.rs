@@ -39,10 +39,8 @@ pub async fn actor(portal: Arc<Portal>, headers: &HeaderMap) -> Outcome<Actor> {
             return Err(invalid("A session key is for its MCP server, and is not taken here."));
         }
         (_, Some(token), _) if let Some(sealed) = token.strip_prefix(LOGIN_PREFIX) => {
-            let person = portal
-                .sealer
-                .open::<Person>(LOGIN, sealed)
-                .filter(|person| person.issuer == portal.settings.flags.issuer);
+            let person = portal.sealer.open::<Person>(LOGIN, sealed);
+            let person = person.filter(|person| person.issuer == portal.settings.flags.issuer);
             let person =
                 person.ok_or_else(|| invalid("This login has expired. Run toolgate login again."))?;
             (person, Via::Login(Sha256::of(token)))
@@ -53,11 +51,8 @@ pub async fn actor(portal: Arc<Portal>, headers: &HeaderMap) -> Outcome<Actor> {
             (Person::from_claims(claims, &portal.settings)?, Via::Token)
         }
         (_, None, Some(_)) => {
-            return Err(Failure::new(
-                401,
-                "not_signed_in",
-                "Send an access token for the portal, or an API key.",
-            ));
+            let message = "Send an access token for the portal, or an API key.";
+            return Err(Failure::new(401, "not_signed_in", message));
         }
         (_, _, None) => {
             let name = header(headers, "x-mcp-human-id")
@@ -71,9 +66,11 @@ pub async fn actor(portal: Arc<Portal>, headers: &HeaderMap) -> Outcome<Actor> {
 /// An agent holds the tokens for MCP servers, and must not be able to consent for its user. A token can have
 /// several audiences, and a server can name the portal's.
 fn refuse_a_servers_token(portal: &Portal, claims: &Claims) -> Outcome<()> {
-    let audiences = claims
-        .get("aud")
-        .map_or(&[][..], |all| all.as_array().map_or(std::slice::from_ref(all), Vec::as_slice));
+    let audiences = match claims.get("aud") {
+        Some(Value::Array(all)) => all.as_slice(),
+        Some(one) => std::slice::from_ref(one),
+        None => &[],
+    };
     let issuer = claims.get("iss").and_then(Value::as_str);
     portal.mirror.read(|view| {
         let takes_it = view.policy.servers().find(|(_, server)| {
@@ -114,10 +111,8 @@ pub struct Login {
 }
 
 pub fn redeem(portal: &Portal, Redemption { code, verifier }: Redemption) -> Outcome<Login> {
-    let opened = portal
-        .sealer
-        .open::<(Person, Sha256)>(CODE, &code)
-        .filter(|(_, challenge)| *challenge == Sha256::of(verifier));
+    let opened = portal.sealer.open::<(Person, Sha256)>(CODE, &code);
+    let opened = opened.filter(|(_, challenge)| *challenge == Sha256::of(verifier));
     let (person, _) = opened.ok_or_else(|| {
         Failure::new(401, "invalid_code", "This code has expired, or is for another command.")
     })?;

@@ -40,8 +40,9 @@ pub async fn body(body: Body) -> Outcome<Bytes> {
 }
 
 pub fn schema<T: JsonSchema>() -> Value {
-    let settings = SchemaSettings::draft2020_12()
-        .with(|settings| (settings.inline_subschemas, settings.meta_schema) = (true, None));
+    let mut settings = SchemaSettings::draft2020_12();
+    settings.inline_subschemas = true;
+    settings.meta_schema = None;
     settings.into_generator().into_root_schema_for::<T>().to_value()
 }
 
@@ -68,9 +69,10 @@ impl<'a> Input<'a> {
     /// Adds a query or a form. Its values are all text, so the schema says what each stands for. A field that was
     /// left empty is left out, unless `keeps_empty` names it.
     pub fn add_pairs(&mut self, pairs: &[u8], keeps_empty: &[&str]) {
-        for (name, text) in url::form_urlencoded::parse(pairs)
-            .filter(|(name, text)| !text.is_empty() || keeps_empty.contains(&&**name))
-        {
+        for (name, text) in url::form_urlencoded::parse(pairs) {
+            if text.is_empty() && !keeps_empty.contains(&&*name) {
+                continue;
+            }
             let schema = self.properties.and_then(|all| all.get(&*name));
             let is = |wanted: &str| schema.is_some_and(|schema| has_type(schema, wanted));
             let field = self.fields.entry(name).or_insert(Value::Null);
@@ -88,28 +90,33 @@ impl<'a> Input<'a> {
         self.fields.extend(parameters.iter().map(|(name, text)| (name.to_owned(), text.into())));
     }
 
+    fn known(&self) -> impl Iterator<Item = &str> {
+        self.properties.into_iter().flat_map(Map::keys).map(String::as_str)
+    }
+
+    fn unknown(&self) -> impl Iterator<Item = &String> {
+        self.fields.keys().filter(|name| self.known().all(|one| one != *name))
+    }
+
     /// A field that is misspelt may have been meant as a restriction.
     pub fn refuse_unknown_fields(&self) -> Outcome<()> {
-        let known = || self.properties.into_iter().flat_map(Map::keys).map(String::as_str);
-        match self.fields.keys().find(|name| known().all(|one| one != *name)) {
-            Some(name) => Err(Failure::invalid(format!(
-                "There is no field `{}`{}",
-                plain(name),
-                suggestion(name, known())
-            ))),
-            None => Ok(()),
-        }
+        let Some(name) = self.unknown().next() else { return Ok(()) };
+        Err(Failure::invalid(format!(
+            "There is no field `{}`{}",
+            plain(name),
+            suggestion(name, self.known())
+        )))
     }
 
     /// Lets unknown fields pass, unless one is a part of a known one's name, as `ttl` is of `requestedTTL`.
     pub fn refuse_shortened_fields(&self) -> Outcome<()> {
-        let known = || self.properties.into_iter().flat_map(Map::keys);
-        let slip = self.fields.keys().filter(|name| known().all(|one| one != *name)).find_map(|name| {
-            Some((name, known().find(|one| one.to_lowercase().contains(&name.to_lowercase()))?))
-        });
-        slip.map_or(Ok(()), |(name, meant)| {
-            Err(Failure::invalid(format!("There is no field `{}`; did you mean `{meant}`?", plain(name))))
-        })
+        for name in self.unknown() {
+            if let Some(meant) = self.known().find(|one| one.to_lowercase().contains(&name.to_lowercase())) {
+                let message = format!("There is no field `{}`; did you mean `{meant}`?", plain(name));
+                return Err(Failure::invalid(message));
+            }
+        }
+        Ok(())
     }
 
     pub fn take_text(&mut self, name: &str) -> Option<String> {

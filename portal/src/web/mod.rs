@@ -49,11 +49,11 @@ pub fn router(portal: &Arc<Portal>) -> Router {
             (StatusCode::SERVICE_UNAVAILABLE, "not ready\n")
         }
     };
-    let mut router =
-        pages::for_anyone().route("/healthz", get(async || "ok\n")).route("/readyz", get(ready)).route(
-            &format!("{}/openapi.json", api::BASE),
-            get(move || std::future::ready(reply::json(200, &document))),
-        );
+    let openapi = move || std::future::ready(reply::json(200, &document));
+    let mut router = pages::for_anyone()
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(ready))
+        .route(&format!("{}/openapi.json", api::BASE), get(openapi));
     for route in api {
         router = router.route(&format!("{}{}", api::BASE, route.path), route.handler);
     }
@@ -65,10 +65,8 @@ pub fn router(portal: &Arc<Portal>) -> Router {
             refusal(&request, &Failure::new(404, "no_such_route", "There is nothing at this address."))
         })
         .method_not_allowed_fallback(async |request: Request| {
-            refusal(
-                &request,
-                &Failure::new(405, "method_not_allowed", "This address does not take that method."),
-            )
+            let message = "This address does not take that method.";
+            refusal(&request, &Failure::new(405, "method_not_allowed", message))
         })
         .layer(middleware::from_fn_with_state(portal.clone(), guard))
         .with_state(portal.clone())

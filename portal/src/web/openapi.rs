@@ -34,14 +34,10 @@ fn content(schema: Value) -> Value {
 
 /// A field is in the path if the path names it. The rest are in the body, or in the query if there is no body.
 fn operation(route: &Route) -> Value {
-    let is_required = |name: &str| {
-        route
-            .input
-            .get("required")
-            .and_then(Value::as_array)
-            .is_some_and(|all| all.iter().any(|one| one == name))
-    };
-    let (mut parameters, mut body) = (Vec::new(), Map::new());
+    let required = route.input.get("required").and_then(Value::as_array);
+    let is_required = |name: &str| required.is_some_and(|all| all.iter().any(|one| one == name));
+    let mut parameters = Vec::new();
+    let mut body = Map::new();
     for (name, schema) in route.input.get("properties").and_then(Value::as_object).into_iter().flatten() {
         let is_in_path = route.path.contains(&format!("{{{name}}}"));
         if is_in_path || matches!(route.method, Method::GET | Method::DELETE) {
@@ -60,11 +56,8 @@ fn operation(route: &Route) -> Value {
     }
     if !body.is_empty() {
         let required: Vec<_> = body.keys().filter(|name| is_required(name)).collect();
-        set(
-            &mut operation,
-            &["requestBody", "content"],
-            content(json!({"type": "object", "required": required, "properties": body})),
-        );
+        let schema = json!({"type": "object", "required": required, "properties": body});
+        set(&mut operation, &["requestBody", "content"], content(schema));
     }
     if route.path == api::LOGIN {
         set(&mut operation, &["security"], json!([]));

@@ -27,6 +27,10 @@ pub fn redirect(location: &str) -> Response {
     with_header(StatusCode::SEE_OTHER.into_response(), header::LOCATION, location)
 }
 
+pub fn with_cookie(response: Response, cookie: &str) -> Response {
+    with_header(response, header::SET_COOKIE, cookie)
+}
+
 pub fn with_header(mut response: Response, name: HeaderName, value: &str) -> Response {
     if let Ok(value) = HeaderValue::from_str(value) {
         response.headers_mut().append(name, value);

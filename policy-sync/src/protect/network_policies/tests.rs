@@ -32,12 +32,12 @@ fn settle(cluster: &mut Cluster, services: &[&str]) -> Value {
     for change in changes(&protection(), &declared, cluster) {
         let policies = cluster.policies.entry("a".into()).or_default();
         match change {
-            Change::Create(policy) | Change::Replace(policy) => {
+            PolicyChange::Create(policy) | PolicyChange::Replace(policy) => {
                 let known =
                     KnownPolicy { labels: policy.metadata.labels.unwrap(), spec: policy.spec.unwrap() };
                 policies.insert(policy.metadata.name.unwrap(), known);
             }
-            Change::Delete { name, .. } => _ = policies.remove(&name),
+            PolicyChange::Delete { name, .. } => _ = policies.remove(&name),
         }
     }
     assert!(changes(&protection(), &declared, cluster).is_empty());

@@ -16,11 +16,8 @@ use crate::failure::Outcome;
 use crate::web::reply::redirect;
 
 pub async fn show(visit: Visit, paging: Paging) -> Outcome<Response> {
-    let live = session_list::list(
-        visit.actor.clone(),
-        session_list::Query { server: None, live: true, paging: paging.clone() },
-    )
-    .await?;
+    let query = session_list::SessionQuery { server: None, live: true, paging: paging.clone() };
+    let live = session_list::list(visit.actor.clone(), query).await?;
     let keys = api_keys::list(visit.actor.clone(), Paging::default()).await?;
     let content = html! {
         h1 { "My agents" }
@@ -76,7 +73,7 @@ pub async fn revoke(visit: Visit, which: WhichSession) -> Outcome<Response> {
     Ok(redirect(&format!("/agents?done={}", which.revoke(visit).await?)))
 }
 
-pub async fn create_key(visit: Visit, new: api_keys::New) -> Outcome<Response> {
+pub async fn create_key(visit: Visit, new: api_keys::NewKey) -> Outcome<Response> {
     let key = api_keys::create(&visit.actor, new).await?;
     let content = html! {
         section.card.narrow {
@@ -90,6 +87,6 @@ pub async fn create_key(visit: Visit, new: api_keys::New) -> Outcome<Response> {
     Ok(page(Some(&visit), "My agents", "Your new API key", content))
 }
 
-pub async fn revoke_key(visit: Visit, which: api_keys::Which) -> Outcome<Response> {
+pub async fn revoke_key(visit: Visit, which: api_keys::WhichKey) -> Outcome<Response> {
     api_keys::revoke(visit.actor, which).await.map(|()| redirect("/agents?done=revoked"))
 }

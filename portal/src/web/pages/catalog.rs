@@ -7,7 +7,7 @@ use toolgate_policy::ServerId;
 
 use super::layout::{code, counted, effect, hidden, id, link, page, pager, prose};
 use super::visit::Visit;
-use crate::actions::catalog::{self, ListedServer, Query};
+use crate::actions::catalog::{self, CatalogQuery, ListedServer};
 use crate::actions::servers::Rights;
 use crate::failure::Outcome;
 
@@ -16,9 +16,10 @@ const SCOPES: [(&str, &str); 4] =
 const PAGE: usize = 20;
 const MOST_MANAGED: usize = 50;
 
-pub async fn show(visit: Visit, mut query: Query) -> Outcome<Response> {
+pub async fn show(visit: Visit, mut query: CatalogQuery) -> Outcome<Response> {
     query.paging.limit = Some(PAGE);
-    let (actor, search) = (&visit.actor, query.paging.search());
+    let actor = &visit.actor;
+    let search = query.paging.search();
     let servers = catalog::servers(actor.clone(), query.clone()).await?;
     let (agents, managed) = actor.read(|view| {
         let rights = Rights::of(actor, view);
@@ -27,7 +28,8 @@ pub async fn show(visit: Visit, mut query: Query) -> Outcome<Response> {
         });
         Ok((catalog::agents(actor, view), managed.map(|(id, ..)| id.clone()).collect::<Vec<ServerId>>()))
     })?;
-    let [scope, agent] = [&query.scope, &query.agent].map(|text| text.as_deref().unwrap_or_default());
+    let scope = query.scope.as_deref().unwrap_or_default();
+    let agent = query.agent.as_deref().unwrap_or_default();
     let to = |scope: &str, agent: &str, offset: &str| {
         link("/catalog", &[("scope", scope), ("agent", agent), ("q", &query.paging.q), ("offset", offset)])
     };
@@ -110,7 +112,8 @@ fn configurations(visit: &Visit, server: &ListedServer, url: &str, agent: &str) 
     let shown = |key: &str, entry: &Value| {
         code(&serde_json::to_string_pretty(&json!({key: {&server.name: entry}})).unwrap_or_default())
     };
-    let (is_named, agent) = (!agent.is_empty(), if agent.is_empty() { "desktop" } else { agent });
+    let is_named = !agent.is_empty();
+    let agent = if is_named { agent } else { "desktop" };
     let mut direct = json!({"type": "http", "url": url});
     if server.auth == "header" {
         let mut ids = json!({"X-MCP-Human-ID": visit.actor.person.id});
@@ -120,8 +123,8 @@ fn configurations(visit: &Visit, server: &ListedServer, url: &str, agent: &str) 
         }
         toolgate_resources::yaml::set(&mut direct, &["headers"], ids);
     }
-    let (portal, whole_name) =
-        (&visit.actor.portal.settings.origin, format!("{}/{}", server.namespace, server.name));
+    let portal = &visit.actor.portal.settings.origin;
+    let whole_name = format!("{}/{}", server.namespace, server.name);
     let arguments = json!([
         "adapter",
         "stdio",

@@ -12,12 +12,12 @@ use toolgate_policy::{
 use super::layout::{code, form, hidden, id, length, link, page, prose, until};
 use super::visit::Visit;
 use crate::actions::servers::evaluator;
-use crate::actions::sessions::{self, MAX_TTL, Request};
+use crate::actions::sessions::{self, MAX_TTL, SessionRequest};
 use crate::failure::{Failure, Outcome};
 use crate::mirror::View;
 
 #[derive(Deserialize, JsonSchema)]
-pub struct Asked {
+pub struct ConsentRequest {
     server: String,
     #[serde(default)]
     agent: String,
@@ -28,7 +28,7 @@ pub struct Asked {
     key: bool,
 }
 
-impl Asked {
+impl ConsentRequest {
     fn server(&self) -> Outcome<ServerId> {
         self.server.parse().map_err(|_| Failure::invalid("This link is not whole: it names no server."))
     }
@@ -61,14 +61,12 @@ struct Offer {
 }
 
 impl Offer {
-    fn of(visit: &Visit, asked: &Asked, view: &View<'_>) -> Outcome<Self> {
+    fn of(visit: &Visit, asked: &ConsentRequest, view: &View<'_>) -> Outcome<Self> {
         let id = asked.server()?;
         let (server, caller) = sessions::permitted(&visit.actor, &id, &asked.agent, view)?;
-        let ((_, spec), rules, whole) = (
-            view.server(&id).ok_or_else(|| Failure::not_found("server"))?,
-            server.rules(),
-            evaluator(server, &caller, view),
-        );
+        let (_, spec) = view.server(&id).ok_or_else(|| Failure::not_found("server"))?;
+        let rules = server.rules();
+        let whole = evaluator(server, &caller, view);
         let most_trust = whole.best_permit().map(|permit| permit.max_trust).unwrap_or_default();
         let trust = asked.trust.min(most_trust);
         let allows = |name: &str, trust, assume| {
@@ -91,20 +89,12 @@ impl Offer {
             is_conditional: !allows(&tool.name, trust, Assume::Worst).allowed,
         });
         let tools: Vec<_> = tools.collect();
-        let mut covers = whole
-            .permits()
-            .iter()
-            .filter(|permit| permit.is_live(view.now))
-            .flat_map(|permit| [&permit.prompts, &permit.resources])
-            .flatten();
+        let live = whole.permits().iter().filter(|permit| permit.is_live(view.now));
+        let mut covers = live.flat_map(|permit| [&permit.prompts, &permit.resources]).flatten();
+        let most_tools = spec.tools.iter().filter(|tool| may_allow(&tool.name, most_trust)).count();
         Ok(Self {
             description: spec.description.clone().filter(|_| whole.sees_the_server()).unwrap_or_default(),
-            further_tools: spec
-                .tools
-                .iter()
-                .filter(|tool| may_allow(&tool.name, most_trust))
-                .count()
-                .saturating_sub(tools.len()),
+            further_tools: most_tools.saturating_sub(tools.len()),
             reads_prompts_or_resources: rules.default_allow
                 || covers.any(|cover| !cover.list_only && cover.effects.contains(SideEffect::Read)),
             allows_undeclared_tools: rules.default_allow,
@@ -152,7 +142,7 @@ impl Offer {
     }
 }
 
-pub async fn show(visit: Visit, asked: Asked) -> Outcome<Response> {
+pub async fn show(visit: Visit, asked: ConsentRequest) -> Outcome<Response> {
     let offer = visit.actor.read(|view| Offer::of(&visit, &asked, view))?;
     let content = html! {
         section.card.narrow {
@@ -194,9 +184,9 @@ pub async fn show(visit: Visit, asked: Asked) -> Outcome<Response> {
     Ok(page(Some(&visit), "", "Approve an agent", content))
 }
 
-pub async fn approve(visit: Visit, asked: Asked) -> Outcome<Response> {
+pub async fn approve(visit: Visit, asked: ConsentRequest) -> Outcome<Response> {
     let server = asked.server()?;
-    let request = Request {
+    let request = SessionRequest {
         server_name: server.name().to_owned(),
         namespace: Some(server.namespace().to_owned()),
         agent_id: asked.agent.clone(),

@@ -9,7 +9,7 @@ use toolgate_resources::types::Time;
 use super::notice;
 use super::visit::Visit;
 use crate::actions::paging::{Page, Paging};
-use crate::actions::session_list::Listed;
+use crate::actions::session_list::ListedSession;
 use crate::failure::Failure;
 use crate::web::reply;
 
@@ -150,7 +150,7 @@ pub fn pager<T>(label: &str, paging: &Paging, page: &Page<T>, at: impl Fn(&str) 
 }
 
 /// Live sessions, each with its button. `action` is where that button posts to.
-pub fn sessions(visit: &Visit, action: &str, sessions: &[Listed], with_person: bool) -> Markup {
+pub fn sessions(visit: &Visit, action: &str, sessions: &[ListedSession], with_person: bool) -> Markup {
     html! {
         ul.rows {
             @for session in sessions {

@@ -13,8 +13,10 @@ pub fn of_revocation(Revoked { had_key, gaps }: &Revoked) -> String {
     if gaps.all.is_empty() {
         return "revoked".to_owned();
     }
-    let first = (*had_key && !gaps.same_requests_pass).then_some(KEY_ENDED);
-    let words: Vec<_> = first.into_iter().chain(gaps.all.iter().map(|gap| gap.word())).collect();
+    let mut words: Vec<_> = gaps.all.iter().map(|gap| gap.word()).collect();
+    if *had_key && !gaps.same_requests_pass {
+        words.insert(0, KEY_ENDED);
+    }
     words.join(".")
 }
 
@@ -35,17 +37,18 @@ pub fn show(done: &str) -> Option<Markup> {
 fn not_stopped(done: &str) -> Option<Markup> {
     let has = |wanted: &str| done.split('.').any(|word| word == wanted);
     let gaps: Vec<_> = Gap::ALL.into_iter().filter(|gap| has(gap.word())).collect();
+    if gaps.is_empty() {
+        return None;
+    }
     let headline = if has(KEY_ENDED) {
         "The key no longer works. But if the agent can also sign in, it is not stopped."
     } else {
         "The approval is withdrawn, but the agent is not stopped."
     };
-    (!gaps.is_empty()).then(|| {
-        html! {
-            div.notice.caution role="alert" {
-                strong { (headline) }
-                @for gap in gaps { div { (gap.advice()) } }
-            }
+    Some(html! {
+        div.notice.caution role="alert" {
+            strong { (headline) }
+            @for gap in gaps { div { (gap.advice()) } }
         }
     })
 }

@@ -21,7 +21,7 @@ const COLUMNS: usize = 12;
 
 /// Each list on the page has an offset of its own.
 #[derive(Deserialize, JsonSchema)]
-pub struct Asked {
+pub struct ServerPage {
     #[serde(flatten)]
     server: Named,
     #[serde(default)]
@@ -54,8 +54,9 @@ fn matrix(
     Ok(tokio::task::block_in_place(|| Matrix::of(server.clone(), rules, &teams, tools, now)))
 }
 
-pub async fn show(visit: Visit, asked: Asked) -> Outcome<Response> {
-    let (actor, server) = (&visit.actor, asked.server.id());
+pub async fn show(visit: Visit, asked: ServerPage) -> Outcome<Response> {
+    let actor = &visit.actor;
+    let server = asked.server.id();
     let (sharing, may_manage) = actor.read(|view| {
         let (found, spec, standing) = servers::find(actor, &server, view)?;
         if !standing.may_share(found) {
@@ -63,25 +64,29 @@ pub async fn show(visit: Visit, asked: Asked) -> Outcome<Response> {
         }
         Ok((server_forms::sharing(&visit, &server, spec, &standing, view), standing.may_manage))
     })?;
-    let mut content = html! { h1 { (server.name()) " " span.muted.small { "in " (server.namespace()) } } };
-    if may_manage {
-        content = html! { (content) (who_can(&visit, &asked)?) (sharing) (lists(&visit, &asked).await?) };
-    } else {
-        content = html! { (content) (sharing) };
-    }
+    let content = html! {
+        h1 { (server.name()) " " span.muted.small { "in " (server.namespace()) } }
+        @if may_manage { (who_can(&visit, &asked)?) }
+        (sharing)
+        @if may_manage { (lists(&visit, &asked).await?) }
+    };
     Ok(page(Some(&visit), "Catalog", server.as_str(), content))
 }
 
-fn who_can(visit: &Visit, asked: &Asked) -> Outcome<Markup> {
-    let (server, mut all_tools) = (asked.server.id(), 0);
-    let (by_row, by_column) = (from(asked.rows), Paging { limit: Some(COLUMNS), ..from(asked.columns) });
+fn who_can(visit: &Visit, asked: &ServerPage) -> Outcome<Markup> {
+    let server = asked.server.id();
+    let mut all_tools = 0;
+    let by_row = from(asked.rows);
+    let by_column = Paging { limit: Some(COLUMNS), ..from(asked.columns) };
     let matrix = matrix(&visit.actor, &server, |tools| {
         all_tools = tools.len();
         by_column.page(tools, String::clone).items
     })?;
-    let (here, rows) = (format!("/servers/{server}"), by_row.page(&matrix.subjects, |row| row));
+    let here = format!("/servers/{server}");
+    let rows = by_row.page(&matrix.subjects, |row| row);
     let names = visit.actor.read(|view| Ok(teams::known_from_inside(&visit.actor, view)))?;
-    let [first_row, first_column] = [asked.rows, asked.columns].map(|offset| offset.to_string());
+    let first_row = asked.rows.to_string();
+    let first_column = asked.columns.to_string();
     Ok(html! {
         section.card {
             h2 #who-can { "Who can call what" }
@@ -120,16 +125,19 @@ fn who_can(visit: &Visit, asked: &Asked) -> Outcome<Markup> {
     })
 }
 
-async fn lists(visit: &Visit, asked: &Asked) -> Outcome<Markup> {
-    let (server, [of_grants, of_sessions]) = (asked.server.id(), [asked.grants, asked.sessions].map(from));
-    let grants = grants::list(
-        visit.actor.clone(),
-        grants::Query { server: asked.server.clone(), paging: of_grants.clone() },
-    )
-    .await?;
-    let query =
-        session_list::Query { server: Some(server.to_string()), live: true, paging: of_sessions.clone() };
-    let (live, here) = (session_list::list(visit.actor.clone(), query).await?, format!("/servers/{server}"));
+async fn lists(visit: &Visit, asked: &ServerPage) -> Outcome<Markup> {
+    let server = asked.server.id();
+    let of_grants = from(asked.grants);
+    let of_sessions = from(asked.sessions);
+    let query = grants::GrantQuery { server: asked.server.clone(), paging: of_grants.clone() };
+    let grants = grants::list(visit.actor.clone(), query).await?;
+    let query = session_list::SessionQuery {
+        server: Some(server.to_string()),
+        live: true,
+        paging: of_sessions.clone(),
+    };
+    let live = session_list::list(visit.actor.clone(), query).await?;
+    let here = format!("/servers/{server}");
     let names = visit.actor.read(|view| Ok(teams::known_from_inside(&visit.actor, view)))?;
     Ok(html! {
         section.card {

@@ -16,6 +16,7 @@ use super::visit::Visit;
 use crate::actions::grants;
 use crate::actions::servers::{Named, Standing, role_in};
 use crate::actions::sharing::{self, Sharing};
+use crate::actions::teams::shown_name;
 use crate::failure::{Failure, Outcome};
 use crate::mirror::View;
 use crate::web::reply::redirect;
@@ -58,22 +59,15 @@ pub fn sharing(
             || standing.human.is_some()
                 && set(&tool.details.owner).or(set(&spec.owner)) == standing.human.as_deref()
     };
-    let (whole, tools) = (
-        Sharing::in_view(server, None, spec, view),
-        Vec::from_iter(spec.tools.iter().filter(is_own).take(MOST_TOOLS)),
-    );
+    let whole = Sharing::in_view(server, None, spec, view);
+    let tools = Vec::from_iter(spec.tools.iter().filter(is_own).take(MOST_TOOLS));
     let lacks_a_team = sharing::lacks_a_team(whole.team_id.as_deref(), view);
-    let own_teams: Vec<_> = view
-        .catalog
-        .teams()
-        .filter(|(_, team)| lacks_a_team && role_in(team, &visit.actor).is_some())
-        .collect();
-    let team = whole.team_id.as_deref().map(|team| {
-        view.catalog
-            .team(team)
-            .filter(|spec| role_in(spec, &visit.actor).is_some())
-            .and_then(|spec| set(&spec.display_name))
-            .unwrap_or(team)
+    let is_member = |team| role_in(team, &visit.actor).is_some();
+    let own_teams: Vec<_> =
+        view.catalog.teams().filter(|(_, team)| lacks_a_team && is_member(*team)).collect();
+    let team = whole.team_id.as_deref().map(|id| match view.catalog.team(id) {
+        Some(team) if is_member(team) => shown_name(id, team),
+        _ => id,
     });
     html! {
         section.card {
@@ -87,7 +81,7 @@ pub fn sharing(
                             label { "Give it to a team"
                                 select name="team" {
                                     option value="" { "None" }
-                                    @for (team, spec) in &own_teams { option value=(team) { (plain(set(&spec.display_name).unwrap_or(team))) } }
+                                    @for (team, spec) in &own_teams { option value=(team) { (plain(shown_name(team, spec))) } }
                                 }
                             }
                         }
@@ -128,7 +122,7 @@ pub fn sharing(
     }
 }
 
-pub async fn share(visit: Visit, request: sharing::Request) -> Outcome<Response> {
+pub async fn share(visit: Visit, request: sharing::SharingRequest) -> Outcome<Response> {
     let server = request.server.clone();
     sharing::set_sharing(visit.actor, request).await.map(|_| back(&server, "saved"))
 }
@@ -137,7 +131,7 @@ pub async fn share(visit: Visit, request: sharing::Request) -> Outcome<Response>
 pub fn grant_list(
     visit: &Visit,
     server: &ServerId,
-    all: &[grants::Listed],
+    all: &[grants::ListedGrant],
     names: &BTreeMap<String, String>,
 ) -> Markup {
     html! {
@@ -198,7 +192,7 @@ pub fn new_grant(visit: &Visit, server: &ServerId) -> Markup {
 }
 
 #[derive(Deserialize, JsonSchema)]
-pub struct NewGrant {
+pub struct GrantForm {
     #[serde(flatten)]
     server: Named,
     human: Option<String>,
@@ -209,29 +203,29 @@ pub struct NewGrant {
     ttl: Option<String>,
 }
 
-pub async fn grant(visit: Visit, new: NewGrant) -> Outcome<Response> {
-    let [human_id, agent_id, team_id] =
-        [new.human, new.agent, new.team].map(|id| id.map(|id| id.trim().to_owned()));
+pub async fn grant(visit: Visit, new: GrantForm) -> Outcome<Response> {
+    let trimmed = |id: Option<String>| id.map(|id| id.trim().to_owned());
+    let human_id = trimmed(new.human);
+    let agent_id = trimmed(new.agent);
+    let team_id = trimmed(new.team);
     if human_id.is_none() && team_id.is_none() {
         return Err(Failure::invalid("Name a person or a team."));
     }
-    let request = grants::New {
+    let tools = new.tools.split(',').map(str::trim).filter(|name| !name.is_empty());
+    let request = grants::NewGrant {
         server: new.server.clone(),
         // A person who is named here is meant whether or not they are in the server's team.
         subject: grants::Subject { authenticated: team_id.is_none(), human_id, agent_id, team_id },
-        tools: new
-            .tools
-            .split(',')
-            .map(str::trim)
-            .filter(|name| !name.is_empty())
-            .map(str::to_owned)
-            .collect(),
+        tools: tools.map(str::to_owned).collect(),
         allowed_side_effects: Vec::new(),
         max_trust: None,
         expires_at: None,
         ttl: new.ttl,
     };
     let notes = grants::create(visit.actor.clone(), request).await?.notes;
+    if notes.is_empty() {
+        return Ok(back(&new.server, "saved"));
+    }
     let content = html! {
         section.card.narrow {
             h1 { "The grant was added" }
@@ -239,14 +233,10 @@ pub async fn grant(visit: Visit, new: NewGrant) -> Outcome<Response> {
             p { a href={ "/servers/" (new.server.id()) } { "Back to the server" } }
         }
     };
-    Ok(if notes.is_empty() {
-        back(&new.server, "saved")
-    } else {
-        page(Some(&visit), "Catalog", "The grant was added", content)
-    })
+    Ok(page(Some(&visit), "Catalog", "The grant was added", content))
 }
 
-pub async fn delete_grant(visit: Visit, which: grants::Which) -> Outcome<Response> {
+pub async fn delete_grant(visit: Visit, which: grants::WhichGrant) -> Outcome<Response> {
     let server = which.server.clone();
     grants::delete(visit.actor, which).await.map(|()| back(&server, "deleted"))
 }

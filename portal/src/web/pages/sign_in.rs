@@ -55,19 +55,15 @@ pub async fn begin(State(portal): State<Arc<Portal>>, uri: Uri) -> Response {
         let next = next(&fields)?;
         let Some(provider) = &portal.provider else { return Ok(ask_for_a_name(next)) };
         let (url, attempt) = provider.begin(&portal.settings).await?;
-        Ok(reply::with_header(
-            reply::redirect(url.as_str()),
-            header::SET_COOKIE,
-            &SIGNING_IN.set(&portal, &(attempt, next))?,
-        ))
+        let cookie = SIGNING_IN.set(&portal, &(attempt, next))?;
+        Ok(reply::with_cookie(reply::redirect(url.as_str()), &cookie))
     };
     shown(begin.await)
 }
 
 pub async fn finish(State(portal): State<Arc<Portal>>, uri: Uri, headers: HeaderMap) -> Response {
-    let (mut fields, failed) = (fields(uri.query().unwrap_or_default().as_bytes()), |message: String| {
-        Failure::new(400, "sign_in_failed", message)
-    });
+    let mut fields = fields(uri.query().unwrap_or_default().as_bytes());
+    let failed = |message: String| Failure::new(400, "sign_in_failed", message);
     let finish = async {
         let begun = SIGNING_IN
             .read::<(Attempt, String)>(&portal, &headers)
@@ -76,16 +72,13 @@ pub async fn finish(State(portal): State<Arc<Portal>>, uri: Uri, headers: Header
             failed("This sign-in was not begun in this browser, has been used already, or took too long. Sign in again.".to_owned())
         })?;
         let code = fields.remove("code").ok_or_else(|| {
-            failed(format!(
-                "The identity provider did not sign you in ({}).",
-                plain(fields.get("error").map_or("no code", String::as_str))
-            ))
+            let error = fields.get("error").map_or("no code", String::as_str);
+            failed(format!("The identity provider did not sign you in ({}).", plain(error)))
         })?;
-        let person =
-            Person::from_claims(provider.finish(code, attempt, &portal.settings).await?, &portal.settings)?;
-        let response =
-            reply::with_header(reply::redirect(&next), header::SET_COOKIE, &visit::sign_in(&portal, person)?);
-        Ok(reply::with_header(response, header::SET_COOKIE, &SIGNING_IN.clear(&portal)))
+        let claims = provider.finish(code, attempt, &portal.settings).await?;
+        let person = Person::from_claims(claims, &portal.settings)?;
+        let response = reply::with_cookie(reply::redirect(&next), &visit::sign_in(&portal, person)?);
+        Ok(reply::with_cookie(response, &SIGNING_IN.clear(&portal)))
     };
     shown(finish.await)
 }
@@ -114,13 +107,9 @@ pub async fn by_name(State(portal): State<Arc<Portal>>, request: Request) -> Res
         }
         visit::check_origin(&portal, &head.headers)?;
         let fields = fields(&input::body(body).await?);
-        let [name, team] = ["name", "team"].map(|field| fields.get(field).map(|text| text.trim()));
-        let person = Person::named(name.unwrap_or_default(), team, &portal.settings)?;
-        Ok(reply::with_header(
-            reply::redirect(next(&fields)?),
-            header::SET_COOKIE,
-            &visit::sign_in(&portal, person)?,
-        ))
+        let field = |name| fields.get(name).map(|text| text.trim());
+        let person = Person::named(field("name").unwrap_or_default(), field("team"), &portal.settings)?;
+        Ok(reply::with_cookie(reply::redirect(next(&fields)?), &visit::sign_in(&portal, person)?))
     };
     shown(sign_in.await)
 }
@@ -133,11 +122,7 @@ pub async fn sign_out(visit: Visit, _: Nothing) -> Outcome<Response> {
             p { a href="/sign-in" { "Sign in again" } }
         }
     };
-    Ok(reply::with_header(
-        page(None, "", "Signed out", content),
-        header::SET_COOKIE,
-        &SIGNED_IN.clear(&visit.actor.portal),
-    ))
+    Ok(reply::with_cookie(page(None, "", "Signed out", content), &SIGNED_IN.clear(&visit.actor.portal)))
 }
 
 /// What `toolgate login` sends along.
@@ -162,11 +147,8 @@ pub async fn ask_for_a_command(visit: Visit, command: Command) -> Outcome<Respon
     };
     // Browsers apply the limit on where a form may post to the redirect that answers it, too.
     let policy = format!("{} http://127.0.0.1:{}", reply::CONTENT_POLICY, command.port);
-    Ok(reply::with_header(
-        page(Some(&visit), "", "Sign in the command", content),
-        header::CONTENT_SECURITY_POLICY,
-        &policy,
-    ))
+    let response = page(Some(&visit), "", "Sign in the command", content);
+    Ok(reply::with_header(response, header::CONTENT_SECURITY_POLICY, &policy))
 }
 
 pub async fn allow_a_command(visit: Visit, command: Command) -> Outcome<Response> {

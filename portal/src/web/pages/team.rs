@@ -9,7 +9,7 @@ use toolgate_resources::types::{Member, TeamRole, TeamVisibility};
 
 use super::layout::{code, counted, form, hidden, id, page, prose, until};
 use super::visit::Visit;
-use crate::actions::teams::{self, Team, Which};
+use crate::actions::teams::{self, Team, WhichTeam};
 use crate::actions::{invitations, members};
 use crate::failure::Outcome;
 use crate::web::reply::redirect;
@@ -18,9 +18,10 @@ fn back(team: &str, done: &str) -> Response {
     redirect(&format!("/teams/{team}?done={done}"))
 }
 
-pub async fn show(visit: Visit, which: Which) -> Outcome<Response> {
+pub async fn show(visit: Visit, which: WhichTeam) -> Outcome<Response> {
     let team = teams::get(visit.actor.clone(), which).await?;
-    let (here, may_manage) = (format!("/teams/{}", team.id), team.invitations.is_some());
+    let here = format!("/teams/{}", team.id);
+    let may_manage = team.invitations.is_some();
     let content = html! {
         h1 { (id(&team.name)) }
         @if !team.description.is_empty() { p { (prose(&team.description)) } }
@@ -48,7 +49,8 @@ fn roles() -> Markup {
 }
 
 fn member_row(visit: &Visit, here: &str, member: &Member, may_manage: bool) -> Markup {
-    let (human, is_me) = (&member.human_id, member.human_id == visit.actor.person.id);
+    let human = &member.human_id;
+    let is_me = member.human_id == visit.actor.person.id;
     let other_role = if member.role == TeamRole::Owner { "member" } else { "owner" };
     html! {
         li {
@@ -153,19 +155,22 @@ fn settings(visit: &Visit, here: &str, team: &Team) -> Markup {
 }
 
 #[derive(Deserialize, JsonSchema)]
-pub struct Settings {
+pub struct SettingsForm {
     #[serde(flatten)]
-    change: teams::Change,
+    change: teams::TeamUpdate,
     namespace_list: Option<String>,
 }
 
-pub async fn update(visit: Visit, Settings { mut change, namespace_list }: Settings) -> Outcome<Response> {
+pub async fn update(
+    visit: Visit,
+    SettingsForm { mut change, namespace_list }: SettingsForm,
+) -> Outcome<Response> {
     change.namespaces = namespace_list
         .map(|list| list.split([',', ' ']).filter(|name| !name.is_empty()).map(str::to_owned).collect());
     teams::update(visit.actor, change).await.map(|team| back(&team.id, "saved"))
 }
 
-pub async fn delete(visit: Visit, which: Which) -> Outcome<Response> {
+pub async fn delete(visit: Visit, which: WhichTeam) -> Outcome<Response> {
     teams::delete(visit.actor, which).await.map(|()| redirect("/teams?done=deleted"))
 }
 
@@ -186,8 +191,9 @@ pub async fn remove(visit: Visit, which: members::WhichMember) -> Outcome<Respon
     members::remove(visit.actor, which).await.map(|()| response)
 }
 
-pub async fn invite(visit: Visit, new: invitations::New) -> Outcome<Response> {
-    let (team, invitee) = (new.id.clone(), new.human_id.clone().or(new.email.clone()).unwrap_or_default());
+pub async fn invite(visit: Visit, new: invitations::NewInvitation) -> Outcome<Response> {
+    let team = new.id.clone();
+    let invitee = new.human_id.clone().or(new.email.clone()).unwrap_or_default();
     let created = invitations::create(visit.actor.clone(), new).await?;
     let content = html! {
         section.card.narrow {
@@ -200,15 +206,15 @@ pub async fn invite(visit: Visit, new: invitations::New) -> Outcome<Response> {
     Ok(page(Some(&visit), "Teams", "An invitation to send", content))
 }
 
-pub async fn withdraw(visit: Visit, which: invitations::Which) -> Outcome<Response> {
+pub async fn withdraw(visit: Visit, which: invitations::WhichInvitation) -> Outcome<Response> {
     let response = back(&which.id, "revoked");
     invitations::withdraw(visit.actor, which).await.map(|()| response)
 }
 
-pub async fn ask_to_join(visit: Visit, which: Which) -> Outcome<Response> {
+pub async fn ask_to_join(visit: Visit, which: WhichTeam) -> Outcome<Response> {
     members::ask_to_join(visit.actor, which).await.map(|team| back(&team.id, "asked"))
 }
 
-pub async fn answer(visit: Visit, answer: members::Answer) -> Outcome<Response> {
+pub async fn answer(visit: Visit, answer: members::JoinDecision) -> Outcome<Response> {
     members::answer(visit.actor, answer).await.map(|team| back(&team.id, "saved"))
 }

@@ -52,7 +52,7 @@ pub async fn show(visit: Visit, paging: Paging) -> Outcome<Response> {
     Ok(page(Some(&visit), "Teams", "Teams", content))
 }
 
-pub async fn create(visit: Visit, new: teams::New) -> Outcome<Response> {
+pub async fn create(visit: Visit, new: teams::NewTeam) -> Outcome<Response> {
     teams::create(visit.actor, new).await.map(|team| redirect(&format!("/teams/{}", team.id)))
 }
 
@@ -74,9 +74,8 @@ pub async fn invitation(visit: Visit, token: invitations::Token) -> Outcome<Resp
 }
 
 pub async fn accept(visit: Visit, token: invitations::Token) -> Outcome<Response> {
-    invitations::accept(visit.actor, token)
-        .await
-        .map(|team| redirect(&format!("/teams/{}?done=joined", team.id)))
+    let team = invitations::accept(visit.actor, token).await?;
+    Ok(redirect(&format!("/teams/{}?done=joined", team.id)))
 }
 
 pub async fn decline(visit: Visit, token: invitations::Token) -> Outcome<Response> {

@@ -35,9 +35,8 @@ impl CookieKind {
 
     /// A value for `Set-Cookie`.
     pub fn set(&self, portal: &Portal, value: &impl Serialize) -> Outcome<String> {
-        Ok(self
-            .cookie(portal, portal.sealer.seal(self.name, value, self.lifetime)?, self.lifetime)
-            .to_string())
+        let sealed = portal.sealer.seal(self.name, value, self.lifetime)?;
+        Ok(self.cookie(portal, sealed, self.lifetime).to_string())
     }
 
     pub fn clear(&self, portal: &Portal) -> String {
@@ -46,13 +45,9 @@ impl CookieKind {
 
     pub fn read<T: DeserializeOwned>(&self, portal: &Portal, headers: &HeaderMap) -> Option<T> {
         let ours = self.cookie(portal, String::new(), 0);
-        let all = headers
-            .get_all(header::COOKIE)
-            .iter()
-            .filter_map(|line| line.to_str().ok())
-            .flat_map(Cookie::split_parse);
-        all.flatten()
-            .filter(|cookie| cookie.name() == ours.name())
+        let lines = headers.get_all(header::COOKIE).iter().filter_map(|line| line.to_str().ok());
+        let all = lines.flat_map(Cookie::split_parse).flatten();
+        all.filter(|cookie| cookie.name() == ours.name())
             .find_map(|cookie| portal.sealer.open(self.name, cookie.value()))
     }
 }
@@ -81,11 +76,10 @@ pub struct Visit {
 impl Visit {
     pub fn of(portal: Arc<Portal>, headers: &HeaderMap) -> Option<Self> {
         let SignedIn { person, form_token } = SIGNED_IN.read(&portal, headers)?;
-        (person.issuer == portal.settings.flags.issuer).then(|| Self {
-            actor: Actor { portal, person, via: Via::Browser },
-            form_token,
-            done: None,
-        })
+        if person.issuer != portal.settings.flags.issuer {
+            return None;
+        }
+        Some(Self { actor: Actor { portal, person, via: Via::Browser }, form_token, done: None })
     }
 
     /// Hashes are compared, so that the time taken tells nothing of the token.
