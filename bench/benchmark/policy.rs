@@ -4,11 +4,12 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use policy_sync::serve::{Access, serve};
-use policy_sync::store::{Event, Feed, Store};
+use policy_sync::store::Store;
 use serde_json::{Value, json};
 use tokio::task::JoinSet;
 use toolgate_resources::object::{Key, Object, Origin};
 use toolgate_resources::types::Kind;
+use toolgate_service::source::{Event, Feed};
 use toolgate_tests::manifests::{grant, object, server, session};
 use toolgate_tests::wire;
 
@@ -176,9 +177,9 @@ impl Source {
             )
             .object;
             assert!(object.is_sound(), "{:?}", object.problems);
-            Event::Put(Box::new(object))
+            Event::Put(Arc::new(object))
         };
-        self.store.apply(
+        self.store.source.apply(
             &Feed::Files,
             toolgate_service::now().unsigned_abs(),
             objects.map(read).collect::<Vec<_>>(),

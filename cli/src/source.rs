@@ -105,7 +105,9 @@ impl Source {
         refuse_errors("the policy does not parse", &manifests.diagnostics)?;
         let skipped =
             manifests.diagnostics.iter().filter(|one| one.problem.is_note() && one.problem.field.is_empty());
-        skipped.take(MOST_SHOWN).for_each(|note| output::remark(&format!("note: {note}")));
+        for note in skipped.take(MOST_SHOWN) {
+            output::remark(&format!("note: {note}"));
+        }
         // The filter would run with these, so the answer is still the filter's.
         let findings = manifests.findings(catalog, toolgate_service::now()).into_iter();
         let errors = findings.filter(|one| one.problem.is_error() || one.problem.field == DELETION_FIELD);
@@ -124,15 +126,15 @@ impl Policy {
             }
             Scope::Everything => None,
         };
-        let (mut manifests, mut connection) = (Manifests::default(), None);
-        let mut crowded_out = None;
+        let mut manifests = Manifests::default();
+        let mut connection = None;
+        let mut crowded_out = Vec::new();
         if paths.is_empty() {
             let connection = connection.insert(cluster.connect().await?);
             if let Scope::Around(_) = scope {
                 namespace.get_or_insert_with(|| connection.namespace.clone());
             }
-            let crowded_out = crowded_out.insert(Vec::new());
-            manifests = connection.read(namespace.as_deref(), crowded_out).await?;
+            manifests = connection.read(namespace.as_deref(), &mut crowded_out).await?;
         }
         let unnamed = cluster.namespace.as_deref().unwrap_or("default");
         for path in paths {
@@ -146,9 +148,9 @@ impl Policy {
         manifests.settle();
         let catalog = catalog_of(&manifests);
         // In a cluster, only policy-sync knows its limit on all namespaces together, and what the others take.
-        let limit = if crowded_out.is_some() { usize::MAX } else { quota::MAX_POLICY_BYTES };
+        let limit = if connection.is_some() { usize::MAX } else { quota::MAX_POLICY_BYTES };
         let mut too_large = quota::closed_servers(&catalog, limit);
-        for id in crowded_out.into_iter().flatten() {
+        for id in crowded_out {
             too_large.entry(id).or_insert(Closure::PolicyTooLarge);
         }
         Ok(Self { teams: render::teams::all(&catalog), too_large, catalog, manifests, namespace, connection })

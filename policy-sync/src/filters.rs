@@ -30,7 +30,7 @@ pub struct Report {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Filter {
     pub id: String,
-    /// Envoy's node ID. A filter of version 0.1.0 does not send it.
+    /// Envoy's node ID.
     pub node: String,
     pub address: String,
     pub scope: Scope,

@@ -1,9 +1,9 @@
 //! Watches toolgate's resources, in Kubernetes or in files, and delivers the rendered policy to the filter.
 //!
-//! Data goes one way. A [`source`] puts objects into the [`store`], which has `toolgate_resources` render the
-//! servers that they affect. `delivery` works out what each filter lacks, and [`serve`] sends it. Three tasks work beside that path: [`keys`] fetches
-//! the issuers' signing keys, [`status`] writes each object's status back to the cluster, and [`protect`] keeps the servers'
-//! NetworkPolicies.
+//! Data goes one way. A source of `toolgate_service` tells the [`store`] of each change, and the store has
+//! `toolgate_resources` render the servers that it affects. `delivery` works out what each filter lacks, and [`serve`]
+//! sends it. Three tasks work beside that path: [`keys`] fetches the issuers' signing keys, [`status`] writes each
+//! object's status back to the cluster, and [`protect`] keeps the servers' NetworkPolicies.
 
 #![cfg_attr(not(feature = "cluster"), allow(dead_code, reason = "only a cluster has objects with a status"))]
 
@@ -20,9 +20,10 @@ mod metrics;
 pub mod module_server;
 #[cfg(feature = "cluster")]
 pub mod protect;
+#[cfg(feature = "cluster")]
+pub mod restores;
 mod secret_file;
 pub mod serve;
-pub mod source;
 #[cfg(feature = "cluster")]
 pub mod status;
 pub mod store;

@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use prometheus_client::encoding::text::encode;
-use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
+use toolgate_service::source::Source;
 
 use crate::delivery::Delivery;
 use crate::delivery::snapshot::Snapshot;
@@ -24,8 +25,6 @@ pub struct Metrics {
     pub refused_connections: Counter,
     pub renders: Counter,
     pub sent_bytes: Counter,
-    pub source_errors: Counter,
-    pub broken_files: Gauge,
     polls: ByResult,
     fetches: ByResult,
     status_writes: ByResult,
@@ -44,10 +43,11 @@ impl Metrics {
         self.status_writes.get_or_create(&[("result", result)]).inc();
     }
 
-    pub fn text(&self, delivery: &Delivery) -> String {
-        let (mut registry, state) = (Registry::with_prefix("toolgate_sync"), delivery.snapshot());
+    pub fn text(&self, delivery: &Delivery, source: &Source) -> String {
+        let mut registry = Registry::with_prefix("toolgate_sync");
+        let state = delivery.snapshot();
         let age = delivery.age(&state);
-        let is_ready = state.progress.is_some() && !delivery.is_stuck();
+        let is_ready = state.progress.is_some() && !source.is_stuck();
         let gauges = [
             ("ready", "1 once every kind has been listed", i64::from(is_ready)),
             ("source_connected", "0 while some watch is cut off", i64::from(delivery.is_connected())),
@@ -58,9 +58,9 @@ impl Metrics {
             ("policy_bytes", "The size of the rendered policy", state.policy.bytes as i64),
             ("key_sets_missing", "Issuers' key sets with no usable key", state.missing_key_sets as i64),
         ];
-        gauges
-            .into_iter()
-            .for_each(|(name, help, value)| registry.register(name, help, ConstGauge::new(value)));
+        for (name, help, value) in gauges {
+            registry.register(name, help, ConstGauge::new(value));
+        }
         registry.register(
             "filters_waiting",
             "Filters that are up to date and hold a poll open",
@@ -83,12 +83,12 @@ impl Metrics {
         registry.register(
             "source_errors",
             "Failed lists, watches and file reads",
-            self.source_errors.clone(),
+            ConstCounter::new(source.errors()),
         );
         registry.register(
             "files_broken",
             "Files that are not in force as they are written",
-            self.broken_files.clone(),
+            ConstGauge::new(source.broken_files() as i64),
         );
         registry.register("polls", "Polls answered", self.polls.clone());
         registry.register("key_fetches", "Fetches of issuers' keys", self.fetches.clone());
@@ -103,9 +103,9 @@ impl Metrics {
 fn filters(delivery: &Delivery, snapshot: &Snapshot) -> Family<[(&'static str, &'static str); 1], Gauge> {
     let counts = Family::<_, Gauge>::default();
     let add = |state: State, count| _ = counts.get_or_create(&[("state", state.as_str())]).inc_by(count);
-    [State::Current, State::Loading, State::Lagging, State::Silent]
-        .into_iter()
-        .for_each(|state| add(state, 0));
+    for state in [State::Current, State::Loading, State::Lagging, State::Silent] {
+        add(state, 0);
+    }
     for record in delivery.fleet.records().0 {
         match record.state(snapshot) {
             State::Disconnected => {}

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use policy_sync::store::Store;
 use serde_json::{Value, json};
 use tokio::sync::{Notify, OwnedRwLockReadGuard, RwLock};
 use tokio::time::{sleep, timeout};
@@ -33,7 +32,7 @@ const URGENT_ACTIONS: [&str; 5] =
 
 pub struct Portal {
     pub(crate) settings: Settings,
-    pub(crate) mirror: Mirror,
+    pub(crate) mirror: Arc<Mirror>,
     pub(crate) sealer: Sealer,
     pub(crate) provider: Option<Provider>,
     pub(crate) cleanup_wanted: Notify,
@@ -45,10 +44,10 @@ pub struct Portal {
 }
 
 impl Portal {
-    /// `store` must be fed from the same place that `objects` writes to.
+    /// `mirror` must be fed from the same place that `objects` writes to.
     pub fn new(
         settings: Settings,
-        store: Arc<Store>,
+        mirror: Arc<Mirror>,
         objects: impl Objects + 'static,
         sealer: Sealer,
         changes: ChangeLog,
@@ -56,7 +55,7 @@ impl Portal {
         let provider = Provider::new(&settings)?;
         Ok(Arc::new(Self {
             settings,
-            mirror: Mirror::new(store),
+            mirror,
             sealer,
             provider,
             cleanup_wanted: Notify::new(),

@@ -27,6 +27,7 @@ use std::time::Duration;
 pub use change_log::ChangeLog;
 pub use context::Portal;
 use futures::FutureExt;
+pub use mirror::{Mirror, UntilFiltersFollow};
 pub use seal::Sealer;
 use tokio::net::TcpListener;
 pub use web::routes;
@@ -36,7 +37,7 @@ const MAX_CONNECTIONS: usize = 2000;
 const LONGEST_DRAIN: Duration = Duration::from_secs(15);
 
 /// Serves the API and the pages, and deletes old sessions, until `stop` resolves. It returns once the work in flight
-/// has finished, for which the portal's store must still be fed.
+/// has finished, for which the portal's mirror must still be fed.
 pub async fn serve(
     portal: Arc<Portal>,
     listener: TcpListener,

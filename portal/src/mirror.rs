@@ -1,104 +1,150 @@
 //! The portal's copy of the objects, and of the policy that they render to. No page lists anything from the API
 //! server.
 //!
-//! The policy is loaded by the filter's own code, from the answers that policy-sync would give a filter.
+//! The policy comes from the same renderer as the filters' does. Each change makes a new snapshot, so a request
+//! waits neither for a change nor for another request.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use policy_sync::store::{Answer, Store};
+use futures::future::BoxFuture;
 use serde::Deserialize;
 use serde_json::Value;
-use toolgate_filter::sync::store::Store as Policy;
 use toolgate_policy::sync::Hash;
 use toolgate_policy::{Millis, Server, ServerId};
-use toolgate_resources::catalog::Catalog;
+use toolgate_resources::catalog::{Catalog, Touched};
 use toolgate_resources::object::{Key, Object, Origin, Spec};
+use toolgate_resources::render::{PolicySnapshot, Renderer};
 use toolgate_resources::report::server_spec;
 use toolgate_resources::types::{Kind, ServerSpec, Time};
+use toolgate_service::locked;
+use toolgate_service::source::{Contents, Source, Subscriber};
 
 use crate::failure::{Failure, Outcome};
 use crate::objects::PATIENCE;
 
-const MAX_PAGES: usize = 10_000;
 const BETWEEN_LOOKS: Duration = Duration::from_millis(50);
 
+/// Waits until the filters have every change that the source has published so far.
+pub type UntilFiltersFollow = Box<dyn Fn() -> BoxFuture<'static, ()> + Send + Sync>;
+
 pub struct Mirror {
-    store: Arc<Store>,
-    policy: Mutex<Policy>,
+    source: Arc<Source>,
+    renderer: Mutex<Renderer>,
+    /// It is locked only to take or replace the pointer.
+    latest: Mutex<Arc<Snapshot>>,
+    filters: Option<UntilFiltersFollow>,
+}
+
+/// The objects and the policy at one moment.
+#[derive(Default)]
+struct Snapshot {
+    catalog: Catalog,
+    policy: PolicySnapshot,
+    is_ready: bool,
+    is_cut_off: bool,
+    is_throttled: bool,
+    is_holding_back: bool,
 }
 
 pub struct View<'a> {
     pub catalog: &'a Catalog,
-    pub policy: &'a Policy,
+    pub policy: &'a PolicySnapshot,
     pub now: Millis,
 }
 
+impl Subscriber for Mirror {
+    fn publish(&self, contents: &Contents, touched: &Touched) {
+        if !contents.is_ready() {
+            *locked(&self.latest) =
+                Arc::new(Snapshot { is_throttled: contents.is_throttled(), ..Snapshot::default() });
+            return;
+        }
+        let mut renderer = locked(&self.renderer);
+        // This keeps the earlier snapshot, so that it is not freed while `latest` is locked.
+        let earlier = self.snapshot();
+        let mut policy = earlier.policy.clone();
+        renderer.update(&contents.catalog, touched.clone(), contents.may_lack_objects(), &mut policy);
+        *locked(&self.latest) = Arc::new(Snapshot {
+            catalog: contents.catalog.clone(),
+            policy,
+            is_ready: true,
+            is_cut_off: contents.outage().is_some(),
+            is_throttled: contents.is_throttled(),
+            is_holding_back: renderer.waiting() > 0,
+        });
+    }
+}
+
 impl Mirror {
-    pub fn new(store: Arc<Store>) -> Self {
-        Self { store, policy: Mutex::default() }
+    /// Call it before any feed of `source` starts. `filters` is for filters that get their policy from the same
+    /// source, as they do under `toolgate up`.
+    pub fn of(source: &Arc<Source>, filters: Option<UntilFiltersFollow>) -> Arc<Self> {
+        let mirror = Arc::new(Self {
+            source: source.clone(),
+            renderer: Mutex::default(),
+            latest: Mutex::default(),
+            filters,
+        });
+        source.subscribe(&mirror);
+        mirror
+    }
+
+    fn snapshot(&self) -> Arc<Snapshot> {
+        locked(&self.latest).clone()
     }
 
     /// Whether the objects have been read once, and the loop that applies changes is not stuck.
-    pub fn is_ready(&self) -> bool {
-        self.store.is_running()
+    pub(crate) fn is_ready(&self) -> bool {
+        self.snapshot().is_ready && !self.source.is_stuck()
     }
 
     /// Waits a while for watches that the API server has told to come back later.
-    pub async fn until_not_throttled(&self) {
+    pub(crate) async fn until_not_throttled(&self) {
         let started = Instant::now();
-        while started.elapsed() < PATIENCE && self.store.lock().is_throttled() {
+        while started.elapsed() < PATIENCE && self.snapshot().is_throttled {
             tokio::time::sleep(BETWEEN_LOOKS).await;
         }
     }
 
     /// Fails while the copy may be out of date, since it decides who may do what.
-    pub fn read<T>(&self, read: impl FnOnce(&View<'_>) -> Outcome<T>) -> Outcome<T> {
-        tokio::task::block_in_place(|| {
-            let (mut policy, now) =
-                (self.policy.lock().unwrap_or_else(PoisonError::into_inner), toolgate_service::now());
-            // While this is held nothing changes, so the objects and the policy are of one moment.
-            let state = self.store.lock();
-            for _ in 0..MAX_PAGES {
-                match self.store.answer(&policy.poll(now)) {
-                    Answer::News(body) => _ = policy.apply(&body, now).map_err(anyhow::Error::from)?,
-                    Answer::Current { connected: true, .. } => {
-                        return read(&View { catalog: &state.catalog, policy: &policy, now });
-                    }
-                    // The source has gone back to an older state, as after a restore of etcd.
-                    Answer::Behind => *policy = Policy::default(),
-                    Answer::Current { .. } | Answer::NotReady => break,
-                }
-            }
-            Err(Failure::unavailable(
+    pub(crate) fn read<T>(&self, read: impl FnOnce(&View<'_>) -> Outcome<T>) -> Outcome<T> {
+        let snapshot = self.snapshot();
+        if !snapshot.is_ready || snapshot.is_cut_off || self.source.is_stuck() {
+            return Err(Failure::unavailable(
                 "The portal cannot reach the API server, so it has changed nothing. Try again shortly.",
-            ))
-        })
+            ));
+        }
+        let view =
+            View { catalog: &snapshot.catalog, policy: &snapshot.policy, now: toolgate_service::now() };
+        // Some pages go through every session, which takes too long for a thread that serves other requests.
+        tokio::task::block_in_place(|| read(&view))
     }
 
-    pub fn digest(&self, key: &Key) -> Option<Hash> {
-        self.store.lock().catalog.get(key).map(|object| object.digest)
+    pub(crate) fn digest(&self, key: &Key) -> Option<Hash> {
+        self.snapshot().catalog.get(key).map(|object| object.digest)
     }
 
-    pub fn has_any(&self, key: &Key, versions: &[Version]) -> bool {
-        let state = self.store.lock();
-        let spec =
-            state.catalog.get(key).filter(|object| !object.is_terminating()).map(|object| &object.spec);
-        versions.iter().any(|version| version.0.as_ref() == spec)
+    pub(crate) fn has_any(&self, key: &Key, versions: &[Version]) -> bool {
+        let snapshot = self.snapshot();
+        let object = snapshot.catalog.get(key).filter(|object| !object.is_terminating());
+        let spec = object.map(|object| &object.spec);
+        snapshot.is_ready && versions.iter().any(|version| version.0.as_ref() == spec)
     }
 
     /// While a part of the policy cannot be read, it may hold a deny. So a change that gives access waits for it.
-    pub fn require_nothing_held_back(&self) -> Outcome<()> {
-        if !self.store.lock().is_holding_back() {
+    pub(crate) fn require_nothing_held_back(&self) -> Outcome<()> {
+        if !self.snapshot().is_holding_back {
             return Ok(());
         }
         let message = "A part of the policy cannot be read, and no change gives new access until it can. Tell an admin, who finds the cause in the portal's log.";
         Err(Failure { message: message.to_owned(), ..Failure::not_in_force() })
     }
 
-    /// Returns at once unless filters poll this very store, as they do under `toolgate up`.
-    pub async fn until_filters_follow(&self) {
-        self.store.until_filters_have_it().await;
+    pub(crate) async fn until_filters_follow(&self) {
+        if let Some(wait) = &self.filters {
+            wait().await;
+        }
     }
 }
 

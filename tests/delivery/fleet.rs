@@ -99,8 +99,11 @@ async fn newcomers_that_never_read_are_slowed_and_cut_while_revocations_and_prob
     let (stack, _bulk) = start().await;
     // The inventory earns this poll a page that no socket's buffer can take whole.
     let inventory: Vec<_> = (0..100_000).map(|_| 0).collect();
-    let poll =
-        post("/v1/policy", &[], &json!({"schema": 1, "inventory": {"team-c/gone": inventory}}).to_string());
+    let poll = post(
+        "/v1/policy",
+        &[],
+        &json!({"schema": 1, "level": 1, "inventory": {"team-c/gone": inventory}}).to_string(),
+    );
     let stalled: Vec<_> = (0..8)
         .map(|_| {
             let mut stream = std::net::TcpStream::connect(stack.sync.address).unwrap();

@@ -4,9 +4,10 @@ use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
 
 use policy_sync::serve::{Access, BindingKeys, MAX_CONNECTIONS, Server};
-use policy_sync::source::files::Files;
-use policy_sync::store::{Feed, Store};
+use policy_sync::store::Store;
 use serde_json::{Value, json};
+use toolgate_service::source::Feed;
+use toolgate_service::source::files::Files;
 use toolgate_tests::client::{call, http1, send};
 use toolgate_tests::envoy::{self, Config};
 use toolgate_tests::manifests::{AS_USER, grant, server, text};
@@ -89,7 +90,7 @@ async fn a_source_that_is_stuck_goes_stale_and_is_not_ready() {
     let path = folder.path().join("policy.yaml");
     replace_file(&path, text(&[server(NOTES, json!({})), grant(NOTES, "g", json!({}))]));
     let store = Store::new(Default::default(), 0, [Feed::Files]);
-    tokio::spawn(Files::open(vec![path], "default", &store).unwrap().follow(store.clone()));
+    tokio::spawn(Files::open(vec![path], "default", &store.source).unwrap().follow(store.source.clone()));
     let listener = toolgate_service::serve::listen("127.0.0.1:0".parse().unwrap()).unwrap();
     let address = listener.local_addr().unwrap();
     let keys = BindingKeys::from_tokens().unwrap();

@@ -49,13 +49,14 @@ async fn a_token_that_is_held_to_namespaces_learns_nothing_of_the_others() {
         json!({"server": "c/notes", "namespaces": ["a"]}),
     ] {
         assert_eq!(
-            poll(&stack.sync, &token, json!({"schema": 1, "scope": scope, "inventory": {}})).await.0,
+            poll(&stack.sync, &token, json!({"schema": 1, "level": 1, "scope": scope, "inventory": {}}))
+                .await
+                .0,
             401,
             "{scope}"
         );
     }
-    let prying =
-        json!({"schema": 1, "scope": {"namespaces": ["a"]}, "inventory": {"c/notes": [1], "c/missing": [1]}});
+    let prying = json!({"schema": 1, "level": 1, "scope": {"namespaces": ["a"]}, "inventory": {"c/notes": [1], "c/missing": [1]}});
     let answer: Value = poll(&stack.sync, &token, prying).await.1.parse().unwrap();
     assert_eq!(answer["servers"]["c/notes"], json!({"len": 0, "shards": []}));
     assert_eq!(answer["servers"]["c/notes"], answer["servers"]["c/missing"]);
@@ -64,11 +65,16 @@ async fn a_token_that_is_held_to_namespaces_learns_nothing_of_the_others() {
     assert!(!poll(&stack.sync, &token, from_another).await.1.contains("c/notes"));
 
     assert_eq!(
-        poll(&stack.sync, "root", json!({"schema": 1, "id": 7, "node": "shared", "inventory": {}})).await.0,
+        poll(
+            &stack.sync,
+            "root",
+            json!({"schema": 1, "level": 1, "id": 7, "node": "shared", "inventory": {}})
+        )
+        .await
+        .0,
         200
     );
-    let foreign =
-        json!({"schema": 1, "id": 8, "node": "foreign", "scope": {"namespaces": ["c"]}, "inventory": {}});
+    let foreign = json!({"schema": 1, "level": 1, "id": 8, "node": "foreign", "scope": {"namespaces": ["c"]}, "inventory": {}});
     assert_eq!(poll(&stack.sync, "root", foreign).await.0, 200);
     let list = async |token: &str, query: &str| {
         let url = format!("http://{}/v1/filters{query}", stack.sync.address);
@@ -137,22 +143,31 @@ async fn a_refusal_and_both_commands_name_the_limit_that_a_servers_rules_pass() 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_server_that_an_old_filter_cannot_read_is_left_out_for_it_and_its_status_says_why() {
     let rig = Rig::start(ApiServer::start().await, &[], &["a/plain", "b/new"]).await;
-    let new = server("b/new", json!({"allowedOrigins": ["https://app.example.test"]}));
+    let new = server("b/new", json!({"auth": {"omitsEmpty": ["groups"]}}));
     rig.apply(&[server("a/plain", json!({})), new.clone(), grant("b/new", "g", json!({}))]).await;
     reports(&rig.api, &new, "Ready True Ready").await;
 
-    // What a filter of version 0.1.0 sends. `versions.rs` runs the real one.
-    let first: Value = poll(&rig.sync, "", json!({"schema": 1, "inventory": {}})).await.1.parse().unwrap();
+    // What a filter of version 0.2.0 sends.
+    let first: Value =
+        poll(&rig.sync, "", json!({"schema": 1, "level": 1, "inventory": {}})).await.1.parse().unwrap();
     assert!(first["servers"].get("a/plain").is_some() && first["servers"].get("b/new").is_none());
     poll(
         &rig.sync,
         "",
-        json!({"schema": 1, "root": first["seal"]["root"], "cursor": first["seal"]["cursor"]}),
+        json!({"schema": 1, "level": 1, "id": 1, "root": first["seal"]["root"], "cursor": first["seal"]["cursor"]}),
     )
     .await;
-    assert_has(&reports(&rig.api, &new, "Ready False FilterTooOld").await, "spec.allowedOrigins");
+    assert_has(&reports(&rig.api, &new, "Ready False FilterTooOld").await, "spec.auth.omitsEmpty");
     rig.gateway.answers(&[("b/new", &[AS_USER], "read_note", "200")]).await;
 
     rig.api.apply(&server("b/new", json!({}))).await;
     reports(&rig.api, &new, "Ready True Ready").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_filter_that_states_no_format_level_is_refused_and_told_why() {
+    let rig = Rig::start(ApiServer::start().await, &[], &["a/plain"]).await;
+    let (status, body) = poll(&rig.sync, "", json!({"schema": 1, "inventory": {}})).await;
+    assert_eq!(status, 400);
+    assert_has(&body, "older than version 0.2.0");
 }

@@ -58,7 +58,7 @@ async fn the_status_says_whether_a_server_has_keys_and_why_not() {
 
 /// As a filter does when it meets an unknown key ID.
 async fn ask_for_fresh_keys(sync: &PolicySync, source: &KeySource) {
-    let poll = Poll { schema: SCHEMA, refresh: vec![source.id()], ..Poll::default() };
+    let poll = Poll { schema: SCHEMA, level: 1, refresh: vec![source.id()], ..Poll::default() };
     let request = client::http1().post(format!("http://{}{PATH}", sync.address)).json(&poll);
     request.send().await.unwrap().error_for_status().unwrap();
 }

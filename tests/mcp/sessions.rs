@@ -221,7 +221,8 @@ fn namespace_token(namespace: &str, token: &str) -> String {
 /// The keys that a replica gives to the holder of a token.
 async fn keys(sync: &PolicySync, token: &str, namespace: &str) -> String {
     let poll = client::http1().post(format!("http://{}/v1/policy", sync.address)).bearer_auth(token);
-    let reply = Reply::to(poll.json(&json!({"schema": 1, "scope": {"namespaces": [namespace]}}))).await;
+    let reply =
+        Reply::to(poll.json(&json!({"schema": 1, "level": 1, "scope": {"namespaces": [namespace]}}))).await;
     assert_eq!(reply.status, 200);
     reply.header("x-toolgate-binding-keys").to_owned()
 }

@@ -135,7 +135,7 @@ async fn run(label: &str, configure: impl FnOnce(&mut Config)) {
     assert_eq!(seen.len(), 3, "{seen:?}");
     until("a filter that keeps its old policy raises its alert", async || {
         let poll = client::http1().post(format!("http://{}/v1/policy", sync.address));
-        poll.body(r#"{"schema": 1, "id": 1, "root": 1}"#).send().await.unwrap();
+        poll.body(r#"{"schema": 1, "level": 1, "id": 1, "root": 1}"#).send().await.unwrap();
         is_active("ToolgateFiltersLagging").await
     })
     .await;

@@ -97,7 +97,7 @@ async fn the_teams_token_reads_only_its_namespace(mesh: &Mesh, pod: &Running) {
         let poll = format!(
             "setpriv --reuid 1337 curl -sS -o /dev/null -w '%{{http_code}}' -H 'authorization: Bearer {token}' -d '{}' \
              http://toolgate-policy-sync.toolgate-system.svc.cluster.local:9710/v1/policy",
-            json!({"schema": 1, "scope": scope}),
+            json!({"schema": 1, "level": 1, "scope": scope}),
         );
         assert_eq!(mesh.cluster.run_in(pod, &poll).await.unwrap(), status, "{scope}");
     }

@@ -4,6 +4,7 @@
 //! alone, and the evaluator is asked whether it applies to a call that came as far as that rule's check.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use serde::Serialize;
 use toolgate_access::call::Call;
@@ -78,7 +79,7 @@ pub fn measure(
         for Written { field, verdict, what, kind, alone } in rules_of(&object.spec) {
             let key = Key::new(object.key.kind, &object.key.namespace, "(alone)");
             let alone = Object { key: key.clone(), spec: alone, ..bare.clone() };
-            catalog.put(Box::new(alone), &mut Touched::default());
+            catalog.put(Arc::new(alone), &mut Touched::default());
             let rendered: Vec<_> = ids
                 .iter()
                 .filter_map(|id| Some((*id, render::rules(&catalog, id).ok()?.with_bindings_copied())))

@@ -1,4 +1,4 @@
-//! `toolgate up`: real Envoy with the filter, and policy-sync's file source in this process.
+//! `toolgate up`: real Envoy with the filter, and policy-sync on files in this process.
 
 mod admin;
 mod admission;
@@ -35,8 +35,7 @@ use envoy::Envoy;
 use pairing::Pairing;
 use policy_sync::keys::{self, Fetcher, PlainHttp};
 use policy_sync::serve::{Access, serve};
-use policy_sync::source::files::Files;
-use policy_sync::store::{Feed, Store};
+use policy_sync::store::Store;
 use routes::Routes;
 use tempfile::TempDir;
 use tokio::net::TcpListener;
@@ -45,6 +44,8 @@ use tokio::task::JoinSet;
 use toolgate_resources::Options;
 use toolgate_resources::manifest::{MAX_BYTES, paths};
 use toolgate_service::log;
+use toolgate_service::source::Feed;
+use toolgate_service::source::files::Files;
 use upstream::Upstream;
 
 const EXAMPLES: &str = "Examples:
@@ -167,14 +168,13 @@ impl Up {
         };
         let base_url = format!("http://{shown}");
 
+        let options = Options { allowed_issuers: None, base_url: Some(base_url.clone()) };
+        let store = Store::new(options, 0, [Feed::Files]);
         #[cfg(feature = "all-commands")]
-        let (portal, policy) = {
-            let mut policy = policy;
-            (self.portal.prepare(&mut policy, namespace.unwrap_or("default")).await?, policy)
-        };
-        let store =
-            Store::new(Options { allowed_issuers: None, base_url: Some(base_url.clone()) }, 0, [Feed::Files]);
-        let files = Files::open(policy, namespace.unwrap_or("default"), &store)?;
+        let mut policy = policy;
+        #[cfg(feature = "all-commands")]
+        let portal = self.portal.prepare(&mut policy, namespace.unwrap_or("default"), store.clone()).await?;
+        let files = Files::open(policy, namespace.unwrap_or("default"), &store.source)?;
         files.refuse_unknown_fields()?;
         let ca = self.issuer_ca.as_ref().map(std::fs::read).transpose().context("--issuer-ca")?;
         let fetcher = Fetcher::new(
@@ -195,7 +195,7 @@ impl Up {
             &base_url,
             bootstrap::redirect_settings()?,
         );
-        routes.refresh(&store)?;
+        routes.refresh(&store.source)?;
         let mut tasks = JoinSet::new();
         let mut portal_task = JoinSet::<()>::new();
         let stop_portal = Arc::new(Notify::new());
@@ -204,10 +204,11 @@ impl Up {
         #[cfg(feature = "all-commands")]
         let portal_url = match portal {
             Some(mut portal) => {
-                let (url, settings) = (portal.settings.origin.clone(), &mut portal.settings);
-                (settings.gateway_url, settings.issuer_ca, settings.allow_http_issuer) =
-                    (Some(base_url.clone()), ca, self.allow_http_issuers);
-                portal_task.spawn(portal.serve(store.clone(), stop_portal.clone().notified_owned())?);
+                let url = portal.settings.origin.clone();
+                portal.settings.gateway_url = Some(base_url.clone());
+                portal.settings.issuer_ca = ca;
+                portal.settings.allow_http_issuer = self.allow_http_issuers;
+                portal_task.spawn(portal.serve(stop_portal.clone().notified_owned())?);
                 Some(url)
             }
             None => None,
@@ -224,7 +225,7 @@ impl Up {
         };
         let bootstrap = bootstrap.write(folder.path())?;
 
-        tasks.spawn(files.follow(store.clone()));
+        tasks.spawn(files.follow(store.source.clone()));
         tasks.spawn(keys::keep_fresh(store.clone(), fetcher));
         let serving = serve(listener, store.clone(), Some(Access::Token(token.clone())));
         tasks.spawn(async { _ = serving.await });
@@ -240,7 +241,7 @@ impl Up {
             crate::output::print(&format!("ready {base_url}\n{portal}"))?;
             loop {
                 tokio::time::sleep(Duration::from_millis(50)).await;
-                routes.refresh(&store)?;
+                routes.refresh(&store.source)?;
             }
         };
         let stopped = async {

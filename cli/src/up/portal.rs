@@ -7,11 +7,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
+use futures::FutureExt;
 use policy_sync::store::Store;
 use tokio::net::TcpListener;
 use toolgate_portal::objects::Folder;
 use toolgate_portal::settings::{self, Settings};
-use toolgate_portal::{ChangeLog, Portal, Sealer};
+use toolgate_portal::{ChangeLog, Mirror, Portal, Sealer};
 use toolgate_service::disk::{self, LineFile, Readers};
 use url::Url;
 
@@ -36,17 +37,19 @@ pub struct Flags {
 pub struct Prepared {
     pub settings: Settings,
     listener: TcpListener,
+    mirror: Arc<Mirror>,
     folder: Folder,
     sealer: Sealer,
     changes: LineFile,
 }
 
 impl Flags {
-    /// Adds the state folder to `policy`.
+    /// Adds the state folder to `policy`. Call it before any file is read into `store`.
     pub async fn prepare(
         self,
         policy: &mut Vec<PathBuf>,
         namespace: &str,
+        store: Arc<Store>,
     ) -> anyhow::Result<Option<Prepared>> {
         let has_portal_flags = self.shared.issuer.is_some()
             || !self.shared.admin.is_empty()
@@ -74,9 +77,10 @@ impl Flags {
         );
         let listener =
             TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
-        let url = self
-            .portal_url
-            .map_or_else(|| anyhow::Ok(format!("http://{}", listener.local_addr()?).parse()?), Ok)?;
+        let url = match self.portal_url {
+            Some(url) => url,
+            None => format!("http://{}", listener.local_addr()?).parse()?,
+        };
         let settings = Settings::new(self.shared, &url).context("--portal-url")?;
         // The secret is kept, so that a restart signs nobody out.
         let secret_file = state.join("cookies.secret");
@@ -90,7 +94,10 @@ impl Flags {
         let changes = LineFile::regular(&state.join("changes.log"), Readers::Usual)?;
         let folder = Folder { state, policy: others, namespace: namespace.to_owned() };
         folder.remove_drafts();
-        Ok(Some(Prepared { settings, listener, folder, sealer, changes }))
+        let source = store.source.clone();
+        let until_filters_follow = move || store.clone().until_filters_have_it().boxed();
+        let mirror = Mirror::of(&source, Some(Box::new(until_filters_follow)));
+        Ok(Some(Prepared { settings, listener, mirror, folder, sealer, changes }))
     }
 }
 
@@ -98,11 +105,10 @@ impl Prepared {
     /// See [`toolgate_portal::serve`].
     pub fn serve(
         self,
-        store: Arc<Store>,
         stop: impl Future<Output = ()> + Send + 'static,
     ) -> anyhow::Result<impl Future<Output = ()>> {
         let portal =
-            Portal::new(self.settings, store, self.folder, self.sealer, ChangeLog::to(self.changes))?;
+            Portal::new(self.settings, self.mirror, self.folder, self.sealer, ChangeLog::to(self.changes))?;
         Ok(toolgate_portal::serve(portal, self.listener, stop))
     }
 }

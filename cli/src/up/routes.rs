@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
-use policy_sync::store::Store;
 use serde_json::{Value, json};
 use toolgate_policy::ServerId;
 use toolgate_policy::auth::METADATA_PREFIX;
@@ -12,6 +11,7 @@ use toolgate_resources::problem::plain;
 use toolgate_resources::report::server_spec;
 use toolgate_resources::types::{AuthMode, Kind, ServerSpec, set};
 use toolgate_service::disk::{self, Readers};
+use toolgate_service::source::Source;
 use url::{Position, Url};
 
 use super::admission::{self, Admission, is_for_host};
@@ -59,18 +59,21 @@ impl<'a> Routes<'a> {
     }
 
     /// Writes the file again if the servers have changed.
-    pub fn refresh(&mut self, store: &Store) -> anyhow::Result<()> {
-        let state = store.lock();
-        let digest = Some(state.catalog.all(Kind::Server, None).fold(0, |sum, server| sum ^ server.digest));
-        if std::mem::replace(&mut self.digest, digest) == digest {
+    pub fn refresh(&mut self, source: &Source) -> anyhow::Result<()> {
+        let contents = source.lock();
+        let catalog = &contents.catalog;
+        let digest = catalog.all(Kind::Server, None).fold(0, |sum, server| sum ^ server.digest);
+        if self.digest.replace(digest) == Some(digest) {
             return Ok(());
         }
-        self.pairing.settle(&Vec::from_iter(state.catalog.server_ids()));
+        self.pairing.settle(&Vec::from_iter(catalog.server_ids()));
         let mut remarks = BTreeSet::new();
-        let hosts = declared_hosts(&state.catalog);
-        let routes = self.routes(&state.catalog, &hosts, &mut remarks);
-        drop(state);
-        remarks.difference(&self.told).for_each(|remark| tracing::info!("{}", plain(remark)));
+        let hosts = declared_hosts(catalog);
+        let routes = self.routes(catalog, &hosts, &mut remarks);
+        drop(contents);
+        for remark in remarks.difference(&self.told) {
+            tracing::info!("{}", plain(remark));
+        }
         self.told = remarks;
         let cors = json!({
             "@type": "type.googleapis.com/envoy.extensions.filters.http.cors.v3.CorsPolicy",
@@ -94,8 +97,9 @@ impl<'a> Routes<'a> {
         for served in self.served(catalog, remarks) {
             by_path.entry(served.path.clone()).or_default().push(served);
         }
+        let mut routes = Vec::new();
+        let mut root_metadata = Vec::new();
         // In reverse order a path comes before every path that it lies under.
-        let (mut routes, mut root_metadata) = (Vec::new(), Vec::new());
         for sharing in by_path.values_mut().rev() {
             sharing.sort_by_key(|served| set(&served.spec.ingress_host).is_none());
             let mut hosts = BTreeSet::new();
@@ -156,7 +160,8 @@ impl<'a> Routes<'a> {
     }
 
     fn routes_of(&self, served: &Served<'_>, host: Option<&str>, declared: &[String]) -> Vec<Value> {
-        let (path, url) = (&served.path, &served.upstream.url);
+        let path = &served.path;
+        let url = &served.upstream.url;
         let target = &url[Position::BeforePath..Position::AfterQuery];
         // Paths under the upstream's are not served, since another MCP server may be there.
         let paths = [if path.is_empty() { "/".to_owned() } else { path.clone() }, format!("{path}/")];
@@ -199,8 +204,9 @@ fn message_endpoints(served: &Served<'_>, host: Option<&str>) -> Vec<Value> {
     ];
     let endpoint = |path: String| {
         let mut route = route(served, host, &format!("{}{path}", served.path), &path);
-        let headers = route.pointer_mut("/match/headers").and_then(Value::as_array_mut);
-        headers.into_iter().for_each(|headers| headers.extend(in_a_session.clone()));
+        if let Some(Value::Array(headers)) = route.pointer_mut("/match/headers") {
+            headers.extend(in_a_session.clone());
+        }
         route
     };
     paths.into_iter().filter(|path| !path.is_empty()).map(endpoint).collect()

@@ -26,7 +26,7 @@ pub struct Poller {
     /// How many answers in a row came from a replica that is behind this worker.
     conflicts: u32,
     /// The last error that was logged, so that a long outage is logged only once.
-    last_error: Option<String>,
+    logged_error: Option<String>,
     /// The root that some worker received last, and when we first saw it.
     latest: (Option<Hash>, Millis),
     /// This worker's root, if it differed from `latest` when the two were last compared.
@@ -118,8 +118,8 @@ impl Poller {
         let hold = if self.failures == 0 && !catching_up { hold(settings) } else { 0 };
         let poll = Poll { scope: settings.scope.clone(), hold, node: self.node.clone(), ..store.poll(now) };
         let call = serde_json::to_vec(&poll).ok().and_then(|body| send(&body, hold + GRACE));
-        let (may_be_held, asked_for_keys) =
-            (hold > 0 && poll.inventory.is_none() && poll.from.is_none(), !poll.refresh.is_empty());
+        let may_be_held = hold > 0 && poll.inventory.is_none() && poll.from.is_none();
+        let asked_for_keys = !poll.refresh.is_empty();
         self.waiting =
             call.map(|call| Sent { call, at: now, revision: store.revision(), may_be_held, asked_for_keys });
         match call {
@@ -152,8 +152,9 @@ impl Poller {
                     let idle = progress == Progress::Unchanged;
                     // Answers that come at once and bring nothing must not make a busy loop.
                     self.not_before = if idle && self.failures == 0 { sent.at + 50 } else { now };
-                    (self.failures, self.conflicts) = (0, 0);
-                    return self.last_error.take().map(|_| LogLine::Recovered);
+                    self.failures = 0;
+                    self.conflicts = 0;
+                    return self.logged_error.take().map(|_| LogLine::Recovered);
                 }
                 Err(error) => format!("refused an update from policy-sync: {error}"),
             },
@@ -183,7 +184,8 @@ impl Poller {
 
     fn report(&mut self, cause: String) -> Option<LogLine> {
         let cause: String = cause.escape_debug().take(512).collect();
-        (self.last_error.replace(cause.clone()).as_ref() != Some(&cause)).then_some(LogLine::Trouble(cause))
+        let earlier = self.logged_error.replace(cause.clone());
+        (earlier.as_ref() != Some(&cause)).then_some(LogLine::Trouble(cause))
     }
 }
 

@@ -2,12 +2,13 @@
 
 use std::collections::BTreeMap;
 
+use serde::de::Error;
 use toolgate_policy::Session;
 use toolgate_policy::cluster_bindings::Bucket;
 use toolgate_policy::rules::Rules;
-use toolgate_policy::sync::{Hash, ServerUpdate};
+use toolgate_policy::sync::{Hash, UnitUpdate};
 use toolgate_policy::teams::Team;
-use toolgate_policy::unit::Unit;
+use toolgate_policy::unit::UnitId;
 
 #[derive(Clone, Copy, Default)]
 pub struct ShardInfo {
@@ -27,17 +28,20 @@ pub struct Staged {
 }
 
 impl Staged {
-    pub fn take(&mut self, change: ServerUpdate<'_>, unit: &Unit<'_>) -> serde_json::Result<()> {
+    pub fn take(&mut self, change: UnitUpdate<'_>, unit: &UnitId) -> serde_json::Result<()> {
         self.len = change.len;
         self.shard_infos.split_off(&change.len);
         self.buckets.split_off(&change.len);
         self.bindings.split_off(&change.len);
         for (at, hash, json) in change.shards {
-            match (unit, at) {
-                (Unit::Bindings(_), _) => drop(self.bindings.insert(at, serde_json::from_str(json.get())?)),
-                (Unit::Team(_), _) => self.team = Some(serde_json::from_str(json.get())?),
-                (Unit::Server(_), 0) => self.rules = Some(serde_json::from_str(json.get())?),
-                (Unit::Server(_), _) => {
+            match unit {
+                UnitId::Unknown(name) => {
+                    return Err(serde_json::Error::custom(format!("unknown unit `{name}`")));
+                }
+                UnitId::Bindings(_) => drop(self.bindings.insert(at, serde_json::from_str(json.get())?)),
+                UnitId::Team(_) => self.team = Some(serde_json::from_str(json.get())?),
+                UnitId::Server(_) if at == 0 => self.rules = Some(serde_json::from_str(json.get())?),
+                UnitId::Server(_) => {
                     let mut sessions: Vec<Session> = serde_json::from_str(json.get())?;
                     sessions.shrink_to_fit();
                     self.buckets.insert(at, sessions);

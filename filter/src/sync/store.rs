@@ -11,7 +11,7 @@ use toolgate_policy::closure::Closure;
 use toolgate_policy::cluster_bindings::ClusterBindings;
 use toolgate_policy::sync::{Hash, KeySet, Poll, SCHEMA, Seal, ShardId, Update};
 use toolgate_policy::teams::Teams;
-use toolgate_policy::unit::{self, Unit};
+use toolgate_policy::unit::UnitId;
 use toolgate_policy::{Millis, Server, ServerId, format};
 
 use super::key_ring::KeyRing;
@@ -20,7 +20,7 @@ use super::staged::{ShardInfo, Staged};
 /// The largest policy that is accepted, in bytes of JSON. An update that is being staged may take as much
 /// again.
 pub const MAX_POLICY_BYTES: usize = 256 << 20;
-const MAX_ROW: usize = 1 << 20;
+const MAX_SHARDS_OF_A_UNIT: usize = 1 << 20;
 /// How long polls go on asking for fresh keys. More than one replica may have to hear it.
 const KEY_REQUEST_LIFETIME: Millis = 3000;
 /// How long polls ask for copies of the cluster's bindings, after an answer from a policy-sync that can send nothing
@@ -49,8 +49,10 @@ pub enum Progress {
 
 #[derive(Default)]
 pub struct Store {
-    /// Teams and sets of bindings have entries here too, for the hashes of their shards.
-    servers: HashMap<ServerId, StoredServer>,
+    /// The hash and size of every shard that is in force.
+    shards: BTreeMap<UnitId, Vec<ShardInfo>>,
+    /// Both the open and the closed ones.
+    servers: HashMap<ServerId, Server>,
     teams: Teams,
     bindings: ClusterBindings,
     /// When a policy-sync last answered that sends the cluster's bindings only as copies.
@@ -64,7 +66,7 @@ pub struct Store {
     claims: OnceCell<HashMap<String, BTreeMap<String, Vec<ServerId>>>>,
     /// Servers by the Services that they list. A Service that two of them list has none.
     services: OnceCell<HashMap<String, Option<ServerId>>>,
-    staged: Option<BTreeMap<ServerId, Staged>>,
+    staged: Option<BTreeMap<UnitId, Staged>>,
     staged_bytes: usize,
     /// Where the next page of a first policy begins.
     next: Option<ShardId>,
@@ -77,43 +79,25 @@ pub struct Store {
     pub(crate) key_ring: KeyRing,
 }
 
-#[derive(Default)]
-struct StoredServer {
-    server: Server,
-    shards: Vec<ShardInfo>,
-}
-
-impl StoredServer {
-    fn is_an_open_server(&self, id: &ServerId) -> bool {
-        unit::is_server(id) && self.server.rules().closed.is_none()
-    }
-}
-
 impl Store {
     /// `None` for a server that is closed, too.
     pub fn server(&self, id: &str) -> Option<(&ServerId, &Server)> {
-        self.servers
-            .get_key_value(id)
-            .filter(|(id, held)| held.is_an_open_server(id))
-            .map(|(id, held)| (id, &held.server))
+        self.servers.get_key_value(id).filter(|(_, server)| server.rules().closed.is_none())
     }
 
     /// Every server that is open, in no order.
     pub fn servers(&self) -> impl Iterator<Item = (&ServerId, &Server)> {
-        self.servers
-            .iter()
-            .filter(|(id, held)| held.is_an_open_server(id))
-            .map(|(id, held)| (id, &held.server))
+        self.servers.iter().filter(|(_, server)| server.rules().closed.is_none())
     }
 
     /// Whether there is such a server, open or closed.
     pub fn declares(&self, id: &str) -> bool {
-        self.servers.get_key_value(id).is_some_and(|(id, _)| unit::is_server(id))
+        self.servers.contains_key(id)
     }
 
     /// Why a server that is declared takes no requests.
     pub fn closure(&self, id: &str) -> Option<Closure> {
-        self.servers.get(id)?.server.rules().closed
+        self.servers.get(id)?.rules().closed
     }
 
     pub fn teams(&self) -> &Teams {
@@ -123,7 +107,7 @@ impl Store {
     /// The server of the Service `NAMESPACE/NAME`: the one of that name, or else the one that lists it. It may be
     /// closed.
     pub fn server_behind(&self, service: &str) -> Option<&ServerId> {
-        if let Some((id, _)) = self.servers.get_key_value(service).filter(|(id, _)| unit::is_server(id)) {
+        if let Some((id, _)) = self.servers.get_key_value(service) {
             return Some(id);
         }
         self.listed_services().get(service)?.as_ref()
@@ -135,14 +119,14 @@ impl Store {
 
     /// Every server, open or closed, in no order.
     pub fn declared(&self) -> impl Iterator<Item = &ServerId> {
-        self.servers.keys().filter(|id| unit::is_server(id))
+        self.servers.keys()
     }
 
     fn listed_services(&self) -> &HashMap<String, Option<ServerId>> {
         self.services.get_or_init(|| {
             let mut listed = HashMap::default();
-            for (id, held) in &self.servers {
-                for name in &held.server.rules().services {
+            for (id, server) in &self.servers {
+                for name in &server.rules().services {
                     let entry = listed.entry([id.namespace(), "/", name].concat());
                     entry.and_modify(|server| *server = None).or_insert(Some(id.clone()));
                 }
@@ -245,7 +229,8 @@ impl Store {
         let outcome = self.try_apply(answer, now);
         if outcome.is_err() {
             // An empty staging area makes the next poll send an inventory, so that the update starts again.
-            (self.staged, self.staged_bytes) = (Some(BTreeMap::new()), 0);
+            self.staged = Some(BTreeMap::new());
+            self.staged_bytes = 0;
         }
         outcome
     }
@@ -259,25 +244,25 @@ impl Store {
         if update.level < format::SHARED_BINDINGS {
             self.older_replica_seen = Some(now);
         }
-        // An answer to an inventory must bring something, or polling would never end. An older policy-sync sends
-        // nothing when it is asked for the next page, and is then sent an inventory.
-        if self.staged.is_some() && !went_by_pages && update.seal.is_none() && update.servers.is_empty() {
+        // An answer to an inventory must bring something, or polling would never end.
+        if self.staged.is_some() && update.seal.is_none() && update.units.is_empty() {
             return Err(Error::Incomplete);
         }
         let mut staged = self.staged.take().unwrap_or_default();
-        for (id, change) in update.servers {
+        for (id, change) in update.units {
             self.staged_bytes +=
-                change.shards.iter().map(|(_, _, json)| json.get().len()).sum::<usize>() + id.as_str().len();
-            if change.len > MAX_ROW || self.bytes.max(self.staged_bytes) > MAX_POLICY_BYTES {
+                change.shards.iter().map(|(_, _, json)| json.get().len()).sum::<usize>() + id.bytes();
+            if change.len > MAX_SHARDS_OF_A_UNIT || self.bytes.max(self.staged_bytes) > MAX_POLICY_BYTES {
                 return Err(Error::TooLarge);
             }
             if change.shards.iter().any(|(at, ..)| *at >= change.len) {
                 return Err(Error::Incomplete);
             }
-            staged.entry(id.clone()).or_default().take(change, &Unit::of(&id))?;
+            staged.entry(id.clone()).or_default().take(change, &id)?;
         }
         let Some(seal) = update.seal else {
-            (self.staged, self.next) = (Some(staged), update.next);
+            self.staged = Some(staged);
+            self.next = update.next;
             return Ok(Progress::Staged);
         };
         let bytes = match self.verify(&staged, seal.root) {
@@ -290,80 +275,80 @@ impl Store {
         };
         let changed = !staged.is_empty() || !update.keys.is_empty();
         let rules_changed = staged.values().any(|change| change.rules.is_some() || change.len == 0);
-        let bindings_changed = staged.keys().any(|id| matches!(Unit::of(id), Unit::Bindings(_)));
-        staged.into_iter().for_each(|(id, change)| self.commit(id, change));
+        let bindings_changed = staged.keys().any(|id| matches!(id, UnitId::Bindings(_)));
+        for (id, change) in staged {
+            self.commit(id, change);
+        }
         if bindings_changed {
-            self.servers.values_mut().for_each(|held| held.server.follow(&self.bindings));
+            for server in self.servers.values_mut() {
+                server.follow(&self.bindings);
+            }
         }
         if rules_changed || !update.keys.is_empty() {
             self.keys.extend(update.keys);
             self.forget_what_no_server_names();
         }
         self.confirmed = self.confirmed.max(Some(now.saturating_sub(seal.age.max(0))));
-        (self.seal, self.bytes, self.staged_bytes) = (Some(seal), bytes, 0);
+        self.seal = Some(seal);
+        self.bytes = bytes;
+        self.staged_bytes = 0;
         Ok(if changed { Progress::Changed } else { Progress::Unchanged })
     }
 
-    fn shard_infos(&self, id: &ServerId) -> &[ShardInfo] {
-        self.servers.get(id).map_or(&[], |held| &held.shards)
-    }
-
     /// Checks that the staged shards lead to `root`, and returns the size that the policy will have.
-    fn verify(&self, staged: &BTreeMap<ServerId, Staged>, root: Hash) -> Result<usize, Error> {
-        let (mut sum, mut bytes) = (self.root().unwrap_or(0), self.bytes);
+    fn verify(&self, staged: &BTreeMap<UnitId, Staged>, root: Hash) -> Result<usize, Error> {
+        let mut sum = self.root().unwrap_or(0);
+        let mut bytes = self.bytes;
         for (id, change) in staged {
-            let held = self.shard_infos(id);
+            let held = self.shards.get(id).map_or(&[][..], Vec::as_slice);
             if change.shard_infos.range(held.len()..).count() != change.len.saturating_sub(held.len()) {
                 return Err(Error::Incomplete);
             }
-            for gone in
-                change.shard_infos.keys().filter_map(|at| held.get(*at)).chain(held.iter().skip(change.len))
-            {
-                (sum, bytes) = (sum ^ gone.hash, bytes - gone.bytes);
+            let replaced = change.shard_infos.keys().filter_map(|at| held.get(*at));
+            for gone in replaced.chain(held.iter().skip(change.len)) {
+                sum ^= gone.hash;
+                bytes -= gone.bytes;
             }
             for come in change.shard_infos.values() {
-                (sum, bytes) = (sum ^ come.hash, bytes + come.bytes);
+                sum ^= come.hash;
+                bytes += come.bytes;
             }
         }
-        match (sum == root, bytes <= MAX_POLICY_BYTES) {
-            (true, true) => Ok(bytes),
-            (true, false) => Err(Error::TooLarge),
-            (false, _) => Err(Error::Incomplete),
+        if sum != root {
+            return Err(Error::Incomplete);
         }
+        if bytes > MAX_POLICY_BYTES { Err(Error::TooLarge) } else { Ok(bytes) }
     }
 
-    fn commit(&mut self, id: ServerId, mut change: Staged) {
-        match Unit::of(&id) {
-            Unit::Team(team) if change.len == 0 || change.team.is_some() => {
-                self.teams.set(team, change.team.take().filter(|_| change.len > 0));
+    fn commit(&mut self, id: UnitId, mut change: Staged) {
+        if change.len == 0 {
+            self.shards.remove(&id);
+        } else {
+            change.apply_to(self.shards.entry(id.clone()).or_default());
+        }
+        match id {
+            UnitId::Server(id) if change.len == 0 => drop(self.servers.remove(&id)),
+            UnitId::Server(id) => {
+                let server = self.servers.entry(id).or_default();
+                if let Some(mut rules) = change.rules {
+                    rules.follow(&self.bindings);
+                    *server = Server::new(rules, std::mem::take(&mut server.sessions));
+                }
+                let buckets = change.buckets.into_iter().map(|(at, sessions)| (at - 1, sessions));
+                server.sessions.patch(change.len - 1, buckets);
             }
-            Unit::Bindings(set) => {
+            UnitId::Team(team) if change.len == 0 => self.teams.set(&team, None),
+            UnitId::Team(team) if change.team.is_some() => self.teams.set(&team, change.team),
+            UnitId::Bindings(set) => {
                 let buckets = change.take_bindings(self.bindings.buckets(&set));
                 self.bindings.set(set, buckets);
             }
-            Unit::Team(_) | Unit::Server(_) => {}
+            UnitId::Team(_) | UnitId::Unknown(_) => {}
         }
-        if change.len == 0 {
-            self.servers.remove(&id);
-            return;
-        }
-        let is_server = unit::is_server(&id);
-        let held = self.servers.entry(id).or_default();
-        change.apply_to(&mut held.shards);
-        if !is_server {
-            return;
-        }
-        if let Some(mut rules) = change.rules {
-            rules.follow(&self.bindings);
-            held.server = Server::new(rules, std::mem::take(&mut held.server.sessions));
-        }
-        held.server
-            .sessions
-            .patch(change.len - 1, change.buckets.into_iter().map(|(at, sessions)| (at - 1, sessions)));
     }
 
     fn forget_what_no_server_names(&mut self) {
-        let oauths = self.servers.values().filter_map(|held| held.server.rules().auth.oauth());
+        let oauths = self.servers.values().filter_map(|server| server.rules().auth.oauth());
         let named: foldhash::HashSet<_> = oauths.flat_map(|oauth| oauth.fetched_key_sets()).collect();
         self.keys.retain(|id, _| named.contains(id));
         self.key_requests.retain(|id, _| named.contains(id));
@@ -371,13 +356,12 @@ impl Store {
         self.services.take();
     }
 
-    fn inventory(&self) -> BTreeMap<ServerId, Vec<Hash>> {
-        let mut servers: BTreeMap<_, _> =
-            self.servers.iter().map(|(id, held)| (id.clone(), held.shards.clone())).collect();
+    fn inventory(&self) -> BTreeMap<UnitId, Vec<Hash>> {
+        let mut units = self.shards.clone();
         for (id, change) in self.staged.iter().flatten() {
-            change.apply_to(servers.entry(id.clone()).or_default());
+            change.apply_to(units.entry(id.clone()).or_default());
         }
-        let servers = servers.into_iter().filter(|(_, shard_infos)| !shard_infos.is_empty());
-        servers.map(|(id, shard_infos)| (id, shard_infos.iter().map(|info| info.hash).collect())).collect()
+        units.retain(|_, shards| !shards.is_empty());
+        units.into_iter().map(|(id, shards)| (id, shards.iter().map(|shard| shard.hash).collect())).collect()
     }
 }

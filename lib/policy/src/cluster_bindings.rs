@@ -11,7 +11,7 @@ use crate::permit::{Permit, Principal, UNREAD_TEAM};
 use crate::{Caller, Claim, is_default};
 
 /// The bindings are delivered in sets, and a filter is sent the sets that reach its servers.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum SetId {
     /// The permits of every entry with `allServers`.
     AllServers,

@@ -6,11 +6,13 @@
 //! until it has a level.
 
 use crate::auth::{Auth, Mode, OAuth};
-use crate::condition::{Expr, Part};
+use crate::condition::Expr;
 use crate::rules::{Cover, Exposure, Forbid, Permit, Principal, Rule, Rules, Tool};
 
-/// The level that this build reads. Version 0.2.0 reads level 1, and version 0.1.0 level 0.
+/// The level that this build reads.
 pub const LEVEL: u32 = 2;
+/// The lowest level that policy-sync writes, which is that of version 0.2.0. A filter below it is refused.
+pub const OLDEST_LEVEL: u32 = 1;
 /// From this level on, a filter is told of closed servers, and is sent the cluster's bindings once. One below it is
 /// sent no closed server, and gets a copy of the bindings in the rules of each server.
 pub const SHARED_BINDINGS: u32 = 2;
@@ -30,19 +32,19 @@ fn used(is_used: bool, level: u32, name: &'static str) -> Option<Feature> {
 /// The feature of the highest level in these rules. `None` if every filter reads them.
 pub fn newest_feature(rules: &Rules) -> Option<Feature> {
     let Rules {
-        services,
-        origins,
         auth: Auth { mode, omits_empty, headers: _ },
         permits,
         forbids,
-        consent_by_link,
-        session_keys,
-        teams,
-        all_teams,
-        limits,
-        digests,
         tools,
         exposure: Exposure { visibility: _, owner: _ },
+        services: _,
+        origins: _,
+        consent_by_link: _,
+        session_keys: _,
+        teams: _,
+        all_teams: _,
+        limits: _,
+        digests: _,
         team: _,
         version: _,
         observe: _,
@@ -62,29 +64,19 @@ pub fn newest_feature(rules: &Rules) -> Option<Feature> {
         Mode::Header | Mode::Mtls { trust_domain: _ } => None,
     };
     let of_tool = |Tool { effect: _, trust: _, risk: _, scopes: _, exposure: _ }: &Tool| None;
-    [
-        used(!services.is_empty(), 1, "spec.services"),
-        used(origins.is_some(), 1, "spec.allowedOrigins"),
-        used(*consent_by_link, 1, "spec.session.consent"),
-        used(*session_keys, 1, "spec.auth.sessionKeys"),
-        used(!teams.is_empty() || *all_teams, 1, "the members of an MCPTeam"),
-        used(!limits.is_empty(), 1, "spec.limits"),
-        used(!digests.is_empty(), 1, "a tool's digest"),
-        used(!omits_empty.is_empty(), 2, "spec.auth.omitsEmpty"),
-        of_mode,
-    ]
-    .into_iter()
-    .chain(tools.values().map(of_tool))
-    .chain(permits.iter().map(of_permit))
-    .chain(forbids.iter().map(of_forbid))
-    .max()?
+    [used(!omits_empty.is_empty(), 2, "spec.auth.omitsEmpty"), of_mode]
+        .into_iter()
+        .chain(tools.values().map(of_tool))
+        .chain(permits.iter().map(of_permit))
+        .chain(forbids.iter().map(of_forbid))
+        .max()?
 }
 
 fn of_oauth(oauth: &OAuth) -> Option<Feature> {
     let OAuth {
-        advertised,
-        implied_by,
         shared_subjects,
+        advertised: _,
+        implied_by: _,
         issuers: _,
         audiences: _,
         client_ids: _,
@@ -94,11 +86,7 @@ fn of_oauth(oauth: &OAuth) -> Option<Feature> {
         upstream_token_header: _,
         resource: _,
     } = oauth;
-    used(!advertised.is_empty() || !implied_by.is_empty(), 1, "spec.auth.scopeDefinitions").max(used(
-        *shared_subjects,
-        2,
-        "spec.auth.sharedSubjects",
-    ))
+    used(*shared_subjects, 2, "spec.auth.sharedSubjects")
 }
 
 fn of_permit(permit: &Permit) -> Option<Feature> {
@@ -138,20 +126,11 @@ fn of_expr(expr: &Expr) -> Option<Feature> {
         | Expr::Text(_)
         | Expr::Variable(_)
         | Expr::Local(_) => None,
-        Expr::List(parts) | Expr::Call(_, parts) => parts.iter().map(of_expr).max()?,
+        Expr::List(parts) | Expr::Call(_, parts) | Expr::Library(_, parts) => {
+            parts.iter().map(of_expr).max()?
+        }
         Expr::Map(entries) => entries.iter().map(|(_, value)| of_expr(value)).max()?,
         Expr::Loop(_, range, body) => of_expr(range).max(of_expr(body)),
-        Expr::Within(address, _) => of_expr(address),
-        Expr::Matches(text, pattern) => of_expr(text).max(used(
-            pattern.has_active_part(),
-            1,
-            "a long repetition in a condition's pattern",
-        )),
-        Expr::Calendar(time, part, _) => {
-            of_expr(time).max(used(*part == Part::Milliseconds, 1, "getMilliseconds in a condition"))
-        }
-        Expr::Library(_, operands) => {
-            operands.iter().map(of_expr).fold(used(true, 1, "a library function in a condition"), Option::max)
-        }
+        Expr::Within(part, _) | Expr::Matches(part, _) | Expr::Calendar(part, _, _) => of_expr(part),
     }
 }

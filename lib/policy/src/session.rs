@@ -116,7 +116,7 @@ fn known(time: Millis) -> Option<Millis> {
 }
 
 /// On the wire a session is an array: name, human, agent, team, trust, revoked, created, expires. The hash
-/// of its key may follow, which a filter of format level 0 cannot read.
+/// of its key may follow.
 #[derive(Serialize, Deserialize)]
 struct WireSession<'a>(
     #[serde(borrow)] Cow<'a, str>,

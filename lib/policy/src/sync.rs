@@ -12,6 +12,7 @@ use serde_json::value::RawValue;
 
 use crate::auth::{Key, KeySetId};
 pub use crate::glob::glob_matches;
+use crate::unit::UnitId;
 use crate::{Millis, ServerId, is_default};
 
 /// The version of everything in this crate that is serialized.
@@ -44,7 +45,7 @@ pub struct Poll {
     pub cursor: String,
     /// Every shard hash that the filter has, when the root alone has not been enough.
     #[serde(skip_serializing_if = "is_default")]
-    pub inventory: Option<BTreeMap<ServerId, Vec<Hash>>>,
+    pub inventory: Option<BTreeMap<UnitId, Vec<Hash>>>,
     #[serde(skip_serializing_if = "is_default")]
     pub keys: BTreeMap<KeySetId, KeyStamp>,
     /// The key sets that policy-sync should fetch again, because a token named a key that they lack.
@@ -66,8 +67,8 @@ pub struct Poll {
     pub node: String,
 }
 
-/// A server, and a position among its shards.
-pub type ShardId = (ServerId, usize);
+/// A unit, and a position among its shards.
+pub type ShardId = (UnitId, usize);
 
 /// The servers that a filter asks for, which are all that it is sent.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -97,11 +98,11 @@ pub struct Update<'a> {
     /// Present on the answer that completes a policy. Without it, poll again from `next` or with an inventory.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub seal: Option<Seal>,
-    #[serde(borrow, default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub servers: BTreeMap<ServerId, ServerUpdate<'a>>,
+    #[serde(borrow, default, rename = "servers", skip_serializing_if = "BTreeMap::is_empty")]
+    pub units: BTreeMap<UnitId, UnitUpdate<'a>>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub keys: BTreeMap<KeySetId, KeySet>,
-    /// The first shard that did not fit into this page of a first policy. A filter of level 0 is never sent it.
+    /// The first shard that did not fit into this page of a first policy.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub next: Option<ShardId>,
     /// The highest format level that policy-sync writes. It is 0 if policy-sync or the filter is below level 2.
@@ -118,20 +119,17 @@ pub struct Seal {
     pub age: Millis,
 }
 
-/// The shards of one server that have changed.
+/// The shards of one unit that have changed.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct ServerUpdate<'a> {
-    /// How many shards the server now has. Zero removes the server.
+pub struct UnitUpdate<'a> {
+    /// How many shards the unit now has. Zero removes the unit.
     pub len: usize,
-    /// Position, hash and content: [`crate::rules::Rules`] at 0, a list of [`crate::Session`] after that.
+    /// Position, hash and content. A server has [`crate::rules::Rules`] at 0, and a list of [`crate::Session`] after that.
     /// A team has one [`crate::teams::Team`], and a set of bindings has [`crate::cluster_bindings::Bucket`]s.
     #[serde(borrow)]
     pub shards: Vec<(usize, Hash, &'a RawValue)>,
 }
-
-#[doc(hidden)]
-pub use ServerUpdate as Row;
 
 /// An issuer's keys. They are not part of the root, because each replica of policy-sync fetches them at a
 /// different time. The filter keeps whichever set was fetched last.

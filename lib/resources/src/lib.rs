@@ -5,7 +5,8 @@
 //! 1. [`manifest`] reads YAML files, and remembers the line of every field.
 //! 2. [`object`] checks one resource against its schema and parses it into the [`types`].
 //! 3. [`catalog`] holds all the objects, indexed by the server that each one affects.
-//! 4. [`render`] turns the objects of one server into the rules that the evaluator reads.
+//! 4. [`render`] turns the objects of one server into the rules that the evaluator reads. Its `Renderer` follows
+//!    a catalog as it changes.
 //!
 //! [`report`] lists the errors and warnings of an object, and [`crds`] generates the CustomResourceDefinitions.
 //! [`yaml`] builds and prints new manifests.

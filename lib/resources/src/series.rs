@@ -2,6 +2,7 @@
 //! revoked they all are, even one that is written later. So a series ends with a single write.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use toolgate_policy::session_key::PORTAL_PREFIX as PREFIX;
 
@@ -18,8 +19,8 @@ pub fn of(name: &str) -> Option<&str> {
 
 /// For each series that has ended, how many of its sessions say that they are revoked. A series is named by the key
 /// that those of its sessions start with.
-#[derive(Default)]
-pub(crate) struct Ended(BTreeMap<Key, usize>);
+#[derive(Clone, Default)]
+pub(crate) struct Ended(Arc<BTreeMap<Key, usize>>);
 
 impl Ended {
     pub(crate) fn includes(&self, session: &Key) -> bool {
@@ -33,18 +34,18 @@ impl Ended {
         match (old.filter(is_revoked), new.filter(is_revoked)) {
             (None, Some(new)) => {
                 let series = start_of(&new.key)?;
-                let count = self.0.entry(series.clone()).or_default();
+                let count = Arc::make_mut(&mut self.0).entry(series.clone()).or_default();
                 *count += 1;
                 (*count == 1).then_some(series)
             }
             (Some(old), None) => {
                 let series = start_of(&old.key)?;
-                let count = self.0.get_mut(&series)?;
+                let count = Arc::make_mut(&mut self.0).get_mut(&series)?;
                 *count -= 1;
                 if *count > 0 {
                     return None;
                 }
-                self.0.remove(&series);
+                Arc::make_mut(&mut self.0).remove(&series);
                 Some(series)
             }
             (None, None) | (Some(_), Some(_)) => None,

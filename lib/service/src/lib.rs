@@ -7,6 +7,7 @@ pub mod fetch;
 pub mod log;
 pub mod random;
 pub mod serve;
+pub mod source;
 pub mod style;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};

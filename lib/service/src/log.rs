@@ -5,6 +5,9 @@ use std::io::{self, Write};
 use std::sync::{Condvar, Mutex, Once, PoisonError};
 use std::time::Duration;
 
+use tracing_subscriber::filter::{LevelFilter, Targets};
+use tracing_subscriber::prelude::*;
+
 use crate::locked;
 
 const MAX_WAITING_BYTES: usize = 8 << 20;
@@ -17,6 +20,18 @@ struct Queue {
     waiting: Vec<u8>,
     dropped: usize,
     is_writing: bool,
+}
+
+/// Starts the log of a service, as JSON or as text.
+pub fn start(as_json: bool) {
+    let logs = tracing_subscriber::fmt().with_writer(stderr).with_target(false);
+    // kube logs every failed attempt, where the source logs an outage once and with its cause.
+    let ours = Targets::new().with_default(LevelFilter::INFO).with_target("kube_client", LevelFilter::OFF);
+    if as_json {
+        logs.json().flatten_event(true).finish().with(ours).init();
+    } else {
+        logs.finish().with(ours).init();
+    }
 }
 
 /// Each write must be one or more whole lines. It never blocks.

@@ -5,8 +5,9 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, Mutex, Weak};
 
 use tokio::sync::watch;
+use toolgate_policy::format;
 use toolgate_policy::sync::{Poll, Scope};
-use toolgate_policy::{ServerId, format, unit};
+use toolgate_policy::unit::UnitId;
 use toolgate_service::locked;
 
 use super::snapshot::Policy;
@@ -51,9 +52,11 @@ impl Audiences {
             scope.namespaces = None;
         }
         if let Some(globs) = &mut scope.namespaces {
-            *globs = std::mem::take(globs).into_iter().collect::<BTreeSet<_>>().into_iter().collect();
+            globs.sort_unstable();
+            globs.dedup();
         }
-        let (key, mut all) = ((scope, format), locked(&self.0));
+        let key = (scope, format);
+        let mut all = locked(&self.0);
         if let Some(audience) = all.get(&key).and_then(Weak::upgrade) {
             return audience;
         }
@@ -70,19 +73,17 @@ impl Audiences {
         audience
     }
 
-    pub fn all(&self) -> Vec<Arc<Audience>> {
+    fn all(&self) -> Vec<Arc<Audience>> {
         locked(&self.0).values().filter_map(Weak::upgrade).collect()
     }
 
-    /// Wakes the polls that a change to these servers concerns. `None` wakes them all, and so does what is no server.
+    /// Wakes the polls that a change to these units concerns. `None` wakes them all, and so does what is no server.
     /// `version` is that of the policy after the change.
-    pub fn wake(&self, version: u64, servers: Option<&BTreeSet<ServerId>>) {
-        if servers.is_some_and(BTreeSet::is_empty) {
-            return;
-        }
-        let servers = servers.filter(|all| all.len() <= MOST_COMPARED && all.iter().all(unit::is_server));
+    pub fn wake(&self, version: u64, units: Option<&BTreeSet<UnitId>>) {
+        let few = units.filter(|units| units.len() <= MOST_COMPARED);
+        let servers: Option<Vec<_>> = few.and_then(|units| units.iter().map(UnitId::server).collect());
         for audience in self.all() {
-            if servers.is_none_or(|servers| servers.iter().any(|id| audience.scope.includes(id))) {
+            if servers.as_ref().is_none_or(|servers| servers.iter().any(|id| audience.scope.includes(id))) {
                 // An audience whose filters have left would otherwise keep replaced shards in memory.
                 let _old = locked(&audience.view).take_if(|view| view.version != version);
                 audience.changed.send_replace(());

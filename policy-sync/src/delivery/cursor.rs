@@ -1,8 +1,7 @@
 //! How recent a policy is, so that a replica that lags never replaces a filter's policy with an older one.
 //!
 //! Each feed (a watch, or the files) has a position, and a digest of its objects at that position. A replica
-//! is behind a filter if, on some feed, it has different objects at an earlier position. The digest is needed
-//! because replicas list at different moments, and so hold the same objects at different positions.
+//! is behind a filter if, on some feed, it has different objects at an earlier position.
 //!
 //! Positions go back when etcd is restored. So a cursor also counts the restores that replicas have noticed, and
 //! positions are compared only where that count and the admin's epoch are the same.
@@ -12,46 +11,18 @@ use std::sync::{Arc, Mutex};
 
 use serde::{Deserialize, Serialize};
 use toolgate_policy::binding::Key;
-use toolgate_policy::sync::Hash;
 use toolgate_service::locked;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Mark(pub u64, pub Hash);
-
-impl Mark {
-    pub fn is_behind(self, other: Self) -> bool {
-        self.0 < other.0 && self.1 != other.1
-    }
-}
-
-/// How far some replica is known to have read one feed.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Sighting {
-    pub restores: u64,
-    pub mark: Mark,
-}
-
-impl Sighting {
-    pub fn lags(self, other: Self) -> bool {
-        self.restores == other.restores && self.mark.is_behind(other.mark)
-    }
-
-    pub fn is_past(self, other: Self) -> bool {
-        (self.restores, self.mark.0) > (other.restores, other.mark.0)
-    }
-}
+use toolgate_service::source::Mark;
 
 /// How far a replica has read.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Progress {
     /// Raised by the admin to make filters take a policy whatever their cursors say.
     pub epoch: u64,
     /// How many restores of etcd were known when every feed was last listed.
-    #[serde(default)]
     pub restores: u64,
     pub marks: BTreeMap<String, Mark>,
     /// The policy leaves out changes that allow more, because some feed has not caught up.
-    #[serde(default)]
     pub partial: bool,
 }
 
@@ -64,9 +35,6 @@ pub struct Cursor {
     pub restores: u64,
     marks: BTreeMap<String, Mark>,
     partial: bool,
-    /// The ID that we gave to a filter that is too old to have its own.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub filter: Option<u64>,
     /// Shows that a replica, and not a tenant, wrote the marks.
     #[serde(skip_serializing_if = "Option::is_none")]
     proof: Option<u64>,
@@ -107,7 +75,7 @@ impl Cursor {
         let has_same_objects = || {
             ours.marks
                 .iter()
-                .all(|(feed, ours)| self.marks.get(feed).is_some_and(|theirs| theirs.1 == ours.1))
+                .all(|(feed, ours)| self.marks.get(feed).is_some_and(|theirs| theirs.digest == ours.digest))
         };
         self.epoch > ours.epoch
             || self.follows_a_later_restore(ours)
@@ -134,10 +102,11 @@ impl Cursor {
     /// The cursor to send with our policy. Its positions never go back.
     pub fn next(&self, ours: &Progress, keys: &[Key]) -> Self {
         let Progress { epoch, restores, marks, partial } = ours.clone();
-        let mut next =
-            Self { epoch, restores, marks, partial, filter: self.filter, proof: None, fleet: None };
+        let mut next = Self { epoch, restores, marks, partial, proof: None, fleet: None };
         for (feed, theirs) in self.marks.iter().filter(|_| self.has_the_history_of(ours)) {
-            next.marks.get_mut(feed).into_iter().for_each(|mark| mark.0 = mark.0.max(theirs.0));
+            if let Some(mark) = next.marks.get_mut(feed) {
+                mark.position = mark.position.max(theirs.position);
+            }
         }
         if next.marks == ours.marks || self.is_proven(keys) {
             next.proof = keys.first().map(|key| next.proof_by(*key));
@@ -147,10 +116,10 @@ impl Cursor {
 
     fn proof_by(&self, key: Key) -> u64 {
         let mut bytes = self.epoch.to_le_bytes().to_vec();
-        for (feed, Mark(position, digest)) in &self.marks {
-            [feed.len() as u64, *position, *digest]
-                .iter()
-                .for_each(|number| bytes.extend(number.to_le_bytes()));
+        for (feed, mark) in &self.marks {
+            for number in [feed.len() as u64, mark.position, mark.digest] {
+                bytes.extend(number.to_le_bytes());
+            }
             bytes.extend(feed.as_bytes());
         }
         match self.restores {
@@ -168,7 +137,7 @@ fn proof_of_count(filters: usize, key: Key) -> u64 {
 #[derive(Default)]
 pub struct Cursors(Mutex<Option<Arc<Common>>>);
 
-/// The cursor for every filter that has its own ID and is ahead of us on no feed.
+/// The cursor for every filter that is ahead of us on no feed.
 struct Common {
     progress: Arc<Progress>,
     filters: usize,
@@ -186,13 +155,14 @@ impl Cursors {
     /// The text of [`Cursor::next`], with the number of `filters` that we know of.
     pub fn next(&self, theirs: &Cursor, ours: &Arc<Progress>, filters: usize, keys: &[Key]) -> String {
         let text_of = |cursor: &Cursor| serde_json::to_string(cursor).unwrap_or_default();
-        let is_further =
-            |(feed, theirs): (&String, &Mark)| ours.marks.get(feed).is_some_and(|ours| ours.0 < theirs.0);
-        if theirs.filter.is_some() || theirs.marks.iter().any(is_further) {
+        let is_further = |(feed, theirs): (&String, &Mark)| {
+            ours.marks.get(feed).is_some_and(|ours| ours.position < theirs.position)
+        };
+        if theirs.marks.iter().any(is_further) {
             return text_of(&theirs.next(ours, keys).counting(filters, keys));
         }
-        let (key, kept) = (keys.first().copied(), locked(&self.0).clone());
-        let kept = kept.filter(|common| Arc::ptr_eq(&common.progress, ours));
+        let key = keys.first().copied();
+        let kept = locked(&self.0).clone().filter(|common| Arc::ptr_eq(&common.progress, ours));
         if let Some(common) = kept.filter(|common| common.key == key && common.filters == filters) {
             return common.text.clone();
         }
@@ -208,8 +178,8 @@ impl Cursors {
 mod tests {
     use super::*;
 
-    fn at(epoch: u64, position: u64, digest: Hash) -> Progress {
-        let marks = [("sessions".to_owned(), Mark(position, digest))].into();
+    fn at(epoch: u64, position: u64, digest: u64) -> Progress {
+        let marks = [("sessions".to_owned(), Mark { position, digest })].into();
         Progress { epoch, marks, ..Progress::default() }
     }
 
@@ -229,13 +199,7 @@ mod tests {
         let cursors = Cursors::default();
         let (first, second) = ([Key::from_secret("first")], [Key::from_secret("second")]);
         let given = |epoch, position| Cursor::default().next(&at(epoch, position, 7), &first);
-        let filters = [
-            Cursor::default(),
-            given(1, 30),
-            given(1, 5),
-            given(0, 30),
-            Cursor { filter: Some(9), ..given(1, 5) },
-        ];
+        let filters = [Cursor::default(), given(1, 30), given(1, 5), given(0, 30)];
         for ours in [at(1, 20, 7), at(1, 21, 8)].map(Arc::new) {
             for (keys, theirs) in
                 [&first[..], &second, &[]].iter().flat_map(|keys| filters.iter().map(move |one| (keys, one)))

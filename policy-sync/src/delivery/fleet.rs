@@ -69,7 +69,8 @@ impl Fleet {
         poll: &Poll,
         audience: &Arc<Audience>,
     ) -> Visit<'_> {
-        let (now, mut records) = (Instant::now(), locked(&self.0));
+        let now = Instant::now();
+        let mut records = locked(&self.0);
         records.sweep(now);
         if records.get(&tenant, id).is_none() && records.has_room(&tenant, now) {
             let record = Record {
@@ -89,7 +90,9 @@ impl Fleet {
         if let Some(record) = records.get(&tenant, id) {
             record.fruitless_polls =
                 if record.root == poll.root { record.fruitless_polls.saturating_add(1) } else { 0 };
-            (record.root, record.audience, record.hung_up) = (poll.root, audience.clone(), false);
+            record.root = poll.root;
+            record.audience = audience.clone();
+            record.hung_up = false;
             record.open_polls += 1;
         }
         Visit { fleet: self, tenant, id, answered: false }
@@ -118,10 +121,9 @@ impl Fleet {
     /// Whether a connected filter enforces a policy from before `wanted`.
     pub fn has_a_filter_before(&self, wanted: &Progress, snapshot: &Snapshot) -> bool {
         let has_come_as_far = |progress: &Progress| {
-            wanted
-                .marks
-                .iter()
-                .all(|(feed, mark)| progress.marks.get(feed).is_some_and(|ours| ours.0 >= mark.0))
+            wanted.marks.iter().all(|(feed, mark)| {
+                progress.marks.get(feed).is_some_and(|ours| ours.position >= mark.position)
+            })
         };
         let (records, _) = self.records();
         let mut enforcing = records.iter().filter(|record| !record.hung_up && record.root.is_some());
@@ -160,7 +162,9 @@ impl Records {
             None => own < MAX_RECORDS,
             Some(_) => own < MAX_RECORDS_OF_A_TENANT && of_tenants().sum::<usize>() < MAX_RECORDS,
         };
-        self.overflowed = self.overflowed.max((!has_room).then_some(now));
+        if !has_room {
+            self.overflowed = Some(now);
+        }
         has_room
     }
 
@@ -179,7 +183,8 @@ impl Visit<'_> {
     /// Notes that the filter has the policy of this progress.
     pub fn confirm(&self, progress: &Arc<Progress>) {
         if let Some(record) = locked(&self.fleet.0).get(&self.tenant, self.id) {
-            (record.confirmed, record.fruitless_polls) = (Some(progress.clone()), 0);
+            record.confirmed = Some(progress.clone());
+            record.fruitless_polls = 0;
         }
     }
 
@@ -192,7 +197,8 @@ impl Drop for Visit<'_> {
     fn drop(&mut self) {
         if let Some(record) = locked(&self.fleet.0).get(&self.tenant, self.id) {
             record.open_polls = record.open_polls.saturating_sub(1);
-            (record.heard, record.hung_up) = (Instant::now(), !self.answered && record.open_polls == 0);
+            record.heard = Instant::now();
+            record.hung_up = !self.answered && record.open_polls == 0;
         }
     }
 }

@@ -14,10 +14,9 @@ mod view;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
 
 use audience::{Audience, Audiences};
-use cursor::{Cursor, Cursors, Progress, Sighting};
+use cursor::{Cursor, Cursors, Progress};
 use fleet::Fleet;
 pub use page::Page;
 use pages::Pages;
@@ -25,38 +24,32 @@ use plan::Plan;
 pub use plan::SMALL_BYTES;
 use serde::Serialize;
 use snapshot::Snapshot;
-use tokio::sync::watch;
 use toolgate_policy::auth::KeySetId;
 use toolgate_policy::binding::Key;
 use toolgate_policy::format::{self, Feature};
 use toolgate_policy::sync::{KeySet, Poll, Seal};
+use toolgate_policy::unit::UnitId;
 use toolgate_policy::{Millis, ServerId};
 use toolgate_service::locked;
+use toolgate_service::source::{Sighting, Source};
 use view::View;
 
+pub const FILTER_TOO_OLD: &str =
+    "the filter is older than version 0.2.0, and gets no policy; load a newer one into its proxy\n";
 const KEY_SETS_PER_ANSWER: usize = 32;
 /// About the most that a key takes as JSON.
 const KEY_BYTES: usize = 1024;
-/// If a source's loop has not run for this long, the time counts towards the policy's age.
-const LATE: Duration = Duration::from_secs(2);
-/// After this long, the loop counts as stuck.
-const STUCK: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub struct Delivery {
     snapshot: Mutex<Arc<Snapshot>>,
-    /// The earliest of the times at which each source's loop last ran.
-    pulse: Mutex<Option<Instant>>,
-    /// Whether the log has last said that the loop is stuck.
-    was_stuck: AtomicBool,
+    source: Arc<Source>,
+    /// Whether the log has told of a filter that is too old to be served.
+    has_told_of_an_old_filter: AtomicBool,
     cursors: Cursors,
     pub audiences: Audiences,
     pub pages: Pages,
     pub fleet: Fleet,
-    /// For each feed, the furthest that another replica is known to have read, where that was further than us.
-    pub other_replicas: watch::Sender<BTreeMap<String, Sighting>>,
-    /// How many restores of etcd we know of. Every feed is listed again when it grows.
-    pub restores: watch::Sender<u64>,
 }
 
 /// A poll, with what is read from it only once.
@@ -73,6 +66,8 @@ pub enum Unanswerable {
     NotReady,
     /// The filter has a later policy than we have.
     Behind,
+    /// The filter reads no format level that we write.
+    FilterTooOld,
 }
 
 /// An answer that has been worked out, and not yet written.
@@ -105,46 +100,42 @@ impl Draft {
 }
 
 impl Delivery {
+    pub fn new(source: Arc<Source>) -> Self {
+        Self { source, ..Self::default() }
+    }
+
     pub fn snapshot(&self) -> Arc<Snapshot> {
         locked(&self.snapshot).clone()
     }
 
-    pub fn set_pulse(&self, pulse: Option<Instant>) {
-        *locked(&self.pulse) = pulse;
-    }
-
-    pub fn is_stuck(&self) -> bool {
-        let is_stuck = locked(&self.pulse).is_some_and(|pulse| pulse.elapsed() > STUCK);
-        match (self.was_stuck.swap(is_stuck, Ordering::Relaxed), is_stuck) {
-            (false, true) => {
-                tracing::error!("the loop that applies changes is stuck, so the policy grows stale")
-            }
-            (true, false) => tracing::info!("the loop that applies changes runs again"),
-            _ => {}
-        }
-        is_stuck
-    }
-
     /// Whether changes at the source still arrive.
     pub fn is_connected(&self) -> bool {
-        self.snapshot().outage.is_none() && !self.is_stuck()
+        self.snapshot().outage.is_none() && !self.source.is_stuck()
     }
 
     /// For how long the snapshot may have been missing a change.
     pub fn age(&self, snapshot: &Snapshot) -> Millis {
-        let late = locked(&self.pulse).filter(|pulse| pulse.elapsed() > LATE);
         // Where nothing probes us, it takes a poll to bring a stuck loop into the log.
-        self.is_stuck();
-        let causes = [snapshot.outage.map(|outage| outage.since), snapshot.incomplete_since, late];
+        self.source.is_stuck();
+        let causes =
+            [snapshot.outage.map(|outage| outage.since), snapshot.incomplete_since, self.source.late_since()];
         causes.into_iter().flatten().min().map_or(0, |since| since.elapsed().as_millis() as Millis)
     }
 
-    /// `changed` are the servers whose polls must be answered anew. `None` stands for all.
-    pub fn publish(&self, snapshot: Snapshot, changed: Option<&BTreeSet<ServerId>>) {
-        let version = snapshot.policy.version;
+    /// `changed` are the units whose polls must be answered anew. Returns whether any polls must be.
+    pub fn publish(&self, snapshot: Snapshot, changed: &BTreeSet<UnitId>) -> bool {
+        let new = Arc::new(snapshot);
         // The old snapshot is freed after the lock is released.
-        let _old = std::mem::replace(&mut *locked(&self.snapshot), Arc::new(snapshot));
-        self.audiences.wake(version, changed);
+        let old = std::mem::replace(&mut *locked(&self.snapshot), new.clone());
+        let restores = |snapshot: &Snapshot| snapshot.progress.as_ref().map(|progress| progress.restores);
+        if old.outage != new.outage || restores(&old) != restores(&new) {
+            self.audiences.wake(new.policy.version, None);
+        } else if changed.is_empty() {
+            return false;
+        } else {
+            self.audiences.wake(new.policy.version, Some(changed));
+        }
+        true
     }
 
     pub fn question(&self, mut poll: Poll, proof_keys: Vec<Key>) -> Question {
@@ -159,7 +150,14 @@ impl Delivery {
     }
 
     pub fn draft(&self, question: &Question) -> Result<Draft, Unanswerable> {
-        let (Question { poll, audience, cursor, .. }, snapshot) = (question, self.snapshot());
+        let Question { poll, audience, cursor, .. } = question;
+        if poll.level < format::OLDEST_LEVEL {
+            if !self.has_told_of_an_old_filter.swap(true, Ordering::Relaxed) {
+                tracing::error!("refusing a poll: {}", FILTER_TOO_OLD.trim_end());
+            }
+            return Err(Unanswerable::FilterTooOld);
+        }
+        let snapshot = self.snapshot();
         let progress = snapshot.progress.clone().ok_or(Unanswerable::NotReady)?;
         if cursor.is_newer_than(&progress) {
             self.note_other_replica(question, &progress);
@@ -192,7 +190,7 @@ impl Delivery {
         let is_first_policy = poll.root.is_none() && poll.inventory.as_ref().is_none_or(BTreeMap::is_empty);
         let nothing = Plan::default();
         let plan = draft.plan.as_deref().unwrap_or(&nothing);
-        if let Some(next) = plan.rest.as_ref().filter(|_| is_first_policy && poll.level > 0) {
+        if let Some(next) = plan.rest.as_ref().filter(|_| is_first_policy) {
             push_member(&mut own, "next", next);
         }
         if poll.level >= format::SHARED_BINDINGS {
@@ -206,12 +204,8 @@ impl Delivery {
     pub fn unreadable_servers(&self) -> BTreeMap<ServerId, Feature> {
         let policy = &self.snapshot().policy;
         let audiences = self.fleet.audiences_below_our_level();
-        audiences.iter().flat_map(|audience| audience.view(policy).unreadable.clone()).collect()
-    }
-
-    /// Returns whether that is more than we knew of.
-    pub fn learn_of_restores(&self, count: u64) -> bool {
-        self.restores.send_if_modified(|known| std::mem::replace(known, count.max(*known)) < count)
+        let unreadable = audiences.iter().flat_map(|audience| audience.view(policy).unreadable.clone());
+        unreadable.filter_map(|(id, feature)| Some((id.server()?.clone(), feature))).collect()
     }
 
     /// The furthest that another replica has read on any feed on which we still lag.
@@ -221,20 +215,22 @@ impl Delivery {
             let mark = ours.marks.get(*feed).copied().unwrap_or_default();
             Sighting { restores: ours.restores, mark }.lags(**theirs)
         };
-        let others = self.other_replicas.borrow();
-        others.iter().filter(is_ahead).map(|(_, theirs)| *theirs).max_by_key(|theirs| theirs.mark.0)
+        let others = self.source.other_replicas.borrow();
+        others.iter().filter(is_ahead).map(|(_, theirs)| *theirs).max_by_key(|theirs| theirs.mark.position)
     }
 
     fn note_other_replica(&self, Question { cursor, proof_keys, .. }: &Question, ours: &Progress) {
         if cursor.follows_a_later_restore(ours) {
-            self.learn_of_restores(cursor.restores);
+            self.source.learn_of_restores(cursor.restores);
         }
         for (feed, mark) in cursor.ahead_of(ours) {
             let theirs = Sighting { restores: cursor.restores, mark };
-            self.other_replicas.send_if_modified(|furthest| {
+            self.source.other_replicas.send_if_modified(|furthest| {
                 let is_news = furthest.get(feed).is_none_or(|known| theirs.is_past(*known))
                     && cursor.is_proven(proof_keys);
-                furthest.extend(is_news.then(|| (feed.clone(), theirs)));
+                if is_news {
+                    furthest.insert(feed.clone(), theirs);
+                }
                 is_news
             });
         }

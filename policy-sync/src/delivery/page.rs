@@ -15,7 +15,8 @@ pub struct Page {
 
 impl Page {
     fn pieces(&self) -> impl Iterator<Item = &[u8]> {
-        let (text, mut from) = (|range| self.text.get(range).unwrap_or_default(), 0);
+        let text = |range| self.text.get(range).unwrap_or_default();
+        let mut from = 0;
         let shards = self.shards.iter().map(|(at, json)| (*at, json.get().as_bytes()));
         let with_end = shards.chain([(self.text.len(), &[][..])]);
         with_end.flat_map(move |(at, json)| [text(std::mem::replace(&mut from, at)..at), json])

@@ -10,7 +10,7 @@ use toolgate_policy::sync::SCHEMA;
 use toolgate_service::locked;
 
 use super::page::Page;
-use super::plan::{Contents, Plan, ServerPart};
+use super::plan::{Contents, Plan, UnitPart};
 use super::snapshot::Policy;
 
 /// The cache may take twice the size of the policy, within these bounds.
@@ -58,7 +58,8 @@ impl Cache {
         if let Some(slot) = self.pages.get(&plan.contents) {
             return slot.clone();
         }
-        let (contents, bytes) = (Arc::new(plan.contents.clone()), plan.bytes + ENTRY_BYTES);
+        let contents = Arc::new(plan.contents.clone());
+        let bytes = plan.bytes + ENTRY_BYTES;
         self.bytes += bytes;
         while self.bytes > limit
             && let Some((oldest, bytes)) = self.order.pop_front()
@@ -75,8 +76,8 @@ impl Cache {
 /// A larger one copies them, so that it can be written to a socket in one piece.
 fn build(policy: &Policy, plan: &Plan) -> Arc<Page> {
     let is_small = plan.is_small();
-    let (mut text, mut shards) =
-        (Vec::with_capacity(if is_small { 384 } else { plan.bytes + 32 }), Vec::new());
+    let mut text = Vec::with_capacity(if is_small { 384 } else { plan.bytes + 32 });
+    let mut shards = Vec::new();
     // Writing to a vector cannot fail.
     _ = write(&mut text, policy, &plan.contents.0, |text, json| match is_small {
         true => shards.push((text.len(), json.clone())),
@@ -88,20 +89,20 @@ fn build(policy: &Policy, plan: &Plan) -> Arc<Page> {
 fn write(
     page: &mut Vec<u8>,
     policy: &Policy,
-    parts: &[ServerPart],
+    parts: &[UnitPart],
     mut add_shard: impl FnMut(&mut Vec<u8>, &Arc<RawValue>),
 ) -> std::io::Result<()> {
     write!(page, r#"{{"schema":{SCHEMA}"#)?;
-    for (index, ServerPart { id, len, shards, stand_in }) in parts.iter().enumerate() {
+    for (index, UnitPart { id, len, shards, stand_in }) in parts.iter().enumerate() {
         page.write_all(if index == 0 { br#","servers":{"# } else { b"," })?;
         serde_json::to_writer(&mut *page, id)?;
         write!(page, r#":{{"len":{len},"shards":["#)?;
-        let server = policy.servers.get(id);
+        let unit = policy.units.get(id);
         for (index, (at, hash)) in shards.iter().enumerate() {
             write!(page, "{}[{at},{hash},", if index == 0 { "" } else { "," })?;
-            let json = server.and_then(|server| match stand_in.filter(|_| *at == 0) {
-                Some(stand_in) => stand_in.json(policy, server).map(Arc::from),
-                None => server.shards.get(*at)?.json.clone(),
+            let json = unit.and_then(|unit| match stand_in.filter(|_| *at == 0) {
+                Some(stand_in) => stand_in.json(policy, unit).map(Arc::from),
+                None => unit.shards.get(*at)?.json.clone(),
             });
             if let Some(json) = &json {
                 add_shard(page, json);

@@ -2,25 +2,25 @@
 
 use std::sync::{Arc, OnceLock};
 
-use toolgate_policy::ServerId;
 use toolgate_policy::sync::{Hash, ShardId};
+use toolgate_policy::unit::UnitId;
 
 use super::page::Page;
 use super::stand_in::{Sent, StandIn};
 
-/// About how much JSON stands around each shard and each server.
+/// About how much JSON stands around each shard and each unit.
 const FRAME_BYTES: usize = 32;
 /// The largest poll or answer that is cheap enough to handle at once, however many there are.
 pub const SMALL_BYTES: usize = 32 << 10;
 
 /// The shards of one answer. Equal contents give equal bytes, whoever asked.
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
-pub struct Contents(pub Vec<ServerPart>);
+pub struct Contents(pub Vec<UnitPart>);
 
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub struct ServerPart {
-    pub id: ServerId,
-    /// How many shards the server has.
+pub struct UnitPart {
+    pub id: UnitId,
+    /// How many shards the unit has.
     pub len: usize,
     pub shards: Vec<(usize, Hash)>,
     /// What takes the place of the first shard.
@@ -42,12 +42,12 @@ impl Plan {
         self.bytes <= SMALL_BYTES
     }
 
-    /// Adds shards of a server, or its removal if there is no `server`. Returns whether they all fitted. A shard
+    /// Adds shards of a unit, or its removal if there is no `unit`. Returns whether they all fitted. A shard
     /// that is larger than the limit gets a page to itself, so that it is in memory only once more.
     pub fn add(
         &mut self,
-        id: &ServerId,
-        server: Option<Sent<'_>>,
+        id: &UnitId,
+        unit: Option<Sent<'_>>,
         positions: impl IntoIterator<Item = usize>,
         limit: usize,
     ) -> bool {
@@ -56,7 +56,7 @@ impl Plan {
             return false;
         }
         let mut shards = Vec::new();
-        for (at, shard) in positions.into_iter().filter_map(|at| Some((at, server?.shard(at)?))) {
+        for (at, shard) in positions.into_iter().filter_map(|at| Some((at, unit?.shard(at)?))) {
             let bytes = shard.bytes + FRAME_BYTES;
             if self.bytes > 0 && self.bytes + bytes > limit {
                 self.rest = Some((id.clone(), at));
@@ -66,10 +66,10 @@ impl Plan {
             shards.push((at, shard.hash));
         }
         if !shards.is_empty() || self.rest.is_none() {
-            self.bytes += id.as_str().len() + FRAME_BYTES;
-            let len = server.map_or(0, |server| server.len());
-            let stand_in = server.and_then(|server| server.stand_in());
-            self.contents.0.push(ServerPart { id: id.clone(), len, shards, stand_in });
+            self.bytes += id.bytes() + FRAME_BYTES;
+            let len = unit.map_or(0, |unit| unit.len());
+            let stand_in = unit.and_then(|unit| unit.stand_in());
+            self.contents.0.push(UnitPart { id: id.clone(), len, shards, stand_in });
         }
         self.rest.is_none()
     }

@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, OnceLock};
 
-use toolgate_policy::ServerId;
 use toolgate_policy::sync::{Hash, Poll};
+use toolgate_policy::unit::UnitId;
 
 use super::audience::Audience;
 use super::plan::Plan;
@@ -41,9 +41,9 @@ impl Plan {
         if let Some(inventory) = &poll.inventory {
             plan.against_inventory(policy, audience, view, inventory);
         } else if let Some((first, position)) = &poll.from {
-            for (id, server) in view.all(policy, &audience.scope, Some(first)) {
+            for (id, unit) in view.all(policy, &audience.scope, Some(first)) {
                 let start = if id == first { *position } else { 0 };
-                if !plan.add(id, Some(server), start..server.len(), *PAGE_BYTES.start()) {
+                if !plan.add(id, Some(unit), start..unit.len(), *PAGE_BYTES.start()) {
                     break;
                 }
             }
@@ -62,7 +62,7 @@ impl Plan {
         policy: &Policy,
         audience: &Audience,
         view: &View,
-        theirs: &BTreeMap<ServerId, Vec<Hash>>,
+        theirs: &BTreeMap<UnitId, Vec<Hash>>,
     ) {
         let held: usize = theirs.values().map(Vec::len).sum();
         let limit = (held * PAGE_BYTES_FOR_A_SHARD).clamp(*PAGE_BYTES.start(), *PAGE_BYTES.end());
@@ -71,13 +71,12 @@ impl Plan {
                 return;
             }
         }
-        for (id, server) in view.all(policy, &audience.scope, None) {
+        for (id, unit) in view.all(policy, &audience.scope, None) {
             let theirs = theirs.get(id).map_or(&[][..], Vec::as_slice);
-            let is_different =
-                |at: &usize| theirs.get(*at).copied() != server.shard(*at).map(|ours| ours.hash);
-            let mut differing = (0..server.len()).filter(is_different).peekable();
-            let differs = differing.peek().is_some() || theirs.len() != server.len();
-            if differs && !self.add(id, Some(server), differing, limit) {
+            let is_different = |at: &usize| theirs.get(*at).copied() != unit.shard(*at).map(|ours| ours.hash);
+            let mut differing = (0..unit.len()).filter(is_different).peekable();
+            let differs = differing.peek().is_some() || theirs.len() != unit.len();
+            if differs && !self.add(id, Some(unit), differing, limit) {
                 return;
             }
         }
@@ -91,18 +90,18 @@ fn changed_since<'a>(
     audience: &Audience,
     view: &View,
     theirs: Hash,
-) -> Option<BTreeMap<&'a ServerId, BTreeSet<usize>>> {
-    let is_seen = |id: &ServerId| match policy.servers.get(id) {
+) -> Option<BTreeMap<&'a UnitId, BTreeSet<usize>>> {
+    let is_seen = |id: &UnitId| match policy.units.get(id) {
         Some(_) => view.get(policy, &audience.scope, id).is_some(),
         None => view.may_have_had(&audience.scope, id),
     };
     let mut root = view.root;
     let mut changed = BTreeMap::<_, BTreeSet<_>>::new();
-    let mut changes = policy.journal.iter().rev().filter(|change| is_seen(&change.server));
+    let mut changes = policy.journal.iter().rev().filter(|change| is_seen(&change.unit));
     while root != theirs {
         let change = changes.next()?;
         root ^= change.delta;
-        changed.entry(&change.server).or_default().insert(change.shard);
+        changed.entry(&change.unit).or_default().insert(change.shard);
     }
     Some(changed)
 }

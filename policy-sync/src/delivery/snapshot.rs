@@ -1,6 +1,7 @@
 //! What the store has published. It never changes, so polls read it without waiting for the store.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::Bound;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
@@ -10,9 +11,9 @@ use toolgate_policy::auth::KeySetId;
 use toolgate_policy::cluster_bindings::{ClusterBindings, SetId};
 use toolgate_policy::format::Feature;
 use toolgate_policy::sync::{Hash, KeySet, Scope};
-use toolgate_policy::unit::{self, Unit};
-use toolgate_policy::{Millis, ServerId};
+use toolgate_policy::unit::UnitId;
 use toolgate_resources::{KeySource, digest};
+use toolgate_service::source::Outage;
 
 use super::cursor::Progress;
 
@@ -31,20 +32,6 @@ pub struct Snapshot {
     pub waiting_servers: usize,
 }
 
-/// The time for which some feed has been cut off.
-#[derive(Clone, Copy)]
-pub struct Outage {
-    /// When the feed was last known to be current.
-    pub since: Instant,
-    pub noticed: Instant,
-}
-
-impl Outage {
-    pub fn age(self) -> Millis {
-        self.since.elapsed().as_millis() as Millis
-    }
-}
-
 pub struct PublishedKeys {
     pub set: Option<KeySet>,
     /// Asks for a fetch ahead of time.
@@ -56,9 +43,9 @@ pub struct Policy {
     /// It grows with every change.
     pub version: u64,
     /// The servers, then the sets of the cluster's bindings, and then the teams that they all name.
-    pub servers: BTreeMap<ServerId, Arc<RenderedServer>>,
+    pub units: BTreeMap<UnitId, Arc<RenderedUnit>>,
     /// The latest changes, oldest first. Undoing them one by one gives the roots that we had before.
-    pub journal: VecDeque<Change>,
+    pub journal: VecDeque<ShardChange>,
     /// The size of all shards.
     pub bytes: usize,
     /// What all namespaces may take together, if that is not the default.
@@ -69,18 +56,18 @@ pub struct Policy {
     pub bindings_version: u64,
 }
 
+/// A team or a set of bindings has only `shards` and `sum`.
 #[derive(Clone, Default)]
-pub struct RenderedServer {
-    /// The rules, and then the buckets of sessions.
+pub struct RenderedUnit {
+    /// For a server, its rules and then the buckets of sessions.
     pub shards: Vec<Shard>,
     /// The XOR of the shards' hashes.
     pub sum: Hash,
     pub key_sources: Vec<(KeySetId, KeySource)>,
     pub newest_feature: Option<Feature>,
-    /// The teams whose members count here, by the IDs under which they are delivered.
-    pub teams: Vec<ServerId>,
+    /// The teams whose members count here.
+    pub teams: Vec<UnitId>,
     pub all_teams: bool,
-    pub session_keys: bool,
     /// Its one shard says only why it is closed, and which Services lead to it.
     pub is_closed: bool,
     pub services: Vec<String>,
@@ -101,7 +88,7 @@ pub struct Size {
     pub bytes: usize,
 }
 
-pub fn shard_hash(id: &ServerId, at: usize, json: &RawValue) -> Hash {
+pub fn shard_hash(id: &UnitId, at: usize, json: &RawValue) -> Hash {
     digest(&(id, at, json))
 }
 
@@ -119,37 +106,36 @@ impl Shard {
 }
 
 #[derive(Clone)]
-pub struct Change {
-    pub server: ServerId,
+pub struct ShardChange {
+    pub unit: UnitId,
     pub shard: usize,
     /// The old hash XOR the new, with 0 for a shard that is not there.
     pub delta: Hash,
 }
 
 impl Policy {
-    pub fn teams(&self) -> impl Iterator<Item = &ServerId> {
-        self.servers.keys().rev().take_while(|id| matches!(Unit::of(id), Unit::Team(_)))
+    pub fn teams(&self) -> impl Iterator<Item = &UnitId> {
+        let from_the_first = self.units.range(UnitId::Team("".into())..).map(|(id, _)| id);
+        from_the_first.take_while(|id| matches!(id, UnitId::Team(_)))
     }
 
     /// How many servers are open.
     pub fn server_count(&self) -> usize {
-        self.servers.iter().filter(|(id, server)| unit::is_server(id) && !server.is_closed).count()
+        self.units.iter().filter(|(id, unit)| id.server().is_some() && !unit.is_closed).count()
     }
 
-    /// The servers in a scope, in order, from the server `first` on.
+    /// The servers in a scope, in order, from `first` on.
     pub fn within<'a>(
         &'a self,
         scope: &'a Scope,
-        first: Option<&'a ServerId>,
-    ) -> impl Iterator<Item = (&'a ServerId, &'a RenderedServer)> {
-        let servers = match scope.server.as_ref().max(first) {
-            Some(start) => self.servers.range::<ServerId, _>(start..),
-            None => self.servers.range::<ServerId, _>(..),
-        };
-        let most = if scope.server.is_some() { 1 } else { usize::MAX };
-        servers
-            .take(most)
-            .filter(|(id, _)| unit::is_server(id) && scope.includes(id))
-            .map(|(id, server)| (id, &**server))
+        first: Option<&UnitId>,
+    ) -> impl Iterator<Item = (&'a UnitId, &'a RenderedUnit)> + use<'a> {
+        let only = scope.server.clone().map(UnitId::Server);
+        let start = only.as_ref().max(first).map_or(Bound::Unbounded, Bound::Included);
+        let most = if only.is_some() { 1 } else { usize::MAX };
+        let units = self.units.range((start, Bound::Unbounded)).take(most);
+        units
+            .filter(|(id, _)| id.server().is_some_and(|id| scope.includes(id)))
+            .map(|(id, unit)| (id, &**unit))
     }
 }

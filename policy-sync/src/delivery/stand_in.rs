@@ -11,11 +11,11 @@ use toolgate_policy::closure::{Closure, MAX_RULES_BYTES};
 use toolgate_policy::cluster_bindings::SetId;
 use toolgate_policy::rules::Rules;
 use toolgate_policy::sync::Hash;
-use toolgate_policy::unit::Unit;
+use toolgate_policy::unit::UnitId;
 use toolgate_resources::render::quota::{MAX_POLICY_BYTES, Quota};
 use toolgate_service::locked;
 
-use super::snapshot::{Policy, RenderedServer, Shard, Size, shard_hash};
+use super::snapshot::{Policy, RenderedUnit, Shard, Size, shard_hash};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum StandIn {
@@ -26,7 +26,7 @@ pub enum StandIn {
 }
 
 impl StandIn {
-    pub fn json(self, policy: &Policy, server: &RenderedServer) -> Option<Box<RawValue>> {
+    pub fn json(self, policy: &Policy, server: &RenderedUnit) -> Option<Box<RawValue>> {
         let rules = match self {
             Self::WithCopies => {
                 let mut own: Rules = serde_json::from_str(server.shards.first()?.text()).ok()?;
@@ -41,7 +41,7 @@ impl StandIn {
     }
 
     /// The hash is that of the very bytes, so a filter that moves here from an older replica keeps what it has.
-    pub fn size(self, policy: &Policy, id: &ServerId, server: &RenderedServer) -> Option<Size> {
+    pub fn size(self, policy: &Policy, id: &UnitId, server: &RenderedUnit) -> Option<Size> {
         let measure = || {
             let json = self.json(policy, server)?;
             Some(Size { hash: shard_hash(id, 0, &json), bytes: json.get().len() })
@@ -61,7 +61,7 @@ impl StandIn {
 /// A server, a team or a set of bindings, with the shards that an audience gets.
 #[derive(Clone, Copy)]
 pub struct Sent<'a> {
-    pub server: &'a RenderedServer,
+    pub unit: &'a RenderedUnit,
     pub stand_in: Option<(StandIn, Size)>,
 }
 
@@ -71,28 +71,28 @@ impl Sent<'_> {
     }
 
     pub fn len(&self) -> usize {
-        if matches!(self.stand_in(), Some(StandIn::Closed(_))) { 1 } else { self.server.shards.len() }
+        if matches!(self.stand_in(), Some(StandIn::Closed(_))) { 1 } else { self.unit.shards.len() }
     }
 
     pub fn shard(&self, at: usize) -> Option<Size> {
-        let shard = self.server.shards.get(at).filter(|_| at < self.len())?;
+        let shard = self.unit.shards.get(at).filter(|_| at < self.len())?;
         let own = Size { hash: shard.hash, bytes: shard.text().len() };
         Some(self.stand_in.filter(|_| at == 0).map_or(own, |(_, size)| size))
     }
 
     pub fn sum(&self) -> Hash {
         match self.stand_in {
-            None => self.server.sum,
+            None => self.unit.sum,
             Some((StandIn::Closed(_), size)) => size.hash,
             Some((StandIn::WithCopies, size)) => {
-                self.server.sum ^ self.server.shards.first().map_or(0, |own| own.hash) ^ size.hash
+                self.unit.sum ^ self.unit.shards.first().map_or(0, |own| own.hash) ^ size.hash
             }
         }
     }
 }
 
 /// Whether the server's rules differ once they have their copy.
-pub fn needs_copies(policy: &Policy, server: &RenderedServer) -> bool {
+pub fn needs_copies(policy: &Policy, server: &RenderedUnit) -> bool {
     let has_any = |set: &SetId| policy.bindings.get(set, server.default_allow).is_some();
     server.sets.iter().any(|set| *set != SetId::AllServers || has_any(set))
 }
@@ -101,24 +101,24 @@ pub fn needs_copies(policy: &Policy, server: &RenderedServer) -> bool {
 /// writing copies stays within the limits too.
 pub fn too_large_with_copies(
     policy: &Policy,
-    servers: &[(&ServerId, &RenderedServer)],
+    servers: &[(&UnitId, &RenderedUnit)],
 ) -> BTreeMap<ServerId, Closure> {
     if !servers.iter().any(|(_, server)| needs_copies(policy, server)) {
         return BTreeMap::new();
     }
     let bytes = |shards: &[Shard]| shards.iter().map(|shard| shard.text().len()).sum::<usize>();
     let mut set_bytes = BTreeMap::new();
-    let needs = servers.iter().map(|(id, server)| {
+    let needs = servers.iter().filter_map(|(id, server)| {
         let (own, sessions) = server.shards.split_at_checked(1).unwrap_or_default();
         let mut rules = bytes(own);
         for set in &server.sets {
             rules += *set_bytes.entry(set).or_insert_with(|| {
-                policy.servers.get(&Unit::Bindings(set.clone()).id()).map_or(0, |set| bytes(&set.shards))
+                policy.units.get(&UnitId::Bindings(set.clone())).map_or(0, |set| bytes(&set.shards))
             });
         }
         let need =
             if rules > MAX_RULES_BYTES { Err(Closure::RulesTooLarge) } else { Ok(rules + bytes(sessions)) };
-        ((*id).clone(), need)
+        Some((id.server()?.clone(), need))
     });
     Quota::closed_among(needs, policy.max_bytes.unwrap_or(MAX_POLICY_BYTES))
 }

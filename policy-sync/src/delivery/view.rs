@@ -3,15 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, OnceLock};
 
-use toolgate_policy::ServerId;
 use toolgate_policy::auth::KeySetId;
 use toolgate_policy::closure::Closure;
 use toolgate_policy::format::{Feature, SHARED_BINDINGS};
 use toolgate_policy::sync::{Hash, Scope};
-use toolgate_policy::unit::{self, Unit};
+use toolgate_policy::unit::UnitId;
 
 use super::plan::Plan;
-use super::snapshot::{Policy, RenderedServer, Size};
+use super::snapshot::{Policy, RenderedUnit, Size};
 use super::stand_in::{self, Sent, StandIn};
 
 const TOO_MANY_COPIES: Feature = Feature {
@@ -32,13 +31,13 @@ pub struct View {
     pub root: Hash,
     pub key_sets: BTreeSet<KeySetId>,
     /// The servers in the scope that these filters are too old to read.
-    pub unreadable: BTreeMap<ServerId, Feature>,
+    pub unreadable: BTreeMap<UnitId, Feature>,
     /// The first answer for a filter that governs one server. It is kept only if it is small.
     pub first_plan: OnceLock<Arc<Plan>>,
     format: Format,
     /// The sets of bindings that reach its servers, and the teams that they all name.
-    shared: BTreeSet<ServerId>,
-    stand_ins: BTreeMap<ServerId, (StandIn, Size)>,
+    shared: BTreeSet<UnitId>,
+    stand_ins: BTreeMap<UnitId, (StandIn, Size)>,
 }
 
 impl View {
@@ -72,10 +71,10 @@ impl View {
     }
 
     /// Takes the servers that then no longer fit out of `open`.
-    fn copy_bindings(&mut self, policy: &Policy, open: &mut Vec<(&ServerId, &RenderedServer)>) {
+    fn copy_bindings(&mut self, policy: &Policy, open: &mut Vec<(&UnitId, &RenderedUnit)>) {
         let too_large = stand_in::too_large_with_copies(policy, open);
         open.retain(|(id, server)| {
-            let size = match too_large.get(*id) {
+            let size = match id.server().and_then(|id| too_large.get(id)) {
                 Some(cause) => Err(*cause),
                 None if !stand_in::needs_copies(policy, server) => return true,
                 None => StandIn::WithCopies.size(policy, id, server).ok_or(Closure::Error),
@@ -89,7 +88,7 @@ impl View {
         });
     }
 
-    fn close(&mut self, policy: &Policy, id: &ServerId, server: &RenderedServer, cause: Closure) {
+    fn close(&mut self, policy: &Policy, id: &UnitId, server: &RenderedUnit, cause: Closure) {
         let closed = StandIn::Closed(cause);
         if self.knows_closed_servers()
             && let Some(size) = closed.size(policy, id, server)
@@ -102,7 +101,7 @@ impl View {
         self.format.level >= SHARED_BINDINGS
     }
 
-    fn add_what_they_need(&mut self, policy: &Policy, open: &[(&ServerId, &RenderedServer)]) {
+    fn add_what_they_need(&mut self, policy: &Policy, open: &[(&UnitId, &RenderedUnit)]) {
         let mut sets = BTreeSet::new();
         for (_, server) in open {
             self.shared.extend(server.teams.iter().cloned());
@@ -114,15 +113,21 @@ impl View {
         }
         for (id, default_allow) in sets {
             let Some(set) = policy.bindings.get(id, default_allow) else { continue };
-            self.shared.extend(set.teams().iter().map(|team| Unit::Team(team).id()));
-            self.shared.extend((!self.format.copies).then(|| Unit::Bindings(id.clone()).id()));
+            self.shared.extend(set.teams().iter().map(|team| UnitId::Team(team.as_str().into())));
+            if !self.format.copies {
+                self.shared.insert(UnitId::Bindings(id.clone()));
+            }
         }
     }
 
     /// The server, team or set of bindings, if these filters are to have it.
-    pub fn get<'a>(&self, policy: &'a Policy, scope: &Scope, id: &ServerId) -> Option<Sent<'a>> {
-        let is_wanted = if unit::is_server(id) { scope.includes(id) } else { self.shared.contains(id) };
-        self.as_sent(id, policy.servers.get(id).filter(|_| is_wanted)?)
+    pub fn get<'a>(&self, policy: &'a Policy, scope: &Scope, id: &UnitId) -> Option<Sent<'a>> {
+        let is_wanted = match id {
+            UnitId::Server(id) => scope.includes(id),
+            UnitId::Bindings(_) | UnitId::Team(_) => self.shared.contains(id),
+            UnitId::Unknown(_) => false,
+        };
+        self.as_sent(id, policy.units.get(id).filter(|_| is_wanted)?)
     }
 
     /// All that these filters are to have, in order, from `first` on.
@@ -130,27 +135,28 @@ impl View {
         &'a self,
         policy: &'a Policy,
         scope: &'a Scope,
-        first: Option<&'a ServerId>,
-    ) -> impl Iterator<Item = (&'a ServerId, Sent<'a>)> {
+        first: Option<&'a UnitId>,
+    ) -> impl Iterator<Item = (&'a UnitId, Sent<'a>)> {
         let shared = self.shared.iter().filter(move |id| Some(*id) >= first);
-        let shared = shared.filter_map(|id| Some((id, &**policy.servers.get(id)?)));
+        let shared = shared.filter_map(|id| Some((id, &**policy.units.get(id)?)));
         let all = policy.within(scope, first).chain(shared);
-        all.filter_map(|(id, server)| Some((id, self.as_sent(id, server)?)))
+        all.filter_map(|(id, unit)| Some((id, self.as_sent(id, unit)?)))
     }
 
     /// Whether these filters may have had something that the policy no longer has.
-    pub fn may_have_had(&self, scope: &Scope, id: &ServerId) -> bool {
-        match Unit::of(id) {
-            Unit::Server(id) => scope.includes(id),
-            Unit::Bindings(_) => !self.format.copies,
-            Unit::Team(_) => self.format.level > 0,
+    pub fn may_have_had(&self, scope: &Scope, id: &UnitId) -> bool {
+        match id {
+            UnitId::Server(id) => scope.includes(id),
+            UnitId::Bindings(_) => !self.format.copies,
+            UnitId::Team(_) => true,
+            UnitId::Unknown(_) => false,
         }
     }
 
-    fn as_sent<'a>(&self, id: &ServerId, server: &'a RenderedServer) -> Option<Sent<'a>> {
+    fn as_sent<'a>(&self, id: &UnitId, unit: &'a RenderedUnit) -> Option<Sent<'a>> {
         let stand_in = self.stand_ins.get(id).copied();
         let is_readable =
-            if server.is_closed { self.knows_closed_servers() } else { !self.unreadable.contains_key(id) };
-        (is_readable || stand_in.is_some()).then_some(Sent { server, stand_in })
+            if unit.is_closed { self.knows_closed_servers() } else { !self.unreadable.contains_key(id) };
+        (is_readable || stand_in.is_some()).then_some(Sent { unit, stand_in })
     }
 }

@@ -7,13 +7,13 @@ use axum::http::{HeaderMap, StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
 use toolgate_policy::ServerId;
 use toolgate_resources::types::Kind;
+use toolgate_service::source::Feed;
 
 use super::{NO_TOKEN, Server};
 use crate::access::Presented;
 use crate::delivery::cursor::Progress;
 use crate::delivery::fleet::Record;
 use crate::filters::{Filter, Report};
-use crate::store::Feed;
 
 /// With `server=NAMESPACE/NAME`, only the filters that govern that server are listed. With `version` too, each says
 /// whether it has that namespace's sessions as of that resource version.
@@ -56,11 +56,11 @@ pub async fn report(State(server): State<Arc<Server>>, uri: Uri, headers: Header
     let marks = || snapshot.progress.iter().flat_map(|progress| progress.marks.values());
     let report = Report {
         connected: snapshot.progress.is_some() && delivery.is_connected(),
-        position: marks().map(|mark| mark.0).max().unwrap_or(0),
-        digest: format!("{:016x}", marks().fold(0, |digest, mark| digest ^ mark.1)),
+        position: marks().map(|mark| mark.position).max().unwrap_or(0),
+        digest: format!("{:016x}", marks().fold(0, |digest, mark| digest ^ mark.digest)),
         complete,
         expected_filters: if reach.namespaces().is_none() { delivery.fleet.expected() } else { 0 },
-        broken_files: server.store.metrics.broken_files.get() as usize,
+        broken_files: server.store.source.broken_files(),
         filters: records.iter().filter(is_listed).map(describe).collect(),
     };
     ([(header::CONTENT_TYPE, "application/json")], serde_json::to_vec(&report).unwrap_or_default())
@@ -70,5 +70,5 @@ pub async fn report(State(server): State<Arc<Server>>, uri: Uri, headers: Header
 fn sessions_position(progress: &Progress, server: &ServerId) -> u64 {
     let feeds = [None, Some(server.namespace().to_owned())]
         .map(|namespace| Feed::Watch { kind: Kind::Session, namespace });
-    feeds.iter().find_map(|feed| progress.marks.get(&feed.to_string())).map_or(0, |mark| mark.0)
+    feeds.iter().find_map(|feed| progress.marks.get(&feed.to_string())).map_or(0, |mark| mark.position)
 }

@@ -12,11 +12,11 @@ use tokio::time::timeout_at;
 use toolgate_policy::sync::MAX_HOLD;
 use toolgate_service::locked;
 use toolgate_service::serve::{Connection, Counted};
+use toolgate_service::source::{Feed, Outage};
 
 use crate::delivery::fleet::Visit;
-use crate::delivery::snapshot::Outage;
 use crate::delivery::{Draft, Question, Unanswerable};
-use crate::store::{Feed, Store};
+use crate::store::Store;
 
 /// How long a poll waits for a replica that is behind, or not ready, to catch up.
 const SHORT_HOLD: Duration = Duration::from_millis(100);

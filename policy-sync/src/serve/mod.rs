@@ -115,7 +115,7 @@ fn open_routes(store: Arc<Store>) -> Router {
 async fn ready(State(store): State<Arc<Store>>) -> (StatusCode, &'static str) {
     match store.delivery.snapshot().progress {
         None => NOT_READY,
-        Some(_) if store.delivery.is_stuck() => STUCK,
+        Some(_) if store.source.is_stuck() => STUCK,
         Some(_) => (StatusCode::OK, "ok\n"),
     }
 }
@@ -123,6 +123,6 @@ async fn ready(State(store): State<Arc<Store>>) -> (StatusCode, &'static str) {
 async fn metrics(State(store): State<Arc<Store>>) -> impl IntoResponse {
     (
         [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
-        store.metrics.text(&store.delivery),
+        store.metrics.text(&store.delivery, &store.source),
     )
 }

@@ -22,7 +22,7 @@ use super::hold::EndOfHold;
 use super::{NO_TOKEN, NOT_READY, Server};
 use crate::access::Presented;
 use crate::delivery::fleet::Tenant;
-use crate::delivery::{Draft, Question, SMALL_BYTES, Unanswerable};
+use crate::delivery::{Draft, FILTER_TOO_OLD, Question, SMALL_BYTES, Unanswerable};
 
 /// Enough for the inventory of the largest policy that a filter takes.
 const MAX_POLL_BYTES: usize = 16 << 20;
@@ -74,13 +74,8 @@ impl Server {
         self.store.refresh_keys(&poll.refresh);
         let delivery = &self.store.delivery;
         let proof_keys = Keys::from_secrets(self.access.tokens().as_deref().unwrap_or("none")).keys;
-        let mut question = delivery.question(poll, proof_keys);
-        let id = question.poll.id.or(question.cursor.filter);
-        let given_id = question.poll.id.is_none().then(|| id.unwrap_or_else(|| fastrand::u64(..)));
-        if question.cursor.filter != given_id {
-            Arc::make_mut(&mut question.cursor).filter = given_id;
-        }
-        let visit = id.map(|id| {
+        let question = delivery.question(poll, proof_keys);
+        let visit = question.poll.id.map(|id| {
             delivery.fleet.visit(tenant.clone(), id, connection.peer, &question.poll, &question.audience)
         });
 
@@ -166,6 +161,7 @@ fn json_in_two_parts(shared: Bytes, own: Bytes) -> Response {
 fn refusal(cause: Unanswerable) -> Refusal {
     match cause {
         Unanswerable::NotReady => ("not_ready", NOT_READY),
+        Unanswerable::FilterTooOld => ("malformed", (StatusCode::BAD_REQUEST, FILTER_TOO_OLD)),
         Unanswerable::Behind => ("behind", (StatusCode::CONFLICT, "this replica is behind the filter\n")),
     }
 }

@@ -4,9 +4,10 @@ use serde_json::{Map, Value, json};
 use toolgate_policy::Millis;
 use toolgate_resources::object::{Object, Spec};
 use toolgate_resources::render::auth::fetched_sources;
+use toolgate_resources::render::quota::MAX_TEAM_BYTES;
 use toolgate_resources::report;
 
-use crate::store::{MAX_TEAM_BYTES, State};
+use crate::store::LockedStore;
 
 /// Well inside the 32,768 that a condition's message may have.
 const MAX_MESSAGE: usize = 4096;
@@ -22,7 +23,7 @@ pub struct Desired {
 }
 
 /// `None` while the first fetch of a server's keys is under way, since there is nothing to say yet.
-pub fn of(state: &State, object: &Object, now: Millis) -> Option<Desired> {
+pub fn of(state: &LockedStore<'_>, object: &Object, now: Millis) -> Option<Desired> {
     let report = report::of(&state.catalog, object, now);
     let (errors, warnings): (Vec<_>, Vec<_>) =
         report.problems.0.iter().filter(|problem| !problem.is_note()).partition(|problem| problem.is_error());

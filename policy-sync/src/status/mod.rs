@@ -11,24 +11,23 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::{Duration, Instant};
 
-#[doc(hidden)]
-pub use StatusCache as Ledger;
 use futures::StreamExt;
 use jiff::Timestamp;
 use kube::Client;
 use kube::api::{Patch, PatchParams};
 use kube::core::Request;
 use serde_json::{Value, json};
+use toolgate_policy::Millis;
 use toolgate_policy::sync::Hash;
-use toolgate_policy::unit::Unit;
-use toolgate_policy::{Millis, ServerId};
+use toolgate_policy::unit::UnitId;
 use toolgate_resources::digest;
 use toolgate_resources::object::Key;
 use toolgate_resources::types::Kind;
 use toolgate_service::api_server::{self, Item};
+use toolgate_service::source::cluster::Notes;
 use toolgate_service::{locked, now};
 
-use crate::store::{State, Store};
+use crate::store::{LockedStore, Store};
 
 const MANAGER: &str = "toolgate-policy-sync";
 const ROUND_EVERY: Duration = Duration::from_millis(100);
@@ -53,7 +52,7 @@ pub struct Stored {
 }
 
 impl Stored {
-    pub fn of(kind: Kind, item: &Item) -> Self {
+    fn of(kind: Kind, item: &Item) -> Self {
         let conditions = item.status.get("conditions").and_then(Value::as_array).into_iter().flatten();
         let ours = conditions
             .into_iter()
@@ -107,9 +106,16 @@ impl StatusCache {
     fn lock(&self) -> MutexGuard<'_, Schedule> {
         locked(&self.0)
     }
+}
 
-    /// Takes a whole list. What it lacks was deleted while there was no watch.
-    pub fn replace(&self, kind: Kind, namespace: Option<&str>, listed: BTreeMap<Key, Stored>) {
+impl Notes for StatusCache {
+    type Note = Stored;
+
+    fn note(&self, kind: Kind, item: &Item) -> Option<Stored> {
+        Some(Stored::of(kind, item))
+    }
+
+    fn replace(&self, kind: Kind, namespace: Option<&str>, listed: BTreeMap<Key, Stored>) {
         let is_gone = |key: &&Key| {
             key.kind == kind
                 && namespace.is_none_or(|namespace| *key.namespace == *namespace)
@@ -121,8 +127,7 @@ impl StatusCache {
         self.record(objects);
     }
 
-    /// `None` for an object that was deleted.
-    pub fn record(&self, objects: Vec<(Key, Option<Stored>)>) {
+    fn record(&self, objects: Vec<(Key, Option<Stored>)>) {
         let mut schedule = self.lock();
         for (key, stored) in objects {
             let before = schedule.forget(&key);
@@ -139,7 +144,9 @@ impl StatusCache {
 impl Schedule {
     fn forget(&mut self, key: &Key) -> Option<Entry> {
         let (key, entry) = self.entries.remove_entry(key)?;
-        entry.due.inspect(|due| _ = self.due.remove(&(*due, key)));
+        if let Some(due) = entry.due {
+            self.due.remove(&(due, key));
+        }
         Some(entry)
     }
 
@@ -149,50 +156,57 @@ impl Schedule {
         else {
             return;
         };
-        entry.due.replace(at).inspect(|due| _ = self.due.remove(&(*due, key.clone())));
+        if let Some(earlier) = entry.due.replace(at) {
+            self.due.remove(&(earlier, key.clone()));
+        }
         self.due.insert((at, key.clone()));
     }
 
-    /// Schedules a check of every object whose status may depend on these servers, or on a role that has
+    /// Schedules a check of every object whose status may depend on these units, or on a role that has
     /// changed.
     fn schedule_around(
         &mut self,
-        state: &State,
-        servers: BTreeSet<ServerId>,
+        state: &LockedStore<'_>,
+        units: BTreeSet<UnitId>,
         digests: &mut BTreeMap<Key, Hash>,
     ) {
         let catalog = &state.catalog;
-        for id in servers {
-            if let Unit::Team(team) = Unit::of(&id) {
-                self.schedule(&Key::new(Kind::Team, "", team), 0);
-                continue;
-            }
+        for unit in units {
+            let id = match unit {
+                UnitId::Server(id) => id,
+                UnitId::Team(team) => {
+                    self.schedule(&Key::new(Kind::Team, "", &team), 0);
+                    continue;
+                }
+                UnitId::Bindings(_) | UnitId::Unknown(_) => continue,
+            };
             let key = Key::of_server(&id);
             let current = catalog.get(&key).map(|server| server.digest);
-            let before = if let Some(digest) = current {
-                digests.insert(key.clone(), digest)
-            } else {
-                digests.remove(&key)
+            let before = match current {
+                Some(digest) => digests.insert(key.clone(), digest),
+                None => digests.remove(&key),
             };
             self.schedule(&key, 0);
             // The status of a grant or a session depends only on its server. That of a policy also depends on
             // roles and bindings.
-            let dependants =
-                catalog.attached(&id).filter(|object| before != current || object.key.kind == Kind::Policy);
-            dependants.for_each(|object| self.schedule(&object.key, 0));
-            for session in catalog
-                .sessions(&id)
-                .filter(|_| before != current)
-                .into_iter()
-                .flat_map(|sessions| sessions.iter())
+            for object in
+                catalog.attached(&id).filter(|object| before != current || object.key.kind == Kind::Policy)
             {
-                self.schedule(&Key::new(Kind::Session, id.namespace(), session.name()), 0);
+                self.schedule(&object.key, 0);
+            }
+            if before != current
+                && let Some(sessions) = catalog.sessions(&id)
+            {
+                for session in sessions.iter() {
+                    self.schedule(&Key::new(Kind::Session, id.namespace(), session.name()), 0);
+                }
             }
         }
         let roles = catalog.all(Kind::Role, None).fold(1, |sum, role| sum ^ role.digest);
         if digests.insert(Key::new(Kind::Role, "", ""), roles) != Some(roles) {
-            let bindings = catalog.all(Kind::ClusterBinding, None).chain(catalog.all(Kind::Binding, None));
-            bindings.for_each(|binding| self.schedule(&binding.key, 0));
+            for binding in catalog.all(Kind::ClusterBinding, None).chain(catalog.all(Kind::Binding, None)) {
+                self.schedule(&binding.key, 0);
+            }
         }
     }
 
@@ -204,10 +218,12 @@ impl Schedule {
     }
 
     /// The write that an object needs now, if any.
-    fn write_for(&mut self, state: &State, key: Key, now: Millis) -> Option<Write> {
+    fn write_for(&mut self, state: &LockedStore<'_>, key: Key, now: Millis) -> Option<Write> {
         let Some(object) = state.catalog.get(&key) else { return self.forget(&key).and(None) };
         let desired = desired::of(state, object, now)?;
-        desired.changes_at.inspect(|at| self.schedule(&key, *at));
+        if let Some(at) = desired.changes_at {
+            self.schedule(&key, at);
+        }
         let Entry { stored, agreed, .. } = self.entries.get_mut(&key)?;
         let since = stored.since.filter(|(held, _)| *held == desired.holds).map(|(_, since)| since);
         let condition = json!({
@@ -233,7 +249,9 @@ impl Schedule {
         let force = !self.foreign.contains(&key.kind);
         let mut status = desired.counts;
         status.insert("conditions".to_owned(), json!([condition]));
-        status.extend(force.then(|| ("observedGeneration".to_owned(), json!(stored.generation))));
+        if force {
+            status.insert("observedGeneration".to_owned(), json!(stored.generation));
+        }
         let metadata = json!({"name": key.name, "resourceVersion": stored.version});
         let patch = json!({"apiVersion": key.kind.api_version(), "kind": key.kind.name(), "metadata": metadata, "status": status});
         Some(Write { key, digest, patch, force })
@@ -244,7 +262,9 @@ impl Schedule {
         let key = &write.key;
         let Err(error) = outcome else {
             self.failure_logged.remove(&key.kind);
-            self.entries.get_mut(key).into_iter().for_each(|entry| entry.agreed = Some((write.digest, None)));
+            if let Some(entry) = self.entries.get_mut(key) {
+                entry.agreed = Some((write.digest, None));
+            }
             return "ok";
         };
         match api_server::status_code(&error) {
@@ -275,7 +295,8 @@ impl Schedule {
 
 /// Runs for ever.
 pub async fn write(client: Client, store: Arc<Store>, statuses: Arc<StatusCache>) {
-    let (mut digests, mut looked) = (BTreeMap::new(), Instant::now());
+    let mut digests = BTreeMap::new();
+    let mut looked = Instant::now();
     loop {
         if looked.elapsed() > LOOK_FOR_OLD_FILTERS_EVERY {
             store.look_for_old_filters();
@@ -308,15 +329,17 @@ pub async fn write(client: Client, store: Arc<Store>, statuses: Arc<StatusCache>
 
 /// The next writes, and whether more may be due. A replica that is cut off knows too little to write.
 fn round(store: &Store, statuses: &StatusCache, digests: &mut BTreeMap<Key, Hash>) -> (Vec<Write>, bool) {
-    let (mut state, mut schedule, now) = (store.lock(), statuses.lock(), now());
-    if !state.is_ready() || state.age().is_some() {
+    let mut state = store.lock();
+    let mut schedule = statuses.lock();
+    let now = now();
+    if !state.is_ready() || state.outage().is_some() {
         return (Vec::new(), false);
     }
-    let mut servers = state.take_outdated_status();
+    let mut units = state.take_outdated_status();
     if digests.is_empty() {
-        servers.extend(state.catalog.server_ids().cloned());
+        units.extend(state.catalog.server_ids().cloned().map(UnitId::Server));
     }
-    schedule.schedule_around(&state, servers, digests);
+    schedule.schedule_around(&state, units, digests);
     let keys: Vec<_> = std::iter::from_fn(|| schedule.take_due(now)).take(ROUND_SIZE).collect();
     let more = keys.len() == ROUND_SIZE;
     (keys.into_iter().filter_map(|key| schedule.write_for(&state, key, now)).collect(), more)

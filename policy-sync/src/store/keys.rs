@@ -37,7 +37,7 @@ pub(super) struct KeyStates {
 impl KeyStates {
     /// Keeps just the sources that servers name. Returns whether that changed anything.
     pub fn follow(&mut self, policy: &Policy) -> bool {
-        let sources = policy.servers.values().flat_map(|server| &server.key_sources);
+        let sources = policy.units.values().flat_map(|server| &server.key_sources);
         let named: BTreeMap<_, _> = sources.map(|(id, source)| (*id, source)).collect();
         if named.keys().eq(self.all.keys()) {
             return false;

@@ -1,9 +1,10 @@
 //! The cluster's bindings are delivered once, and decide as a copy on each server does.
 
 use std::cell::Cell;
+use std::sync::Arc;
 use std::time::Instant;
 
-use policy_sync::store::{Answer, Event, Feed, Store as SyncStore};
+use policy_sync::store::{PollResult, Store as SyncStore};
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use serde_json::{Value, json};
@@ -13,6 +14,7 @@ use toolgate_policy::sync::{Poll, Scope};
 use toolgate_policy::trace::Trace;
 use toolgate_policy::{Action, Circumstances, Claim, Evaluator, Fact};
 use toolgate_resources::types::Kind;
+use toolgate_service::source::{Event, Feed};
 
 use crate::runner::{for_all, read};
 use crate::updates::{catch_up, sync_with};
@@ -44,14 +46,14 @@ fn many(servers: usize, bindings: usize, all_servers: bool) -> Vec<Value> {
 
 pub fn replace(sync: &SyncStore, objects: &[Value]) {
     let position = sync.lock().latest_position(0) + 1;
-    let objects = objects.iter().map(|object| Box::new(read(object))).collect();
-    sync.apply(&Feed::Files, position, [Event::Replace(objects)]);
+    let objects = objects.iter().map(|object| Arc::new(read(object))).collect();
+    sync.source.apply(&Feed::Files, position, [Event::Replace(objects)]);
 }
 
 /// Polls as a filter of version 0.2.0 does, and returns all that was sent.
 fn catch_up_at_level_1(sync: &SyncStore, store: &mut Store) -> String {
     let mut sent = String::new();
-    while let Answer::News(body) = sync.answer(&Poll { level: 1, copies: false, ..store.poll(NOW) }) {
+    while let PollResult::News(body) = sync.answer(&Poll { level: 1, copies: false, ..store.poll(NOW) }) {
         store.apply(&body, NOW).unwrap();
         sent += std::str::from_utf8(&body).unwrap();
     }
@@ -67,7 +69,11 @@ fn a_thousand_servers_get_300_bindings_once_and_an_edit_is_one_small_answer() {
         assert_eq!(store.servers().count(), 1000);
         assert!(whole < 1 << 20, "{whole}");
 
-        sync.apply(&Feed::Files, 2, [Event::Put(Box::new(read(&for_group(7, "newcomers", all_servers))))]);
+        sync.source.apply(
+            &Feed::Files,
+            2,
+            [Event::Put(Arc::new(read(&for_group(7, "newcomers", all_servers))))],
+        );
         let edit = catch_up(&sync, &mut store, &Scope::default());
         assert!(edit < 8 << 10, "{edit}");
         for (group, expected) in [("newcomers", true), ("group-7", false), ("group-8", true)] {
@@ -108,7 +114,7 @@ fn a_filter_is_sent_only_the_bindings_and_teams_that_reach_its_servers() {
     ] {
         let poll =
             Poll { scope: serde_json::from_value(scope.clone()).unwrap(), ..Store::default().poll(NOW) };
-        let Answer::News(body) = sync.answer(&poll) else { panic!() };
+        let PollResult::News(body) = sync.answer(&poll) else { panic!() };
         let body = String::from_utf8(body).unwrap();
         for prefix in ["\"", "in-"] {
             let sent =
@@ -119,7 +125,7 @@ fn a_filter_is_sent_only_the_bindings_and_teams_that_reach_its_servers() {
 }
 
 /// A world with several cluster bindings and teams, whose server often allows by default.
-fn bound_world() -> impl Strategy<Value = Vec<Value>> {
+pub fn bound_world() -> impl Strategy<Value = Vec<Value>> {
     let flags = proptest::collection::vec(any::<bool>(), 8);
     (world(), proptest::collection::vec(world(), 5), flags).prop_map(|(mut objects, others, flags)| {
         if flags[0] {
@@ -233,7 +239,7 @@ fn while_a_watch_lags_a_change_of_bindings_allows_only_what_every_version_does()
         let sync = sync_with(1, &objects);
         let mut shared = fresh(&objects);
         let mut versions = vec![decisions(&shared, &askers, unknown)];
-        sync.set_contact(&Feed::Files, Some(Instant::now()));
+        sync.source.set_contact(&Feed::Files, Some(Instant::now()));
         for edits in &edits {
             objects = edited(&objects, &others, edits);
             replace(&sync, &objects);
@@ -249,7 +255,7 @@ fn while_a_watch_lags_a_change_of_bindings_allows_only_what_every_version_does()
             catch_up_at_level_1(&sync, &mut copied);
             assert_eq!(narrowed, decisions(&copied, &askers, unknown));
         }
-        sync.set_contact(&Feed::Files, None);
+        sync.source.set_contact(&Feed::Files, None);
         catch_up(&sync, &mut shared, &Scope::default());
         assert_eq!(Some(decisions(&shared, &askers, unknown)), versions.pop());
         assert!(!sync.lock().is_holding_back());
@@ -271,7 +277,7 @@ fn while_a_watch_lags_whoever_may_hold_a_role_does_not_get_the_servers_default()
         ]
     };
     let sync = sync_with(1, &with_holder("before"));
-    sync.set_contact(&Feed::Files, Some(Instant::now()));
+    sync.source.set_contact(&Feed::Files, Some(Instant::now()));
     replace(&sync, &with_holder("after"));
     let mut store = Store::default();
     catch_up(&sync, &mut store, &Scope::default());
@@ -297,7 +303,7 @@ fn a_filter_loads_from_replicas_of_two_versions_in_turn_and_later_drops_its_copi
         // A replica of version 0.2.0 answers every filter as one of its own level.
         let poll = store.poll(NOW);
         let poll = if polls % 2 == 0 { Poll { level: 1, ..poll } } else { poll };
-        let Answer::News(body) = sync.answer(&poll) else { panic!() };
+        let PollResult::News(body) = sync.answer(&poll) else { panic!() };
         store.apply(&body, NOW).unwrap();
         polls += 1;
         assert!(polls < 20);
@@ -305,7 +311,7 @@ fn a_filter_loads_from_replicas_of_two_versions_in_turn_and_later_drops_its_copi
     assert!(polls > 4, "{polls}");
     let own_permits = |store: &Store| store.server("home/s0").unwrap().1.rules().permits.len();
     assert_eq!(own_permits(&store), 101);
-    while let Answer::News(body) = sync.answer(&store.poll(NOW + 60_000)) {
+    while let PollResult::News(body) = sync.answer(&store.poll(NOW + 60_000)) {
         store.apply(&body, NOW + 60_000).unwrap();
     }
     assert_eq!(own_permits(&store), 1);
@@ -347,7 +353,7 @@ fn bindings_past_their_limit_close_only_the_servers_that_they_reach() {
     assert_eq!(store.closure("home/notes"), Some(Closure::BindingsTooLarge));
     assert!(store.server("home/wiki").is_some());
 
-    sync.apply(&Feed::Files, 2, (1..9).map(|n| Event::Remove(read(&for_group(n, "g", false)).key)));
+    sync.source.apply(&Feed::Files, 2, (1..9).map(|n| Event::Remove(read(&for_group(n, "g", false)).key)));
     catch_up(&sync, &mut store, &Scope::default());
     assert_eq!(store.servers().count(), 2);
 }

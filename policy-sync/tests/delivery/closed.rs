@@ -1,14 +1,16 @@
 //! A server that is declared stays known to the filter, with its Services, whatever has closed it.
 
+use std::sync::Arc;
 use std::time::Instant;
 
-use policy_sync::store::{Answer, Event, Feed, Store as SyncStore};
+use policy_sync::store::{PollResult, Store as SyncStore};
 use serde_json::{Value, json};
 use toolgate_filter::sync::store::Store;
 use toolgate_policy::closure::Closure;
 use toolgate_policy::sync::{Poll, Scope};
 use toolgate_resources::object::{Key, Object, Origin};
 use toolgate_resources::types::Kind;
+use toolgate_service::source::{Event, Feed};
 
 use crate::bindings::replace;
 use crate::updates::{catch_up, sync_with};
@@ -44,14 +46,14 @@ fn a_server_with_an_error_is_closed_with_its_services_and_opens_again_with_its_s
             |name| Object::read(Key::new(Kind::Server, "home", name), None, damaged.clone(), Origin::File);
         let position = sync.lock().latest_position(0) + 1;
         // The second has a name that a filter could not read.
-        sync.apply(
+        sync.source.apply(
             &Feed::Files,
             position,
-            ["notes", "a/b"].map(|name| Event::Put(Box::new(read(name).object))),
+            ["notes", "a/b"].map(|name| Event::Put(Arc::new(read(name).object))),
         );
         assert_eq!(states(&sync, &mut store, ["notes", "canary"]), ["Error"; 2], "{damaged}");
 
-        let Answer::News(body) = sync.answer(&Poll { level: 1, ..Store::default().poll(NOW) }) else {
+        let PollResult::News(body) = sync.answer(&Poll { level: 1, ..Store::default().poll(NOW) }) else {
             panic!()
         };
         assert!(!String::from_utf8(body).unwrap().contains("home/notes"));
@@ -88,10 +90,10 @@ fn while_a_watch_lags_no_service_of_either_version_is_undeclared() {
     ] {
         let sync = sync_with(1, &old);
         let mut store = Store::default();
-        sync.set_contact(&Feed::Files, Some(Instant::now()));
+        sync.source.set_contact(&Feed::Files, Some(Instant::now()));
         replace(&sync, &new);
         assert_eq!(states(&sync, &mut store, SERVICES), meanwhile);
-        sync.set_contact(&Feed::Files, None);
+        sync.source.set_contact(&Feed::Files, None);
         assert_eq!(states(&sync, &mut store, SERVICES), at_last);
     }
 }

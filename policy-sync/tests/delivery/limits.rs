@@ -1,6 +1,7 @@
 //! What one tenant's objects can make of the policy that all share.
 
-use policy_sync::store::{Event, Feed};
+use std::sync::Arc;
+
 use serde_json::{Value, json};
 use toolgate_filter::sync::store::Store;
 use toolgate_policy::ServerId;
@@ -10,6 +11,7 @@ use toolgate_resources::catalog::Catalog;
 use toolgate_resources::object::{Key, Object, Origin, Spec};
 use toolgate_resources::render::{self, Closed, quota};
 use toolgate_resources::types::Kind;
+use toolgate_service::source::{Event, Feed};
 
 use crate::runner::read;
 use crate::updates::{catch_up, sync_with};
@@ -56,7 +58,7 @@ fn a_namespace_past_its_share_loses_its_largest_server_until_it_fits_again() {
         || ["a", "b", "c"].map(|name| sync.lock().passed_limit(&ServerId::new("home", name)).is_some());
     assert_eq!((over(), sync.lock().servers()), ([false, true, false], 3));
 
-    sync.apply(&Feed::Files, 2, [Event::Put(Box::new(read(&sized("home", "a", 0))))]);
+    sync.source.apply(&Feed::Files, 2, [Event::Put(Arc::new(read(&sized("home", "a", 0))))]);
     assert_eq!((over(), sync.lock().servers()), ([false; 3], 4));
     let mut store = Store::default();
     catch_up(&sync, &mut store, &Scope { server: Some(ServerId::new("home", "b")), namespaces: None });
@@ -101,10 +103,10 @@ fn five_namespaces_near_their_share_lose_servers_and_the_filter_takes_the_rest()
     let large = read(&object(Kind::Server, "large", "a", version));
     let renamed = |namespace: String, name| {
         let (key, server) = (Key::new(Kind::Server, &namespace, name), Some(ServerId::new(&namespace, name)));
-        Event::Put(Box::new(Object { key, server, ..large.clone() }))
+        Event::Put(Arc::new(Object { key, server, ..large.clone() }))
     };
     let sync = sync_with(1, &[object(Kind::Server, "small", "notes", json!({}))]);
-    sync.apply(
+    sync.source.apply(
         &Feed::Files,
         2,
         (0..5).flat_map(|n| ["a", "b", "c"].map(|name| renamed(format!("large-{n}"), name))),

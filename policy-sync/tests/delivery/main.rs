@@ -7,6 +7,7 @@ mod closed;
 mod limits;
 #[path = "../../../lib/resources/tests/laws/runner.rs"]
 mod runner;
+mod snapshot;
 mod updates;
 #[allow(dead_code, reason = "these tests need only a part of it")]
 #[path = "../../../lib/resources/tests/laws/world.rs"]

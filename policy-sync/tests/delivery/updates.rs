@@ -3,24 +3,26 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use policy_sync::store::{Answer, Event, Feed, Store as SyncStore};
+use policy_sync::store::{PollResult, Store as SyncStore};
 use proptest::prelude::*;
 use serde_json::{Value, json};
 use toolgate_filter::sync::store::{Progress, Store};
 use toolgate_policy::ServerId;
 use toolgate_policy::sync::{Poll, Scope};
 use toolgate_resources::catalog::Catalog;
+use toolgate_resources::object::{Key, Object, Origin};
 use toolgate_resources::types::Kind;
+use toolgate_service::source::{Event, Feed};
 
 use crate::runner::{for_all, read};
 use crate::world::{NOW, namespace, object, world};
 
 pub fn sync_with(position: u64, objects: &[Value]) -> Arc<SyncStore> {
     let sync = SyncStore::new(Default::default(), 0, [Feed::Files]);
-    sync.apply(
+    sync.source.apply(
         &Feed::Files,
         position,
-        [Event::Replace(objects.iter().map(|object| Box::new(read(object))).collect())],
+        [Event::Replace(objects.iter().map(|object| Arc::new(read(object))).collect())],
     );
     sync
 }
@@ -28,7 +30,7 @@ pub fn sync_with(position: u64, objects: &[Value]) -> Arc<SyncStore> {
 /// One round trip. `None` if the sync has nothing for the filter.
 fn news(sync: &SyncStore, store: &Store, scope: &Scope) -> Option<Vec<u8>> {
     let poll = serde_json::to_vec(&Poll { scope: scope.clone(), ..store.poll(NOW) }).unwrap();
-    if let Answer::News(body) = sync.answer(&serde_json::from_slice(&poll).unwrap()) {
+    if let PollResult::News(body) = sync.answer(&serde_json::from_slice(&poll).unwrap()) {
         Some(body)
     } else {
         None
@@ -74,10 +76,10 @@ fn after_any_changes_a_filter_holds_what_a_fresh_render_would_give() {
         for (position, (index, put, poll)) in steps.into_iter().enumerate() {
             let object = index.get(&objects).clone();
             _ = if put { held.insert(object.key.clone(), object.clone()) } else { held.remove(&object.key) };
-            sync.apply(
+            sync.source.apply(
                 &Feed::Files,
                 position as u64,
-                [if put { Event::Put(Box::new(object)) } else { Event::Remove(object.key) }],
+                [if put { Event::Put(Arc::new(object)) } else { Event::Remove(object.key) }],
             );
             let fresh = Catalog::new(Default::default(), held.values().cloned());
             for (scope, store) in filters.iter_mut().filter(|_| poll) {
@@ -99,12 +101,12 @@ fn a_large_policy_comes_in_pages_and_one_changed_session_in_one_small_answer() {
     assert!(store.server("home/notes").is_none() && store.age(NOW).is_none());
 
     // A change to what is already staged is not lost.
-    sync.apply(&Feed::Files, 2, (0..50).map(|n| Event::Put(Box::new(read(&session(n, true))))));
+    sync.source.apply(&Feed::Files, 2, (0..50).map(|n| Event::Put(Arc::new(read(&session(n, true))))));
     catch_up(&sync, &mut store, &scope);
     assert!((0..50).all(|n| is_revoked(&store, n)));
     assert_eq!(store.server("home/notes").unwrap().1.sessions.iter().count(), 12_000);
 
-    sync.apply(&Feed::Files, 3, [Event::Put(Box::new(read(&session(77, true))))]);
+    sync.source.apply(&Feed::Files, 3, [Event::Put(Arc::new(read(&session(77, true))))]);
     assert!(catch_up(&sync, &mut store, &scope) < 4096);
     assert!(is_revoked(&store, 77));
 }
@@ -116,7 +118,7 @@ fn another_replica_sends_only_what_differs_and_one_that_lags_sends_nothing() {
     let after = [&before[..1], &[session(0, true)], &before[2..]].concat();
     assert!(catch_up(&sync_with(2, &after), &mut store, &scope) * 10 < whole);
     assert!(is_revoked(&store, 0));
-    assert!(matches!(sync_with(1, &before).answer(&store.poll(NOW)), Answer::Behind));
+    assert!(matches!(sync_with(1, &before).answer(&store.poll(NOW)), PollResult::Behind));
 }
 
 #[test]
@@ -125,7 +127,7 @@ fn an_update_that_is_not_whole_and_known_leaves_the_policy_as_it_was() {
     catch_up(&sync, &mut store, &scope);
     let changed =
         [object(Kind::Server, "home", "notes", json!({"session": {"required": true}})), session(0, true)];
-    sync.apply(&Feed::Files, 2, changed.iter().map(|object| Event::Put(Box::new(read(object)))));
+    sync.source.apply(&Feed::Files, 2, changed.iter().map(|object| Event::Put(Arc::new(read(object)))));
     let good = String::from_utf8(news(&sync, &store, &scope).unwrap()).unwrap();
     for (from, to, cause) in [
         (r#""schema":1"#, r#""schema":2"#, "schema 2"),
@@ -156,16 +158,32 @@ fn a_poll_is_answered_while_the_store_is_locked() {
 fn an_older_filter_follows_a_server_in_and_out_of_what_it_can_read() {
     let objects = |spec| [&[object(Kind::Server, "home", "notes", spec)], &many_sessions(40)[1..]].concat();
     let (sync, mut store) = (sync_with(0, &[]), Store::default());
-    let versions =
-        [json!({}), json!({"services": ["canary"]}), json!({"services": ["other"]}), json!({"teamID": "t"})];
+    let newer = |claim| json!({"auth": {"omitsEmpty": [claim]}});
+    let versions = [json!({}), newer("groups"), newer("roles"), json!({"teamID": "t"})];
     for (position, spec) in versions.into_iter().enumerate() {
-        let is_readable = spec.get("services").is_none();
-        let events = [Event::Replace(objects(spec).iter().map(|object| Box::new(read(object))).collect())];
-        sync.apply(&Feed::Files, position as u64 + 1, events);
-        while let Answer::News(body) = sync.answer(&Poll { level: 0, ..store.poll(NOW) }) {
+        let is_readable = spec.get("auth").is_none();
+        let events = [Event::Replace(objects(spec).iter().map(|object| Arc::new(read(object))).collect())];
+        sync.source.apply(&Feed::Files, position as u64 + 1, events);
+        assert_eq!(sync.lock().servers(), 1);
+        while let PollResult::News(body) = sync.answer(&Poll { level: 1, ..store.poll(NOW) }) {
             store.apply(&body, NOW).unwrap();
         }
         let sessions = store.server("home/notes").map(|(_, server)| server.sessions.iter().count());
         assert_eq!(sessions, is_readable.then_some(40));
     }
+}
+
+#[test]
+fn a_filter_below_the_oldest_level_gets_no_policy() {
+    let poll = Poll { level: 0, ..Store::default().poll(NOW) };
+    assert!(matches!(sync_with(1, &many_sessions(1)).answer(&poll), PollResult::FilterTooOld));
+}
+
+#[test]
+fn a_server_that_is_named_like_a_team_is_not_delivered() {
+    let sync = sync_with(1, &many_sessions(1));
+    let posing = Object::read(Key::new(Kind::Server, "~team", "t"), None, json!({}), Origin::File).object;
+    sync.source.apply(&Feed::Files, 2, [Event::Put(Arc::new(posing))]);
+    let body = news(&sync, &Store::default(), &Scope::default()).unwrap();
+    assert!(!String::from_utf8(body).unwrap().contains("~team"));
 }

@@ -7,19 +7,15 @@ use std::sync::Arc;
 
 use anyhow::{Context, bail};
 use clap::Parser;
-use kube::config::{KubeConfigOptions, Kubeconfig};
-use policy_sync::source::cluster;
-use policy_sync::source::files::Files;
-use policy_sync::store::{Feed, Store};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use toolgate_portal::objects::{Cluster, Folder};
 use toolgate_portal::settings::{Flags, Settings};
-use toolgate_portal::{ChangeLog, Portal, Sealer};
+use toolgate_portal::{ChangeLog, Mirror, Portal, Sealer};
 use toolgate_resources::Options;
 use toolgate_service::disk::LineFile;
-use tracing_subscriber::filter::{LevelFilter, Targets};
-use tracing_subscriber::prelude::*;
+use toolgate_service::source::files::Files;
+use toolgate_service::source::{Feed, Source, cluster};
 use url::Url;
 
 /// Where people give and withdraw consent, make teams, and find and share MCP servers.
@@ -81,16 +77,7 @@ fn secret(text: &str) -> Result<(String, String), &'static str> {
 async fn main() -> ExitCode {
     toolgate_service::init_tls();
     let _flush = toolgate_service::log::FlushOnDrop;
-    // kube logs every failed attempt, where the source logs an outage once and with its cause.
-    let ours = Targets::new().with_default(LevelFilter::INFO).with_target("kube_client", LevelFilter::OFF);
-    tracing_subscriber::fmt()
-        .with_writer(toolgate_service::log::stderr)
-        .with_target(false)
-        .json()
-        .flatten_event(true)
-        .finish()
-        .with(ours)
-        .init();
+    toolgate_service::log::start(true);
     let Err(error) = Arguments::parse().run().await else { return ExitCode::SUCCESS };
     toolgate_service::log::last_words(format_args!("toolgate-portal: {error:#}"));
     ExitCode::FAILURE
@@ -98,7 +85,8 @@ async fn main() -> ExitCode {
 
 impl Arguments {
     async fn run(self) -> anyhow::Result<()> {
-        let (termination, mut tasks) = (toolgate_service::termination()?, JoinSet::new());
+        let termination = toolgate_service::termination()?;
+        let mut tasks = JoinSet::new();
         let listener = TcpListener::bind(self.listen)
             .await
             .with_context(|| format!("cannot listen on {}", self.listen))?;
@@ -120,39 +108,26 @@ impl Arguments {
         let secrets = std::fs::read_to_string(&self.cookie_key_file).map_err(anyhow::Error::from);
         let sealer =
             secrets.and_then(|secrets| Sealer::from_secrets(&secrets)).context("--cookie-key-file")?;
-        let (options, changes) = (
-            Options { allowed_issuers: self.allowed_issuers, base_url: None },
-            ChangeLog::to(LineFile::standard_output()?),
-        );
+        let options = Options { allowed_issuers: self.allowed_issuers, base_url: None };
+        let changes = ChangeLog::to(LineFile::standard_output()?);
         if let Some(state) = self.state {
-            let store = Store::new(options, 0, [Feed::Files]);
-            tasks.spawn(
-                Files::open(self.files.iter().chain([&state]).cloned().collect(), "default", &store)?
-                    .follow(store.clone()),
-            );
+            let source = Source::new(options, [Feed::Files]);
+            let mirror = Mirror::of(&source, None);
+            let roots = self.files.iter().chain([&state]).cloned().collect();
+            tasks.spawn(Files::open(roots, "default", &source)?.follow(source));
             let folder = Folder { state, policy: self.files, namespace: "default".to_owned() };
             folder.remove_drafts();
-            return Portal::new(settings, store, folder, sealer, changes);
+            return Portal::new(settings, mirror, folder, sealer, changes);
         }
-        let mut config = match self.kubeconfig {
-            Some(path) => {
-                kube::Config::from_custom_kubeconfig(
-                    Kubeconfig::read_from(path).context("--kubeconfig")?,
-                    &KubeConfigOptions::default(),
-                )
-                .await?
-            }
-            None => kube::Config::incluster()
-                .context("not running in a pod: give --kubeconfig FILE or --state DIR")?,
-        };
-        // Retries inside the client would hide an outage.
-        config.default_retry = false;
-        let (client, feeds) = (kube::Client::try_from(config)?, cluster::feeds(&self.namespaces, true));
-        let store = Store::new(options, 0, feeds.clone());
+        let config = cluster::config(self.kubeconfig.as_deref(), "--kubeconfig FILE or --state DIR").await?;
+        let client = cluster::client(config)?;
+        let feeds = cluster::feeds(&self.namespaces, true);
+        let source = Source::new(options, feeds.clone());
+        let mirror = Mirror::of(&source, None);
         for feed in feeds {
-            tasks.spawn(cluster::follow(client.clone(), store.clone(), None, feed));
+            tasks.spawn(cluster::follow(client.clone(), source.clone(), Arc::new(()), feed));
         }
         let objects = Cluster { client, namespaces: self.namespaces, api_keys: self.api_key_secret };
-        Portal::new(settings, store, objects, sealer, changes)
+        Portal::new(settings, mirror, objects, sealer, changes)
     }
 }

@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 
 use serde_json::value::RawValue;
 use toolgate_policy::sync::Update;
-use toolgate_policy::unit;
 
 const MOST_KEPT: usize = 256;
 /// The members that follow the servers in an answer, and are each worker's own.
@@ -41,9 +40,9 @@ fn shorten(page: &[u8]) -> Vec<u8> {
     let whole = [page, b"}"].concat();
     let [rules, bucket] = ["{}", "[]"].map(|json| serde_json::from_str::<&RawValue>(json).unwrap());
     let mut update: Update<'_> = serde_json::from_slice(&whole).unwrap();
-    for (id, server) in &mut update.servers {
+    for (id, server) in &mut update.units {
         for (at, _, json) in &mut server.shards {
-            *json = if *at == 0 || !unit::is_server(id) { rules } else { bucket };
+            *json = if *at == 0 || id.server().is_none() { rules } else { bucket };
         }
     }
     let mut short = serde_json::to_vec(&update).unwrap();

@@ -39,10 +39,6 @@ impl Pattern {
         })
     }
 
-    pub(crate) fn has_active_part(&self) -> bool {
-        self.active.is_some()
-    }
-
     fn within(text: &str, sizes: &[usize]) -> Result<Self, String> {
         let mut failure = String::new();
         for &size in sizes {

@@ -8,14 +8,19 @@ mod denied_names;
 pub(crate) mod grants;
 pub mod narrowest;
 pub mod quota;
+mod renderer;
 pub mod roles;
+mod snapshot;
 pub mod teams;
+mod teams_in_force;
 
 use std::collections::BTreeSet;
 
 pub use builder::MAX_RULES_BYTES;
 use builder::RulesBuilder;
 use calls_only::{asks_to_judge_only_calls, restricts_more_than_calls};
+pub use renderer::{Output, Renderer};
+pub use snapshot::PolicySnapshot;
 use toolgate_policy::closure::Closure;
 use toolgate_policy::condition::parse_duration;
 use toolgate_policy::rules::{Exposure, Forbid, Limit, Principal, Rule, Rules, Tool};
@@ -84,7 +89,7 @@ pub fn own_rules(catalog: &Catalog, id: &ServerId) -> Result<Rules, Closed> {
 }
 
 /// What is delivered for a server that is declared and closed.
-pub fn closed(catalog: &Catalog, id: &ServerId, cause: Closure) -> Rules {
+fn closed(catalog: &Catalog, id: &ServerId, cause: Closure) -> Rules {
     // A server with an error may list anything.
     let listed = catalog.server_spec(id).into_iter().flat_map(|spec| &spec.services);
     let services: BTreeSet<_> = listed.filter(|name| is_dns_name(name, 63)).take(MOST_SERVICES).collect();

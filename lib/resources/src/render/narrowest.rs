@@ -1,6 +1,6 @@
 //! Combines two versions of a server's policy into one that allows only what both of them allow.
 //!
-//! policy-sync delivers this while it may have missed a change. What the newer version takes away then applies at
+//! This is in force while a change may have been missed. What the newer version takes away then applies at
 //! once, and what it adds has to wait. Where the exact overlap cannot be expressed, more is refused.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -23,13 +23,14 @@ pub const PENDING_CHANGE: &str = "(pending change)";
 
 pub fn sessions(old: &Sessions, new: &Sessions) -> Sessions {
     let mut both = Sessions::default();
-    let kept = old.iter().filter_map(|session| session.narrowest(new.get(session.name())?));
-    kept.for_each(|session| both.insert(session, |_| ()));
+    for session in old.iter().filter_map(|session| session.narrowest(new.get(session.name())?)) {
+        both.insert(session, |_| ());
+    }
     both
 }
 
 /// A membership that differs between the versions is unknown, so that it gains no permit and avoids no forbid.
-pub fn team(old: &Team, new: &Team) -> Team {
+pub(super) fn team(old: &Team, new: &Team) -> Team {
     let standing = |human| match (old.members.get(human), new.members.get(human)) {
         (Some(before), Some(after)) if before == after && old.issuer == new.issuer => *after,
         _ => Standing::Unknown,
@@ -47,10 +48,15 @@ pub fn team(old: &Team, new: &Team) -> Team {
 }
 
 /// Those who hold a role in only one version of the cluster's bindings.
-pub type HoldersInDoubt = BTreeMap<SetId, BTreeSet<Arc<Principal>>>;
+pub(super) type HoldersInDoubt = BTreeMap<SetId, BTreeSet<Arc<Principal>>>;
 
 /// Combines two versions of a set of the cluster's bindings. The holders that it leaves out are added to `in_doubt`.
-pub fn bindings(id: &SetId, old: &[Bucket], new: &[Bucket], in_doubt: &mut HoldersInDoubt) -> Vec<Bucket> {
+pub(super) fn bindings(
+    id: &SetId,
+    old: &[Bucket],
+    new: &[Bucket],
+    in_doubt: &mut HoldersInDoubt,
+) -> Vec<Bucket> {
     if old == new {
         return new.to_vec();
     }
@@ -78,7 +84,7 @@ pub fn bindings(id: &SetId, old: &[Bucket], new: &[Bucket], in_doubt: &mut Holde
 }
 
 /// A role keeps its items from a server's default. It must go on doing so for those who may hold it.
-pub fn holding_back_holders(mut rules: Rules, in_doubt: &HoldersInDoubt) -> Result<Rules, Closed> {
+pub(super) fn holding_back_holders(mut rules: Rules, in_doubt: &HoldersInDoubt) -> Result<Rules, Closed> {
     if !rules.default_allow {
         return Ok(rules);
     }
@@ -99,7 +105,7 @@ pub fn holding_back_holders(mut rules: Rules, in_doubt: &HoldersInDoubt) -> Resu
 }
 
 /// The server is closed if the versions differ in who its callers are, or in who may see it. Neither version may
-/// point to the cluster's bindings, which are combined by [`bindings`].
+/// point to the cluster's bindings, which are combined by `bindings`.
 pub fn rules(old: &Rules, new: &Rules) -> Result<Rules, Closed> {
     if old == new {
         return Ok(new.clone());
@@ -141,8 +147,12 @@ pub fn rules(old: &Rules, new: &Rules) -> Result<Rules, Closed> {
     let both = permits(&old.permits, &new.permits, builder.rules.default_allow, |permit, kept| {
         forbids.extend(for_lost_trust_requirements(permit, kept, &builder.rules.tools));
     });
-    distinct(both).try_for_each(|permit| builder.permit(permit, true))?;
-    distinct(forbids).try_for_each(|forbid| builder.forbid(forbid))?;
+    for permit in distinct(both) {
+        builder.permit(permit, true)?;
+    }
+    for forbid in distinct(forbids) {
+        builder.forbid(forbid)?;
+    }
     Ok(builder.rules)
 }
 
@@ -156,7 +166,9 @@ fn permits(
     let mut permits = Vec::new();
     for (these, others) in [(old, new), (new, old)] {
         let mut by_origin = BTreeMap::<_, Vec<_>>::new();
-        others.iter().for_each(|other| by_origin.entry(&other.origin.name).or_default().push(other));
+        for other in others {
+            by_origin.entry(&other.origin.name).or_default().push(other);
+        }
         for permit in these {
             let others = by_origin.get(&permit.origin.name).map_or(&[][..], Vec::as_slice);
             if others.contains(&permit) {
@@ -165,7 +177,10 @@ fn permits(
             }
             let overlap = others.iter().find_map(|other| overlap(permit, other));
             on_change(permit, overlap.as_ref());
-            permits.extend(overlap.into_iter().chain(default_allow.then(|| inert(permit.clone()))));
+            permits.extend(overlap);
+            if default_allow {
+                permits.push(inert(permit.clone()));
+            }
         }
     }
     permits
@@ -187,7 +202,8 @@ fn unchanged<T: Clone + PartialEq>(
 /// What two versions of a permit both give. `None` if they name different callers or have different conditions.
 fn overlap(one: &Permit, other: &Permit) -> Option<Permit> {
     let cover = |kind| {
-        let (one, other) = (one.cover(kind)?, other.cover(kind)?);
+        let one = one.cover(kind)?;
+        let other = other.cover(kind)?;
         // A cover for listing shows items whatever trust they need, and a cover for using does not.
         (one.list_only == other.list_only).then(|| Cover {
             list_only: one.list_only,

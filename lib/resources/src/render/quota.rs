@@ -13,12 +13,14 @@ use crate::catalog::Catalog;
 /// The default limit on all namespaces together. A filter takes 256 MiB, of which teams and the cluster's bindings
 /// have their part, and the size of sessions is estimated.
 pub const MAX_POLICY_BYTES: usize = 224 << 20;
+/// The most that all teams in the policy take together. Past it, the largest are there without their members.
+pub const MAX_TEAM_BYTES: usize = 16 << 20;
 
 /// The bytes that a server needs, or the limit that it passes by itself.
 pub type Need = Result<usize, Closure>;
 
 /// What a server needs whose rules take `rules`.
-pub fn need(rules: Need, sessions: Option<&Sessions>) -> Need {
+pub(super) fn need(rules: Need, sessions: Option<&Sessions>) -> Need {
     let rules = rules?;
     match sessions {
         Some(all) if all.buckets().iter().any(|bucket| bucket.len() > MAX_BUCKET) => {
@@ -30,7 +32,7 @@ pub fn need(rules: Need, sessions: Option<&Sessions>) -> Need {
 
 impl Closed {
     /// The limit that has closed the server, if one has.
-    pub fn limit(&self) -> Option<Closure> {
+    pub(super) fn limit(&self) -> Option<Closure> {
         match self {
             Self::Absent => None,
             Self::TooLarge => Some(Closure::RulesTooLarge),
@@ -103,16 +105,19 @@ impl Quota {
 
     /// Records a server's size. `need` is `None` if the server is gone. Returns the servers whose closure has
     /// changed. The largest servers are refused first, so the outcome does not depend on the order of changes.
-    pub fn update(&mut self, id: &ServerId, need: Option<Need>) -> Vec<ServerId> {
+    pub(super) fn update(&mut self, id: &ServerId, need: Option<Need>) -> Vec<ServerId> {
         let before = self.closure(id);
         self.record(id, need);
         let share = self.largest_share();
-        let mut turned = if std::mem::replace(&mut self.share, share) == share {
+        let mut turned = if self.share == share {
             self.namespaces.get_mut(id.namespace()).map(|namespace| namespace.fit(share)).unwrap_or_default()
         } else {
             self.namespaces.values_mut().flat_map(|namespace| namespace.fit(share)).collect()
         };
-        turned.extend((self.closure(id) != before).then(|| id.clone()));
+        self.share = share;
+        if self.closure(id) != before {
+            turned.push(id.clone());
+        }
         if self.namespaces.get(id.namespace()).is_some_and(|namespace| namespace.needs.is_empty()) {
             self.namespaces.remove(id.namespace());
         }
@@ -145,11 +150,13 @@ impl Quota {
         let mut steps: Vec<_> = self.namespaces.values().flat_map(Namespace::running_totals).collect();
         steps.sort_unstable();
         let mut used = 0;
-        let first_too_many = steps.into_iter().find(|(_, bytes, _)| {
+        for (running_total, bytes, _) in steps {
             used += bytes;
-            used > self.limit
-        });
-        first_too_many.map_or(usize::MAX, |(total, ..)| total.saturating_sub(1)).min(MAX_NAMESPACE_BYTES)
+            if used > self.limit {
+                return running_total.saturating_sub(1).min(MAX_NAMESPACE_BYTES);
+            }
+        }
+        MAX_NAMESPACE_BYTES
     }
 }
 

@@ -12,9 +12,10 @@ use std::time::Duration;
 use anyhow::ensure;
 use clap::{Parser, Subcommand};
 use policy_sync::{MODULE, crd_upgrade, module_server, module_sha256, uninstall};
-use service::{Service, cluster_config};
+use service::Service;
 use toolgate_resources::crds;
 use toolgate_resources::types::Kind;
+use toolgate_service::source::cluster;
 use url::Url;
 
 /// Watches toolgate's resources, in Kubernetes or in files, and delivers the rendered policy to the filter.
@@ -101,7 +102,7 @@ fn run(command: Command) -> anyhow::Result<()> {
     let save = |path: PathBuf, bytes: &[u8]| anyhow::Ok(toolgate_service::disk::write_output(&path, bytes)?);
     match command {
         Command::Crds { apply: true, kubeconfig, .. } => block_on(async {
-            crd_upgrade::apply(cluster_config(kubeconfig.as_deref(), "--kubeconfig FILE").await?.try_into()?)
+            crd_upgrade::apply(cluster::config(kubeconfig.as_deref(), "--kubeconfig FILE").await?.try_into()?)
                 .await
         }),
         Command::Crds { output, .. } => Kind::ALL.into_iter().try_for_each(|kind| match &output {
@@ -110,7 +111,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         }),
         Command::Module { listen: Some(address), .. } => block_on(module_server::serve(address)),
         Command::CheckUninstall { namespaces, kubeconfig } => block_on(async {
-            let config = cluster_config(kubeconfig.as_deref(), "--kubeconfig FILE").await?;
+            let config = cluster::config(kubeconfig.as_deref(), "--kubeconfig FILE").await?;
             uninstall::check(config.try_into()?, &namespaces).await
         }),
         Command::Module { wait_for: Some(url), timeout, expect_sha256, .. } => {

@@ -1,30 +1,29 @@
 //! policy-sync as a service: its flags, and the tasks that they start.
 
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, bail};
 use clap::{ArgAction, Args, ValueEnum};
-use kube::config::{KubeConfigOptions, Kubeconfig};
 use policy_sync::keys::{self, Fetcher, PlainHttp};
 use policy_sync::protect::{self, Protection};
+use policy_sync::restores::look_for_restores;
 use policy_sync::serve::{Access, BindingKeys, MAX_CONNECTIONS, Server};
-use policy_sync::source::cluster;
-use policy_sync::source::files::Files;
 use policy_sync::status::{self, StatusCache};
-use policy_sync::store::{Feed, MAX_POLICY_BYTES, Store};
+use policy_sync::store::Store;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
 use toolgate_resources::object::effect_of_unread;
+use toolgate_resources::render::quota::MAX_POLICY_BYTES;
 use toolgate_resources::types::Kind;
 use toolgate_resources::{Options, is_dns_name};
 use toolgate_service::log;
 use toolgate_service::serve::{self, Tls};
-use tracing_subscriber::filter::{LevelFilter, Targets};
-use tracing_subscriber::prelude::*;
+use toolgate_service::source::files::Files;
+use toolgate_service::source::{Feed, cluster};
 
 use crate::runtimes::{one_thread, two_threads};
 
@@ -105,28 +104,10 @@ fn namespace(text: &str) -> Result<String, &'static str> {
     is_dns_name(text, 63).then(|| text.to_owned()).ok_or("not the name of a namespace")
 }
 
-/// `flags` are what to suggest when there is neither a kubeconfig nor a pod's service account.
-pub async fn cluster_config(kubeconfig: Option<&Path>, flags: &str) -> anyhow::Result<kube::Config> {
-    let Some(path) = kubeconfig else {
-        return kube::Config::incluster().with_context(|| format!("not running in a pod: give {flags}"));
-    };
-    let kubeconfig = Kubeconfig::read_from(path).context("--kubeconfig")?;
-    kube::Config::from_custom_kubeconfig(kubeconfig, &KubeConfigOptions::default())
-        .await
-        .context("--kubeconfig")
-}
-
 impl Service {
     pub async fn run(self) -> anyhow::Result<()> {
         let _flush = log::FlushOnDrop;
-        let logs = tracing_subscriber::fmt().with_writer(log::stderr).with_target(false);
-        // kube logs every failed attempt, where the source logs an outage once and with its cause.
-        let ours =
-            Targets::new().with_default(LevelFilter::INFO).with_target("kube_client", LevelFilter::OFF);
-        match self.log_format {
-            LogFormat::Json => logs.json().flatten_event(true).finish().with(ours).init(),
-            LogFormat::Text => logs.finish().with(ours).init(),
-        }
+        log::start(matches!(self.log_format, LogFormat::Json));
         let termination = toolgate_service::termination()?;
         let access = self.access()?;
         let binding_keys = match self.binding_key_file.clone() {
@@ -207,38 +188,37 @@ impl Service {
     async fn start_source(&self, tasks: &mut JoinSet<()>) -> anyhow::Result<Arc<Store>> {
         if !self.files.is_empty() {
             let store = self.new_store([Feed::Files]);
-            tasks.spawn(Files::open(self.files.clone(), "default", &store)?.follow(store.clone()));
+            tasks.spawn(
+                Files::open(self.files.clone(), "default", &store.source)?.follow(store.source.clone()),
+            );
             return Ok(store);
         }
-        let mut config =
-            cluster_config(self.kubeconfig.as_deref(), "--kubeconfig FILE or --files PATH").await?;
-        // Retries inside the client would hide an outage from `maxStaleness`.
-        config.default_retry = false;
-        let (client, feeds) =
-            (kube::Client::try_from(config)?, cluster::feeds(&self.namespaces, self.cluster_roles));
-        let (store, statuses) =
-            (self.new_store(feeds.clone()), self.write_status.then(Arc::<StatusCache>::default));
+        let config = cluster::config(self.kubeconfig.as_deref(), "--kubeconfig FILE or --files PATH").await?;
+        let client = cluster::client(config)?;
+        let feeds = cluster::feeds(&self.namespaces, self.cluster_roles);
+        let store = self.new_store(feeds.clone());
         for kind in Kind::ALL {
             if !feeds.iter().any(|feed| matches!(feed, Feed::Watch { kind: watched, .. } if *watched == kind))
             {
                 tracing::warn!("{}: --cluster-roles is false", effect_of_unread(kind));
-                store.leave_unread(kind);
+                store.source.leave_unread(kind);
             }
         }
-        tasks.spawn(cluster::look_for_restores(
-            client.clone(),
-            store.clone(),
-            self.namespaces.first().cloned(),
-        ));
+        tasks.spawn(look_for_restores(client.clone(), store.clone(), self.namespaces.first().cloned()));
+        let statuses = Arc::<StatusCache>::default();
         for feed in feeds {
-            tasks.spawn(cluster::follow(client.clone(), store.clone(), statuses.clone(), feed));
+            if self.write_status {
+                tasks.spawn(cluster::follow(client.clone(), store.source.clone(), statuses.clone(), feed));
+            } else {
+                tasks.spawn(cluster::follow(client.clone(), store.source.clone(), Arc::new(()), feed));
+            }
         }
         if let Some(protection) = self.protect.clone() {
             tasks.spawn(protect::keep(client.clone(), store.clone(), self.namespaces.clone(), protection));
         }
-        statuses
-            .into_iter()
-            .for_each(|statuses| _ = tasks.spawn(status::write(client.clone(), store.clone(), statuses)));
+        if self.write_status {
+            tasks.spawn(status::write(client, store.clone(), statuses));
+        }
         Ok(store)
     }
 }

@@ -27,8 +27,8 @@ pub async fn look_for_restores(client: Client, store: Arc<Store>, namespace: Opt
         };
         // The revision must be asked for after the cursor came, or it would prove nothing.
         let revision = api_server::revision(&client, Kind::Server, namespace.as_deref()).await;
-        if revision.as_ref().is_ok_and(|revision| *revision < theirs.mark.0) {
-            store.note_restore(theirs.restores);
+        if revision.as_ref().is_ok_and(|revision| *revision < theirs.mark.position) {
+            store.source.note_restore(theirs.restores);
         }
         let asked = revision.err().and_then(|error| api_server::retry_after(&error));
         sleep(asked.unwrap_or_default().max(BETWEEN_REQUESTS)).await;

@@ -5,10 +5,10 @@ use std::path::Path;
 
 use toolgate_resources::manifest::{MAX_BYTES, Manifests};
 use toolgate_resources::problem::plain;
-use toolgate_service::disk;
 
 use super::layout::Stamp;
 use super::writers::Writers;
+use crate::disk;
 
 /// What one attempt to read a file gave.
 pub enum Content {
@@ -49,11 +49,11 @@ pub struct File {
     /// The file as it was when it was read. `None` if it must be read again, whether or not it changes.
     pub stamp: Option<Stamp>,
     pub in_force: Manifests,
-    pub state: State,
+    pub state: FileState,
 }
 
 #[derive(Clone, Default, PartialEq)]
-pub enum State {
+pub enum FileState {
     /// Its objects are in force, each as well as it can be read.
     #[default]
     Read,
@@ -73,43 +73,43 @@ impl File {
         let name = path.to_string_lossy();
         self.stamp = stamp.filter(|_| matches!(content, Content::Bytes(_) | Content::Special));
         let state = match content {
-            Content::Bytes(bytes) if is_blank(&bytes) => State::Empty,
+            Content::Bytes(bytes) if is_blank(&bytes) => FileState::Empty,
             Content::Bytes(bytes) => self.parse(Manifests::read_part(&name, bytes.as_slice(), namespace)),
             Content::Special => self.parse(Manifests::special_file(&name)),
-            Content::BeingWritten => State::BeingWritten,
-            Content::Missing => State::Missing,
-            Content::Failed(error) => State::Unreadable(vec![format!("{}: {error}", plain(&name))]),
+            Content::BeingWritten => FileState::BeingWritten,
+            Content::Missing => FileState::Missing,
+            Content::Failed(error) => FileState::Unreadable(vec![format!("{}: {error}", plain(&name))]),
         };
-        if matches!(state, State::Empty | State::Missing) {
+        if matches!(state, FileState::Empty | FileState::Missing) {
             self.in_force.keep_only_restrictions();
         }
         let before = std::mem::replace(&mut self.state, state);
-        self.state == State::Read || self.state != before
+        self.state == FileState::Read || self.state != before
     }
 
-    fn parse(&mut self, manifests: Manifests) -> State {
+    fn parse(&mut self, manifests: Manifests) -> FileState {
         // A manifest that is overwritten with something else is damaged, and its deny rules must stay.
         let is_overwritten = !self.in_force.is_empty() && manifests.is_empty() && manifests.skipped_a_file();
         if manifests.is_partial() || is_overwritten {
             let faults = manifests.diagnostics.iter().filter(|one| is_overwritten || one.problem.is_error());
-            return State::Unreadable(faults.map(ToString::to_string).collect());
+            return FileState::Unreadable(faults.map(ToString::to_string).collect());
         }
         self.in_force = manifests;
-        State::Read
+        FileState::Read
     }
 
     /// Whether it may hold a restriction that is not in force.
     pub fn is_unknown(&self) -> bool {
-        matches!(self.state, State::BeingWritten | State::Unreadable(_))
+        matches!(self.state, FileState::BeingWritten | FileState::Unreadable(_))
     }
 
     /// Whether what is in force is not what its author wrote.
     pub fn is_broken(&self) -> bool {
         match self.state {
-            State::Read => self.in_force.has_errors(),
-            State::Empty => !self.in_force.is_empty(),
-            State::Missing => false,
-            State::BeingWritten | State::Unreadable(_) => true,
+            FileState::Read => self.in_force.has_errors(),
+            FileState::Empty => !self.in_force.is_empty(),
+            FileState::Missing => false,
+            FileState::BeingWritten | FileState::Unreadable(_) => true,
         }
     }
 }

@@ -2,14 +2,17 @@
 
 use std::io::Write;
 use std::path::Path;
+use std::sync::Mutex;
 
 use serde_json::{Value, json};
-use toolgate_filter::sync::store::Store as Filter;
 use toolgate_policy::{Action, Caller, Circumstances, Evaluator, Fact, Item};
+use toolgate_resources::catalog::Touched;
+use toolgate_resources::render::{PolicySnapshot, Renderer};
 use toolgate_resources::types::Kind;
 
 use super::*;
-use crate::store::Answer;
+use crate::locked;
+use crate::source::{Contents, Subscriber};
 
 const FILES: usize = 4;
 
@@ -73,37 +76,47 @@ fn text(objects: &[Value]) -> String {
     objects.iter().map(|object| format!("---\n{object}\n")).collect()
 }
 
-struct Source {
-    files: Files,
-    store: Arc<Store>,
+#[derive(Default)]
+struct InForce(Mutex<(Renderer, PolicySnapshot)>);
+
+impl Subscriber for InForce {
+    fn publish(&self, contents: &Contents, touched: &Touched) {
+        let (renderer, policy) = &mut *locked(&self.0);
+        renderer.update(&contents.catalog, touched.clone(), contents.may_lack_objects(), policy);
+    }
 }
 
-impl Source {
+struct Rig {
+    files: Files,
+    source: Arc<Source>,
+    in_force: Arc<InForce>,
+}
+
+impl Rig {
     fn open(folder: &Path) -> anyhow::Result<Self> {
-        let store = Store::new(Default::default(), 0, [Feed::Files]);
-        Ok(Self { files: Files::open(vec![folder.to_owned()], "default", &store)?, store })
+        let source = Source::new(Default::default(), [Feed::Files]);
+        let in_force = Arc::default();
+        source.subscribe(&in_force);
+        Ok(Self { files: Files::open(vec![folder.to_owned()], "default", &source)?, source, in_force })
     }
 
     /// Enough looks for any change to be taken.
     fn catch_up(&mut self) {
         for _ in 0..3 {
-            self.files.step(&self.store);
+            self.files.step(&self.source);
         }
     }
 
     /// The calls that a filter would let through.
     fn allowed(&self) -> BTreeSet<String> {
-        let mut filter = Filter::default();
-        while let Answer::News(body) = self.store.answer(&filter.poll(now())) {
-            filter.apply(&body, now()).unwrap();
-        }
+        let (_, policy) = &*locked(&self.in_force.0);
         let mut allowed = BTreeSet::new();
         for id in ["a/notes", "a/wiki", "b/other"] {
-            let Some((_, server)) = filter.server(id) else { continue };
+            let Some((_, server)) = policy.server(id) else { continue };
             for (human, session) in [("user-1", None), ("user-1", Some("revoked")), ("user-2", None)] {
                 let caller =
                     Caller { human: Some(human.into()), groups: vec!["staff".into()], ..Caller::default() };
-                let caller = filter.teams().extend(server.rules(), &caller, None).unwrap_or(caller);
+                let caller = policy.teams().extend(server.rules(), &caller, None).unwrap_or(caller);
                 let circumstances = Circumstances { now: now(), session, ..Default::default() };
                 let evaluator = Evaluator::new(server, &caller, circumstances);
                 for tool in ["get", "list", "find", "scan"] {
@@ -172,8 +185,8 @@ fn a_file_that_is_unreadable_empty_or_unparsable_never_allows_a_refused_call() {
             }
         };
         write_all();
-        let mut source = Source::open(folder.path()).unwrap();
-        let before = source.allowed();
+        let mut rig = Rig::open(folder.path()).unwrap();
+        let before = rig.allowed();
         assert_eq!(before.len(), 16, "{before:#?}");
 
         let mut story = format!("{contents:#?}");
@@ -184,14 +197,14 @@ fn a_file_that_is_unreadable_empty_or_unparsable_never_allows_a_refused_call() {
             let (what, file) = spoil(&path(at), &contents[at], &mut random);
             left_open.push(file);
             story += &format!("\n{at}: {what}");
-            source.catch_up();
-            source.assert_within(&before, &story);
+            rig.catch_up();
+            rig.assert_within(&before, &story);
         }
         drop(left_open);
         write_all();
-        source.catch_up();
-        assert_eq!(source.allowed(), before, "{story}");
-        assert_eq!(source.store.delivery.snapshot().incomplete_since, None);
+        rig.catch_up();
+        assert_eq!(rig.allowed(), before, "{story}");
+        assert_eq!(rig.source.lock().incomplete_since(), None);
     }
 }
 
@@ -200,12 +213,12 @@ fn damage_around_a_spec_never_allows_a_refused_call_nor_closes_another_namespace
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("policy.yaml");
     std::fs::write(&path, text(&objects())).unwrap();
-    let before = Source::open(folder.path()).unwrap().allowed();
+    let before = Rig::open(folder.path()).unwrap().allowed();
     let check = |damaged: &[Value], story: String| {
         std::fs::write(&path, text(damaged)).unwrap();
-        let source = Source::open(folder.path()).unwrap_or_else(|error| panic!("{story}: {error}"));
-        source.assert_within(&before, &story);
-        source.allowed().iter().any(|call| call.starts_with("b/other"))
+        let rig = Rig::open(folder.path()).unwrap_or_else(|error| panic!("{story}: {error}"));
+        rig.assert_within(&before, &story);
+        rig.allowed().iter().any(|call| call.starts_with("b/other"))
     };
     for (at, whole) in objects().into_iter().enumerate() {
         for field in ["/apiVersion", "/kind", "/metadata", "/metadata/name", "/metadata/namespace", "/spec"] {
@@ -260,13 +273,13 @@ fn a_file_that_is_missing_at_one_look_under_load_keeps_its_restrictions() {
         objects().into_iter().partition(|one| one["kind"] == "MCPServer");
     std::fs::write(folder.path().join("servers.yaml"), text(&servers)).unwrap();
     std::fs::write(folder.path().join("others.yaml"), text(&others)).unwrap();
-    let mut source = Source::open(folder.path()).unwrap();
-    let before = source.allowed();
+    let mut rig = Rig::open(folder.path()).unwrap();
+    let before = rig.allowed();
 
     std::fs::remove_file(folder.path().join("others.yaml")).unwrap();
-    source.files.current -= LONGEST_WAIT;
-    source.files.step(&source.store);
-    source.assert_within(&before, "missing once");
-    source.catch_up();
-    assert_eq!(source.allowed().len(), 24);
+    rig.files.current -= LONGEST_WAIT;
+    rig.files.step(&rig.source);
+    rig.assert_within(&before, "missing once");
+    rig.catch_up();
+    assert_eq!(rig.allowed().len(), 24);
 }

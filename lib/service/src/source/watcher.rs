@@ -1,4 +1,4 @@
-//! Follows one kind in one place, and tells the store whether what it has is known to be current.
+//! Follows one kind in one place, and tells the source whether what it has is known to be current.
 //!
 //! A watch that was accepted proves nothing yet. After a failure the feed is current again only when a watch has
 //! run its full length, which shows that changes get through, and the objects have been listed, since etcd may
@@ -15,11 +15,10 @@ use kube::api::WatchEvent;
 use tokio::time::{sleep, timeout};
 use toolgate_resources::object::{Object, Presence, effect_of_unread};
 use toolgate_resources::types::Kind;
-use toolgate_service::api_server::{self, Item};
 
-use crate::delivery::cursor::Sighting;
-use crate::status::{StatusCache, Stored};
-use crate::store::{Event, Feed, Store};
+use super::cluster::Notes;
+use super::{Event, Feed, Sighting, Source};
+use crate::api_server::{self, Item};
 
 /// The API server ends each watch after this many seconds.
 const WATCH_SECONDS: u32 = 25;
@@ -49,10 +48,10 @@ fn backoff() -> Pauses {
     Box::new(std::iter::once(Duration::ZERO).chain(doubling.build()))
 }
 
-pub struct Watcher {
+pub struct Watcher<N> {
     client: Client,
-    store: Arc<Store>,
-    statuses: Option<Arc<StatusCache>>,
+    source: Arc<Source>,
+    notes: Arc<N>,
     feed: Feed,
     kind: Kind,
     namespace: Option<String>,
@@ -71,25 +70,20 @@ pub struct Watcher {
     /// Whether the objects have not been listed since a failure.
     owes_a_list: bool,
     /// The last error that was logged, so that a long outage is logged only once.
-    last_error: Option<String>,
+    logged_error: Option<String>,
     /// The furthest that another replica had read when we last listed again for that reason.
     rechecked: Sighting,
     pauses: Pauses,
 }
 
-impl Watcher {
+impl<N: Notes> Watcher<N> {
     /// `None` if the feed is not a watch.
-    pub fn new(
-        client: Client,
-        store: Arc<Store>,
-        statuses: Option<Arc<StatusCache>>,
-        feed: Feed,
-    ) -> Option<Self> {
+    pub fn new(client: Client, source: Arc<Source>, notes: Arc<N>, feed: Feed) -> Option<Self> {
         let Feed::Watch { kind, namespace } = feed.clone() else { return None };
         Some(Self {
             client,
-            store,
-            statuses,
+            source,
+            notes,
             feed,
             kind,
             namespace,
@@ -100,17 +94,17 @@ impl Watcher {
             proven: Instant::now(),
             owes_a_watch: false,
             owes_a_list: false,
-            last_error: None,
+            logged_error: None,
             rechecked: Sighting::default(),
             pauses: backoff(),
         })
     }
 
     pub async fn run(&mut self) {
-        let mut known_restores = self.store.delivery.restores.subscribe();
+        let mut known_restores = self.source.restores.subscribe();
         loop {
             let restores = *known_restores.borrow_and_update();
-            let known = self.store.lock().latest_position(restores);
+            let known = self.source.lock().latest_position(restores);
             let must_list = self.restores < restores || self.owes_a_list && !self.owes_a_watch;
             let outcome = match self.version.clone().filter(|_| !must_list) {
                 Some(version) => tokio::select! {
@@ -133,27 +127,27 @@ impl Watcher {
     async fn list(&mut self, mut restores: u64) -> kube::Result<()> {
         // No change arrives during a list.
         if self.position > 0 {
-            self.store.set_contact(&self.feed, Some(self.proven));
+            self.source.set_contact(&self.feed, Some(self.proven));
         }
         let started = Instant::now();
         let mut objects = Vec::new();
-        let mut stored = BTreeMap::new();
+        let mut notes = BTreeMap::new();
         let version = api_server::list(&self.client, self.kind, self.namespace.as_deref(), |item| {
-            let written = self.statuses.as_ref().map(|_| Stored::of(self.kind, &item));
+            let note = self.notes.note(self.kind, &item);
             let object = self.read(item);
-            stored.extend(written.map(|written| (object.key.clone(), written)));
+            if let Some(note) = note {
+                notes.insert(object.key.clone(), note);
+            }
             objects.push(object);
         });
         let version = version.await?;
         if version.parse().is_ok_and(|position: u64| position < self.position) {
-            self.store.note_restore(self.restores);
+            self.source.note_restore(self.restores);
             restores = restores.max(self.restores + 1);
         }
         self.advance(version, vec![Event::Replace(objects)]);
-        self.follows(restores);
-        if let Some(statuses) = &self.statuses {
-            statuses.replace(self.kind, self.namespace.as_deref(), stored);
-        }
+        self.set_restores(restores);
+        self.notes.replace(self.kind, self.namespace.as_deref(), notes);
         self.listed = Some(Instant::now());
         self.proven = started;
         self.owes_a_list = false;
@@ -212,9 +206,10 @@ impl Watcher {
         next: impl Future<Output = T>,
     ) -> kube::Result<T> {
         let feed = self.feed.to_string();
-        let ours = Sighting { restores: self.restores, mark: self.store.lock().mark(&self.feed) };
+        let mark = self.source.lock().feeds.get(&self.feed).and_then(|state| state.mark).unwrap_or_default();
+        let ours = Sighting { restores: self.restores, mark };
         let rechecked = self.rechecked;
-        let mut others = self.store.delivery.other_replicas.subscribe();
+        let mut others = self.source.other_replicas.subscribe();
         let overtaken = async {
             loop {
                 let theirs = others.borrow_and_update().get(&feed).copied();
@@ -241,74 +236,77 @@ impl Watcher {
 
     fn take(&mut self, batch: Vec<kube::Result<WatchEvent<Item>>>) -> kube::Result<()> {
         let mut events = Vec::new();
-        let mut stored = Vec::new();
+        let mut notes = Vec::new();
         let mut version = None;
-        let outcome = batch.into_iter().try_for_each(|event| {
-            match event? {
-                WatchEvent::Added(item) | WatchEvent::Modified(item) => {
+        let mut failure = None;
+        for event in batch {
+            match event {
+                Ok(WatchEvent::Added(item) | WatchEvent::Modified(item)) => {
                     version = Some(item.metadata.resource_version.clone());
-                    if self.statuses.is_some() {
-                        stored.push((item.key(self.kind), Some(Stored::of(self.kind, &item))));
+                    if let Some(note) = self.notes.note(self.kind, &item) {
+                        notes.push((item.key(self.kind), Some(note)));
                     }
                     events.push(Event::Put(self.read(item)));
                 }
-                WatchEvent::Deleted(item) => {
-                    stored.push((item.key(self.kind), None));
+                Ok(WatchEvent::Deleted(item)) => {
+                    notes.push((item.key(self.kind), None));
                     events.push(Event::Remove(item.key(self.kind)));
                     version = Some(item.metadata.resource_version);
                 }
-                WatchEvent::Bookmark(bookmark) => version = Some(bookmark.metadata.resource_version),
-                WatchEvent::Error(status) => return Err(kube::Error::Api(status)),
+                Ok(WatchEvent::Bookmark(bookmark)) => version = Some(bookmark.metadata.resource_version),
+                Ok(WatchEvent::Error(status)) => failure = Some(kube::Error::Api(status)),
+                Err(error) => failure = Some(error),
             }
-            Ok(())
-        });
+            if failure.is_some() {
+                break;
+            }
+        }
         if let Some(version) = version {
             self.advance(version, events);
         }
-        if let Some(statuses) = &self.statuses {
-            statuses.record(stored);
-        }
-        outcome
+        self.notes.record(notes);
+        failure.map_or(Ok(()), Err)
     }
 
-    fn read(&self, item: Item) -> Box<Object> {
+    fn read(&self, item: Item) -> Arc<Object> {
         let object = item.into_object(self.kind);
         if let Some(problem) = object.problems.0.iter().find(|problem| problem.is_error())
-            && self.store.lock().catalog.get(&object.key).is_none_or(|old| old.digest != object.digest)
+            && self.source.lock().catalog.get(&object.key).is_none_or(|old| old.digest != object.digest)
         {
             let effect = if object.is_sound() { "a condition is refused" } else { "it permits nothing" };
             tracing::warn!(object = %object.key, "{effect}: {problem}");
         }
-        Box::new(object)
+        Arc::new(object)
     }
 
     fn advance(&mut self, version: String, events: Vec<Event>) {
         self.position = version.parse().unwrap_or(0);
-        self.store.apply(&self.feed, self.position, events);
+        self.source.apply(&self.feed, self.position, events);
         self.version = Some(version);
     }
 
-    fn follows(&mut self, restores: u64) {
+    /// Says that the feed has been listed since that many restores of etcd.
+    fn set_restores(&mut self, restores: u64) {
         self.restores = restores;
-        self.store.set_restores(&self.feed, restores);
+        self.source.change_feed(&self.feed, |state| state.restores = restores);
     }
 
     fn report_if_caught_up(&mut self) {
         if self.owes_a_watch || self.owes_a_list {
             return;
         }
-        self.store.set_contact(&self.feed, None);
-        self.store.set_throttled(&self.feed, false);
+        self.source.set_contact(&self.feed, None);
+        self.source.change_feed(&self.feed, |state| state.is_throttled = false);
         self.pauses = backoff();
-        if self.last_error.take().is_some() {
+        if self.logged_error.take().is_some() {
             tracing::info!(feed = %self.feed, "watching again");
         }
     }
 
     /// What takes the place of the feed's objects, if the error is one that we can go on with.
     fn substitute(&self, error: &kube::Error) -> Option<Vec<Object>> {
-        let state = self.store.lock();
-        let mut held = state.catalog.all(self.kind, self.namespace.as_deref());
+        let contents = self.source.lock();
+        let mut held = contents.catalog.all(self.kind, self.namespace.as_deref());
         match api_server::status_code(error)? {
             // The objects that we hold may deny something, so they do not go with their CRD.
             404 if api_server::is_optional(self.kind) => {
@@ -329,9 +327,9 @@ impl Watcher {
         };
         // The feed needs a position, or this replica would always seem older than a filter that has seen
         // objects of the kind.
-        self.store.apply(&self.feed, known, [Event::Replace(objects.into_iter().map(Box::new).collect())]);
-        self.follows(restores);
-        self.store.set_contact(&self.feed, None);
+        self.source.apply(&self.feed, known, [Event::Replace(objects.into_iter().map(Arc::new).collect())]);
+        self.set_restores(restores);
+        self.source.set_contact(&self.feed, None);
         self.version = None;
         self.position = 0;
         self.proven = Instant::now();
@@ -351,9 +349,9 @@ impl Watcher {
         self.owes_a_watch = true;
         // A server that is only busy has not been restored, and is not helped by a list.
         self.owes_a_list |= code != Some(429);
-        self.store.metrics.source_errors.inc();
-        self.store.set_throttled(&self.feed, code == Some(429));
-        self.store.set_contact(&self.feed, Some(self.proven));
+        self.source.count_error();
+        self.source.change_feed(&self.feed, |state| state.is_throttled = code == Some(429));
+        self.source.set_contact(&self.feed, Some(self.proven));
         match (self.unless_logged(error), code) {
             (None, _) => {}
             (_, Some(410)) => tracing::info!(feed = %self.feed, "the watch is too old, so listing again"),
@@ -364,7 +362,8 @@ impl Watcher {
     /// The error in words, unless it was also the last one.
     fn unless_logged(&mut self, error: &kube::Error) -> Option<String> {
         let cause = api_server::explain(error, self.kind, self.namespace.as_deref(), "get, list and watch");
-        (self.last_error.replace(cause.clone()).as_ref() != Some(&cause)).then_some(cause)
+        let earlier = self.logged_error.replace(cause.clone());
+        (earlier.as_ref() != Some(&cause)).then_some(cause)
     }
 }
 

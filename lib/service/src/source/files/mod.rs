@@ -1,19 +1,24 @@
 //! The file source. It polls, which works alike on bind mounts, network disks and ConfigMap links.
 
+mod file;
+mod layout;
+mod writers;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use toolgate_resources::manifest::{Diagnostic, Manifests, paths};
 use toolgate_resources::problem::plain;
-use toolgate_service::now;
 
-use super::file::{Content, File, State};
-use super::layout::{Layout, Stamp};
-use super::writers::Writers;
-use crate::store::{Event, Feed, Store};
+use self::file::{Content, File, FileState};
+use self::layout::{Layout, Stamp};
+use self::writers::Writers;
+use super::{Event, Feed, Source};
+use crate::now;
 
 /// How often the files are checked. A change is read once two checks in a row find the files the same, so that a
 /// change to several files is taken whole.
@@ -39,7 +44,7 @@ pub struct Files {
     writers: Writers,
     /// The files as they were at the last look.
     seen: Layout,
-    /// When the store last had all that could be read of the files.
+    /// When the source last had all that could be read of the files.
     current: Instant,
     /// The problems that have been logged and are still there, so that they are not logged again.
     told: BTreeSet<String>,
@@ -47,9 +52,9 @@ pub struct Files {
 }
 
 impl Files {
-    /// Reads the files into the store. If one cannot be read or parsed, nothing is known of what it restricts. So
+    /// Reads the files into the source. If one cannot be read or parsed, nothing is known of what it restricts. So
     /// then nothing is read, and the error lists the faults.
-    pub fn open(roots: Vec<PathBuf>, namespace: &str, store: &Store) -> anyhow::Result<Self> {
+    pub fn open(roots: Vec<PathBuf>, namespace: &str, source: &Source) -> anyhow::Result<Self> {
         let writers = Writers::new();
         for root in &roots {
             root.metadata().map_err(|error| anyhow::anyhow!("{}: {error}", root.display()))?;
@@ -75,7 +80,7 @@ impl Files {
             let earlier = files.seen.clone();
             if let Some(reading) = files.read_changed(true)? {
                 files.take(reading, &earlier);
-                if files.files.values().all(|file| file.state != State::BeingWritten) {
+                if files.files.values().all(|file| file.state != FileState::BeingWritten) {
                     break;
                 }
             }
@@ -84,9 +89,9 @@ impl Files {
         }
         let faults: Vec<_> = files.faults().collect();
         anyhow::ensure!(faults.is_empty(), "the policy does not parse:\n{}", faults.join("\n"));
-        files.publish(store);
+        files.publish(source);
         files.current = Instant::now();
-        store.pulse(&Feed::Files);
+        source.pulse(&Feed::Files);
         Ok(files)
     }
 
@@ -101,37 +106,37 @@ impl Files {
     }
 
     /// Follows edits for ever.
-    pub async fn follow(mut self, store: Arc<Store>) {
+    pub async fn follow(mut self, source: Arc<Source>) {
         let mut ticks = tokio::time::interval(LOOK_EVERY);
         ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
             ticks.tick().await;
-            tokio::task::block_in_place(|| self.step(&store));
+            tokio::task::block_in_place(|| self.step(&source));
         }
     }
 
-    fn step(&mut self, store: &Store) {
+    fn step(&mut self, source: &Source) {
         let started = Instant::now();
-        match self.look(store) {
+        match self.look(source) {
             Ok(true) => {
                 self.current = started;
-                store.set_contact(&Feed::Files, None);
+                source.set_contact(&Feed::Files, None);
             }
             Ok(false) if self.current.elapsed() < LONGEST_UNREST => {}
-            Ok(false) => store.set_contact(&Feed::Files, Some(self.current)),
+            Ok(false) => source.set_contact(&Feed::Files, Some(self.current)),
             Err(error) => {
-                store.set_contact(&Feed::Files, Some(self.current));
+                source.set_contact(&Feed::Files, Some(self.current));
                 if self.told.insert(error.to_string()) {
-                    store.metrics.source_errors.inc();
+                    source.count_error();
                     tracing::error!("cannot look for manifests: {error}");
                 }
             }
         }
-        store.pulse(&Feed::Files);
+        source.pulse(&Feed::Files);
     }
 
-    /// Returns whether the store now has all that can be read of the files.
-    fn look(&mut self, store: &Store) -> io::Result<bool> {
+    /// Returns whether the source now has all that can be read of the files.
+    fn look(&mut self, source: &Source) -> io::Result<bool> {
         self.writers.catch_up();
         let earlier = std::mem::replace(&mut self.seen, Layout::of(&self.roots)?);
         let has_news = self.seen.is_being_updated
@@ -146,7 +151,7 @@ impl Files {
         }
         let Some(reading) = self.read_changed(is_overdue)? else { return Ok(false) };
         if self.take(reading, &earlier) {
-            self.publish(store);
+            self.publish(source);
         }
         Ok(true)
     }
@@ -206,27 +211,27 @@ impl Files {
     /// Why files cannot be read or parsed.
     fn faults(&self) -> impl Iterator<Item = &str> {
         let faults = self.files.values().flat_map(|file| match &file.state {
-            State::Unreadable(faults) => faults.as_slice(),
+            FileState::Unreadable(faults) => faults.as_slice(),
             _ => &[],
         });
         faults.map(String::as_str)
     }
 
-    fn publish(&mut self, store: &Store) {
+    fn publish(&mut self, source: &Source) {
         let mut all = Manifests::default();
         for file in self.files.values() {
             all.append(file.in_force.clone());
         }
         all.settle();
-        let objects = all.objects.iter().map(|located| Box::new(located.object.clone()));
+        let objects = all.objects.iter().map(|located| Arc::new(located.object.clone()));
         self.position = (self.position + 1).max(now().unsigned_abs());
         let is_incomplete = self.files.values().any(File::is_unknown);
         if is_incomplete {
-            store.set_incomplete(&Feed::Files, Some(self.current));
+            source.set_incomplete(&Feed::Files, Some(self.current));
         }
-        store.apply(&Feed::Files, self.position, [Event::Replace(objects.collect())]);
+        source.apply(&Feed::Files, self.position, [Event::Replace(objects.collect())]);
         if !is_incomplete {
-            store.set_incomplete(&Feed::Files, None);
+            source.set_incomplete(&Feed::Files, None);
         }
 
         let broken = self.files.iter().filter(|(_, file)| file.is_broken());
@@ -234,27 +239,27 @@ impl Files {
         // A duplicate is a fault of no file taken alone.
         let errors = all.diagnostics.iter().filter(|one| one.problem.is_error());
         broken.extend(errors.map(|one| one.file.to_string()));
-        store.metrics.broken_files.set(broken.len() as i64);
-        self.log(&all, store);
+        source.broken_files.store(broken.len(), Ordering::Relaxed);
+        self.log(&all, source);
     }
 
-    fn log(&mut self, all: &Manifests, store: &Store) {
+    fn log(&mut self, all: &Manifests, source: &Source) {
         let before = std::mem::take(&mut self.told);
         let mut told = BTreeSet::new();
         let mut is_news = |line: &str| told.insert(line.to_owned()) && !before.contains(line);
         for fault in self.faults().filter(|fault| is_news(fault)) {
-            store.metrics.source_errors.inc();
+            source.count_error();
             tracing::error!(
                 "{fault} (the file keeps its last good content). Until it is corrected, changes that allow more wait, and the policy grows stale"
             );
         }
         for (path, file) in &self.files {
             let trouble = match file.state {
-                State::Empty if file.in_force.is_empty() => "is empty",
-                State::Empty => {
+                FileState::Empty if file.in_force.is_empty() => "is empty",
+                FileState::Empty => {
                     "is empty, so it permits nothing. Its restrictions stay until it has content or is deleted"
                 }
-                State::BeingWritten => {
+                FileState::BeingWritten => {
                     "is still being written. Its earlier content and restrictions stay until it is closed"
                 }
                 _ => continue,
@@ -264,14 +269,14 @@ impl Files {
                 tracing::warn!("{line}");
             }
         }
-        let findings = all.findings(&store.lock().catalog, now());
+        let findings = all.findings(&source.lock().catalog, now());
         for finding in all.diagnostics.iter().chain(&findings) {
             let line = finding.to_string();
-            match (is_news(&line), finding.problem.is_error()) {
-                (false, _) => {}
-                (true, true) => tracing::error!("{line}"),
-                (true, false) if finding.problem.is_note() => tracing::info!("{line}"),
-                (true, false) => tracing::warn!("{line}"),
+            match &finding.problem {
+                _ if !is_news(&line) => {}
+                problem if problem.is_error() => tracing::error!("{line}"),
+                problem if problem.is_note() => tracing::info!("{line}"),
+                _ => tracing::warn!("{line}"),
             }
         }
         self.told = told;

@@ -25,7 +25,8 @@ pub struct Layout {
 
 impl Layout {
     pub fn of(roots: &[PathBuf]) -> std::io::Result<Self> {
-        let (mut layout, mut visited) = (Self::default(), BTreeSet::new());
+        let mut layout = Self::default();
+        let mut visited = BTreeSet::new();
         for root in roots.iter().filter(|root| root.try_exists().unwrap_or(true)) {
             for file in paths::expand(root)? {
                 layout.follow(&file, &mut visited);
