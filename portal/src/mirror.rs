@@ -51,6 +51,8 @@ pub struct View<'a> {
     pub catalog: &'a Catalog,
     pub policy: &'a PolicySnapshot,
     pub now: Millis,
+    /// The view has every change that the mirror had at this moment.
+    pub taken: Instant,
 }
 
 impl Subscriber for Mirror {
@@ -109,14 +111,19 @@ impl Mirror {
 
     /// Fails while the copy may be out of date, since it decides who may do what.
     pub(crate) fn read<T>(&self, read: impl FnOnce(&View<'_>) -> Outcome<T>) -> Outcome<T> {
+        let taken = Instant::now();
         let snapshot = self.snapshot();
         if !snapshot.is_ready || snapshot.is_cut_off || self.source.is_stuck() {
             return Err(Failure::unavailable(
                 "The portal cannot reach the API server, so it has changed nothing. Try again shortly.",
             ));
         }
-        let view =
-            View { catalog: &snapshot.catalog, policy: &snapshot.policy, now: toolgate_service::now() };
+        let view = View {
+            catalog: &snapshot.catalog,
+            policy: &snapshot.policy,
+            now: toolgate_service::now(),
+            taken,
+        };
         // Some pages go through every session, which takes too long for a thread that serves other requests.
         tokio::task::block_in_place(|| read(&view))
     }

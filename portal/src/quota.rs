@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use toolgate_resources::object::Key;
 use toolgate_service::locked;
@@ -14,10 +14,19 @@ use crate::failure::Outcome;
 use crate::mirror::View;
 
 const MORE_TRIES: usize = 4;
+/// A reservation that has ended is kept for this long, which is far longer than any request reads one view.
+const KEPT_FOR: Duration = Duration::from_secs(30);
 
-/// For each object that is being made, whose limit it counts towards.
+/// A place for each object that is being made.
 #[derive(Clone, Default)]
-pub struct Reservations(Arc<Mutex<BTreeMap<Key, String>>>);
+pub struct Reservations(Arc<Mutex<BTreeMap<Key, Place>>>);
+
+struct Place {
+    /// Whose limit the object counts towards.
+    holder: String,
+    /// When the reservation ended. It still counts for a view from before then, which may lack the object.
+    ended: Option<Instant>,
+}
 
 /// Keep it until the mirror has the object, or the write has failed.
 pub struct Reservation {
@@ -35,16 +44,21 @@ impl Reservations {
         has_room_for: impl FnOnce(usize) -> Outcome<()>,
     ) -> Outcome<Reservation> {
         let mut all = locked(&self.0);
-        let alike = all.iter().filter(|(other, theirs)| other.kind == key.kind && *theirs == holder);
+        all.retain(|_, place| place.ended.is_none_or(|ended| ended.elapsed() < KEPT_FOR));
+        let counts =
+            |place: &Place| place.holder == holder && place.ended.is_none_or(|ended| ended >= view.taken);
+        let alike = all.iter().filter(|(other, place)| other.kind == key.kind && counts(place));
         has_room_for(1 + alike.filter(|(other, _)| view.catalog.get(other).is_none()).count())?;
-        all.insert(key.clone(), holder.to_owned());
+        all.insert(key.clone(), Place { holder: holder.to_owned(), ended: None });
         Ok(Reservation { all: self.clone(), key: key.clone() })
     }
 }
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        locked(&self.all.0).remove(&self.key);
+        if let Some(place) = locked(&self.all.0).get_mut(&self.key) {
+            place.ended = Some(Instant::now());
+        }
     }
 }
 
