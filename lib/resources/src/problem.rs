@@ -20,7 +20,7 @@ pub enum ProblemKind {
     ServerNotFound,
     RoleNotFound,
     IssuerNotAllowed,
-    /// Nothing is wrong, but the author should know: a rule means more than in version 0.1.0, for example.
+    /// Nothing is wrong, but the author should know: a file was skipped, for example.
     Note,
     /// A condition that version 0.1.0 compiled is now refused. It is reported as `InvalidCondition`, but the rest
     /// of its object stays in force.

@@ -64,7 +64,7 @@ pub enum Expr {
     Within(Box<Expr>, ipnet::IpNet),
     /// A part of a timestamp, read in a time zone, or the length of a duration in that unit.
     Calendar(Box<Expr>, Part, Zone),
-    /// The receiver, if there is one, is the first operand. Version 0.1.0 of the filter cannot read this.
+    /// The receiver, if there is one, is the first operand.
     Library(Library, Box<[Expr]>),
 }
 

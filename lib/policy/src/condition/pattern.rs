@@ -8,7 +8,7 @@ use super::{Budget, path};
 
 /// Bytes of compiled program.
 const SIZES: [usize; 6] = [512, 1024, 2048, 4096, 8192, 16384];
-/// Version 0.1.0 knew only the sizes above. A counted repetition such as `.{1,255}` needs these.
+/// A counted repetition such as `.{1,255}` needs these.
 const LARGE_SIZES: [usize; 3] = [32 << 10, 64 << 10, 128 << 10];
 /// Each group multiplies the matcher's working memory.
 const MAX_GROUPS: usize = 16;

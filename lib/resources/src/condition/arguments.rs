@@ -6,7 +6,7 @@ use toolgate_policy::condition::{Condition, Expr, Variable};
 
 /// The top-level arguments that a condition names literally, as in `arguments.x`, `arguments["x"]`,
 /// `arguments.?x`, `has(arguments.x)` and `"x" in arguments`.
-pub fn argument_names(condition: &Condition) -> BTreeSet<String> {
+pub(crate) fn argument_names(condition: &Condition) -> BTreeSet<String> {
     let members = condition.expr.parts().filter_map(Expr::as_member);
     members
         .filter(|(map, _)| **map == Expr::Variable(Variable::Arguments))

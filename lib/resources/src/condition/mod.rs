@@ -14,51 +14,29 @@ mod zone;
 
 use std::sync::Arc;
 
-pub use arguments::argument_names;
+pub(crate) use arguments::argument_names;
 use lower::Lowering;
 use toolgate_policy::condition::{Condition, Expr};
 use types::Type;
 
-pub const MAX_SOURCE: usize = 1024;
+pub(crate) const MAX_SOURCE: usize = 1024;
 const MAX_DEPTH: usize = 24;
 const MAX_NESTED_LOOPS: usize = 2;
 /// The parser recurses, and its frames are large.
 const PARSER_STACK: usize = 64 << 20;
 const UNPARSED: &str = "line 1, column 1: it cannot be parsed";
 
-/// How a condition fares now, against version 0.1.0.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Change {
-    /// It compiled then, and does not now.
-    Refused,
-    /// It did not compile then, and does now.
-    Compiles,
-    /// It compiled then, but a part of it could never be evaluated.
-    Evaluates,
-    /// It may read a time or a duration differently.
-    ReadsTimes,
+/// Why a condition does not compile.
+#[derive(Clone, Debug, PartialEq)]
+pub struct CompileError {
+    pub message: String,
+    /// Version 0.1.0 compiled the condition, so it may be in a stored object whose other rules people rely on.
+    pub is_retired: bool,
 }
 
-impl Change {
-    pub fn explanation(self) -> &'static str {
-        match self {
-            Self::Refused => {
-                "Version 0.1.0 accepted this condition, so the rest of this object stays in force. Until it is \
-                 mended, an allow with it does not apply and a deny with it always does"
-            }
-            Self::Compiles => {
-                "did not compile in version 0.1.0, so this object permitted nothing. Now the condition and its \
-                 grant or policy come to life, and a deny with it applies only when it holds"
-            }
-            Self::Evaluates => {
-                "has a part that version 0.1.0 could never evaluate. Now the condition and its grant or policy \
-                 come to life, and a deny with it applies only when it holds"
-            }
-            Self::ReadsTimes => {
-                "reads times and durations as Kubernetes does, to the nanosecond. Version 0.1.0 dropped anything \
-                 finer than a millisecond and took other spellings, so some answers differ"
-            }
-        }
+impl From<String> for CompileError {
+    fn from(message: String) -> Self {
+        Self { message, is_retired: false }
     }
 }
 
@@ -69,69 +47,49 @@ pub fn broken() -> Arc<Condition> {
 
 /// An error starts with its position, as `line 1, column 5: `.
 pub fn compile(source: &str) -> Result<Condition, String> {
-    compile_with_change(source).0
+    compile_in_detail(source).map_err(|error| error.message)
 }
 
-pub fn compile_with_change(source: &str) -> (Result<Condition, String>, Option<Change>) {
-    let (expr, change) = compile_as(source, &Type::Bool);
-    (expr.map(|expr| Condition { source: source.into(), expr }), change)
+pub(crate) fn compile_in_detail(source: &str) -> Result<Condition, CompileError> {
+    Ok(Condition { source: source.into(), expr: compile_as(source, &Type::Bool)? })
 }
 
 /// Compiles an expression of any type, as the cases of CEL's conformance suite are.
 pub fn compile_expression(source: &str) -> Result<Expr, String> {
-    compile_as(source, &Type::Any).0
+    compile_as(source, &Type::Any).map_err(|error| error.message)
 }
 
-type Outcome = (Result<Expr, String>, Option<Change>);
-
-fn compile_as(source: &str, wanted: &Type) -> Outcome {
-    let outcome = if source.is_empty() {
-        Err("it is empty".to_owned())
-    } else if source.len() > MAX_SOURCE {
-        Err(format!("it is longer than the limit of {MAX_SOURCE} bytes"))
-    } else {
-        // On a thread of its own, no tenant's text can overflow our stack or take us down with a panic.
-        std::thread::scope(|scope| {
-            let thread = std::thread::Builder::new().stack_size(PARSER_STACK);
-            let parser = thread.spawn_scoped(scope, || parse_and_lower(source, wanted));
-            parser.map_err(|error| error.to_string())?.join().unwrap_or_else(|_| Err(UNPARSED.to_owned()))
-        })
-    };
-    outcome.unwrap_or_else(|error| (Err(error), None))
+fn compile_as(source: &str, wanted: &Type) -> Result<Expr, CompileError> {
+    if source.is_empty() {
+        return Err("it is empty".to_owned().into());
+    }
+    if source.len() > MAX_SOURCE {
+        return Err(format!("it is longer than the limit of {MAX_SOURCE} bytes").into());
+    }
+    // On a thread of its own, no tenant's text can overflow our stack or take us down with a panic.
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().stack_size(PARSER_STACK);
+        let parser = thread.spawn_scoped(scope, || parse_and_lower(source, wanted));
+        parser.map_err(|error| error.to_string())?.join().map_err(|_| UNPARSED.to_owned())?
+    })
 }
 
-/// The error is for text that does not parse.
-fn parse_and_lower(source: &str, wanted: &Type) -> Result<Outcome, String> {
+fn parse_and_lower(source: &str, wanted: &Type) -> Result<Expr, CompileError> {
     // An empty environment expands no macro, so `all` and `has` arrive as calls.
     let parser =
         cel::Env::default().parser().enable_optional_syntax(true).max_recursion_depth(MAX_DEPTH as u16);
-    let (tree, info) =
-        parser.parse_with_source_info(source).map_err(|errors| match errors.errors.first() {
-            Some(error) => {
-                format!(
-                    "line {}, column {}: {}",
-                    error.pos.0.max(1),
-                    error.pos.1.max(1),
-                    in_words(&error.msg)
-                )
-            }
-            None => UNPARSED.to_owned(),
-        })?;
+    let (tree, info) = parser.parse_with_source_info(source).map_err(|errors| {
+        let Some(error) = errors.errors.first() else { return UNPARSED.to_owned() };
+        let (line, column) = error.pos;
+        format!("line {}, column {}: {}", line.max(1), column.max(1), in_words(&error.msg))
+    })?;
     let mut lowering = Lowering::new(source, info);
-    let expr = lowering.expr(&tree).and_then(|typed| {
-        if typed.kind.may_be(wanted) {
-            Ok(typed.expr)
-        } else {
-            Err(lowering.error(&tree, advice::not_boolean(&typed.kind)))
-        }
-    });
-    let change = match (released::compiled(&tree), &expr) {
-        (true, Ok(_)) => lowering.change,
-        (true, Err(_)) => Some(Change::Refused),
-        (false, Ok(_)) => Some(Change::Compiles),
-        (false, Err(_)) => None,
+    let message = match lowering.expr(&tree) {
+        Ok(typed) if typed.kind.may_be(wanted) => return Ok(typed.expr),
+        Ok(typed) => lowering.error(&tree, advice::not_boolean(&typed.kind)),
+        Err(message) => message,
     };
-    Ok((expr, change))
+    Err(CompileError { message, is_retired: released::compiled(&tree) })
 }
 
 /// The parser shows some of its errors as Rust values.

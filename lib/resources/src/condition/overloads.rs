@@ -139,8 +139,8 @@ impl Table {
             self.add(".size", [kind], Int, Core(F::Size));
         }
 
-        let (optional, target) =
-            (|| Type::optional(Any), |function| Target::Library(Library::Optional(function)));
+        let optional = || Type::optional(Any);
+        let target = |function| Target::Library(Library::Optional(function));
         self.add(op::OPT_INDEX, [Any, Any], optional(), target(O::Index));
         self.add("optional.of", [Any], optional(), target(O::Of));
         self.add("optional.none", [], Type::optional(Type::Nothing), target(O::None));
@@ -152,7 +152,9 @@ impl Table {
 
     fn conversions(&mut self) {
         let mut convert = |name, from: &[Type], to: Type, target| {
-            from.iter().for_each(|from| self.add(name, [from.clone()], to.clone(), target));
+            for from in from {
+                self.add(name, [from.clone()], to.clone(), target);
+            }
         };
         convert("int", &[Int, Double, Text, Timestamp, Duration], Int, Target::Core(F::Int));
         convert("double", &[Int, Double, Text], Double, Target::Core(F::Double));

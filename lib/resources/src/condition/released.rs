@@ -1,5 +1,7 @@
-//! Tells whether version 0.1.0 compiled a condition. That decides whether the condition's object permitted
-//! anything then, so these rules are frozen.
+//! Tells whether version 0.1.0 compiled a condition. If it did and we refuse it, the rest of its object stays in
+//! force, as it was then. Any other condition that we refuse has always stopped its whole object from permitting.
+//!
+//! Do not add to these rules: that would bring stored objects to life which have never permitted anything.
 
 use std::collections::BTreeSet;
 

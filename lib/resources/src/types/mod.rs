@@ -22,7 +22,7 @@ pub use team::*;
 use toolgate_policy::condition::Condition;
 pub(crate) use workload::workload_fields;
 
-use crate::condition;
+use crate::condition::{self, CompileError};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Kind {
@@ -162,16 +162,15 @@ impl JsonSchema for Time {
 #[derive(Clone, Debug, PartialEq)]
 pub struct When {
     pub condition: Arc<Condition>,
-    pub error: Option<String>,
-    pub change: Option<condition::Change>,
+    pub error: Option<CompileError>,
 }
 
 impl<'de> Deserialize<'de> for When {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let source = String::deserialize(deserializer)?;
-        Ok(match condition::compile_with_change(&source) {
-            (Ok(condition), change) => Self { condition: Arc::new(condition), error: None, change },
-            (Err(error), change) => Self { condition: condition::broken(), error: Some(error), change },
+        Ok(match condition::compile_in_detail(&source) {
+            Ok(condition) => Self { condition: Arc::new(condition), error: None },
+            Err(error) => Self { condition: condition::broken(), error: Some(error) },
         })
     }
 }

@@ -9,7 +9,7 @@ use std::fmt::Display;
 pub use server::server;
 use toolgate_policy::{ItemKind, Sha256};
 
-use crate::condition::Change;
+use crate::condition::CompileError;
 use crate::names::is_dns_name;
 use crate::problem::{ProblemKind, Problems, nearest, suggestion};
 use crate::types::{
@@ -195,17 +195,16 @@ fn holders(from: &[Holders], field: impl Display, problems: &mut Problems) {
 }
 
 fn condition(when: &Option<When>, owner: impl Display, problems: &mut Problems) {
-    let Some(When { error, change, .. }) = when else { return };
+    let Some(When { error: Some(CompileError { message, is_retired }), .. }) = when else { return };
     let field = format_args!("{owner}.when");
-    match (error, change) {
-        (Some(error), Some(change @ Change::Refused)) => problems.add(
-            ProblemKind::RetiredCondition,
-            field,
-            format_args!("{error}. {}", change.explanation()),
-        ),
-        (Some(error), _) => problems.add(ProblemKind::InvalidCondition, field, error),
-        (None, Some(change)) => problems.note(field, change.explanation()),
-        (None, None) => {}
+    if *is_retired {
+        let message = format_args!(
+            "{message}. Version 0.1.0 accepted this condition, so the rest of this object stays in force. Until it is \
+             mended, an allow with it does not apply and a deny with it always does"
+        );
+        problems.add(ProblemKind::RetiredCondition, field, message);
+    } else {
+        problems.add(ProblemKind::InvalidCondition, field, message);
     }
 }
 

@@ -1,45 +1,47 @@
-//! A stored condition permits no more than it did in version 0.1.0, unless `check` says so.
+//! A stored condition that is now refused lets its object permit no more than it did.
 
 use serde_json::{Value, json};
 use toolgate_policy::{Action, Caller, Circumstances, Evaluator, Fact, Item, ServerId};
 use toolgate_resources::catalog::Catalog;
-use toolgate_resources::condition::{Change, compile, compile_with_change};
+use toolgate_resources::condition::compile;
 use toolgate_resources::manifest::Manifests;
+use toolgate_resources::types::When;
 
 /// It compiled in version 0.1.0, where `\<` was the start of a word.
 const RETIRED: &str = r"arguments.text.matches(r'\<admin')";
 
 #[test]
-fn each_change_since_the_release_is_named() {
-    use Change::{Compiles, Evaluates, ReadsTimes, Refused};
+fn only_a_refused_condition_that_once_compiled_is_retired() {
+    // `None` is for a condition that compiles.
     for (source, expected) in [
         ("arguments.n * 1.5 <= 100u && caller.agentID != null && tool in ['a', 1]", None),
         ("now < timestamp('2030-01-01T00:00:00.5+01:00') + duration('1.5h')", None),
         (r"string(arguments.n).matches(r'(?i)^[a-z]\s.{1,100}$')", None),
-        ("caller.groups.contains('eng') && tool.nope()", None),
-        ("caller.groups.contains(tool.trim())", None),
-        ("tool + 'a'", None),
-        (RETIRED, Some(Refused)),
-        ("caller.groups.contains('eng')", Some(Refused)),
-        ("exists(caller.groups, g, startsWith(g, 'a'))", Some(Refused)),
-        ("now < timestamp('2030-01-01 00:00:00Z')", Some(Refused)),
-        ("tool.trim() == 'a'", Some(Compiles)),
-        ("arguments.?a.orValue(true)", Some(Compiles)),
-        ("tool.matches('^.{1,255}$')", Some(Compiles)),
-        ("cidr(arguments.range).containsIP(source.ip)", Some(Compiles)),
-        ("duration('1m1h') > duration('0')", Some(Compiles)),
-        ("string(now) != ''", Some(Evaluates)),
-        ("string(double(arguments.n)) != ''", Some(Evaluates)),
-        ("duration('1h').getHours() == 1", Some(Evaluates)),
-        ("(now - timestamp(arguments.at)).getSeconds() < 60", Some(Evaluates)),
-        ("timestamp(arguments.at) > now", Some(ReadsTimes)),
-        ("duration('1us') > duration('0')", Some(ReadsTimes)),
+        ("caller.groups.contains('eng') && tool.nope()", Some(false)),
+        ("caller.groups.contains(tool.trim())", Some(false)),
+        ("tool + 'a'", Some(false)),
+        (RETIRED, Some(true)),
+        ("caller.groups.contains('eng')", Some(true)),
+        ("exists(caller.groups, g, startsWith(g, 'a'))", Some(true)),
+        ("now < timestamp('2030-01-01 00:00:00Z')", Some(true)),
+        ("tool.trim() == 'a'", None),
+        ("arguments.?a.orValue(true)", None),
+        ("tool.matches('^.{1,255}$')", None),
+        ("cidr(arguments.range).containsIP(source.ip)", None),
+        ("duration('1m1h') > duration('0')", None),
+        ("string(now) != ''", None),
+        ("string(double(arguments.n)) != ''", None),
+        ("duration('1h').getHours() == 1", None),
+        ("(now - timestamp(arguments.at)).getSeconds() < 60", None),
+        ("timestamp(arguments.at) > now", None),
+        ("duration('1us') > duration('0')", None),
     ] {
-        assert_eq!(compile_with_change(source).1, expected, "{source}");
+        let when: When = serde_json::from_value(json!(source)).unwrap();
+        assert_eq!(when.error.map(|error| error.is_retired), expected, "{source}");
     }
 }
 
-/// The filter of version 0.1.0 refuses a policy that has anything it does not know.
+/// An older filter refuses a policy that has anything it does not know.
 #[test]
 fn a_condition_that_means_the_same_is_delivered_as_it_was() {
     let tool = json!({"variable": "tool"});
@@ -121,9 +123,8 @@ fn a_rule_under_a_refused_condition_still_raises_the_required_trust() {
 }
 
 #[test]
-fn a_grant_that_comes_to_life_gets_a_note() {
+fn a_condition_that_compiles_draws_no_note() {
     let grant = [json!({"toolRules": [allow("a", "arguments.text.trim() == 'admin'")]})];
     assert_eq!(allowed(&grant), "a");
-    let told = catalog(&grant).1.join("\n");
-    assert!(told.starts_with("note Note: spec.toolRules[0].when") && told.contains("come to life"), "{told}");
+    assert_eq!(catalog(&grant).1, [""; 0]);
 }

@@ -2,13 +2,13 @@
 
 use cel::common::ast::{CallExpr, Expr as Cel, IdedExpr, LiteralValue, operators as op};
 use toolgate_policy::condition::{
-    Expr, Function, Inspection, Library, ListFunction, Loop, NetworkFunction, TextFunction, parse_duration,
+    Expr, Function, Inspection, Library, ListFunction, Loop, NetworkFunction, TextFunction,
 };
 
 use super::{Lowering, Selection, Typed, field_type};
 use crate::condition::overloads::{self, OVERLOADS, Target};
 use crate::condition::types::Type;
-use crate::condition::{Change, advice, pattern, zone};
+use crate::condition::{advice, pattern, zone};
 
 const COMPARISONS: [&str; 6] =
     [op::EQUALS, op::NOT_EQUALS, op::LESS, op::LESS_EQUALS, op::GREATER, op::GREATER_EQUALS];
@@ -68,9 +68,6 @@ impl<'a> Lowering<'a> {
         let expr = self.build(target, operands, &kinds, nodes)?;
         if is_constant && Inspection::of(&expr, "{}", 0).value.is_none() {
             return Err(self.error(node, advice::bad_constant(name, nodes)));
-        }
-        if self.change != Some(Change::Evaluates) {
-            self.change = change(&expr, &kinds).or(self.change);
         }
         Ok(Typed { expr, kind: field.unwrap_or(kind) })
     }
@@ -159,7 +156,7 @@ fn loop_named(name: &str) -> Option<Loop> {
     }
 }
 
-/// `cidr("…").containsIP(text)` has a form of its own, which every version of the filter reads.
+/// `cidr("…").containsIP(text)` has a form of its own, so that the filter need not parse the range for each call.
 fn within(function: Library, operands: &[Expr], kinds: &[Type]) -> Option<Expr> {
     match (function, operands, kinds) {
         (
@@ -169,38 +166,6 @@ fn within(function: Library, operands: &[Expr], kinds: &[Type]) -> Option<Expr> 
         ) => {
             let [Expr::Text(range)] = &**range else { return None };
             Some(Expr::Within(Box::new(address.clone()), range.parse().ok()?))
-        }
-        _ => None,
-    }
-}
-
-/// Whether a call gives an answer that it did not give in version 0.1.0.
-fn change(expr: &Expr, kinds: &[Type]) -> Option<Change> {
-    use Function as F;
-    use Type::*;
-    match (expr, kinds) {
-        (Expr::Library(..), _)
-        | (Expr::Call(F::String | F::Timestamp, _), [Timestamp | Any])
-        | (
-            Expr::Call(F::String | F::Int | F::Negate | F::Duration, _) | Expr::Calendar(..),
-            [Duration | Any],
-        ) => Some(Change::Evaluates),
-        (Expr::Call(function @ (F::Timestamp | F::Duration), operands), [String | Json]) => {
-            let is_as_before = match &**operands {
-                [Expr::Text(text)] => {
-                    let now = Inspection::of(expr, "{}", 0).value.unwrap_or_default();
-                    let nanos =
-                        now.pointer("/timestamp/1").or(now.get("duration")).and_then(|nanos| nanos.as_i64());
-                    match function {
-                        F::Duration => {
-                            parse_duration(text).and_then(|millis| millis.checked_mul(1_000_000)) == nanos
-                        }
-                        _ => nanos.is_some_and(|nanos| nanos % 1_000_000 == 0),
-                    }
-                }
-                _ => false,
-            };
-            (!is_as_before).then_some(Change::ReadsTimes)
         }
         _ => None,
     }

@@ -10,7 +10,7 @@ use toolgate_policy::condition::{
 };
 
 use super::types::Type;
-use super::{Change, MAX_DEPTH, MAX_NESTED_LOOPS};
+use super::{MAX_DEPTH, MAX_NESTED_LOOPS};
 use crate::problem::suggestion;
 
 const VARIABLES: [(&str, Variable); 5] = [
@@ -39,13 +39,11 @@ pub(super) struct Lowering<'a> {
     info: SourceInfo,
     locals: Vec<(&'a str, Type)>,
     depth: usize,
-    /// Set if some part means more than it did in version 0.1.0.
-    pub(super) change: Option<Change>,
 }
 
 impl<'a> Lowering<'a> {
     pub(super) fn new(source: &'a str, info: SourceInfo) -> Self {
-        Self { source, info, locals: Vec::new(), depth: 0, change: None }
+        Self { source, info, locals: Vec::new(), depth: 0 }
     }
 
     pub(super) fn expr(&mut self, node: &'a IdedExpr) -> Result<Typed, String> {
@@ -57,11 +55,7 @@ impl<'a> Lowering<'a> {
             Cel::Literal(literal) => constant(literal).map_err(|cause| self.error(node, cause))?,
             Cel::Ident(name) => self.variable(node, name)?,
             Cel::Select(select) => self.select(Selection::Plain, node, &select.operand, &select.field)?,
-            Cel::List(list) if list.optional_indices.is_empty() => {
-                let (elements, kinds) = self.each(&list.elements)?;
-                let kind = Type::list(kinds.into_iter().fold(Type::Nothing, Type::join));
-                Typed { expr: Expr::List(elements.into()), kind }
-            }
+            Cel::List(list) if list.optional_indices.is_empty() => self.list(&list.elements)?,
             Cel::List(_) => return Err(self.error(node, "an element cannot be optional; write .orValue(…)")),
             Cel::Map(map) => self.map(node, map)?,
             Cel::Call(call) => self.call(node, call)?,
@@ -71,11 +65,15 @@ impl<'a> Lowering<'a> {
         Ok(typed)
     }
 
-    fn each(
-        &mut self,
-        nodes: impl IntoIterator<Item = &'a IdedExpr>,
-    ) -> Result<(Vec<Expr>, Vec<Type>), String> {
-        nodes.into_iter().map(|node| self.expr(node).map(|typed| (typed.expr, typed.kind))).collect()
+    fn list(&mut self, nodes: &'a [IdedExpr]) -> Result<Typed, String> {
+        let mut elements = Vec::new();
+        let mut kind = Type::Nothing;
+        for node in nodes {
+            let element = self.expr(node)?;
+            elements.push(element.expr);
+            kind = kind.join(element.kind);
+        }
+        Ok(Typed { expr: Expr::List(elements.into()), kind: Type::list(kind) })
     }
 
     fn variable(&self, node: &IdedExpr, name: &str) -> Result<Typed, String> {
