@@ -5,7 +5,7 @@ use toolgate_mcp::judge::Judge;
 use toolgate_mcp::rpc::{Body, Intent, Message};
 use toolgate_policy::trace::{Trace, Tracer};
 use toolgate_policy::{
-    Action, Assume, Caller, Circumstances, Decision, Evaluator, Fact, Item, ItemKind, Reason, Server,
+    Action, Assume, Caller, Circumstances, Decision, Evaluator, Fact, Item, ItemKind, Server,
 };
 
 pub const LISTEN: &str = "subscriptions/listen";
@@ -35,7 +35,7 @@ impl Span<'_> {
 }
 
 /// The method that uses an item of this kind.
-pub fn method_for(kind: ItemKind) -> &'static str {
+fn method_for(kind: ItemKind) -> &'static str {
     match kind {
         ItemKind::Tool => "tools/call",
         ItemKind::Prompt => "prompts/get",
@@ -72,7 +72,7 @@ impl<'a> Call<'a> {
         let best = self.assuming(Assume::Best, server, &mut ());
         let worst =
             if server.has_conditions() { self.assuming(Assume::Worst, server, &mut ()) } else { best };
-        let forwarded = Decision { allowed: true, ..Decision::refused(Reason::Allowed) };
+        let forwarded = Decision { allowed: true, ..Decision::unchecked() };
         Span { best: best.unwrap_or(forwarded), worst: worst.unwrap_or(forwarded), governed: best.is_some() }
     }
 

@@ -1,6 +1,5 @@
 //! What can keep an agent working after its session has been revoked, and what would stop it then.
 
-use toolgate_policy::auth::Mode;
 use toolgate_policy::{Millis, Server, Session, Subject};
 
 /// A way in which calls can go on.
@@ -78,14 +77,19 @@ impl Gaps {
     pub fn after(ended: &Session, server: &Server, now: Millis) -> Self {
         let rules = server.rules();
         let mut gaps = Self::default();
-        gaps.all.extend(rules.observe.then_some(Gap::Observing));
-        gaps.all.extend(rules.calls_only.then_some(Gap::OnlyCallsJudged));
+        if rules.observe {
+            gaps.all.push(Gap::Observing);
+        }
+        if rules.calls_only {
+            gaps.all.push(Gap::OnlyCallsJudged);
+        }
         gaps.same_requests_pass = !gaps.all.is_empty();
-        // A certificate names its session, so its holder can neither leave that out nor name another.
-        if matches!(rules.auth.mode, Mode::Mtls { .. }) {
+        if rules.auth.mode.names_the_session() {
             return gaps;
         }
-        gaps.all.extend((!rules.session_required).then_some(Gap::SessionsOptional));
+        if !rules.session_required {
+            gaps.all.push(Gap::SessionsOptional);
+        }
         for other in server.sessions.iter().filter(|other| other.is_live(rules.session_lifetime, now)) {
             let gap = overlap(server.subject_of(ended), server.subject_of(other));
             // Where a call names its session, two of one subject are as a rule held by different clients.

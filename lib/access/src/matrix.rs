@@ -3,15 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
-use toolgate_policy::rules::{Principal, Rules};
-use toolgate_policy::teams::Teams;
+use toolgate_policy::rules::{Permit, Principal, Rules};
+use toolgate_policy::teams::{Team, Teams};
 use toolgate_policy::{
-    Caller, Cause, Circumstances, Fact, Item, ItemKind, Membership, Millis, Reason, Server, ServerId,
-    Visibility,
+    Caller, Cause, Circumstances, Fact, Item, Membership, Millis, Reason, Server, ServerId, Visibility,
 };
 use toolgate_resources::problem::suggestion;
 
-use crate::call::{Call, method_for};
+use crate::call::Call;
 use crate::explain::Explanation;
 use crate::who;
 
@@ -84,13 +83,8 @@ fn with_scopes(caller: &Caller, server: &Server, tool: &str) -> Caller {
 }
 
 fn call<'a>(caller: &'a Caller, tool: &'a str, now: Millis) -> Call<'a> {
-    Call {
-        caller,
-        method: method_for(ItemKind::Tool),
-        item: Some(Item::Tool(tool)),
-        arguments: Fact::Unknown,
-        circumstances: Circumstances { now, source: Fact::Unknown, ..Circumstances::default() },
-    }
+    let circumstances = Circumstances { now, source: Fact::Unknown, ..Circumstances::default() };
+    Call::described(caller, Some(Item::Tool(tool)), None, None, circumstances)
 }
 
 fn notes(rules: &Rules, tools: &[String]) -> Vec<String> {
@@ -101,8 +95,9 @@ fn notes(rules: &Rules, tools: &[String]) -> Vec<String> {
     if rules.session_required {
         notes.push("each caller also needs a live session that consents to the tool's trust".to_owned());
     }
-    let everywhere = rules.auth.oauth().map(|oauth| &oauth.scopes).filter(|scopes| !scopes.is_empty());
-    notes.extend(everywhere.map(|scopes| format!("every call needs a token with {}", scopes.join(", "))));
+    if let Some(oauth) = rules.auth.oauth().filter(|oauth| !oauth.scopes.is_empty()) {
+        notes.push(format!("every call needs a token with {}", oauth.scopes.join(", ")));
+    }
     for name in tools {
         match rules.tools.get(name) {
             Some(tool) if tool.scopes.is_empty() => {}
@@ -120,24 +115,26 @@ fn notes(rules: &Rules, tools: &[String]) -> Vec<String> {
 fn members<'a>(rules: &'a Rules, teams: &'a Teams) -> impl Iterator<Item = String> {
     const MOST: usize = 10;
     rules.teams.iter().filter_map(|id| {
-        let members = &teams.get(id)?.members;
+        let Team { members, issuer, .. } = teams.get(id)?;
         let mut names: Vec<_> = members.keys().take(MOST).map(ToString::to_string).collect();
-        names.extend((members.len() > MOST).then(|| format!("and {} more", members.len() - MOST)));
+        if members.len() > MOST {
+            names.push(format!("and {} more", members.len() - MOST));
+        }
         let names = if names.is_empty() { "nobody".to_owned() } else { names.join(", ") };
-        let issuer =
-            teams.get(id)?.issuer.as_ref().map(|issuer| format!(", who count only on tokens from {issuer}"));
+        let issuer = issuer.as_ref().map(|issuer| format!(", who count only on tokens from {issuer}"));
         Some(format!("MCPTeam/{id} lists {names}{}", issuer.unwrap_or_default()))
     })
 }
 
 fn rows(server: &Server, teams: &Teams, tools: &[String], now: Millis) -> Vec<SubjectAccess> {
-    let (rules, anyone) = (server.rules(), [Principal::default()]);
-    let mut named: BTreeSet<_> = anyone.iter().filter(|_| rules.default_allow).cloned().collect();
-    for permit in rules
-        .permits
-        .iter()
-        .filter(|permit| permit.is_live(now) && (rules.default_allow || !permit.is_broken()))
-    {
+    let rules = server.rules();
+    let anyone = [Principal::default()];
+    let mut named = BTreeSet::new();
+    if rules.default_allow {
+        named.insert(Principal::default());
+    }
+    let counts = |permit: &&Permit| permit.is_live(now) && (rules.default_allow || !permit.is_broken());
+    for permit in rules.permits.iter().filter(counts) {
         let among = permit.among.as_deref().unwrap_or(&anyone);
         named.extend(permit.to.iter().flat_map(|to| among.iter().filter_map(|among| both(to, among))));
     }
@@ -165,12 +162,10 @@ fn rows(server: &Server, teams: &Teams, tools: &[String], now: Millis) -> Vec<Su
             let is_unveiled = |(part, whole): (&Entry, &Entry)| {
                 whole.reason == Reason::NotVisible && part.access != Access::No
             };
-            let gains = |row: &SubjectAccess| row.tools.values().zip(whole.tools.values()).any(is_unveiled);
-            rows.extend(
-                SubjectAccess::of(&part, server, teams, tools, now)
-                    .filter(gains)
-                    .map(|row| (row.subject.clone(), row)),
-            );
+            let Some(row) = SubjectAccess::of(&part, server, teams, tools, now) else { continue };
+            if row.tools.values().zip(whole.tools.values()).any(is_unveiled) {
+                rows.insert(row.subject.clone(), row);
+            }
         }
         rows.insert(whole.subject.clone(), whole);
     }
@@ -225,8 +220,8 @@ impl SubjectAccess {
     ) -> Option<Self> {
         let rules = server.rules();
         let mut caller = least_caller(principal, rules)?;
-        let subject =
-            Some(who::describe(&caller)).filter(|text| !text.is_empty()).unwrap_or("anyone".to_owned());
+        let described = who::describe(&caller);
+        let subject = if described.is_empty() { "anyone".to_owned() } else { described };
         if !caller.is_identified() {
             caller.agent = Some(SOMEONE.to_owned());
         }

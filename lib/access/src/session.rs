@@ -90,15 +90,17 @@ pub fn draft(
         [caller.human.as_deref(), caller.agent.as_deref(), named_team].map(Option::unwrap_or_default);
     let bearer = wanted.with_key.then(|| with_the_key(&name, Subject { human, agent, team }, server, teams));
     let Some(permit) = best_permit(server, bearer.as_ref().unwrap_or(caller), now) else { return Ok(None) };
-    let (trust, by, mut notes) =
-        (wanted.trust.min(permit.max_trust), who::object(&permit.origin), Vec::new());
+    let trust = wanted.trust.min(permit.max_trust);
+    let by = who::object(&permit.origin);
+    let mut notes = Vec::new();
     let asked = wanted.ttl.unwrap_or(DEFAULT_TTL);
     let ttl = asked.min(rules.session_lifetime.unwrap_or(Millis::MAX));
-    notes.extend((trust < wanted.trust).then(|| format!("trust is capped at {trust} by {by}")));
-    notes.extend(
-        (ttl < asked).then(|| "the lifetime is capped by the server's maxLifetime or idleTimeout".to_owned()),
-    );
-
+    if trust < wanted.trust {
+        notes.push(format!("trust is capped at {trust} by {by}"));
+    }
+    if ttl < asked {
+        notes.push("the lifetime is capped by the server's maxLifetime or idleTimeout".to_owned());
+    }
     if bearer.as_ref().is_some_and(|bearer| !team.is_empty() && !bearer.acts_in(team)) {
         notes.push(format!("the key does not act in {team} while that MCPTeam does not list this person"));
     }
@@ -119,7 +121,8 @@ pub fn draft(
     };
     let live = || server.sessions.iter().filter(will_do);
     if let Some(session) = live().filter(lasts_as_asked).max_by_key(|session| end(session)) {
-        let (name, ends) = (session.name().to_owned(), session.end(rules.session_lifetime));
+        let name = session.name().to_owned();
+        let ends = session.end(rules.session_lifetime);
         return Ok(Some(Draft { name, trust, ends, permit: by, manifest: None, key: None, notes }));
     }
     if let Some(other) = live().max_by_key(|session| end(session)) {
@@ -129,7 +132,7 @@ pub fn draft(
 
     let key = wanted.with_key.then(|| new_key(session_key::PREFIX)).transpose()?;
     // A key or a certificate acts as the session's subject, and must not join a team that the server is given later.
-    let proves_its_subject = wanted.with_key || matches!(rules.auth.mode, Mode::Mtls { .. });
+    let proves_its_subject = wanted.with_key || rules.auth.mode.names_the_session();
     let any_team = (team.is_empty() && (rules.team.is_some() || proves_its_subject)).then_some(true);
     let spec = json!({
         "serverRef": {"name": id.name()},
@@ -150,15 +153,18 @@ pub fn headers(
     session: &str,
     notes: &mut Vec<String>,
 ) -> anyhow::Result<BTreeMap<String, String>> {
-    let (auth, mut headers) = (&server.rules().auth, Vec::new());
+    let auth = &server.rules().auth;
+    let mut headers = Vec::new();
     let names = &auth.headers;
     match &auth.mode {
         Mode::Header => {
             let ids = [caller.human.as_deref(), caller.agent.as_deref(), own_team(caller), Some(session)];
             headers.extend(names.ids().into_iter().zip(ids).filter_map(|(name, id)| Some((name, id?.to_owned()))));
-            let lists = [(&names.groups, &caller.groups), (&names.roles, &caller.roles)];
-            let lists = lists.into_iter().filter(|(_, list)| !list.is_empty());
-            headers.extend(lists.filter_map(|(name, list)| Some((name.as_deref()?, list.join(",")))));
+            for (name, list) in [(&names.groups, &caller.groups), (&names.roles, &caller.roles)] {
+                if let Some(name) = name && !list.is_empty() {
+                    headers.push((name, list.join(",")));
+                }
+            }
         }
         Mode::OAuth(oauth) => {
             headers.push((&names.session, session.to_owned()));

@@ -1,7 +1,6 @@
 //! Callers as a server would see them, and callers and policy objects as answers describe them.
 
 use toolgate_identity::read_claims;
-use toolgate_policy::auth::Mode;
 use toolgate_policy::rules::{Origin, Rules};
 use toolgate_policy::teams::Teams;
 use toolgate_policy::{Caller, Claim, Fact, Membership};
@@ -15,8 +14,8 @@ pub fn arrive(caller: &mut Caller, rules: &Rules, teams: &Teams) -> Vec<String> 
         Fact::Absent | Fact::Unknown => None,
     };
     let issuer = named.as_ref().and_then(|claims| claims.get("iss")?.as_str()).or(rules.auth.only_issuer());
-    if let Some((oauth, claims)) =
-        rules.auth.oauth().zip(named.as_ref().and_then(|claims| claims.as_object()))
+    if let Some(oauth) = rules.auth.oauth()
+        && let Some(serde_json::Value::Object(claims)) = &named
     {
         if let Ok((in_the_token, _)) = read_claims(claims, &oauth.claims) {
             caller.missing.retain(|list| in_the_token.missing.contains(list));
@@ -44,17 +43,14 @@ pub fn keep_what_arrives(caller: &mut Caller, rules: &Rules) -> Vec<String> {
     }
     // An `MCPTeam` can give a caller a team and a role in any mode.
     let is_object = |team: &mut Membership| rules.has_team(&team.id);
-    let (primary, by_objects): (_, Vec<_>) =
-        (caller.teams.first().cloned(), caller.teams.extract_if(.., is_object).collect());
-    let lacks = |header: &Option<String>| header.is_none() || auth.mode != Mode::Header;
+    let primary = caller.teams.first().cloned();
+    let by_objects: Vec<_> = caller.teams.extract_if(.., is_object).collect();
+    let lacks = |list| !auth.has_a_header_for(list);
     let drain = |list: &mut Vec<String>| !std::mem::take(list).is_empty();
-    let needs_a_token = |claim: &mut Claim| !Claim::LISTS.contains(claim) || !auth.has_a_header_for(*claim);
+    let needs_a_token = |claim: &mut Claim| !Claim::LISTS.contains(claim) || lacks(*claim);
     let lost = [
-        (
-            lacks(&auth.headers.groups) && drain(&mut caller.groups),
-            "groups need auth.groupsHeader or a token",
-        ),
-        (lacks(&auth.headers.roles) && drain(&mut caller.roles), "roles need auth.rolesHeader or a token"),
+        (lacks(Claim::Groups) && drain(&mut caller.groups), "groups need auth.groupsHeader or a token"),
+        (lacks(Claim::Roles) && drain(&mut caller.roles), "roles need auth.rolesHeader or a token"),
         (drain(&mut caller.scopes), "scopes need a token"),
         (caller.teams.drain(caller.teams.len().min(1)..).count() > 0, "a second team needs a token"),
         (caller.teams.first_mut().and_then(|team| team.role.take()).is_some(), "a team role needs a token"),
@@ -89,7 +85,6 @@ pub fn describe(caller: &Caller) -> String {
 
 /// The object that a permit or a forbid came from, as `KIND/NAME`.
 pub fn object(origin: &Origin) -> String {
-    let kind = if origin.name.contains('/') { "" } else { "MCPAccessGrant/" };
     let role = origin.role.as_ref().map(|role| format!(" (role {role})")).unwrap_or_default();
-    format!("{kind}{}{role}", origin.name)
+    origin.object() + &role
 }

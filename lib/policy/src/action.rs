@@ -16,6 +16,14 @@ pub enum ItemKind {
 
 impl ItemKind {
     pub const ALL: [Self; 3] = [Self::Tool, Self::Prompt, Self::Resource];
+
+    pub fn plural(self) -> &'static str {
+        match self {
+            Self::Tool => "tools",
+            Self::Prompt => "prompts",
+            Self::Resource => "resources",
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -34,7 +34,7 @@ impl Auth {
     }
 
     /// Whether the caller may have groups, or roles, although it came with none.
-    pub fn may_be_left_out(&self, list: Claim, caller: &Caller) -> bool {
+    pub(crate) fn may_be_left_out(&self, list: Claim, caller: &Caller) -> bool {
         let is_left_out = match &self.mode {
             Mode::OAuth(_) => caller.missing.contains(&list),
             Mode::Header | Mode::Mtls { .. } => !self.has_a_header_for(list),

@@ -85,10 +85,15 @@ impl Cause {
 
 impl Decision<'_> {
     pub fn refused(reason: Reason) -> Self {
+        Self { reason, ..Self::unchecked() }
+    }
+
+    /// Where a decision starts, before any check has run: it allows nothing, and has no reason to refuse yet.
+    pub fn unchecked() -> Self {
         Self {
             allowed: false,
             enforced: true,
-            reason,
+            reason: Reason::Allowed,
             by: None,
             session: None,
             tool: None,

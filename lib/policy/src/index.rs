@@ -57,17 +57,24 @@ impl Index {
         let mut look = |key: Key<'_>| {
             let hash = key.hash();
             let start = self.0.partition_point(|entry| entry.0 < hash);
-            runs.extend(self.0.get(start).filter(|entry| entry.0 == hash).map(|_| start));
+            if self.0.get(start).is_some_and(|entry| entry.0 == hash) {
+                runs.push(start);
+            }
         };
         let human = caller.human.as_deref().map(fold_address);
         for human in or_unset(human.as_deref()) {
             for agent in or_unset(caller.agent.as_deref()) {
-                or_unset(caller.teams.iter().map(|team| &*team.id))
-                    .for_each(|team| look(Key::Ids(human.map(Cow::from), agent, team)));
+                for team in or_unset(caller.teams.iter().map(|team| &*team.id)) {
+                    look(Key::Ids(human.map(Cow::from), agent, team));
+                }
             }
         }
-        caller.groups.iter().for_each(|group| look(Key::Group(group)));
-        caller.roles.iter().for_each(|role| look(Key::Role(role)));
+        for group in &caller.groups {
+            look(Key::Group(group));
+        }
+        for role in &caller.roles {
+            look(Key::Role(role));
+        }
         let run = |start: usize| self.0.get(start..)?.chunk_by(|a, b| a.0 == b.0).next();
         distinct(distinct(runs).into_iter().filter_map(run).flatten().map(|entry| entry.1).collect())
     }

@@ -22,7 +22,9 @@ impl OAuth {
     /// Turns the names in a token of this issuer into those that the server's rules use.
     pub fn qualify(&self, issuer: &str, caller: &mut Caller) {
         if self.further_issuers().iter().any(|further| further.id == issuer) {
-            caller.names_mut().for_each(|name| *name = format!("{issuer}#{name}"));
+            for name in caller.names_mut() {
+                *name = format!("{issuer}#{name}");
+            }
         } else if !self.further_issuers().is_empty() {
             self.drop_imitations(caller);
         }

@@ -22,6 +22,14 @@ pub struct Origin {
     pub version: Option<Box<str>>,
 }
 
+impl Origin {
+    /// The object, as `KIND/NAME`.
+    pub fn object(&self) -> String {
+        let kind = if self.name.contains('/') { "" } else { "MCPAccessGrant/" };
+        format!("{kind}{}", self.name)
+    }
+}
+
 /// Callers for whom everything that is set holds. With nothing set, that is everyone identified.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -89,6 +97,11 @@ impl Permit {
     /// The role whose holders by the cluster's bindings have this permit too.
     pub fn cluster_role(&self) -> Option<&str> {
         self.origin.role.as_deref().filter(|_| self.cluster_holders)
+    }
+
+    /// Every principal that the permit itself names.
+    pub(crate) fn principals(&self) -> impl Iterator<Item = &Principal> + Clone {
+        self.to.iter().chain(self.among.iter().flatten())
     }
 
     pub fn is_live(&self, now: Millis) -> bool {

@@ -91,16 +91,13 @@ impl Rules {
             self.permits.iter().flat_map(|permit| [&permit.tools, &permit.prompts, &permit.resources]);
         let of_rules = covers.flatten().flat_map(|cover| cover.only.iter().flatten()).map(|rule| &rule.when);
         let of_permits = self.permits.iter().map(|permit| &permit.when);
-        of_rules
-            .chain(of_permits)
-            .chain(self.forbids.iter().map(|forbid| &forbid.when))
-            .filter_map(Option::as_deref)
+        let of_forbids = self.forbids.iter().map(|forbid| &forbid.when);
+        of_rules.chain(of_permits).chain(of_forbids).filter_map(Option::as_deref)
     }
 
     /// The IDs of the server's team, and of those that its permits and forbids ask for. Some may be repeated.
     pub fn named_teams(&self) -> impl Iterator<Item = &str> {
-        let of_permits =
-            self.permits.iter().flat_map(|permit| permit.to.iter().chain(permit.among.iter().flatten()));
+        let of_permits = self.permits.iter().flat_map(Permit::principals);
         let principals = of_permits.chain(self.forbids.iter().map(|forbid| &forbid.to));
         let own = principals.flat_map(|principal| &principal.teams).map(|team| &**team);
         own.chain(self.team.as_deref()).chain(self.bindings.named_teams())

@@ -120,17 +120,12 @@ impl Server {
         let mut resource_prefixes: Vec<_> =
             rules.resources.keys().filter(|uri| uri.ends_with('*')).cloned().collect();
         resource_prefixes.sort_unstable_by_key(|uri| std::cmp::Reverse(uri.len()));
-        let guarded = rules
-            .resources
-            .iter()
-            .filter(|(_, exposure)| exposure.visibility.is_some_and(|to| to != Visibility::Public));
+        let is_guarded = |exposure: &Exposure| exposure.visibility.is_some_and(|to| to != Visibility::Public);
+        let guarded = rules.resources.iter().filter(|(_, exposure)| is_guarded(exposure));
         let has_conditions = rules.conditions().next().is_some();
         let raises_trust = |permit: &Permit| {
-            permit
-                .tools
-                .iter()
-                .flat_map(|cover| cover.only.iter().flatten())
-                .any(|rule| rule.trust > Trust::Low)
+            let mut rules = permit.tools.iter().flat_map(|cover| cover.only.iter().flatten());
+            rules.any(|rule| rule.trust > Trust::Low)
         };
         let restricting =
             rules.permits.iter().enumerate().filter(|(_, one)| rules.default_allow || raises_trust(one));
@@ -197,7 +192,7 @@ impl Server {
     }
 
     /// Whether a token with the scopes `held` has `needed`, or a scope that implies it.
-    pub fn is_satisfied(&self, needed: &str, held: &[String]) -> bool {
+    pub(crate) fn is_satisfied(&self, needed: &str, held: &[String]) -> bool {
         let implying = self.rules.auth.oauth().and_then(|oauth| oauth.implied_by.get(needed));
         held.iter().any(|scope| scope == needed || implying.is_some_and(|all| all.contains(scope)))
     }

@@ -134,6 +134,7 @@ impl Serialize for Session {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let Subject { human, agent, team } = self.subject();
         let [name, human, agent, team] = [self.name(), human, agent, team].map(Cow::from);
+        let key_hash = self.key_hash().copied();
         WireSession(
             name,
             human,
@@ -141,9 +142,9 @@ impl Serialize for Session {
             team,
             self.trust,
             self.revoked,
-            known(self.created),
-            known(self.expires),
-            self.key_hash().copied(),
+            self.created(),
+            self.expires(),
+            key_hash,
         )
         .serialize(serializer)
     }

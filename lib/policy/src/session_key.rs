@@ -9,7 +9,7 @@ pub const PREFIX: &str = "tgk_";
 pub const PORTAL_PREFIX: &str = "portal-";
 
 /// In the portal, people type the name of their agent. An admin who writes a session vouches for the name in it.
-pub fn has_a_typed_agent(session_name: &str) -> bool {
+pub(crate) fn has_a_typed_agent(session_name: &str) -> bool {
     session_name.starts_with(PORTAL_PREFIX)
 }
 

@@ -34,8 +34,7 @@ enum Lookup<'a> {
 impl<'a> Lookup<'a> {
     fn all_of(session: &'a Session) -> impl Iterator<Item = Self> {
         let subject = session.subject();
-        [Self::HumanAndAgent(subject.human, subject.agent)]
-            .into_iter()
+        std::iter::once(Self::HumanAndAgent(subject.human, subject.agent))
             .chain(session.key_hash().map(Self::Key))
     }
 
@@ -51,7 +50,9 @@ fn entries(session: &Session) -> impl Iterator<Item = (u64, u64)> {
 
 fn unindex<'a>(index: &mut Option<Index>, sessions: impl IntoIterator<Item = &'a Session>) {
     if let Some(index) = index {
-        sessions.into_iter().flat_map(entries).for_each(|entry| _ = index.remove(&entry));
+        for entry in sessions.into_iter().flat_map(entries) {
+            index.remove(&entry);
+        }
     }
 }
 
@@ -111,7 +112,9 @@ impl Sessions {
     pub fn insert(&mut self, session: Session, mut touched: impl FnMut(usize)) {
         let mut index = self.index.take();
         unindex(&mut index, self.get(session.name()));
-        index.iter_mut().for_each(|index| index.extend(entries(&session)));
+        if let Some(index) = &mut index {
+            index.extend(entries(&session));
+        }
         self.index = index;
         match self.get(session.name()) {
             Some(old) => self.text_bytes -= old.text_bytes(),
@@ -139,7 +142,8 @@ impl Sessions {
     pub fn patch(&mut self, count: usize, delivered: impl IntoIterator<Item = (usize, Vec<Session>)>) {
         let text_bytes = |bucket: &[Session]| bucket.iter().map(Session::text_bytes).sum::<usize>();
         for dropped in self.buckets.iter().skip(count) {
-            (self.len, self.text_bytes) = (self.len - dropped.len(), self.text_bytes - text_bytes(dropped));
+            self.len -= dropped.len();
+            self.text_bytes -= text_bytes(dropped);
         }
         // A session may move between buckets, so all leave the index before any enters it.
         let delivered: Vec<_> = delivered.into_iter().collect();
@@ -151,7 +155,9 @@ impl Sessions {
                 sessions.sort_unstable_by(|a, b| a.name().cmp(b.name()));
                 self.len = self.len + sessions.len() - bucket.len();
                 self.text_bytes = self.text_bytes + text_bytes(&sessions) - text_bytes(bucket);
-                self.index.iter_mut().for_each(|index| index.extend(sessions.iter().flat_map(entries)));
+                if let Some(index) = &mut self.index {
+                    index.extend(sessions.iter().flat_map(entries));
+                }
                 *bucket = sessions;
             }
         }
@@ -170,7 +176,8 @@ impl Sessions {
     /// Splits or merges one bucket, if `len` sessions need a different number of buckets.
     fn resize(&mut self, len: usize, touched: &mut impl FnMut(usize)) {
         self.len = len;
-        let (count, wanted) = (self.buckets.len(), len.div_ceil(SESSIONS_PER_BUCKET));
+        let count = self.buckets.len();
+        let wanted = len.div_ceil(SESSIONS_PER_BUCKET);
         let mut displaced = Vec::new();
         if wanted > count {
             let split = count - wanted.next_power_of_two() / 2;
@@ -216,10 +223,13 @@ mod tests {
     #[wasm_bindgen_test(unsupported = test)]
     fn the_index_follows_sessions_through_every_split_and_merge() {
         let key = |n: usize| Sha256::of(n.to_string());
-        let (mut source, mut copy) = (Sessions::default(), Sessions::default());
+        let mut source = Sessions::default();
+        let mut copy = Sessions::default();
         copy.set_indexed(true);
         for (n, is_added) in (0..200).map(|n| (n, true)).chain((0..200).map(|n| (n, false))) {
-            let (name, human, mut touched) = (format!("s{n}"), format!("user-{}", n % 7), BTreeSet::new());
+            let name = format!("s{n}");
+            let human = format!("user-{}", n % 7);
+            let mut touched = BTreeSet::new();
             if is_added {
                 let session =
                     Session::new(&name, Subject { human: &human, agent: "a", team: "" }, Trust::Low);
@@ -259,7 +269,8 @@ mod tests {
 
     #[test]
     fn the_touched_buckets_are_few_and_enough_to_follow_a_change() {
-        let (mut source, mut copy) = (Sessions::default(), Sessions::default());
+        let mut source = Sessions::default();
+        let mut copy = Sessions::default();
         for step in 0..800 {
             let mut touched = std::collections::BTreeSet::new();
             let note = |index| _ = touched.insert(index);

@@ -31,9 +31,10 @@ impl std::str::FromStr for Sha256 {
         let bytes: Option<Vec<_>> =
             text.strip_prefix("sha256:").unwrap_or(text).as_bytes().chunks(2).map(byte).collect();
         bytes
-            .and_then(|bytes| bytes.try_into().ok())
+            .unwrap_or_default()
+            .try_into()
             .map(Self)
-            .ok_or("expected sha256: and 64 hexadecimal digits")
+            .map_err(|_| "expected sha256: and 64 hexadecimal digits")
     }
 }
 

@@ -74,7 +74,9 @@ impl Teams {
         self.unreadable.remove(&id);
         let Some(team) = team else { return };
         self.by_member.extend(team.members.keys().map(|human| (hash(human), id.clone())));
-        self.unreadable.extend(team.unreadable.then(|| id.clone()));
+        if team.unreadable {
+            self.unreadable.insert(id.clone());
+        }
         self.by_id.insert(id, team);
     }
 
@@ -91,7 +93,7 @@ impl Teams {
     }
 
     /// Whether a key still has the team that its session names. It has an `MCPTeam` only while its person does.
-    pub fn key_keeps(&self, team: &str, human: Option<&str>) -> bool {
+    fn key_keeps(&self, team: &str, human: Option<&str>) -> bool {
         match (self.by_id.get(team), human) {
             (None, _) => !is_generated(team) && !self.by_id.contains_key(UNREAD),
             (Some(team), None) => !team.unreadable && !team.has_only_unknown_members(),
@@ -133,21 +135,21 @@ impl Teams {
         // A caller's first team is the one that the server and the audit see.
         added.sort_by_key(|membership| Some(&membership.id) != rules.team.as_ref());
         let doubt = (is_in_doubt && !caller.is_unknown(Claim::Teams)).then_some(Claim::Teams);
-        (!added.is_empty() || doubt.is_some()).then(|| {
-            let mut caller = Caller { added_teams: added.len(), ..caller.clone() };
-            caller.teams.append(&mut added);
-            caller.unknown.extend(doubt);
-            caller
-        })
+        if added.is_empty() && doubt.is_none() {
+            return None;
+        }
+        let mut caller = Caller { added_teams: added.len(), ..caller.clone() };
+        caller.teams.append(&mut added);
+        caller.unknown.extend(doubt);
+        Some(caller)
     }
 
     /// A copy with just the teams that count under these rules, and that `keep` accepts.
     pub fn only_those_of(&self, rules: &Rules, keep: impl Fn(&str) -> bool) -> Self {
         let mut copy = Self::default();
-        self.by_id
-            .iter()
-            .filter(|(id, _)| counts(rules, id) && keep(id))
-            .for_each(|(id, team)| copy.set(id, Some(team.clone())));
+        for (id, team) in self.by_id.iter().filter(|(id, _)| counts(rules, id) && keep(id)) {
+            copy.set(id, Some(team.clone()));
+        }
         copy
     }
 

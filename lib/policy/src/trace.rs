@@ -80,11 +80,10 @@ impl Trace<'_> {
         match self.failure() {
             Some((failed, reason)) if failed == check => Outcome::Failed(reason),
             Some((failed, _)) if failed < check => Outcome::NotReached,
-            _ => self
-                .ran
-                .iter()
-                .find(|(ran, _)| *ran == check)
-                .map_or(Outcome::Skipped, |(_, outcome)| *outcome),
+            _ => {
+                let ran = self.ran.iter().find(|(ran, _)| *ran == check);
+                ran.map_or(Outcome::Skipped, |(_, outcome)| *outcome)
+            }
         }
     }
 
@@ -115,10 +114,8 @@ pub trait Tracer<'a> {
     #[inline]
     fn check<T>(&mut self, check: Check, result: Result<T, Reason>) -> Result<T, Reason> {
         if let Some(trace) = self.trace() {
-            trace.ran.push((
-                check,
-                result.as_ref().map_or_else(|reason| Outcome::Failed(*reason), |_| Outcome::Passed),
-            ));
+            let outcome = if let Err(reason) = result { Outcome::Failed(reason) } else { Outcome::Passed };
+            trace.ran.push((check, outcome));
         }
         result
     }

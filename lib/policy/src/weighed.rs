@@ -23,8 +23,7 @@ impl Weighed {
                 }
             }
         }
-        let of_permits =
-            restricting.iter().flat_map(|permit| permit.to.iter().chain(permit.among.iter().flatten()));
+        let of_permits = restricting.iter().flat_map(|permit| permit.principals());
         let principals = of_permits.chain(rules.forbids.iter().map(|forbid| &forbid.to));
         let holders = restricting.iter().filter_map(|permit| rules.bindings.holders_of(permit));
         let sets = holders.chain(rules.bindings.all_servers.as_deref().filter(|_| rules.default_allow));

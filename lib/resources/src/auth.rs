@@ -4,7 +4,7 @@ use toolgate_policy::auth::{IdentityHeaders, KeySetId};
 use url::Url;
 
 use crate::digest::digest;
-use crate::types::{self, AuthMode, ServerSpec, set};
+use crate::types::{self, ServerSpec, set};
 
 /// Where one issuer's signing keys are fetched from.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
@@ -25,7 +25,7 @@ pub fn key_sources(auth: &types::Auth) -> Vec<KeySource> {
     for issuer in set(&auth.issuer_url).into_iter().chain(auth.issuers.iter().map(String::as_str)) {
         let source =
             KeySource { issuer: issuer.to_owned(), jwks_uri: set(&auth.jwks_uri).map(str::to_owned) };
-        if auth.mode == AuthMode::OAuth && !sources.contains(&source) {
+        if auth.mode.has_token() && !sources.contains(&source) {
             sources.push(source);
         }
     }
@@ -33,7 +33,8 @@ pub fn key_sources(auth: &types::Auth) -> Vec<KeySource> {
 }
 
 pub(crate) fn headers(spec: &ServerSpec) -> IdentityHeaders {
-    let (auth, usual) = (&spec.auth, IdentityHeaders::default());
+    let auth = &spec.auth;
+    let usual = IdentityHeaders::default();
     IdentityHeaders {
         human: lower(&auth.human_id_header).unwrap_or(usual.human),
         agent: lower(&auth.agent_id_header).unwrap_or(usual.agent),

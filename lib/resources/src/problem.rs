@@ -43,12 +43,25 @@ impl ProblemKind {
 }
 
 impl Problem {
+    pub(crate) fn new(kind: ProblemKind, field: impl fmt::Display, message: impl fmt::Display) -> Self {
+        Self { kind, field: plain(&field.to_string()), message: plain(&message.to_string()) }
+    }
+
+    pub(crate) fn error(field: &str, message: impl fmt::Display) -> Self {
+        Self::new(ProblemKind::Invalid, field, message)
+    }
+
+    /// For a problem in `spec.tools[0].name`, this is `tools`.
+    pub(crate) fn field_of_the_spec(&self) -> Option<&str> {
+        self.field.split(['.', '[']).nth(1)
+    }
+
     pub fn is_error(&self) -> bool {
         !matches!(self.kind, ProblemKind::Warning | ProblemKind::Note)
     }
 
     /// Whether it stops its object from permitting anything.
-    pub fn disables_object(&self) -> bool {
+    pub(crate) fn disables_object(&self) -> bool {
         self.is_error() && self.kind != ProblemKind::RetiredCondition
     }
 
@@ -93,11 +106,7 @@ impl Problems {
             _ => !self.0.iter().any(Problem::disables_object),
         };
         if has_room || is_first_of_its_weight() {
-            self.0.push(Problem {
-                kind,
-                field: plain(&field.to_string()),
-                message: plain(&message.to_string()),
-            });
+            self.0.push(Problem::new(kind, field, message));
         }
     }
 

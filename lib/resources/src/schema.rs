@@ -6,14 +6,14 @@ use schemars::JsonSchema;
 use schemars::generate::SchemaSettings;
 use serde_json::{Map, Value};
 
-use crate::problem::{Problems, nearest, suggestion, within};
+use crate::problem::{Problems, suggestion, within};
 use crate::types::{
     BindingSpec, ClusterBindingSpec, GrantSpec, Kind, PolicySpec, RoleSpec, ServerSpec, SessionSpec,
     TeamSpec, Time,
 };
 
 pub fn of_spec(kind: Kind) -> &'static Value {
-    static SCHEMAS: LazyLock<[Value; 8]> = LazyLock::new(|| {
+    static SCHEMAS: LazyLock<[Value; Kind::ALL.len()]> = LazyLock::new(|| {
         Kind::ALL.map(|kind| match kind {
             Kind::Server => structural::<ServerSpec>(),
             Kind::Grant => structural::<GrantSpec>(),
@@ -40,9 +40,10 @@ pub fn structural<T: JsonSchema>() -> Value {
 fn simplify(schema: &mut Value) {
     let Value::Object(schema) = schema else { return };
     schema.retain(|keyword, _| !matches!(keyword.as_str(), "$schema" | "title" | "default"));
-    if let Some(Value::Array(types)) = schema.get("type") {
-        let only = types.iter().find(|name| *name != "null").cloned();
-        schema.extend(only.map(|name| ("type".to_owned(), name)));
+    if let Some(Value::Array(types)) = schema.get("type")
+        && let Some(only) = types.iter().find(|name| *name != "null").cloned()
+    {
+        schema.insert("type".to_owned(), only);
     }
     for (keyword, value) in schema {
         match (keyword.as_str(), value) {
@@ -90,12 +91,8 @@ fn check_object(
     problems: &mut Problems,
 ) {
     let known = || {
-        schema
-            .get("properties")
-            .and_then(Value::as_object)
-            .into_iter()
-            .flat_map(Map::keys)
-            .map(String::as_str)
+        let properties = schema.get("properties").and_then(Value::as_object);
+        properties.into_iter().flat_map(Map::keys).map(String::as_str)
     };
     let schema_of = |name: &str| {
         schema.get("properties").and_then(|known| known.get(name)).or(schema.get("additionalProperties"))
@@ -104,23 +101,22 @@ fn check_object(
     for (name, value) in members.iter_mut() {
         within(field, format_args!(".{name}"), |field| match schema_of(name) {
             Some(inner) => check(inner, value, field, problems),
-            None if nearest(name, known()).is_some() => {
-                problems.error(field, format_args!("{UNKNOWN_FIELD}{}", suggestion(name, known())))
+            None => {
+                let mut hint = suggestion(name, known());
+                if hint.is_empty() {
+                    hint = format!("; the fields here are {}", Vec::from_iter(known()).join(", "));
+                }
+                problems.error(field, format_args!("{UNKNOWN_FIELD}{hint}"));
             }
-            None => problems.error(
-                field,
-                format_args!(
-                    "{UNKNOWN_FIELD}; the fields here are {}",
-                    known().collect::<Vec<_>>().join(", ")
-                ),
-            ),
         });
     }
-    let required =
-        schema.get("required").and_then(Value::as_array).into_iter().flatten().filter_map(Value::as_str);
-    for name in required.filter(|name| !members.contains_key(*name)) {
+    for name in required_fields(schema).filter(|name| !members.contains_key(*name)) {
         problems.error(format_args!("{field}.{name}"), "this field is required");
     }
+}
+
+pub fn required_fields(schema: &Value) -> impl Iterator<Item = &str> {
+    schema.get("required").and_then(Value::as_array).into_iter().flatten().filter_map(Value::as_str)
 }
 
 pub const UNKNOWN_FIELD: &str = "unknown field";

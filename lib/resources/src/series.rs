@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use toolgate_policy::session_key::PORTAL_PREFIX as PREFIX;
 
-use crate::object::{Key, Object, Spec};
+use crate::object::{Key, Object};
 
 const DIGITS: usize = 16;
 
@@ -30,7 +30,7 @@ impl Ended {
     /// Takes note that one version of an object has replaced another. Returns the object's series if that has
     /// ended by this change, or is no longer ended.
     pub(crate) fn record(&mut self, old: Option<&Object>, new: Option<&Object>) -> Option<Key> {
-        let is_revoked = |object: &&Object| matches!(&object.spec, Spec::Session(session) if session.revoked);
+        let is_revoked = |object: &&Object| object.spec.as_session().is_some_and(|session| session.revoked);
         match (old.filter(is_revoked), new.filter(is_revoked)) {
             (None, Some(new)) => {
                 let series = start_of(&new.key)?;

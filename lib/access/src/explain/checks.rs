@@ -55,7 +55,7 @@ impl CheckLine {
 }
 
 /// The lines for a server that has an error, and so has no policy to evaluate.
-pub fn of_closed_server(error: &str) -> Vec<CheckLine> {
+pub(super) fn of_closed_server(error: &str) -> Vec<CheckLine> {
     let line = |check| match check {
         Check::ServerKnown => CheckLine::new(check, State::Fail, error.to_owned()),
         _ => CheckLine::new(check, State::NotReached, String::new()),
@@ -99,7 +99,9 @@ impl Case<'_> {
     }
 
     fn detail(&self, check: Check, passed: bool) -> String {
-        let (decision, by, effect) = (&self.decision, self.by(), self.effect());
+        let decision = &self.decision;
+        let by = self.by();
+        let effect = self.effect();
         match (check, passed) {
             (Check::ServerKnown, _) => format!("MCPServer/{}", self.id.name()),
             (Check::CallerIdentified, true) => String::new(),
@@ -116,12 +118,11 @@ impl Case<'_> {
             (Check::EffectDeclared, false) => "the server declares no such tool".to_owned(),
             (Check::EffectAllowed, true) => format!("{by} allows {effect}"),
             (Check::EffectAllowed, false) => format!("{by} does not allow {effect}"),
-            (Check::ConditionsHold, _) => {
-                Some(self.conditions()).filter(|all| !all.is_empty()).map(|all| by + &all).unwrap_or_default()
-            }
+            (Check::ConditionsHold, _) if self.trace.conditions.is_empty() => String::new(),
+            (Check::ConditionsHold, _) => by + &self.conditions(),
             (Check::TrustSuffices, _) => {
-                let [needed, given] =
-                    [decision.required_trust, decision.admin_trust].map(Option::unwrap_or_default);
+                let needed = decision.required_trust.unwrap_or_default();
+                let given = decision.admin_trust.unwrap_or_default();
                 let consent = decision.session.map(|session| format!(", the session {}", session.trust));
                 format!("needs {needed}; {by} gives {given}{}", consent.unwrap_or_default())
             }
@@ -190,7 +191,9 @@ impl Case<'_> {
         };
         let permits = &self.trace.permits;
         let mut names: Vec<_> = permits.iter().take(MOST).map(named).collect();
-        names.extend((permits.len() > MOST).then(|| format!("{} more", permits.len() - MOST)));
+        if permits.len() > MOST {
+            names.push(format!("{} more", permits.len() - MOST));
+        }
         match (names.is_empty(), none_covers) {
             (true, _) => "no grant or role does".to_owned(),
             (false, true) => format!("not covered by {}", names.join(", ")),

@@ -49,7 +49,8 @@ struct Case<'a> {
 /// Says that the server does not declare an item. Prompts and resources need no declaration, so for them it
 /// does so only if one is spelled almost the same.
 pub fn undeclared(server: &Server, item: Item<'_>) -> Option<String> {
-    let (rules, name) = (server.rules(), item.name());
+    let rules = server.rules();
+    let name = item.name();
     let (noun, declared): (_, Vec<_>) = match item {
         Item::Tool(_) => ("tool", rules.tools.keys().collect()),
         Item::Prompt(_) => ("prompt", rules.prompts.keys().collect()),
@@ -120,35 +121,34 @@ impl Explanation {
     fn judge(&mut self, id: &ServerId, server: &Server, call: Call<'_>) {
         let span = call.judge(server);
         // If even the best case is refused, no unknown fact could change that, so it is the case to show.
-        let (decision, assume) =
-            if span.best.allowed { (span.worst, Assume::Worst) } else { (span.best, Assume::Best) };
+        let decision = if span.best.allowed { span.worst } else { span.best };
+        let assume = if span.best.allowed { Assume::Worst } else { Assume::Best };
         let case = Case { id, server, call, decision, trace: call.trace(assume, server) };
-        (self.status, self.reason, self.by) =
-            (decision.status(), decision.reason, decision.by.map(who::object));
+        self.status = decision.status();
+        self.reason = decision.reason;
+        self.by = decision.by.map(who::object);
         if span.governed {
             self.checks = checks::of(&case, span.is_decided());
         } else {
             self.notes.push("policy.enforceOn is call_tool, so this message is not judged".to_owned());
         }
-        (self.decision, self.change) = match (span.is_decided(), decision.allowed) {
-            (false, _) => {
-                self.notes.push(
-                    "a condition hangs on what was not given: add --arguments, --claims or --source-ip"
-                        .to_owned(),
-                );
-                (Answer::Undecided, None)
-            }
-            (true, true) => (Answer::Allow, None),
-            (true, false) => (Answer::Deny, Some(remedy::of(&case))),
-        };
+        if !span.is_decided() {
+            self.decision = Answer::Undecided;
+            let note = "a condition hangs on what was not given: add --arguments, --claims or --source-ip";
+            self.notes.push(note.to_owned());
+        } else if decision.allowed {
+            self.decision = Answer::Allow;
+        } else {
+            self.decision = Answer::Deny;
+            self.change = Some(remedy::of(&case));
+        }
         self.notes.extend(decision.cause.map(|cause| cause.explanation(&server.rules().auth)));
-        if let Some(Cause::MissingClaim(list)) =
-            decision.cause.filter(|_| server.rules().auth.oauth().is_some())
+        if let Some(Cause::MissingClaim(list)) = decision.cause
+            && server.rules().auth.oauth().is_some()
         {
-            self.notes.push(format!(
-                "for a token whose list of {} is empty, give that claim with --claims",
-                list.as_str()
-            ));
+            let list = list.as_str();
+            self.notes
+                .push(format!("for a token whose list of {list} is empty, give that claim with --claims"));
         }
         if let Some(told) = decision.reason_if_absent.filter(|told| *told != decision.reason) {
             self.notes.push(format!("the caller is told {told}, as if there were no such item"));

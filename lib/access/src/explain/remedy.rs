@@ -8,7 +8,9 @@ use super::Case;
 use crate::who;
 
 pub(super) fn of(case: &Case<'_>) -> String {
-    let (decision, by, server) = (&case.decision, case.by(), format!("MCPServer/{}", case.id.name()));
+    let decision = &case.decision;
+    let by = case.by();
+    let server = format!("MCPServer/{}", case.id.name());
     let name = case.call.item.map_or(case.call.method, Item::name);
     match decision.reason {
         _ if decision.cause == Some(Cause::BrokenObject) => {
@@ -51,13 +53,14 @@ pub(super) fn of(case: &Case<'_>) -> String {
         }
         Reason::TrustTooLow => {
             let needed = decision.required_trust.unwrap_or_default();
-            let grant = decision.admin_trust.filter(|given| *given < needed);
-            let session = decision.session.filter(|session| session.trust < needed);
-            let steps = [
-                grant.map(|_| format!("raise maxTrust of {by} to {needed}")),
-                session.map(|_| format!("use a session with consentedTrust {needed}")),
-            ];
-            steps.into_iter().flatten().collect::<Vec<_>>().join(", and ")
+            let mut steps = Vec::new();
+            if decision.admin_trust.is_some_and(|given| given < needed) {
+                steps.push(format!("raise maxTrust of {by} to {needed}"));
+            }
+            if decision.session.is_some_and(|session| session.trust < needed) {
+                steps.push(format!("use a session with consentedTrust {needed}"));
+            }
+            steps.join(", and ")
         }
         Reason::InsufficientScope => {
             format!("use a token that has {}", case.trace.missing_scopes.join(", "))
@@ -101,33 +104,23 @@ fn unnamed(case: &Case<'_>) -> String {
 fn uncovered(case: &Case<'_>, name: &str) -> String {
     let (live, dormant): (Vec<&Permit>, Vec<_>) =
         case.trace.permits.iter().copied().partition(|permit| permit.is_live(case.call.circumstances.now));
-    let list = match case.call.item.map(Item::kind) {
-        Some(ItemKind::Prompt) => "promptRules",
-        Some(ItemKind::Resource) => "resourceRules",
-        _ => "toolRules",
+    let kind = case.call.item.map_or(ItemKind::Tool, Item::kind);
+    let list = match kind {
+        ItemKind::Tool => "toolRules",
+        ItemKind::Prompt => "promptRules",
+        ItemKind::Resource => "resourceRules",
     };
-    match (live.iter().find(|permit| permit.origin.role.is_none()), live.first(), dormant.first()) {
-        (Some(grant), ..) if case.call.item.is_some_and(|item| grant.cover(item.kind()).is_none()) => {
-            let kinds = list.replace("Rules", "s");
-            format!(
-                "add {kinds} to spec.covers of {}, with an allow rule for `{name}`",
-                who::object(&grant.origin)
-            )
+    let object = |permit: &&Permit| who::object(&permit.origin);
+    if let Some(grant) = live.iter().find(|permit| permit.origin.role.is_none()) {
+        let by = object(grant);
+        if case.call.item.is_some() && grant.cover(kind).is_none() {
+            format!("add {} to spec.covers of {by}, with an allow rule for `{name}`", kind.plural())
+        } else {
+            format!("add an allow rule for `{name}` to spec.{list} of {by}")
         }
-        (Some(grant), ..) => {
-            format!("add an allow rule for `{name}` to spec.{list} of {}", who::object(&grant.origin))
-        }
-        (None, Some(role), _) => {
-            format!(
-                "widen the actions or ruleRestrictions of {}, or add a grant for `{name}`",
-                who::object(&role.origin)
-            )
-        }
-        (None, None, dormant) => {
-            format!(
-                "enable or renew {}",
-                dormant.map(|permit| who::object(&permit.origin)).unwrap_or_default()
-            )
-        }
+    } else if let Some(role) = live.first() {
+        format!("widen the actions or ruleRestrictions of {}, or add a grant for `{name}`", object(role))
+    } else {
+        format!("enable or renew {}", dormant.first().map(object).unwrap_or_default())
     }
 }

@@ -7,7 +7,7 @@ use super::time::Time;
 use super::value::{Text, Value};
 use super::{Budget, Expr, Memo, Variable};
 use crate::json::Reader;
-use crate::{Caller, Circumstances, Claim, Fact, Session};
+use crate::{Caller, Circumstances, Claim, Fact, Membership, Session};
 
 pub const CALLER_FIELDS: [&str; 9] =
     ["humanID", "agentID", "teamID", "sessionID", "teams", "groups", "roles", "scopes", "claims"];
@@ -141,14 +141,12 @@ impl<'a> Facts<'a> {
         let list = |texts: &'a [String]| {
             Value::List(texts.iter().map(|text| Value::text(text)).collect::<Vec<_>>().into())
         };
-        let teams: Vec<_> = caller
-            .teams
-            .iter()
-            .filter(|team| {
-                self.unscoped.get() || caller.token_team.as_ref().is_none_or(|only| *only == team.id)
-            })
-            .map(|team| Value::text(&team.id))
-            .collect();
+        let id = |team: &'a Membership| Value::text(&team.id);
+        let teams: Vec<_> = if self.unscoped.get() {
+            caller.teams.iter().map(id).collect()
+        } else {
+            caller.acting_teams().map(id).collect()
+        };
         let claims = match &caller.claims {
             Fact::Known(json) if caller.withheld_claims.is_empty() => Value::Unread(json),
             Fact::Known(json) => with_unknown_members(json, &caller.withheld_claims, budget)?,

@@ -19,7 +19,8 @@ pub struct Inspection {
 impl Inspection {
     /// `arguments` is a JSON object. The caller is anonymous.
     pub fn of(expr: &Expr, arguments: &str, now: Millis) -> Self {
-        let (caller, budget) = (Caller::default(), Budget::default());
+        let caller = Caller::default();
+        let budget = Budget::default();
         let circumstances = Circumstances { now, ..Circumstances::default() };
         let facts = Facts::new(&caller, None, &circumstances, "", Fact::Known(arguments));
         let value = eval::value_of(expr, &facts, &budget).and_then(|value| describe(&value, &budget)).ok();

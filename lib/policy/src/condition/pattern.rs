@@ -75,10 +75,8 @@ impl Pattern {
             kept.truncate(MAX_KEPT - 1);
             kept.push_front((self.text.clone(), compile(&self.text, self.size).map_err(|_| Stop::Error)?));
         }
-        kept.iter()
-            .find(|(source, _)| *source == self.text)
-            .map(|(_, regex)| regex.is_match(text))
-            .ok_or(Stop::Error)
+        let (_, regex) = kept.iter().find(|(source, _)| *source == self.text).ok_or(Stop::Error)?;
+        Ok(regex.is_match(text))
     }
 
     /// Our matcher and RE2 disagree on three characters. Only ours takes a vertical tab for `\s`, and only RE2

@@ -62,8 +62,12 @@ impl Time {
             rest = after.strip_prefix(then).filter(|_| widths.contains(&digits.len()))?;
             digits.parse::<i16>().ok()
         };
-        let (year, month, day) = (field(4..=4, "-")?, field(2..=2, "-")?, field(2..=2, "T")?);
-        let (hour, minute, second) = (field(1..=2, ":")?, field(2..=2, ":")?, field(2..=2, "")?);
+        let year = field(4..=4, "-")?;
+        let month = field(2..=2, "-")?;
+        let day = field(2..=2, "T")?;
+        let hour = field(1..=2, ":")?;
+        let minute = field(2..=2, ":")?;
+        let second = field(2..=2, "")?;
         let (fraction, zone) = match rest.strip_prefix(['.', ',']).map(split_digits) {
             Some(("", _)) => return None,
             Some(parts) => parts,
@@ -105,7 +109,8 @@ fn parse_offset(text: &str) -> Option<i32> {
     match *text.as_bytes() {
         [b'Z'] => Some(0),
         [sign @ (b'+' | b'-'), a, b, b':', c, d] => {
-            let (hours, minutes) = (pair(a, b)? as i32, pair(c, d)? as i32);
+            let hours = pair(a, b)? as i32;
+            let minutes = pair(c, d)? as i32;
             let seconds = (hours * 60 + minutes) * 60;
             (hours <= 24 && minutes <= 60).then_some(if sign == b'-' { -seconds } else { seconds })
         }
@@ -159,11 +164,13 @@ pub(super) fn parse_nanos(text: &str) -> Option<i64> {
 
 /// The nanoseconds in a decimal fraction of a unit. Digits that do not fit in 63 bits are dropped.
 fn part_of(unit: i64, fraction: &str) -> u64 {
-    let (mut numerator, mut denominator) = (0_i64, 1.0);
+    let mut numerator = 0_i64;
+    let mut denominator = 1.0;
     for digit in fraction.bytes() {
         let next = numerator.checked_mul(10).and_then(|tens| tens.checked_add((digit - b'0').into()));
         let Some(next) = next else { break };
-        (numerator, denominator) = (next, denominator * 10.0);
+        numerator = next;
+        denominator *= 10.0;
     }
     (numerator as f64 * (unit as f64 / denominator)) as u64
 }

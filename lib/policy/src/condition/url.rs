@@ -7,9 +7,11 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_e
 
 /// What is escaped when a path has to be written anew.
 const ESCAPED_IN_PATH: &AsciiSet = &{
-    let (mut set, mut kept) = (NON_ALPHANUMERIC.union(AsciiSet::EMPTY), b"-_.~$&+,/:;=@".as_slice());
+    let mut set = NON_ALPHANUMERIC.union(AsciiSet::EMPTY);
+    let mut kept = b"-_.~$&+,/:;=@".as_slice();
     while let [byte, rest @ ..] = kept {
-        (set, kept) = (set.remove(*byte), rest);
+        set = set.remove(*byte);
+        kept = rest;
     }
     set
 };

@@ -100,10 +100,10 @@ impl<'a> Value<'a> {
                 reader.object(|reader, key| element(reader).map(|value| map.push((key.into(), value))))?;
                 Self::Map(map.into())
             }
-            _ => json
-                .parse()
-                .map(Self::Int)
-                .or_else(|_| budget.finite(json.parse().map_err(|_| Stop::Error)?))?,
+            _ => match json.parse() {
+                Ok(int) => Self::Int(int),
+                Err(_) => budget.finite(json.parse().map_err(|_| Stop::Error)?)?,
+            },
         };
         if reader.parts() > 1 {
             budget.spend(reader.parts() / 2)?;

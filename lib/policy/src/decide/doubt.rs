@@ -133,8 +133,7 @@ impl<'a> Evaluator<'a> {
         }
         let case = cases.find(|case| fails(case))?;
         let permit = case.last()?.permit;
-        let principals = || permit.to.iter().chain(permit.among.iter().flatten());
-        self.note_doubt(|claim| principals().any(|principal| principal.asks_for(claim)));
+        self.note_doubt(|claim| permit.principals().any(|principal| principal.asks_for(claim)));
         Some(case)
     }
 }

@@ -17,15 +17,11 @@ impl Evaluator<'_> {
         let names = self.named(kind);
         let is_shown = |name| self.shows(kind, name);
         let shows_the_rest = is_shown(ANY_OTHER);
-        let shown: Vec<_> = match kind {
-            // A resource can be an exception to a prefix, which is itself an exception to the rest.
-            ItemKind::Resource => names.iter().map(|name| (*name, is_shown(name))).collect(),
-            _ => names
-                .iter()
-                .map(|name| (*name, is_shown(name)))
-                .filter(|(_, is)| *is != shows_the_rest)
-                .collect(),
-        };
+        let mut shown: Vec<_> = names.iter().map(|name| (*name, is_shown(name))).collect();
+        // A resource can be an exception to a prefix, which is itself an exception to the rest.
+        if kind != ItemKind::Resource {
+            shown.retain(|(_, is_shown)| *is_shown != shows_the_rest);
+        }
         let pinned = rules.digests.iter().filter(|(name, _)| kind == ItemKind::Tool && is_shown(name));
         foldhash::quality::FixedState::default().hash_one((shows_the_rest, shown, Vec::from_iter(pinned)))
     }

@@ -132,11 +132,9 @@ fn matches<'a>(
     };
     let has_all =
         |wanted: &[Box<str>], held: &[String]| wanted.iter().all(|one| held.iter().any(|has| **has == **one));
-    let has_team_role = |role: &str| {
-        teams
-            .clone()
-            .any(|team| Some(&team.id) == server.rules().team.as_ref() && team.role.as_deref() == Some(role))
-    };
+    let is_the_servers = |team: &&Membership| Some(&team.id) == server.rules().team.as_ref();
+    let has_team_role =
+        |role: &str| teams.clone().filter(is_the_servers).any(|team| team.role.as_deref() == Some(role));
     let has_teams = principal.teams.iter().all(|wanted| teams.clone().any(|team| *team.id == **wanted))
         && principal.team_role.as_deref().is_none_or(has_team_role);
     let assumes = |claim| how.assumes(caller, claim);

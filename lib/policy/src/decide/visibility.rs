@@ -1,7 +1,8 @@
 //! Check 4: whether an item is shared with the caller. Being able to see an item never gives permission to
 //! use it.
 
-use super::{Evaluator, Question, require};
+use super::checks::require;
+use super::{Evaluator, Question};
 use crate::condition::Truth;
 use crate::rules::{Exposure, Permit};
 use crate::{Assume, Decision, Fact, Item, ItemKind, Reason, Visibility};
@@ -25,10 +26,8 @@ impl<'a> Evaluator<'a> {
         let unrestricted =
             |permit: &&Permit| permit.cover(question.item.kind()).is_none_or(|cover| cover.only.is_none());
         let naming_it = || {
-            self.paths(question)
-                .into_iter()
-                .map(|path| path.permit)
-                .filter(|permit| self.lifts_visibility(permit))
+            let permits = self.paths(question).into_iter().map(|path| path.permit);
+            permits.filter(|permit| self.lifts_visibility(permit))
         };
         require(
             admitted || self.overrides().filter(unrestricted).any(sees_it) || naming_it().any(sees_it),
@@ -39,7 +38,7 @@ impl<'a> Evaluator<'a> {
     /// Why the caller would be refused if the server had no such item. `None` if the call would be forwarded.
     pub(super) fn reason_if_absent(&self, item: Item<'_>, arguments: Fact<&str>) -> Option<Reason> {
         let question = Question { tool: None, as_if_absent: true, ..self.question(item, arguments, false) };
-        let mut decision = Decision::refused(Reason::Allowed);
+        let mut decision = Decision::unchecked();
         let outcome = self.may_use(&question, &mut decision, &mut ());
         self.has_consent(outcome, &decision, &mut ()).err()
     }

@@ -12,7 +12,7 @@ pub use scan::plain_run;
 
 pub const MAX_DEPTH: usize = 128;
 /// The limit on keys that are not ASCII and must be checked for duplicates. Folding their case is far slower.
-pub const MAX_FOLDED_BYTES: usize = 256 << 10;
+const MAX_FOLDED_BYTES: usize = 256 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
@@ -74,7 +74,8 @@ impl<'a> Reader<'a> {
 
     /// Goes back to a mark in an object or array that is still open.
     pub fn rewind(&mut self, mark: Mark) {
-        (self.at, self.depth) = (mark.at, mark.depth);
+        self.at = mark.at;
+        self.depth = mark.depth;
         self.keys.truncate(mark.keys);
     }
 
@@ -225,7 +226,8 @@ impl<'a> Reader<'a> {
     fn scan<T>(&mut self, pass: impl FnOnce(&mut Scanner<'_>) -> T) -> T {
         let mut scanner = Scanner { bytes: self.text.as_bytes(), at: self.at, parts: self.parts };
         let outcome = pass(&mut scanner);
-        (self.at, self.parts) = (scanner.at, scanner.parts);
+        self.at = scanner.at;
+        self.parts = scanner.parts;
         outcome
     }
 

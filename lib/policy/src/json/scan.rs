@@ -15,7 +15,8 @@ impl Scanner<'_> {
     #[inline(always)]
     pub fn value(&mut self, outer: usize) -> Result<(), Error> {
         // One bit for each array and object that is open, with the innermost lowest. It is set for an object.
-        let (mut objects, mut depth) = (0_u128, outer);
+        let mut objects = 0_u128;
+        let mut depth = outer;
         const { assert!(MAX_DEPTH <= u128::BITS as usize) };
         loop {
             self.parts += 1;
@@ -28,7 +29,8 @@ impl Scanner<'_> {
                     }
                     self.at += 1;
                     if self.peek() != close {
-                        (objects, depth) = (objects << 1 | u128::from(open == b'{'), depth + 1);
+                        objects = objects << 1 | u128::from(open == b'{');
+                        depth += 1;
                         self.key_if_in(close)?;
                         continue;
                     }
@@ -50,7 +52,8 @@ impl Scanner<'_> {
                     break;
                 }
                 self.expect(close)?;
-                (objects, depth) = (objects >> 1, depth - 1);
+                objects >>= 1;
+                depth -= 1;
             }
         }
     }

@@ -47,7 +47,7 @@ impl<'a> Target<'a> {
     }
 
     /// Whether a pattern that ends in `*` covers the text as it stands.
-    pub fn lies_under(&self, pattern: &str) -> bool {
+    pub(crate) fn lies_under(&self, pattern: &str) -> bool {
         pattern.strip_suffix('*').is_some_and(|prefix| self.text.starts_with(prefix) && self.stays_in_place())
     }
 
@@ -145,7 +145,8 @@ pub fn is_template(text: &str) -> bool {
 /// Turns a template into a pattern that covers all its expansions. Even a plain `{id}` becomes `*`, because
 /// its value may hold an encoded slash, and a server may decode that.
 fn without_variables(template: &str) -> String {
-    let (mut glob, mut rest) = (String::new(), template);
+    let mut glob = String::new();
+    let mut rest = template;
     while let Some((before, (variable, after))) =
         rest.split_once('{').and_then(|(before, rest)| Some((before, rest.split_once('}')?)))
     {

@@ -92,7 +92,9 @@ impl Resolved {
         let Some(authority) = &self.authority else { return vec![self.text(None)] };
         let user = authority.user.as_deref().filter(|_| !self.is_web);
         let mut ports = vec![authority.written_port()];
-        ports.extend((authority.port.is_some() && !self.is_web).then(|| ":".to_owned()));
+        if authority.port.is_some() && !self.is_web {
+            ports.push(":".to_owned());
+        }
         // In a pattern, a lone number such as the one in `users://7/*` is an ID and not an address.
         let is_address = authority.host.contains(['.', ':']);
         let address = address(&authority.host).filter(|_| is_address);

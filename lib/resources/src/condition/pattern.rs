@@ -20,7 +20,8 @@ pub(super) fn compile(text: &str) -> Result<Pattern, String> {
     let mut scanner = Scanner { rest: text, group: Group::default(), outer: Vec::new(), last: Last::Nothing };
     // Up to the first repetition of a pattern that starts with `^`, a search is at one place at a time. So a count
     // there costs no more than `+` does.
-    let (mut is_in_step, mut as_costly) = (text.starts_with('^'), text.to_owned());
+    let mut is_in_step = text.starts_with('^');
+    let mut as_costly = text.to_owned();
     while let Some(c) = scanner.next() {
         let start = text.len() - scanner.rest.len() - c.len_utf8();
         let is_outermost = scanner.outer.is_empty();
@@ -124,7 +125,8 @@ impl<'a> Scanner<'a> {
             ));
         }
         self.skip("?");
-        (self.group.copies, self.last) = (self.group.copies.max(copies), Last::Repetition);
+        self.group.copies = self.group.copies.max(copies);
+        self.last = Last::Repetition;
         Ok(())
     }
 
@@ -206,7 +208,8 @@ impl<'a> Scanner<'a> {
         if (self.rest.starts_with("--") || self.rest.starts_with("]-")) && self.rest.get(2..3) != Some("]") {
             return Err(DOUBLED.to_owned());
         }
-        let (mut is_first, mut ascii) = (true, 0_u128);
+        let mut is_first = true;
+        let mut ascii = 0_u128;
         while std::mem::take(&mut is_first) || !self.skip("]") {
             if self.skip("[:") {
                 let name = self.until(":]").ok_or(DOUBLED)?;

@@ -101,7 +101,7 @@ impl Cases {
     pub fn read(&mut self, name: &str, reader: impl std::io::Read) {
         let file: Arc<str> = plain(name).into();
         if let Err((line, cause)) = super::text(reader).and_then(|text| self.add_all(&file, &text)) {
-            self.errors.push(Diagnostic { file, line, object: None, problem: super::error("", cause) });
+            self.errors.push(Diagnostic::of_file(name, line, Problem::error("", cause)));
         }
     }
 
@@ -113,12 +113,8 @@ impl Cases {
         let mut as_kubectl = parse::documents(text, Booleans::AsKubectl)?.into_iter();
         for (document, outline) in documents {
             let mut problems = Problems::default();
-            check_booleans(
-                &document,
-                &as_kubectl.next().unwrap_or_default().0,
-                &mut String::new(),
-                &mut problems,
-            );
+            let (other_reading, _) = as_kubectl.next().unwrap_or_default();
+            check_booleans(&document, &other_reading, &mut String::new(), &mut problems);
             // Beside cases, a document that is no object may be a part of them that a stray `---` has cut off.
             if resembles_cases(&document) || !document.is_null() && document.get("kind").is_none() {
                 self.add(file, document, &outline, problems);
@@ -137,12 +133,7 @@ impl Cases {
                 self.cases.push(LocatedCase { case, file: file.clone(), line });
             }
         }
-        let locate = |problem: Problem| Diagnostic {
-            file: file.clone(),
-            line: outline.line_of(&problem.field),
-            object: None,
-            problem,
-        };
+        let locate = |problem| Diagnostic::at(file, outline, None, problem);
         self.errors.extend(problems.0.into_iter().map(locate));
     }
 }
@@ -175,7 +166,9 @@ fn parse(document: &Value, problems: &mut Problems) -> Option<Suite> {
     for (position, case) in cases.enumerate() {
         // These two may hold anything, which the schema cannot say.
         for free in ["/call/arguments", "/caller/claims"] {
-            case.pointer_mut(free).and_then(Value::as_object_mut).into_iter().for_each(Map::clear);
+            if let Some(Value::Object(members)) = case.pointer_mut(free) {
+                members.clear();
+            }
         }
         check_texts(case, &format!("{CASES}[{position}]"), problems);
     }

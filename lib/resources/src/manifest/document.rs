@@ -11,7 +11,7 @@ use super::settle::{self, Doubt, Namespace, Reach};
 use super::{Diagnostic, Located, MAX_PROBLEMS, Manifests, Standing, cases, foreign};
 use crate::names::is_dns_name;
 use crate::object::{Key, Object, Origin};
-use crate::problem::{Problem, Problems, nearest, suggestion};
+use crate::problem::{Problems, nearest, suggestion};
 use crate::types::{Kind, Time};
 
 /// The API group of ToolHive's operator, which has an `MCPServer` of its own.
@@ -57,7 +57,9 @@ impl FileReader<'_> {
             all.clear();
         }
         self.record(notes, None, &Outline::default());
-        all.into_iter().for_each(|(value, outline)| self.document(value, outline, None));
+        for (value, outline) in all {
+            self.document(value, outline, None);
+        }
     }
 
     /// `implied` is the kind of the list that holds the document, whose items need not repeat it.
@@ -125,22 +127,23 @@ impl FileReader<'_> {
         let is_terminating = !metadata["deletionTimestamp"].is_null();
         let spec = Gathered::from(fields, &mut problems);
 
-        let names_a_server = matches!(kind, Kind::Grant | Kind::Session | Kind::Policy);
         let is_placed = matches!(namespace, Namespace::Known(_));
-        // A session is found by its name, so it restricts nothing under another.
-        let is_lost = !is_placed || !spec.is_whole || kind == Kind::Session && name.is_none();
-        match kind {
-            _ if names_a_server && is_lost => {
-                self.doubt(Reach::Servers(namespace.clone(), kind::server_names(&spec.value)), &outline)
-            }
-            Kind::Binding if !is_placed => self.doubt(Reach::ServersThatAllowByDefault, &outline),
-            Kind::Role if name.is_none() => self.doubt(Reach::BuiltInRoles, &outline),
-            Kind::Team if name.is_none() => self.doubt(Reach::ServersThatNameTeams, &outline),
-            _ => {}
+        let is_lost = !is_placed || !spec.is_whole;
+        let its_servers = || Reach::Servers(namespace.clone(), kind::server_names(&spec.value));
+        let in_doubt = match kind {
+            Kind::Grant | Kind::Policy => is_lost.then(its_servers),
+            // A session is found by its name, so it restricts nothing under another.
+            Kind::Session => (is_lost || name.is_none()).then(its_servers),
+            Kind::Binding => (!is_placed).then_some(Reach::ServersThatAllowByDefault),
+            Kind::Role => name.is_none().then_some(Reach::BuiltInRoles),
+            Kind::Team => name.is_none().then_some(Reach::ServersThatNameTeams),
+            Kind::Server | Kind::ClusterBinding => None,
+        };
+        if let Some(reach) = in_doubt {
+            self.doubt(reach, &outline);
         }
-        let needs_its_name = matches!(kind, Kind::Server | Kind::Session | Kind::Role | Kind::Team);
         let namespace = match namespace {
-            Namespace::Known(namespace) if name.is_some() || !needs_its_name => namespace,
+            Namespace::Known(namespace) if name.is_some() || !kind.is_found_by_name() => namespace,
             _ => return self.record(problems, None, &outline),
         };
 
@@ -149,13 +152,8 @@ impl FileReader<'_> {
         let mut object = if is_terminating { reading.object.terminating() } else { reading.object };
         let is_malformed = problems.has_errors() || !reading.well_formed;
         // The fields that were moved into the spec have been reported where they stand.
-        object.problems.0.retain(|problem| {
-            problem
-                .field
-                .split(['.', '['])
-                .nth(1)
-                .is_none_or(|field| !spec.moved.iter().any(|moved| moved == field))
-        });
+        let was_moved = |field: &str| spec.moved.iter().any(|moved| moved == field);
+        object.problems.0.retain(|problem| !problem.field_of_the_spec().is_some_and(was_moved));
         for problem in problems.0.extract_if(.., |problem| problem.is_error()) {
             settle::disable(&mut object, problem);
         }
@@ -220,10 +218,9 @@ impl FileReader<'_> {
     }
 
     fn items(&mut self, items: Vec<Value>, outline: Outline, implied: Option<Kind>) {
-        items
-            .into_iter()
-            .zip(outline.into_children())
-            .for_each(|(item, outline)| self.document(item, outline, implied));
+        for (item, outline) in items.into_iter().zip(outline.into_children()) {
+            self.document(item, outline, implied);
+        }
     }
 
     fn namespace_of(&self, fields: &Map<String, Value>, problems: &mut Problems) -> Namespace {
@@ -254,12 +251,7 @@ impl FileReader<'_> {
 
     fn record(&mut self, problems: Problems, key: Option<&Key>, outline: &Outline) {
         self.problems += problems.0.len();
-        let locate = |problem: Problem| Diagnostic {
-            file: self.file.clone(),
-            line: outline.line_of(&problem.field),
-            object: key.cloned(),
-            problem,
-        };
+        let locate = |problem| Diagnostic::at(&self.file, outline, key, problem);
         self.manifests.diagnostics.extend(problems.0.into_iter().map(locate));
     }
 }
@@ -315,11 +307,9 @@ fn creation_time(metadata: &Value, problems: &mut Problems) -> Option<Millis> {
 
 fn unknown_fields(fields: &Map<String, Value>, known: &[&str], prefix: &str, problems: &mut Problems) {
     for name in fields.keys().filter(|name| !known.contains(&name.as_str())) {
-        let hint = Some(suggestion(name, known.iter().copied())).filter(|hint| !hint.is_empty());
-        problems.error(
-            format_args!("{prefix}{name}"),
-            format_args!("unknown field{}", hint.as_deref().unwrap_or("; should it be indented under spec?")),
-        );
+        let hint = suggestion(name, known.iter().copied());
+        let hint = if hint.is_empty() { "; should it be indented under spec?" } else { &hint };
+        problems.error(format_args!("{prefix}{name}"), format_args!("unknown field{hint}"));
     }
 }
 

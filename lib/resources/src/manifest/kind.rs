@@ -41,11 +41,12 @@ pub(super) fn recognize(fields: &Map<String, Value>, problems: &mut Problems) ->
             problems.warn("apiVersion", message);
             return Recognized::Foreign;
         }
-        Some(kind) if is_our_group || kind != Kind::Server => {
+        Some(Kind::Server) if !is_our_group => {}
+        Some(kind) => {
             problems.error("apiVersion", format_args!("the apiVersion of {kind} is {}", kind.api_version()));
             return Recognized::Ours(kind);
         }
-        _ => {}
+        None => {}
     }
 
     let meant = nearest_kind(name);
@@ -103,14 +104,18 @@ fn nearest_kind(name: &str) -> Option<Kind> {
 fn kind_by_fields(fields: &Map<String, Value>, may_be_a_server: bool) -> Option<Kind> {
     let spec = fields.get("spec")?.as_object()?;
     let has_namespace = fields.get("metadata").is_some_and(|metadata| metadata.get("namespace").is_some());
-    let binding = if has_namespace { Kind::Binding } else { Kind::ClusterBinding };
+    let is_considered = |kind: &Kind| match kind {
+        Kind::Role | Kind::Team => true,
+        Kind::Binding => has_namespace,
+        Kind::ClusterBinding => !has_namespace,
+        Kind::Server => may_be_a_server,
+        Kind::Grant | Kind::Session | Kind::Policy => false,
+    };
     let fits = |kind: &Kind| {
         let known = schema::of_spec(*kind).get("properties");
         known.is_some_and(|known| spec.keys().all(|name| known.get(name).is_some()))
     };
-    let candidates =
-        [Kind::Role, Kind::Team, binding].into_iter().chain(may_be_a_server.then_some(Kind::Server));
-    match candidates.filter(fits).collect::<Vec<_>>().as_slice() {
+    match Kind::ALL.into_iter().filter(is_considered).filter(fits).collect::<Vec<_>>().as_slice() {
         [only] => Some(*only),
         _ => None,
     }

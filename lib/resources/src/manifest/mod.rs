@@ -9,6 +9,7 @@ mod parse;
 pub mod paths;
 mod settle;
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::io::Read;
 use std::path::{Path, PathBuf};
@@ -43,6 +44,16 @@ pub struct Diagnostic {
 }
 
 impl Diagnostic {
+    /// A problem of a file as a whole.
+    fn of_file(name: &str, line: Option<u64>, problem: Problem) -> Self {
+        Self { file: plain(name).into(), line, object: None, problem }
+    }
+
+    /// A problem at the line of its field.
+    fn at(file: &Arc<str>, outline: &Outline, object: Option<&Key>, problem: Problem) -> Self {
+        Self { file: file.clone(), line: outline.line_of(&problem.field), object: object.cloned(), problem }
+    }
+
     pub fn is_an_unknown_field(&self) -> bool {
         self.problem.is_error() && self.problem.message.starts_with(crate::schema::UNKNOWN_FIELD)
     }
@@ -55,7 +66,9 @@ impl fmt::Display for Diagnostic {
             (file, Some(line)) => write!(f, "{file}:{line}: ")?,
             (file, None) => write!(f, "{file}: ")?,
         }
-        self.object.iter().try_for_each(|key| write!(f, "{}: ", plain(&key.to_string())))?;
+        if let Some(key) = &self.object {
+            write!(f, "{}: ", plain(&key.to_string()))?;
+        }
         self.problem.fmt(f)
     }
 }
@@ -88,12 +101,7 @@ impl From<Object> for Located {
 
 impl Located {
     pub fn locate(&self, problem: Problem) -> Diagnostic {
-        Diagnostic {
-            file: self.file.clone(),
-            line: self.outline.line_of(&problem.field),
-            object: Some(self.object.key.clone()),
-            problem,
-        }
+        Diagnostic::at(&self.file, &self.outline, Some(&self.object.key), problem)
     }
 
     /// The file and the line of its name.
@@ -103,10 +111,8 @@ impl Located {
 
     /// The error for a second object of one name.
     fn repeats(&self, first: &Self) -> Diagnostic {
-        self.locate(error(
-            "metadata.name",
-            format_args!("duplicate: this is already defined at {}", first.place()),
-        ))
+        let message = format!("duplicate: this is already defined at {}", first.place());
+        self.locate(Problem::error("metadata.name", message))
     }
 }
 
@@ -180,22 +186,13 @@ impl Manifests {
 
     /// What a FIFO, a socket or a device in a folder stands for.
     pub fn special_file(name: &str) -> Self {
-        let problem = Problem { kind: ProblemKind::Note, ..error("", "skipped: this is not a regular file") };
-        let note = Diagnostic { file: plain(name).into(), line: None, object: None, problem };
-        Self { diagnostics: vec![note], ..Self::default() }
+        let note = Problem::new(ProblemKind::Note, "", "skipped: this is not a regular file");
+        Self { diagnostics: vec![Diagnostic::of_file(name, None, note)], ..Self::default() }
     }
 
     fn failed(name: &str, line: Option<u64>, cause: impl fmt::Display) -> Self {
-        Self {
-            diagnostics: vec![Diagnostic {
-                file: plain(name).into(),
-                line,
-                object: None,
-                problem: error("", cause),
-            }],
-            is_partial: true,
-            ..Self::default()
-        }
+        let diagnostics = vec![Diagnostic::of_file(name, line, Problem::error("", cause))];
+        Self { diagnostics, is_partial: true, ..Self::default() }
     }
 
     pub fn append(&mut self, mut more: Self) {
@@ -241,34 +238,27 @@ impl Manifests {
     /// The problems that appear when the objects are compared with the others in `catalog`. They are in
     /// addition to [`Self::diagnostics`].
     pub fn findings(&self, catalog: &Catalog, now: Millis) -> Vec<Diagnostic> {
-        let malformed: std::collections::BTreeSet<_> = self
-            .diagnostics
-            .iter()
-            .filter(|diagnostic| diagnostic.problem.is_error())
-            .filter_map(|diagnostic| diagnostic.object.as_ref())
-            .collect();
-        let written = self.objects.iter().filter(|located| located.standing == Standing::Written);
-        let all = written
-            .filter(|located| !malformed.contains(&located.object.key))
-            .flat_map(|located| {
-                report::of(catalog, &located.object, now)
-                    .problems
-                    .0
-                    .into_iter()
-                    .map(|problem| located.locate(problem))
-            })
-            .chain(self.missing_servers(catalog));
-        with_bounded_warnings(all)
+        let errors = self.diagnostics.iter().filter(|diagnostic| diagnostic.problem.is_error());
+        let malformed: BTreeSet<_> = errors.filter_map(|diagnostic| diagnostic.object.as_ref()).collect();
+        let is_checked = |located: &&Located| {
+            located.standing == Standing::Written && !malformed.contains(&located.object.key)
+        };
+        let of_objects = self.objects.iter().filter(is_checked).flat_map(|located| {
+            let problems = report::of(catalog, &located.object, now).problems;
+            problems.0.into_iter().map(|problem| located.locate(problem))
+        });
+        with_bounded_warnings(of_objects.chain(self.missing_servers(catalog)))
     }
 
     /// A warning for each allow rule that a deny always covers. This takes longer than [`Self::findings`].
     pub fn overruled_allows(&self, catalog: &Catalog) -> Vec<Diagnostic> {
         let mut found = report::overruled_allows(catalog);
-        let of = |located: &Located| {
+        let mut warnings = Vec::new();
+        for located in &self.objects {
             let problems = found.remove(&located.object.key).unwrap_or_default();
-            problems.0.into_iter().map(|problem| located.locate(problem)).collect::<Vec<_>>()
-        };
-        self.objects.iter().flat_map(of).collect()
+            warnings.extend(problems.0.into_iter().map(|problem| located.locate(problem)));
+        }
+        warnings
     }
 }
 
@@ -285,8 +275,7 @@ fn with_bounded_warnings(all: impl Iterator<Item = Diagnostic>) -> Vec<Diagnosti
     }
     if left_out > 0 {
         let message = format_args!("{left_out} more warnings and notes are left out");
-        let problem = Problem { kind: ProblemKind::Warning, ..error("", message) };
-        kept.push(Diagnostic { file: "".into(), line: None, object: None, problem });
+        kept.push(Diagnostic::of_file("", None, Problem::new(ProblemKind::Warning, "", message)));
     }
     kept
 }
@@ -317,8 +306,4 @@ fn text(reader: impl Read) -> Result<String, Fault> {
     }
     // Files that were joined keep a byte-order mark at the start of each.
     Ok(text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}').replace("\n\u{feff}", "\n"))
-}
-
-fn error(field: &str, message: impl fmt::Display) -> Problem {
-    Problem { kind: ProblemKind::Invalid, field: field.to_owned(), message: plain(&message.to_string()) }
 }

@@ -183,7 +183,8 @@ impl<'de> Visitor<'de> for Builder {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Node, A::Error> {
-        let (mut values, mut children) = (Vec::new(), Vec::new());
+        let mut values = Vec::new();
+        let mut children = Vec::new();
         while let Some(item) = items.next_element::<Spanned<Node>>()? {
             let (value, outline) = placed(item.referenced.line(), item.value);
             values.push(value);
@@ -196,7 +197,8 @@ impl<'de> Visitor<'de> for Builder {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Node, A::Error> {
-        let (mut members, mut children) = (Map::new(), Vec::new());
+        let mut members = Map::new();
+        let mut children = Vec::new();
         while let Some((key, node)) = entries.next_entry::<Spanned<Node>, Node>()? {
             // Other tools' files may have any key: an unquoted `{{ name }}` is a mapping whose key is a mapping.
             let name = key.value.0.as_str().map_or_else(|| key.value.0.to_string(), str::to_owned);

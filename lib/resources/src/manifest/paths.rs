@@ -16,7 +16,8 @@ pub fn expand(root: &Path) -> io::Result<Vec<PathBuf>> {
     if !root.metadata()?.is_dir() {
         return Ok(vec![root.to_owned()]);
     }
-    let (mut files, mut seen) = (Vec::new(), BTreeSet::new());
+    let mut files = Vec::new();
+    let mut seen = BTreeSet::new();
     let mut is_new = |path: &Path| path.canonicalize().map_or(true, |real| seen.insert(real));
     let mut entries = WalkDir::new(root).follow_links(true).sort_by_file_name().into_iter();
     while let Some(entry) = entries.next() {
@@ -84,7 +85,9 @@ mod tests {
         }
         let links =
             [("..", "a/up"), ("a", "b"), ("gone", "broken.yaml"), ("gone", ".#lock.yaml"), ("gone", "c")];
-        links.iter().for_each(|(target, name)| symlink(target, root.join(name)).unwrap());
+        for (target, name) in links {
+            symlink(target, root.join(name)).unwrap();
+        }
         assert_eq!(
             expand(&root).unwrap(),
             ["a/one.yaml", "a.YML", "broken.yaml"].map(|name| root.join(name))

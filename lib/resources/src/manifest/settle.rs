@@ -3,13 +3,13 @@
 //! A cluster refuses an object that has no valid name, kind or namespace, and has only one object of each name.
 //! Files can hold anything, so here such an object is kept as a broken one, or else closes what it may restrict.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use serde_json::Map;
 use toolgate_policy::ServerId;
 
-use super::{Located, Manifests, Standing, error};
+use super::{Located, Manifests, Standing};
 use crate::catalog::Catalog;
 use crate::digest::digest;
 use crate::object::{Key, Object, Origin, Spec};
@@ -57,16 +57,10 @@ impl Manifests {
         }
         let catalog = Catalog::new(Default::default(), self.objects.iter().map(|one| one.object.clone()));
         let mut closed = BTreeMap::new();
-        let mut asked = BTreeSet::new();
+        let mut asked = HashSet::new();
         for Doubt { place, reach } in &doubts {
             // Only a doubt about named servers differs from the last of its sort.
-            let sort = match reach {
-                Reach::Servers(..) => None,
-                Reach::ServersThatAllowByDefault => Some(Kind::Binding),
-                Reach::BuiltInRoles => Some(Kind::Role),
-                Reach::ServersThatNameTeams => Some(Kind::Team),
-            };
-            if sort.is_some_and(|sort| !asked.insert(sort)) {
+            if !matches!(reach, Reach::Servers(..)) && !asked.insert(std::mem::discriminant(reach)) {
                 continue;
             }
             if let Reach::BuiltInRoles = reach {
@@ -81,7 +75,7 @@ impl Manifests {
                 let message = format!(
                     "closed until the object at {place} is corrected, since it may restrict this server"
                 );
-                disable(&mut located.object, error("", message));
+                disable(&mut located.object, Problem::error("", message));
             }
         }
     }
@@ -92,7 +86,7 @@ impl Manifests {
         self.diagnostics.clear();
         for located in self.objects.iter_mut().filter(|located| located.standing != Standing::Leftover) {
             located.standing = Standing::Leftover;
-            disable(&mut located.object, error("", "its file has been emptied"));
+            disable(&mut located.object, Problem::error("", "its file has been emptied"));
         }
     }
 
@@ -123,18 +117,17 @@ impl Manifests {
                 continue;
             }
             disable(&mut first.object, problem.clone());
-            match (located.object.key.kind, &located.object.server) {
-                (Kind::Grant | Kind::Policy | Kind::Binding | Kind::ClusterBinding, _) => {
-                    disable(&mut located.object, problem);
-                    located.give_a_spare_name();
-                    self.objects.push(located);
-                }
-                (Kind::Session, Some(server)) if located.object.server != first.object.server => {
-                    let namespace = Namespace::Known(server.namespace().to_owned());
-                    let reach = Reach::Servers(namespace, vec![server.name().to_owned()]);
-                    self.doubts.push(Doubt { place: located.place(), reach });
-                }
-                _ => {}
+            if !located.object.key.kind.is_found_by_name() {
+                disable(&mut located.object, problem);
+                located.give_a_spare_name();
+                self.objects.push(located);
+            } else if let Some(server) = &located.object.server
+                && located.object.server != first.object.server
+            {
+                // It cannot be kept under a spare name, and the first restricts only another server.
+                let namespace = Namespace::Known(server.namespace().to_owned());
+                let reach = Reach::Servers(namespace, vec![server.name().to_owned()]);
+                self.doubts.push(Doubt { place: located.place(), reach });
             }
         }
     }
@@ -144,7 +137,10 @@ impl Manifests {
             let key = Key::new(Kind::Role, "", name);
             if catalog.get(&key).is_none() {
                 let mut role = Object::read(key, None, Map::new().into(), Origin::File).object;
-                disable(&mut role, error("", format_args!("the role at {place} may replace this one")));
+                disable(
+                    &mut role,
+                    Problem::error("", format_args!("the role at {place} may replace this one")),
+                );
                 self.objects.push(Located { standing: Standing::StandIn, ..role.into() });
             }
         }
@@ -199,7 +195,10 @@ impl Located {
 pub(super) fn disable(object: &mut Object, problem: Problem) {
     object.digest = digest(&(object.digest, &problem.field, &problem.message));
     object.problems.0.push(problem);
-    if let Spec::Session(session) = &mut object.spec {
-        session.revoked = true;
+    match &mut object.spec {
+        Spec::Session(session) => session.revoked = true,
+        // The renderer looks at the problems of these.
+        Spec::Server(_) | Spec::Grant(_) | Spec::Policy(_) => {}
+        Spec::Role(_) | Spec::Bindings(_) | Spec::Team(_) => {}
     }
 }

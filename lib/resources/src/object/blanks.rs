@@ -6,6 +6,7 @@
 use serde_json::Value;
 
 use crate::problem::{Problems, within};
+use crate::schema::required_fields;
 use crate::types::{Kind, workload_fields};
 
 /// Whether a blank in this field, or anywhere in it, may count as absent. That is so if the field decides nothing,
@@ -34,7 +35,7 @@ pub(crate) fn is_harmless(kind: Kind, path: &str) -> bool {
     };
     fields.contains(&within_spec)
         || matches!(name, "description" | "labels" | "policyVersion")
-        || kind == Kind::Server && parent == "spec" && workload_fields().any(|field| field == name)
+        || kind.has_a_workload() && parent == "spec" && workload_fields().any(|field| field == name)
 }
 
 /// Whether an empty list in this field has a meaning of its own. For most it is that nothing is allowed.
@@ -137,7 +138,7 @@ impl Search<'_> {
 }
 
 fn is_required(parent: &Value, name: &str) -> bool {
-    parent.get("required").and_then(Value::as_array).is_some_and(|all| all.iter().any(|one| one == name))
+    required_fields(parent).any(|required| required == name)
 }
 
 /// The API server drops a null unless its field is nullable, and policy-sync would then never see the blank.

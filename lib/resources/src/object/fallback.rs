@@ -22,8 +22,7 @@ const EVERY_NAME: &str = "*";
 /// The Services that lead to a closed server are closed with it.
 pub fn server(spec: &Value) -> ServerSpec {
     let services = entries(&spec["services"]).iter().filter_map(text);
-    let is_a_service = |name: &String| !name.contains('.') && is_dns_name(name, 63);
-    ServerSpec { services: services.filter(is_a_service).collect(), ..ServerSpec::default() }
+    ServerSpec { services: services.filter(|name| is_dns_name(name, 63)).collect(), ..ServerSpec::default() }
 }
 
 pub fn grant(spec: &Value) -> GrantSpec {
@@ -66,7 +65,8 @@ impl Restriction {
             Some(level) => readable(level).or(Some(Trust::High)),
             None => unknown_fields(rule, schema).next().map(|_| Trust::High),
         };
-        let (name, uri) = (text(&rule["name"]), text(&rule["uri"]));
+        let name = text(&rule["name"]);
+        let uri = text(&rule["uri"]);
         let restriction = Self { name, uri, decision, required_trust, when: readable(&rule["when"]) };
         (decision == Verdict::Deny || required_trust > Some(Trust::Low)).then_some(restriction)
     }

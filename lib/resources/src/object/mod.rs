@@ -78,6 +78,56 @@ pub enum Spec {
     Team(Box<TeamSpec>),
 }
 
+impl Spec {
+    pub fn as_server(&self) -> Option<&ServerSpec> {
+        match self {
+            Self::Server(spec) => Some(spec),
+            Self::Grant(_) | Self::Session(_) | Self::Role(_) => None,
+            Self::Bindings(_) | Self::Policy(_) | Self::Team(_) => None,
+        }
+    }
+
+    pub fn as_session(&self) -> Option<&Session> {
+        match self {
+            Self::Session(spec) => Some(spec),
+            Self::Server(_) | Self::Grant(_) | Self::Role(_) => None,
+            Self::Bindings(_) | Self::Policy(_) | Self::Team(_) => None,
+        }
+    }
+
+    pub fn as_role(&self) -> Option<&RoleSpec> {
+        match self {
+            Self::Role(spec) => Some(spec),
+            Self::Server(_) | Self::Grant(_) | Self::Session(_) => None,
+            Self::Bindings(_) | Self::Policy(_) | Self::Team(_) => None,
+        }
+    }
+
+    pub fn as_team(&self) -> Option<&TeamSpec> {
+        match self {
+            Self::Team(spec) => Some(spec),
+            Self::Server(_) | Self::Grant(_) | Self::Session(_) => None,
+            Self::Role(_) | Self::Bindings(_) | Self::Policy(_) => None,
+        }
+    }
+
+    pub fn as_bindings(&self) -> Option<&[ClusterHolding]> {
+        match self {
+            Self::Bindings(spec) => Some(spec),
+            Self::Server(_) | Self::Grant(_) | Self::Session(_) => None,
+            Self::Role(_) | Self::Policy(_) | Self::Team(_) => None,
+        }
+    }
+
+    pub fn as_policy(&self) -> Option<&PolicySpec> {
+        match self {
+            Self::Policy(spec) => Some(spec),
+            Self::Server(_) | Self::Grant(_) | Self::Session(_) => None,
+            Self::Role(_) | Self::Bindings(_) | Self::Team(_) => None,
+        }
+    }
+}
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Origin {
     File,
@@ -102,17 +152,8 @@ impl Object {
         // The schema's check drops nulls, and those tell which restrictions cannot be read.
         let written = problems.has_errors().then(|| spec.clone());
         schema::check(schema, &mut spec, &mut "spec".to_owned(), &mut problems);
-        if origin == Origin::Cluster && key.kind == Kind::Server {
-            // The API server has pruned what its CRD does not know, so this is a newer MCP Runtime's field.
-            let is_foreign = |field: &str| {
-                !["auth", "session", "policy", "tools", "prompts", "mcpResources", "limits"]
-                    .iter()
-                    .any(|ours| field.split(['.', '[']).nth(1) == Some(ours))
-            };
-            let unknown = problems.0.iter_mut().filter(|problem| {
-                problem.message.starts_with(schema::UNKNOWN_FIELD) && is_foreign(&problem.field)
-            });
-            unknown.for_each(|problem| problem.kind = ProblemKind::Warning);
+        if origin == Origin::Cluster && key.kind.has_a_workload() {
+            excuse_new_workload_fields(&mut problems);
         }
         let well_formed = !problems.has_errors();
         let (spec, server) =
@@ -160,16 +201,15 @@ impl Object {
                 validate::role(&spec, problems);
                 (Spec::Role(Box::new(spec)), None)
             }
-            Kind::ClusterBinding | Kind::Binding => {
-                let bindings = if key.kind == Kind::Binding {
-                    let spec: BindingSpec = parse(json, problems).unwrap_or_default();
-                    spec.bindings
-                        .into_iter()
-                        .map(|holding| ClusterHolding { holding, all_servers: false })
-                        .collect()
-                } else {
-                    parse::<ClusterBindingSpec>(json, problems).unwrap_or_default().bindings
-                };
+            Kind::ClusterBinding => {
+                let ClusterBindingSpec { bindings } = parse(json, problems).unwrap_or_default();
+                validate::bindings(&bindings, problems);
+                (Spec::Bindings(bindings), None)
+            }
+            Kind::Binding => {
+                let BindingSpec { bindings } = parse(json, problems).unwrap_or_default();
+                let on_no_server = |holding| ClusterHolding { holding, all_servers: false };
+                let bindings = Vec::from_iter(bindings.into_iter().map(on_no_server));
                 validate::bindings(&bindings, problems);
                 (Spec::Bindings(bindings), None)
             }
@@ -190,8 +230,19 @@ impl Object {
     }
 
     /// Whether it says what its author meant, even if it is being deleted.
-    pub fn can_be_understood(&self) -> bool {
+    pub(crate) fn can_be_understood(&self) -> bool {
         !self.problems.0.iter().any(Problem::disables_object)
+    }
+}
+
+/// The API server has pruned what its CRD does not know. So an unknown field outside ours is a newer MCP Runtime's.
+fn excuse_new_workload_fields(problems: &mut Problems) {
+    const OURS: [&str; 7] = ["auth", "session", "policy", "tools", "prompts", "mcpResources", "limits"];
+    for problem in &mut problems.0 {
+        let is_ours = problem.field_of_the_spec().is_some_and(|field| OURS.contains(&field));
+        if problem.message.starts_with(schema::UNKNOWN_FIELD) && !is_ours {
+            problem.kind = ProblemKind::Warning;
+        }
     }
 }
 
@@ -205,7 +256,9 @@ fn limit_conditions(value: &mut Value, count: usize) -> usize {
         Value::Array(items) => items.iter_mut().fold(count, |count, item| limit_conditions(item, count)),
         Value::Object(members) => members.iter_mut().fold(count, |count, (name, value)| match value {
             Value::String(source) if name == "when" => {
-                source.retain(|_| count < MAX_CONDITIONS);
+                if count >= MAX_CONDITIONS {
+                    source.clear();
+                }
                 count + 1
             }
             _ => limit_conditions(value, count),
@@ -221,7 +274,9 @@ fn can_be_read(problems: &Problems) -> bool {
 
 fn parse<T: DeserializeOwned>(json: &Value, problems: &mut Problems) -> Option<T> {
     let parsed = T::deserialize(json);
-    if let (Err(error), false) = (&parsed, problems.has_errors()) {
+    if let Err(error) = &parsed
+        && !problems.has_errors()
+    {
         problems.error("spec", error);
     }
     parsed.ok()

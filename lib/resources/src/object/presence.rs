@@ -40,7 +40,11 @@ impl Object {
     /// What takes the place of a cluster-wide kind that cannot be read. Like an object with an error, each of
     /// these restricts all that it might.
     pub fn stand_ins(kind: Kind) -> Vec<Self> {
-        let names = if kind == Kind::Role { &BUILT_IN_ROLES[..] } else { &[teams::UNREAD] };
+        let names: &[&str] = match kind {
+            Kind::Role => &BUILT_IN_ROLES,
+            Kind::ClusterBinding | Kind::Team => &[teams::UNREAD],
+            Kind::Server | Kind::Grant | Kind::Session | Kind::Binding | Kind::Policy => &[teams::UNREAD],
+        };
         let stand_in = |name: &&str| {
             let empty = Self::read(Key::new(kind, "", name), None, Map::new().into(), Origin::Cluster).object;
             let mut problems = Problems::default();
@@ -56,7 +60,8 @@ pub fn effect_of_unread(kind: Kind) -> String {
     let effect = match kind {
         Kind::Role => "no role allows anything, not even a built-in one",
         Kind::Team => "every caller's teams are unknown, and a deny for any team applies to everyone",
-        _ => "they give no role, and defaultDecision: allow lets nobody in",
+        Kind::ClusterBinding => "they give no role, and defaultDecision: allow lets nobody in",
+        Kind::Server | Kind::Grant | Kind::Session | Kind::Binding | Kind::Policy => "they allow nothing",
     };
     format!("{kind} objects cannot be read, so {effect}")
 }

@@ -53,8 +53,10 @@ fn oauth(spec: &ServerSpec, server: &Object, options: &Options) -> OAuth {
     let mut issuers: Vec<_> =
         sources.iter().filter(|source| options.allows(source)).cloned().map(issuer).collect();
     // The first issuer keeps its place even if it is not allowed, or the second would take over its IDs.
-    if let Some(first) =
-        sources.first().filter(|first| !options.allows(first) && !issuers.is_empty() && !auth.shared_subjects)
+    if let Some(first) = sources.first()
+        && !options.allows(first)
+        && !issuers.is_empty()
+        && !auth.shared_subjects
     {
         issuers.insert(0, Issuer { id: first.issuer.clone(), keys: Keys::Inline(Vec::new()) });
     }
@@ -96,7 +98,8 @@ fn implied_by(definitions: &[ScopeDefinition]) -> BTreeMap<String, Vec<String>> 
     let direct: BTreeMap<_, _> = definitions.iter().map(|scope| (&scope.name, &scope.implies)).collect();
     let mut implied_by = BTreeMap::<_, Vec<_>>::new();
     for (name, implies) in &direct {
-        let (mut reached, mut pending) = (BTreeSet::from([*name]), Vec::from_iter(*implies));
+        let mut reached = BTreeSet::from([*name]);
+        let mut pending = Vec::from_iter(*implies);
         while let Some(scope) = pending.pop() {
             if reached.insert(scope) {
                 pending.extend(direct.get(scope).copied().into_iter().flatten());
@@ -109,10 +112,9 @@ fn implied_by(definitions: &[ScopeDefinition]) -> BTreeMap<String, Vec<String>> 
 
 /// The sources that policy-sync has to fetch for a server.
 pub fn fetched_sources(auth: &types::Auth, options: &Options) -> Vec<KeySource> {
-    key_sources(auth)
-        .into_iter()
-        .filter(|source| set(&auth.jwks).is_none() && options.allows(source))
-        .collect()
+    let mut sources = key_sources(auth);
+    sources.retain(|source| set(&auth.jwks).is_none() && options.allows(source));
+    sources
 }
 
 /// Where clients connect, if the manifest or the options say.

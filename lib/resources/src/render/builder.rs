@@ -17,11 +17,14 @@ pub(super) struct RulesBuilder {
 impl RulesBuilder {
     pub(super) fn new(rules: Rules) -> Result<Self, Closed> {
         let mut limit = SizeLimit(MAX_RULES_BYTES);
-        limit.take(&rules).map(|()| Self { rules, limit })
+        limit.take(&rules)?;
+        Ok(Self { rules, limit })
     }
 
     pub(super) fn forbid(&mut self, forbid: Forbid) -> Result<(), Closed> {
-        self.limit.take(&forbid).map(|()| self.rules.forbids.push(forbid))
+        self.limit.take(&forbid)?;
+        self.rules.forbids.push(forbid);
+        Ok(())
     }
 
     /// Adds a permit. If its object has an error, `sound` is false and the permit is left out. On a server
@@ -33,7 +36,9 @@ impl RulesBuilder {
             (false, true) => inert(permit),
             (false, false) => return Ok(()),
         };
-        self.limit.take(&permit).map(|()| self.rules.permits.push(permit))
+        self.limit.take(&permit)?;
+        self.rules.permits.push(permit);
+        Ok(())
     }
 }
 

@@ -6,7 +6,7 @@ use toolgate_policy::{Effects, ItemKind, Trust};
 
 use super::builder::{MAX_RULES_BYTES, RulesBuilder, SizeLimit, holding_back};
 use super::denied_names::meant_by;
-use super::{Closed, sorted};
+use super::{Closed, rules_naming, sorted};
 use crate::auth::key_sources;
 use crate::condition;
 use crate::object::Object;
@@ -104,18 +104,14 @@ fn within_the_share(tools: Cover, grant: &GrantSpec, server: &ServerSpec) -> Cov
         return tools;
     }
     let inheriting = server.tools.iter().filter(|tool| tool.details.visibility.is_none());
-    Cover {
-        only: Some(sorted(
-            inheriting.map(|tool| Rule { name: tool.name.as_str().into(), ..Rule::default() }),
-        )),
-        ..tools
-    }
+    Cover { only: Some(rules_naming(inheriting.map(|tool| &tool.name))), ..tools }
 }
 
 /// A rule raises the trust that its tool requires, whichever permit allows the call. These are the rules that go
 /// on doing so while their grant has an error. A name that could not be read is a `*`, and stands for every tool.
 fn trust_requirements(grant: &GrantSpec, server: &ServerSpec) -> Result<Option<Cover>, Closed> {
-    let (mut only, mut limit) = (Vec::new(), SizeLimit(MAX_RULES_BYTES));
+    let mut only = Vec::new();
+    let mut limit = SizeLimit(MAX_RULES_BYTES);
     for (decision, rule) in rules_of(grant, server, ItemKind::Tool)? {
         if decision == Verdict::Deny || rule.trust == Trust::Low {
             continue;
@@ -126,11 +122,10 @@ fn trust_requirements(grant: &GrantSpec, server: &ServerSpec) -> Result<Option<C
             only.push(rule);
         }
     }
-    Ok((!only.is_empty()).then(|| Cover {
-        list_only: false,
-        effects: Effects::ALL,
-        only: Some(sorted(only.into_iter())),
-    }))
+    if only.is_empty() {
+        return Ok(None);
+    }
+    Ok(Some(Cover { list_only: false, effects: Effects::ALL, only: Some(sorted(only.into_iter())) }))
 }
 
 /// Whom the grant's denies are for. A person or an agent cannot leave them behind by coming with another team, so
@@ -172,30 +167,29 @@ fn rules_of(grant: &GrantSpec, server: &ServerSpec, kind: ItemKind) -> Result<Ve
         trust: trust.unwrap_or_default(),
         when: when.as_ref().map(|when| when.condition.clone()),
     };
-    Ok(match kind {
-        ItemKind::Tool => grant
-            .tool_rules
-            .iter()
-            .flatten()
-            .map(|one| (one.decision, rule(&one.name, one.required_trust, &one.when)))
-            .collect(),
-        ItemKind::Prompt => grant
-            .prompt_rules
-            .iter()
-            .flatten()
-            .map(|one| (one.decision, rule(&one.name, None, &one.when)))
-            .collect(),
+    let mut rules = Vec::new();
+    match kind {
+        ItemKind::Tool => {
+            for one in grant.tool_rules.iter().flatten() {
+                rules.push((one.decision, rule(&one.name, one.required_trust, &one.when)));
+            }
+        }
+        ItemKind::Prompt => {
+            for one in grant.prompt_rules.iter().flatten() {
+                rules.push((one.decision, rule(&one.name, None, &one.when)));
+            }
+        }
         ItemKind::Resource => {
             // A name may stand for many declared resources.
-            let (mut rules, mut limit) = (Vec::new(), SizeLimit(MAX_RULES_BYTES));
+            let mut limit = SizeLimit(MAX_RULES_BYTES);
             for one in grant.resource_rules.iter().flatten() {
                 let patterns = one.patterns(server);
                 limit.take(&patterns)?;
-                rules.extend(
-                    patterns.into_iter().map(|pattern| (one.decision, rule(pattern, None, &one.when))),
-                );
+                for pattern in patterns {
+                    rules.push((one.decision, rule(pattern, None, &one.when)));
+                }
             }
-            rules
         }
-    })
+    }
+    Ok(rules)
 }

@@ -29,7 +29,7 @@ use toolgate_policy::{ItemKind, Server, ServerId};
 use crate::catalog::Catalog;
 use crate::names::{is_dns_name, origin};
 use crate::object::{Key, Object, Spec};
-use crate::types::{DenyAs, Details, PolicyMode, ServerSpec, Verdict, set};
+use crate::types::{self, DenyAs, Details, PolicyMode, ServerSpec, Verdict, set};
 
 /// The most Services of a closed server that are delivered. It is twice what a valid server may list.
 const MOST_SERVICES: usize = 64;
@@ -53,15 +53,16 @@ pub fn rules(catalog: &Catalog, id: &ServerId) -> Result<Rules, Closed> {
 /// The rules that are delivered for a server, without the cluster's bindings.
 pub fn own_rules(catalog: &Catalog, id: &ServerId) -> Result<Rules, Closed> {
     let server = catalog.get(&Key::of_server(id)).filter(|server| server.is_sound()).ok_or(Closed::Absent)?;
-    let Spec::Server(spec) = &server.spec else { return Err(Closed::Absent) };
+    let spec = server.spec.as_server().ok_or(Closed::Absent)?;
     let auth = auth::render(spec, server, &catalog.options);
     let calls_only = asks_to_judge_only_calls(spec)
         && !std::iter::once(server).chain(acting_on(catalog, id)).any(restricts_more_than_calls);
     let mut builder = RulesBuilder::new(Rules { auth, calls_only, ..declared(spec) })?;
-    for kind in spec
-        .kinds_declared_empty()
-        .filter(|kind| *kind != ItemKind::Tool || spec.policy.default_decision == Verdict::Allow)
-    {
+    for kind in spec.kinds_declared_empty() {
+        // Only a server's default can allow a tool that is not declared.
+        if kind == ItemKind::Tool && !builder.rules.default_allow {
+            continue;
+        }
         builder.forbid(Forbid {
             origin: roles::origin(&server.key, None),
             to: Principal::default(),
@@ -76,7 +77,10 @@ pub fn own_rules(catalog: &Catalog, id: &ServerId) -> Result<Rules, Closed> {
         match &object.spec {
             Spec::Grant(grant) => grants::render(object, grant, spec, &mut builder)?,
             Spec::Policy(policy) => roles::render(catalog, object, policy, spec, &mut builder)?,
-            _ => {}
+            // These name no server. They are rendered through the policy that attaches a role, and below.
+            Spec::Role(_) | Spec::Bindings(_) | Spec::Team(_) => {}
+            // The server has been rendered above, and its sessions are delivered apart from its rules.
+            Spec::Server(_) | Spec::Session(_) => {}
         }
     }
     if !builder.rules.binding_sets().is_disjoint(catalog.oversized_bindings()) {
@@ -108,27 +112,21 @@ fn declared(spec: &ServerSpec) -> Rules {
         visibility: item.visibility.or(spec.visibility),
         owner: set(&item.owner).or(set(&spec.owner)).map(str::to_owned),
     };
-    let tools = spec.tools.iter().map(|tool| {
-        let (trust, scopes) = (tool.required_trust.unwrap_or_default(), tool.scopes.clone());
-        (
-            tool.name.clone(),
-            Tool {
-                effect: tool.side_effect,
-                trust,
-                risk: tool.risk_level,
-                scopes,
-                exposure: exposure(&tool.details),
-            },
-        )
-    });
+    let tool = |declared: &types::Tool| Tool {
+        effect: declared.side_effect,
+        trust: declared.required_trust.unwrap_or_default(),
+        risk: declared.risk_level,
+        scopes: declared.scopes.clone(),
+        exposure: exposure(&declared.details),
+    };
+    let distinct = |names: &[String]| BTreeSet::from_iter(names).into_iter().cloned().collect();
+    let origins = |texts: &[String]| texts.iter().filter_map(|text| origin(text)).collect();
+    let resources = spec.mcp_resources.iter().map(|one| (one.pattern().to_owned(), exposure(&one.details)));
     Rules {
         team: set(&spec.team_id).map(str::to_owned),
         version: set(&spec.policy.policy_version).map(str::to_owned),
-        services: spec.services.iter().cloned().collect::<BTreeSet<_>>().into_iter().collect(),
-        origins: spec
-            .allowed_origins
-            .as_ref()
-            .map(|all| all.iter().filter_map(|text| origin(text)).collect()),
+        services: distinct(&spec.services),
+        origins: spec.allowed_origins.as_deref().map(origins),
         observe: spec.policy.mode == PolicyMode::Observe,
         default_allow: spec.policy.default_decision == Verdict::Allow,
         deny_as_jsonrpc: spec.policy.deny_as == DenyAs::JsonRpc,
@@ -139,7 +137,7 @@ fn declared(spec: &ServerSpec) -> Rules {
         limits: Limit::strictest(spec.limits.iter().map(|limit| Limit {
             per: limit.per,
             every: parse_duration(&limit.every).unwrap_or_default(),
-            tools: limit.tools.iter().cloned().collect::<BTreeSet<_>>().into_iter().collect(),
+            tools: distinct(&limit.tools),
             calls: limit.calls.unsigned_abs(),
         })),
         digests: (spec.tools.iter())
@@ -147,15 +145,16 @@ fn declared(spec: &ServerSpec) -> Rules {
             .collect(),
         session_lifetime: spec.session_lifetime(),
         exposure: exposure(&Details::default()),
-        tools: tools.collect(),
+        tools: spec.tools.iter().map(|one| (one.name.clone(), tool(one))).collect(),
         prompts: spec.prompts.iter().map(|prompt| (prompt.name.clone(), exposure(&prompt.details))).collect(),
-        resources: spec
-            .mcp_resources
-            .iter()
-            .map(|resource| (resource.pattern().to_owned(), exposure(&resource.details)))
-            .collect(),
+        resources: resources.collect(),
         ..Rules::default()
     }
+}
+
+/// Rules that give these items with no condition.
+fn rules_naming<'a>(names: impl Iterator<Item = &'a String>) -> Box<[Rule]> {
+    sorted(names.map(|name| Rule { name: name.as_str().into(), ..Rule::default() }))
 }
 
 fn sorted(rules: impl Iterator<Item = Rule>) -> Box<[Rule]> {

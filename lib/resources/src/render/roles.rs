@@ -2,18 +2,18 @@
 
 use std::collections::BTreeSet;
 
-use toolgate_policy::rules::{Cover, Forbid, Origin, Permit, Principal, Rule};
+use toolgate_policy::rules::{Cover, Forbid, Origin, Permit, Principal};
 use toolgate_policy::{Effects, ItemKind, ServerId, SideEffect, Trust};
 
 use super::builder::{RulesBuilder, holding_back, inert};
 use super::denied_names::meant_by;
-use super::{Closed, sorted};
+use super::{Closed, rules_naming};
 use crate::catalog::Catalog;
 use crate::condition;
-use crate::object::{Key, Object, Spec};
+use crate::object::{Key, Object};
 use crate::types::{
-    BUILT_IN_ROLES, ClusterHolding, HintFilter, Holders, Holding, IGNORE_VISIBILITY, Kind, MCP_RUNTIME_GROUP,
-    Names, PolicySpec, Resource, RoleAction, RoleSpec, ServerSpec, TOOLHIVE_GROUP,
+    BUILT_IN_ROLES, ClusterHolding, Deny, HintFilter, Holders, Holding, IGNORE_VISIBILITY, Kind,
+    MCP_RUNTIME_GROUP, Names, PolicySpec, Resource, RoleAction, RoleSpec, ServerSpec, TOOLHIVE_GROUP,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -25,32 +25,17 @@ pub struct Role {
 
 /// A role that is defined with an error is not found, and does not fall back to the built-in one.
 pub fn find(catalog: &Catalog, name: &str) -> Option<Role> {
-    match catalog.get(&Key::new(Kind::Role, "", name)) {
-        Some(object) => match &object.spec {
-            Spec::Role(spec) if object.is_sound() => Some(Role::from(&**spec)),
-            _ => None,
-        },
-        None => BUILT_IN_ROLES.contains(&name).then(|| Role {
-            actions: RoleAction::ALL
-                .into_iter()
-                .filter(|action| name != "viewer" || *action != RoleAction::CallTool)
-                .collect(),
-            hints: HintFilter {
-                read_only_hint: matches!(name, "reader" | "read-only").then_some(true),
-                destructive_hint: None,
-            },
-            ignore_visibility: name == "platform-admin",
-        }),
-    }
+    let Some(object) = catalog.get(&Key::new(Kind::Role, "", name)) else {
+        return BUILT_IN_ROLES.contains(&name).then(|| Role::built_in(name));
+    };
+    object.spec.as_role().filter(|_| object.is_sound()).map(Role::from)
 }
 
 impl From<&RoleSpec> for Role {
     fn from(spec: &RoleSpec) -> Self {
         let listed = |group: &'static str| {
-            spec.product_actions
-                .iter()
-                .filter(move |product| product.api_group == group)
-                .flat_map(|product| &product.actions)
+            let products = spec.product_actions.iter().filter(move |product| product.api_group == group);
+            products.flat_map(|product| &product.actions)
         };
         let everything = listed(TOOLHIVE_GROUP).any(|name| name == "*");
         Self {
@@ -66,6 +51,16 @@ impl From<&RoleSpec> for Role {
 }
 
 impl Role {
+    fn built_in(name: &str) -> Self {
+        let mut actions = Vec::from(RoleAction::ALL);
+        if name == "viewer" {
+            actions.retain(|action| *action != RoleAction::CallTool);
+        }
+        let read_only_hint = matches!(name, "reader" | "read-only").then_some(true);
+        let hints = HintFilter { read_only_hint, destructive_hint: None };
+        Self { actions, hints, ignore_visibility: name == "platform-admin" }
+    }
+
     /// A placeholder for a role that does not exist. It is used only in permits that never apply.
     fn unknown() -> Self {
         Self { actions: RoleAction::ALL.into(), hints: HintFilter::default(), ignore_visibility: false }
@@ -79,23 +74,12 @@ impl Role {
         restrictions: Option<&[Names]>,
     ) -> Permit {
         let cover = |kind| {
-            let list_only = self
-                .actions
-                .iter()
-                .filter(|action| action.kind() == kind)
-                .map(|action| action.only_lists())
-                .min()?;
+            let actions = self.actions.iter().filter(|action| action.kind() == kind);
+            let list_only = actions.map(|action| action.only_lists()).min()?;
             let hinted = |effect: &SideEffect| {
                 kind != ItemKind::Tool || admits(self.hints, *effect) && admits(hints, *effect)
             };
-            let named = |names: &[Names]| {
-                sorted(
-                    names
-                        .iter()
-                        .flat_map(|names| names.listed(kind))
-                        .map(|name| Rule { name: name.as_str().into(), ..Rule::default() }),
-                )
-            };
+            let named = |all: &[Names]| rules_naming(all.iter().flat_map(|names| names.listed(kind)));
             Some(Cover {
                 list_only,
                 effects: Effects::ALL.iter().filter(hinted).collect(),
@@ -104,13 +88,8 @@ impl Role {
         };
         // The evaluator takes a missing cover to mean that `ignore_visibility` is unrestricted. So a
         // restricted permit gets an empty cover instead.
-        let or_nothing = |kind| {
-            cover(kind).or(restrictions.map(|_| Cover {
-                list_only: true,
-                effects: Effects::default(),
-                only: Some([].into()),
-            }))
-        };
+        let nothing = || Cover { list_only: true, effects: Effects::default(), only: Some([].into()) };
+        let or_nothing = |kind| cover(kind).or(restrictions.is_some().then(nothing));
         Permit {
             origin,
             to,
@@ -142,10 +121,8 @@ pub(super) fn render(
     builder: &mut RulesBuilder,
 ) -> Result<(), Closed> {
     let key = &object.key;
-    for forbid in forbids(key, policy, server) {
-        // A broken condition always applies too, and lets the refusal say that the policy has an error.
-        let when = forbid.when.or_else(|| (!object.is_sound()).then(condition::broken));
-        builder.forbid(Forbid { when, ..forbid })?;
+    for deny in &policy.deny {
+        render_deny(object, deny, server, builder)?;
     }
     // Nothing tells whom the policy's roles were for, or what they held their holders to.
     if policy.bindings.is_none() && !object.is_sound() {
@@ -165,17 +142,13 @@ pub(super) fn render(
             builder.permit(Permit { cluster_holders, ..held }, false)?;
         }
         let role = find(catalog, name).unwrap_or_else(Role::unknown);
+        let restrictions = binding.rule_restrictions.as_deref();
         let permit = Permit {
             cluster_holders,
             among: binding.from.as_ref().map(|from| principals(from.iter())),
             when: binding.when.as_ref().map(|when| when.condition.clone()),
             max_trust: binding.max_trust.unwrap_or(Trust::High),
-            ..role.permit(
-                origin(key, Some(name)),
-                to,
-                binding.tool_hint_filter,
-                binding.rule_restrictions.as_deref(),
-            )
+            ..role.permit(origin(key, Some(name)), to, binding.tool_hint_filter, restrictions)
         };
         builder.permit(permit, sound)?;
     }
@@ -201,9 +174,7 @@ pub(super) fn hold_back_for_lost_holders(
     id: &ServerId,
     builder: &mut RulesBuilder,
 ) -> Result<(), Closed> {
-    let policies = catalog
-        .attached(id)
-        .filter_map(|object| if let Spec::Policy(policy) = &object.spec { Some(policy) } else { None });
+    let policies = catalog.attached(id).filter_map(|object| object.spec.as_policy());
     let attached: BTreeSet<_> =
         policies.flat_map(|policy| policy.attachments()).map(|one| &one.role_ref.name).collect();
     let acts_here =
@@ -212,13 +183,16 @@ pub(super) fn hold_back_for_lost_holders(
     for object in
         catalog.all(Kind::ClusterBinding, None).chain(catalog.all(Kind::Binding, Some(id.namespace())))
     {
-        let has_lost_holders = match &object.spec {
-            Spec::Bindings(bindings) if object.can_be_understood() => bindings.iter().any(names_nobody),
-            _ => object.key.kind == Kind::ClusterBinding || !attached.is_empty(),
+        let bindings = object.spec.as_bindings().unwrap_or_default();
+        let has_lost_holders = if object.can_be_understood() {
+            bindings.iter().any(names_nobody)
+        } else {
+            // Only a cluster's binding can act where no policy attaches a role.
+            !object.key.kind.is_namespaced() || !attached.is_empty()
         };
         if has_lost_holders {
             builder.permit(holding_back(origin(&object.key, None), [Principal::default()].into()), false)?;
-        } else if let (Spec::Bindings(bindings), true) = (&object.spec, object.is_terminating()) {
+        } else if object.is_terminating() {
             let acting = bindings.iter().filter(|binding| acts_here(binding));
             let to = principals(acting.flat_map(|binding| &binding.holding.from));
             if !to.is_empty() {
@@ -231,23 +205,16 @@ pub(super) fn hold_back_for_lost_holders(
 
 /// Who holds a role in a namespace: by the cluster's bindings, or by the namespace's own.
 pub fn holders(catalog: &Catalog, namespace: &str, role: &str) -> Box<[Principal]> {
-    let bindings = holdings(catalog, Kind::ClusterBinding, None).chain(holdings(
-        catalog,
-        Kind::Binding,
-        Some(namespace),
-    ));
-    holders_among(bindings, role)
+    let of_the_cluster = holdings(catalog, Kind::ClusterBinding, None);
+    holders_among(of_the_cluster.chain(holdings(catalog, Kind::Binding, Some(namespace))), role)
 }
 
 fn holders_among<'a>(
     bindings: impl Iterator<Item = (&'a Key, &'a ClusterHolding)>,
     role: &str,
 ) -> Box<[Principal]> {
-    principals(
-        bindings
-            .filter(|(_, binding)| binding.holding.role_ref.name == role)
-            .flat_map(|(_, binding)| &binding.holding.from),
-    )
+    let of_the_role = bindings.filter(|(_, binding)| binding.holding.role_ref.name == role);
+    principals(of_the_role.flat_map(|(_, binding)| &binding.holding.from))
 }
 
 pub(super) fn holdings<'a>(
@@ -256,7 +223,7 @@ pub(super) fn holdings<'a>(
     namespace: Option<&'a str>,
 ) -> impl Iterator<Item = (&'a Key, &'a ClusterHolding)> {
     catalog.all(kind, namespace).filter(|object| object.is_sound()).flat_map(|object| {
-        let bindings = if let Spec::Bindings(bindings) = &object.spec { bindings.as_slice() } else { &[] };
+        let bindings = object.spec.as_bindings().unwrap_or_default();
         bindings.iter().map(|binding| (&object.key, binding))
     })
 }
@@ -265,26 +232,36 @@ pub(super) fn principals<'a>(from: impl Iterator<Item = &'a Holders>) -> Box<[Pr
     from.filter_map(Holders::principal).collect::<BTreeSet<_>>().into_iter().collect()
 }
 
-fn forbids(key: &Key, policy: &PolicySpec, server: &ServerSpec) -> impl Iterator<Item = Forbid> {
-    policy.deny.iter().flat_map(move |deny| {
-        RoleAction::ALL.into_iter().filter(|action| deny.actions.contains(action)).filter_map(move |action| {
-            let names = deny.names.listed(action.kind());
-            // A deny may give a declared resource's name in place of its URI.
-            let declared = server.mcp_resources.iter().filter(|_| action.kind() == ItemKind::Resource);
-            let named = declared.filter(|resource| names.iter().any(|name| resource.is_denied_by_name(name)));
-            let all = names.iter().map(String::as_str).chain(named.map(Resource::pattern));
-            (deny.names.of(action.kind()).is_some() || deny.names == Names::default()).then(|| Forbid {
-                origin: origin(key, None),
-                to: Principal::default(),
-                kind: action.kind(),
-                list_only: action.only_lists(),
-                only: (!names.is_empty())
-                    .then(|| all.flat_map(|name| meant_by(name, action.kind())).collect()),
-                expires: None,
-                when: deny.when.as_ref().map(|when| when.condition.clone()),
-            })
-        })
-    })
+fn render_deny(
+    policy: &Object,
+    deny: &Deny,
+    server: &ServerSpec,
+    builder: &mut RulesBuilder,
+) -> Result<(), Closed> {
+    for action in RoleAction::ALL {
+        let kind = action.kind();
+        let names_only_other_kinds = deny.names.of(kind).is_none() && deny.names != Names::default();
+        if !deny.actions.contains(&action) || names_only_other_kinds {
+            continue;
+        }
+        let names = deny.names.listed(kind);
+        // A deny may give a declared resource's name in place of its URI.
+        let declared = server.mcp_resources.iter().filter(|_| kind == ItemKind::Resource);
+        let named = declared.filter(|resource| names.iter().any(|name| resource.is_denied_by_name(name)));
+        let all = names.iter().map(String::as_str).chain(named.map(Resource::pattern));
+        let when = deny.when.as_ref().map(|when| when.condition.clone());
+        builder.forbid(Forbid {
+            origin: origin(&policy.key, None),
+            to: Principal::default(),
+            kind,
+            list_only: action.only_lists(),
+            only: (!names.is_empty()).then(|| all.flat_map(|name| meant_by(name, kind)).collect()),
+            expires: None,
+            // A broken condition always applies too, and lets the refusal say that the policy has an error.
+            when: when.or_else(|| (!policy.is_sound()).then(condition::broken)),
+        })?;
+    }
+    Ok(())
 }
 
 pub(super) fn origin(key: &Key, role: Option<&str>) -> Origin {

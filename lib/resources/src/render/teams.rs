@@ -6,28 +6,24 @@ use toolgate_policy::rules::Rules;
 use toolgate_policy::teams::{Standing, Team, Teams, UNREAD};
 
 use crate::catalog::Catalog;
-use crate::object::{Key, Spec};
+use crate::object::Key;
 use crate::types::{Kind, Member, TeamRole, set};
 
 /// `None` if there is no such team. One with an error has members that nobody knows, since a deny may name it.
 /// The members of one that is being deleted count only for denies.
 pub fn team(catalog: &Catalog, id: &str) -> Option<Team> {
     let object = catalog.get(&Key::new(Kind::Team, "", id))?;
-    let (Spec::Team(spec), true) = (&object.spec, object.can_be_understood()) else {
+    let Some(spec) = object.spec.as_team().filter(|_| object.can_be_understood()) else {
         return Some(Team { unreadable: true, ..Team::default() });
     };
     let standing = |member: &Member| match member.role {
         _ if object.is_terminating() => Standing::Unknown,
         TeamRole::Owner => Standing::Owner,
-        _ => Standing::Member,
+        TeamRole::Member => Standing::Member,
     };
     Some(Team {
         issuer: set(&spec.issuer).map(str::to_owned),
-        members: spec
-            .members
-            .iter()
-            .map(|member| (member.human_id.as_str().into(), standing(member)))
-            .collect(),
+        members: spec.members.iter().map(|one| (one.human_id.as_str().into(), standing(one))).collect(),
         // With no member to mark, only this keeps the team from the keys of its sessions.
         unreadable: object.is_terminating() && spec.members.is_empty(),
     })
@@ -42,7 +38,7 @@ pub fn all(catalog: &Catalog) -> Teams {
     teams
 }
 
-/// Only teams that exist are recorded, so that a server which uses none stays readable for older filters.
+/// Only teams that exist are recorded, so that a call to a server which uses none looks for no members.
 pub(super) fn with_those_named(catalog: &Catalog, rules: Rules) -> Rules {
     if catalog.all(Kind::Team, None).next().is_none() {
         return rules;

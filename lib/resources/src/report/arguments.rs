@@ -61,7 +61,7 @@ pub(super) fn check(spec: &Spec, server: &ServerSpec, problems: &mut Problems) {
                 check(format!("spec.deny[{at}]"), &deny.when, &is_denied);
             }
         }
-        _ => {}
+        Spec::Server(_) | Spec::Session(_) | Spec::Role(_) | Spec::Bindings(_) | Spec::Team(_) => {}
     }
 }
 

@@ -4,11 +4,12 @@ use toolgate_policy::condition::{Expr, Function, Variable};
 
 use crate::object::Spec;
 use crate::problem::{Problems, suggestion};
-use crate::types::{AuthMode, ListClaim, ServerSpec, When, set};
+use crate::types::{ListClaim, ServerSpec, When};
 
 pub(super) fn check(spec: &Spec, server: &ServerSpec, problems: &mut Problems) {
     for (owner, when) in conditions(spec) {
-        let (field, expr) = (format!("{owner}.when"), &when.condition.expr);
+        let field = format!("{owner}.when");
+        let expr = &when.condition.expr;
         if *expr == Expr::Bool(false) {
             problems.warn(&field, "never holds");
         }
@@ -46,23 +47,20 @@ fn conditions(spec: &Spec) -> Vec<(String, &When)> {
             within("deny", policy.deny.iter().map(|deny| &deny.when)),
         ]
         .concat(),
-        _ => Vec::new(),
+        Spec::Server(_) | Spec::Session(_) | Spec::Role(_) | Spec::Bindings(_) | Spec::Team(_) => Vec::new(),
     }
 }
 
 fn missing_fact(expr: &Expr, server: &ServerSpec) -> Option<&'static str> {
     let Expr::Call(Function::Index | Function::Has, operands) = expr else { return None };
     let [Expr::Variable(Variable::Caller), Expr::Text(fact)] = &**operands else { return None };
-    let lacks = |header, list| {
-        (server.auth.mode == AuthMode::Mtls || set(header).is_none())
-            && !server.auth.omits_empty.contains(&list)
-    };
+    let lacks = |list| !server.auth.can_state(list) && !server.auth.omits_empty.contains(&list);
     match &**fact {
-        _ if server.auth.mode == AuthMode::OAuth => None,
-        "groups" if lacks(&server.auth.groups_header, ListClaim::Groups) => Some(
+        _ if server.auth.mode.has_token() => None,
+        "groups" if lacks(ListClaim::Groups) => Some(
             "caller.groups is never given here, so a deny that reads it applies to everyone: groups need a token, or the server's auth.groupsHeader",
         ),
-        "roles" if lacks(&server.auth.roles_header, ListClaim::Roles) => Some(
+        "roles" if lacks(ListClaim::Roles) => Some(
             "caller.roles is never given here, so a deny that reads it applies to everyone: roles need a token, or the server's auth.rolesHeader",
         ),
         "scopes" | "claims" => Some("callers have no scopes or claims here, since only a token gives them"),

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 
 use toolgate_policy::{ItemKind, SideEffect};
 
-use super::rules::{FirmDenies, NamedRule, plural};
+use super::rules::{FirmDenies, NamedRule};
 use crate::problem::Problems;
-use crate::types::{GrantSpec, ServerSpec, Tool, Verdict, set};
+use crate::render::grants::principal;
+use crate::types::{GrantSpec, Resource, ServerSpec, Tool, Verdict};
 
 pub(super) fn check(
     grant: &GrantSpec,
@@ -14,12 +15,7 @@ pub(super) fn check(
     server: &ServerSpec,
     problems: &mut Problems,
 ) {
-    let subject = &grant.subject;
-    if [&subject.human_id, &subject.agent_id, &subject.team_id, &server.team_id]
-        .into_iter()
-        .all(|id| set(id).is_none())
-        && !subject.authenticated
-    {
+    if principal(&grant.subject, server).is_none() {
         let denies = if grant.has_a_deny() { ", and its deny rules apply to everyone" } else { "" };
         problems.warn(
             "spec.subject",
@@ -57,12 +53,9 @@ pub(super) fn check(
         );
     }
     for (at, rule) in grant.resource_rules.iter().flatten().enumerate() {
-        if let Some(name) = rule.name.as_ref().filter(|name| !name.contains([':', '*']))
-            && !server
-                .mcp_resources
-                .iter()
-                .any(|resource| resource.name == *name && resource.pattern().contains(':'))
-        {
+        let Some(name) = &rule.name else { continue };
+        let gives_its_uri = |resource: &Resource| resource.name == *name && resource.pattern().contains(':');
+        if !name.contains([':', '*']) && !server.mcp_resources.iter().any(gives_its_uri) {
             problems.warn(
                 format_args!("spec.resourceRules[{at}].name"),
                 format_args!("`{name}` is neither a URI nor a resource declared with one"),
@@ -101,11 +94,12 @@ fn obstacle<'a>(
         }
         _ => (SideEffect::Read, None),
     };
-    let (effects, required) = (&grant.allowed_side_effects, required.unwrap_or_default());
+    let effects = &grant.allowed_side_effects;
+    let required = required.unwrap_or_default();
     if denies.contradict(rule) {
         Some("another rule denies it".to_owned())
     } else if !grant.can_cover(rule.kind) {
-        Some(format!("covers lacks {}", plural(rule.kind)))
+        Some(format!("covers lacks {}", rule.kind.plural()))
     } else if !effects.contains(&effect) && !effects.is_empty() {
         Some(format!("allowedSideEffects lacks {effect}"))
     } else {
@@ -118,7 +112,7 @@ fn obstacle<'a>(
 fn other_kinds(grant: &GrantSpec, server: &ServerSpec, problems: &mut Problems) {
     let is_open = |kind: &ItemKind| grant.verdicts(*kind).is_none() && grant.can_cover(*kind);
     let open: Vec<_> =
-        [ItemKind::Prompt, ItemKind::Resource].into_iter().filter(is_open).map(plural).collect();
+        [ItemKind::Prompt, ItemKind::Resource].into_iter().filter(is_open).map(ItemKind::plural).collect();
     let reads = grant.allowed_side_effects.contains(&SideEffect::Read)
         && server.policy.default_decision == Verdict::Deny;
     if grant.tool_rules.is_some() && grant.covers.is_none() && reads && !open.is_empty() {

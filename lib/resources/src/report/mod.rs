@@ -18,7 +18,7 @@ use crate::object::{Key, Object, Spec, effect_of_unread};
 use crate::problem::{ProblemKind, Problems, suggestion};
 use crate::render::calls_only::{asks_to_judge_only_calls, restricts_more_than_calls};
 use crate::render::{auth, roles};
-use crate::types::{AuthMode, BUILT_IN_ROLES, Kind, PolicySpec, ServerSpec, Time, set};
+use crate::types::{BUILT_IN_ROLES, Kind, PolicySpec, ServerSpec, Time, set};
 
 /// A name that no item has. Version 0.1.0 of `toolgate suggest` wrote a deny for it in place of `covers`.
 pub const NOTHING: &str = "(none)";
@@ -36,11 +36,9 @@ pub fn of(catalog: &Catalog, object: &Object, now: Millis) -> Report {
     let server = object.server.as_ref().and_then(|id| server_spec(catalog, id));
     if let Some(id) = object.server.as_ref().filter(|id| server.is_none() && !id.name().is_empty()) {
         let field =
-            if object.key.kind == Kind::Policy { "spec.targetRef.name" } else { "spec.serverRef.name" };
-        let hint = suggestion(
-            id.name(),
-            catalog.all(Kind::Server, Some(id.namespace())).map(|server| &*server.key.name),
-        );
+            if object.spec.as_policy().is_some() { "spec.targetRef.name" } else { "spec.serverRef.name" };
+        let neighbours = catalog.all(Kind::Server, Some(id.namespace()));
+        let hint = suggestion(id.name(), neighbours.map(|server| &*server.key.name));
         problems.add(
             ProblemKind::ServerNotFound,
             field,
@@ -56,11 +54,13 @@ pub fn of(catalog: &Catalog, object: &Object, now: Millis) -> Report {
         arguments::check(&object.spec, server, &mut problems);
         conditions::check(&object.spec, server, &mut problems);
     }
-    let (mut off, mut end) = (None, None);
+    let mut off = None;
+    let mut end = None;
     match &object.spec {
         Spec::Server(spec) if object.is_sound() => of_server(catalog, object, spec, &mut problems),
         Spec::Grant(grant) => {
-            (off, end) = (grant.disabled.then_some("Disabled"), grant.expires_at.map(Time::millis));
+            off = grant.disabled.then_some("Disabled");
+            end = grant.expires_at.map(Time::millis);
             if let Some(server) = server {
                 grant::check(grant, &rules, server, &mut problems);
                 subjects::of_grant(catalog, grant, server, &mut problems);
@@ -72,8 +72,11 @@ pub fn of(catalog: &Catalog, object: &Object, now: Millis) -> Report {
         Spec::Session(session) => {
             let lifetime = server.and_then(ServerSpec::session_lifetime);
             let is_revoked = catalog.session(object).is_some_and(|delivered| delivered.revoked);
-            (off, end) = (is_revoked.then_some("Revoked"), session.end(lifetime));
-            server.into_iter().for_each(|server| of_session(object, session, server, &mut problems));
+            off = is_revoked.then_some("Revoked");
+            end = session.end(lifetime);
+            if let Some(server) = server {
+                of_session(object, session, server, &mut problems);
+            }
         }
         Spec::Bindings(bindings) => {
             for (at, binding) in bindings.iter().enumerate() {
@@ -89,7 +92,7 @@ pub fn of(catalog: &Catalog, object: &Object, now: Millis) -> Report {
     }
     if server.is_some_and(asks_to_judge_only_calls) && restricts_more_than_calls(object) {
         problems.warn(
-            if object.key.kind == Kind::Server { "spec.policy.enforceOn" } else { "spec" },
+            if object.spec.as_server().is_some() { "spec.policy.enforceOn" } else { "spec" },
             "this object restricts prompts, resources or lists, which enforceOn: call_tool would leave open, so every \
              message to the server is judged; remove enforceOn",
         );
@@ -105,7 +108,7 @@ pub fn server_spec<'a>(catalog: &'a Catalog, id: &ServerId) -> Option<&'a Server
 }
 
 fn of_server(catalog: &Catalog, object: &Object, spec: &ServerSpec, problems: &mut Problems) {
-    if spec.auth.mode != AuthMode::OAuth {
+    if !spec.auth.mode.has_token() {
         return;
     }
     for source in auth::key_sources(&spec.auth).iter().filter(|source| !catalog.options.allows(source)) {
@@ -130,17 +133,13 @@ fn of_server(catalog: &Catalog, object: &Object, spec: &ServerSpec, problems: &m
             "without it or ingressHost no OAuth metadata is served, so clients cannot discover the issuer",
         );
     };
-    let rival = |other: &&Object| match &other.spec {
-        Spec::Server(theirs)
-            if theirs.auth.mode == AuthMode::OAuth && other.is_sound() && other.server != object.server =>
-        {
-            auth::resource(theirs, other, &catalog.options).is_some_and(|claim| {
-                claim.host == resource.host && claim.metadata_path == resource.metadata_path
-            })
-        }
-        _ => false,
+    let claim_of = |other: &Object| {
+        let theirs = other.spec.as_server()?;
+        let is_a_rival = theirs.auth.mode.has_token() && other.is_sound() && other.server != object.server;
+        if is_a_rival { auth::resource(theirs, other, &catalog.options) } else { None }
     };
-    if catalog.all(Kind::Server, None).any(|other| rival(&other)) {
+    let mut claims = catalog.all(Kind::Server, None).filter_map(claim_of);
+    if claims.any(|claim| claim.host == resource.host && claim.metadata_path == resource.metadata_path) {
         problems.warn(
             "spec.auth.resourceURL",
             format_args!(
@@ -191,9 +190,9 @@ fn of_policy(
             );
         }
     }
-    server
-        .into_iter()
-        .for_each(|server| subjects::of_policy(catalog, &key.namespace, policy, server, problems));
+    if let Some(server) = server {
+        subjects::of_policy(catalog, &key.namespace, policy, server, problems);
+    }
 }
 
 fn role_exists(catalog: &Catalog, name: &str, binding: usize, problems: &mut Problems) -> bool {

@@ -21,16 +21,18 @@ use crate::types::{Time, Verdict};
 pub fn overruled_allows(catalog: &Catalog) -> BTreeMap<Key, Problems> {
     let mut found = BTreeMap::<_, Problems>::new();
     for id in catalog.server_ids() {
-        let (Some(spec), Some(server)) = (catalog.server_spec(id), with_only_firm_denies(catalog, id)) else {
-            continue;
-        };
+        let Some(spec) = catalog.server_spec(id) else { continue };
+        let Some(server) = with_only_firm_denies(catalog, id) else { continue };
         for object in catalog.attached(id).filter(|object| object.is_sound()) {
             // A deny that ends before the grant does is not in force at the grant's last moment.
             let (principal, end) = match &object.spec {
                 Spec::Grant(grant) => {
                     (render::grants::principal(&grant.subject, spec), grant.expires_at.map(Time::millis))
                 }
-                _ => (Some(Principal::default()), None),
+                Spec::Policy(_) => (Some(Principal::default()), None),
+                Spec::Server(_) | Spec::Session(_) | Spec::Role(_) | Spec::Bindings(_) | Spec::Team(_) => {
+                    continue;
+                }
             };
             let Some(caller) = principal.map(least_caller) else { continue };
             let now = end.unwrap_or(Millis::MAX).saturating_sub(1);
@@ -41,19 +43,16 @@ pub fn overruled_allows(catalog: &Catalog) -> BTreeMap<Key, Problems> {
             for rule in all.iter().filter(|rule| rule.decision == Verdict::Allow) {
                 // A deny that matches a prefix with its `*` matches everything under that prefix.
                 let decision = evaluator.decide(Action::Use(Item::new(rule.kind, rule.name), Fact::Absent));
-                let is_reported = matches!(object.spec, Spec::Grant(_)) && own_denies.contradict(rule);
+                let is_reported = object.spec.as_policy().is_none() && own_denies.contradict(rule);
                 let is_literal_star = rule.kind != ItemKind::Resource && rule.name.contains('*');
-                if let Some(by) =
-                    decision.by.filter(|_| !decision.allowed && !is_reported && !is_literal_star)
-                {
-                    let kind = if by.name.contains('/') { "" } else { "MCPAccessGrant/" };
-                    found.entry(object.key.clone()).or_default().warn(
-                        &rule.field,
-                        format_args!(
-                            "this rule can never allow `{}`: {kind}{} always denies it",
-                            rule.name, by.name
-                        ),
+                let Some(by) = decision.by else { continue };
+                if !decision.allowed && !is_reported && !is_literal_star {
+                    let message = format!(
+                        "this rule can never allow `{}`: {} always denies it",
+                        rule.name,
+                        by.object()
                     );
+                    found.entry(object.key.clone()).or_default().warn(&rule.field, message);
                 }
             }
         }

@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use toolgate_policy::ItemKind;
 
 use crate::object::Spec;
-use crate::types::{GrantSpec, PolicySpec, ServerSpec, Verdict, When};
+use crate::types::{GrantSpec, Names, PolicySpec, ServerSpec, Verdict, When};
 
 /// One name or URI pattern that an object allows or denies.
 pub(super) struct NamedRule<'a> {
@@ -22,92 +22,70 @@ pub(super) struct NamedRule<'a> {
 }
 
 /// The exact names that an object denies with no condition.
-pub(super) struct FirmDenies<'a>(BTreeSet<(&'static str, &'a str)>);
+pub(super) struct FirmDenies<'a>(BTreeSet<(ItemKind, &'a str)>);
 
 impl<'a> FirmDenies<'a> {
     pub fn among(rules: &[NamedRule<'a>]) -> Self {
         let firm = rules.iter().filter(|rule| rule.decision == Verdict::Deny && rule.when.is_none());
-        Self(firm.map(|rule| (plural(rule.kind), rule.name)).collect())
+        Self(firm.map(|rule| (rule.kind, rule.name)).collect())
     }
 
     pub fn contradict(&self, rule: &NamedRule<'a>) -> bool {
-        self.0.contains(&(plural(rule.kind), rule.name))
-    }
-}
-
-/// `tools`, `prompts` or `resources`.
-pub(super) fn plural(kind: ItemKind) -> &'static str {
-    match kind {
-        ItemKind::Tool => "tools",
-        ItemKind::Prompt => "prompts",
-        ItemKind::Resource => "resources",
+        self.0.contains(&(rule.kind, rule.name))
     }
 }
 
 pub(super) fn of<'a>(spec: &'a Spec, server: &'a ServerSpec) -> Vec<NamedRule<'a>> {
     match spec {
-        Spec::Grant(grant) => of_grant(grant, server).collect(),
-        Spec::Policy(policy) => of_policy(policy).collect(),
-        _ => Vec::new(),
+        Spec::Grant(grant) => of_grant(grant, server),
+        Spec::Policy(policy) => of_policy(policy),
+        Spec::Server(_) | Spec::Session(_) | Spec::Role(_) | Spec::Bindings(_) | Spec::Team(_) => Vec::new(),
     }
 }
 
-fn of_grant<'a>(grant: &'a GrantSpec, server: &'a ServerSpec) -> impl Iterator<Item = NamedRule<'a>> {
-    let rule = |field: String, key: &str, kind, name, decision, when: &'a Option<When>| NamedRule {
-        name_field: format!("{field}.{key}"),
-        field,
-        kind,
-        name,
-        decision,
-        when: when.as_ref(),
+fn of_grant<'a>(grant: &'a GrantSpec, server: &'a ServerSpec) -> Vec<NamedRule<'a>> {
+    let mut all = Vec::new();
+    let mut add = |field: String, key: &str, kind, name: &'a str, decision, when: &'a Option<When>| {
+        let name_field = format!("{field}.{key}");
+        all.push(NamedRule { field, name_field, kind, name, decision, when: when.as_ref() });
     };
-    let tools = grant.tool_rules.iter().flatten().enumerate().map(move |(at, one)| {
-        rule(format!("spec.toolRules[{at}]"), "name", ItemKind::Tool, &*one.name, one.decision, &one.when)
-    });
-    let prompts = grant.prompt_rules.iter().flatten().enumerate().map(move |(at, one)| {
-        rule(format!("spec.promptRules[{at}]"), "name", ItemKind::Prompt, &*one.name, one.decision, &one.when)
-    });
+    for (at, one) in grant.tool_rules.iter().flatten().enumerate() {
+        add(format!("spec.toolRules[{at}]"), "name", ItemKind::Tool, &one.name, one.decision, &one.when);
+    }
+    for (at, one) in grant.prompt_rules.iter().flatten().enumerate() {
+        add(format!("spec.promptRules[{at}]"), "name", ItemKind::Prompt, &one.name, one.decision, &one.when);
+    }
     let mut denied = BTreeSet::new();
-    let resources = grant.resource_rules.iter().flatten().enumerate().flat_map(move |(at, one)| {
+    for (at, one) in grant.resource_rules.iter().flatten().enumerate() {
         let key = if one.uri.is_some() { "uri" } else { "name" };
-        let mut patterns = one.patterns(server);
-        // Each deny may stand for all the server's resources. One that repeats another adds nothing to a report.
-        patterns.retain(|pattern| {
-            one.decision == Verdict::Allow || denied.insert((*pattern, one.when.is_some()))
-        });
-        patterns.into_iter().map(move |pattern| {
-            rule(
-                format!("spec.resourceRules[{at}]"),
-                key,
-                ItemKind::Resource,
-                pattern,
-                one.decision,
-                &one.when,
-            )
-        })
-    });
-    tools.chain(prompts).chain(resources)
+        for pattern in one.patterns(server) {
+            // Each deny may stand for all the server's resources. One that repeats another adds nothing to a report.
+            if one.decision == Verdict::Allow || denied.insert((pattern, one.when.is_some())) {
+                let field = format!("spec.resourceRules[{at}]");
+                add(field, key, ItemKind::Resource, pattern, one.decision, &one.when);
+            }
+        }
+    }
+    all
 }
 
-fn of_policy(policy: &PolicySpec) -> impl Iterator<Item = NamedRule<'_>> {
-    let allows = policy.attachments().iter().enumerate().flat_map(|(at, binding)| {
-        let restrictions = binding.rule_restrictions.iter().flatten().enumerate();
-        restrictions.map(move |(position, names)| {
-            (format!("spec.bindings[{at}].ruleRestrictions[{position}]"), names, Verdict::Allow)
-        })
-    });
-    let denies = policy
-        .deny
-        .iter()
-        .enumerate()
-        .map(|(at, deny)| (format!("spec.deny[{at}]"), &deny.names, Verdict::Deny));
-    allows.chain(denies).flat_map(|(entry, names, decision)| {
-        let all = ItemKind::ALL
-            .into_iter()
-            .flat_map(|kind| names.listed(kind).iter().enumerate().map(move |one| (kind, one)));
-        all.map(move |(kind, (at, name))| {
-            let field = format!("{entry}.{}[{at}]", plural(kind));
-            NamedRule { name_field: field.clone(), field, kind, name, decision, when: None }
-        })
-    })
+fn of_policy<'a>(policy: &'a PolicySpec) -> Vec<NamedRule<'a>> {
+    let mut all = Vec::new();
+    let mut add = |entry: String, names: &'a Names, decision| {
+        for kind in ItemKind::ALL {
+            for (at, name) in names.listed(kind).iter().enumerate() {
+                let field = format!("{entry}.{}[{at}]", kind.plural());
+                all.push(NamedRule { name_field: field.clone(), field, kind, name, decision, when: None });
+            }
+        }
+    };
+    for (at, binding) in policy.attachments().iter().enumerate() {
+        for (position, names) in binding.rule_restrictions.iter().flatten().enumerate() {
+            add(format!("spec.bindings[{at}].ruleRestrictions[{position}]"), names, Verdict::Allow);
+        }
+    }
+    for (at, deny) in policy.deny.iter().enumerate() {
+        add(format!("spec.deny[{at}]"), &deny.names, Verdict::Deny);
+    }
+    all
 }

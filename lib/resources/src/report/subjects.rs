@@ -3,16 +3,15 @@
 use toolgate_policy::rules::Principal;
 
 use crate::catalog::Catalog;
-use crate::object::Spec;
 use crate::problem::Problems;
 use crate::render::roles;
-use crate::types::{AuthMode, ClusterHolding, GrantSpec, Holders, Kind, PolicySpec, ServerSpec, set};
+use crate::types::{ClusterHolding, GrantSpec, Holders, Kind, ListClaim, PolicySpec, ServerSpec, set};
 
 /// Why no caller of the server can match the principal.
 fn obstacle(catalog: &Catalog, principal: &Principal, server: &ServerSpec) -> Option<&'static str> {
     let auth = &server.auth;
-    let (has_token, has_certificate) = (auth.mode == AuthMode::OAuth, auth.mode == AuthMode::Mtls);
-    let lacks = |header| !has_token && (has_certificate || set(header).is_none());
+    let has_token = auth.mode.has_token();
+    let has_certificate = auth.mode.has_certificate();
     let names = || principal.groups.iter().chain(&principal.roles);
     let domain = principal.agent.as_deref().and_then(|id| id.strip_prefix("spiffe://")?.split('/').next());
     // An `MCPTeam` gives its members a team and a role in any mode.
@@ -23,11 +22,11 @@ fn obstacle(catalog: &Catalog, principal: &Principal, server: &ServerSpec) -> Op
     let obstacles = [
         (has_certificate && names().next().is_some(), "in mtls mode callers have no groups or roles"),
         (
-            !principal.groups.is_empty() && lacks(&auth.groups_header),
+            !principal.groups.is_empty() && !auth.can_state(ListClaim::Groups),
             "groups need a token, or the server's auth.groupsHeader",
         ),
         (
-            !principal.roles.is_empty() && lacks(&auth.roles_header),
+            !principal.roles.is_empty() && !auth.can_state(ListClaim::Roles),
             "roles need a token, or the server's auth.rolesHeader",
         ),
         (!has_token && names().any(|name| name.contains(',')), "in a header, a comma separates two names"),
@@ -67,26 +66,25 @@ pub(super) fn of_policy(
 ) {
     let of_entry = |entry: &Holders| obstacle(catalog, &entry.principal()?, server);
     for (at, binding) in policy.attachments().iter().enumerate() {
-        for (position, why) in
-            binding.from.iter().flatten().enumerate().filter_map(|(at, entry)| Some((at, of_entry(entry)?)))
-        {
+        for (position, entry) in binding.from.iter().flatten().enumerate() {
+            let Some(why) = of_entry(entry) else { continue };
             problems.warn(
                 format_args!("spec.bindings[{at}].from[{position}]"),
                 format_args!("matches nobody on this server: {why}"),
             );
         }
-        let (field, role) = (format!("spec.bindings[{at}].roleRef.name"), &binding.role_ref.name);
+        let field = format!("spec.bindings[{at}].roleRef.name");
+        let role = &binding.role_ref.name;
         // A cluster's binding serves many servers, so its entries are reported only if none of them fits this one.
         let local = catalog.all(Kind::Binding, Some(namespace)).find_map(|object| {
-            let Spec::Bindings(all) = &object.spec else { return None };
+            let all = object.spec.as_bindings()?;
             let entries =
                 all.iter().filter(|one| one.holding.role_ref.name == *role).flat_map(|one| &one.holding.from);
             Some((&object.key, entries.filter_map(of_entry).next()?))
         });
         let for_everyone = || {
-            let obstacles = roles::holders(catalog, namespace, role)
-                .into_iter()
-                .map(|holder| obstacle(catalog, &holder, server));
+            let holders = roles::holders(catalog, namespace, role);
+            let obstacles = holders.iter().map(|holder| obstacle(catalog, holder, server));
             obstacles.collect::<Option<Vec<_>>>()?.pop()
         };
         if let Some((key, why)) = local {
@@ -110,10 +108,8 @@ pub(super) fn of_all_servers(
 ) {
     for (position, entry) in binding.holding.from.iter().enumerate() {
         let Some(principal) = entry.principal() else { continue };
-        let obstacles = catalog.all(Kind::Server, None).map(|object| match &object.spec {
-            Spec::Server(server) => obstacle(catalog, &principal, server),
-            _ => None,
-        });
+        let servers = catalog.all(Kind::Server, None).filter_map(|object| object.spec.as_server());
+        let obstacles = servers.map(|server| obstacle(catalog, &principal, server));
         if let Some(why) = obstacles.collect::<Option<Vec<_>>>().and_then(|mut all| all.pop()) {
             problems.warn(
                 format_args!("spec.bindings[{at}].from[{position}]"),

@@ -58,7 +58,7 @@ impl Shares {
 
 impl GrantSpec {
     /// Whether the grant can allow items of this kind.
-    pub fn can_cover(&self, kind: ItemKind) -> bool {
+    pub(crate) fn can_cover(&self, kind: ItemKind) -> bool {
         let wanted = match kind {
             ItemKind::Tool => Covered::Tools,
             ItemKind::Prompt => Covered::Prompts,
@@ -74,7 +74,7 @@ impl GrantSpec {
     }
 
     /// The decision of each rule for this kind. `None` if the grant has no list of such rules.
-    pub fn verdicts(&self, kind: ItemKind) -> Option<Vec<Verdict>> {
+    pub(crate) fn verdicts(&self, kind: ItemKind) -> Option<Vec<Verdict>> {
         Some(match kind {
             ItemKind::Tool => self.tool_rules.as_ref()?.iter().map(|rule| rule.decision).collect(),
             ItemKind::Prompt => self.prompt_rules.as_ref()?.iter().map(|rule| rule.decision).collect(),
@@ -82,12 +82,13 @@ impl GrantSpec {
         })
     }
 
-    pub fn has_a_deny(&self) -> bool {
-        ItemKind::ALL
-            .into_iter()
-            .filter_map(|kind| self.verdicts(kind))
-            .flatten()
-            .any(|verdict| verdict == Verdict::Deny)
+    /// The decisions of all its rules.
+    pub(crate) fn all_verdicts(&self) -> Vec<Verdict> {
+        ItemKind::ALL.into_iter().filter_map(|kind| self.verdicts(kind)).flatten().collect()
+    }
+
+    pub(crate) fn has_a_deny(&self) -> bool {
+        self.all_verdicts().contains(&Verdict::Deny)
     }
 }
 
@@ -170,11 +171,12 @@ impl ResourceRule {
         };
         let mut patterns: Vec<_> =
             server.mcp_resources.iter().filter(is_named).map(Resource::pattern).collect();
-        let undeclared = self
-            .name
-            .as_deref()
-            .filter(|name| patterns.is_empty() || self.decision == Verdict::Deny && name.contains('*'));
-        patterns.extend(undeclared.into_iter().chain(self.uri.as_deref()));
+        if let Some(name) = &self.name
+            && (patterns.is_empty() || self.decision == Verdict::Deny && name.contains('*'))
+        {
+            patterns.push(name);
+        }
+        patterns.extend(self.uri.as_deref());
         patterns
     }
 }

@@ -24,60 +24,47 @@ pub(crate) use workload::workload_fields;
 
 use crate::condition::{self, CompileError};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Kind {
-    Server,
-    Grant,
-    Session,
-    Role,
-    ClusterBinding,
-    Binding,
-    Policy,
-    Team,
+/// Declares the kinds from one table, so that none can be missing from [`Kind::ALL`].
+macro_rules! kinds {
+    ($($variant:ident = $name:literal, $plural:literal, $short_names:expr;)+) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        pub enum Kind {
+            $($variant),+
+        }
+
+        impl Kind {
+            pub const ALL: [Self; [$($name),+].len()] = [$(Self::$variant),+];
+
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name),+ }
+            }
+
+            pub fn plural(self) -> &'static str {
+                match self { $(Self::$variant => $plural),+ }
+            }
+
+            pub fn short_names(self) -> &'static [&'static str] {
+                match self { $(Self::$variant => &$short_names),+ }
+            }
+        }
+    };
+}
+
+kinds! {
+    Server = "MCPServer", "mcpservers", ["mcpsrv"];
+    Grant = "MCPAccessGrant", "mcpaccessgrants", ["mcpgrant"];
+    Session = "MCPAgentSession", "mcpagentsessions", ["mcpsession"];
+    Role = "ClusterPlatformRole", "clusterplatformroles", ["cpr"];
+    ClusterBinding = "ClusterPlatformRoleBinding", "clusterplatformrolebindings", ["cprb"];
+    Binding = "PlatformRoleBinding", "platformrolebindings", ["prb"];
+    Policy = "ToolhiveAuthorizationPolicy", "toolhiveauthorizationpolicies", ["tap", "authzpolicy"];
+    Team = "MCPTeam", "mcpteams", ["mcpt"];
 }
 
 /// The API version of every kind.
 pub const VERSION: &str = "v1alpha1";
 
 impl Kind {
-    pub const ALL: [Self; 8] = [
-        Self::Server,
-        Self::Grant,
-        Self::Session,
-        Self::Role,
-        Self::ClusterBinding,
-        Self::Binding,
-        Self::Policy,
-        Self::Team,
-    ];
-
-    pub fn name(self) -> &'static str {
-        self.names().0
-    }
-
-    pub fn plural(self) -> &'static str {
-        self.names().1
-    }
-
-    pub fn short_names(self) -> &'static [&'static str] {
-        self.names().2
-    }
-
-    fn names(self) -> (&'static str, &'static str, &'static [&'static str]) {
-        match self {
-            Self::Server => ("MCPServer", "mcpservers", &["mcpsrv"]),
-            Self::Grant => ("MCPAccessGrant", "mcpaccessgrants", &["mcpgrant"]),
-            Self::Session => ("MCPAgentSession", "mcpagentsessions", &["mcpsession"]),
-            Self::Role => ("ClusterPlatformRole", "clusterplatformroles", &["cpr"]),
-            Self::ClusterBinding => ("ClusterPlatformRoleBinding", "clusterplatformrolebindings", &["cprb"]),
-            Self::Binding => ("PlatformRoleBinding", "platformrolebindings", &["prb"]),
-            Self::Team => ("MCPTeam", "mcpteams", &["mcpt"]),
-            Self::Policy => {
-                ("ToolhiveAuthorizationPolicy", "toolhiveauthorizationpolicies", &["tap", "authzpolicy"])
-            }
-        }
-    }
-
     pub fn group(self) -> &'static str {
         match self {
             Self::Server | Self::Grant | Self::Session | Self::Team => MCP_RUNTIME_GROUP,
@@ -91,7 +78,27 @@ impl Kind {
     }
 
     pub fn is_namespaced(self) -> bool {
-        !matches!(self, Self::Role | Self::ClusterBinding | Self::Team)
+        match self {
+            Self::Server | Self::Grant | Self::Session | Self::Binding | Self::Policy => true,
+            Self::Role | Self::ClusterBinding | Self::Team => false,
+        }
+    }
+
+    /// Whether an object of this kind is looked up by its name, and so has no effect under another.
+    pub fn is_found_by_name(self) -> bool {
+        match self {
+            Self::Server | Self::Session | Self::Role | Self::Team => true,
+            Self::Grant | Self::ClusterBinding | Self::Binding | Self::Policy => false,
+        }
+    }
+
+    /// Whether MCP Runtime deploys a workload from this kind, and so may add fields to it that decide nothing.
+    pub(crate) fn has_a_workload(self) -> bool {
+        match self {
+            Self::Server => true,
+            Self::Grant | Self::Session | Self::Policy => false,
+            Self::Role | Self::ClusterBinding | Self::Binding | Self::Team => false,
+        }
     }
 
     /// The type of the condition that policy-sync writes.
@@ -99,7 +106,8 @@ impl Kind {
         match self {
             Self::Server => "Ready",
             Self::Policy => "Compiled",
-            _ => "Accepted",
+            Self::Grant | Self::Session | Self::Role | Self::Team => "Accepted",
+            Self::ClusterBinding | Self::Binding => "Accepted",
         }
     }
 
@@ -117,8 +125,8 @@ impl std::fmt::Display for Kind {
     }
 }
 
-pub const MCP_RUNTIME_GROUP: &str = "mcpruntime.org";
-pub const TOOLHIVE_GROUP: &str = "toolhive.enterprise.stacklok.com";
+pub(crate) const MCP_RUNTIME_GROUP: &str = "mcpruntime.org";
+pub(crate) const TOOLHIVE_GROUP: &str = "toolhive.enterprise.stacklok.com";
 
 /// An RFC 3339 timestamp.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]

@@ -8,11 +8,11 @@ use toolgate_policy::{ItemKind, Trust};
 
 use super::When;
 
-pub const BUILT_IN_ROLES: [&str; 7] =
+pub(crate) const BUILT_IN_ROLES: [&str; 7] =
     ["reader", "writer", "read-only", "viewer", "developer", "team-admin", "platform-admin"];
 
 /// The action that lets the holder of a role see items whatever their visibility.
-pub const IGNORE_VISIBILITY: &str = "ignore_visibility";
+pub(crate) const IGNORE_VISIBILITY: &str = "ignore_visibility";
 
 /// A named set of actions. A role of a built-in name replaces the built-in one.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]

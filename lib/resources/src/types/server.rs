@@ -58,7 +58,7 @@ pub struct Declared<T>(Option<Vec<T>>);
 
 impl<T> Declared<T> {
     /// Whether the manifest says that there are none, as opposed to leaving the field out.
-    pub fn is_written_empty(&self) -> bool {
+    fn is_written_empty(&self) -> bool {
         self.0.as_ref().is_some_and(Vec::is_empty)
     }
 }
@@ -277,6 +277,17 @@ pub struct Auth {
     pub trust_domain: Option<String>,
     /// In any mode, lets a bearer of a session's key act as that session's subject.
     pub session_keys: bool,
+}
+
+impl Auth {
+    /// Whether callers have a way to state their groups, or their roles.
+    pub(crate) fn can_state(&self, list: ListClaim) -> bool {
+        let header = match list {
+            ListClaim::Groups => &self.groups_header,
+            ListClaim::Roles => &self.roles_header,
+        };
+        self.mode.has_token() || self.mode.trusts_headers() && set(header).is_some()
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]

@@ -13,7 +13,7 @@ use crate::condition::CompileError;
 use crate::names::is_dns_name;
 use crate::problem::{ProblemKind, Problems, nearest, suggestion};
 use crate::types::{
-    ClusterHolding, GrantSpec, Holders, IGNORE_VISIBILITY, MCP_RUNTIME_GROUP, PolicySpec, RoleAction,
+    ClusterHolding, GrantSpec, Holders, IGNORE_VISIBILITY, MCP_RUNTIME_GROUP, Names, PolicySpec, RoleAction,
     RoleSpec, ServerRef, SessionSpec, Subject, TOOLHIVE_GROUP, TargetKind, TeamRole, TeamSpec, Verdict, When,
     set,
 };
@@ -46,8 +46,7 @@ pub fn grant(spec: &GrantSpec, problems: &mut Problems) {
             );
         }
     }
-    let verdicts: Vec<_> =
-        ItemKind::ALL.into_iter().filter_map(|kind| spec.verdicts(kind)).flatten().collect();
+    let verdicts = spec.all_verdicts();
     let only_denies = !verdicts.is_empty() && !verdicts.contains(&Verdict::Allow);
     let only_connects = spec.covers.as_ref().is_some_and(Vec::is_empty);
     if spec.allowed_side_effects.is_empty() && !only_denies && !only_connects {
@@ -143,10 +142,11 @@ pub fn policy(spec: &PolicySpec, problems: &mut Problems) {
     for (at, binding) in spec.attachments().iter().enumerate() {
         let field = format!("spec.bindings[{at}]");
         condition(&binding.when, &field, problems);
-        binding.from.iter().for_each(|from| holders(from, format_args!("{field}.from"), problems));
-        if binding.rule_restrictions.as_ref().is_some_and(|all| {
-            all.iter().all(|names| ItemKind::ALL.iter().all(|kind| names.listed(*kind).is_empty()))
-        }) {
+        if let Some(from) = &binding.from {
+            holders(from, format_args!("{field}.from"), problems);
+        }
+        let is_empty = |names: &Names| ItemKind::ALL.iter().all(|kind| names.listed(*kind).is_empty());
+        if binding.rule_restrictions.as_ref().is_some_and(|all| all.iter().all(is_empty)) {
             problems.warn(
                 format_args!("{field}.ruleRestrictions"),
                 "names nothing, so this binding can never allow anything",
@@ -155,9 +155,8 @@ pub fn policy(spec: &PolicySpec, problems: &mut Problems) {
     }
     for (at, deny) in spec.deny.iter().enumerate() {
         condition(&deny.when, format_args!("spec.deny[{at}]"), problems);
-        for (kind, list) in
-            [(ItemKind::Tool, "tools"), (ItemKind::Prompt, "prompts"), (ItemKind::Resource, "resources")]
-        {
+        for kind in ItemKind::ALL {
+            let list = kind.plural();
             let field = format!("spec.deny[{at}].{list}");
             if !deny.names.listed(kind).is_empty() && !deny.actions.iter().any(|action| action.kind() == kind)
             {
@@ -274,11 +273,8 @@ fn id(id: &Option<String>, field: impl Display, problems: &mut Problems) {
 
 fn human(human: &Option<String>, field: impl Display, problems: &mut Problems) {
     id(human, &field, problems);
-    let Some((address, (local, domain))) =
-        set(human).and_then(|address| Some((address, address.split_once('@')?)))
-    else {
-        return;
-    };
+    let Some(address) = set(human) else { return };
+    let Some((local, domain)) = address.split_once('@') else { return };
     let is_label = |label: &str| !label.is_empty() && label.chars().all(|c| c.is_alphanumeric() || c == '-');
     if local.is_empty() || !domain.contains('.') || !domain.trim_end().split('.').all(is_label) {
         problems.warn(field, format_args!("`{address}` looks like a malformed e-mail address"));

@@ -20,7 +20,10 @@ pub fn server(spec: &ServerSpec, problems: &mut Problems) {
     identity(spec, problems);
     limits(spec, problems);
     digests(spec, problems);
-    session_keys(spec, problems);
+    if spec.auth.session_keys && spec.auth.mode.has_token() && !spec.auth.scopes.is_empty() {
+        let message = "a key has no scopes, so auth.scopes refuses every request with one";
+        problems.warn("spec.auth.sessionKeys", message);
+    }
     for (name, value) in
         [("maxLifetime", &spec.session.max_lifetime), ("idleTimeout", &spec.session.idle_timeout)]
     {
@@ -61,7 +64,7 @@ pub fn server(spec: &ServerSpec, problems: &mut Problems) {
             .error(format_args!("spec.policy.allowedMethods[{at}]"), "is blank; name a method, or remove it");
     }
     for (at, service) in spec.services.iter().enumerate() {
-        if service.contains('.') || !is_dns_name(service, 63) {
+        if !is_dns_name(service, 63) {
             problems.error(
                 format_args!("spec.services[{at}]"),
                 "must be the bare name of a Service in the server's own namespace",
@@ -123,15 +126,6 @@ fn digests(spec: &ServerSpec, problems: &mut Problems) {
     }
 }
 
-fn session_keys(spec: &ServerSpec, problems: &mut Problems) {
-    if spec.auth.session_keys && spec.auth.mode == AuthMode::OAuth && !spec.auth.scopes.is_empty() {
-        problems.warn(
-            "spec.auth.sessionKeys",
-            "a key has no scopes, so auth.scopes refuses every request with one",
-        );
-    }
-}
-
 fn inventory(spec: &ServerSpec, problems: &mut Problems) {
     let tools = spec.tools.iter().enumerate().map(|(at, tool)| ("tools", at, &*tool.name, &tool.details));
     let prompts =
@@ -156,7 +150,7 @@ fn inventory(spec: &ServerSpec, problems: &mut Problems) {
     exposure(spec.visibility, &spec.owner, spec, "spec", problems);
     for (at, tool) in spec.tools.iter().enumerate().filter(|(_, tool)| !tool.scopes.is_empty()) {
         scopes(&tool.scopes, format_args!("spec.tools[{at}].scopes"), problems);
-        if spec.auth.mode != AuthMode::OAuth {
+        if !spec.auth.mode.has_token() {
             problems.warn(
                 format_args!("spec.tools[{at}].scopes"),
                 "only a token has scopes, so without auth.mode oauth nobody can call this tool",
@@ -204,7 +198,8 @@ fn scope_definitions(spec: &ServerSpec, problems: &mut Problems) {
     let useful: BTreeSet<_> = needed.chain(implying).map(String::as_str).collect();
     let mut seen = BTreeSet::new();
     for (at, definition) in definitions.iter().enumerate() {
-        let (field, name) = (format!("spec.auth.scopeDefinitions[{at}]"), &definition.name);
+        let field = format!("spec.auth.scopeDefinitions[{at}]");
+        let name = &definition.name;
         scope(name, format_args!("{field}.name"), problems);
         scopes(&definition.implies, format_args!("{field}.implies"), problems);
         if let Some(advertised) = set(&definition.advertise_as) {
@@ -254,7 +249,8 @@ fn header_names(spec: &ServerSpec, problems: &mut Problems) {
         "x-original-",
         "access-control-",
     ];
-    let (auth, session) = (&spec.auth, &spec.session);
+    let auth = &spec.auth;
+    let session = &spec.session;
     let named = [
         ("auth.humanIDHeader", &auth.human_id_header),
         ("auth.agentIDHeader", &auth.agent_id_header),
@@ -266,9 +262,8 @@ fn header_names(spec: &ServerSpec, problems: &mut Problems) {
         ("auth.tokenHeader", &auth.token_header),
         ("session.upstreamTokenHeader", &session.upstream_token_header),
     ];
-    for (field, name) in
-        named.into_iter().filter_map(|(field, name)| Some((field, set(name)?.to_ascii_lowercase())))
-    {
+    for (field, name) in named {
+        let Some(name) = auth::lower(name) else { continue };
         if name.len() > 128 || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
         {
             problems.error(format_args!("spec.{field}"), format_args!("`{name}` is not a header name"));
@@ -310,59 +305,65 @@ fn header_names(spec: &ServerSpec, problems: &mut Problems) {
 
 fn identity(spec: &ServerSpec, problems: &mut Problems) {
     let auth = &spec.auth;
-    let mode = if auth.mode == AuthMode::None { AuthMode::Header } else { auth.mode };
-    let (oauth, header, mtls) =
-        ((AuthMode::OAuth, "oauth"), (AuthMode::Header, "header"), (AuthMode::Mtls, "mtls"));
+    let mode = match auth.mode {
+        AuthMode::None | AuthMode::Header => "header",
+        AuthMode::OAuth => "oauth",
+        AuthMode::Mtls => "mtls",
+    };
     let only_for = [
-        ("issuerURL", set(&auth.issuer_url).is_some(), oauth),
-        ("issuers", !auth.issuers.is_empty(), oauth),
-        ("audience", set(&auth.audience).is_some(), oauth),
-        ("audiences", !auth.audiences.is_empty(), oauth),
-        ("allowedClientIDs", !auth.allowed_client_ids.is_empty(), oauth),
-        ("jwks", set(&auth.jwks).is_some(), oauth),
-        ("jwksURI", set(&auth.jwks_uri).is_some(), oauth),
-        ("scopes", !auth.scopes.is_empty(), oauth),
-        ("scopeDefinitions", !auth.scope_definitions.is_empty(), oauth),
-        ("claims", auth.claims != Default::default(), oauth),
-        ("resourceURL", set(&auth.resource_url).is_some(), oauth),
-        ("sharedSubjects", auth.shared_subjects, oauth),
-        ("trustDomain", set(&auth.trust_domain).is_some(), mtls),
+        ("issuerURL", set(&auth.issuer_url).is_some(), "oauth"),
+        ("issuers", !auth.issuers.is_empty(), "oauth"),
+        ("audience", set(&auth.audience).is_some(), "oauth"),
+        ("audiences", !auth.audiences.is_empty(), "oauth"),
+        ("allowedClientIDs", !auth.allowed_client_ids.is_empty(), "oauth"),
+        ("jwks", set(&auth.jwks).is_some(), "oauth"),
+        ("jwksURI", set(&auth.jwks_uri).is_some(), "oauth"),
+        ("scopes", !auth.scopes.is_empty(), "oauth"),
+        ("scopeDefinitions", !auth.scope_definitions.is_empty(), "oauth"),
+        ("claims", auth.claims != Default::default(), "oauth"),
+        ("resourceURL", set(&auth.resource_url).is_some(), "oauth"),
+        ("sharedSubjects", auth.shared_subjects, "oauth"),
+        ("trustDomain", set(&auth.trust_domain).is_some(), "mtls"),
     ];
-    let is_misplaced = |(_, given, (needed, _)): &(&str, bool, (AuthMode, &str))| *given && *needed != mode;
+    let is_misplaced = |(_, given, needed): &(&str, bool, &str)| *given && *needed != mode;
     // Whoever wrote one of these expects callers to prove who they are in a way that this mode never asks for.
-    for (field, _, (_, name)) in only_for.into_iter().filter(is_misplaced) {
+    for (field, _, name) in only_for.into_iter().filter(is_misplaced) {
         problems.error(
             format_args!("spec.auth.{field}"),
             format_args!("is read only in {name} mode; set auth.mode: {name}, or remove this field"),
         );
     }
     let harmless = [
-        ("tokenHeader", set(&auth.token_header).is_some(), oauth),
-        ("groupsHeader", set(&auth.groups_header).is_some(), header),
-        ("rolesHeader", set(&auth.roles_header).is_some(), header),
+        ("tokenHeader", set(&auth.token_header).is_some(), "oauth"),
+        ("groupsHeader", set(&auth.groups_header).is_some(), "header"),
+        ("rolesHeader", set(&auth.roles_header).is_some(), "header"),
     ];
-    for (field, _, (_, name)) in harmless.into_iter().filter(is_misplaced) {
+    for (field, _, name) in harmless.into_iter().filter(is_misplaced) {
         problems.warn(
             format_args!("spec.auth.{field}"),
             format_args!("has no effect unless auth.mode is {name}"),
         );
     }
-    if mode != AuthMode::OAuth && set(&spec.session.upstream_token_header).is_some() {
+    if !auth.mode.has_token() && set(&spec.session.upstream_token_header).is_some() {
         problems.warn("spec.session.upstreamTokenHeader", "has no effect unless auth.mode is oauth");
     }
-    let is_domain = |domain: &str| {
-        domain.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'.' | b'-' | b'_'))
-    };
-    if mode == AuthMode::Mtls && !set(&auth.trust_domain).is_some_and(is_domain) {
-        problems.error(
-            "spec.auth.trustDomain",
-            "mode mtls needs a trust domain in lower case, such as cluster.local",
-        );
+    match auth.mode {
+        AuthMode::None | AuthMode::Header => {}
+        AuthMode::OAuth => oauth(spec, problems),
+        AuthMode::Mtls => trust_domain(set(&auth.trust_domain), problems),
     }
-    if mode != AuthMode::OAuth {
-        return;
-    }
+}
 
+fn trust_domain(domain: Option<&str>, problems: &mut Problems) {
+    let is_allowed = |byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'.' | b'-' | b'_');
+    if !domain.is_some_and(|domain| domain.bytes().all(is_allowed)) {
+        let message = "mode mtls needs a trust domain in lower case, such as cluster.local";
+        problems.error("spec.auth.trustDomain", message);
+    }
+}
+
+fn oauth(spec: &ServerSpec, problems: &mut Problems) {
+    let auth = &spec.auth;
     let sources = auth::key_sources(auth);
     if sources.is_empty() || sources.iter().any(|source| source.issuer.is_empty()) {
         problems.error("spec.auth.issuerURL", "mode oauth needs an issuer");

@@ -115,7 +115,8 @@ pub(super) fn position(
 }
 
 fn replace<'a>(text: &str, old: &str, new: &str, most: usize, budget: &Budget) -> Result<Value<'a>, Stop> {
-    let (mut result, mut done) = (String::new(), 0);
+    let mut result = String::new();
+    let mut done = 0;
     for (at, _) in text.match_indices(old).take(most) {
         budget.spend(4 + new.len() / 2)?;
         result.extend([text.get(done..at).unwrap_or_default(), new]);
@@ -128,7 +129,8 @@ fn replace<'a>(text: &str, old: &str, new: &str, most: usize, budget: &Budget) -
 /// An empty separator splits between code points.
 fn split<'a>(text: &str, separator: &str, most: usize, budget: &Budget) -> Result<Value<'a>, Stop> {
     path::check(text, separator, budget)?;
-    let (mut pieces, mut done) = (Vec::new(), 0);
+    let mut pieces = Vec::new();
+    let mut done = 0;
     if most == 0 || text.is_empty() && separator.is_empty() {
         return Ok(Value::List(pieces.into()));
     }

@@ -122,7 +122,8 @@ impl<'a> Lowering<'a> {
     }
 
     fn map(&mut self, node: &IdedExpr, map: &'a MapExpr) -> Result<Typed, String> {
-        let (mut entries, mut kind) = (Vec::<(Box<str>, Expr)>::new(), Type::Nothing);
+        let mut entries = Vec::<(Box<str>, Expr)>::new();
+        let mut kind = Type::Nothing;
         for entry in &map.entries {
             let entry = match &entry.expr {
                 EntryExpr::MapEntry(entry) if !entry.optional => entry,
