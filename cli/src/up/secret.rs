@@ -27,8 +27,9 @@ impl Secret {
         }
         ensure!(bytes.len() <= MAX_BYTES, "the secret is longer than 16 KiB");
         // Editors add a line break at the end, and some add a byte-order mark at the start.
-        let text = String::from_utf8_lossy(&bytes);
-        let text = text.trim_start_matches('\u{feff}').trim_ascii();
+        let text = std::io::read_to_string(toolgate_resources::text::decoded(bytes.as_slice()));
+        let text = text.context("the secret must be one line of visible ASCII")?;
+        let text = text.trim_ascii();
         ensure!(!text.is_empty(), "the secret is empty");
         ensure!(
             text.chars().all(|c| (' '..='~').contains(&c)),
