@@ -7,7 +7,7 @@ use policy_sync::serve::{Access, serve};
 use policy_sync::store::Store;
 use serde_json::{Value, json};
 use tokio::task::JoinSet;
-use toolgate_resources::object::{Key, Object, Origin};
+use toolgate_resources::object::{Key, Object, ReadFrom};
 use toolgate_resources::types::Kind;
 use toolgate_service::source::{Event, Feed};
 use toolgate_tests::manifests::{grant, object, server, session};
@@ -173,7 +173,7 @@ impl Source {
                 Key::new(kind, namespace, name),
                 Some(toolgate_service::now()),
                 manifest["spec"].take(),
-                Origin::File,
+                ReadFrom::File,
             )
             .object;
             assert!(object.is_sound(), "{:?}", object.problems);

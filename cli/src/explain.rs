@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use toolgate_access::call::{Call, item_named};
-use toolgate_access::explain::{Answer, CheckLine, Explanation, State};
+use toolgate_access::explain::{CheckLine, CheckState, Explanation, Ruling};
 use toolgate_access::who;
 use toolgate_policy::{Caller, Circumstances, Claim, Fact, Reason, session_key};
 use toolgate_resources::problem::plain;
@@ -123,7 +123,7 @@ impl Explain {
         );
         let explanation = Explanation::of(&id, server.as_ref(), call, notes);
         self.output.show(&explanation, text)?;
-        Ok(output::exit_code(explanation.decision == Answer::Allow))
+        Ok(output::exit_code(explanation.decision == Ruling::Allow))
     }
 
     fn call<'a>(&'a self, caller: &'a Caller) -> Call<'a> {
@@ -141,10 +141,10 @@ impl Explain {
 
 pub fn text(explanation: &Explanation) -> String {
     let verdict = match explanation.decision {
-        Answer::Allow if explanation.reason == Reason::Allowed => paint(GOOD, "ALLOWED"),
-        Answer::Allow => paint(GOOD, &format!("ALLOWED by default ({})", explanation.reason)),
-        Answer::Deny => paint(BAD, &format!("REFUSED {} {}", explanation.status, explanation.reason)),
-        Answer::Undecided => {
+        Ruling::Allow if explanation.reason == Reason::Allowed => paint(GOOD, "ALLOWED"),
+        Ruling::Allow => paint(GOOD, &format!("ALLOWED by default ({})", explanation.reason)),
+        Ruling::Deny => paint(BAD, &format!("REFUSED {} {}", explanation.status, explanation.reason)),
+        Ruling::Undecided => {
             paint(DOUBT, &format!("UNDECIDED, at worst {} {}", explanation.status, explanation.reason))
         }
     };
@@ -153,12 +153,12 @@ pub fn text(explanation: &Explanation) -> String {
     let mut out = format!("{verdict}: {action} on {}\nfor {}\n\n", explanation.server, plain(caller));
     let row = |check: &CheckLine| {
         let result = match check.result {
-            State::Pass => Cell::styled(GOOD, "pass"),
-            State::Fail => Cell::styled(BAD, "FAIL"),
-            State::Unknown => Cell::styled(DOUBT, "unknown"),
-            State::Default => Cell::styled(DOUBT, "default"),
-            State::Skipped => Cell::styled(QUIET, "skipped"),
-            State::NotReached => Cell::styled(QUIET, "-"),
+            CheckState::Pass => Cell::styled(GOOD, "pass"),
+            CheckState::Fail => Cell::styled(BAD, "FAIL"),
+            CheckState::Unknown => Cell::styled(DOUBT, "unknown"),
+            CheckState::Default => Cell::styled(DOUBT, "default"),
+            CheckState::Skipped => Cell::styled(QUIET, "skipped"),
+            CheckState::NotReached => Cell::styled(QUIET, "-"),
         };
         vec![Cell::of(check.number), Cell::of(check.name), result, Cell::of(&check.detail)]
     };

@@ -13,9 +13,8 @@ use serde_json::Value;
 use toolgate_policy::sync::Hash;
 use toolgate_policy::{Millis, Server, ServerId};
 use toolgate_resources::catalog::{Catalog, Touched};
-use toolgate_resources::object::{Key, Object, Origin, Spec};
+use toolgate_resources::object::{Key, Object, ReadFrom, Spec};
 use toolgate_resources::render::{PolicySnapshot, Renderer};
-use toolgate_resources::report::server_spec;
 use toolgate_resources::types::{Kind, ServerSpec, Time};
 use toolgate_service::locked;
 use toolgate_service::source::{Contents, Source, Subscriber};
@@ -164,7 +163,7 @@ impl Version {
             let created =
                 object.pointer("/metadata/creationTimestamp").and_then(|time| Time::deserialize(time).ok());
             let spec = object.get("spec").cloned().unwrap_or_default();
-            Object::read(key.clone(), created.map(Time::millis), spec, Origin::Cluster).object.spec
+            Object::read(key.clone(), created.map(Time::millis), spec, ReadFrom::Cluster).object.spec
         }))
     }
 }
@@ -180,7 +179,7 @@ impl<'a> View<'a> {
 
     /// `None` also for a server that an error has closed.
     pub fn server(&self, id: &ServerId) -> Option<(&'a Server, &'a ServerSpec)> {
-        Some((self.policy.server(id.as_str())?.1, server_spec(self.catalog, id)?))
+        Some((self.policy.server(id.as_str())?.1, self.catalog.server_spec(id)?))
     }
 
     /// In order of namespace and name.

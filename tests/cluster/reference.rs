@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use serde_json::{Value, json};
-use toolgate_resources::object::{Key, Object, Origin};
+use toolgate_resources::object::{Key, Object, ReadFrom};
 use toolgate_resources::types::Kind;
 use toolgate_tests::apiserver::{ApiServer, documents};
 use toolgate_tests::manifests::{AS_USER, grant, object, server, session};
@@ -57,7 +57,7 @@ async fn every_field_and_enum_value_of_the_original_schemas_is_accepted_and_kept
             api.apply(&full).await;
             let stored = api.patch_status(&full, status.clone()).await;
             assert_eq!((&stored["spec"], &stored["status"]), (&spec, &status), "{kind}");
-            let reading = Object::read(Key::new(kind, "team-a", "full"), None, spec, Origin::File);
+            let reading = Object::read(Key::new(kind, "team-a", "full"), None, spec, ReadFrom::File);
             assert!(reading.well_formed, "{kind}: {:?}", reading.object.problems);
         }
     }

@@ -1,7 +1,7 @@
 //! Roles as teams and cluster admins write them, and the two-team example.
 
 use serde_json::{Value, json};
-use toolgate_resources::object::{Key, Object, Origin};
+use toolgate_resources::object::{Key, Object, ReadFrom};
 use toolgate_resources::types::Kind;
 use toolgate_tests::apiserver::{ApiServer, documents};
 use toolgate_tests::manifests::{grant, object, server};
@@ -161,7 +161,7 @@ fn the_manifests_in_the_guides_have_no_error() {
         assert!(!objects.is_empty());
         for mut object in objects {
             let key = Key::new(kind_of(&object), "team-alpha", "guide");
-            let read = Object::read(key, None, object["spec"].take(), Origin::File).object;
+            let read = Object::read(key, None, object["spec"].take(), ReadFrom::File).object;
             assert_eq!(read.problems.0, [], "{guide}: {object}");
         }
     }

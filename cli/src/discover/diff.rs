@@ -3,7 +3,7 @@
 use serde::Serialize;
 use serde_json::Value;
 use toolgate_policy::Sha256;
-use toolgate_resources::types::{ServerSpec, Tool, set};
+use toolgate_resources::types::{ServerSpec, Tool, non_empty};
 use toolgate_service::style::{BAD, DOUBT, counted};
 
 use crate::output::{self, Cell, table};
@@ -63,7 +63,7 @@ impl Diff {
             let differs = |pinned: &str| digest.is_none() || pinned.parse().ok() != digest;
             match spec.tools.iter().find(|declared| declared.name == name(tool)) {
                 None => note(name(tool), "new", Vec::new(), digest),
-                Some(declared) if set(&declared.digest).is_some_and(differs) => {
+                Some(declared) if non_empty(&declared.digest).is_some_and(differs) => {
                     note(name(tool), "changed", details(declared, tool), digest)
                 }
                 Some(_) => {}
@@ -72,7 +72,7 @@ impl Diff {
         for gone in spec.tools.iter().filter(|declared| live.iter().all(|tool| name(tool) != declared.name)) {
             note(gone.name.clone(), "gone", Vec::new(), None);
         }
-        let not_pinned = spec.tools.iter().filter(|tool| set(&tool.digest).is_none());
+        let not_pinned = spec.tools.iter().filter(|tool| non_empty(&tool.digest).is_none());
         Self { changes, not_pinned: not_pinned.map(|tool| tool.name.clone()).collect() }
     }
 

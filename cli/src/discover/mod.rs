@@ -19,7 +19,6 @@ use serde_json::{Value, json};
 use toolgate_policy::{ServerId, SideEffect};
 use toolgate_resources::manifest::Manifests;
 use toolgate_resources::problem::plain;
-use toolgate_resources::report::server_spec;
 use toolgate_resources::types::Kind;
 use toolgate_service::fetch;
 use url::Url;
@@ -117,7 +116,7 @@ impl Discover {
         if servers.len() > 1 {
             servers.retain(|id| self.name.is_some() && id.namespace() == self.namespace);
         }
-        let spec = servers.first().and_then(|id| server_spec(&catalog, id));
+        let spec = servers.first().and_then(|id| catalog.server_spec(id));
         let spec = spec.context("name one of the policy's servers with --name and --namespace")?;
         let diff = Diff::of(spec, &self.tools(offer, &mut Vec::new())?);
         self.output.show(&diff, Diff::text)?;

@@ -9,8 +9,7 @@ use std::process::ExitCode;
 
 use serde::Serialize;
 use toolgate_policy::{ServerId, Trust};
-use toolgate_resources::report::server_spec;
-use toolgate_resources::types::{Kind, ServerSpec, set};
+use toolgate_resources::types::{Kind, ServerSpec, non_empty};
 use toolgate_service::style::{BAD, GOOD};
 
 use crate::flags::ServerName;
@@ -90,11 +89,11 @@ impl List {
             {
                 continue;
             }
-            let server = id.and_then(|id| server_spec(&policy.catalog, id));
+            let server = id.and_then(|id| policy.catalog.server_spec(id));
             let lifetime = server.and_then(ServerSpec::session_lifetime);
             let team = Some(subject.team)
                 .filter(|team| !team.is_empty())
-                .or(server.and_then(|one| set(&one.team_id)))
+                .or(server.and_then(|one| non_empty(&one.team_id)))
                 .filter(|team| *team != toolgate_policy::Subject::ANY_TEAM);
             if self.team.is_some() && self.team.as_deref() != team {
                 continue;

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use serde::Serialize;
 use toolgate_access::call::Call;
 use toolgate_policy::rules::{Exposure, Rules};
-use toolgate_policy::trace::{Check, Outcome};
+use toolgate_policy::trace::{Check, CheckResult};
 use toolgate_policy::{Assume, ItemKind, Server, ServerId, Sessions};
 use toolgate_resources::catalog::{Catalog, Touched};
 use toolgate_resources::object::{Key, Object, Spec};
@@ -114,7 +114,9 @@ impl<'a> Arrivals<'a> {
         for call in calls.iter().filter(|call| call.item.is_some()) {
             if is_denied(*call, server) {
                 arrivals.denied.push(*call);
-            } else if call.trace(Assume::Worst, server).outcome(Check::PermitCoversItem) == Outcome::Passed {
+            } else if call.trace(Assume::Worst, server).outcome(Check::PermitCoversItem)
+                == CheckResult::Passed
+            {
                 arrivals.covered.push(*call);
             }
             if let Some(session) = call.circumstances.session.and_then(|name| server.sessions.get(name)) {
@@ -138,15 +140,15 @@ impl<'a> Arrivals<'a> {
             Verdict::Deny => self.denied.iter().filter(is_of_kind).any(|call| is_denied(*call, &server)),
             Verdict::Allow => self.covered.iter().filter(is_of_kind).any(|call| {
                 let trace = call.trace(Assume::Worst, &server);
-                trace.outcome(Check::PermitCoversItem) == Outcome::Passed
-                    && !matches!(trace.outcome(Check::ConditionsHold), Outcome::Failed(_))
+                trace.outcome(Check::PermitCoversItem) == CheckResult::Passed
+                    && !matches!(trace.outcome(Check::ConditionsHold), CheckResult::Failed(_))
             }),
         }
     }
 }
 
 fn is_denied(call: Call<'_>, server: &Server) -> bool {
-    matches!(call.trace(Assume::Best, server).outcome(Check::NotForbidden), Outcome::Failed(_))
+    matches!(call.trace(Assume::Best, server).outcome(Check::NotForbidden), CheckResult::Failed(_))
 }
 
 /// Whether the rules bear on lists alone, which no case can ask about.

@@ -14,7 +14,7 @@ use anyhow::{Context, anyhow, ensure};
 use report::{CaseResult, Expected, TestRun};
 use serde_json::{Map, Value};
 use toolgate_access::call::{Call, item_named};
-use toolgate_access::explain::{self, Answer, Explanation};
+use toolgate_access::explain::{self, Explanation, Ruling};
 use toolgate_access::who;
 use toolgate_policy::{Caller, Circumstances, Claim, Fact, Matter, Millis, Reason, Server, ServerId};
 use toolgate_resources::manifest::cases::{self, Case, Cases, LocatedCase};
@@ -225,11 +225,11 @@ impl<'a> Prepared<'a> {
     fn run(&self, server: &Server) -> CaseResult {
         let (LocatedCase { case, file, line }, call) = (self.located, self.call());
         let explanation = Explanation::of(&self.id, Ok(server), call, self.left_out.clone());
-        let decision = if case.expect.allows() { Answer::Allow } else { Answer::Deny };
+        let decision = if case.expect.allows() { Ruling::Allow } else { Ruling::Deny };
         let expected = Expected { decision, reason: case.expect.reason };
         // A call can be refused whatever an unknown fact is, and yet for a reason that depends on it.
         let span = call.judge(server);
-        let is_open = explanation.decision == Answer::Undecided
+        let is_open = explanation.decision == Ruling::Undecided
             || expected.reason.is_some() && span.best.reason != span.worst.reason;
         let is_met = explanation.decision == decision
             && expected.reason.is_none_or(|reason| reason == explanation.reason);

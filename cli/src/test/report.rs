@@ -1,7 +1,7 @@
 //! What `toolgate test` found, and its form on a terminal.
 
 use serde::Serialize;
-use toolgate_access::explain::{Answer, Explanation};
+use toolgate_access::explain::{Explanation, Ruling};
 use toolgate_policy::Reason;
 use toolgate_resources::problem::plain;
 use toolgate_service::style::{BAD, DOUBT, GOOD, counted, paint};
@@ -34,13 +34,13 @@ pub struct CaseResult {
 
 #[derive(Clone, Copy, Serialize)]
 pub struct Expected {
-    pub decision: Answer,
+    pub decision: Ruling,
     pub reason: Option<Reason>,
 }
 
 impl std::fmt::Display for Expected {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(if self.decision == Answer::Allow { "allow" } else { "deny" })?;
+        f.write_str(if self.decision == Ruling::Allow { "allow" } else { "deny" })?;
         match self.reason {
             Some(Reason::Allowed) | None => Ok(()),
             Some(reason) => write!(f, " ({reason})"),

@@ -8,8 +8,7 @@ use toolgate_policy::ServerId;
 use toolgate_policy::auth::METADATA_PREFIX;
 use toolgate_resources::catalog::Catalog;
 use toolgate_resources::problem::plain;
-use toolgate_resources::report::server_spec;
-use toolgate_resources::types::{AuthMode, Kind, ServerSpec, set};
+use toolgate_resources::types::{AuthMode, Kind, ServerSpec, non_empty};
 use toolgate_service::disk::{self, Readers};
 use toolgate_service::source::Source;
 use url::{Position, Url};
@@ -101,10 +100,10 @@ impl<'a> Routes<'a> {
         let mut root_metadata = Vec::new();
         // In reverse order a path comes before every path that it lies under.
         for sharing in by_path.values_mut().rev() {
-            sharing.sort_by_key(|served| set(&served.spec.ingress_host).is_none());
+            sharing.sort_by_key(|served| non_empty(&served.spec.ingress_host).is_none());
             let mut hosts = BTreeSet::new();
             for served in &*sharing {
-                let host = set(&served.spec.ingress_host).filter(|_| sharing.len() > 1);
+                let host = non_empty(&served.spec.ingress_host).filter(|_| sharing.len() > 1);
                 if !hosts.insert(host) {
                     remarks
                         .insert(format!("{} is not served: another server has its host and path", served.id));
@@ -134,7 +133,7 @@ impl<'a> Routes<'a> {
     fn served<'c>(&'c self, catalog: &'c Catalog, remarks: &mut BTreeSet<String>) -> Vec<Served<'c>> {
         let ids: Vec<_> = catalog.server_ids().collect();
         let mut all = Vec::new();
-        for (id, spec) in ids.iter().filter_map(|id| Some((*id, server_spec(catalog, id)?))) {
+        for (id, spec) in ids.iter().filter_map(|id| Some((*id, catalog.server_spec(id)?))) {
             match self.pairing.upstream_of(id, &ids) {
                 Ok(upstream) => all.push(Served {
                     id,
@@ -182,9 +181,9 @@ impl<'a> Routes<'a> {
 
 /// The hosts at which the servers' manifests say that they are found.
 fn declared_hosts(catalog: &Catalog) -> Vec<String> {
-    let hosts = catalog.server_ids().filter_map(|id| server_spec(catalog, id)).flat_map(|spec| {
-        let resource = set(&spec.auth.resource_url).and_then(|url| Url::parse(url).ok());
-        [set(&spec.ingress_host), resource.as_ref().and_then(Url::host_str)]
+    let hosts = catalog.server_ids().filter_map(|id| catalog.server_spec(id)).flat_map(|spec| {
+        let resource = non_empty(&spec.auth.resource_url).and_then(|url| Url::parse(url).ok());
+        [non_empty(&spec.ingress_host), resource.as_ref().and_then(Url::host_str)]
             .map(|host| admission::host(host?).ok())
     });
     hosts.flatten().collect::<BTreeSet<_>>().into_iter().collect()

@@ -48,7 +48,7 @@ impl Check {
 
 /// What became of one check.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Outcome {
+pub enum CheckResult {
     Passed,
     /// It failed, and the request is refused for this reason.
     Failed(Reason),
@@ -64,7 +64,7 @@ pub enum Outcome {
 #[derive(Clone, Debug, Default)]
 pub struct Trace<'a> {
     /// The checks that ran, in the order in which they did.
-    ran: Vec<(Check, Outcome)>,
+    ran: Vec<(Check, CheckResult)>,
     /// The visibility and owner that apply to the item, or else to the server.
     pub exposure: Option<&'a Exposure>,
     /// The permits that name the caller, including those that are disabled or have expired.
@@ -76,13 +76,13 @@ pub struct Trace<'a> {
 }
 
 impl Trace<'_> {
-    pub fn outcome(&self, check: Check) -> Outcome {
+    pub fn outcome(&self, check: Check) -> CheckResult {
         match self.failure() {
-            Some((failed, reason)) if failed == check => Outcome::Failed(reason),
-            Some((failed, _)) if failed < check => Outcome::NotReached,
+            Some((failed, reason)) if failed == check => CheckResult::Failed(reason),
+            Some((failed, _)) if failed < check => CheckResult::NotReached,
             _ => {
                 let ran = self.ran.iter().find(|(ran, _)| *ran == check);
-                ran.map_or(Outcome::Skipped, |(_, outcome)| *outcome)
+                ran.map_or(CheckResult::Skipped, |(_, outcome)| *outcome)
             }
         }
     }
@@ -90,7 +90,7 @@ impl Trace<'_> {
     /// The check that refused the request, and its reason.
     pub fn failure(&self) -> Option<(Check, Reason)> {
         self.ran.iter().rev().find_map(|(check, outcome)| match outcome {
-            Outcome::Failed(reason) => Some((*check, *reason)),
+            CheckResult::Failed(reason) => Some((*check, *reason)),
             _ => None,
         })
     }
@@ -98,8 +98,8 @@ impl Trace<'_> {
     /// Records that the request goes on in spite of the check that has just failed.
     pub(crate) fn waive(&mut self) {
         for (_, outcome) in &mut self.ran {
-            if let Outcome::Failed(reason) = *outcome {
-                *outcome = Outcome::Waived(reason);
+            if let CheckResult::Failed(reason) = *outcome {
+                *outcome = CheckResult::Waived(reason);
             }
         }
     }
@@ -114,7 +114,8 @@ pub trait Tracer<'a> {
     #[inline]
     fn check<T>(&mut self, check: Check, result: Result<T, Reason>) -> Result<T, Reason> {
         if let Some(trace) = self.trace() {
-            let outcome = if let Err(reason) = result { Outcome::Failed(reason) } else { Outcome::Passed };
+            let outcome =
+                if let Err(reason) = result { CheckResult::Failed(reason) } else { CheckResult::Passed };
             trace.ran.push((check, outcome));
         }
         result

@@ -4,7 +4,7 @@ use toolgate_policy::auth::{IdentityHeaders, KeySetId};
 use url::Url;
 
 use crate::digest::digest;
-use crate::types::{self, ServerSpec, set};
+use crate::types::{self, ServerSpec, non_empty};
 
 /// Where one issuer's signing keys are fetched from.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
@@ -22,9 +22,9 @@ impl KeySource {
 /// One source for each of a server's issuers, in the order in which they are written.
 pub fn key_sources(auth: &types::Auth) -> Vec<KeySource> {
     let mut sources = Vec::new();
-    for issuer in set(&auth.issuer_url).into_iter().chain(auth.issuers.iter().map(String::as_str)) {
+    for issuer in non_empty(&auth.issuer_url).into_iter().chain(auth.issuers.iter().map(String::as_str)) {
         let source =
-            KeySource { issuer: issuer.to_owned(), jwks_uri: set(&auth.jwks_uri).map(str::to_owned) };
+            KeySource { issuer: issuer.to_owned(), jwks_uri: non_empty(&auth.jwks_uri).map(str::to_owned) };
         if auth.mode.has_token() && !sources.contains(&source) {
             sources.push(source);
         }
@@ -46,7 +46,7 @@ pub(crate) fn headers(spec: &ServerSpec) -> IdentityHeaders {
 }
 
 pub(crate) fn lower(name: &Option<String>) -> Option<String> {
-    set(name).map(str::to_ascii_lowercase)
+    non_empty(name).map(str::to_ascii_lowercase)
 }
 
 /// A URL that can name a resource, and stand in a quoted header parameter as it is.

@@ -76,7 +76,7 @@ impl Catalog {
         self.attached.get(server).into_iter().flat_map(|keys| keys.iter()).filter_map(|key| self.get(key))
     }
 
-    pub(crate) fn server_spec(&self, id: &ServerId) -> Option<&ServerSpec> {
+    pub fn server_spec(&self, id: &ServerId) -> Option<&ServerSpec> {
         let Spec::Server(spec) = &self.get(&Key::of_server(id))?.spec else { return None };
         Some(spec)
     }

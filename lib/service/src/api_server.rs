@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
-use toolgate_resources::object::{Key, Object, Origin};
+use toolgate_resources::object::{Key, Object, ReadFrom};
 use toolgate_resources::types::{Kind, Time};
 
 const PAGE: u32 = 500;
@@ -72,7 +72,7 @@ impl Item {
 
     pub fn into_object(self, kind: Kind) -> Object {
         let created = self.metadata.creation_timestamp.map(Time::millis);
-        let object = Object::read(self.key(kind), created, self.spec, Origin::Cluster).object;
+        let object = Object::read(self.key(kind), created, self.spec, ReadFrom::Cluster).object;
         if self.metadata.deletion_timestamp.is_some() { object.terminating() } else { object }
     }
 }

@@ -13,7 +13,6 @@ use toolgate_policy::{ServerId, Session, Sessions, format};
 use toolgate_resources::catalog::Catalog;
 use toolgate_resources::render::Output;
 use toolgate_resources::render::auth::fetched_sources;
-use toolgate_resources::report::server_spec;
 
 use crate::delivery::snapshot::{Policy, RenderedUnit, Shard, ShardChange, shard_hash};
 
@@ -104,7 +103,7 @@ impl Shards {
     pub fn note_key_sources(&mut self, catalog: &Catalog, rendered: &BTreeSet<UnitId>) {
         for id in rendered {
             let is_open = self.policy.units.get(id).is_some_and(|unit| !unit.is_closed);
-            if is_open && let Some(spec) = id.server().and_then(|server| server_spec(catalog, server)) {
+            if is_open && let Some(spec) = id.server().and_then(|server| catalog.server_spec(server)) {
                 let sources = fetched_sources(&spec.auth, &catalog.options);
                 self.entry(id).key_sources =
                     sources.into_iter().map(|source| (source.id(), source)).collect();

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use toolgate_filter::sync::store::Store;
 use toolgate_policy::closure::Closure;
 use toolgate_policy::sync::{Poll, Scope};
-use toolgate_resources::object::{Key, Object, Origin};
+use toolgate_resources::object::{Key, Object, ReadFrom};
 use toolgate_resources::types::Kind;
 use toolgate_service::source::{Event, Feed};
 
@@ -43,7 +43,7 @@ fn a_server_with_an_error_is_closed_with_its_services_and_opens_again_with_its_s
         json!({"services": "canary"}),
     ] {
         let read =
-            |name| Object::read(Key::new(Kind::Server, "home", name), None, damaged.clone(), Origin::File);
+            |name| Object::read(Key::new(Kind::Server, "home", name), None, damaged.clone(), ReadFrom::File);
         let position = sync.lock().latest_position(0) + 1;
         // The second has a name that a filter could not read.
         sync.source.apply(

@@ -8,7 +8,7 @@ use toolgate_policy::ServerId;
 use toolgate_policy::closure::Closure;
 use toolgate_policy::sync::Scope;
 use toolgate_resources::catalog::Catalog;
-use toolgate_resources::object::{Key, Object, Origin, Spec};
+use toolgate_resources::object::{Key, Object, ReadFrom, Spec};
 use toolgate_resources::render::{self, Closed, quota};
 use toolgate_resources::types::Kind;
 use toolgate_service::source::{Event, Feed};
@@ -18,7 +18,7 @@ use crate::updates::{catch_up, sync_with};
 use crate::world::{NOW, object};
 
 fn in_cluster(kind: Kind, spec: Value) -> Object {
-    Object::read(Key::new(kind, "home", "x"), None, spec, Origin::Cluster).object
+    Object::read(Key::new(kind, "home", "x"), None, spec, ReadFrom::Cluster).object
 }
 
 #[test]

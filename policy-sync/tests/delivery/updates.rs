@@ -10,7 +10,7 @@ use toolgate_filter::sync::store::{Progress, Store};
 use toolgate_policy::ServerId;
 use toolgate_policy::sync::{Poll, Scope};
 use toolgate_resources::catalog::Catalog;
-use toolgate_resources::object::{Key, Object, Origin};
+use toolgate_resources::object::{Key, Object, ReadFrom};
 use toolgate_resources::types::Kind;
 use toolgate_service::source::{Event, Feed};
 
@@ -182,7 +182,7 @@ fn a_filter_below_the_oldest_level_gets_no_policy() {
 #[test]
 fn a_server_that_is_named_like_a_team_is_not_delivered() {
     let sync = sync_with(1, &many_sessions(1));
-    let posing = Object::read(Key::new(Kind::Server, "~team", "t"), None, json!({}), Origin::File).object;
+    let posing = Object::read(Key::new(Kind::Server, "~team", "t"), None, json!({}), ReadFrom::File).object;
     sync.source.apply(&Feed::Files, 2, [Event::Put(Arc::new(posing))]);
     let body = news(&sync, &Store::default(), &Scope::default()).unwrap();
     assert!(!String::from_utf8(body).unwrap().contains("~team"));

@@ -8,7 +8,7 @@ use toolgate_policy::condition::{Condition, Expr, Function, Inspection, Loop, Va
 use toolgate_policy::rules::{Permit, Principal, Rules};
 use toolgate_policy::{Claim, ServerId};
 use toolgate_resources::catalog::Catalog;
-use toolgate_resources::object::{Key, Object, Origin};
+use toolgate_resources::object::{Key, Object, ReadFrom};
 use toolgate_resources::render;
 use toolgate_resources::types::{Kind, TeamRole, TeamSpec};
 
@@ -53,7 +53,7 @@ fn rules_of_closed_servers(view: &View<'_>) -> impl Iterator<Item = Rules> {
     let attached = view.catalog.all(Kind::Grant, None).chain(view.catalog.all(Kind::Policy, None));
     let named: BTreeSet<&ServerId> = attached.filter_map(|object| object.server.as_ref()).collect();
     named.into_iter().filter(|id| view.policy.server(id.as_str()).is_none()).filter_map(|id| {
-        let stand_in = Object::read(Key::of_server(id), None, json!({}), Origin::Cluster).object;
+        let stand_in = Object::read(Key::of_server(id), None, json!({}), ReadFrom::Cluster).object;
         let objects = view.catalog.attached(id).cloned().chain([stand_in]);
         render::rules(&Catalog::new(view.catalog.options.clone(), objects), id).ok()
     })

@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 use toolgate_policy::{Action, Caller, Circumstances, Evaluator, Server, ServerId, Trust};
-use toolgate_resources::types::{ServerSpec, TeamRole, TeamSpec, set};
+use toolgate_resources::types::{ServerSpec, TeamRole, TeamSpec, non_empty};
 
 use crate::context::Actor;
 use crate::failure::{Failure, Outcome};
@@ -27,7 +27,7 @@ pub fn role_in(team: &TeamSpec, actor: &Actor) -> Option<TeamRole> {
 }
 
 pub fn is_of_the_issuer(team: &TeamSpec, actor: &Actor) -> bool {
-    set(&team.issuer).is_none_or(|issuer| Some(issuer) == actor.person.issuer.as_deref())
+    non_empty(&team.issuer).is_none_or(|issuer| Some(issuer) == actor.person.issuer.as_deref())
 }
 
 pub fn may_not_publish() -> Failure {

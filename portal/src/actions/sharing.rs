@@ -12,7 +12,7 @@ use toolgate_policy::teams::is_generated;
 use toolgate_policy::{Server, ServerId, Session, Sha256, SideEffect, Trust, Visibility};
 use toolgate_resources::digest;
 use toolgate_resources::object::{Key, Object, Spec};
-use toolgate_resources::types::{GrantSpec, Kind, ServerSpec, Verdict, set};
+use toolgate_resources::types::{GrantSpec, Kind, ServerSpec, Verdict, non_empty};
 use toolgate_resources::yaml::{self, Document};
 
 use super::grants::PREFIX;
@@ -70,7 +70,7 @@ impl Sharing {
     fn of(id: &ServerId, tool: Option<&str>, spec: &ServerSpec, grant: Option<&GrantSpec>) -> Self {
         let of_tool = |name| spec.tools.iter().find(|tool| tool.name == name)?.details.visibility;
         let visibility = tool.map_or(spec.visibility, of_tool);
-        let team_id = set(&spec.team_id).map(str::to_owned);
+        let team_id = non_empty(&spec.team_id).map(str::to_owned);
         let grant =
             grant.filter(|grant| grant.shares.as_ref().is_some_and(|shares| shares.is_in_force(spec)));
         let (allowed_side_effects, max_trust) =
@@ -153,7 +153,7 @@ fn plan(actor: &Actor, request: &SharingRequest, view: &View<'_>) -> Outcome<Sha
             let team = new_team.as_ref().or(rules.team.as_ref());
             let team =
                 team.ok_or_else(|| cannot_share("The server belongs to no team. Name one of yours."))?;
-            let issuer = view.catalog.team(team).and_then(|team| set(&team.issuer));
+            let issuer = view.catalog.team(team).and_then(|team| non_empty(&team.issuer));
             let is_trusted = |issuer| match &rules.auth.mode {
                 Mode::OAuth(oauth) => oauth.issuers.iter().any(|trusted| trusted.id == issuer),
                 Mode::Header | Mode::Mtls { .. } => false,
@@ -234,7 +234,7 @@ fn may_get_a_team(
             && grant.subject.human_id == standing.human
             && role_in(spec, actor).is_some();
         grant.subject.authenticated
-            || set(&grant.subject.team_id).is_some()
+            || non_empty(&grant.subject.team_id).is_some()
             || is_own && only_allows && !rules.default_allow
     };
     let permits = rules.with_bindings_copied().permits;

@@ -5,16 +5,16 @@
 
 use std::collections::BTreeSet;
 
-use toolgate_resources::types::{Invitation, MAX_SPENT, SpentInvitations, TeamSpec, Time, set};
+use toolgate_resources::types::{Invitation, MAX_SPENT, SpentInvitations, TeamSpec, Time, non_empty};
 
 use crate::person::Person;
 
 pub fn is_for(invitation: &Invitation, person: &Person) -> bool {
     let has_the_address =
         |invited: &str| person.verified_email().is_some_and(|own| own.eq_ignore_ascii_case(invited));
-    match set(&invitation.human_id) {
+    match non_empty(&invitation.human_id) {
         Some(human) => human == person.id,
-        None => set(&invitation.email).is_some_and(has_the_address),
+        None => non_empty(&invitation.email).is_some_and(has_the_address),
     }
 }
 
@@ -38,8 +38,8 @@ pub fn record(before: &TeamSpec, team: &mut TeamSpec, asking: &Person) {
     team.join_requests.retain(|request| !moved.contains(&request.human_id));
     team.invitations.retain(|invitation| {
         let names = |human: &String| {
-            set(&invitation.human_id) == Some(human)
-                || set(&invitation.email).is_some_and(|address| address.eq_ignore_ascii_case(human))
+            non_empty(&invitation.human_id) == Some(human)
+                || non_empty(&invitation.email).is_some_and(|address| address.eq_ignore_ascii_case(human))
         };
         !(moved.iter().any(names) || moved.contains(&asking.id) && is_for(invitation, asking))
     });

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use toolgate_resources::object::Key;
-use toolgate_resources::types::{JoinRequest, Kind, Member, TeamRole, TeamSpec, TeamVisibility, set};
+use toolgate_resources::types::{JoinRequest, Kind, Member, TeamRole, TeamSpec, TeamVisibility, non_empty};
 use toolgate_resources::{digest, is_dns_name, yaml};
 use toolgate_service::random;
 
@@ -71,7 +71,7 @@ fn version(team: &TeamSpec) -> String {
 }
 
 pub fn shown_name<'a>(id: &'a str, team: &'a TeamSpec) -> &'a str {
-    set(&team.display_name).unwrap_or(id)
+    non_empty(&team.display_name).unwrap_or(id)
 }
 
 fn is_inside(team: &TeamSpec, actor: &Actor) -> bool {
@@ -148,7 +148,7 @@ pub async fn list(actor: Actor, paging: Paging) -> Outcome<Page<Team>> {
     actor.read(|view| {
         view.require_teams()?;
         let is_found = |(id, team): &(&str, &TeamSpec)| {
-            let words = [Some(*id), set(&team.display_name), set(&team.description)];
+            let words = [Some(*id), non_empty(&team.display_name), non_empty(&team.description)];
             require_visible(team, &actor).is_ok() && search.finds(words.into_iter().flatten())
         };
         let mut all: Vec<_> = view.catalog.teams().filter(is_found).collect();

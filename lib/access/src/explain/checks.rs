@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 use toolgate_policy::rules::{Exposure, Permit};
-use toolgate_policy::trace::{Check, Outcome};
+use toolgate_policy::trace::{Check, CheckResult};
 use toolgate_policy::{Reason, SideEffect, Visibility};
 use toolgate_resources::duration::time;
 
@@ -13,13 +13,13 @@ use crate::who;
 pub struct CheckLine {
     pub number: usize,
     pub name: &'static str,
-    pub result: State,
+    pub result: CheckState,
     pub detail: String,
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub enum State {
+pub enum CheckState {
     Pass,
     Fail,
     /// It fails or passes by a fact that was not given.
@@ -49,7 +49,7 @@ fn name(check: Check) -> &'static str {
 }
 
 impl CheckLine {
-    fn new(check: Check, result: State, detail: String) -> Self {
+    fn new(check: Check, result: CheckState, detail: String) -> Self {
         Self { number: check.number(), name: name(check), result, detail }
     }
 }
@@ -57,28 +57,28 @@ impl CheckLine {
 /// The lines for a server that has an error, and so has no policy to evaluate.
 pub(super) fn of_closed_server(error: &str) -> Vec<CheckLine> {
     let line = |check| match check {
-        Check::ServerKnown => CheckLine::new(check, State::Fail, error.to_owned()),
-        _ => CheckLine::new(check, State::NotReached, String::new()),
+        Check::ServerKnown => CheckLine::new(check, CheckState::Fail, error.to_owned()),
+        _ => CheckLine::new(check, CheckState::NotReached, String::new()),
     };
     Check::ALL.map(line).into()
 }
 
 /// `is_decided` is false if the outcome depends on a fact that was not given.
 pub(super) fn of(case: &Case<'_>, is_decided: bool) -> Vec<CheckLine> {
-    let failure = if is_decided { State::Fail } else { State::Unknown };
+    let failure = if is_decided { CheckState::Fail } else { CheckState::Unknown };
     let line = |check| match case.trace.outcome(check) {
-        Outcome::Passed => CheckLine::new(check, State::Pass, case.detail(check, true)),
-        Outcome::Failed(Reason::MethodNotAllowed) => {
+        CheckResult::Passed => CheckLine::new(check, CheckState::Pass, case.detail(check, true)),
+        CheckResult::Failed(Reason::MethodNotAllowed) => {
             let detail = "MCP does not define it, and policy.allowedMethods lacks it".to_owned();
             CheckLine { name: "method is known", ..CheckLine::new(check, failure, detail) }
         }
-        Outcome::Failed(_) => CheckLine::new(check, failure, case.detail(check, false)),
-        Outcome::Waived(_) => {
+        CheckResult::Failed(_) => CheckLine::new(check, failure, case.detail(check, false)),
+        CheckResult::Waived(_) => {
             let detail = format!("{}; policy.defaultDecision is allow", case.detail(check, false));
-            CheckLine::new(check, State::Default, detail)
+            CheckLine::new(check, CheckState::Default, detail)
         }
-        Outcome::Skipped => CheckLine::new(check, State::Skipped, String::new()),
-        Outcome::NotReached => CheckLine::new(check, State::NotReached, String::new()),
+        CheckResult::Skipped => CheckLine::new(check, CheckState::Skipped, String::new()),
+        CheckResult::NotReached => CheckLine::new(check, CheckState::NotReached, String::new()),
     };
     Check::ALL.map(line).into()
 }

@@ -3,7 +3,7 @@
 mod checks;
 mod remedy;
 
-pub use checks::{CheckLine, State};
+pub use checks::{CheckLine, CheckState};
 use serde::Serialize;
 use toolgate_policy::closure::Closure;
 use toolgate_policy::trace::Trace;
@@ -18,7 +18,7 @@ pub struct Explanation {
     pub server: ServerId,
     pub caller: String,
     pub action: String,
-    pub decision: Answer,
+    pub decision: Ruling,
     /// 200 where the policy allows the call.
     pub status: u16,
     pub reason: Reason,
@@ -31,7 +31,7 @@ pub struct Explanation {
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Answer {
+pub enum Ruling {
     Allow,
     Deny,
     Undecided,
@@ -96,7 +96,7 @@ impl Explanation {
             action: call
                 .item
                 .map_or(call.method.to_owned(), |item| format!("{} {}", call.method, item.name())),
-            decision: Answer::Deny,
+            decision: Ruling::Deny,
             status: Reason::UnknownServer.status(),
             reason: Reason::UnknownServer,
             by: None,
@@ -133,13 +133,13 @@ impl Explanation {
             self.notes.push("policy.enforceOn is call_tool, so this message is not judged".to_owned());
         }
         if !span.is_decided() {
-            self.decision = Answer::Undecided;
+            self.decision = Ruling::Undecided;
             let note = "a condition hangs on what was not given: add --arguments, --claims or --source-ip";
             self.notes.push(note.to_owned());
         } else if decision.allowed {
-            self.decision = Answer::Allow;
+            self.decision = Ruling::Allow;
         } else {
-            self.decision = Answer::Deny;
+            self.decision = Ruling::Deny;
             self.change = Some(remedy::of(&case));
         }
         self.notes.extend(decision.cause.map(|cause| cause.explanation(&server.rules().auth)));

@@ -8,9 +8,9 @@ use toolgate_policy::Millis;
 use super::kind::{self, Recognized};
 use super::parse::Outline;
 use super::settle::{self, Doubt, Namespace, Reach};
-use super::{Diagnostic, Located, MAX_PROBLEMS, Manifests, Standing, cases, foreign};
+use super::{Diagnostic, Located, MAX_PROBLEMS, Manifests, Provenance, cases, foreign};
 use crate::names::is_dns_name;
-use crate::object::{Key, Object, Origin};
+use crate::object::{Key, Object, ReadFrom};
 use crate::problem::{Problems, nearest, suggestion};
 use crate::types::{Kind, Time};
 
@@ -148,7 +148,7 @@ impl FileReader<'_> {
         };
 
         let key = Key::new(kind, &namespace, name.as_deref().unwrap_or("unnamed"));
-        let reading = Object::read(key, created, spec.value, Origin::File);
+        let reading = Object::read(key, created, spec.value, ReadFrom::File);
         let mut object = if is_terminating { reading.object.terminating() } else { reading.object };
         let is_malformed = problems.has_errors() || !reading.well_formed;
         // The fields that were moved into the spec have been reported where they stand.
@@ -167,7 +167,7 @@ impl FileReader<'_> {
             object,
             file: self.file.clone(),
             outline: Arc::new(outline),
-            standing: Standing::Written,
+            provenance: Provenance::Written,
         };
         if name.is_none() {
             located.give_a_spare_name();

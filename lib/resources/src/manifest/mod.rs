@@ -79,11 +79,11 @@ pub struct Located {
     pub object: Object,
     file: Arc<str>,
     outline: Arc<Outline>,
-    standing: Standing,
+    provenance: Provenance,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Standing {
+enum Provenance {
     Written,
     /// It carries the restrictions of a document whose name is missing or taken, or of a kind that cannot be read.
     StandIn,
@@ -93,9 +93,9 @@ enum Standing {
 
 impl From<Object> for Located {
     fn from(object: Object) -> Self {
-        let standing =
-            if object.presence == Presence::Unread { Standing::StandIn } else { Standing::Written };
-        Self { object, file: "".into(), outline: Arc::default(), standing }
+        let provenance =
+            if object.presence == Presence::Unread { Provenance::StandIn } else { Provenance::Written };
+        Self { object, file: "".into(), outline: Arc::default(), provenance }
     }
 }
 
@@ -241,7 +241,7 @@ impl Manifests {
         let errors = self.diagnostics.iter().filter(|diagnostic| diagnostic.problem.is_error());
         let malformed: BTreeSet<_> = errors.filter_map(|diagnostic| diagnostic.object.as_ref()).collect();
         let is_checked = |located: &&Located| {
-            located.standing == Standing::Written && !malformed.contains(&located.object.key)
+            located.provenance == Provenance::Written && !malformed.contains(&located.object.key)
         };
         let of_objects = self.objects.iter().filter(is_checked).flat_map(|located| {
             let problems = report::of(catalog, &located.object, now).problems;

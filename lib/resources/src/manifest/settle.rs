@@ -9,10 +9,10 @@ use std::sync::Arc;
 use serde_json::Map;
 use toolgate_policy::ServerId;
 
-use super::{Located, Manifests, Standing};
+use super::{Located, Manifests, Provenance};
 use crate::catalog::Catalog;
 use crate::digest::digest;
-use crate::object::{Key, Object, Origin, Spec};
+use crate::object::{Key, Object, ReadFrom, Spec};
 use crate::problem::Problem;
 use crate::render;
 use crate::types::{BUILT_IN_ROLES, Kind, Verdict};
@@ -84,8 +84,8 @@ impl Manifests {
     /// of the policy takes its place.
     pub fn keep_only_restrictions(&mut self) {
         self.diagnostics.clear();
-        for located in self.objects.iter_mut().filter(|located| located.standing != Standing::Leftover) {
-            located.standing = Standing::Leftover;
+        for located in self.objects.iter_mut().filter(|located| located.provenance != Provenance::Leftover) {
+            located.provenance = Provenance::Leftover;
             disable(&mut located.object, Problem::error("", "its file has been emptied"));
         }
     }
@@ -93,7 +93,7 @@ impl Manifests {
     /// Nobody can tell which of two objects of one name is meant. So neither permits, and both restrict.
     fn settle_duplicates(&mut self) {
         let mut all = std::mem::take(&mut self.objects);
-        all.sort_by_key(|located| located.standing == Standing::Leftover);
+        all.sort_by_key(|located| located.provenance == Provenance::Leftover);
         let mut positions = BTreeMap::<Key, (usize, u64)>::new();
         for mut located in all {
             let Some((at, first_digest)) = positions.get(&located.object.key).copied() else {
@@ -104,13 +104,14 @@ impl Manifests {
             let Some(first) = self.objects.get_mut(at) else { continue };
             // One file reached by two paths is no duplicate.
             let is_the_first = first.file == located.file && first.outline == located.outline;
-            let is_replaced = located.standing == Standing::Leftover && first.standing != Standing::Leftover;
+            let is_replaced =
+                located.provenance == Provenance::Leftover && first.provenance != Provenance::Leftover;
             if is_the_first || is_replaced {
                 continue;
             }
             let repetition = located.repeats(first);
             let problem = repetition.problem.clone();
-            if located.standing == Standing::Written {
+            if located.provenance == Provenance::Written {
                 self.diagnostics.push(repetition);
             }
             if located.object.digest == first_digest {
@@ -136,12 +137,12 @@ impl Manifests {
         for name in BUILT_IN_ROLES {
             let key = Key::new(Kind::Role, "", name);
             if catalog.get(&key).is_none() {
-                let mut role = Object::read(key, None, Map::new().into(), Origin::File).object;
+                let mut role = Object::read(key, None, Map::new().into(), ReadFrom::File).object;
                 disable(
                     &mut role,
                     Problem::error("", format_args!("the role at {place} may replace this one")),
                 );
-                self.objects.push(Located { standing: Standing::StandIn, ..role.into() });
+                self.objects.push(Located { provenance: Provenance::StandIn, ..role.into() });
             }
         }
     }
@@ -185,8 +186,8 @@ impl Located {
     pub(super) fn give_a_spare_name(&mut self) {
         let Object { key, digest, .. } = &mut self.object;
         key.name = Arc::from(format!("{}~{digest:016x}", key.name));
-        if self.standing == Standing::Written {
-            self.standing = Standing::StandIn;
+        if self.provenance == Provenance::Written {
+            self.provenance = Provenance::StandIn;
         }
     }
 }

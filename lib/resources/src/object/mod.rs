@@ -20,7 +20,7 @@ use crate::digest::digest;
 use crate::problem::{Problem, ProblemKind, Problems};
 use crate::types::{
     BindingSpec, ClusterBindingSpec, ClusterHolding, GrantSpec, Kind, PolicySpec, RoleSpec, ServerRef,
-    ServerSpec, SessionSpec, TeamSpec, set,
+    ServerSpec, SessionSpec, TeamSpec, non_empty,
 };
 use crate::{schema, validate};
 
@@ -129,7 +129,7 @@ impl Spec {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Origin {
+pub enum ReadFrom {
     File,
     Cluster,
 }
@@ -141,7 +141,7 @@ pub struct Reading {
 }
 
 impl Object {
-    pub fn read(key: Key, created: Option<Millis>, mut spec: Value, origin: Origin) -> Reading {
+    pub fn read(key: Key, created: Option<Millis>, mut spec: Value, origin: ReadFrom) -> Reading {
         let digest = digest(&(&key.namespace, &key.name, created, &spec));
         let mut problems = Problems::default();
         if limit_conditions(&mut spec, 0) > MAX_CONDITIONS {
@@ -152,7 +152,7 @@ impl Object {
         // The schema's check drops nulls, and those tell which restrictions cannot be read.
         let written = problems.has_errors().then(|| spec.clone());
         schema::check(schema, &mut spec, &mut "spec".to_owned(), &mut problems);
-        if origin == Origin::Cluster && key.kind.has_a_workload() {
+        if origin == ReadFrom::Cluster && key.kind.has_a_workload() {
             excuse_new_workload_fields(&mut problems);
         }
         let well_formed = !problems.has_errors();
@@ -283,7 +283,7 @@ fn parse<T: DeserializeOwned>(json: &Value, problems: &mut Problems) -> Option<T
 }
 
 fn target(key: &Key, reference: &ServerRef, problems: &mut Problems) -> Option<ServerId> {
-    if let Some(other) = set(&reference.namespace).filter(|namespace| **namespace != *key.namespace) {
+    if let Some(other) = non_empty(&reference.namespace).filter(|namespace| **namespace != *key.namespace) {
         let message = format!(
             "`{other}` is another namespace; create this object in the server's namespace, where alone it can act"
         );

@@ -3,7 +3,7 @@
 use serde_json::Map;
 use toolgate_policy::teams;
 
-use super::{Key, Object, Origin};
+use super::{Key, Object, ReadFrom};
 use crate::digest::digest;
 use crate::problem::Problems;
 use crate::types::{BUILT_IN_ROLES, Kind};
@@ -46,7 +46,8 @@ impl Object {
             Kind::Server | Kind::Grant | Kind::Session | Kind::Binding | Kind::Policy => &[teams::UNREAD],
         };
         let stand_in = |name: &&str| {
-            let empty = Self::read(Key::new(kind, "", name), None, Map::new().into(), Origin::Cluster).object;
+            let empty =
+                Self::read(Key::new(kind, "", name), None, Map::new().into(), ReadFrom::Cluster).object;
             let mut problems = Problems::default();
             problems.error("", effect_of_unread(kind));
             Self { presence: Presence::Unread, digest: digest(&(name, "unread")), problems, ..empty }

@@ -3,7 +3,7 @@
 use toolgate_policy::{Millis, Session, Subject};
 
 use crate::problem::Problems;
-use crate::types::{SessionSpec, Time, set};
+use crate::types::{SessionSpec, Time, non_empty};
 use crate::validate;
 
 pub(super) fn compact(
@@ -13,11 +13,11 @@ pub(super) fn compact(
     problems: &Problems,
 ) -> Session {
     let [human, agent, team] = [&spec.subject.human_id, &spec.subject.agent_id, &spec.subject.team_id]
-        .map(|id| set(id).filter(|id| validate::is_deliverable(id)).unwrap_or_default());
+        .map(|id| non_empty(id).filter(|id| validate::is_deliverable(id)).unwrap_or_default());
     let team = if spec.subject.authenticated && team.is_empty() { Subject::ANY_TEAM } else { team };
     let mut session = Session::new(name, Subject { human, agent, team }, spec.consented_trust)
         .lasting(created, spec.expires_at.map(Time::millis))
-        .with_key(set(&spec.key_hash).and_then(|hash| hash.parse().ok()));
+        .with_key(non_empty(&spec.key_hash).and_then(|hash| hash.parse().ok()));
     // Leaving a faulty session out would lift its cap on trust where sessions are optional.
     session.revoked = spec.revoked || problems.has_errors();
     session

@@ -13,7 +13,7 @@ use crate::auth::{KeySource, headers, lower, resource_url};
 use crate::jwks;
 use crate::object::Object;
 use crate::options::Options;
-use crate::types::{self, AuthMode, ScopeDefinition, ServerSpec, set};
+use crate::types::{self, AuthMode, ScopeDefinition, ServerSpec, non_empty};
 
 pub(super) fn render(spec: &ServerSpec, server: &Object, options: &Options) -> Auth {
     let mode = match spec.auth.mode {
@@ -27,14 +27,14 @@ pub(super) fn render(spec: &ServerSpec, server: &Object, options: &Options) -> A
 
 fn oauth(spec: &ServerSpec, server: &Object, options: &Options) -> OAuth {
     let auth = &spec.auth;
-    let inline = set(&auth.jwks).map(|json| jwks::read(json.as_bytes()).unwrap_or_default());
+    let inline = non_empty(&auth.jwks).map(|json| jwks::read(json.as_bytes()).unwrap_or_default());
     let issuer = |source: KeySource| Issuer {
         keys: inline.clone().map_or_else(|| Keys::Fetched(source.id()), Keys::Inline),
         id: source.issuer,
     };
     let resource = resource(spec, server, options);
     let mut audiences: Vec<_> =
-        set(&auth.audience).map(str::to_owned).into_iter().chain(auth.audiences.clone()).collect();
+        non_empty(&auth.audience).map(str::to_owned).into_iter().chain(auth.audiences.clone()).collect();
     if let Some(resource) = resource.as_ref().filter(|_| audiences.is_empty()) {
         audiences.push(resource.url.clone());
         // A URL with no path is the same with a slash and without, and clients send either.
@@ -44,7 +44,7 @@ fn oauth(spec: &ServerSpec, server: &Object, options: &Options) -> OAuth {
             );
         }
         // Under `toolgate up`, a client may know the same listener as `localhost`.
-        if options.base_url.is_some() && set(&auth.resource_url).is_none() {
+        if options.base_url.is_some() && non_empty(&auth.resource_url).is_none() {
             let aliases: Vec<_> = audiences.iter().filter_map(|url| on_localhost(url)).collect();
             audiences.extend(aliases);
         }
@@ -71,7 +71,7 @@ fn oauth(spec: &ServerSpec, server: &Object, options: &Options) -> OAuth {
         upstream_token_header: lower(&spec.session.upstream_token_header),
         resource,
         advertised: (auth.scope_definitions.iter())
-            .filter_map(|scope| Some((scope.name.clone(), set(&scope.advertise_as)?.to_owned())))
+            .filter_map(|scope| Some((scope.name.clone(), non_empty(&scope.advertise_as)?.to_owned())))
             .collect(),
         implied_by: implied_by(&auth.scope_definitions),
     }
@@ -80,7 +80,12 @@ fn oauth(spec: &ServerSpec, server: &Object, options: &Options) -> OAuth {
 /// The claims that are named, and the usual ones for the rest.
 pub fn claim_names(named: &types::Claims) -> ClaimNames {
     let claim = |name: &Option<String>, usual: &[&str]| {
-        set(name).as_ref().map_or(usual, std::slice::from_ref).iter().map(|name| (*name).to_owned()).collect()
+        non_empty(name)
+            .as_ref()
+            .map_or(usual, std::slice::from_ref)
+            .iter()
+            .map(|name| (*name).to_owned())
+            .collect()
     };
     ClaimNames {
         human: claim(&named.human, &["sub"]),
@@ -113,7 +118,7 @@ fn implied_by(definitions: &[ScopeDefinition]) -> BTreeMap<String, Vec<String>> 
 /// The sources that policy-sync has to fetch for a server.
 pub fn fetched_sources(auth: &types::Auth, options: &Options) -> Vec<KeySource> {
     let mut sources = key_sources(auth);
-    sources.retain(|source| set(&auth.jwks).is_none() && options.allows(source));
+    sources.retain(|source| non_empty(&auth.jwks).is_none() && options.allows(source));
     sources
 }
 
@@ -123,8 +128,9 @@ pub fn public_url(spec: &ServerSpec, server: &Object, options: &Options) -> Opti
 }
 
 pub(crate) fn resource(spec: &ServerSpec, server: &Object, options: &Options) -> Option<Resource> {
-    let base = set(&spec.ingress_host).map(|host| format!("https://{host}")).or(options.base_url.clone());
-    let url = set(&spec.auth.resource_url)
+    let base =
+        non_empty(&spec.ingress_host).map(|host| format!("https://{host}")).or(options.base_url.clone());
+    let url = non_empty(&spec.auth.resource_url)
         .map(str::to_owned)
         .or_else(|| Some(base? + &spec.path(&server.key.name)))?;
     let parsed = resource_url(&url)?;

@@ -4,10 +4,10 @@
 use toolgate_policy::{ItemKind, Visibility};
 
 use crate::object::{Object, Spec};
-use crate::types::{Attachment, Names, RoleAction, ServerSpec, set};
+use crate::types::{Attachment, Names, RoleAction, ServerSpec, non_empty};
 
 pub(crate) fn asks_to_judge_only_calls(server: &ServerSpec) -> bool {
-    set(&server.policy.enforce_on) == Some("call_tool")
+    non_empty(&server.policy.enforce_on) == Some("call_tool")
 }
 
 /// Whether the object restricts prompts, resources or lists.

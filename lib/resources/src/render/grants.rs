@@ -10,7 +10,7 @@ use super::{Closed, rules_naming, sorted};
 use crate::auth::key_sources;
 use crate::condition;
 use crate::object::Object;
-use crate::types::{GrantSpec, ServerSpec, Subject, Time, Verdict, When, set};
+use crate::types::{GrantSpec, ServerSpec, Subject, Time, Verdict, When, non_empty};
 
 pub(super) fn render(
     object: &Object,
@@ -23,7 +23,7 @@ pub(super) fn render(
     let origin = Origin {
         name: (*object.key.name).into(),
         role: None,
-        version: set(&grant.policy_version).map(Box::from),
+        version: non_empty(&grant.policy_version).map(Box::from),
     };
     let expires = grant.expires_at.map(Time::millis);
     let allows_by_default = builder.rules.default_allow;
@@ -151,11 +151,11 @@ fn restricted(subject: &Subject, server: &ServerSpec) -> Option<Principal> {
 
 /// `None` for a subject that matches nobody.
 pub(crate) fn principal(subject: &Subject, server: &ServerSpec) -> Option<Principal> {
-    let default_team = set(&server.team_id).filter(|_| !subject.authenticated);
+    let default_team = non_empty(&server.team_id).filter(|_| !subject.authenticated);
     let principal = Principal {
-        human: set(&subject.human_id).map(Box::from),
-        agent: set(&subject.agent_id).map(Box::from),
-        teams: set(&subject.team_id).or(default_team).map(Box::from).into_iter().collect(),
+        human: non_empty(&subject.human_id).map(Box::from),
+        agent: non_empty(&subject.agent_id).map(Box::from),
+        teams: non_empty(&subject.team_id).or(default_team).map(Box::from).into_iter().collect(),
         ..Principal::default()
     };
     (subject.authenticated || principal != Principal::default()).then_some(principal)

@@ -29,7 +29,7 @@ use toolgate_policy::{ItemKind, Server, ServerId};
 use crate::catalog::Catalog;
 use crate::names::{is_dns_name, origin};
 use crate::object::{Key, Object, Spec};
-use crate::types::{self, DenyAs, Details, PolicyMode, ServerSpec, Verdict, set};
+use crate::types::{self, DenyAs, Details, PolicyMode, ServerSpec, Verdict, non_empty};
 
 /// The most Services of a closed server that are delivered. It is twice what a valid server may list.
 const MOST_SERVICES: usize = 64;
@@ -110,7 +110,7 @@ fn acting_on<'a>(catalog: &'a Catalog, id: &ServerId) -> impl Iterator<Item = &'
 fn declared(spec: &ServerSpec) -> Rules {
     let exposure = |item: &Details| Exposure {
         visibility: item.visibility.or(spec.visibility),
-        owner: set(&item.owner).or(set(&spec.owner)).map(str::to_owned),
+        owner: non_empty(&item.owner).or(non_empty(&spec.owner)).map(str::to_owned),
     };
     let tool = |declared: &types::Tool| Tool {
         effect: declared.side_effect,
@@ -123,8 +123,8 @@ fn declared(spec: &ServerSpec) -> Rules {
     let origins = |texts: &[String]| texts.iter().filter_map(|text| origin(text)).collect();
     let resources = spec.mcp_resources.iter().map(|one| (one.pattern().to_owned(), exposure(&one.details)));
     Rules {
-        team: set(&spec.team_id).map(str::to_owned),
-        version: set(&spec.policy.policy_version).map(str::to_owned),
+        team: non_empty(&spec.team_id).map(str::to_owned),
+        version: non_empty(&spec.policy.policy_version).map(str::to_owned),
         services: distinct(&spec.services),
         origins: spec.allowed_origins.as_deref().map(origins),
         observe: spec.policy.mode == PolicyMode::Observe,
@@ -141,7 +141,7 @@ fn declared(spec: &ServerSpec) -> Rules {
             calls: limit.calls.unsigned_abs(),
         })),
         digests: (spec.tools.iter())
-            .filter_map(|tool| Some((tool.name.clone(), set(&tool.digest)?.parse().ok()?)))
+            .filter_map(|tool| Some((tool.name.clone(), non_empty(&tool.digest)?.parse().ok()?)))
             .collect(),
         session_lifetime: spec.session_lifetime(),
         exposure: exposure(&Details::default()),

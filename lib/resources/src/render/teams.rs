@@ -7,7 +7,7 @@ use toolgate_policy::teams::{Standing, Team, Teams, UNREAD};
 
 use crate::catalog::Catalog;
 use crate::object::Key;
-use crate::types::{Kind, Member, TeamRole, set};
+use crate::types::{Kind, Member, TeamRole, non_empty};
 
 /// `None` if there is no such team. One with an error has members that nobody knows, since a deny may name it.
 /// The members of one that is being deleted count only for denies.
@@ -22,7 +22,7 @@ pub fn team(catalog: &Catalog, id: &str) -> Option<Team> {
         TeamRole::Member => Standing::Member,
     };
     Some(Team {
-        issuer: set(&spec.issuer).map(str::to_owned),
+        issuer: non_empty(&spec.issuer).map(str::to_owned),
         members: spec.members.iter().map(|one| (one.human_id.as_str().into(), standing(one))).collect(),
         // With no member to mark, only this keeps the team from the keys of its sessions.
         unreadable: object.is_terminating() && spec.members.is_empty(),

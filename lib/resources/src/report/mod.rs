@@ -11,19 +11,19 @@ mod subjects;
 mod unread;
 
 pub use overruled::overruled_allows;
-use toolgate_policy::{Millis, ServerId, Session, Subject};
+use toolgate_policy::{Millis, Session, Subject};
 
 use crate::catalog::Catalog;
 use crate::object::{Key, Object, Spec, effect_of_unread};
 use crate::problem::{ProblemKind, Problems, suggestion};
 use crate::render::calls_only::{asks_to_judge_only_calls, restricts_more_than_calls};
 use crate::render::{auth, roles};
-use crate::types::{BUILT_IN_ROLES, Kind, PolicySpec, ServerSpec, Time, set};
+use crate::types::{BUILT_IN_ROLES, Kind, PolicySpec, ServerSpec, Time, non_empty};
 
 /// A name that no item has. Version 0.1.0 of `toolgate suggest` wrote a deny for it in place of `covers`.
 pub const NOTHING: &str = "(none)";
 
-pub struct Report {
+pub struct ObjectReport {
     pub problems: Problems,
     /// Why an object that has no error is not in force: `Terminating`, `Disabled`, `Expired` or `Revoked`.
     pub dormant: Option<&'static str>,
@@ -31,9 +31,9 @@ pub struct Report {
     pub changes_at: Option<Millis>,
 }
 
-pub fn of(catalog: &Catalog, object: &Object, now: Millis) -> Report {
+pub fn of(catalog: &Catalog, object: &Object, now: Millis) -> ObjectReport {
     let mut problems = object.problems.clone();
-    let server = object.server.as_ref().and_then(|id| server_spec(catalog, id));
+    let server = object.server.as_ref().and_then(|id| catalog.server_spec(id));
     if let Some(id) = object.server.as_ref().filter(|id| server.is_none() && !id.name().is_empty()) {
         let field =
             if object.spec.as_policy().is_some() { "spec.targetRef.name" } else { "spec.serverRef.name" };
@@ -100,11 +100,11 @@ pub fn of(catalog: &Catalog, object: &Object, now: Millis) -> Report {
     unread::check(catalog, object, &mut problems);
     let off = object.is_terminating().then_some("Terminating").or(off);
     let expired = end.is_some_and(|end| end <= now);
-    Report { problems, dormant: off.or(expired.then_some("Expired")), changes_at: end.filter(|_| !expired) }
-}
-
-pub fn server_spec<'a>(catalog: &'a Catalog, id: &ServerId) -> Option<&'a ServerSpec> {
-    catalog.server_spec(id)
+    ObjectReport {
+        problems,
+        dormant: off.or(expired.then_some("Expired")),
+        changes_at: end.filter(|_| !expired),
+    }
 }
 
 fn of_server(catalog: &Catalog, object: &Object, spec: &ServerSpec, problems: &mut Problems) {
@@ -119,7 +119,7 @@ fn of_server(catalog: &Catalog, object: &Object, spec: &ServerSpec, problems: &m
         problems.add(ProblemKind::IssuerNotAllowed, "spec.auth", message);
     }
     let Some(resource) = auth::resource(spec, object, &catalog.options) else {
-        if set(&spec.auth.audience).is_none()
+        if non_empty(&spec.auth.audience).is_none()
             && spec.auth.audiences.is_empty()
             && spec.auth.allowed_client_ids.is_empty()
         {
@@ -152,7 +152,7 @@ fn of_server(catalog: &Catalog, object: &Object, spec: &ServerSpec, problems: &m
 }
 
 fn of_session(object: &Object, session: &Session, server: &ServerSpec, problems: &mut Problems) {
-    if session.subject() == Default::default() && set(&server.team_id).is_none() {
+    if session.subject() == Default::default() && non_empty(&server.team_id).is_none() {
         problems
             .warn("spec.subject", "is empty and the server has no teamID, so this session matches nobody");
     }

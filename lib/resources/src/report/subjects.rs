@@ -5,7 +5,7 @@ use toolgate_policy::rules::Principal;
 use crate::catalog::Catalog;
 use crate::problem::Problems;
 use crate::render::roles;
-use crate::types::{ClusterHolding, GrantSpec, Holders, Kind, ListClaim, PolicySpec, ServerSpec, set};
+use crate::types::{ClusterHolding, GrantSpec, Holders, Kind, ListClaim, PolicySpec, ServerSpec, non_empty};
 
 /// Why no caller of the server can match the principal.
 fn obstacle(catalog: &Catalog, principal: &Principal, server: &ServerSpec) -> Option<&'static str> {
@@ -16,7 +16,7 @@ fn obstacle(catalog: &Catalog, principal: &Principal, server: &ServerSpec) -> Op
     let domain = principal.agent.as_deref().and_then(|id| id.strip_prefix("spiffe://")?.split('/').next());
     // An `MCPTeam` gives its members a team and a role in any mode.
     let has_members =
-        |team: &str| catalog.team(team).is_some_and(|team| has_token || set(&team.issuer).is_none());
+        |team: &str| catalog.team(team).is_some_and(|team| has_token || non_empty(&team.issuer).is_none());
     let mut from_the_request = principal.teams.iter().filter(|team| !has_members(team));
     let first = from_the_request.next();
     let obstacles = [
@@ -35,15 +35,17 @@ fn obstacle(catalog: &Catalog, principal: &Principal, server: &ServerSpec) -> Op
             "only a token can name several teams",
         ),
         (
-            !has_token && principal.team_role.is_some() && !set(&server.team_id).is_some_and(has_members),
+            !has_token
+                && principal.team_role.is_some()
+                && !non_empty(&server.team_id).is_some_and(has_members),
             "only a token gives a teamRole",
         ),
         (
-            principal.team_role.is_some() && set(&server.team_id).is_none(),
+            principal.team_role.is_some() && non_empty(&server.team_id).is_none(),
             "a teamRole needs the server's teamID",
         ),
         (
-            has_certificate && domain.is_some() && domain != set(&auth.trust_domain),
+            has_certificate && domain.is_some() && domain != non_empty(&auth.trust_domain),
             "the SPIFFE ID is not of the server's auth.trustDomain",
         ),
     ];

@@ -194,6 +194,6 @@ impl JsonSchema for When {
 }
 
 /// Text that may be left empty to leave it unset, as Go clients do.
-pub fn set(text: &Option<String>) -> Option<&str> {
+pub fn non_empty(text: &Option<String>) -> Option<&str> {
     text.as_deref().filter(|text| !text.is_empty())
 }

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use toolgate_policy::condition::parse_duration;
 use toolgate_policy::{Claim, ItemKind, Millis, Per, SideEffect, Trust, Visibility};
 
-use super::set;
+use super::non_empty;
 use super::workload::Workload;
 
 /// An MCP server: what it offers, how its callers are identified, and how policy applies to it.
@@ -93,14 +93,14 @@ impl ServerSpec {
     pub fn session_lifetime(&self) -> Option<Millis> {
         [&self.session.max_lifetime, &self.session.idle_timeout]
             .into_iter()
-            .filter_map(|text| parse_duration(set(text)?))
+            .filter_map(|text| parse_duration(non_empty(text)?))
             .min()
     }
 
     /// The public path of the server with this name.
     pub fn path(&self, name: &str) -> String {
-        let prefix = set(&self.public_path_prefix).map_or(name, |prefix| prefix.trim_matches('/'));
-        set(&self.ingress_path).map_or_else(|| format!("/{prefix}/mcp"), str::to_owned)
+        let prefix = non_empty(&self.public_path_prefix).map_or(name, |prefix| prefix.trim_matches('/'));
+        non_empty(&self.ingress_path).map_or_else(|| format!("/{prefix}/mcp"), str::to_owned)
     }
 }
 
@@ -164,7 +164,7 @@ impl Resource {
     }
 
     pub fn pattern(&self) -> &str {
-        set(&self.uri).unwrap_or(&self.name)
+        non_empty(&self.uri).unwrap_or(&self.name)
     }
 }
 
@@ -286,7 +286,7 @@ impl Auth {
             ListClaim::Groups => &self.groups_header,
             ListClaim::Roles => &self.roles_header,
         };
-        self.mode.has_token() || self.mode.trusts_headers() && set(header).is_some()
+        self.mode.has_token() || self.mode.trusts_headers() && non_empty(header).is_some()
     }
 }
 

@@ -15,7 +15,7 @@ use crate::problem::{ProblemKind, Problems, nearest, suggestion};
 use crate::types::{
     ClusterHolding, GrantSpec, Holders, IGNORE_VISIBILITY, MCP_RUNTIME_GROUP, Names, PolicySpec, RoleAction,
     RoleSpec, ServerRef, SessionSpec, Subject, TOOLHIVE_GROUP, TargetKind, TeamRole, TeamSpec, Verdict, When,
-    set,
+    non_empty,
 };
 
 /// The most bytes in an ID. The limit keeps one session from making its shard very large.
@@ -209,7 +209,7 @@ fn condition(when: &Option<When>, owner: impl Display, problems: &mut Problems) 
 
 fn server_ref(reference: &ServerRef, problems: &mut Problems) {
     server_name(&reference.name, "spec.serverRef.name", problems);
-    if let Some(namespace) = set(&reference.namespace).filter(|namespace| !is_dns_name(namespace, 63)) {
+    if let Some(namespace) = non_empty(&reference.namespace).filter(|namespace| !is_dns_name(namespace, 63)) {
         problems
             .error("spec.serverRef.namespace", format_args!("`{namespace}` is not the name of a namespace"));
     }
@@ -227,7 +227,7 @@ fn subject(subject: &Subject, is_denied: bool, problems: &mut Problems) {
         [("humanID", &subject.human_id), ("agentID", &subject.agent_id), ("teamID", &subject.team_id)]
     {
         let field = format_args!("spec.subject.{name}");
-        match set(value) {
+        match non_empty(value) {
             Some(id) if id.trim().is_empty() => {}
             Some(id) if is_denied && is_deliverable(id) && !can_name_a_caller(id) => problems.error(
                 field,
@@ -254,7 +254,7 @@ pub fn is_deliverable(id: &str) -> bool {
 }
 
 fn id(id: &Option<String>, field: impl Display, problems: &mut Problems) {
-    match set(id) {
+    match non_empty(id) {
         Some(id) if !is_deliverable(id) => {
             problems.error(field, format_args!("has a control character, or more than {MAX_ID} bytes"))
         }
@@ -273,7 +273,7 @@ fn id(id: &Option<String>, field: impl Display, problems: &mut Problems) {
 
 fn human(human: &Option<String>, field: impl Display, problems: &mut Problems) {
     id(human, &field, problems);
-    let Some(address) = set(human) else { return };
+    let Some(address) = non_empty(human) else { return };
     let Some((local, domain)) = address.split_once('@') else { return };
     let is_label = |label: &str| !label.is_empty() && label.chars().all(|c| c.is_alphanumeric() || c == '-');
     if local.is_empty() || !domain.contains('.') || !domain.trim_end().split('.').all(is_label) {

@@ -11,7 +11,7 @@ use toolgate_policy::{ItemKind, Visibility};
 use super::{hash, human, id};
 use crate::names::{is_dns_name, origin};
 use crate::problem::{Problems, suggestion};
-use crate::types::{AuthMode, PolicyMode, ServerSpec, set};
+use crate::types::{AuthMode, PolicyMode, ServerSpec, non_empty};
 use crate::{auth, jwks};
 
 pub fn server(spec: &ServerSpec, problems: &mut Problems) {
@@ -27,7 +27,9 @@ pub fn server(spec: &ServerSpec, problems: &mut Problems) {
     for (name, value) in
         [("maxLifetime", &spec.session.max_lifetime), ("idleTimeout", &spec.session.idle_timeout)]
     {
-        if let Some(text) = set(value).filter(|text| parse_duration(text).is_none_or(|millis| millis <= 0)) {
+        if let Some(text) =
+            non_empty(value).filter(|text| parse_duration(text).is_none_or(|millis| millis <= 0))
+        {
             problems.error(
                 format_args!("spec.session.{name}"),
                 format_args!("`{text}` is not a positive duration such as 30m or 24h"),
@@ -45,16 +47,18 @@ pub fn server(spec: &ServerSpec, problems: &mut Problems) {
             "is empty, so every item of this kind is refused; to allow undeclared ones, remove it",
         );
     }
-    if set(&spec.session.store).is_some() {
+    if non_empty(&spec.session.store).is_some() {
         problems.warn("spec.session.store", "has no effect: sessions are the MCPAgentSession objects");
     }
-    if let Some(other) = set(&spec.policy.enforce_on).filter(|value| !matches!(*value, "call_tool" | "all")) {
+    if let Some(other) =
+        non_empty(&spec.policy.enforce_on).filter(|value| !matches!(*value, "call_tool" | "all"))
+    {
         problems.warn(
             "spec.policy.enforceOn",
             format_args!("`{other}` is neither call_tool nor all, so every method is governed"),
         );
     }
-    if set(&spec.ingress_path).is_some_and(|path| !path.starts_with('/')) {
+    if non_empty(&spec.ingress_path).is_some_and(|path| !path.starts_with('/')) {
         problems.error("spec.ingressPath", "must start with /");
     }
     for (at, _) in
@@ -117,7 +121,7 @@ fn digests(spec: &ServerSpec, problems: &mut Problems) {
     for (at, tool) in spec.tools.iter().enumerate() {
         hash(&tool.digest, format_args!("spec.tools[{at}].digest"), problems);
     }
-    let pinned = spec.tools.iter().position(|tool| set(&tool.digest).is_some());
+    let pinned = spec.tools.iter().position(|tool| non_empty(&tool.digest).is_some());
     if let Some(at) = pinned.filter(|_| spec.policy.mode == PolicyMode::Observe) {
         problems.warn(
             format_args!("spec.tools[{at}].digest"),
@@ -168,10 +172,10 @@ fn exposure(
 ) {
     human(owner, format_args!("{field}.owner"), problems);
     match visibility {
-        Some(Visibility::Private) if set(owner).or(set(&spec.owner)).is_none() => {
+        Some(Visibility::Private) if non_empty(owner).or(non_empty(&spec.owner)).is_none() => {
             problems.warn(format_args!("{field}.visibility"), "private with no owner admits nobody");
         }
-        Some(Visibility::Team) if set(&spec.team_id).is_none() => {
+        Some(Visibility::Team) if non_empty(&spec.team_id).is_none() => {
             problems.warn(format_args!("{field}.visibility"), "team with no spec.teamID admits nobody");
         }
         _ => {}
@@ -202,7 +206,7 @@ fn scope_definitions(spec: &ServerSpec, problems: &mut Problems) {
         let name = &definition.name;
         scope(name, format_args!("{field}.name"), problems);
         scopes(&definition.implies, format_args!("{field}.implies"), problems);
-        if let Some(advertised) = set(&definition.advertise_as) {
+        if let Some(advertised) = non_empty(&definition.advertise_as) {
             scope(advertised, format_args!("{field}.advertiseAs"), problems);
         }
         if !seen.insert(name) {
@@ -279,14 +283,14 @@ fn header_names(spec: &ServerSpec, problems: &mut Problems) {
 
     // Each header has one meaning, and the usual names keep theirs.
     let headers = auth::headers(spec);
-    let token = set(&auth.token_header).unwrap_or("authorization");
+    let token = non_empty(&auth.token_header).unwrap_or("authorization");
     let mut meanings: Vec<_> =
         headers.ids().into_iter().enumerate().chain(IdentityHeaders::USUAL.into_iter().enumerate()).collect();
     let others = [
         (4, headers.groups.as_deref()),
         (5, headers.roles.as_deref()),
         (6, Some(token)),
-        (6, set(&session.upstream_token_header)),
+        (6, non_empty(&session.upstream_token_header)),
     ];
     meanings.extend(others.into_iter().filter_map(|(meaning, name)| Some((meaning, name?))));
     let clashes = |(meaning, name): &&(usize, &str)| {
@@ -295,7 +299,7 @@ fn header_names(spec: &ServerSpec, problems: &mut Problems) {
     if let Some((_, name)) = meanings.iter().find(clashes) {
         problems.error("spec.auth", format_args!("the header `{name}` is given two meanings"));
     }
-    if set(&session.header_name).is_some_and(|name| !name.eq_ignore_ascii_case(&headers.session)) {
+    if non_empty(&session.header_name).is_some_and(|name| !name.eq_ignore_ascii_case(&headers.session)) {
         problems.warn(
             "spec.session.headerName",
             "has no effect, because auth.sessionIDHeader names another header",
@@ -311,19 +315,19 @@ fn identity(spec: &ServerSpec, problems: &mut Problems) {
         AuthMode::Mtls => "mtls",
     };
     let only_for = [
-        ("issuerURL", set(&auth.issuer_url).is_some(), "oauth"),
+        ("issuerURL", non_empty(&auth.issuer_url).is_some(), "oauth"),
         ("issuers", !auth.issuers.is_empty(), "oauth"),
-        ("audience", set(&auth.audience).is_some(), "oauth"),
+        ("audience", non_empty(&auth.audience).is_some(), "oauth"),
         ("audiences", !auth.audiences.is_empty(), "oauth"),
         ("allowedClientIDs", !auth.allowed_client_ids.is_empty(), "oauth"),
-        ("jwks", set(&auth.jwks).is_some(), "oauth"),
-        ("jwksURI", set(&auth.jwks_uri).is_some(), "oauth"),
+        ("jwks", non_empty(&auth.jwks).is_some(), "oauth"),
+        ("jwksURI", non_empty(&auth.jwks_uri).is_some(), "oauth"),
         ("scopes", !auth.scopes.is_empty(), "oauth"),
         ("scopeDefinitions", !auth.scope_definitions.is_empty(), "oauth"),
         ("claims", auth.claims != Default::default(), "oauth"),
-        ("resourceURL", set(&auth.resource_url).is_some(), "oauth"),
+        ("resourceURL", non_empty(&auth.resource_url).is_some(), "oauth"),
         ("sharedSubjects", auth.shared_subjects, "oauth"),
-        ("trustDomain", set(&auth.trust_domain).is_some(), "mtls"),
+        ("trustDomain", non_empty(&auth.trust_domain).is_some(), "mtls"),
     ];
     let is_misplaced = |(_, given, needed): &(&str, bool, &str)| *given && *needed != mode;
     // Whoever wrote one of these expects callers to prove who they are in a way that this mode never asks for.
@@ -334,9 +338,9 @@ fn identity(spec: &ServerSpec, problems: &mut Problems) {
         );
     }
     let harmless = [
-        ("tokenHeader", set(&auth.token_header).is_some(), "oauth"),
-        ("groupsHeader", set(&auth.groups_header).is_some(), "header"),
-        ("rolesHeader", set(&auth.roles_header).is_some(), "header"),
+        ("tokenHeader", non_empty(&auth.token_header).is_some(), "oauth"),
+        ("groupsHeader", non_empty(&auth.groups_header).is_some(), "header"),
+        ("rolesHeader", non_empty(&auth.roles_header).is_some(), "header"),
     ];
     for (field, _, name) in harmless.into_iter().filter(is_misplaced) {
         problems.warn(
@@ -344,13 +348,13 @@ fn identity(spec: &ServerSpec, problems: &mut Problems) {
             format_args!("has no effect unless auth.mode is {name}"),
         );
     }
-    if !auth.mode.has_token() && set(&spec.session.upstream_token_header).is_some() {
+    if !auth.mode.has_token() && non_empty(&spec.session.upstream_token_header).is_some() {
         problems.warn("spec.session.upstreamTokenHeader", "has no effect unless auth.mode is oauth");
     }
     match auth.mode {
         AuthMode::None | AuthMode::Header => {}
         AuthMode::OAuth => oauth(spec, problems),
-        AuthMode::Mtls => trust_domain(set(&auth.trust_domain), problems),
+        AuthMode::Mtls => trust_domain(non_empty(&auth.trust_domain), problems),
     }
 }
 
@@ -373,16 +377,16 @@ fn oauth(spec: &ServerSpec, problems: &mut Problems) {
     }
     scopes(&auth.scopes, "spec.auth.scopes", problems);
     scope_definitions(spec, problems);
-    match (set(&auth.jwks).map(|json| jwks::read(json.as_bytes())), set(&auth.jwks_uri)) {
+    match (non_empty(&auth.jwks).map(|json| jwks::read(json.as_bytes())), non_empty(&auth.jwks_uri)) {
         (Some(_), Some(_)) => problems.error("spec.auth.jwks", "give jwks or jwksURI, not both"),
         (Some(Err(error)), _) => problems.error("spec.auth.jwks", error),
         (Some(Ok(keys)), _) if keys.is_empty() => problems.error("spec.auth.jwks", jwks::NO_USABLE_KEY),
         _ => {}
     }
-    let public = set(&spec.ingress_host)
+    let public = non_empty(&spec.ingress_host)
         .map(|host| ("spec.ingressHost", format!("https://{host}{}", spec.path("name"))));
     if let Some((field, url)) =
-        set(&auth.resource_url).map(|url| ("spec.auth.resourceURL", url.to_owned())).or(public)
+        non_empty(&auth.resource_url).map(|url| ("spec.auth.resourceURL", url.to_owned())).or(public)
         && auth::resource_url(&url).is_none()
     {
         problems.error(field, format_args!("`{url}` is not an http or https URL with no query or fragment"));

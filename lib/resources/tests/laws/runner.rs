@@ -3,7 +3,7 @@
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 use serde_json::Value;
-use toolgate_resources::object::{Key, Object, Origin};
+use toolgate_resources::object::{Key, Object, ReadFrom};
 use toolgate_resources::types::Kind;
 
 const SEEDS: u32 = 4;
@@ -50,7 +50,7 @@ pub fn read(manifest: &Value) -> Object {
     let kind = Kind::ALL.into_iter().find(|kind| manifest["kind"] == kind.name()).unwrap();
     let [namespace, name] = ["namespace", "name"].map(|field| manifest["metadata"][field].as_str().unwrap());
     let reading =
-        Object::read(Key::new(kind, namespace, name), None, written(&manifest["spec"]), Origin::File);
+        Object::read(Key::new(kind, namespace, name), None, written(&manifest["spec"]), ReadFrom::File);
     assert!(reading.well_formed, "{:?}", reading.object.problems);
     reading.object
 }

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 
-use toolgate_policy::trace::{Check, Outcome, Trace};
+use toolgate_policy::trace::{Check, CheckResult, Trace};
 use toolgate_policy::{Action, Assume, Circumstances, Decision, Evaluator, Fact, Item, Reason};
 
 use crate::home;
@@ -44,17 +44,19 @@ fn applies(check: Check, action: Action<'_>) -> bool {
 fn assert_agrees(trace: &Trace<'_>, decision: &Decision<'_>, action: Action<'_>, default_allow: bool) {
     let failed = (!decision.allowed).then(|| check_of(decision.reason));
     let waived = Check::ALL.into_iter().find_map(|check| match trace.outcome(check) {
-        Outcome::Waived(reason) => Some(reason),
+        CheckResult::Waived(reason) => Some(reason),
         _ => None,
     });
     for check in Check::ALL {
         let expected = match (failed, waived) {
-            (Some(failed), _) if failed == check => Outcome::Failed(decision.reason),
-            (Some(failed), _) if failed < check => Outcome::NotReached,
-            (_, Some(reason)) if check_of(reason) == check => Outcome::Waived(reason),
-            (_, Some(reason)) if check_of(reason) < check && check != Check::HasScopes => Outcome::Skipped,
-            _ if applies(check, action) => Outcome::Passed,
-            _ => Outcome::Skipped,
+            (Some(failed), _) if failed == check => CheckResult::Failed(decision.reason),
+            (Some(failed), _) if failed < check => CheckResult::NotReached,
+            (_, Some(reason)) if check_of(reason) == check => CheckResult::Waived(reason),
+            (_, Some(reason)) if check_of(reason) < check && check != Check::HasScopes => {
+                CheckResult::Skipped
+            }
+            _ if applies(check, action) => CheckResult::Passed,
+            _ => CheckResult::Skipped,
         };
         assert_eq!(trace.outcome(check), expected, "{check:?} of {action:?}: {decision:?}");
     }
@@ -99,7 +101,7 @@ fn the_trace_and_the_decision_always_agree() {
                 );
                 assert_agrees(&trace, &decision, action, server.rules().default_allow);
                 failed.borrow_mut().extend(trace.failure().map(|(check, _)| check));
-                let is_waived = |check: &Check| matches!(trace.outcome(*check), Outcome::Waived(_));
+                let is_waived = |check: &Check| matches!(trace.outcome(*check), CheckResult::Waived(_));
                 waived.borrow_mut().extend(Check::ALL.into_iter().filter(is_waived));
             }
         }

@@ -4,7 +4,7 @@ use axum::response::Response;
 use maud::{Markup, html};
 use schemars::JsonSchema;
 use serde::Deserialize;
-use toolgate_access::explain::{Answer, State};
+use toolgate_access::explain::{CheckState, Ruling};
 use toolgate_access::matrix::{Access, Matrix};
 use toolgate_policy::{Reason, ServerId};
 
@@ -168,9 +168,9 @@ pub async fn why(visit: Visit, cell: Cell) -> Outcome<Response> {
     let matrix = matrix(&visit.actor, &server, |_| vec![cell.tool.clone()])?;
     let explanation = matrix.why(&cell.subject, &cell.tool).ok_or_else(|| Failure::not_found("caller"))?;
     let verdict = match explanation.decision {
-        Answer::Allow => "may call",
-        Answer::Deny => "may not call",
-        Answer::Undecided => "may, under conditions, call",
+        Ruling::Allow => "may call",
+        Ruling::Deny => "may not call",
+        Ruling::Undecided => "may, under conditions, call",
     };
     let content = html! {
         h1 { "Why?" }
@@ -183,12 +183,12 @@ pub async fn why(visit: Visit, cell: Cell) -> Outcome<Response> {
                     tbody {
                         @for check in &explanation.checks {
                             @let (class, word) = match check.result {
-                                State::Pass => ("yes", "passes"),
-                                State::Fail => ("denied", "fails"),
-                                State::Unknown => ("depends", "depends"),
-                                State::Default => ("depends", "allowed by default"),
-                                State::Skipped => ("no", "does not apply"),
-                                State::NotReached => ("no", "not reached"),
+                                CheckState::Pass => ("yes", "passes"),
+                                CheckState::Fail => ("denied", "fails"),
+                                CheckState::Unknown => ("depends", "depends"),
+                                CheckState::Default => ("depends", "allowed by default"),
+                                CheckState::Skipped => ("no", "does not apply"),
+                                CheckState::NotReached => ("no", "not reached"),
                             };
                             tr { th scope="row" { (check.name) } td { span class={ "tag " (class) } { (word) } } td { (id(&check.detail)) } }
                         }

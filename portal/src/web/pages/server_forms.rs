@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use toolgate_policy::{ServerId, SideEffect, Trust, Visibility};
 use toolgate_resources::problem::plain;
-use toolgate_resources::types::{ServerSpec, Tool, set};
+use toolgate_resources::types::{ServerSpec, Tool, non_empty};
 
 use super::agents::WhichSession;
 use super::layout::{effect, form, hidden, id, page, until};
@@ -57,7 +57,7 @@ pub fn sharing(
     let is_own = |tool: &&Tool| {
         standing.may_publish
             || standing.human.is_some()
-                && set(&tool.details.owner).or(set(&spec.owner)) == standing.human.as_deref()
+                && non_empty(&tool.details.owner).or(non_empty(&spec.owner)) == standing.human.as_deref()
     };
     let whole = Sharing::in_view(server, None, spec, view);
     let tools = Vec::from_iter(spec.tools.iter().filter(is_own).take(MOST_TOOLS));
@@ -141,7 +141,7 @@ pub fn grant_list(
                 @let subject = &grant.subject;
                 @let team = subject.team_id.as_ref().map(|team| names.get(team).unwrap_or(team).clone());
                 @let ids = [("person", &subject.human_id), ("agent", &subject.agent_id), ("team", &team)];
-                @let ids: Vec<_> = ids.into_iter().filter_map(|(kind, id)| Some(format!("{kind} {}", set(id)?))).collect();
+                @let ids: Vec<_> = ids.into_iter().filter_map(|(kind, id)| Some(format!("{kind} {}", non_empty(id)?))).collect();
                 li {
                     div {
                         strong { @if !ids.is_empty() { (id(&ids.join(", "))) } @else if subject.authenticated { "Everyone who is signed in" } @else { "The server's team" } }
