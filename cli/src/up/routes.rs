@@ -8,7 +8,7 @@ use toolgate_policy::ServerId;
 use toolgate_policy::auth::METADATA_PREFIX;
 use toolgate_resources::catalog::Catalog;
 use toolgate_resources::problem::plain;
-use toolgate_resources::types::{AuthMode, Kind, ServerSpec, non_empty};
+use toolgate_resources::types::{Kind, ServerSpec, non_empty};
 use toolgate_service::disk::{self, Readers};
 use toolgate_service::source::Source;
 use url::{Position, Url};
@@ -118,7 +118,7 @@ impl<'a> Routes<'a> {
                     served.upstream.shown()
                 ));
                 routes.extend(self.routes_of(served, host, declared));
-                if served.spec.auth.mode == AuthMode::OAuth {
+                if served.spec.auth.mode.has_token() {
                     root_metadata.push(route(served, host, METADATA_PREFIX, METADATA_PREFIX));
                 }
             }
@@ -170,7 +170,7 @@ impl<'a> Routes<'a> {
             let filters = json!({admission::FILTER: self.admission.rules(declared, true)});
             members.insert("typed_per_filter_config".to_owned(), filters);
         }
-        if served.spec.auth.mode == AuthMode::OAuth {
+        if served.spec.auth.mode.has_token() {
             let metadata = format!("{METADATA_PREFIX}{path}");
             routes.insert(0, route(served, host, &metadata, &metadata));
         }

@@ -1,8 +1,7 @@
 //! Which server a request is for: by where Envoy will send it, never by a host or path.
 
 use toolgate_policy::namespaces::Coverage;
-use toolgate_policy::sync::glob_matches;
-use toolgate_policy::{Millis, Reason};
+use toolgate_policy::{Millis, Reason, glob_matches};
 
 use crate::host::{Attribute, FilterState, Host};
 use crate::refusal::Refusal;

@@ -39,6 +39,7 @@ pub use caller::{Caller, Claim, Membership};
 pub use decide::Evaluator;
 pub use decision::{Cause, Decision};
 pub use enforcement::Matter;
+pub use glob::glob_matches;
 pub use levels::{Effects, Per, SideEffect, Trust, Visibility};
 pub use reason::Reason;
 pub use server::{InvalidServerId, Server, ServerId};

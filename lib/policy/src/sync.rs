@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use crate::auth::{Key, KeySetId};
-pub use crate::glob::glob_matches;
+use crate::glob::glob_matches;
 use crate::unit::UnitId;
 use crate::{Millis, ServerId, is_default};
 

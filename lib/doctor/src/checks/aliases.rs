@@ -1,7 +1,7 @@
 //! Finds second names for a governed server, under which its policy does not apply.
 
 use serde_json::Value;
-use toolgate_policy::sync::glob_matches;
+use toolgate_policy::glob_matches;
 
 use crate::json::{Json, has_labels, is_empty};
 use crate::model::objects::{Kind, Object};

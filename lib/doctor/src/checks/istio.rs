@@ -1,7 +1,7 @@
 //! The checks of Istio's gateways and sidecars.
 
 use serde_json::Value;
-use toolgate_policy::sync::glob_matches;
+use toolgate_policy::glob_matches;
 use toolgate_resources::types::AuthMode;
 
 use crate::json::{Json, is_empty};

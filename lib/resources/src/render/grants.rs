@@ -1,8 +1,7 @@
 //! Renders a grant as one permit, and forbids for its deny rules.
 
 use toolgate_policy::rules::{Cover, Forbid, Origin, Permit, Principal, Rule};
-use toolgate_policy::sync::glob_matches;
-use toolgate_policy::{Effects, ItemKind, Trust};
+use toolgate_policy::{Effects, ItemKind, Trust, glob_matches};
 
 use super::builder::{MAX_RULES_BYTES, RulesBuilder, SizeLimit, holding_back};
 use super::denied_names::meant_by;

@@ -2,8 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use toolgate_policy::ItemKind;
-use toolgate_policy::sync::glob_matches;
+use toolgate_policy::{ItemKind, glob_matches};
 
 use crate::condition::argument_names;
 use crate::object::Spec;

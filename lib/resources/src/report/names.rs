@@ -2,8 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use toolgate_policy::sync::glob_matches;
-use toolgate_policy::{ItemKind, uri};
+use toolgate_policy::{ItemKind, glob_matches, uri};
 
 use super::NOTHING;
 use super::rules::NamedRule;

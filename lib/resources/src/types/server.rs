@@ -160,7 +160,7 @@ pub struct Resource {
 impl Resource {
     /// Whether an entry in a deny stands for this resource's name. One that has a colon is a URI.
     pub(crate) fn is_denied_by_name(&self, entry: &str) -> bool {
-        entry != "*" && !entry.contains(':') && toolgate_policy::sync::glob_matches(entry, &self.name)
+        entry != "*" && !entry.contains(':') && toolgate_policy::glob_matches(entry, &self.name)
     }
 
     pub fn pattern(&self) -> &str {

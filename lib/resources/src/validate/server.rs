@@ -5,8 +5,7 @@ use std::fmt::Display;
 
 use toolgate_policy::auth::IdentityHeaders;
 use toolgate_policy::condition::parse_duration;
-use toolgate_policy::sync::glob_matches;
-use toolgate_policy::{ItemKind, Visibility};
+use toolgate_policy::{ItemKind, Visibility, glob_matches};
 
 use super::{hash, human, id};
 use crate::names::{is_dns_name, origin};
