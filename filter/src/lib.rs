@@ -4,7 +4,7 @@
 //! through these modules in order:
 //!
 //! 1. `route` finds the server, and `read` finds who is calling and which MCP session or stream is named.
-//! 2. `judge` gives a verdict by the policy of that moment. It has no side effect, and no access to Envoy.
+//! 2. `judge` gives a verdict by the policy of that moment. It has no access to Envoy.
 //! 3. `act` counts the calls against their limits, and makes the header edits or the [`refusal`].
 //! 4. `audit` writes the verdict's events.
 //!

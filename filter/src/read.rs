@@ -55,7 +55,7 @@ pub struct TaggedIds {
 }
 
 impl GovernedRequest {
-    /// For a request that is refused before its caller is looked at.
+    /// A request whose caller has not been looked at. Unless that follows, it can only be refused.
     pub fn unidentified(destination: String, request_id: String) -> Self {
         Self {
             destination,
@@ -96,7 +96,8 @@ impl GovernedRequest {
             Ok(server) => request.read_caller(worker, &store, server, headers, host, now),
             Err(refusal) => {
                 request.identity = Err(refusal);
-                // An edit makes Envoy choose the route again, and a request for no server would then seem to have moved.
+                // The tags stay on. Taking them off would make Envoy choose the route again, and a request for no
+                // server would then seem to have moved.
                 if store.server(&request.destination).is_none() {
                     return (request, TaggedIds::default());
                 }

@@ -49,7 +49,7 @@ impl Worker {
         answer
     }
 
-    /// Finds a server's policy, which is check 1.
+    /// Finds a server's policy, unless the server is closed or the policy is stale.
     pub(crate) fn server<'s>(
         &self,
         store: &'s Store,

@@ -1,7 +1,6 @@
 //! Tells the server, and the filters after ours, who is calling.
 
 use toolgate_policy::Action;
-use toolgate_policy::auth::Mode;
 
 use crate::headers::{Edit, Headers};
 use crate::host::{ANONYMOUS, FilterState, Host};
@@ -15,10 +14,7 @@ pub fn vouch_for_the_caller(standing: &Standing<'_>, headers: Headers<'_>, host:
     let request = standing.request;
     let auth = &server.rules().auth;
     let judge = standing.judge.as_ref().ok();
-    let by_a_sessions_certificate = match auth.mode {
-        Mode::Mtls { .. } => request.session.is_some(),
-        Mode::Header | Mode::OAuth(_) => false,
-    };
+    let by_a_sessions_certificate = auth.mode.names_the_session() && request.session.is_some();
     // A key or a session's certificate proves nothing once its session has ended.
     let rests_on_a_session = request.has_key || by_a_sessions_certificate;
     if judge.is_none_or(|judge| rests_on_a_session && !judge.evaluator.decide(Action::Identify).allowed) {

@@ -23,6 +23,10 @@ impl Forwarded {
         Self { events, decided, status: None, is_streamed: false, duration: 0 }
     }
 
+    pub fn has_a_reply(&self) -> bool {
+        self.status.is_some()
+    }
+
     pub fn reply_began(&mut self, status: Option<u16>, is_streamed: bool, host: &impl Host) {
         self.status = status;
         self.is_streamed = is_streamed;
@@ -43,6 +47,11 @@ impl Forwarded {
         }
     }
 
+    /// Adds the events of a later verdict on the same request, as on a body that a GET should not have.
+    pub fn join(&mut self, later: &Self, host: &impl Host) {
+        self.add(&later.events, host);
+    }
+
     /// Adds further events, one on each line.
     pub(super) fn add(&mut self, events: &str, host: &impl Host) {
         self.events.extend(["\n", events]);
@@ -50,7 +59,7 @@ impl Forwarded {
     }
 
     fn write(&self, host: &impl Host) {
-        let Some(status) = self.status else { return };
+        let Some(status) = self.status else { return host.audit(&self.events) };
         let mut text = String::with_capacity(self.events.len() + 64);
         for event in self.events.split('\n') {
             if !text.is_empty() {

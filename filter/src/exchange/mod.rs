@@ -112,7 +112,11 @@ impl Exchange {
         host: &impl Host,
     ) -> Result<(), Response> {
         if !verdict.findings.is_empty() {
-            self.forwarded = audit::record(standing.request, verdict, &self.worker, host, standing.now);
+            let recorded = audit::record(standing.request, verdict, &self.worker, host, standing.now);
+            match (&mut self.forwarded, recorded) {
+                (Some(earlier), Some(later)) if earlier.has_a_reply() => earlier.join(&later, host),
+                (forwarded, recorded) => *forwarded = recorded,
+            }
         }
         match verdict.stop() {
             Some(refusal) => Err(act::response(standing.request, &self.worker, refusal, &to())),

@@ -12,9 +12,9 @@ use crate::refusal::Refusal;
 
 /// What a request's headers come to.
 pub enum Admission<'a> {
-    /// The request is refused, whatever its body holds.
+    /// The verdict is a refusal, whatever the body holds. Observe mode may forward the request all the same.
     Refused(Verdict<'a>),
-    /// It may have no body, so this verdict is on all of it.
+    /// It must not have a body, so this verdict is on all of it.
     Bodiless(RequestKind, Verdict<'a>),
     /// The verdict waits for the body.
     AwaitsBody(McpHeaders),

@@ -18,9 +18,9 @@ pub struct Standing<'a> {
     pub now: Millis,
     /// The server's policy, even if it is too old to decide by.
     pub last_known: Option<&'a Server>,
-    /// The result of check 1.
+    /// The server's policy, or why there is none to decide by.
     pub server: Result<&'a Server, Refusal>,
-    /// The result of checks 1 and 2.
+    /// The error says why there is no such policy, or why the caller's identity is not accepted.
     pub judge: Result<Judge<'a>, Refusal>,
 }
 
@@ -39,7 +39,7 @@ impl<'a> Standing<'a> {
         Self { request, settings: &worker.settings, now, last_known, server, judge }
     }
 
-    /// The failure of check 1 or 2, if it refuses such a request. Some need no identity.
+    /// The error in `judge`, if it refuses such a request. Some requests need no identity.
     pub(super) fn failure(&self, matter: Matter) -> Option<&Refusal> {
         let refusal = self.judge.as_ref().err()?;
         let needs_an_identity = self.last_known.is_none_or(|server| server.rules().needs_an_identity(matter));
@@ -94,7 +94,7 @@ impl<'a> Standing<'a> {
     }
 }
 
-/// Check 2: the identity that was read from the headers is still valid.
+/// Checks that the identity that was read from the headers is still valid.
 fn authenticate<'a>(
     request: &'a GovernedRequest,
     server: &'a Server,

@@ -17,7 +17,7 @@ pub struct Verdict<'a> {
 
 /// The decision about one message. `refusal` is there exactly if the decision is a refusal.
 pub struct Finding<'a> {
-    /// The JSON-RPC method, `reply`, or the HTTP method of a request with no message.
+    /// The JSON-RPC method, `reply`, the HTTP method if no message could be read, or else empty.
     pub method: &'a str,
     pub item: Option<Item<'a>>,
     pub decision: Decision<'a>,

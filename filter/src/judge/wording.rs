@@ -1,41 +1,42 @@
 //! Puts the evaluator's refusal into words that the caller can act on.
 
 use toolgate_mcp::judge::Judge;
-use toolgate_policy::auth::Mode;
 use toolgate_policy::{Caller, Claim, Decision, Fact, Reason};
 
 use crate::refusal::Refusal;
 
+const KEY_HAS_NO_SCOPES: &str = "A session key has no scopes. Sign in, and send an access token.";
+const KEY_HAS_TOO_LITTLE_TRUST: &str =
+    "The key's session consents to too little trust. Get a key with more, or raise the adapter's --trust.";
+const ONLY_THE_ADMIN_CAN_CONSENT: &str =
+    "This server needs a consented session, which only its admin can make for this caller.";
+
 /// `None` if the decision allows.
 pub fn refusal(judge: &Judge<'_>, decision: &Decision<'_>) -> Option<Refusal> {
+    if decision.allowed {
+        return None;
+    }
     // The caller cannot tell an item that is hidden from one that does not exist. The audit has the true reason.
     let reason = decision.reason_if_absent.unwrap_or(decision.reason);
-    let auth = &judge.server.rules().auth;
-    (!decision.allowed).then(|| match reason {
-            Reason::InsufficientScope if judge.caller.by_key => {
-                let sentence = "A session key has no scopes. Sign in, and send an access token.";
-                Refusal { scopes: scopes_to_ask_for(judge, decision), ..Refusal::new(reason, sentence) }
-            }
-            Reason::InsufficientScope => {
-                Refusal { scopes: scopes_to_ask_for(judge, decision), ..reason.into() }
-            }
-            Reason::MissingSession if judge.server.rules().consent_by_link => Refusal::new(
-                reason,
-                "This server needs a consented session, which only its admin can make for this caller.",
-            ),
-Reason::MissingSession => match auth.mode {
-    Mode::Header | Mode::OAuth(_) => {
-        let header = &auth.headers.session;
-        Refusal::new(reason, format!("This server needs a consented session. Send its ID in the header {header}."))
-    }
-    Mode::Mtls { .. } => with_its_cause(judge, decision, reason),
-},
-            Reason::TrustTooLow if judge.caller.by_key && decision.admin_trust >= decision.required_trust => {
-let sentence = "The key's session consents to too little trust. Get a key with more, or raise the adapter's --trust.";
-Refusal::new(reason, sentence)
-}
-_ => with_its_cause(judge, decision, reason),
-})
+    let rules = judge.server.rules();
+    let by_key = judge.caller.by_key;
+    Some(match reason {
+        Reason::InsufficientScope => {
+            let sentence = if by_key { KEY_HAS_NO_SCOPES } else { reason.advice() };
+            Refusal { scopes: scopes_to_ask_for(judge, decision), ..Refusal::new(reason, sentence) }
+        }
+        Reason::MissingSession if rules.consent_by_link => Refusal::new(reason, ONLY_THE_ADMIN_CAN_CONSENT),
+        Reason::MissingSession if !rules.auth.mode.names_the_session() => {
+            let header = &rules.auth.headers.session;
+            let sentence =
+                format!("This server needs a consented session. Send its ID in the header {header}.");
+            Refusal::new(reason, sentence)
+        }
+        Reason::TrustTooLow if by_key && decision.admin_trust >= decision.required_trust => {
+            Refusal::new(reason, KEY_HAS_TOO_LITTLE_TRUST)
+        }
+        _ => with_its_cause(judge, decision, reason),
+    })
 }
 
 /// The reason's usual advice, and anything that kept the evaluator from being sure.

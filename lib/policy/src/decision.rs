@@ -7,7 +7,7 @@ use crate::{Claim, Reason, Session, Trust};
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Decision<'a> {
     pub allowed: bool,
-    /// False in observe mode, where the decision is audited and the request is forwarded whatever it says.
+    /// The evaluator makes it false in observe mode, where a request is audited and forwarded whatever is decided.
     pub enforced: bool,
     /// Why the action was refused. If only the server's default allowed it, this is the reason that would
     /// have refused it.

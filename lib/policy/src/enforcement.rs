@@ -43,8 +43,8 @@ impl Rules {
         !self.observe || must_sign_in || is_never_observed
     }
 
-    /// Whether a caller must be identified for such a request. Only headers are optional, and only where the
-    /// request is not judged.
+    /// Whether a caller must be identified for such a request. An identity is optional only in header mode, and only
+    /// where the request is not judged.
     pub fn needs_an_identity(&self, matter: Matter) -> bool {
         match self.auth.mode {
             Mode::Header => self.judges(matter),
