@@ -35,6 +35,11 @@ pub async fn for_filters(
     let mut confirmed = BTreeSet::new();
     loop {
         let mut delivery = Delivery::default();
+        // This comes first. A filter that came back after the others had been listed would be neither missing nor lagging.
+        let missing = replicas::missing_filters(&replicas::ask_all(replicas, "").await);
+        if missing > 0 {
+            delivery.unknown.insert(replicas::not_back(missing));
+        }
         for (server, version) in versions {
             let query = url::form_urlencoded::Serializer::new(String::new())
                 .extend_pairs([("server", server.to_string()), ("version", version.to_string())])
@@ -66,12 +71,6 @@ pub async fn for_filters(
             }
         }
         let is_late = Instant::now() >= deadline;
-        if delivery.is_complete() || is_late {
-            let missing = replicas::missing_filters(&replicas::ask_all(replicas, "").await);
-            if missing > 0 {
-                delivery.unknown.insert(replicas::not_back(missing));
-            }
-        }
         if delivery.is_complete() || is_late {
             let filters: BTreeSet<_> = confirmed.iter().map(|(id, _)| id).collect();
             return Delivery { confirmed: filters.len(), ..delivery };
