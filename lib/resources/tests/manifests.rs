@@ -325,8 +325,29 @@ fn text_that_cannot_be_decoded_is_refused_and_not_read_in_part() {
     for (case, bytes) in cases {
         let manifests = read(bytes);
         assert!(manifests.has_errors() && manifests.is_partial() && manifests.is_empty(), "{case}");
+        assert!(told(manifests)[0].ends_with("save the file as UTF-8"), "{case}");
     }
     assert_eq!(told(read(clean() + "# \u{fffd}\n")), [""; 0]);
+}
+
+/// The changelog gives this command for the encodings that version 0.2.0 also read.
+#[test]
+fn iconv_makes_a_file_in_a_wider_encoding_readable() {
+    let text = clean() + "# \u{1f600}\n";
+    let marked = format!("\u{feff}{text}");
+    let cases: [(&str, Vec<u8>); 4] = [
+        ("UTF-16LE", text.encode_utf16().flat_map(u16::to_le_bytes).collect()),
+        ("UTF-16BE", text.encode_utf16().flat_map(u16::to_be_bytes).collect()),
+        ("UTF-32LE", marked.chars().map(u32::from).flat_map(u32::to_le_bytes).collect()),
+        ("UTF-32BE", text.chars().map(u32::from).flat_map(u32::to_be_bytes).collect()),
+    ];
+    for (encoding, bytes) in cases {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, bytes).unwrap();
+        let mut iconv = std::process::Command::new("iconv");
+        let converted = iconv.args(["-f", encoding, "-t", "UTF-8"]).arg(file.path()).output().unwrap();
+        assert_eq!(objects(&read(converted.stdout)), objects(&read(&text)), "{encoding}");
+    }
 }
 
 #[test]

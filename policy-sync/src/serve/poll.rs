@@ -14,6 +14,7 @@ use bytes::Bytes;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 use toolgate_policy::binding::{self, Keys};
+use toolgate_policy::format::OLDEST_LEVEL;
 use toolgate_policy::sync::{Poll, SCHEMA};
 use toolgate_service::serve::Connection;
 
@@ -75,7 +76,9 @@ impl Server {
         let delivery = &self.store.delivery;
         let proof_keys = Keys::from_secrets(self.access.tokens().as_deref().unwrap_or("none")).keys;
         let question = delivery.question(poll, proof_keys);
-        let visit = question.poll.id.map(|id| {
+        // A filter that is too old to be served has no ID. It is listed all the same, since it keeps its last policy.
+        let id = question.poll.id.or((question.poll.level < OLDEST_LEVEL).then_some(0));
+        let visit = id.map(|id| {
             delivery.fleet.visit(tenant.clone(), id, connection.peer, &question.poll, &question.audience)
         });
 

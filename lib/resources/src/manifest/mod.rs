@@ -297,9 +297,9 @@ fn text(reader: impl Read) -> Result<String, Fault> {
     let mut decoded = Vec::new();
     crate::text::decoded(bytes.as_slice()).read_to_end(&mut decoded).map_err(failed)?;
     let text = String::from_utf8_lossy(&decoded);
-    // A character that could not be decoded may be a part of a name in a deny.
-    if str::from_utf8(&bytes).is_err()
-        && let Some((before, _)) = text.split_once(char::REPLACEMENT_CHARACTER)
+    // A character that could not be decoded may be a part of a name in a deny. YAML has no NUL, but wider encodings do.
+    let is_utf8 = str::from_utf8(&bytes).is_ok();
+    if let Some((before, _)) = text.split_once(|c| c == '\0' || c == char::REPLACEMENT_CHARACTER && !is_utf8)
     {
         let line = before.matches('\n').count() as u64 + 1;
         return Err((Some(line), "this is not UTF-8; save the file as UTF-8".to_owned()));
