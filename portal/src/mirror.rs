@@ -2,7 +2,7 @@
 //! server.
 //!
 //! The policy comes from the same renderer as the filters' does. Each change makes a new snapshot, so a request
-//! waits neither for a change nor for another request.
+//! never waits for a change.
 
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -10,6 +10,8 @@ use std::time::{Duration, Instant};
 use futures::future::BoxFuture;
 use serde::Deserialize;
 use serde_json::Value;
+use tokio::runtime::Handle;
+use tokio::sync::Semaphore;
 use toolgate_policy::sync::Hash;
 use toolgate_policy::{Millis, Server, ServerId};
 use toolgate_resources::catalog::{Catalog, Touched};
@@ -23,6 +25,8 @@ use crate::failure::{Failure, Outcome};
 use crate::objects::PATIENCE;
 
 const BETWEEN_LOOKS: Duration = Duration::from_millis(50);
+/// Each reader may keep an older snapshot in memory, so no more than these read at once.
+const MAX_READERS: usize = 8;
 
 /// Waits until the filters have every change that the source has published so far.
 pub type UntilFiltersFollow = Box<dyn Fn() -> BoxFuture<'static, ()> + Send + Sync>;
@@ -32,6 +36,7 @@ pub struct Mirror {
     renderer: Mutex<Renderer>,
     /// It is locked only to take or replace the pointer.
     latest: Mutex<Arc<Snapshot>>,
+    readers: Semaphore,
     filters: Option<UntilFiltersFollow>,
 }
 
@@ -85,6 +90,7 @@ impl Mirror {
             source: source.clone(),
             renderer: Mutex::default(),
             latest: Mutex::default(),
+            readers: Semaphore::new(MAX_READERS),
             filters,
         });
         source.subscribe(&mirror);
@@ -110,6 +116,14 @@ impl Mirror {
 
     /// Fails while the copy may be out of date, since it decides who may do what.
     pub(crate) fn read<T>(&self, read: impl FnOnce(&View<'_>) -> Outcome<T>) -> Outcome<T> {
+        // Some pages go through every session, which takes too long for a thread that serves other requests.
+        tokio::task::block_in_place(|| {
+            let _turn = Handle::current().block_on(self.readers.acquire());
+            self.read_now(read)
+        })
+    }
+
+    fn read_now<T>(&self, read: impl FnOnce(&View<'_>) -> Outcome<T>) -> Outcome<T> {
         let taken = Instant::now();
         let snapshot = self.snapshot();
         if !snapshot.is_ready || snapshot.is_cut_off || self.source.is_stuck() {
@@ -123,8 +137,7 @@ impl Mirror {
             now: toolgate_service::now(),
             taken,
         };
-        // Some pages go through every session, which takes too long for a thread that serves other requests.
-        tokio::task::block_in_place(|| read(&view))
+        read(&view)
     }
 
     pub(crate) fn digest(&self, key: &Key) -> Option<Hash> {

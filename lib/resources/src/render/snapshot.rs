@@ -66,10 +66,13 @@ impl Output for PolicySnapshot {
         Arc::make_mut(&mut self.teams).set(id, team);
     }
 
-    fn set_bindings(&mut self, all: &Arc<ClusterBindings>, _: &[SetId]) {
+    fn set_bindings(&mut self, all: &Arc<ClusterBindings>, changed: &[SetId]) {
         self.bindings = all.clone();
         for server in self.open_servers.values_mut() {
-            Arc::make_mut(server).follow(all);
+            let reaching = server.rules().binding_sets();
+            if changed.iter().any(|set| reaching.contains(set)) {
+                Arc::make_mut(server).follow(all);
+            }
         }
     }
 }
