@@ -8,7 +8,7 @@ use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 use serde_json::Value;
 use serde_json::value::RawValue;
-use toolgate_filter::reply::{MAX_MESSAGE, ReplyFilter};
+use toolgate_filter::reply::{MAX_MESSAGE, Part, ReplyFilter};
 use toolgate_mcp::rpc::RequestIds;
 
 const LISTS: [(&str, &str); 4] =
@@ -18,16 +18,24 @@ fn is_shown(name: &str) -> bool {
     name.starts_with("open")
 }
 
+fn may_get(part: Part<'_>) -> bool {
+    match part {
+        Part::Tool { name, .. } | Part::Content(name) => is_shown(name),
+        Part::Listed(item) => is_shown(item.name()),
+        Part::Completion(_) | Part::Task(_) | Part::TaskList => true,
+    }
+}
+
 /// `asked` is whether the reply answers a list request.
 fn filter(input: &[u8], mut cuts: Vec<usize>, asked: bool, labelled_sse: bool) -> Vec<u8> {
     let answers = asked.then(|| RequestIds { ids: vec!["7".to_owned()], batch: false });
     let (mut filter, mut out, mut from) = (ReplyFilter::new(answers, labelled_sse), Vec::new(), 0);
     cuts.sort_unstable();
     for cut in cuts {
-        out.extend(filter.feed(&input[from..cut], false, &|item| is_shown(item.name())));
+        out.extend(filter.feed(&input[from..cut], false, &may_get));
         from = cut;
     }
-    out.extend(filter.feed(&input[from..], true, &|item| is_shown(item.name())));
+    out.extend(filter.feed(&input[from..], true, &may_get));
     out
 }
 
@@ -186,7 +194,9 @@ fn an_event_past_the_limit_gives_one_error_however_it_is_cut() {
 #[test]
 fn a_batch_that_cannot_be_filtered_on_a_stream_gets_an_error_for_each_request() {
     let batch = r#"[{"id":1,"result":{}},{"id":1,"method":"ping"},{"result":{"tools":[{}]},"id":"b"}]"#;
-    let out = ReplyFilter::new(None, true).feed(format!("data: {batch}\n\n").as_bytes(), false, &|_| true);
+    let out =
+        ReplyFilter::new(None, true)
+            .feed(format!("data: {batch}\n\n").as_bytes(), false, &|_: Part<'_>| true);
     let errors: Vec<Value> =
         serde_json::from_str(String::from_utf8(out).unwrap().split_once("data: ").unwrap().1).unwrap();
     assert_eq!(Vec::from_iter(errors.iter().map(|error| error["id"].to_string())), ["1", r#""b""#]);

@@ -3,20 +3,25 @@
 #![no_main]
 
 use serde_json::Value;
-use toolgate_filter::reply::ReplyFilter;
+use toolgate_filter::reply::{Part, ReplyFilter};
 use toolgate_mcp::rpc::RequestIds;
+
+fn may_get(part: Part<'_>) -> bool {
+    match part {
+        Part::Tool { name, .. } | Part::Content(name) => !name.contains('x'),
+        Part::Listed(item) => !item.name().contains('x'),
+        Part::Completion(_) | Part::Task(_) | Part::TaskList => true,
+    }
+}
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let [knobs, reply @ ..] = bytes else { return };
     let filtered = |size: usize| {
         let answers = (knobs & 1 == 1).then(|| RequestIds { ids: vec!["7".to_owned()], batch: false });
-        let (mut filter, may_see) =
-            (ReplyFilter::new(answers, knobs & 2 == 2), |item: toolgate_policy::Item<'_>| {
-                !item.name().contains('x')
-            });
+        let mut filter = ReplyFilter::new(answers, knobs & 2 == 2);
         let mut out: Vec<_> =
-            reply.chunks(size).flat_map(|chunk| filter.feed(chunk, false, &may_see)).collect();
-        out.extend(filter.feed(&[], true, &may_see));
+            reply.chunks(size).flat_map(|chunk| filter.feed(chunk, false, &may_get)).collect();
+        out.extend(filter.feed(&[], true, &may_get));
         out
     };
     let out = filtered(reply.len().max(1));

@@ -13,7 +13,7 @@ use crate::host::{Attribute, Host};
 use crate::judge::while_connected;
 use crate::read::GovernedRequest;
 use crate::reply::capabilities::{self, KINDS};
-use crate::reply::opening::{FirstEvent, Opening};
+use crate::reply::opening::{Opening, OpeningPart};
 use crate::worker::Worker;
 
 /// A request whose reply gets additions.
@@ -120,17 +120,19 @@ impl Additions {
         if !self.amends() {
             return chunk;
         }
-        let mut amend = |part: FirstEvent<'_>| match (part, &self.asked) {
-            (FirstEvent::Endpoint(url), Asked::Get) => {
+        let mut amend = |part: OpeningPart<'_>| match (part, &self.asked) {
+            (OpeningPart::Endpoint(url), Asked::Get) => {
                 let url = under(self.endpoint_prefix.as_deref(), url.trim_ascii());
                 governed.tagger(worker).and_then(|tagger| endpoint::with_tag(&url, tagger)).or(Some(url))
             }
-            (FirstEvent::Message(text), Asked::Listen { lists, .. }) => {
+            (OpeningPart::Message(text), Asked::Listen { lists, .. }) => {
                 capabilities::acknowledge(text, lists).inspect(|_| self.may_notify = true)
             }
-            (FirstEvent::Message(text), Asked::Discover) if !capabilities::offers_subscriptions(text) => None,
+            (OpeningPart::Message(text), Asked::Discover) if !capabilities::offers_subscriptions(text) => {
+                None
+            }
             // Over HTTP+SSE, the reply to `initialize` comes on the GET stream.
-            (FirstEvent::Message(text), _) if self.tells_of_changes => capabilities::advertise(text),
+            (OpeningPart::Message(text), _) if self.tells_of_changes => capabilities::advertise(text),
             _ => None,
         };
         self.opening.feed(&chunk, last, &mut amend)

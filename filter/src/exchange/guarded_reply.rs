@@ -213,7 +213,7 @@ impl GuardedReply {
                 changed_tools: RefCell::new(&mut self.changed_tools),
                 sees_every_resource: OnceCell::new(),
             };
-            Some(filter.feed_parts(chunk, last, &sight))
+            Some(filter.feed(chunk, last, &sight))
         })?
     }
 

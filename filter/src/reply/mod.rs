@@ -31,12 +31,9 @@ const TOO_LARGE: &str = "it is larger than the limit of 16 MiB";
 const MAX_ERRORS: usize = 100;
 const BOM: &[u8] = b"\xef\xbb\xbf";
 
-/// Whether the caller may see an item.
-pub type MaySee<'a> = &'a dyn Fn(Item<'_>) -> bool;
-
 /// A part of a reply that is cut if the caller may not have it.
 #[derive(Clone, Copy)]
-pub(crate) enum Part<'a> {
+pub enum Part<'a> {
     /// An entry in a list of tools, with all of it as JSON.
     Tool { name: &'a str, definition: &'a str },
     /// An entry in any other list.
@@ -52,7 +49,7 @@ pub(crate) enum Part<'a> {
 }
 
 /// Decides which parts of a reply the caller may have.
-pub(crate) trait Gate {
+pub trait Gate {
     /// The error says why that cannot be told. It takes the place of the whole message.
     fn may_get(&self, part: Part<'_>) -> Result<bool, &'static str>;
 
@@ -124,17 +121,7 @@ impl ReplyFilter {
     }
 
     /// Returns what may be delivered now.
-    pub fn feed(&mut self, chunk: &[u8], last: bool, may_see: MaySee<'_>) -> Vec<u8> {
-        self.feed_parts(chunk, last, &|part: Part<'_>| match part {
-            Part::Tool { name, .. } => may_see(Item::Tool(name)),
-            Part::Listed(item) => may_see(item),
-            Part::Content(uri) => may_see(Item::Resource(uri)),
-            Part::Completion(_) | Part::Task(_) | Part::TaskList => true,
-        })
-    }
-
-    /// As [`Self::feed`], for a caller who may see more in a list than it may read.
-    pub(crate) fn feed_parts(&mut self, chunk: &[u8], last: bool, gate: &dyn Gate) -> Vec<u8> {
+    pub fn feed(&mut self, chunk: &[u8], last: bool, gate: &dyn Gate) -> Vec<u8> {
         let mut out = Vec::new();
         self.take(chunk, last, gate, &mut out);
         out

@@ -10,14 +10,14 @@ const MAX_HELD: usize = 256 << 10;
 const MAX_TRIES: usize = 16;
 
 #[derive(Clone, Copy)]
-pub enum FirstEvent<'a> {
+pub enum OpeningPart<'a> {
     /// The URL in HTTP+SSE's `endpoint` event.
     Endpoint(&'a str),
     Message(&'a str),
 }
 
 /// Gives a part's new text, or `None` to leave it.
-pub type Amend<'a> = &'a mut dyn FnMut(FirstEvent<'_>) -> Option<String>;
+pub type Amend<'a> = &'a mut dyn FnMut(OpeningPart<'_>) -> Option<String>;
 
 pub struct Opening {
     is_sse: bool,
@@ -72,7 +72,7 @@ impl Opening {
             std::str::from_utf8(&self.held).ok().filter(|text| Reader::new(text).skip().is_ok())
         {
             self.tries = MAX_TRIES;
-            if let Some(amended) = amend(FirstEvent::Message(text)) {
+            if let Some(amended) = amend(OpeningPart::Message(text)) {
                 self.held = amended.into_bytes();
             }
         }
@@ -94,8 +94,8 @@ impl Opening {
         self.tries += usize::from(!data.is_empty());
         let amended = match std::str::from_utf8(&data) {
             Ok("") | Err(_) => None,
-            Ok(url) if sse::is_endpoint(&event) => amend(FirstEvent::Endpoint(url)),
-            Ok(text) => amend(FirstEvent::Message(text)),
+            Ok(url) if sse::is_endpoint(&event) => amend(OpeningPart::Endpoint(url)),
+            Ok(text) => amend(OpeningPart::Message(text)),
         };
         match amended {
             Some(amended) => sse::rewrite(&event, amended.as_bytes(), out),
@@ -117,9 +117,9 @@ mod tests {
             for size in 1..=input.len() {
                 let mut opening = Opening::new(is_sse);
                 let mut out = Vec::new();
-                let mut amend = |part: FirstEvent<'_>| match part {
-                    FirstEvent::Endpoint(url) => Some(format!("/b{url}")),
-                    FirstEvent::Message(text) => Some(format!("[{text}]")),
+                let mut amend = |part: OpeningPart<'_>| match part {
+                    OpeningPart::Endpoint(url) => Some(format!("/b{url}")),
+                    OpeningPart::Message(text) => Some(format!("[{text}]")),
                 };
                 input
                     .as_bytes()
