@@ -9,13 +9,12 @@ use toolgate_access::grant::{self, Wanted};
 use toolgate_policy::{Millis, SideEffect, Trust};
 use toolgate_resources::duration;
 use toolgate_resources::types::Kind;
+use toolgate_resources::yaml::Document;
 use toolgate_service::random;
 
-use crate::flags;
-use crate::flags::ServerName;
+use crate::flags::{self, ServerName};
 use crate::output::{self, Output, time};
 use crate::source::{Scope, Source};
-use crate::yaml::{self, Document};
 
 const EXAMPLES: &str = "Examples:
   toolgate grant create --server payments/payments --team support --tool list_invoices --ttl 1d
@@ -93,7 +92,8 @@ impl Command {
         let Self::Create(create) = self;
         let policy = create.source.load(Scope::Around(create.server.as_ref())).await?;
         let id = policy.find(create.server.as_ref())?;
-        let (server, Subject { human, agent, team, authenticated }) = (policy.server(&id)?, create.subject);
+        let server = policy.server(&id)?;
+        let Subject { human, agent, team, authenticated } = create.subject;
         let expires = create.ttl.0.map(|ttl| toolgate_service::now().saturating_add(ttl));
         let wanted = Wanted {
             human,
@@ -110,7 +110,10 @@ impl Command {
         let notes = grant::cautions(server.rules(), &wanted);
         let Some(connection) = policy.connection.filter(|_| !create.dry_run) else {
             let comments = notes.iter().map(|note| format!("note: {note}")).collect();
-            return yaml::show(create.output, &[Document { comments, object }]).map(|()| ExitCode::SUCCESS);
+            return create
+                .output
+                .show_manifests(&[Document { comments, object }])
+                .map(|()| ExitCode::SUCCESS);
         };
         connection.create(Kind::Grant, id.namespace(), &object).await?;
         let ends = expires.map(time);

@@ -65,7 +65,7 @@ impl Login {
         let mut logins: Logins = portal_client::load(&path).unwrap_or_default();
         logins.portals.insert(portal.origin.clone(), credential);
         portal_client::save(&path, &Logins { latest: Some(portal.origin.clone()), ..logins })?;
-        adapter::forget_sessions(&portal)?;
+        adapter::session::forget_sessions(&portal)?;
         let name = me.get("humanID").and_then(Value::as_str).unwrap_or_default();
         output::print(&format!("signed in to {} as {}\n", portal.origin, plain(name)))?;
         Ok(ExitCode::SUCCESS)

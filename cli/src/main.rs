@@ -22,11 +22,10 @@ mod suggest;
 mod team;
 mod test;
 mod who_can;
-mod yaml;
 
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, Parser};
 use toolgate::{flags, output, up};
 
 const EXIT_CODES: &str = "Exit codes:
@@ -41,12 +40,6 @@ const COMPLETIONS: &str = "Examples:
 /// Authorization for MCP, inside Envoy.
 #[derive(Parser)]
 #[command(name = "toolgate", version, after_help = EXIT_CODES)]
-struct Arguments {
-    #[command(subcommand)]
-    command: Command,
-}
-
-#[derive(Subcommand)]
 enum Command {
     Up(Box<up::Up>),
     Check(check::Check),
@@ -56,7 +49,7 @@ enum Command {
     Explain(Box<explain::Explain>),
     WhoCan(who_can::WhoCan),
     Replay(replay::Replay),
-    Report(report::Report),
+    Report(report::UsageReport),
     Suggest(suggest::Suggest),
     Discover(discover::Discover),
     #[command(subcommand)]
@@ -78,7 +71,7 @@ enum Command {
 #[tokio::main(worker_threads = 2)]
 async fn main() -> ExitCode {
     toolgate_service::init_tls();
-    let outcome = match Arguments::parse().command {
+    let outcome = match Command::parse() {
         Command::Up(up) => up.run().await,
         Command::Check(check) => check.run().await,
         Command::Test(test) => test.run().await,
@@ -102,7 +95,7 @@ async fn main() -> ExitCode {
 
 fn completions(shell: clap_complete::Shell) -> anyhow::Result<ExitCode> {
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut Arguments::command(), "toolgate", &mut script);
+    clap_complete::generate(shell, &mut Command::command(), "toolgate", &mut script);
     output::print(&String::from_utf8(script)?)?;
     Ok(ExitCode::SUCCESS)
 }

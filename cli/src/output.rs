@@ -6,8 +6,10 @@ use std::process::ExitCode;
 use anstyle::Style;
 use anyhow::Context;
 use serde::Serialize;
+use serde_json::json;
 use toolgate_policy::Millis;
 use toolgate_resources::problem::plain;
+use toolgate_resources::yaml::{self, Document};
 use toolgate_service::style::{DOUBT, paint};
 use unicode_width::UnicodeWidthStr;
 
@@ -27,12 +29,23 @@ pub struct Output {
 }
 
 impl Output {
-    pub fn is_json(self) -> bool {
+    fn is_json(self) -> bool {
         self.output == Format::Json
     }
 
     pub fn show<T: Serialize>(self, answer: &T, text: impl FnOnce(&T) -> String) -> anyhow::Result<()> {
         print(&if self.is_json() { json(answer)? } else { text(answer) })
+    }
+
+    /// As YAML, or as a JSON `List` with the comments on standard error. kubectl applies either.
+    pub fn show_manifests(self, documents: &[Document]) -> anyhow::Result<()> {
+        if self.is_json() {
+            for comment in documents.iter().flat_map(|document| &document.comments) {
+                remark(comment);
+            }
+        }
+        let items: Vec<_> = documents.iter().map(|document| &document.object).collect();
+        self.show(&json!({"apiVersion": "v1", "kind": "List", "items": items}), |_| yaml::text(documents))
     }
 }
 

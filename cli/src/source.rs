@@ -94,8 +94,42 @@ impl Source {
 
     /// The policy with all its faults.
     pub async fn read(&self, scope: Scope<'_>) -> anyhow::Result<Policy> {
-        Policy::read(&self.policy, &self.cluster, if self.all_namespaces { Scope::Everything } else { scope })
-            .await
+        let scope = if self.all_namespaces { Scope::Everything } else { scope };
+        let mut namespace = match scope {
+            Scope::Around(server) => {
+                server.and_then(|server| server.namespace.clone()).or(self.cluster.namespace.clone())
+            }
+            Scope::Everything => None,
+        };
+        let mut manifests = Manifests::default();
+        let mut connection = None;
+        let mut crowded_out = Vec::new();
+        if self.policy.is_empty() {
+            let connection = connection.insert(self.cluster.connect().await?);
+            if let Scope::Around(_) = scope {
+                namespace.get_or_insert_with(|| connection.namespace.clone());
+            }
+            manifests = connection.read(namespace.as_deref(), &mut crowded_out).await?;
+        }
+        let unnamed = self.cluster.namespace.as_deref().unwrap_or("default");
+        for path in &self.policy {
+            manifests.append(if is_stdin(path) {
+                Manifests::read_part(STDIN, std::io::stdin().lock(), unnamed)
+            } else {
+                path.metadata().with_context(|| path.display().to_string())?;
+                Manifests::load_part(path, unnamed)
+            });
+        }
+        manifests.settle();
+        let catalog = catalog_of(&manifests);
+        // In a cluster, only policy-sync knows its limit on all namespaces together, and what the others take.
+        let limit = if connection.is_some() { usize::MAX } else { quota::MAX_POLICY_BYTES };
+        let mut too_large = quota::closed_servers(&catalog, limit);
+        for id in crowded_out {
+            too_large.entry(id).or_insert(Closure::PolicyTooLarge);
+        }
+        let teams = render::teams::all(&catalog);
+        Ok(Policy { manifests, catalog, teams, too_large, namespace, connection })
     }
 
     /// Refuses manifests that do not parse: what was left out of them might have been a deny.
@@ -119,43 +153,6 @@ impl Source {
 }
 
 impl Policy {
-    async fn read(paths: &[PathBuf], cluster: &Cluster, scope: Scope<'_>) -> anyhow::Result<Self> {
-        let mut namespace = match scope {
-            Scope::Around(server) => {
-                server.and_then(|server| server.namespace.clone()).or(cluster.namespace.clone())
-            }
-            Scope::Everything => None,
-        };
-        let mut manifests = Manifests::default();
-        let mut connection = None;
-        let mut crowded_out = Vec::new();
-        if paths.is_empty() {
-            let connection = connection.insert(cluster.connect().await?);
-            if let Scope::Around(_) = scope {
-                namespace.get_or_insert_with(|| connection.namespace.clone());
-            }
-            manifests = connection.read(namespace.as_deref(), &mut crowded_out).await?;
-        }
-        let unnamed = cluster.namespace.as_deref().unwrap_or("default");
-        for path in paths {
-            manifests.append(if is_stdin(path) {
-                Manifests::read_part(STDIN, std::io::stdin().lock(), unnamed)
-            } else {
-                path.metadata().with_context(|| path.display().to_string())?;
-                Manifests::load_part(path, unnamed)
-            });
-        }
-        manifests.settle();
-        let catalog = catalog_of(&manifests);
-        // In a cluster, only policy-sync knows its limit on all namespaces together, and what the others take.
-        let limit = if connection.is_some() { usize::MAX } else { quota::MAX_POLICY_BYTES };
-        let mut too_large = quota::closed_servers(&catalog, limit);
-        for id in crowded_out {
-            too_large.entry(id).or_insert(Closure::PolicyTooLarge);
-        }
-        Ok(Self { teams: render::teams::all(&catalog), too_large, catalog, manifests, namespace, connection })
-    }
-
     /// The server of that name. With no name, the only one.
     pub fn find(&self, wanted: Option<&ServerName>) -> anyhow::Result<ServerId> {
         let namespace = wanted.and_then(|wanted| wanted.namespace.as_ref()).or(self.namespace.as_ref());

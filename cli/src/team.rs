@@ -6,10 +6,10 @@ use std::process::ExitCode;
 use anyhow::anyhow;
 use serde_json::{Value, json};
 use toolgate_resources::types::Kind;
+use toolgate_resources::yaml::{self, Document};
 
 use crate::flags::label;
 use crate::output::Output;
-use crate::yaml::{self, Document};
 
 const EXAMPLES: &str = "Examples:
   toolgate team init finance | kubectl apply -f -
@@ -63,7 +63,7 @@ impl Command {
         );
         let mut documents = init.documents(&namespace);
         documents.extend(init.team(&namespace)?);
-        yaml::show(init.output, &documents)?;
+        init.output.show_manifests(&documents)?;
         Ok(ExitCode::SUCCESS)
     }
 }
@@ -81,10 +81,10 @@ impl Init {
         let spec = json!({"members": members, "issuer": self.issuer, "namespaces": [namespace]});
         let mut object = yaml::object(Kind::Team, "", &self.name, spec);
         let annotation = ["metadata", "annotations", "toolgate/portal"];
-        toolgate_resources::yaml::set(&mut object, &annotation, "editable");
+        yaml::set(&mut object, &annotation, "editable");
         let comments =
             vec!["Remove the annotation if git, and not the portal, is to manage the members.".to_owned()];
-        let object = toolgate_resources::yaml::checked(object).map_err(|cause| anyhow!(cause))?;
+        let object = yaml::checked(object).map_err(|cause| anyhow!(cause))?;
         Ok(Some(Document { comments, object }))
     }
 

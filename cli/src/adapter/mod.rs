@@ -3,7 +3,7 @@
 mod proxy;
 mod routing_headers;
 mod secret;
-mod session;
+pub mod session;
 mod stdio;
 
 use std::net::SocketAddr;
@@ -11,13 +11,12 @@ use std::process::ExitCode;
 
 use clap::builder::NonEmptyStringValueParser as NonEmpty;
 use session::Session;
-pub use session::forget_sessions;
 use toolgate_policy::{Millis, Trust};
 use toolgate_resources::duration;
 use url::Url;
 
-use crate::flags::ServerName;
-use crate::{flags, output};
+use crate::flags::{self, ServerName};
+use crate::output;
 
 const STDIO: &str = "Example, after toolgate login:
   toolgate adapter stdio --server payments/payments --agent desktop --trust medium --auto-refresh";

@@ -1,10 +1,8 @@
 //! Asks a server for its lists, over Streamable HTTP or else over HTTP+SSE.
 
-use std::collections::HashMap;
-
 use anyhow::{Context, anyhow};
+use http::StatusCode;
 use http::header::{ACCEPT, CONTENT_TYPE};
-use http::{HeaderName, HeaderValue, StatusCode};
 use rmcp::RoleClient;
 use rmcp::model::{Prompt, ProtocolVersion, Resource, Tool};
 use rmcp::service::{ClientLifecycleMode, ClientServiceExt, RunningService};
@@ -15,7 +13,7 @@ use toolgate_service::fetch;
 use url::Url;
 
 use super::cause;
-use super::definitions::{ByName, Definitions, NotingClient};
+use super::definitions::{ByName, Definitions, Headers, NotingClient};
 use super::sse::SseTransport;
 
 const MAX_PAGES: usize = 100;
@@ -29,7 +27,7 @@ pub struct Offer {
     pub resources: Vec<Resource>,
 }
 
-pub async fn ask(url: &Url, headers: HashMap<HeaderName, HeaderValue>) -> anyhow::Result<Offer> {
+pub async fn ask(url: &Url, headers: Headers) -> anyhow::Result<Offer> {
     let definitions = Definitions::default();
     let server = connect(url, headers, definitions.clone()).await?;
     let about = server.peer_info().context("the server did not describe itself")?;
@@ -54,7 +52,7 @@ pub async fn ask(url: &Url, headers: HashMap<HeaderName, HeaderValue>) -> anyhow
 
 async fn connect(
     url: &Url,
-    headers: HashMap<HeaderName, HeaderValue>,
+    headers: Headers,
     definitions: Definitions,
 ) -> anyhow::Result<RunningService<RoleClient, ()>> {
     let client = fetch::client_builder(url).build()?;

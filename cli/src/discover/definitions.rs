@@ -90,7 +90,7 @@ impl Definitions {
 pub struct NotingClient(pub reqwest::Client, pub Definitions);
 
 type SdkResult<T> = Result<T, StreamableHttpError<reqwest::Error>>;
-type Headers = HashMap<HeaderName, HeaderValue>;
+pub type Headers = HashMap<HeaderName, HeaderValue>;
 
 impl NotingClient {
     async fn list_tools(

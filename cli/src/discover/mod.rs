@@ -20,13 +20,13 @@ use toolgate_policy::{ServerId, SideEffect};
 use toolgate_resources::manifest::Manifests;
 use toolgate_resources::problem::plain;
 use toolgate_resources::types::Kind;
+use toolgate_resources::yaml::{self, Document};
 use toolgate_service::fetch;
 use url::Url;
 
 use crate::flags;
 use crate::output::{self, Output};
 use crate::source::{catalog_of, refuse_errors};
-use crate::yaml::{self, Document};
 
 const EXAMPLES: &str = "Examples:
   toolgate discover http://127.0.0.1:8000/mcp --observe > server.yaml
@@ -103,7 +103,7 @@ impl Discover {
         if self.diff {
             return self.compare(&offer);
         }
-        yaml::show(self.output, &[self.manifest(&offer)?])?;
+        self.output.show_manifests(&[self.manifest(&offer)?])?;
         Ok(ExitCode::SUCCESS)
     }
 

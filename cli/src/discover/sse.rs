@@ -1,12 +1,11 @@
 //! The client's side of HTTP+SSE, the transport of MCP 2024-11-05, which the Rust SDK does not have.
 
-use std::collections::HashMap;
 use std::io;
 
 use anyhow::{Context, ensure};
 use futures::StreamExt;
 use futures::stream::BoxStream;
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::HeaderMap;
 use rmcp::RoleClient;
 use rmcp::model::{ClientJsonRpcMessage, ServerJsonRpcMessage};
 use rmcp::transport::Transport;
@@ -15,7 +14,7 @@ use toolgate_service::fetch;
 use url::Url;
 
 use super::cause;
-use super::definitions::Definitions;
+use super::definitions::{Definitions, Headers};
 
 pub struct SseTransport {
     client: reqwest::Client,
@@ -31,7 +30,7 @@ impl SseTransport {
     pub async fn open(
         client: reqwest::Client,
         url: &Url,
-        headers: HashMap<HeaderName, HeaderValue>,
+        headers: Headers,
         definitions: Definitions,
     ) -> anyhow::Result<Option<Self>> {
         // The SDK's reader limits the size of an event.

@@ -33,7 +33,7 @@ const POLICY_HELP: &str =
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 #[command(mut_arg("policy", |policy| policy.help(POLICY_HELP)))]
-pub struct Report {
+pub struct UsageReport {
     /// Logs that hold audit events, or - for standard input
     #[arg(value_name = "AUDIT", required = true)]
     logs: Vec<PathBuf>,
@@ -77,7 +77,7 @@ fn time(text: &str) -> Result<Millis, &'static str> {
         .map_err(|_| "expected a date, a time such as 2030-01-31T17:00:00Z, or an age such as 7d")
 }
 
-impl Report {
+impl UsageReport {
     pub async fn run(self) -> anyhow::Result<ExitCode> {
         let period = self.since.unwrap_or(Millis::MIN)..self.until.unwrap_or(Millis::MAX);
         anyhow::ensure!(!period.is_empty(), "--since must be before --until");

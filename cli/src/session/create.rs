@@ -10,6 +10,7 @@ use toolgate_access::who;
 use toolgate_policy::{Membership, Millis, ServerId, Trust};
 use toolgate_resources::duration;
 use toolgate_resources::types::Kind;
+use toolgate_resources::yaml::{self, Document};
 use toolgate_service::random;
 
 use crate::caller::Who;
@@ -17,7 +18,6 @@ use crate::flags::ServerName;
 use crate::output::{self, Output, time};
 use crate::portal_client::bearer;
 use crate::source::{Scope, Source};
-use crate::yaml::{self, Document};
 
 const EXAMPLES: &str = "Examples:
   toolgate session create --server payments/payments --human user-1@example.test --agent billing-agent --trust high
@@ -112,7 +112,7 @@ impl Create {
             Some(key) => bearer(key),
             None => session::headers(&id, &server, &caller, &draft.name, &mut notes)?,
         };
-        let manifest = draft.manifest.map(toolgate_resources::yaml::checked).transpose();
+        let manifest = draft.manifest.map(yaml::checked).transpose();
         let manifest = manifest.map_err(|problem| anyhow!("the session would not be valid: {problem}"))?;
         let created = Created {
             name: draft.name,
@@ -133,7 +133,7 @@ impl Create {
             }
             (None, Some(mut object)) => {
                 // No API server will fill this in, and the server's limits on a session's age count from it.
-                toolgate_resources::yaml::set(&mut object, &["metadata", "creationTimestamp"], time(now));
+                yaml::set(&mut object, &["metadata", "creationTimestamp"], time(now));
                 let mut comments = vec!["Add this to the policy, then send:".to_owned()];
                 // The manifest is likely to be saved, so the key stays out of it.
                 if created.key.is_some() {
@@ -145,7 +145,7 @@ impl Create {
                     comments.extend(created.header_lines());
                 }
                 comments.extend(created.notes.iter().map(|note| format!("note: {note}")));
-                yaml::show(self.output, &[Document { comments, object }])?;
+                self.output.show_manifests(&[Document { comments, object }])?;
                 return Ok(ExitCode::SUCCESS);
             }
         }

@@ -3,7 +3,6 @@
 use anyhow::anyhow;
 use serde::Serialize;
 use toolgate_access::ending::Gaps;
-use toolgate_policy::{Millis, Server};
 use toolgate_resources::Options;
 use toolgate_resources::catalog::Catalog;
 use toolgate_resources::object::Key;
@@ -40,22 +39,18 @@ pub async fn after(connection: &Connection, names: &[&str]) -> anyhow::Result<Ve
     let of_one = |name: &&str| {
         let object = catalog.get(&Key::new(Kind::Session, &connection.namespace, name))?;
         let server = catalog.server(object.server.as_ref()?)?;
-        NotStopped::of(&object.key, &server, toolgate_service::now())
+        let gaps = Gaps::after(server.sessions.get(name)?, &server, toolgate_service::now());
+        (!gaps.all.is_empty()).then(|| NotStopped {
+            session: format!("{}/{name}", connection.namespace),
+            same_requests_pass: gaps.same_requests_pass,
+            advice: gaps.all.iter().map(|gap| gap.advice()).collect(),
+            other_sessions: gaps.sessions,
+        })
     };
     Ok(names.iter().filter_map(of_one).collect())
 }
 
 impl NotStopped {
-    fn of(key: &Key, server: &Server, now: Millis) -> Option<Self> {
-        let gaps = Gaps::after(server.sessions.get(&key.name)?, server, now);
-        (!gaps.all.is_empty()).then(|| Self {
-            session: format!("{}/{}", key.namespace, key.name),
-            same_requests_pass: gaps.same_requests_pass,
-            advice: gaps.all.iter().map(|gap| gap.advice()).collect(),
-            other_sessions: gaps.sessions,
-        })
-    }
-
     pub fn text(&self) -> String {
         let effect = if self.same_requests_pass { "its calls go on" } else { "that may not stop its agent" };
         let mut text = format!("marked {} as revoked, but {effect}\n", self.session);

@@ -16,9 +16,9 @@ use toolgate_service::api_server;
 use super::gaps::{self, NotStopped};
 use super::wait::{self, Delivery};
 use crate::cluster::Cluster;
-use crate::flags::ServerName;
+use crate::flags::{self, ServerName};
 use crate::output::{self, Output};
-use crate::{flags, replicas};
+use crate::replicas;
 
 const EXAMPLES: &str = "Examples:
   toolgate session revoke -n payments session-1 session-2

@@ -7,11 +7,11 @@ use toolgate_access::call::LISTEN;
 use toolgate_policy::audit::Event;
 use toolgate_policy::{Item, ItemKind, Reason, Sha256, SideEffect, Trust};
 use toolgate_resources::types::Kind;
+use toolgate_resources::yaml::{self, Document};
 use toolgate_service::style::counted;
 
 use crate::audit;
 use crate::flags::slug;
-use crate::yaml::{self, Document};
 
 /// The most `resourceRules` that a grant may have.
 const MAX_NEEDS: usize = 1024;

@@ -16,13 +16,13 @@ use toolgate_policy::teams::Teams;
 use toolgate_policy::{Item, Reason, Server, SideEffect, Trust};
 use toolgate_resources::manifest::Manifests;
 use toolgate_resources::types::Kind;
+use toolgate_resources::yaml::{self, Document};
 use toolgate_service::style::counted;
 
 use crate::audit::{self, Sessions, log};
 use crate::flags::{Selection, ServerName};
 use crate::output::{self, Cell, Output, table};
 use crate::source::{Scope, Source, catalog_of};
-use crate::yaml::{self, Document};
 
 const EXAMPLES: &str = "Examples:
   toolgate suggest audit.log --policy policy/ > suggested.yaml
@@ -99,7 +99,7 @@ impl Suggest {
         });
 
         let documents: Vec<Document> = grants::write(&needs);
-        yaml::show(self.output, &documents)?;
+        self.output.show_manifests(&documents)?;
         let calls: u64 = needs.iter().map(|need| need.count).sum();
         output::remark(&format!("{} for {}", counted(documents.len(), "grant"), counted(calls, "call")));
         if granted_since > 0 {

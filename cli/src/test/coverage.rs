@@ -23,8 +23,9 @@ use crate::source::Policy;
 /// The made-up URI with which `suggest` of version 0.1.0 made a grant cover no resource.
 const NO_RESOURCE: &str = "none:";
 
-#[derive(Default)]
+#[derive(Default, Serialize)]
 pub struct Coverage {
+    /// How many rules the policy has.
     pub rules: usize,
     pub unreached: Vec<Unreached>,
 }

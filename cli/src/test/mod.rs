@@ -100,13 +100,15 @@ impl Test {
         let warnings = observing
             .map(|(id, _)| format!("{id} is in observe mode, so it forwards the calls that it denies"))
             .collect();
-        let report = TestRun::new(results, coverage::measure(&policy, &servers, &calls), warnings);
+        let coverage = coverage::measure(&policy, &servers, &calls);
+        let passed = results.iter().filter(|case| case.passed).count();
+        let report = TestRun { passed, failed: results.len() - passed, cases: results, coverage, warnings };
         output::print(&match self.output {
             Format::Text => report.text(),
             Format::Json => output::json(&report)?,
             Format::Junit => junit::write(&report, self.strict),
         })?;
-        Ok(output::exit_code(report.failed == 0 && !(self.strict && report.has_warnings())))
+        Ok(output::exit_code(report.failed == 0 && (!self.strict || report.warning_lines().is_empty())))
     }
 
     /// Finding no case is an error, since the wrong file must not pass for one in which nothing failed.
@@ -223,7 +225,8 @@ impl<'a> Prepared<'a> {
     }
 
     fn run(&self, server: &Server) -> CaseResult {
-        let (LocatedCase { case, file, line }, call) = (self.located, self.call());
+        let LocatedCase { case, file, line } = self.located;
+        let call = self.call();
         let explanation = Explanation::of(&self.id, Ok(server), call, self.left_out.clone());
         let decision = if case.expect.allows() { Ruling::Allow } else { Ruling::Deny };
         let expected = Expected { decision, reason: case.expect.reason };

@@ -13,9 +13,8 @@ pub struct TestRun {
     pub passed: usize,
     pub failed: usize,
     pub cases: Vec<CaseResult>,
-    /// How many rules the policy has.
-    pub rules: usize,
-    pub unreached: Vec<Unreached>,
+    #[serde(flatten)]
+    pub coverage: Coverage,
     /// Those that are about no one case.
     pub warnings: Vec<String>,
 }
@@ -49,22 +48,12 @@ impl std::fmt::Display for Expected {
 }
 
 impl TestRun {
-    pub fn new(cases: Vec<CaseResult>, coverage: Coverage, warnings: Vec<String>) -> Self {
-        let Coverage { rules, unreached } = coverage;
-        let passed = cases.iter().filter(|case| case.passed).count();
-        Self { passed, failed: cases.len() - passed, cases, rules, unreached, warnings }
-    }
-
-    pub fn has_warnings(&self) -> bool {
-        !self.warning_lines().is_empty()
-    }
-
     /// Every warning, as a place that may be empty and a message.
     pub fn warning_lines(&self) -> Vec<(String, String)> {
         let of_cases = self.cases.iter().flat_map(|case| {
             case.warnings.iter().map(|warning| (format!("{}:{}: ", case.file, case.line), plain(warning)))
         });
-        let of_rules = self.unreached.iter().map(|Unreached { file, line, object, field, rule }| {
+        let of_rules = self.coverage.unreached.iter().map(|Unreached { file, line, object, field, rule }| {
             let place = file.iter().zip(line).map(|(file, line)| format!("{file}:{line}: ")).collect();
             (place, plain(&format!("{object}: {field}: no case reached this rule ({rule})")))
         });
@@ -88,8 +77,8 @@ impl TestRun {
             counted(self.cases.len(), "case"),
             self.passed,
             self.failed,
-            self.rules - self.unreached.len(),
-            counted(self.rules, "rule"),
+            self.coverage.rules - self.coverage.unreached.len(),
+            counted(self.coverage.rules, "rule"),
         );
         out + &paint(if self.failed == 0 { GOOD } else { BAD }, &summary) + "\n"
     }

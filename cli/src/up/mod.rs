@@ -14,8 +14,7 @@ mod pairing;
 mod portal;
 mod routes;
 pub mod secret;
-mod tokens;
-pub mod upstream;
+mod upstream;
 
 use std::fs::{File, Permissions};
 use std::io::Read;
@@ -95,17 +94,13 @@ pub struct Up {
     portal: portal::Flags,
 }
 
-fn address(text: &str) -> Result<SocketAddr, String> {
+fn address(text: &str) -> Result<SocketAddr, &'static str> {
     let whole = match text.rsplit_once(':') {
         None => format!("127.0.0.1:{text}"),
         Some(("", port)) => format!("127.0.0.1:{port}"),
         Some(_) => text.to_owned(),
     };
-    whole
-        .to_socket_addrs()
-        .ok()
-        .and_then(Iterator::min)
-        .ok_or_else(|| "expected HOST:PORT, such as 127.0.0.1:8080".to_owned())
+    whole.to_socket_addrs().ok().and_then(Iterator::min).ok_or("expected HOST:PORT, such as 127.0.0.1:8080")
 }
 
 /// The file source reads only regular files, so standard input and other pipes are copied into `folder`.
@@ -188,13 +183,10 @@ impl Up {
         let admin = folder.path().join("admin");
         let oauth_clients = credentials.values().filter(|credential| credential.is_oauth()).count();
         let admission = Admission { listen, origins: &self.allow_origin, hosts: &self.allow_host };
-        let mut routes = Routes::new(
-            folder.path().join("routes.json"),
-            Pairing::new(&self.upstream, &credentials),
-            admission,
-            &base_url,
-            bootstrap::redirect_settings()?,
-        );
+        let routes_file = folder.path().join("routes.json");
+        let pairing = Pairing::new(&self.upstream, &credentials);
+        let redirects = bootstrap::redirect_settings()?;
+        let mut routes = Routes::new(&routes_file, pairing, admission, &base_url, redirects);
         routes.refresh(&store.source)?;
         let mut tasks = JoinSet::new();
         let mut portal_task = JoinSet::<()>::new();
@@ -217,7 +209,7 @@ impl Up {
             portal_url: portal_url.as_deref(),
             listen,
             policy_sync: listener.local_addr()?,
-            routes: routes.path(),
+            routes: &routes_file,
             upstreams: &self.upstream,
             credentials: &credentials,
             admin: &admin,
@@ -236,7 +228,7 @@ impl Up {
 
         let enforcing = async {
             wait_until_enforcing(&store).await?;
-            tokens::wait_for(oauth_clients, &admin).await;
+            admin::wait_for_tokens(oauth_clients, &admin).await;
             let portal = portal_url.map(|url| format!("portal {url}\n")).unwrap_or_default();
             crate::output::print(&format!("ready {base_url}\n{portal}"))?;
             loop {
@@ -261,7 +253,7 @@ impl Up {
         let outcome = tokio::select! {
             stopped = stopped => stopped,
             failure = enforcing => failure,
-            status = envoy.wait() => Err(anyhow::anyhow!("Envoy stopped ({}); its log is above", status?)),
+            status = envoy.child.wait() => Err(anyhow::anyhow!("Envoy stopped ({}); its log is above", status?)),
             ended = tasks.join_next() => Err(anyhow::anyhow!("a task ended unexpectedly: {ended:?}")),
             // The recording ends with the cause.
             () = audit_failed.notified() => Ok(ExitCode::FAILURE),

@@ -1,7 +1,7 @@
 //! A route for each MCPServer, kept in a file that Envoy watches.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use serde_json::{Value, json};
 use toolgate_policy::ServerId;
@@ -22,7 +22,7 @@ pub const NAME: &str = "servers";
 pub const REDIRECTS: &str = "toolgate.redirects";
 
 pub struct Routes<'a> {
-    path: PathBuf,
+    path: &'a Path,
     pairing: Pairing<'a>,
     admission: Admission<'a>,
     base_url: &'a str,
@@ -44,17 +44,13 @@ struct Served<'a> {
 
 impl<'a> Routes<'a> {
     pub fn new(
-        path: PathBuf,
+        path: &'a Path,
         pairing: Pairing<'a>,
         admission: Admission<'a>,
         base_url: &'a str,
         redirects: Value,
     ) -> Self {
         Self { path, pairing, admission, base_url, redirects, digest: None, told: BTreeSet::new() }
-    }
-
-    pub fn path(&self) -> &Path {
-        &self.path
     }
 
     /// Writes the file again if the servers have changed.
@@ -88,7 +84,7 @@ impl<'a> Routes<'a> {
             "virtual_hosts": [{"name": NAME, "domains": ["*"], "routes": routes, "typed_per_filter_config": filters}],
         }]});
         // Envoy notices a file that is moved into place, and no other change.
-        Ok(disk::replace(&self.path, file.to_string().as_bytes(), Readers::Owner)?)
+        Ok(disk::replace(self.path, file.to_string().as_bytes(), Readers::Owner)?)
     }
 
     fn routes(&self, catalog: &Catalog, declared: &[String], remarks: &mut BTreeSet<String>) -> Vec<Value> {
@@ -152,7 +148,7 @@ impl<'a> Routes<'a> {
             .filter(|name| !ids.iter().any(|id| name.matches(id)));
         remarks
             .extend(unused.map(|id| format!("--upstream names {id}, but the policy has no such MCPServer")));
-        if catalog.server_ids().next().is_none() {
+        if ids.is_empty() {
             remarks.insert("the policy has no MCPServer, so every request is refused".to_owned());
         }
         all

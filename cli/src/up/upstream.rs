@@ -9,7 +9,7 @@ use url::{Position, Url};
 
 use crate::flags::ServerName;
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Upstream {
     /// Absent for the one that serves all the rest.
     pub server: Option<ServerName>,
@@ -17,9 +17,9 @@ pub struct Upstream {
 }
 
 impl std::str::FromStr for Upstream {
-    type Err = String;
+    type Err = &'static str;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
         let (server, url) = match text.split_once('=') {
             Some((server, url)) if !server.contains("://") => {
                 let expected = "expected a server's NAME or NAMESPACE/NAME before the =";
