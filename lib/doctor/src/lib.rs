@@ -48,8 +48,8 @@ impl Examination {
         let mut site = Site::new(&objects)?;
         let mut results = Vec::new();
         if let Some(client) = &self.cluster {
-            for install in &site.installs {
-                site.reviews.push(read::access_review(client, install).await);
+            for install in &mut site.installs {
+                install.denied = read::denied(client, install).await;
             }
             results = checks::run(&site);
         }

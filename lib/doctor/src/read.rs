@@ -14,7 +14,7 @@ use toolgate_service::api_server::{status_code, within_time};
 use toolgate_service::fetch;
 
 use super::json::Json;
-use super::model::install::{AccessReview, Install, Permission};
+use super::model::install::{Install, Permission};
 use super::model::objects::{Kind, Object, Objects, RESOURCES, Resource};
 
 const PAGE: u32 = 500;
@@ -171,12 +171,8 @@ fn cause(error: &kube::Error, action: &str) -> String {
     }
 }
 
-/// Asks the API server whether policy-sync's service account may do all that it needs to.
-pub async fn access_review(client: &Client, install: &Install<'_>) -> AccessReview {
-    AccessReview { deployment: install.deployment.to_string(), denied: denied(client, install).await }
-}
-
-async fn denied(client: &Client, install: &Install<'_>) -> Result<Vec<Permission>, String> {
+/// What policy-sync's service account needs to do, and the API server says that it may not.
+pub async fn denied(client: &Client, install: &Install<'_>) -> Result<Vec<Permission>, String> {
     let mut denied = Vec::new();
     for permission in install.permissions() {
         if !is_allowed(client, install, &permission).await? {
@@ -188,11 +184,12 @@ async fn denied(client: &Client, install: &Install<'_>) -> Result<Vec<Permission
 
 async fn is_allowed(client: &Client, install: &Install<'_>, permission: &Permission) -> Result<bool, String> {
     let home = &install.deployment.namespace;
+    let account = install.deployment.text_or("spec.template.spec.serviceAccountName", "default");
     let review = json!({
         "apiVersion": "authorization.k8s.io/v1",
         "kind": "SubjectAccessReview",
         "spec": {
-            "user": format!("system:serviceaccount:{home}:{}", install.service_account()),
+            "user": format!("system:serviceaccount:{home}:{account}"),
             "groups": ["system:authenticated", "system:serviceaccounts", format!("system:serviceaccounts:{home}")],
             "resourceAttributes": {
                 "verb": permission.verb,

@@ -3,14 +3,14 @@
 use serde_json::Value;
 use toolgate_policy::namespaces::Coverage;
 
-use super::envoy::Envoy;
+use super::Envoy;
 use crate::json::{Json, member};
 use crate::model::objects::Kind;
 use crate::model::routes::backend_service;
 use crate::model::server::Guard;
 use crate::model::service::service_of_host;
 
-impl Envoy<'_, '_> {
+impl Envoy<'_> {
     /// The governed server, as `NAMESPACE/NAME`, that a route leads to through one of its clusters.
     pub fn server_of_route(&self, route: &Value, cluster: &str) -> Option<String> {
         let labelled = route.at("metadata.filter_metadata.toolgate.server").as_str();

@@ -2,8 +2,8 @@
 
 use serde_json::Value;
 
+use super::Envoy;
 use super::dump::{Chain, Dump, Plugin};
-use super::envoy::Envoy;
 use crate::json::{Json, member, mentions};
 use crate::report::Findings;
 
@@ -33,7 +33,7 @@ fn clusters(action: &Value) -> impl Iterator<Item = (&Value, &str)> {
     weighted.chain(action.at("cluster").as_str().map(|name| (action, name)))
 }
 
-fn ways<'d>(envoy: &'d Envoy<'_, '_>) -> Vec<Way<'d>> {
+fn ways<'d>(envoy: &'d Envoy<'_>) -> Vec<Way<'d>> {
     let dump = envoy.dump();
     let mut all = Vec::new();
     for chain in chains(dump) {
@@ -69,11 +69,11 @@ impl Way<'_> {
     }
 }
 
-fn place(envoy: &Envoy<'_, '_>, listener: &str) -> String {
+fn place(envoy: &Envoy<'_>, listener: &str) -> String {
     format!("{}, listener {listener}", envoy.name)
 }
 
-pub fn filter(envoy: &Envoy<'_, '_>, findings: &mut Findings) {
+pub fn filter(envoy: &Envoy<'_>, findings: &mut Findings) {
     let ways = ways(envoy);
     if ways.is_empty() && envoy.dump().plugins().next().is_none() {
         let fix = "Check that this is the admin address of a proxy in `proxies`, and read the proxy's log.";
@@ -119,7 +119,7 @@ pub fn filter(envoy: &Envoy<'_, '_>, findings: &mut Findings) {
     }
 }
 
-pub fn neighbours(envoy: &Envoy<'_, '_>, findings: &mut Findings) {
+pub fn neighbours(envoy: &Envoy<'_>, findings: &mut Findings) {
     for way in ways(envoy) {
         let place = place(envoy, &way.chain.listener);
         let Some(plugin) = &way.chain.plugin else {
@@ -175,7 +175,7 @@ fn faults(way: &Way<'_>, plugin: &Plugin) -> Vec<String> {
     faults
 }
 
-pub fn tcp(envoy: &Envoy<'_, '_>, findings: &mut Findings) {
+pub fn tcp(envoy: &Envoy<'_>, findings: &mut Findings) {
     for chain in chains(envoy.dump()) {
         let filters = &chain.network_filters;
         let refuser = filters.iter().find(|filter| filter.text("name") == "toolgate.refuse-tcp");

@@ -1,18 +1,35 @@
 //! The checks of what a running Envoy shows at its admin address.
 
 mod destinations;
-pub mod dump;
-mod envoy;
+mod dump;
 mod listeners;
 mod runtime;
 pub mod snapshot;
 
-pub use envoy::Envoy;
+use dump::Dump;
+use snapshot::Snapshot;
 
 use super::model::site::Site;
 use super::report::{CheckResult, Findings};
 
-type Check = (&'static str, &'static str, fn(&Envoy<'_, '_>, &mut Findings));
+/// What a check of one Envoy looks at.
+pub struct Envoy<'a> {
+    /// The admin address.
+    pub name: String,
+    pub snapshot: Snapshot,
+    /// The SHA-256 of policy-sync's module, or why it is not known.
+    pub served_module: Result<String, String>,
+    /// It is empty if no cluster was read.
+    pub site: &'a Site<'a>,
+}
+
+impl Envoy<'_> {
+    pub fn dump(&self) -> &Dump {
+        &self.snapshot.dump
+    }
+}
+
+type Check = (&'static str, &'static str, fn(&Envoy<'_>, &mut Findings));
 
 pub const CHECKS: [Check; 6] = [
     ("envoy-filter", "the filter is on every route to a server", listeners::filter),
@@ -27,7 +44,7 @@ const FORWARD: &str =
     "Forward the proxy's admin port with `kubectl port-forward`: 15000 on Istio, 19000 on Envoy Gateway.";
 
 /// `unread` has each admin address that could not be read, with the cause.
-pub fn run(site: &Site<'_>, envoys: &[Envoy<'_, '_>], unread: &[(String, String)]) -> Vec<CheckResult> {
+pub fn run(site: &Site<'_>, envoys: &[Envoy<'_>], unread: &[(String, String)]) -> Vec<CheckResult> {
     let mut reading = Findings::default();
     for (name, cause) in unread {
         reading.error(name, cause, FORWARD);

@@ -1,9 +1,10 @@
 //! Checks the module that Envoy runs, its VMs, and the policy that they hold.
 
+use super::Envoy;
 use super::dump::Plugin;
-use super::envoy::Envoy;
 use super::snapshot::Snapshot;
 use crate::json::Json;
+use crate::model::objects::Object;
 use crate::report::{Findings, Status};
 
 const AGE: &str = "wasmcustom.toolgate.policy_age_seconds";
@@ -13,7 +14,7 @@ const OLDEST_HEALTHY: u64 = 15;
 const READ_LOG: &str =
     "Read the lines with `toolgate:` in the proxy's log. Check policy-sync, its NetworkPolicy and the token.";
 
-fn plugin<'s>(envoy: &'s Envoy<'_, '_>, findings: &mut Findings) -> Option<&'s Plugin> {
+fn plugin<'s>(envoy: &'s Envoy<'_>, findings: &mut Findings) -> Option<&'s Plugin> {
     let plugin = envoy.dump().plugins().next();
     if plugin.is_none() {
         findings.skip(&envoy.name, "it does not have the filter", "");
@@ -21,7 +22,7 @@ fn plugin<'s>(envoy: &'s Envoy<'_, '_>, findings: &mut Findings) -> Option<&'s P
     plugin
 }
 
-pub fn module(envoy: &Envoy<'_, '_>, findings: &mut Findings) {
+pub fn module(envoy: &Envoy<'_>, findings: &mut Findings) {
     let Some(plugin) = plugin(envoy, findings) else { return };
     let Some(running) = plugin.checksum() else {
         let fix = "Compare the file's SHA-256 with the output of `policy-sync module --sha256`.";
@@ -31,7 +32,9 @@ pub fn module(envoy: &Envoy<'_, '_>, findings: &mut Findings) {
         let message = format!("its listeners have different modules, {running} and {other}");
         return findings.fail(&envoy.name, message, "Read the proxy's log, and restart the proxy's pod.");
     }
-    let proxy = envoy.istio_proxy();
+    let own_pod = envoy.dump().istio_pod();
+    let is_own = |pod: &&Object| own_pod == Some((&pod.namespace, &pod.name));
+    let proxy = envoy.site.proxies.iter().find(|proxy| proxy.pods.iter().any(is_own));
     if let Some(proxy) = proxy {
         let in_url = proxy.module.text("url").split_once("@sha256:").map_or("", |(_, digest)| digest);
         let pinned = proxy.module.text_or("sha256", in_url);
@@ -41,8 +44,8 @@ pub fn module(envoy: &Envoy<'_, '_>, findings: &mut Findings) {
             return findings.fail(&envoy.name, message, fix);
         }
     }
-    let may_be_image = envoy.dump().istio_pod().is_some()
-        && proxy.is_none_or(|one| !one.module.text("url").starts_with("http"));
+    let may_be_image =
+        own_pod.is_some() && proxy.is_none_or(|one| !one.module.text("url").starts_with("http"));
     match &envoy.served_module {
         Ok(served) if served == running => earlier_module(envoy, plugin, findings),
         _ if may_be_image => findings.skip(
@@ -67,7 +70,7 @@ pub fn module(envoy: &Envoy<'_, '_>, findings: &mut Findings) {
 
 /// When Envoy fetches a new module itself, as under Envoy Gateway, it can keep the VMs of the earlier one until the
 /// listener's next update finds the new module in Envoy's cache. Its configuration shows the new checksum meanwhile.
-fn earlier_module(envoy: &Envoy<'_, '_>, plugin: &Plugin, findings: &mut Findings) {
+fn earlier_module(envoy: &Envoy<'_>, plugin: &Plugin, findings: &mut Findings) {
     let count =
         |name| envoy.snapshot.stats.get(&format!("wasm.remote_load_cache_{name}")).copied().unwrap_or(0);
     if plugin.code.has("remote") && count("entries") > 1 {
@@ -80,7 +83,7 @@ fn earlier_module(envoy: &Envoy<'_, '_>, plugin: &Plugin, findings: &mut Finding
     }
 }
 
-pub fn policy(envoy: &Envoy<'_, '_>, findings: &mut Findings) {
+pub fn policy(envoy: &Envoy<'_>, findings: &mut Findings) {
     let Some(plugin) = plugin(envoy, findings) else { return };
     let cluster = plugin.settings.sync_cluster();
     if !envoy.dump().clusters.contains_key(cluster) {
@@ -111,7 +114,7 @@ pub fn policy(envoy: &Envoy<'_, '_>, findings: &mut Findings) {
     }
 }
 
-pub fn vms(envoy: &Envoy<'_, '_>, findings: &mut Findings) {
+pub fn vms(envoy: &Envoy<'_>, findings: &mut Findings) {
     let Some(plugin) = plugin(envoy, findings) else { return };
     let Snapshot { stats, polls, vms, .. } = &envoy.snapshot;
     let count =

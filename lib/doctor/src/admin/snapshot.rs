@@ -18,7 +18,6 @@ const LONGEST_WATCH: Duration = Duration::from_secs(3);
 const SAMPLE_EVERY: Duration = Duration::from_millis(130);
 const FEWEST_SAMPLES: usize = 4;
 
-#[derive(Default)]
 pub struct Snapshot {
     pub dump: Dump,
     pub stats: BTreeMap<String, u64>,
@@ -36,13 +35,6 @@ pub struct Polls {
     pub most_open: u64,
     /// Whether one was open nearly all the time. A poll that is refused is over at once, and a pause follows it.
     pub are_held: bool,
-}
-
-/// The counts of one cluster's requests, over all its hosts.
-#[derive(Clone, Copy)]
-struct Requests {
-    open: u64,
-    answered: u64,
 }
 
 impl Snapshot {
@@ -78,34 +70,31 @@ async fn watch_polls(admin: &Pages<'_>, cluster: &str, vms: u64) -> Result<Polls
     let started = Instant::now();
     let mut ticks = tokio::time::interval(SAMPLE_EVERY);
     ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-    let mut samples = Vec::new();
+    let mut polls = Polls::default();
+    let mut samples = 0;
+    let mut samples_with_open = 0;
     loop {
         ticks.tick().await;
         let clusters = admin.get("/clusters", None, STATS_LIMIT_MIB).await?;
-        samples.push(requests(&String::from_utf8_lossy(&clusters), cluster));
-        let polls = Polls::of(&samples);
+        let clusters = String::from_utf8_lossy(&clusters);
+        let open = sum_over_hosts(&clusters, cluster, "::rq_active");
+        samples += 1;
+        if open > 0 && sum_over_hosts(&clusters, cluster, "::rq_success") > 0 {
+            samples_with_open += 1;
+        }
+        polls.most_open = polls.most_open.max(open);
+        polls.are_held = samples_with_open * 4 > samples * 3;
         let is_healthy = polls.are_held && polls.most_open >= vms;
-        if samples.len() >= FEWEST_SAMPLES && (is_healthy || started.elapsed() > LONGEST_WATCH) {
+        if samples >= FEWEST_SAMPLES && (is_healthy || started.elapsed() > LONGEST_WATCH) {
             return Ok(polls);
         }
     }
 }
 
-impl Polls {
-    fn of(samples: &[Requests]) -> Self {
-        let with_open = samples.iter().filter(|sample| sample.open > 0 && sample.answered > 0).count();
-        let most_open = samples.iter().map(|sample| sample.open).max().unwrap_or(0);
-        Self { most_open, are_held: with_open * 4 > samples.len() * 3 }
-    }
-}
-
 /// Reads the lines `CLUSTER::HOST::NAME::COUNT`. Unlike its stats, Envoy keeps these whatever it is told to drop.
-fn requests(clusters: &str, cluster: &str) -> Requests {
+fn sum_over_hosts(clusters: &str, cluster: &str, name: &str) -> u64 {
     let lines =
         clusters.lines().filter_map(|line| line.strip_prefix(cluster)?.strip_prefix("::")?.rsplit_once("::"));
-    let sum = |name| {
-        let counts = lines.clone().filter(|(start, _)| start.ends_with(name));
-        counts.filter_map(|(_, count)| count.parse().ok()).fold(0, u64::saturating_add)
-    };
-    Requests { open: sum("::rq_active"), answered: sum("::rq_success") }
+    let counts = lines.filter(|(start, _)| start.ends_with(name));
+    counts.filter_map(|(_, count)| count.parse().ok()).fold(0, u64::saturating_add)
 }

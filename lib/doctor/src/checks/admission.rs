@@ -29,9 +29,11 @@ fn needed_for(kind: ProxyKind) -> Vec<&'static str> {
 pub fn policies(site: &Site<'_>, findings: &mut Findings) {
     let mut names = BTreeSet::new();
     for proxy in &site.proxies {
-        let labelled = proxy.plugin.label("app.kubernetes.io/instance");
-        let release =
-            site.install_of(proxy).map(|install| install.release()).or(labelled).unwrap_or("toolgate");
+        let label = "app.kubernetes.io/instance";
+        let release = match site.install_of(proxy) {
+            Some(install) => install.deployment.label(label).unwrap_or_default(),
+            None => proxy.plugin.label(label).unwrap_or("toolgate"),
+        };
         names.extend(needed_for(proxy.kind).into_iter().map(|name| format!("{release}-{name}")));
     }
     let mut lists = BTreeSet::new();

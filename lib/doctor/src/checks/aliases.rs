@@ -17,12 +17,6 @@ struct Address<'a> {
     ports: Vec<u64>,
 }
 
-/// Where a server can be reached.
-struct Addresses<'s, 'a> {
-    server: &'s Server<'a>,
-    ips: Vec<Address<'a>>,
-}
-
 fn numbers<'v>(ports: impl IntoIterator<Item = &'v Value>, field: &str) -> Vec<u64> {
     ports.into_iter().filter_map(|port| port.number(field)).collect()
 }
@@ -32,40 +26,39 @@ fn slice_addresses(slice: &Object) -> impl Iterator<Item = Address<'_>> {
     hosts.map(|host| Address { host, ports: numbers(slice.items("ports"), "port") })
 }
 
-impl<'s, 'a> Addresses<'s, 'a> {
-    fn of(site: &Site<'a>, server: &'s Server<'a>) -> Self {
-        let mut ips = Vec::new();
-        for pod in &server.pods {
-            let hosts = pod.items("status.podIPs").iter().map(|entry| entry.text("ip"));
-            ips.extend(hosts.map(|host| Address { host, ports: server.container_ports(pod) }));
-        }
-        for service in &server.services {
-            let hosts = service.texts("spec.clusterIPs").into_iter().filter(|host| *host != "None");
-            let ports = numbers(Server::mcp_ports(service), "port");
-            ips.extend(hosts.map(|host| Address { host, ports: ports.clone() }));
-            if server.pods.is_empty() {
-                ips.extend(slices_of(site.objects, service).into_iter().flat_map(slice_addresses));
-            }
-        }
-        Self { server, ips }
+/// Where a server can be reached.
+fn ips_of<'a>(site: &Site<'a>, server: &Server<'a>) -> Vec<Address<'a>> {
+    let mut ips = Vec::new();
+    for pod in &server.pods {
+        let hosts = pod.items("status.podIPs").iter().map(|entry| entry.text("ip"));
+        ips.extend(hosts.map(|host| Address { host, ports: server.container_ports(pod) }));
     }
+    for service in &server.services {
+        let hosts = service.texts("spec.clusterIPs").into_iter().filter(|host| *host != "None");
+        let ports = numbers(Server::mcp_ports(service), "port");
+        ips.extend(hosts.map(|host| Address { host, ports: ports.clone() }));
+        if server.pods.is_empty() {
+            ips.extend(slices_of(site.objects, service).into_iter().flat_map(slice_addresses));
+        }
+    }
+    ips
+}
 
-    fn include(&self, site: &Site<'_>, address: &Address<'_>) -> bool {
-        // A pod has the DNS name A-B-C-D.NAMESPACE.pod.DOMAIN.
-        let host = match address.host.split_once('.') {
-            Some((ip, _)) if address.host.contains(".pod.") => &ip.replace('-', "."),
-            _ => address.host,
-        };
-        let shares_a_port = |own: &Address<'_>| {
-            own.ports.is_empty()
-                || address.ports.is_empty()
-                || own.ports.iter().any(|port| address.ports.contains(port))
-        };
-        self.ips.iter().any(|own| own.host == host && shares_a_port(own))
-            || service_of_host(host)
-                .and_then(|(namespace, name)| site.objects.get(Kind::Service, &namespace, &name))
-                .is_some_and(|service| self.server.is_behind(service))
-    }
+fn leads_to(site: &Site<'_>, address: &Address<'_>, server: &Server<'_>, ips: &[Address<'_>]) -> bool {
+    // A pod has the DNS name A-B-C-D.NAMESPACE.pod.DOMAIN.
+    let host = match address.host.split_once('.') {
+        Some((ip, _)) if address.host.contains(".pod.") => &ip.replace('-', "."),
+        _ => address.host,
+    };
+    let shares_a_port = |own: &Address<'_>| {
+        own.ports.is_empty()
+            || address.ports.is_empty()
+            || own.ports.iter().any(|port| address.ports.contains(port))
+    };
+    ips.iter().any(|own| own.host == host && shares_a_port(own))
+        || service_of_host(host)
+            .and_then(|(namespace, name)| site.objects.get(Kind::Service, &namespace, &name))
+            .is_some_and(|service| server.is_behind(service))
 }
 
 /// Each object that could be an alias, with where it leads and how to remove it.
@@ -157,11 +150,10 @@ fn is_usable(site: &Site<'_>, object: &Object, server: &Server<'_>) -> bool {
 }
 
 pub fn aliases(site: &Site<'_>, findings: &mut Findings) {
-    let servers: Vec<_> = site.behind_gateways().map(|server| Addresses::of(site, server)).collect();
+    let servers: Vec<_> = site.behind_gateways().map(|server| (server, ips_of(site, server))).collect();
     for (object, addresses, fix) in candidates(site) {
-        for known in &servers {
-            let server = known.server;
-            let through = match addresses.iter().find(|address| known.include(site, address)) {
+        for (server, ips) in &servers {
+            let through = match addresses.iter().find(|address| leads_to(site, address, server, ips)) {
                 Some(address) => format!(" at {}", address.host),
                 None if leads_without_address(object, server) => String::new(),
                 None => continue,

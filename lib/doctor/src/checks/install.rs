@@ -108,11 +108,11 @@ pub fn rbac(site: &Site<'_>, findings: &mut Findings) {
     if site.installs.is_empty() {
         findings.skip("not checked", "there is no install whose service account could be asked about", "");
     }
-    for review in &site.reviews {
-        let denied = match &review.denied {
+    for install in &site.installs {
+        let denied = match &install.denied {
             Ok(denied) => denied,
             Err(cause) => {
-                findings.error(&review.deployment, cause, "Run doctor as a cluster admin.");
+                findings.error(install.deployment, cause, "Run doctor as a cluster admin.");
                 continue;
             }
         };
@@ -129,7 +129,7 @@ pub fn rbac(site: &Site<'_>, findings: &mut Findings) {
             };
             let message = format!("its service account may not {} {resource} {place}", verbs.join(" or "));
             let fix = "Run `helm upgrade`, which restores the chart's roles and bindings.";
-            findings.fail(&review.deployment, message, fix);
+            findings.fail(install.deployment, message, fix);
         }
     }
 }

@@ -8,10 +8,11 @@ use crate::json::Json;
 pub struct Install<'a> {
     pub deployment: &'a Object,
     arguments: Vec<&'a str>,
+    /// The permissions that the API server says it lacks, or why there was no answer.
+    pub denied: Result<Vec<Permission>, String>,
 }
 
 /// One thing that policy-sync must be allowed to do.
-#[derive(Clone)]
 pub struct Permission {
     pub verb: &'static str,
     pub kind: PolicyKind,
@@ -25,17 +26,9 @@ impl<'a> Install<'a> {
         let install = |deployment: &'a Object| {
             let containers = deployment.items("spec.template.spec.containers");
             let container = containers.iter().find(|container| container.text("name") == "policy-sync")?;
-            Some(Self { deployment, arguments: container.texts("args") })
+            Some(Self { deployment, arguments: container.texts("args"), denied: Ok(Vec::new()) })
         };
         objects.all(Kind::Deployment).iter().filter_map(install).collect()
-    }
-
-    pub fn release(&self) -> &'a str {
-        self.deployment.label("app.kubernetes.io/instance").unwrap_or_default()
-    }
-
-    pub fn service_account(&self) -> &'a str {
-        self.deployment.text_or("spec.template.spec.serviceAccountName", "default")
     }
 
     /// The namespaces that it watches, or `None` for all.
@@ -64,10 +57,4 @@ impl<'a> Install<'a> {
         }
         all
     }
-}
-
-/// What the API server said of one install's permissions: those that it lacks, or why there was no answer.
-pub struct AccessReview {
-    pub deployment: String,
-    pub denied: Result<Vec<Permission>, String>,
 }

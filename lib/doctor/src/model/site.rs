@@ -2,7 +2,7 @@
 
 use toolgate_policy::namespaces::Coverage;
 
-use super::install::{AccessReview, Install};
+use super::install::Install;
 use super::objects::{Kind, Object, Objects};
 use super::proxy::{Proxy, ProxyKind, labels_of_gateway};
 use super::server::{Guard, Server};
@@ -14,7 +14,6 @@ pub struct Site<'a> {
     pub installs: Vec<Install<'a>>,
     pub proxies: Vec<Proxy<'a>>,
     pub servers: Vec<Server<'a>>,
-    pub reviews: Vec<AccessReview>,
 }
 
 impl<'a> Site<'a> {
@@ -26,7 +25,7 @@ impl<'a> Site<'a> {
             objects.all(Kind::McpServer).iter().map(|one| Server::new(objects, &proxies, one)).collect();
         let missed: Vec<_> = objects.take_missed().into_iter().collect();
         anyhow::ensure!(missed.is_empty(), "{}", missed.join("\n"));
-        Ok(Self { objects, installs, proxies, servers, reviews: Vec::new() })
+        Ok(Self { objects, installs, proxies, servers })
     }
 
     pub fn proxies_of(&self, kind: ProxyKind) -> impl Iterator<Item = &Proxy<'a>> {
