@@ -83,7 +83,7 @@ struct Action {
 }
 
 fn claim() -> impl TypedValueParser<Value = Claim> {
-    PossibleValuesParser::new(Claim::ALL.map(Claim::as_str))
+    PossibleValuesParser::new(Claim::ALL.iter().map(|claim| claim.as_str()))
         .try_map(|name| Claim::named(&name).ok_or("no such fact"))
 }
 

@@ -23,7 +23,7 @@ impl Key {
         Self(digest.iter().take(16).fold(0, |key, byte| key << 8 | u128::from(*byte)))
     }
 
-    pub fn for_namespace(self, namespace: &str) -> Self {
+    pub(crate) fn for_namespace(self, namespace: &str) -> Self {
         Self(self.tag(&[namespace.as_bytes()]))
     }
 

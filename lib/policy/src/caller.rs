@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::Fact;
+use crate::levels::vocabulary;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Caller {
@@ -31,39 +32,19 @@ pub struct Caller {
     pub added_teams: usize,
 }
 
-/// A fact about the caller that comes from a token.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[cfg_attr(feature = "schemars", derive(schemars::JsonSchema))]
-#[serde(rename_all = "lowercase")]
-pub enum Claim {
-    Human,
-    Agent,
-    Teams,
-    Groups,
-    Roles,
-    Scopes,
+vocabulary! {
+    /// A fact about the caller that comes from a token.
+    Claim {
+        Human = "human", Agent = "agent", Teams = "teams", Groups = "groups", Roles = "roles", Scopes = "scopes"
+    }
 }
 
 impl Claim {
-    pub const ALL: [Self; 6] =
-        [Self::Human, Self::Agent, Self::Teams, Self::Groups, Self::Roles, Self::Scopes];
-
     /// The facts that are unknown, and not empty, if the caller comes without them.
     pub const LISTS: [Self; 2] = [Self::Groups, Self::Roles];
 
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Human => "human",
-            Self::Agent => "agent",
-            Self::Teams => "teams",
-            Self::Groups => "groups",
-            Self::Roles => "roles",
-            Self::Scopes => "scopes",
-        }
-    }
-
     pub fn named(name: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|claim| claim.as_str() == name)
+        Self::ALL.iter().copied().find(|claim| claim.as_str() == name)
     }
 }
 

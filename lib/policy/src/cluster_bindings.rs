@@ -35,7 +35,7 @@ pub struct Bucket {
 }
 
 /// A set in the form that the evaluator reads. It has either permits or holders.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, PartialEq)]
 pub struct Set {
     /// In the order of their bindings' names.
     permits: Vec<Arc<Permit>>,
@@ -47,12 +47,6 @@ pub struct Set {
     /// The `MCPTeam` objects whose members count wherever the set reaches.
     teams: BTreeSet<String>,
     has_broken_permits: bool,
-}
-
-impl PartialEq for Set {
-    fn eq(&self, other: &Self) -> bool {
-        (&self.permits, &self.holders, &self.teams) == (&other.permits, &other.holders, &other.teams)
-    }
 }
 
 impl Set {
@@ -76,7 +70,7 @@ impl Set {
         let teams = teams.filter(|team| permits.is_empty() || is_named(team));
         Self {
             index: Index::new(entries()),
-            facts: Claim::ALL.into_iter().filter(is_asked_for).collect(),
+            facts: Claim::ALL.iter().copied().filter(is_asked_for).collect(),
             teams: teams.cloned().collect(),
             has_broken_permits: permits.iter().any(|permit| permit.is_broken()),
             named_teams,

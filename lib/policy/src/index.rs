@@ -1,10 +1,9 @@
 //! Finds the permits and forbids that may name a caller, without looking at the others.
 
 use std::borrow::Cow;
-use std::hash::BuildHasher;
 
-use crate::Caller;
 use crate::permit::Principal;
+use crate::{Caller, quick_hash};
 
 /// The key under which a principal is indexed. It is something that every caller who matches the principal
 /// has.
@@ -26,20 +25,16 @@ impl<'a> Key<'a> {
             }
         }
     }
-
-    fn hash(&self) -> u64 {
-        foldhash::quality::FixedState::default().hash_one(self)
-    }
 }
 
 /// Key hashes with positions, sorted. A collision adds a candidate, which the evaluator then rejects.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Index(Box<[(u64, usize)]>);
 
 impl Index {
     pub(crate) fn new<'a>(entries: impl Iterator<Item = &'a [Principal]>) -> Self {
         let keyed = |(at, principals): (usize, &'a [Principal])| {
-            principals.iter().map(move |p| (Key::of(p).hash(), at))
+            principals.iter().map(move |p| (quick_hash(Key::of(p)), at))
         };
         let mut keys: Box<[_]> = entries.enumerate().flat_map(keyed).collect();
         keys.sort_unstable();
@@ -55,7 +50,7 @@ impl Index {
         // list a group many times, so duplicates are removed before the runs are read.
         let mut runs = Vec::new();
         let mut look = |key: Key<'_>| {
-            let hash = key.hash();
+            let hash = quick_hash(key);
             let start = self.0.partition_point(|entry| entry.0 < hash);
             if self.0.get(start).is_some_and(|entry| entry.0 == hash) {
                 runs.push(start);

@@ -34,6 +34,8 @@ pub mod unit;
 pub mod uri;
 mod weighed;
 
+use std::hash::{BuildHasher, Hash};
+
 pub use action::{Action, Assume, Circumstances, Fact, Item, ItemKind};
 pub use caller::{Caller, Claim, Membership};
 pub use decide::Evaluator;
@@ -49,6 +51,11 @@ pub use sha256::Sha256;
 
 /// Milliseconds since the Unix epoch.
 pub type Millis = i64;
+
+/// The same in every run of one build. It does not resist chosen collisions.
+fn quick_hash(value: impl Hash) -> u64 {
+    foldhash::quality::FixedState::default().hash_one(value)
+}
 
 /// Lets the document leave out what is at its default.
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {

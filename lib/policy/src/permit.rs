@@ -11,7 +11,7 @@ use crate::{Claim, Effects, ItemKind, Millis, Trust, is_default};
 pub const UNREAD_TEAM: &str = "_unread";
 
 /// The object that a permit or forbid was rendered from.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Origin {
     /// A grant's name, or `KIND/NAME` for any other object.
@@ -51,7 +51,7 @@ pub struct Principal {
 
 impl Principal {
     /// Whether matching it depends on this fact about the caller.
-    pub fn asks_for(&self, claim: Claim) -> bool {
+    pub(crate) fn asks_for(&self, claim: Claim) -> bool {
         match claim {
             Claim::Human => self.human.is_some(),
             Claim::Agent => self.agent.is_some(),
@@ -63,7 +63,7 @@ impl Principal {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Permit {
     pub origin: Origin,

@@ -4,9 +4,8 @@
 //! contents give equal buckets on every replica, and one change touches at most three of them.
 
 use std::collections::BTreeSet;
-use std::hash::BuildHasher;
 
-use crate::{Session, Sha256, json};
+use crate::{Session, Sha256, json, quick_hash};
 
 const SESSIONS_PER_BUCKET: usize = 12;
 
@@ -37,15 +36,11 @@ impl<'a> Lookup<'a> {
         std::iter::once(Self::HumanAndAgent(subject.human, subject.agent))
             .chain(session.key_hash().map(Self::Key))
     }
-
-    fn hash(self) -> u64 {
-        foldhash::quality::FixedState::default().hash_one(self)
-    }
 }
 
 fn entries(session: &Session) -> impl Iterator<Item = (u64, u64)> {
     let name = name_hash(session.name());
-    Lookup::all_of(session).map(move |lookup| (lookup.hash(), name))
+    Lookup::all_of(session).map(move |lookup| (quick_hash(lookup), name))
 }
 
 fn unindex<'a>(index: &mut Option<Index>, sessions: impl IntoIterator<Item = &'a Session>) {
@@ -85,7 +80,7 @@ impl Sessions {
     }
 
     fn find<'s>(&'s self, wanted: Lookup<'_>) -> impl Iterator<Item = &'s Session> {
-        let hash = wanted.hash();
+        let hash = quick_hash(wanted);
         let names = self.index.iter().flat_map(move |index| index.range((hash, 0)..=(hash, u64::MAX)));
         names.flat_map(move |(_, name)| {
             let bucket = self.buckets.get(bucket_for(*name, self.buckets.len())).into_iter().flatten();

@@ -3,14 +3,13 @@
 //! A team is delivered as one shard of its own, so a change of its members sends a filter that team alone.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::hash::BuildHasher;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 pub use crate::permit::UNREAD_TEAM as UNREAD;
 use crate::rules::Rules;
-use crate::{Caller, Claim, Membership, is_default};
+use crate::{Caller, Claim, Membership, is_default, quick_hash};
 
 /// Whether the portal has generated this ID. Such a team exists only as its `MCPTeam`.
 pub fn is_generated(id: &str) -> bool {
@@ -56,10 +55,6 @@ pub struct Teams {
     first: Arc<str>,
 }
 
-fn hash(human: &str) -> u64 {
-    foldhash::quality::FixedState::default().hash_one(human)
-}
-
 fn counts(rules: &Rules, team: &str) -> bool {
     rules.all_teams || rules.has_team(team)
 }
@@ -69,11 +64,11 @@ impl Teams {
     pub fn set(&mut self, id: &str, team: Option<Team>) {
         let id: Arc<str> = id.into();
         for human in self.by_id.remove(&id).into_iter().flat_map(|old| old.members.into_keys()) {
-            self.by_member.remove(&(hash(&human), id.clone()));
+            self.by_member.remove(&(quick_hash(&human), id.clone()));
         }
         self.unreadable.remove(&id);
         let Some(team) = team else { return };
-        self.by_member.extend(team.members.keys().map(|human| (hash(human), id.clone())));
+        self.by_member.extend(team.members.keys().map(|human| (quick_hash(human), id.clone())));
         if team.unreadable {
             self.unreadable.insert(id.clone());
         }
@@ -159,7 +154,7 @@ impl Teams {
 
     /// The teams that list this person.
     fn of<'a>(&'a self, human: &'a str) -> impl Iterator<Item = (&'a str, &'a Team, Standing)> {
-        let wanted = hash(human);
+        let wanted = quick_hash(human);
         let listed =
             self.by_member.range((wanted, self.first.clone())..).take_while(move |(at, _)| *at == wanted);
         listed.filter_map(move |(_, id)| {

@@ -40,10 +40,6 @@ impl Check {
         Self::TrustSuffices,
         Self::HasScopes,
     ];
-
-    pub fn number(self) -> usize {
-        self as usize
-    }
 }
 
 /// What became of one check.

@@ -42,7 +42,7 @@ impl Weighed {
                 || rules.conditions().any(|condition| condition.reads(*claim))
                 || from_the_token.iter().any(|(list, _)| list == claim)
         };
-        Self { facts: Claim::ALL.into_iter().filter(is_weighed).collect(), from_the_token }
+        Self { facts: Claim::ALL.iter().copied().filter(is_weighed).collect(), from_the_token }
     }
 
     pub(crate) fn has(&self, claim: Claim) -> bool {

@@ -20,7 +20,7 @@ impl KeySource {
 }
 
 /// One source for each of a server's issuers, in the order in which they are written.
-pub fn key_sources(auth: &types::Auth) -> Vec<KeySource> {
+pub(crate) fn key_sources(auth: &types::Auth) -> Vec<KeySource> {
     let mut sources = Vec::new();
     for issuer in non_empty(&auth.issuer_url).into_iter().chain(auth.issuers.iter().map(String::as_str)) {
         let source =

@@ -77,8 +77,7 @@ impl Catalog {
     }
 
     pub fn server_spec(&self, id: &ServerId) -> Option<&ServerSpec> {
-        let Spec::Server(spec) = &self.get(&Key::of_server(id))?.spec else { return None };
-        Some(spec)
+        self.get(&Key::of_server(id))?.spec.as_server()
     }
 
     /// Whether stand-ins have taken the place of a cluster-wide kind.
@@ -107,7 +106,7 @@ impl Catalog {
 
     /// A session's object as it is delivered, which is revoked if any session of its series is.
     pub fn session<'a>(&'a self, object: &'a Object) -> Option<&'a Session> {
-        let Spec::Session(own) = &object.spec else { return None };
+        let own = object.spec.as_session()?;
         let delivered = object.server.as_ref().and_then(|server| self.sessions(server)?.get(own.name()));
         Some(delivered.unwrap_or(own))
     }
@@ -241,10 +240,7 @@ impl Catalog {
 }
 
 fn present_team(object: &Object) -> Option<&TeamSpec> {
-    match &object.spec {
-        Spec::Team(spec) if object.presence == Presence::Present => Some(spec),
-        _ => None,
-    }
+    object.spec.as_team().filter(|_| object.presence == Presence::Present)
 }
 
 /// Puts a session among those of its server. Any other object is left alone.

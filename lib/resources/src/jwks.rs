@@ -7,7 +7,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::Value;
 use toolgate_policy::auth::{Key, Material};
 
-pub const MAX_KEYS: usize = 64;
+const MAX_KEYS: usize = 64;
 pub const NO_USABLE_KEY: &str =
     "it has no usable signing key (RSA of 2048 to 4096 bits, P-256, P-384 or Ed25519)";
 

@@ -50,7 +50,7 @@ fn name(check: Check) -> &'static str {
 
 impl CheckLine {
     fn new(check: Check, result: CheckState, detail: String) -> Self {
-        Self { number: check.number(), name: name(check), result, detail }
+        Self { number: check as usize, name: name(check), result, detail }
     }
 }
 
@@ -85,16 +85,16 @@ pub(super) fn of(case: &Case<'_>, is_decided: bool) -> Vec<CheckLine> {
 
 impl Case<'_> {
     /// The object that decided.
-    pub fn by(&self) -> String {
+    pub(super) fn by(&self) -> String {
         self.decision.by.map(who::object).unwrap_or_default()
     }
 
-    pub fn effect(&self) -> SideEffect {
+    pub(super) fn effect(&self) -> SideEffect {
         self.decision.tool.map_or(SideEffect::Read, |tool| tool.effect)
     }
 
     /// The conditions of the permit or forbid that decided, as they were written.
-    pub fn conditions(&self) -> String {
+    pub(super) fn conditions(&self) -> String {
         self.trace.conditions.iter().map(|when| format!(" when `{}`", when.source.trim())).collect()
     }
 

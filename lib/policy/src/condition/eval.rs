@@ -9,10 +9,6 @@ use super::{Budget, Expr, Facts, Function, Loop, Variable, functions};
 
 const NOTHING_READ: usize = usize::MAX;
 
-pub(super) fn evaluate(expr: &Expr, facts: &Facts<'_>, budget: &Budget) -> Result<bool, Stop> {
-    value_of(expr, facts, budget)?.as_bool()
-}
-
 pub(super) fn value_of<'a>(
     expr: &'a Expr,
     facts: &'a Facts<'_>,

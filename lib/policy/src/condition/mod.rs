@@ -168,7 +168,7 @@ impl Truth {
 
 impl Condition {
     pub(crate) fn test(&self, facts: &Facts<'_>, budget: &Budget) -> Truth {
-        let outcome = facts.in_every_view(|| eval::evaluate(&self.expr, facts, budget));
+        let outcome = facts.in_every_view(|| eval::value_of(&self.expr, facts, budget)?.as_bool());
         match outcome {
             Ok(true) => Truth::Holds,
             Ok(false) => Truth::Fails,

@@ -182,10 +182,7 @@ impl<'a> Value<'a> {
             (Self::Optional(a), Self::Optional(b)) => Ok(a.is_none() && b.is_none()),
             (Self::Ip(a), Self::Ip(b)) => Ok(a == b),
             (Self::Cidr(a), Self::Cidr(b)) => Ok(a == b),
-            _ => match self.order(other, budget)? {
-                Some(order) => Ok(order.is_eq()),
-                None => Err(budget.refuse(Departure::UnexpectedType)),
-            },
+            _ => Ok(self.order_or_refuse(other, budget)?.is_eq()),
         }
     }
 
@@ -193,8 +190,12 @@ impl<'a> Value<'a> {
         self.order(other, budget)?.ok_or(Stop::Error)
     }
 
+    pub(super) fn order_or_refuse(&self, other: &Self, budget: &Budget) -> Result<Ordering, Stop> {
+        self.order(other, budget)?.ok_or_else(|| budget.refuse(Departure::UnexpectedType))
+    }
+
     /// `None` if the types have no order between them.
-    pub(super) fn order(&self, other: &Self, budget: &Budget) -> Result<Option<Ordering>, Stop> {
+    fn order(&self, other: &Self, budget: &Budget) -> Result<Option<Ordering>, Stop> {
         Ok(match (self, other) {
             (Self::Bool(a), Self::Bool(b)) => Some(a.cmp(b)),
             (Self::Int(a), Self::Int(b)) | (Self::Duration(a), Self::Duration(b)) => Some(a.cmp(b)),

@@ -139,8 +139,7 @@ impl<'a> Evaluator<'a> {
             );
         };
         require(!session.revoked, Reason::SessionRevoked)?;
-        let end = session.end(rules.session_lifetime);
-        require(end.is_none_or(|end| self.circumstances.now < end), Reason::SessionExpired)
+        require(session.is_live(rules.session_lifetime, self.circumstances.now), Reason::SessionExpired)
     }
 
     fn not_forbidden(&self, question: &Question<'a, '_>, decision: &mut Decision<'a>) -> Result<(), Reason> {

@@ -80,7 +80,7 @@ impl<'a> Evaluator<'a> {
         question: &Question<'a, '_>,
     ) -> Truth {
         let is_open = matches!(truth, Truth::Holds | Truth::Fails | Truth::Unknown);
-        let reads_names = || Claim::ALL.into_iter().any(|claim| condition.reads(claim));
+        let reads_names = || Claim::ALL.iter().any(|claim| condition.reads(*claim));
         let Some(caller) = reading.as_ref().filter(|_| is_open && reads_names()) else { return truth };
         let facts =
             Facts::new(caller, self.session, &self.circumstances, question.item.name(), question.arguments)

@@ -1,10 +1,9 @@
 //! A digest of what a caller's lists would show, by which the filter notices that they have changed.
 
 use std::collections::BTreeSet;
-use std::hash::BuildHasher;
 
 use super::Evaluator;
-use crate::{Action, Item, ItemKind};
+use crate::{Action, Item, ItemKind, quick_hash};
 
 /// Stands for every item that the policy does not name.
 const ANY_OTHER: &str = "toolgate:any-other-item";
@@ -23,7 +22,7 @@ impl Evaluator<'_> {
             shown.retain(|(_, is_shown)| *is_shown != shows_the_rest);
         }
         let pinned = rules.digests.iter().filter(|(name, _)| kind == ItemKind::Tool && is_shown(name));
-        foldhash::quality::FixedState::default().hash_one((shows_the_rest, shown, Vec::from_iter(pinned)))
+        quick_hash((shows_the_rest, shown, Vec::from_iter(pinned)))
     }
 
     /// Whether it is certain that no item of this kind is hidden from the caller.

@@ -41,7 +41,7 @@ impl From<String> for CompileError {
 }
 
 /// A condition that always fails to evaluate: as a permit's it never holds, as a forbid's it always does.
-pub fn broken() -> Arc<Condition> {
+pub(crate) fn broken() -> Arc<Condition> {
     Arc::new(Condition { source: "(does not compile)".into(), expr: Expr::Broken })
 }
 

@@ -16,7 +16,7 @@ use crate::schema;
 use crate::types::{Time, Verdict};
 
 /// The field that marks a document as one of cases.
-pub const CASES: &str = "cases";
+pub(crate) const CASES: &str = "cases";
 
 #[derive(Deserialize, JsonSchema)]
 struct Suite {

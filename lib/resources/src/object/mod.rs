@@ -79,52 +79,28 @@ pub enum Spec {
 }
 
 impl Spec {
-    pub fn as_server(&self) -> Option<&ServerSpec> {
-        match self {
-            Self::Server(spec) => Some(spec),
-            Self::Grant(_) | Self::Session(_) | Self::Role(_) => None,
-            Self::Bindings(_) | Self::Policy(_) | Self::Team(_) => None,
-        }
+    pub(crate) fn as_server(&self) -> Option<&ServerSpec> {
+        if let Self::Server(spec) = self { Some(spec) } else { None }
     }
 
-    pub fn as_session(&self) -> Option<&Session> {
-        match self {
-            Self::Session(spec) => Some(spec),
-            Self::Server(_) | Self::Grant(_) | Self::Role(_) => None,
-            Self::Bindings(_) | Self::Policy(_) | Self::Team(_) => None,
-        }
+    pub(crate) fn as_session(&self) -> Option<&Session> {
+        if let Self::Session(spec) = self { Some(spec) } else { None }
     }
 
-    pub fn as_role(&self) -> Option<&RoleSpec> {
-        match self {
-            Self::Role(spec) => Some(spec),
-            Self::Server(_) | Self::Grant(_) | Self::Session(_) => None,
-            Self::Bindings(_) | Self::Policy(_) | Self::Team(_) => None,
-        }
+    pub(crate) fn as_role(&self) -> Option<&RoleSpec> {
+        if let Self::Role(spec) = self { Some(spec) } else { None }
     }
 
-    pub fn as_team(&self) -> Option<&TeamSpec> {
-        match self {
-            Self::Team(spec) => Some(spec),
-            Self::Server(_) | Self::Grant(_) | Self::Session(_) => None,
-            Self::Role(_) | Self::Bindings(_) | Self::Policy(_) => None,
-        }
+    pub(crate) fn as_team(&self) -> Option<&TeamSpec> {
+        if let Self::Team(spec) = self { Some(spec) } else { None }
     }
 
-    pub fn as_bindings(&self) -> Option<&[ClusterHolding]> {
-        match self {
-            Self::Bindings(spec) => Some(spec),
-            Self::Server(_) | Self::Grant(_) | Self::Session(_) => None,
-            Self::Role(_) | Self::Policy(_) | Self::Team(_) => None,
-        }
+    pub(crate) fn as_bindings(&self) -> Option<&[ClusterHolding]> {
+        if let Self::Bindings(spec) = self { Some(spec) } else { None }
     }
 
-    pub fn as_policy(&self) -> Option<&PolicySpec> {
-        match self {
-            Self::Policy(spec) => Some(spec),
-            Self::Server(_) | Self::Grant(_) | Self::Session(_) => None,
-            Self::Role(_) | Self::Bindings(_) | Self::Team(_) => None,
-        }
+    pub(crate) fn as_policy(&self) -> Option<&PolicySpec> {
+        if let Self::Policy(spec) = self { Some(spec) } else { None }
     }
 }
 

@@ -8,8 +8,7 @@ use toolgate_policy::auth::{
 };
 use toolgate_policy::{Claim, Millis};
 
-pub use crate::auth::key_sources;
-use crate::auth::{KeySource, headers, lower, resource_url};
+use crate::auth::{KeySource, headers, key_sources, lower, resource_url};
 use crate::jwks;
 use crate::object::Object;
 use crate::options::Options;

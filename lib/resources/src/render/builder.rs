@@ -2,9 +2,9 @@
 //! holders and subjects are repeated, so each piece is measured as it is added.
 
 use serde::Serialize;
-pub use toolgate_policy::closure::MAX_RULES_BYTES;
+use toolgate_policy::closure::MAX_RULES_BYTES;
 use toolgate_policy::rules::{Cover, Forbid, Origin, Permit, Principal, Rules};
-use toolgate_policy::{Effects, Trust};
+use toolgate_policy::{Effects, ItemKind};
 
 use super::Closed;
 use crate::condition;
@@ -54,17 +54,17 @@ pub(super) fn holding_back(origin: Origin, to: Box<[Principal]>) -> Permit {
     Permit {
         origin,
         to,
-        cluster_holders: false,
-        among: None,
-        disabled: false,
-        expires: None,
         when: Some(condition::broken()),
-        max_trust: Trust::Low,
-        ignore_visibility: false,
         tools: everything.clone(),
         prompts: everything.clone(),
         resources: everything,
+        ..Permit::default()
     }
+}
+
+/// Forbids every item of a kind to everyone, always.
+pub(super) fn forbidding_all(origin: Origin, kind: ItemKind) -> Forbid {
+    Forbid { origin, to: Principal::default(), kind, list_only: false, only: None, expires: None, when: None }
 }
 
 /// The size of a value as JSON.

@@ -21,7 +21,7 @@ impl Catalog {
     }
 
     /// The largest sets, if all together pass the limit. They are left out, and the servers that they reach are closed.
-    pub fn oversized_bindings(&self) -> &BTreeSet<SetId> {
+    pub(crate) fn oversized_bindings(&self) -> &BTreeSet<SetId> {
         &self.cluster_bindings.get_or_init(|| render(self)).1
     }
 

@@ -1,9 +1,10 @@
 //! Renders a grant as one permit, and forbids for its deny rules.
 
+use toolgate_policy::closure::MAX_RULES_BYTES;
 use toolgate_policy::rules::{Cover, Forbid, Origin, Permit, Principal, Rule};
 use toolgate_policy::{Effects, ItemKind, Trust, glob_matches};
 
-use super::builder::{MAX_RULES_BYTES, RulesBuilder, SizeLimit, holding_back};
+use super::builder::{RulesBuilder, SizeLimit, holding_back};
 use super::denied_names::meant_by;
 use super::{Closed, rules_naming, sorted};
 use crate::auth::key_sources;
@@ -57,13 +58,11 @@ pub(super) fn render(
         resources: cover(ItemKind::Resource)?,
         origin,
         to: principal(&grant.subject, server).into_iter().collect(),
-        cluster_holders: false,
-        among: None,
         disabled: grant.disabled,
         expires,
         when: grant.when.as_ref().map(|when| when.condition.clone()),
         max_trust: grant.max_trust,
-        ignore_visibility: false,
+        ..Permit::default()
     };
     if permit.to.is_empty() {
         return Ok(());

@@ -9,21 +9,20 @@ pub(crate) mod grants;
 pub mod narrowest;
 pub mod quota;
 mod renderer;
-pub mod roles;
+pub(crate) mod roles;
 mod snapshot;
 pub mod teams;
 mod teams_in_force;
 
 use std::collections::BTreeSet;
 
-pub use builder::MAX_RULES_BYTES;
-use builder::RulesBuilder;
+use builder::{RulesBuilder, forbidding_all};
 use calls_only::{asks_to_judge_only_calls, restricts_more_than_calls};
 pub use renderer::{Output, Renderer};
 pub use snapshot::PolicySnapshot;
 use toolgate_policy::closure::Closure;
 use toolgate_policy::condition::parse_duration;
-use toolgate_policy::rules::{Exposure, Forbid, Limit, Principal, Rule, Rules, Tool};
+use toolgate_policy::rules::{Exposure, Limit, Rule, Rules, Tool};
 use toolgate_policy::{ItemKind, Server, ServerId};
 
 use crate::catalog::Catalog;
@@ -51,7 +50,7 @@ pub fn rules(catalog: &Catalog, id: &ServerId) -> Result<Rules, Closed> {
 }
 
 /// The rules that are delivered for a server, without the cluster's bindings.
-pub fn own_rules(catalog: &Catalog, id: &ServerId) -> Result<Rules, Closed> {
+fn own_rules(catalog: &Catalog, id: &ServerId) -> Result<Rules, Closed> {
     let server = catalog.get(&Key::of_server(id)).filter(|server| server.is_sound()).ok_or(Closed::Absent)?;
     let spec = server.spec.as_server().ok_or(Closed::Absent)?;
     let auth = auth::render(spec, server, &catalog.options);
@@ -63,15 +62,7 @@ pub fn own_rules(catalog: &Catalog, id: &ServerId) -> Result<Rules, Closed> {
         if kind == ItemKind::Tool && !builder.rules.default_allow {
             continue;
         }
-        builder.forbid(Forbid {
-            origin: roles::origin(&server.key, None),
-            to: Principal::default(),
-            kind,
-            list_only: false,
-            only: None,
-            expires: None,
-            when: None,
-        })?;
+        builder.forbid(forbidding_all(roles::origin(&server.key, None), kind))?;
     }
     for object in acting_on(catalog, id) {
         match &object.spec {

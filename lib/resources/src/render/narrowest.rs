@@ -14,12 +14,12 @@ use toolgate_policy::teams::{Standing, Team};
 use toolgate_policy::{ItemKind, Sessions, Trust};
 
 use super::Closed;
-use super::builder::{RulesBuilder, bytes_of, holding_back, inert};
+use super::builder::{RulesBuilder, bytes_of, forbidding_all, holding_back, inert};
 use super::cluster_bindings::split;
 use crate::digest;
 
 /// What the audit log names as the cause of a refusal that neither version has a deny rule for.
-pub const PENDING_CHANGE: &str = "(pending change)";
+const PENDING_CHANGE: &str = "(pending change)";
 
 pub fn sessions(old: &Sessions, new: &Sessions) -> Sessions {
     let mut both = Sessions::default();
@@ -95,11 +95,8 @@ pub(super) fn holding_back_holders(mut rules: Rules, in_doubt: &HoldersInDoubt) 
         (!to.is_empty()).then(|| inert(Permit { to, cluster_holders: false, ..permit.clone() }))
     };
     let mut builder = RulesBuilder::new(rules)?;
-    let mut seen = BTreeSet::new();
-    for permit in own.iter().cloned().chain(own.iter().filter_map(for_those_in_doubt)) {
-        if seen.insert(digest(&permit)) {
-            builder.permit(permit, true)?;
-        }
+    for permit in distinct(own.iter().cloned().chain(own.iter().filter_map(for_those_in_doubt))) {
+        builder.permit(permit, true)?;
     }
     Ok(builder.rules)
 }
@@ -255,17 +252,8 @@ fn pending_change() -> Origin {
 }
 
 fn forbid(to: Principal, kind: ItemKind, names: BTreeSet<&str>) -> Option<Forbid> {
-    let origin = pending_change();
     let only = Some(names.iter().copied().map(Box::from).collect());
-    (!names.is_empty()).then_some(Forbid {
-        origin,
-        to,
-        kind,
-        list_only: false,
-        only,
-        expires: None,
-        when: None,
-    })
+    (!names.is_empty()).then_some(Forbid { to, only, ..forbidding_all(pending_change(), kind) })
 }
 
 /// Combines two limits, where `None` means no limit.
@@ -281,7 +269,7 @@ fn common<T: Clone + Serialize>(one: &[T], other: &[T]) -> Vec<T> {
     one.iter().filter(|item| other.contains(&digest(item))).cloned().collect()
 }
 
-fn distinct<T: Serialize>(items: Vec<T>) -> impl Iterator<Item = T> {
+fn distinct<T: Serialize>(items: impl IntoIterator<Item = T>) -> impl Iterator<Item = T> {
     let mut seen = BTreeSet::new();
     items.into_iter().filter(move |item| seen.insert(digest(item)))
 }

@@ -215,10 +215,9 @@ impl Renderer {
 
         let object = catalog.get(&Key::of_server(id));
         let closure = match object {
-            Some(object) if object.is_sound() => self.quota.closure(id),
             Some(object) if object.is_terminating() => Some(Closure::BeingDeleted),
-            Some(_) => Some(Closure::Error),
-            None => self.quota.closure(id),
+            Some(object) if !object.is_sound() => Some(Closure::Error),
+            _ => self.quota.closure(id),
         };
         match (closure, rules) {
             (Some(cause), _) => self.close(pass, id, closed(catalog, id, cause)),

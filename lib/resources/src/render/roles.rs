@@ -17,14 +17,14 @@ use crate::types::{
 };
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Role {
+pub(crate) struct Role {
     actions: Vec<RoleAction>,
     hints: HintFilter,
     ignore_visibility: bool,
 }
 
 /// A role that is defined with an error is not found, and does not fall back to the built-in one.
-pub fn find(catalog: &Catalog, name: &str) -> Option<Role> {
+pub(crate) fn find(catalog: &Catalog, name: &str) -> Option<Role> {
     let Some(object) = catalog.get(&Key::new(Kind::Role, "", name)) else {
         return BUILT_IN_ROLES.contains(&name).then(|| Role::built_in(name));
     };
@@ -93,16 +93,12 @@ impl Role {
         Permit {
             origin,
             to,
-            cluster_holders: false,
-            among: None,
-            disabled: false,
-            expires: None,
-            when: None,
             max_trust: Trust::High,
             ignore_visibility: self.ignore_visibility,
             tools: or_nothing(ItemKind::Tool),
             prompts: or_nothing(ItemKind::Prompt),
             resources: or_nothing(ItemKind::Resource),
+            ..Permit::default()
         }
     }
 }
@@ -204,7 +200,7 @@ pub(super) fn hold_back_for_lost_holders(
 }
 
 /// Who holds a role in a namespace: by the cluster's bindings, or by the namespace's own.
-pub fn holders(catalog: &Catalog, namespace: &str, role: &str) -> Box<[Principal]> {
+pub(crate) fn holders(catalog: &Catalog, namespace: &str, role: &str) -> Box<[Principal]> {
     let of_the_cluster = holdings(catalog, Kind::ClusterBinding, None);
     holders_among(of_the_cluster.chain(holdings(catalog, Kind::Binding, Some(namespace))), role)
 }

@@ -13,6 +13,7 @@ mod unread;
 pub use overruled::overruled_allows;
 use toolgate_policy::{Millis, Session, Subject};
 
+use crate::auth::key_sources;
 use crate::catalog::Catalog;
 use crate::object::{Key, Object, Spec, effect_of_unread};
 use crate::problem::{ProblemKind, Problems, suggestion};
@@ -111,7 +112,7 @@ fn of_server(catalog: &Catalog, object: &Object, spec: &ServerSpec, problems: &m
     if !spec.auth.mode.has_token() {
         return;
     }
-    for source in auth::key_sources(&spec.auth).iter().filter(|source| !catalog.options.allows(source)) {
+    for source in key_sources(&spec.auth).iter().filter(|source| !catalog.options.allows(source)) {
         let message = format_args!(
             "`{}`, or its jwksURI, is not among policy-sync's --allowed-issuers, so its tokens are refused",
             source.issuer

@@ -85,7 +85,7 @@ impl Kind {
     }
 
     /// Whether an object of this kind is looked up by its name, and so has no effect under another.
-    pub fn is_found_by_name(self) -> bool {
+    pub(crate) fn is_found_by_name(self) -> bool {
         match self {
             Self::Server | Self::Session | Self::Role | Self::Team => true,
             Self::Grant | Self::ClusterBinding | Self::Binding | Self::Policy => false,

@@ -286,7 +286,7 @@ impl RoleAction {
         }
     }
 
-    pub fn only_lists(self) -> bool {
+    pub(crate) fn only_lists(self) -> bool {
         matches!(self, Self::ListTools | Self::ListPrompts | Self::ListResources)
     }
 }

@@ -201,7 +201,7 @@ impl AuthMode {
     }
 
     /// Whether callers present a certificate.
-    pub fn has_certificate(self) -> bool {
+    pub(crate) fn has_certificate(self) -> bool {
         match self {
             Self::Mtls => true,
             Self::None | Self::Header | Self::OAuth => false,

@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use serde::{Deserialize, Serialize};
 
 use crate::condition::functions::{self, settle};
-use crate::condition::stop::{Departure, Stop};
+use crate::condition::stop::Stop;
 use crate::condition::value::Value;
 use crate::condition::{Budget, Function};
 
@@ -44,14 +44,14 @@ pub(super) fn call<'a>(
         (F::Min | F::Max, []) => {
             let better = if function == F::Min { Ordering::Less } else { Ordering::Greater };
             let best = items.iter().try_fold(items.first().ok_or(Stop::Error)?, |best, item| {
-                order(item, best, budget).map(|order| if order == better { item } else { best })
+                item.order_or_refuse(best, budget).map(|order| if order == better { item } else { best })
             });
             best.cloned()
         }
         (F::IsSorted, []) => {
             // Comparing the first element with itself finds one that has no order.
             for (earlier, item) in items.first().into_iter().chain(&items).zip(&items) {
-                if order(earlier, item, budget)?.is_gt() {
+                if earlier.order_or_refuse(item, budget)?.is_gt() {
                     return Ok(V::Bool(false));
                 }
             }
@@ -72,10 +72,6 @@ fn opened<'a>(list: &Value<'a>, budget: &Budget) -> Result<Vec<Value<'a>>, Stop>
     let Value::List(items) = list else { return Err(Stop::Error) };
     budget.hold(items.len())?;
     items.iter().map(|item| item.open(budget)).collect()
-}
-
-fn order<'a>(a: &Value<'a>, b: &Value<'a>, budget: &Budget) -> Result<Ordering, Stop> {
-    a.order(b, budget)?.ok_or_else(|| budget.refuse(Departure::UnexpectedType))
 }
 
 /// Whether the set has all of `wanted`, or any of them.
