@@ -158,7 +158,7 @@ impl Source {
             tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap(),
         );
         let (address, mut server) = (listener.local_addr().unwrap(), JoinSet::new());
-        server.spawn(serve(listener, store.clone(), Some(Access::Open)));
+        server.spawn(serve(listener, store.clone(), Access::Open));
         let source = Self { store, address, _server: server };
         source.put(objects);
         source

@@ -9,7 +9,7 @@ use futures::{AsyncReadExt, future};
 use k8s_openapi::api::core::v1::{Pod, Secret};
 use kube::api::ListParams;
 use kube::{Api, Client, ResourceExt};
-use policy_sync::filters::{Filter, PATH, Report, TOKEN_HEADER};
+use policy_sync::filters::{Filter, FleetReport, PATH, TOKEN_HEADER};
 use policy_sync::token_for_listing;
 use toolgate_filter::settings::TOKEN_VARIABLE;
 use toolgate_resources::cluster::POLICY_SYNC_LABELS;
@@ -116,7 +116,7 @@ async fn in_cluster(client: Client, namespace: &str) -> anyhow::Result<Vec<Repli
 }
 
 impl Replica {
-    async fn ask(&self, query: &str) -> Result<Report, String> {
+    async fn ask(&self, query: &str) -> Result<FleetReport, String> {
         let answer = async {
             match &self.way {
                 Way::Direct(url) => self.ask_directly(url, query).await,
@@ -166,7 +166,7 @@ fn meaning_of(status: u16) -> String {
 }
 
 /// Each replica's name, with its answer or the reason why there is none.
-pub type Reports = Vec<(String, Result<Report, String>)>;
+pub type Reports = Vec<(String, Result<FleetReport, String>)>;
 
 pub async fn ask_all(replicas: &[Replica], query: &str) -> Reports {
     future::join_all(replicas.iter().map(async |replica| (replica.name.clone(), replica.ask(query).await)))
@@ -174,7 +174,7 @@ pub async fn ask_all(replicas: &[Replica], query: &str) -> Reports {
 }
 
 /// Each filter as the replica that heard from it last describes it, with that replica's report.
-pub fn latest(reports: &Reports) -> BTreeMap<&str, (&Filter, &Report)> {
+pub fn latest(reports: &Reports) -> BTreeMap<&str, (&Filter, &FleetReport)> {
     let mut latest = BTreeMap::new();
     for report in reports.iter().flat_map(|(_, report)| report) {
         for filter in &report.filters {

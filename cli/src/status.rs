@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{bail, ensure};
-use policy_sync::filters::{Filter, Report, State};
+use policy_sync::filters::{Filter, FilterState, FleetReport};
 use serde::Serialize;
 use toolgate_service::style::{BAD, DOUBT, counted};
 
@@ -59,7 +59,7 @@ struct ReplicaState {
 #[derive(Serialize)]
 struct ProxyState {
     proxy: String,
-    state: State,
+    state: FilterState,
     filters: usize,
     silent_seconds: u64,
     unreadable_servers: usize,
@@ -94,7 +94,7 @@ impl Status {
     }
 }
 
-fn is_behind(report: &Report, all: &Reports) -> bool {
+fn is_behind(report: &FleetReport, all: &Reports) -> bool {
     let mut others = all.iter().flat_map(|(_, other)| other);
     others.any(|other| other.position > report.position && other.digest != report.digest)
 }
@@ -105,11 +105,11 @@ impl Summary {
         let mut by_proxy = BTreeMap::<_, Vec<&Filter>>::new();
         for (filter, report) in replicas::latest(reports).into_values() {
             let state = match filter.state {
-                _ if seen_current.contains(&filter.id) => State::Current,
-                State::Current if is_behind(report, reports) => State::Lagging,
+                _ if seen_current.contains(&filter.id) => FilterState::Current,
+                FilterState::Current if is_behind(report, reports) => FilterState::Lagging,
                 state => state,
             };
-            if state == State::Current {
+            if state == FilterState::Current {
                 seen_current.insert(filter.id.clone());
             }
             by_proxy.entry((state, proxy_of(filter))).or_default().push(filter);
@@ -122,13 +122,13 @@ impl Summary {
             unreadable_servers: filters.iter().map(|filter| filter.unreadable_servers).max().unwrap_or(0),
         });
         let mut proxies: Vec<_> = proxies.collect();
-        let count = |counts: fn(State) -> bool| {
+        let count = |counts: fn(FilterState) -> bool| {
             proxies.iter().filter(|one| counts(one.state)).map(|one| one.filters).sum()
         };
-        let filters = count(|state| state != State::Disconnected);
-        let current = count(|state| state == State::Current);
-        proxies.retain(|proxy| proxy.state != State::Current || proxy.unreadable_servers > 0);
-        let trouble = |report: &Result<Report, String>| match report {
+        let filters = count(|state| state != FilterState::Disconnected);
+        let current = count(|state| state == FilterState::Current);
+        proxies.retain(|proxy| proxy.state != FilterState::Current || proxy.unreadable_servers > 0);
+        let trouble = |report: &Result<FleetReport, String>| match report {
             Err(cause) => Some(cause.clone()),
             Ok(report) if !report.connected => Some("it is cut off from its source".to_owned()),
             Ok(report) if report.broken_files > 0 => Some(format!(
@@ -179,7 +179,7 @@ impl Summary {
 
 impl ProxyState {
     fn cells(&self) -> Vec<Cell> {
-        let style = if self.state < State::Disconnected { BAD } else { DOUBT };
+        let style = if self.state < FilterState::Disconnected { BAD } else { DOUBT };
         let note = match self.unreadable_servers {
             0 => String::new(),
             count => format!("too old to read {}", counted(count, "server")),

@@ -7,8 +7,8 @@
 use std::path::PathBuf;
 
 use axum::http::{HeaderMap, HeaderValue};
-use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
+use toolgate_policy::Sha256;
 use toolgate_policy::binding::MAX_NAMESPACES;
 use toolgate_policy::sync::Scope;
 use toolgate_resources::is_dns_name;
@@ -130,9 +130,7 @@ fn for_namespace(token: &str, names: &str) -> String {
 }
 
 fn derive(token: &str, purpose: &str) -> String {
-    let digest = Sha256::digest(format!("{purpose}:{token}"));
-    let halves = digest.as_chunks().0.iter().map(|half| format!("{:032x}", u128::from_be_bytes(*half)));
-    halves.collect()
+    Sha256::of(format!("{purpose}:{token}")).hex()
 }
 
 #[cfg(test)]

@@ -8,7 +8,7 @@ pub const PATH: &str = "/v1/filters";
 pub const TOKEN_HEADER: &str = "x-toolgate-token";
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Report {
+pub struct FleetReport {
     /// False while the replica is cut off from its source, or has not read all of it yet.
     pub connected: bool,
     /// The latest resource version that the replica has read.
@@ -34,7 +34,7 @@ pub struct Filter {
     pub node: String,
     pub address: String,
     pub scope: Scope,
-    pub state: State,
+    pub state: FilterState,
     /// How long ago its last poll ended. It is 0 while one is open.
     pub silent_ms: u64,
     /// How many servers it is too old to read.
@@ -46,7 +46,7 @@ pub struct Filter {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum State {
+pub enum FilterState {
     /// It has no policy yet, and refuses every request.
     Loading,
     /// It keeps asking, and still has an older policy.
@@ -58,7 +58,7 @@ pub enum State {
     Current,
 }
 
-impl State {
+impl FilterState {
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Loading => "loading",

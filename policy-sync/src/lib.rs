@@ -10,13 +10,11 @@
 mod access;
 mod binding_keys;
 #[cfg(feature = "cluster")]
-#[doc(hidden)]
 pub mod crd_upgrade;
 mod delivery;
 pub mod filters;
 pub mod keys;
 mod metrics;
-#[doc(hidden)]
 pub mod module_server;
 #[cfg(feature = "cluster")]
 pub mod protect;
@@ -31,11 +29,11 @@ pub mod store;
 pub mod uninstall;
 
 pub use access::token_for_listing;
-use sha2::{Digest, Sha256};
+use toolgate_policy::Sha256;
 
 /// The filter that this build goes with.
 pub static MODULE: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/filter.wasm"));
 
 pub fn module_sha256() -> String {
-    Sha256::digest(MODULE).iter().map(|byte| format!("{byte:02x}")).collect()
+    Sha256::of(MODULE).hex()
 }

@@ -10,8 +10,8 @@ use prometheus_client::registry::Registry;
 use toolgate_service::source::Source;
 
 use crate::delivery::Delivery;
-use crate::delivery::snapshot::Snapshot;
-use crate::filters::State;
+use crate::delivery::snapshot::{KeyState, Snapshot};
+use crate::filters::FilterState;
 
 /// A filter that has not polled for this long counts as silent, whatever it had then.
 const LONGEST_SILENCE: Duration = Duration::from_secs(10);
@@ -48,6 +48,8 @@ impl Metrics {
         let state = delivery.snapshot();
         let age = delivery.age(&state);
         let is_ready = state.progress.is_some() && !source.is_stuck();
+        let has_none = |keys: &KeyState| keys.set.as_ref().is_none_or(|set| set.keys.is_empty());
+        let missing = state.keys.values().filter(|keys| keys.trouble.is_some() && has_none(keys)).count();
         let gauges = [
             ("ready", "1 once every kind has been listed", i64::from(is_ready)),
             ("source_connected", "0 while some watch is cut off", i64::from(delivery.is_connected())),
@@ -56,7 +58,7 @@ impl Metrics {
             ("servers", "Servers in the policy", state.policy.server_count() as i64),
             ("servers_waiting", "Servers with changes that wait for a source", state.waiting_servers as i64),
             ("policy_bytes", "The size of the rendered policy", state.policy.bytes as i64),
-            ("key_sets_missing", "Issuers' key sets with no usable key", state.missing_key_sets as i64),
+            ("key_sets_missing", "Issuers' key sets with no usable key", missing as i64),
         ];
         for (name, help, value) in gauges {
             registry.register(name, help, ConstGauge::new(value));
@@ -68,23 +70,16 @@ impl Metrics {
         );
         registry.register("filters", "Filters, by the policy that they have", filters(delivery, &state));
         registry.register("connections", "Open connections from filters", self.connections.clone());
-        registry.register(
-            "refused_connections",
-            "Connections past the limit",
-            self.refused_connections.clone(),
-        );
-        registry.register(
-            "pages_built",
-            "Answers built, each for any number of filters",
-            delivery.pages.built.clone(),
-        );
-        registry.register("renders", "Times that one server's rules were rendered", self.renders.clone());
-        registry.register("sent_bytes", "Bytes of answers sent to filters", self.sent_bytes.clone());
-        registry.register(
-            "source_errors",
-            "Failed lists, watches and file reads",
-            ConstCounter::new(source.errors()),
-        );
+        let counters = [
+            ("refused_connections", "Connections past the limit", self.refused_connections.get()),
+            ("pages_built", "Answers built, each for any number of filters", delivery.pages.built.get()),
+            ("renders", "Times that one server's rules were rendered", self.renders.get()),
+            ("sent_bytes", "Bytes of answers sent to filters", self.sent_bytes.get()),
+            ("source_errors", "Failed lists, watches and file reads", source.errors()),
+        ];
+        for (name, help, value) in counters {
+            registry.register(name, help, ConstCounter::new(value));
+        }
         registry.register(
             "files_broken",
             "Files that are not in force as they are written",
@@ -102,15 +97,16 @@ impl Metrics {
 /// A filter counts as current only at the replica that holds its poll, so that the replicas' counts add up.
 fn filters(delivery: &Delivery, snapshot: &Snapshot) -> Family<[(&'static str, &'static str); 1], Gauge> {
     let counts = Family::<_, Gauge>::default();
-    let add = |state: State, count| _ = counts.get_or_create(&[("state", state.as_str())]).inc_by(count);
-    for state in [State::Current, State::Loading, State::Lagging, State::Silent] {
+    let add =
+        |state: FilterState, count| _ = counts.get_or_create(&[("state", state.as_str())]).inc_by(count);
+    for state in [FilterState::Current, FilterState::Loading, FilterState::Lagging, FilterState::Silent] {
         add(state, 0);
     }
     for record in delivery.fleet.records().0 {
         match record.state(snapshot) {
-            State::Disconnected => {}
-            State::Current => add(State::Current, record.silence().is_zero().into()),
-            _ if record.silence() > LONGEST_SILENCE => add(State::Silent, 1),
+            FilterState::Disconnected => {}
+            FilterState::Current => add(FilterState::Current, record.silence().is_zero().into()),
+            _ if record.silence() > LONGEST_SILENCE => add(FilterState::Silent, 1),
             state => add(state, 1),
         }
     }

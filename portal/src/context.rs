@@ -12,8 +12,8 @@ use toolgate_resources::problem::plain;
 use toolgate_resources::{duration, is_dns_name, yaml};
 
 use crate::change_log::ChangeLog;
-use crate::failure::{Failure, Outcome};
-use crate::mirror::{Mirror, Version, View};
+use crate::failure::{Failure, Fallible};
+use crate::mirror::{Mirror, View, mirrored_spec};
 use crate::objects::{Error, MADE_BY, Objects, Target};
 use crate::oidc::Provider;
 use crate::person::Person;
@@ -38,7 +38,7 @@ pub struct Portal {
     pub(crate) cleanup_wanted: Notify,
     pub(crate) reservations: Reservations,
     pub(crate) changes: ChangeLog,
-    objects: Box<dyn Objects>,
+    objects: Objects,
     /// Each piece of work that may write holds this for reading.
     work: Arc<RwLock<()>>,
 }
@@ -48,7 +48,7 @@ impl Portal {
     pub fn new(
         settings: Settings,
         mirror: Arc<Mirror>,
-        objects: impl Objects + 'static,
+        objects: Objects,
         sealer: Sealer,
         changes: ChangeLog,
     ) -> anyhow::Result<Arc<Self>> {
@@ -61,7 +61,7 @@ impl Portal {
             cleanup_wanted: Notify::new(),
             reservations: Reservations::default(),
             changes,
-            objects: Box::new(objects),
+            objects,
             work: Arc::default(),
         }))
     }
@@ -74,8 +74,8 @@ impl Portal {
     /// The work goes on even if its client leaves, so that no write goes unlogged.
     pub(crate) async fn run_to_its_end<T: Send + 'static>(
         &self,
-        work: impl Future<Output = Outcome<T>> + Send + 'static,
-    ) -> Outcome<T> {
+        work: impl Future<Output = Fallible<T>> + Send + 'static,
+    ) -> Fallible<T> {
         let working = self.begin_work().await;
         let task = tokio::spawn(async move {
             let outcome = work.await;
@@ -90,7 +90,7 @@ impl Portal {
     }
 
     /// The object as it is stored at this moment. One that is being deleted counts as gone.
-    pub(crate) async fn get(&self, target: &Target) -> Outcome<Option<Value>> {
+    pub(crate) async fn get(&self, target: &Target) -> Fallible<Option<Value>> {
         // The names come from requests, and go into paths.
         if let Target::Resource(key) = target
             && !(is_dns_name(&key.name, 253)
@@ -103,15 +103,11 @@ impl Portal {
         Ok(stored.filter(|stored| !is_being_deleted(stored)))
     }
 
-    pub(crate) fn ask_for_a_cleanup(&self) {
-        self.cleanup_wanted.notify_one();
-    }
-
     /// Waits until the mirror has an object as it was `stored`, or as it has been at some time since. Where the filters
     /// get their policy from this process, it waits for them too.
-    pub(crate) async fn until_in_force(&self, key: &Key, stored: Option<&Value>) -> Outcome<()> {
+    pub(crate) async fn until_in_force(&self, key: &Key, stored: Option<&Value>) -> Fallible<()> {
         let arrives = async {
-            let mut versions = vec![Version::of(key, stored)];
+            let mut versions = vec![mirrored_spec(key, stored)];
             let mut seen = self.mirror.digest(key);
             let mut read_at = Instant::now();
             while !self.mirror.has_any(key, &versions) {
@@ -119,7 +115,7 @@ impl Portal {
                 let before = std::mem::replace(&mut seen, self.mirror.digest(key));
                 if before != seen || read_at.elapsed() > BETWEEN_READS {
                     let later = self.get(&Target::Resource(key.clone())).await.ok();
-                    versions.extend(later.map(|later| Version::of(key, later.as_ref())));
+                    versions.extend(later.map(|later| mirrored_spec(key, later.as_ref())));
                     read_at = Instant::now();
                 }
                 sleep(BETWEEN_LOOKS).await;
@@ -130,7 +126,7 @@ impl Portal {
     }
 
     /// Another replica may have written sessions that this one's mirror does not have yet.
-    pub(crate) async fn until_mirror_has_those_approved_by(&self, approver: &str) -> Outcome<()> {
+    pub(crate) async fn until_mirror_has_those_approved_by(&self, approver: &str) -> Fallible<()> {
         let keys = self.objects.approved_by(approver).await;
         for key in keys.map_err(|error| failure(error, "so it cannot find the sessions"))? {
             if self.mirror.digest(&key).is_none() {
@@ -167,7 +163,7 @@ pub struct Actor {
 }
 
 impl Actor {
-    pub fn read<T>(&self, read: impl FnOnce(&View<'_>) -> Outcome<T>) -> Outcome<T> {
+    pub fn read<T>(&self, read: impl FnOnce(&View<'_>) -> Fallible<T>) -> Fallible<T> {
         self.portal.mirror.read(read)
     }
 
@@ -176,7 +172,7 @@ impl Actor {
         self.person.on(server, agent, view.policy.teams(), &self.portal.settings)
     }
 
-    pub async fn get(&self, key: &Key) -> Outcome<Option<Value>> {
+    pub async fn get(&self, key: &Key) -> Fallible<Option<Value>> {
         self.portal.get(&Target::Resource(key.clone())).await
     }
 
@@ -187,7 +183,7 @@ impl Actor {
         key: &Key,
         before: Option<&Value>,
         mut after: Option<Value>,
-    ) -> Outcome<()> {
+    ) -> Fallible<()> {
         if let Some(object) = &mut after {
             if before.is_none() {
                 yaml::set(object, &["metadata", "labels", MADE_BY.0], MADE_BY.1);
@@ -210,7 +206,7 @@ impl Actor {
         before: Option<&Value>,
         after: Option<&Value>,
         logged: impl Fn(&Value) -> Option<Value>,
-    ) -> Outcome<Option<Value>> {
+    ) -> Fallible<Option<Value>> {
         if let Some(cause) = self.portal.changes.trouble().filter(|_| !URGENT_ACTIONS.contains(&action)) {
             tracing::error!("refusing {action}, because the log of changes is held up: {cause}");
             return Err(Failure::log_unavailable());
@@ -269,7 +265,7 @@ fn failure(error: Error, effect: &str) -> Failure {
 }
 
 /// Runs `attempt` again for as long as another write gets in between its read and its write.
-pub async fn until_no_conflict<T, F: Future<Output = Outcome<T>>>(attempt: impl Fn() -> F) -> Outcome<T> {
+pub async fn until_no_conflict<T, F: Future<Output = Fallible<T>>>(attempt: impl Fn() -> F) -> Fallible<T> {
     const MAX_TRIES: u64 = 20;
     for tries in 1..MAX_TRIES {
         match attempt().await {

@@ -3,12 +3,12 @@
 use schemars::JsonSchema;
 use serde::Serialize;
 
-pub type Outcome<T> = Result<T, Failure>;
+pub type Fallible<T> = Result<T, Failure>;
 
 /// The reason for a write that has been stored, and has not yet taken effect.
 pub const NOT_IN_FORCE: &str = "not_in_force";
 
-#[derive(Debug, Serialize, JsonSchema)]
+#[derive(Debug, Default, Serialize, JsonSchema)]
 pub struct Failure {
     #[serde(skip)]
     pub status: u16,
@@ -32,15 +32,7 @@ pub struct Failure {
 
 impl Failure {
     pub fn new(status: u16, reason: &'static str, message: impl Into<String>) -> Self {
-        Self {
-            status,
-            may_retry: false,
-            was_crowded_out: false,
-            reason,
-            message: message.into(),
-            change: None,
-            may_ask_anew: false,
-        }
+        Self { status, reason, message: message.into(), ..Self::default() }
     }
 
     pub fn invalid(message: impl Into<String>) -> Self {

@@ -21,7 +21,7 @@ use toolgate_resources::types::{Kind, ServerSpec, Time};
 use toolgate_service::locked;
 use toolgate_service::source::{Contents, Source, Subscriber};
 
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
 use crate::objects::PATIENCE;
 
 const BETWEEN_LOOKS: Duration = Duration::from_millis(50);
@@ -115,7 +115,7 @@ impl Mirror {
     }
 
     /// Fails while the copy may be out of date, since it decides who may do what.
-    pub(crate) fn read<T>(&self, read: impl FnOnce(&View<'_>) -> Outcome<T>) -> Outcome<T> {
+    pub(crate) fn read<T>(&self, read: impl FnOnce(&View<'_>) -> Fallible<T>) -> Fallible<T> {
         // Some pages go through every session, which takes too long for a thread that serves other requests.
         tokio::task::block_in_place(|| {
             let _turn = Handle::current().block_on(self.readers.acquire());
@@ -123,7 +123,7 @@ impl Mirror {
         })
     }
 
-    fn read_now<T>(&self, read: impl FnOnce(&View<'_>) -> Outcome<T>) -> Outcome<T> {
+    fn read_now<T>(&self, read: impl FnOnce(&View<'_>) -> Fallible<T>) -> Fallible<T> {
         let taken = Instant::now();
         let snapshot = self.snapshot();
         if !snapshot.is_ready || snapshot.is_cut_off || self.source.is_stuck() {
@@ -144,15 +144,15 @@ impl Mirror {
         self.snapshot().catalog.get(key).map(|object| object.digest)
     }
 
-    pub(crate) fn has_any(&self, key: &Key, versions: &[Version]) -> bool {
+    pub(crate) fn has_any(&self, key: &Key, versions: &[Option<Spec>]) -> bool {
         let snapshot = self.snapshot();
         let object = snapshot.catalog.get(key).filter(|object| !object.is_terminating());
         let spec = object.map(|object| &object.spec);
-        snapshot.is_ready && versions.iter().any(|version| version.0.as_ref() == spec)
+        snapshot.is_ready && versions.iter().any(|version| version.as_ref() == spec)
     }
 
     /// While a part of the policy cannot be read, it may hold a deny. So a change that gives access waits for it.
-    pub(crate) fn require_nothing_held_back(&self) -> Outcome<()> {
+    pub(crate) fn require_nothing_held_back(&self) -> Fallible<()> {
         if !self.snapshot().is_holding_back {
             return Ok(());
         }
@@ -167,23 +167,17 @@ impl Mirror {
     }
 }
 
-/// What an object says, as the mirror would hold it. It is empty for an object that does not exist, or is being deleted.
-pub struct Version(Option<Spec>);
-
-impl Version {
-    pub fn of(key: &Key, stored: Option<&Value>) -> Self {
-        Self(stored.map(|object| {
-            let created =
-                object.pointer("/metadata/creationTimestamp").and_then(|time| Time::deserialize(time).ok());
-            let spec = object.get("spec").cloned().unwrap_or_default();
-            Object::read(key.clone(), created.map(Time::millis), spec, ReadFrom::Cluster).object.spec
-        }))
-    }
+/// What an object says, as the mirror would hold it. `None` for an object that does not exist, or is being deleted.
+pub fn mirrored_spec(key: &Key, stored: Option<&Value>) -> Option<Spec> {
+    let object = stored?;
+    let created = object.pointer("/metadata/creationTimestamp").and_then(|time| Time::deserialize(time).ok());
+    let spec = object.get("spec").cloned().unwrap_or_default();
+    Some(Object::read(key.clone(), created.map(Time::millis), spec, ReadFrom::Cluster).object.spec)
 }
 
 impl<'a> View<'a> {
     /// Fails if the portal may not read teams, since it would then show each one as missing.
-    pub fn require_teams(&self) -> Outcome<()> {
+    pub fn require_teams(&self) -> Fallible<()> {
         if self.catalog.is_unread(Kind::Team) {
             return Err(Failure::unavailable("The portal has no permission to read teams. Tell an admin."));
         }

@@ -24,7 +24,7 @@ use toolgate_resources::problem::plain;
 use toolgate_service::is_loopback;
 use url::Url;
 
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
 use crate::person::Claims;
 use crate::settings::Settings;
 
@@ -89,7 +89,7 @@ impl Provider {
     }
 
     /// The provider's metadata and keys, fetched again if they were last asked for longer ago than `age`.
-    async fn discovered(&self, age: Duration, settings: &Settings) -> Outcome<Arc<Discovered>> {
+    async fn discovered(&self, age: Duration, settings: &Settings) -> Fallible<Arc<Discovered>> {
         let Latest { asked, good } = &mut *self.latest.lock().await;
         let pause = if good.is_some() { age } else { REST };
         if asked.is_none_or(|asked| asked.elapsed() > pause) {
@@ -129,7 +129,7 @@ impl Provider {
     }
 
     /// Where to send the browser.
-    pub async fn begin(&self, settings: &Settings) -> Outcome<(Url, Attempt)> {
+    pub async fn begin(&self, settings: &Settings) -> Fallible<(Url, Attempt)> {
         let discovered = self.discovered(REFRESH_EVERY, settings).await?;
         let (challenge, verifier) = PkceCodeChallenge::new_random_sha256();
         let scopes = settings.flags.sign_in_scopes.iter().filter(|scope| !scope.is_empty());
@@ -146,7 +146,7 @@ impl Provider {
     }
 
     /// Trades the code for an ID token, and returns that token's verified claims.
-    pub async fn finish(&self, code: String, attempt: Attempt, settings: &Settings) -> Outcome<Claims> {
+    pub async fn finish(&self, code: String, attempt: Attempt, settings: &Settings) -> Fallible<Claims> {
         let refused = |cause: String| Failure::new(400, "sign_in_failed", cause);
         let discovered = self.discovered(REST, settings).await?;
         let request =
@@ -172,7 +172,7 @@ impl Provider {
     }
 
     /// The claims of an access token for the portal's audience.
-    pub async fn verify(&self, bearer: &str, settings: &Settings) -> Outcome<Claims> {
+    pub async fn verify(&self, bearer: &str, settings: &Settings) -> Fallible<Claims> {
         let check = |discovered: Arc<Discovered>| {
             let verified = token::verify(bearer, &discovered.bearer, |_| None, toolgate_service::now());
             verified.map(drop).map_err(|rejection| rejection.sentence.replace("this server", "the portal"))

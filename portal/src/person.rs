@@ -9,7 +9,7 @@ use toolgate_policy::teams::Teams;
 use toolgate_policy::{Caller, Fact, Server, session_key};
 use toolgate_resources::problem::is_visible;
 
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
 use crate::settings::Settings;
 
 pub type Claims = Map<String, Value>;
@@ -35,7 +35,7 @@ pub fn is_id(text: &str) -> bool {
 
 impl Person {
     /// Reads verified claims as the filter does.
-    pub fn from_claims(claims: Claims, settings: &Settings) -> Outcome<Self> {
+    pub fn from_claims(claims: Claims, settings: &Settings) -> Fallible<Self> {
         let refuse = |cause: &str| Failure::new(401, "invalid_token", cause);
         let (caller, _) = read_claims(&claims, &settings.claims).map_err(refuse)?;
         if caller.token_team.is_some() {
@@ -52,7 +52,7 @@ impl Person {
     }
 
     /// A person whom nobody vouches for, on a portal with no issuer.
-    pub fn named(name: &str, team: Option<&str>, settings: &Settings) -> Outcome<Self> {
+    pub fn named(name: &str, team: Option<&str>, settings: &Settings) -> Fallible<Self> {
         let human = settings.claims.human.first().cloned().unwrap_or_default();
         let claims = [(human, json!(name)), ("team_id".to_owned(), json!(team))];
         Self::from_claims(claims.into_iter().collect(), settings)

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use toolgate_resources::object::Key;
 use toolgate_service::locked;
 
-use crate::failure::Outcome;
+use crate::failure::Fallible;
 use crate::mirror::View;
 
 const MORE_TRIES: usize = 4;
@@ -41,8 +41,8 @@ impl Reservations {
         key: &Key,
         holder: &str,
         view: &View<'_>,
-        has_room_for: impl FnOnce(usize) -> Outcome<()>,
-    ) -> Outcome<Reservation> {
+        has_room_for: impl FnOnce(usize) -> Fallible<()>,
+    ) -> Fallible<Reservation> {
         let mut all = locked(&self.0);
         all.retain(|_, place| place.ended.is_none_or(|ended| ended.elapsed() < KEPT_FOR));
         let counts =
@@ -64,7 +64,7 @@ impl Drop for Reservation {
 
 /// Runs `attempt` again if it had to take its write back. Its rivals may have done the same, which leaves room for
 /// some of them. The pauses let those writes vanish, and keep the rivals from meeting again.
-pub async fn until_settled<T, F: Future<Output = Outcome<T>>>(attempt: impl Fn() -> F) -> Outcome<T> {
+pub async fn until_settled<T, F: Future<Output = Fallible<T>>>(attempt: impl Fn() -> F) -> Fallible<T> {
     let mut refusal = match attempt().await {
         Err(failure) if failure.was_crowded_out => failure,
         outcome => return outcome,

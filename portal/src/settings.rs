@@ -20,13 +20,13 @@ pub struct Flags {
     pub issuer: Option<String>,
     /// The portal's client ID at that issuer. Its redirect URI is the portal's URL with /sign-in/callback
     #[arg(long, value_name = "ID", requires = "issuer")]
-    pub client_id: Option<String>,
+    pub(crate) client_id: Option<String>,
     /// A file with that client's secret, unless it is a public client
     #[arg(long, value_name = "FILE", requires = "issuer")]
     client_secret_file: Option<PathBuf>,
     /// The scopes to ask for at sign-in, besides openid
     #[arg(long, value_name = "A,B", value_delimiter = ',', default_value = "email,profile")]
-    pub sign_in_scopes: Vec<String>,
+    pub(crate) sign_in_scopes: Vec<String>,
     /// The audience that a program's bearer token must have. Default: the portal's URL
     #[arg(long, value_name = "TEXT", requires = "issuer")]
     audience: Option<String>,
@@ -44,10 +44,10 @@ pub struct Flags {
     pub admin_group: Vec<String>,
     /// Let the members of new teams count on every server, and not only on this issuer's tokens
     #[arg(long)]
-    pub teams_for_any_issuer: bool,
+    pub(crate) teams_for_any_issuer: bool,
     /// How long after its end a session that the portal made is deleted
     #[arg(long, value_name = "DURATION", default_value = "24h", value_parser = duration::parse)]
-    pub keep_ended_sessions: Millis,
+    pub(crate) keep_ended_sessions: Millis,
 }
 
 pub struct Settings {

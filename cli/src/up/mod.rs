@@ -219,7 +219,7 @@ impl Up {
 
         tasks.spawn(files.follow(store.source.clone()));
         tasks.spawn(keys::keep_fresh(store.clone(), fetcher));
-        let serving = serve(listener, store.clone(), Some(Access::Token(token.clone())));
+        let serving = serve(listener, store.clone(), Access::Token(token.clone()));
         tasks.spawn(async { _ = serving.await });
         drop(reserved);
         let (mut envoy, events) = Envoy::start(&bootstrap, &token, &credentials)?;

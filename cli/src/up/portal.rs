@@ -10,7 +10,7 @@ use anyhow::{Context, ensure};
 use futures::FutureExt;
 use policy_sync::store::Store;
 use tokio::net::TcpListener;
-use toolgate_portal::objects::Folder;
+use toolgate_portal::objects::{Folder, Objects};
 use toolgate_portal::settings::{self, Settings};
 use toolgate_portal::{ChangeLog, Mirror, Portal, Sealer};
 use toolgate_service::disk::{self, LineFile, Readers};
@@ -107,8 +107,9 @@ impl Prepared {
         self,
         stop: impl Future<Output = ()> + Send + 'static,
     ) -> anyhow::Result<impl Future<Output = ()>> {
+        let objects = Objects::Folder(self.folder);
         let portal =
-            Portal::new(self.settings, self.mirror, self.folder, self.sealer, ChangeLog::to(self.changes))?;
+            Portal::new(self.settings, self.mirror, objects, self.sealer, ChangeLog::to(self.changes))?;
         Ok(toolgate_portal::serve(portal, self.listener, stop))
     }
 }

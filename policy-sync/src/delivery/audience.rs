@@ -73,16 +73,13 @@ impl Audiences {
         audience
     }
 
-    fn all(&self) -> Vec<Arc<Audience>> {
-        locked(&self.0).values().filter_map(Weak::upgrade).collect()
-    }
-
     /// Wakes the polls that a change to these units concerns. `None` wakes them all, and so does what is no server.
     /// `version` is that of the policy after the change.
     pub fn wake(&self, version: u64, units: Option<&BTreeSet<UnitId>>) {
         let few = units.filter(|units| units.len() <= MOST_COMPARED);
         let servers: Option<Vec<_>> = few.and_then(|units| units.iter().map(UnitId::server).collect());
-        for audience in self.all() {
+        let all: Vec<_> = locked(&self.0).values().filter_map(Weak::upgrade).collect();
+        for audience in all {
             if servers.as_ref().is_none_or(|servers| servers.iter().any(|id| audience.scope.includes(id))) {
                 // An audience whose filters have left would otherwise keep replaced shards in memory.
                 let _old = locked(&audience.view).take_if(|view| view.version != version);

@@ -12,7 +12,7 @@ use toolgate_service::locked;
 use super::audience::Audience;
 use super::cursor::Progress;
 use super::snapshot::Snapshot;
-use crate::filters::{Filter, State};
+use crate::filters::{Filter, FilterState};
 
 const FORGET_AFTER: Duration = Duration::from_secs(60);
 /// Tokens that are held to namespaces share one such allowance, and the other tokens have another.
@@ -208,13 +208,13 @@ impl Record {
         snapshot.progress.is_some() && self.root == Some(self.audience.view(&snapshot.policy).root)
     }
 
-    pub fn state(&self, snapshot: &Snapshot) -> State {
+    pub fn state(&self, snapshot: &Snapshot) -> FilterState {
         match self.root {
-            _ if self.hung_up => State::Disconnected,
-            None => State::Loading,
-            Some(_) if self.has(snapshot) => State::Current,
-            Some(_) if self.open_polls > 0 || self.fruitless_polls > 0 => State::Lagging,
-            Some(_) => State::Silent,
+            _ if self.hung_up => FilterState::Disconnected,
+            None => FilterState::Loading,
+            Some(_) if self.has(snapshot) => FilterState::Current,
+            Some(_) if self.open_polls > 0 || self.fruitless_polls > 0 => FilterState::Lagging,
+            Some(_) => FilterState::Silent,
         }
     }
 

@@ -3,7 +3,6 @@
 pub mod audience;
 pub mod cursor;
 pub mod fleet;
-mod page;
 mod pages;
 mod plan;
 mod planning;
@@ -18,8 +17,7 @@ use std::sync::{Arc, Mutex};
 use audience::{Audience, Audiences};
 use cursor::{Cursor, Cursors, Progress};
 use fleet::Fleet;
-pub use page::Page;
-use pages::Pages;
+use pages::{Page, Pages};
 use plan::Plan;
 pub use plan::SMALL_BYTES;
 use serde::Serialize;
@@ -171,7 +169,7 @@ impl Delivery {
         // answered at once.
         let is_loading = poll.inventory.is_some() || poll.from.is_some();
         let is_confirmation =
-            last_page.is_some_and(|plan| plan.contents.0.is_empty()) && keys.is_empty() && !is_loading;
+            last_page.is_some_and(|plan| plan.parts.is_empty()) && keys.is_empty() && !is_loading;
         Ok(Draft { snapshot, progress, view, plan, keys, is_confirmation })
     }
 

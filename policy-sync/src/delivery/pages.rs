@@ -4,19 +4,41 @@ use std::collections::{HashMap, VecDeque};
 use std::io::Write;
 use std::sync::{Arc, Mutex, OnceLock};
 
+use bytes::Bytes;
 use prometheus_client::metrics::counter::Counter;
 use serde_json::value::RawValue;
 use toolgate_policy::sync::SCHEMA;
 use toolgate_service::locked;
 
-use super::page::Page;
-use super::plan::{Contents, Plan, UnitPart};
+use super::plan::{Plan, UnitPart};
 use super::snapshot::Policy;
 
 /// The cache may take twice the size of the policy, within these bounds.
 const CACHE_BYTES: std::ops::RangeInclusive<usize> = 1 << 20..=48 << 20;
 /// About what a page takes beside its text.
 const ENTRY_BYTES: usize = 512;
+
+/// The start of an update as JSON, up to the end of its servers. Its closing brace is still to come.
+pub struct Page {
+    text: Bytes,
+    /// The shards that were left out of the text, each with the position where it belongs.
+    shards: Vec<(usize, Arc<RawValue>)>,
+}
+
+impl Page {
+    fn pieces(&self) -> impl Iterator<Item = &[u8]> {
+        let text = |range| self.text.get(range).unwrap_or_default();
+        let mut from = 0;
+        let shards = self.shards.iter().map(|(at, json)| (*at, json.get().as_bytes()));
+        let with_end = shards.chain([(self.text.len(), &[][..])]);
+        with_end.flat_map(move |(at, json)| [text(std::mem::replace(&mut from, at)..at), json])
+    }
+
+    /// Only a small page is copied for this.
+    pub fn to_bytes(&self) -> Bytes {
+        if self.shards.is_empty() { self.text.clone() } else { Vec::from_iter(self.pieces()).concat().into() }
+    }
+}
 
 #[derive(Default)]
 pub struct Pages {
@@ -26,15 +48,15 @@ pub struct Pages {
 
 #[derive(Default)]
 struct Cache {
-    pages: HashMap<Arc<Contents>, Arc<OnceLock<Arc<Page>>>>,
+    pages: HashMap<Arc<[UnitPart]>, Arc<OnceLock<Arc<Page>>>>,
     /// Each page with its size, oldest first.
-    order: VecDeque<(Arc<Contents>, usize)>,
+    order: VecDeque<(Arc<[UnitPart]>, usize)>,
     bytes: usize,
 }
 
 impl Pages {
     pub fn get(&self, policy: &Policy, plan: &Plan) -> Arc<Page> {
-        if plan.contents.0.is_empty() {
+        if plan.parts.is_empty() {
             return build(policy, plan);
         }
         let build_once = || {
@@ -45,7 +67,7 @@ impl Pages {
             return page.get_or_init(build_once).clone();
         }
         // Copies of the cluster's bindings are not counted in the size of the policy.
-        let has_stand_ins = plan.contents.0.iter().any(|part| part.stand_in.is_some());
+        let has_stand_ins = plan.parts.iter().any(|part| part.stand_in.is_some());
         let wanted = if has_stand_ins { usize::MAX } else { 2 * policy.bytes };
         let limit = wanted.clamp(*CACHE_BYTES.start(), *CACHE_BYTES.end());
         let slot = locked(&self.cache).slot(plan, limit);
@@ -55,10 +77,10 @@ impl Pages {
 
 impl Cache {
     fn slot(&mut self, plan: &Plan, limit: usize) -> Arc<OnceLock<Arc<Page>>> {
-        if let Some(slot) = self.pages.get(&plan.contents) {
+        if let Some(slot) = self.pages.get(plan.parts.as_slice()) {
             return slot.clone();
         }
-        let contents = Arc::new(plan.contents.clone());
+        let parts = Arc::<[UnitPart]>::from(plan.parts.as_slice());
         let bytes = plan.bytes + ENTRY_BYTES;
         self.bytes += bytes;
         while self.bytes > limit
@@ -67,8 +89,8 @@ impl Cache {
             self.pages.remove(&oldest);
             self.bytes -= bytes;
         }
-        self.order.push_back((contents.clone(), bytes));
-        self.pages.entry(contents).or_default().clone()
+        self.order.push_back((parts.clone(), bytes));
+        self.pages.entry(parts).or_default().clone()
     }
 }
 
@@ -79,7 +101,7 @@ fn build(policy: &Policy, plan: &Plan) -> Arc<Page> {
     let mut text = Vec::with_capacity(if is_small { 384 } else { plan.bytes + 32 });
     let mut shards = Vec::new();
     // Writing to a vector cannot fail.
-    _ = write(&mut text, policy, &plan.contents.0, |text, json| match is_small {
+    _ = write(&mut text, policy, &plan.parts, |text, json| match is_small {
         true => shards.push((text.len(), json.clone())),
         false => text.extend_from_slice(json.get().as_bytes()),
     });

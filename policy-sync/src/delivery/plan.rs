@@ -5,17 +5,13 @@ use std::sync::{Arc, OnceLock};
 use toolgate_policy::sync::{Hash, ShardId};
 use toolgate_policy::unit::UnitId;
 
-use super::page::Page;
+use super::pages::Page;
 use super::stand_in::{Sent, StandIn};
 
 /// About how much JSON stands around each shard and each unit.
 const FRAME_BYTES: usize = 32;
 /// The largest poll or answer that is cheap enough to handle at once, however many there are.
 pub const SMALL_BYTES: usize = 32 << 10;
-
-/// The shards of one answer. Equal contents give equal bytes, whoever asked.
-#[derive(Clone, Default, PartialEq, Eq, Hash)]
-pub struct Contents(pub Vec<UnitPart>);
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct UnitPart {
@@ -29,7 +25,8 @@ pub struct UnitPart {
 
 #[derive(Default)]
 pub struct Plan {
-    pub contents: Contents,
+    /// Equal parts give equal bytes, whoever asked.
+    pub parts: Vec<UnitPart>,
     pub bytes: usize,
     /// The first shard that did not fit.
     pub rest: Option<ShardId>,
@@ -69,7 +66,7 @@ impl Plan {
             self.bytes += id.bytes() + FRAME_BYTES;
             let len = unit.map_or(0, |unit| unit.len());
             let stand_in = unit.and_then(|unit| unit.stand_in());
-            self.contents.0.push(UnitPart { id: id.clone(), len, shards, stand_in });
+            self.parts.push(UnitPart { id: id.clone(), len, shards, stand_in });
         }
         self.rest.is_none()
     }

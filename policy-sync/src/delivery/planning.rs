@@ -29,7 +29,7 @@ impl Plan {
             return Some(kept.clone());
         }
         let plan = Self::work_out(policy, audience, view, poll)?;
-        if is_new_sidecar && plan.is_small() && plan.contents.0.len() <= MOST_KEPT_PARTS {
+        if is_new_sidecar && plan.is_small() && plan.parts.len() <= MOST_KEPT_PARTS {
             let keep = || Arc::new(Self { page: Some(OnceLock::new()), ..plan });
             return Some(view.first_plan.get_or_init(keep).clone());
         }

@@ -25,15 +25,20 @@ pub struct Snapshot {
     pub outage: Option<Outage>,
     /// If a part of some feed cannot be read, when all of it last could.
     pub incomplete_since: Option<Instant>,
-    pub keys: Arc<BTreeMap<KeySetId, PublishedKeys>>,
+    pub keys: Arc<BTreeMap<KeySetId, KeyState>>,
     pub objects: usize,
-    pub missing_key_sets: usize,
     /// How many servers have changes that wait for a feed to catch up.
     pub waiting_servers: usize,
 }
 
-pub struct PublishedKeys {
+/// What is known of one issuer's keys.
+#[derive(Clone)]
+pub struct KeyState {
+    pub source: KeySource,
+    /// The last good keys, unless they are too old.
     pub set: Option<KeySet>,
+    /// What went wrong with the last fetch.
+    pub trouble: Option<String>,
     /// Asks for a fetch ahead of time.
     pub wanted: Arc<Notify>,
 }

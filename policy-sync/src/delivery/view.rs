@@ -19,13 +19,14 @@ const TOO_MANY_COPIES: Feature = Feature {
 };
 
 /// What a filter can read.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub struct Format {
     pub level: u32,
     /// It needs a copy of the cluster's bindings in the rules of each server.
     pub copies: bool,
 }
 
+#[derive(Default)]
 pub struct View {
     pub version: u64,
     pub root: Hash,
@@ -42,16 +43,7 @@ pub struct View {
 
 impl View {
     pub fn of(policy: &Policy, scope: &Scope, format: Format) -> Self {
-        let mut view = Self {
-            version: policy.version,
-            root: 0,
-            key_sets: BTreeSet::new(),
-            unreadable: BTreeMap::new(),
-            first_plan: OnceLock::new(),
-            format,
-            shared: BTreeSet::new(),
-            stand_ins: BTreeMap::new(),
-        };
+        let mut view = Self { version: policy.version, format, ..Self::default() };
         let mut open = Vec::new();
         for (id, server) in policy.within(scope, None).filter(|(_, server)| !server.is_closed) {
             match server.newest_feature.filter(|feature| feature.level > format.level) {

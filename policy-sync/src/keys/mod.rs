@@ -29,21 +29,22 @@ const REST: Duration = Duration::from_secs(3);
 pub async fn keep_fresh(store: Arc<Store>, fetcher: Fetcher) {
     let fetcher = Arc::new(fetcher);
     let mut tasks = JoinSet::new();
-    let mut running = BTreeMap::<KeySetId, AbortHandle>::new();
+    let mut running = BTreeMap::<KeySetId, (AbortHandle, Arc<Notify>)>::new();
     loop {
-        let sources = store.key_sources();
-        for (_, task) in running.extract_if(.., |id, _| !sources.contains_key(id)) {
+        let states = store.key_states();
+        // A source that was removed and added again since the last pass has lost its keys, and has a new `wanted`.
+        // So its task is restarted.
+        let is_current = |id: &KeySetId, wanted: &Arc<Notify>| {
+            states.get(id).is_some_and(|keys| Arc::ptr_eq(&keys.wanted, wanted))
+        };
+        for (_, (task, _)) in running.extract_if(.., |id, (_, wanted)| !is_current(id, wanted)) {
             task.abort();
         }
-        for (id, (source, wanted, is_new)) in sources {
-            // A source that was removed and added again since the last pass has lost its keys, so its task is
-            // restarted.
-            if is_new || !running.contains_key(&id) {
-                let task = tasks.spawn(follow(store.clone(), fetcher.clone(), source, wanted));
-                if let Some(former) = running.insert(id, task) {
-                    former.abort();
-                }
-            }
+        for (id, keys) in states.iter() {
+            running.entry(*id).or_insert_with(|| {
+                let task = follow(store.clone(), fetcher.clone(), keys.source.clone(), keys.wanted.clone());
+                (tasks.spawn(task), keys.wanted.clone())
+            });
         }
         while tasks.try_join_next().is_some() {}
         store.key_sources_changed.notified().await;

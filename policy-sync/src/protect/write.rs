@@ -51,18 +51,16 @@ impl Writer {
             PolicyChange::Delete { namespace, name } => (namespace.clone(), name.clone()),
         };
         let api = Api::<NetworkPolicy>::namespaced(self.client.clone(), &namespace);
-        let outcome = match &change {
-            PolicyChange::Create(policy) => {
-                within_time(api.create(&PostParams::default(), policy)).await.map(drop)
-            }
-            PolicyChange::Replace(policy) => {
-                within_time(api.replace(&name, &PostParams::default(), policy)).await.map(drop)
-            }
-            PolicyChange::Delete { .. } => {
-                within_time(api.delete(&name, &DeleteParams::default())).await.map(drop)
+        let request = async {
+            match &change {
+                PolicyChange::Create(policy) => api.create(&PostParams::default(), policy).await.map(drop),
+                PolicyChange::Replace(policy) => {
+                    api.replace(&name, &PostParams::default(), policy).await.map(drop)
+                }
+                PolicyChange::Delete { .. } => api.delete(&name, &DeleteParams::default()).await.map(drop),
             }
         };
-        match outcome {
+        match within_time(request).await {
             Ok(()) => {}
             // Another replica was first. The watch will bring what it wrote.
             Err(error) if matches!(status_code(&error), Some(404 | 409)) => {}

@@ -13,7 +13,7 @@ use super::{NO_TOKEN, Server};
 use crate::access::Presented;
 use crate::delivery::cursor::Progress;
 use crate::delivery::fleet::Record;
-use crate::filters::{Filter, Report};
+use crate::filters::{Filter, FleetReport};
 
 /// With `server=NAMESPACE/NAME`, only the filters that govern that server are listed. With `version` too, each says
 /// whether it has that namespace's sessions as of that resource version.
@@ -54,7 +54,7 @@ pub async fn report(State(server): State<Arc<Server>>, uri: Uri, headers: Header
         filter
     };
     let marks = || snapshot.progress.iter().flat_map(|progress| progress.marks.values());
-    let report = Report {
+    let report = FleetReport {
         connected: snapshot.progress.is_some() && delivery.is_connected(),
         position: marks().map(|mark| mark.position).max().unwrap_or(0),
         digest: format!("{:016x}", marks().fold(0, |digest, mark| digest ^ mark.digest)),

@@ -38,15 +38,10 @@ const NOT_ON_THIS_PORT: (StatusCode, &str) = (
 const STUCK: (StatusCode, &str) =
     (StatusCode::SERVICE_UNAVAILABLE, "the loop that applies changes has stopped running\n");
 
-/// Serves until it is dropped. With no `access`, the policy's routes are left out.
-pub async fn serve(listener: TcpListener, store: Arc<Store>, access: Option<Access>) -> std::io::Result<()> {
-    match access {
-        Some(access) => {
-            let server = Server::new(store, access, BindingKeys::from_tokens()?, MAX_CONNECTIONS);
-            server.serve_policy(listener, None).await
-        }
-        None => serve_routes(listener, open_routes(store), MAX_OTHER_CONNECTIONS).await,
-    }
+/// Serves until it is dropped.
+pub async fn serve(listener: TcpListener, store: Arc<Store>, access: Access) -> std::io::Result<()> {
+    let server = Server::new(store, access, BindingKeys::from_tokens()?, MAX_CONNECTIONS);
+    server.serve_policy(listener, None).await;
     Ok(())
 }
 

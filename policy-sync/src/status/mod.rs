@@ -53,11 +53,9 @@ pub struct Stored {
 
 impl Stored {
     fn of(kind: Kind, item: &Item) -> Self {
-        let conditions = item.status.get("conditions").and_then(Value::as_array).into_iter().flatten();
-        let ours = conditions
-            .into_iter()
-            .find(|condition| condition["type"] == kind.condition_type())
-            .unwrap_or(&Value::Null);
+        let mut conditions = item.status.get("conditions").and_then(Value::as_array).into_iter().flatten();
+        let ours = conditions.find(|condition| condition["type"] == kind.condition_type());
+        let ours = ours.unwrap_or(&Value::Null);
         let time = ours["lastTransitionTime"].as_str().and_then(|time| time.parse().ok());
         Self {
             identity: digest(&item.metadata.uid),

@@ -1,37 +1,20 @@
 //! What is known of the keys of each issuer that a server names.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use tokio::sync::Notify;
 use toolgate_policy::Millis;
 use toolgate_policy::auth::KeySetId;
 use toolgate_policy::sync::KeySet;
 use toolgate_resources::KeySource;
 use toolgate_resources::problem::plain;
 
-use crate::delivery::snapshot::{Policy, PublishedKeys};
-
-/// What is known of one issuer's keys.
-pub struct KeyState {
-    pub source: KeySource,
-    /// The last good keys, unless they are too old.
-    pub set: Option<KeySet>,
-    /// What went wrong with the last fetch.
-    pub trouble: Option<String>,
-    /// Asks for a fetch ahead of time.
-    pub wanted: Arc<Notify>,
-}
+use crate::delivery::snapshot::{KeyState, Policy};
 
 #[derive(Default)]
 pub(super) struct KeyStates {
-    pub all: BTreeMap<KeySetId, KeyState>,
-    /// The sources for which no fetching task has been started yet.
-    new: BTreeSet<KeySetId>,
-    /// A copy for polls to read.
-    pub published: Arc<BTreeMap<KeySetId, PublishedKeys>>,
-    /// How many key sets have been asked for without success, and have no earlier keys to fall back on.
-    pub missing: usize,
+    /// Polls read it too, so it is copied before each change.
+    pub all: Arc<BTreeMap<KeySetId, KeyState>>,
 }
 
 impl KeyStates {
@@ -42,27 +25,18 @@ impl KeyStates {
         if named.keys().eq(self.all.keys()) {
             return false;
         }
-        self.all.retain(|id, _| named.contains_key(id));
+        let all = Arc::make_mut(&mut self.all);
+        all.retain(|id, _| named.contains_key(id));
         for (id, source) in named {
-            self.all.entry(id).or_insert_with(|| {
-                self.new.insert(id);
-                KeyState { source: source.clone(), set: None, trouble: None, wanted: Arc::default() }
-            });
+            let unfetched =
+                || KeyState { source: source.clone(), set: None, trouble: None, wanted: Arc::default() };
+            all.entry(id).or_insert_with(unfetched);
         }
-        self.publish();
         true
     }
 
-    pub fn take_sources(&mut self) -> BTreeMap<KeySetId, (KeySource, Arc<Notify>, bool)> {
-        let new = std::mem::take(&mut self.new);
-        self.all
-            .iter()
-            .map(|(id, keys)| (*id, (keys.source.clone(), keys.wanted.clone(), new.contains(id))))
-            .collect()
-    }
-
     pub fn record(&mut self, source: &KeySource, set: Option<KeySet>, trouble: Option<String>, now: Millis) {
-        let Some(keys) = self.all.get_mut(&source.id()) else { return };
+        let Some(keys) = Arc::make_mut(&mut self.all).get_mut(&source.id()) else { return };
         if let Some(cause) = trouble.as_ref().filter(|_| keys.trouble != trouble) {
             tracing::warn!(issuer = plain(&source.issuer), "cannot fetch keys: {cause}");
         }
@@ -72,14 +46,6 @@ impl KeyStates {
         }
         keys.set = set.or(keys.set.take());
         keys.trouble = trouble;
-        self.publish();
-    }
-
-    fn publish(&mut self) {
-        let copy = |keys: &KeyState| PublishedKeys { set: keys.set.clone(), wanted: keys.wanted.clone() };
-        self.published = Arc::new(self.all.iter().map(|(id, keys)| (*id, copy(keys))).collect());
-        let has_none = |keys: &KeyState| keys.set.as_ref().is_none_or(|set| set.keys.is_empty());
-        self.missing = self.all.values().filter(|keys| keys.trouble.is_some() && has_none(keys)).count();
     }
 }
 
@@ -93,12 +59,12 @@ mod tests {
     fn the_last_good_keys_outlast_failed_fetches_only_until_they_are_too_old() {
         let source = KeySource { issuer: "https://idp.example.test".to_owned(), jwks_uri: None };
         let state = KeyState { source: source.clone(), set: None, trouble: None, wanted: Arc::default() };
-        let mut states = KeyStates { all: [(source.id(), state)].into(), ..KeyStates::default() };
+        let mut states = KeyStates { all: Arc::new([(source.id(), state)].into()) };
         let set = KeySet { stamp: KeyStamp { hash: 1, fetched: 0 }, keys: Vec::new() };
         states.record(&source, Some(set), None, 0);
         for (now, is_kept) in [(MAX_KEY_AGE, true), (MAX_KEY_AGE + 1, false)] {
             states.record(&source, None, Some("status 500".to_owned()), now);
-            assert_eq!(states.published[&source.id()].set.is_some(), is_kept);
+            assert_eq!(states.all[&source.id()].set.is_some(), is_kept);
         }
     }
 }

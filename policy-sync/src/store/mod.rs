@@ -9,7 +9,6 @@ use std::ops::Deref;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-pub use keys::KeyState;
 use keys::KeyStates;
 use shards::Shards;
 use tokio::sync::{Notify, watch};
@@ -25,9 +24,10 @@ use toolgate_resources::{KeySource, Options};
 use toolgate_service::locked;
 use toolgate_service::source::{Contents, Feed, Source, Subscriber};
 
+use crate::delivery::Delivery;
+pub use crate::delivery::Unanswerable;
 use crate::delivery::cursor::Progress;
-use crate::delivery::snapshot::Snapshot;
-use crate::delivery::{Delivery, Unanswerable};
+use crate::delivery::snapshot::{KeyState, Snapshot};
 use crate::metrics::Metrics;
 
 pub struct Store {
@@ -58,17 +58,6 @@ struct Rendered {
 pub struct LockedStore<'a> {
     contents: MutexGuard<'a, Contents>,
     rendered: MutexGuard<'a, Rendered>,
-}
-
-pub enum PollResult {
-    /// There has been no first full list.
-    NotReady,
-    /// The filter has a later policy than we have.
-    Behind,
-    FilterTooOld,
-    /// The filter is up to date.
-    Current,
-    News(Vec<u8>),
 }
 
 impl Store {
@@ -120,19 +109,15 @@ impl Store {
         }
     }
 
-    /// The answer that a poll would get now. It is neither held nor counted.
-    pub fn answer(&self, poll: &Poll) -> PollResult {
+    /// The answer that a poll would get now, or `None` if its filter is up to date. It is neither held nor counted.
+    pub fn answer(&self, poll: &Poll) -> Result<Option<Vec<u8>>, Unanswerable> {
         let question = self.delivery.question(poll.clone(), Vec::new());
-        match self.delivery.draft(&question) {
-            Err(Unanswerable::NotReady) => PollResult::NotReady,
-            Err(Unanswerable::Behind) => PollResult::Behind,
-            Err(Unanswerable::FilterTooOld) => PollResult::FilterTooOld,
-            Ok(draft) if draft.is_confirmation => PollResult::Current,
-            Ok(draft) => {
-                let (shared, own) = self.delivery.write(&question, &draft);
-                PollResult::News([&*shared.to_bytes(), &own].concat())
-            }
+        let draft = self.delivery.draft(&question)?;
+        if draft.is_confirmation {
+            return Ok(None);
         }
+        let (shared, own) = self.delivery.write(&question, &draft);
+        Ok(Some([&*shared.to_bytes(), &own].concat()))
     }
 
     pub(crate) fn refresh_keys(&self, ids: &[KeySetId]) {
@@ -142,9 +127,8 @@ impl Store {
         }
     }
 
-    /// Each key source, with the handle that asks for an early fetch, and whether it is new since the last call.
-    pub(crate) fn key_sources(&self) -> BTreeMap<KeySetId, (KeySource, Arc<Notify>, bool)> {
-        locked(&self.rendered).keys.take_sources()
+    pub(crate) fn key_states(&self) -> Arc<BTreeMap<KeySetId, KeyState>> {
+        locked(&self.rendered).keys.all.clone()
     }
 
     /// Records the outcome of a fetch. If `set` is `None`, the last good keys stay in use until they are too old.
@@ -183,9 +167,8 @@ impl Store {
             progress: contents.is_ready().then(|| Arc::new(progress())),
             outage: contents.outage(),
             incomplete_since: contents.incomplete_since(),
-            keys: rendered.keys.published.clone(),
+            keys: rendered.keys.all.clone(),
             objects: contents.catalog.len(),
-            missing_key_sets: rendered.keys.missing,
             waiting_servers: waiting,
         }
     }
@@ -249,7 +232,7 @@ impl LockedStore<'_> {
         self.rendered.renderer.is_team_oversized(team)
     }
 
-    pub fn keys(&self, source: &KeySource) -> Option<&KeyState> {
+    pub(crate) fn keys(&self, source: &KeySource) -> Option<&KeyState> {
         self.rendered.keys.all.get(&source.id())
     }
 

@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::sync::Arc;
 use std::time::Instant;
 
-use policy_sync::store::{PollResult, Store as SyncStore};
+use policy_sync::store::Store as SyncStore;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use serde_json::{Value, json};
@@ -53,7 +53,7 @@ pub fn replace(sync: &SyncStore, objects: &[Value]) {
 /// Polls as a filter of version 0.2.0 does, and returns all that was sent.
 fn catch_up_at_level_1(sync: &SyncStore, store: &mut Store) -> String {
     let mut sent = String::new();
-    while let PollResult::News(body) = sync.answer(&Poll { level: 1, copies: false, ..store.poll(NOW) }) {
+    while let Ok(Some(body)) = sync.answer(&Poll { level: 1, copies: false, ..store.poll(NOW) }) {
         store.apply(&body, NOW).unwrap();
         sent += std::str::from_utf8(&body).unwrap();
     }
@@ -114,7 +114,7 @@ fn a_filter_is_sent_only_the_bindings_and_teams_that_reach_its_servers() {
     ] {
         let poll =
             Poll { scope: serde_json::from_value(scope.clone()).unwrap(), ..Store::default().poll(NOW) };
-        let PollResult::News(body) = sync.answer(&poll) else { panic!() };
+        let Ok(Some(body)) = sync.answer(&poll) else { panic!() };
         let body = String::from_utf8(body).unwrap();
         for prefix in ["\"", "in-"] {
             let sent =
@@ -303,7 +303,7 @@ fn a_filter_loads_from_replicas_of_two_versions_in_turn_and_later_drops_its_copi
         // A replica of version 0.2.0 answers every filter as one of its own level.
         let poll = store.poll(NOW);
         let poll = if polls % 2 == 0 { Poll { level: 1, ..poll } } else { poll };
-        let PollResult::News(body) = sync.answer(&poll) else { panic!() };
+        let Ok(Some(body)) = sync.answer(&poll) else { panic!() };
         store.apply(&body, NOW).unwrap();
         polls += 1;
         assert!(polls < 20);
@@ -311,7 +311,7 @@ fn a_filter_loads_from_replicas_of_two_versions_in_turn_and_later_drops_its_copi
     assert!(polls > 4, "{polls}");
     let own_permits = |store: &Store| store.server("home/s0").unwrap().1.rules().permits.len();
     assert_eq!(own_permits(&store), 101);
-    while let PollResult::News(body) = sync.answer(&store.poll(NOW + 60_000)) {
+    while let Ok(Some(body)) = sync.answer(&store.poll(NOW + 60_000)) {
         store.apply(&body, NOW + 60_000).unwrap();
     }
     assert_eq!(own_permits(&store), 1);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use policy_sync::store::{PollResult, Store as SyncStore};
+use policy_sync::store::Store as SyncStore;
 use serde_json::{Value, json};
 use toolgate_filter::sync::store::Store;
 use toolgate_policy::closure::Closure;
@@ -53,9 +53,7 @@ fn a_server_with_an_error_is_closed_with_its_services_and_opens_again_with_its_s
         );
         assert_eq!(states(&sync, &mut store, ["notes", "canary"]), ["Error"; 2], "{damaged}");
 
-        let PollResult::News(body) = sync.answer(&Poll { level: 1, ..Store::default().poll(NOW) }) else {
-            panic!()
-        };
+        let Ok(Some(body)) = sync.answer(&Poll { level: 1, ..Store::default().poll(NOW) }) else { panic!() };
         assert!(!String::from_utf8(body).unwrap().contains("home/notes"));
 
         replace(&sync, &sound);

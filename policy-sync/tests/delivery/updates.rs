@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use policy_sync::store::{PollResult, Store as SyncStore};
+use policy_sync::store::{Store as SyncStore, Unanswerable};
 use proptest::prelude::*;
 use serde_json::{Value, json};
 use toolgate_filter::sync::store::{Progress, Store};
@@ -30,11 +30,7 @@ pub fn sync_with(position: u64, objects: &[Value]) -> Arc<SyncStore> {
 /// One round trip. `None` if the sync has nothing for the filter.
 fn news(sync: &SyncStore, store: &Store, scope: &Scope) -> Option<Vec<u8>> {
     let poll = serde_json::to_vec(&Poll { scope: scope.clone(), ..store.poll(NOW) }).unwrap();
-    if let PollResult::News(body) = sync.answer(&serde_json::from_slice(&poll).unwrap()) {
-        Some(body)
-    } else {
-        None
-    }
+    if let Ok(Some(body)) = sync.answer(&serde_json::from_slice(&poll).unwrap()) { Some(body) } else { None }
 }
 
 /// Polls until the store is current, and returns the bytes that it was sent.
@@ -118,7 +114,7 @@ fn another_replica_sends_only_what_differs_and_one_that_lags_sends_nothing() {
     let after = [&before[..1], &[session(0, true)], &before[2..]].concat();
     assert!(catch_up(&sync_with(2, &after), &mut store, &scope) * 10 < whole);
     assert!(is_revoked(&store, 0));
-    assert!(matches!(sync_with(1, &before).answer(&store.poll(NOW)), PollResult::Behind));
+    assert!(matches!(sync_with(1, &before).answer(&store.poll(NOW)), Err(Unanswerable::Behind)));
 }
 
 #[test]
@@ -165,7 +161,7 @@ fn an_older_filter_follows_a_server_in_and_out_of_what_it_can_read() {
         let events = [Event::Replace(objects(spec).iter().map(|object| Arc::new(read(object))).collect())];
         sync.source.apply(&Feed::Files, position as u64 + 1, events);
         assert_eq!(sync.lock().servers(), 1);
-        while let PollResult::News(body) = sync.answer(&Poll { level: 1, ..store.poll(NOW) }) {
+        while let Ok(Some(body)) = sync.answer(&Poll { level: 1, ..store.poll(NOW) }) {
             store.apply(&body, NOW).unwrap();
         }
         let sessions = store.server("home/notes").map(|(_, server)| server.sessions.iter().count());
@@ -176,7 +172,7 @@ fn an_older_filter_follows_a_server_in_and_out_of_what_it_can_read() {
 #[test]
 fn a_filter_below_the_oldest_level_gets_no_policy() {
     let poll = Poll { level: 0, ..Store::default().poll(NOW) };
-    assert!(matches!(sync_with(1, &many_sessions(1)).answer(&poll), PollResult::FilterTooOld));
+    assert!(matches!(sync_with(1, &many_sessions(1)).answer(&poll), Err(Unanswerable::FilterTooOld)));
 }
 
 #[test]

@@ -13,7 +13,7 @@ use toolgate_service::random;
 use super::paging::{Page, Paging};
 use super::revocation;
 use crate::context::{Actor, Portal, until_no_conflict};
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
 use crate::objects::Target;
 use crate::person::{Person, is_id};
 
@@ -52,7 +52,7 @@ fn entries(secret: Option<&Value>) -> Map<String, Value> {
 }
 
 /// The Secret is read for each request, so a revocation holds on every replica at once.
-pub async fn owner(portal: &Portal, hash: Sha256) -> Outcome<Person> {
+pub async fn owner(portal: &Portal, hash: Sha256) -> Fallible<Person> {
     let secret = portal.get(&Target::ApiKeys).await?;
     let stored = secret.and_then(|secret| StoredKey::read(secret.get("data")?.get(hash.hex())?));
     let stored = stored.filter(|stored| stored.is_live() && stored.issuer == portal.settings.flags.issuer);
@@ -63,7 +63,7 @@ pub async fn owner(portal: &Portal, hash: Sha256) -> Outcome<Person> {
 }
 
 /// `None` if there is no Secret to tell.
-pub async fn live_ids(portal: &Portal) -> Outcome<Option<Vec<String>>> {
+pub async fn live_ids(portal: &Portal) -> Fallible<Option<Vec<String>>> {
     let Some(secret) = portal.get(&Target::ApiKeys).await? else { return Ok(None) };
     let is_live =
         |(_, entry): &(String, Value)| StoredKey::read(entry).is_some_and(|stored| stored.is_live());
@@ -79,7 +79,7 @@ pub struct ListedKey {
     pub expires_at: String,
 }
 
-pub async fn list(actor: Actor, paging: Paging) -> Outcome<Page<ListedKey>> {
+pub async fn list(actor: Actor, paging: Paging) -> Fallible<Page<ListedKey>> {
     let secret = actor.portal.get(&Target::ApiKeys).await?;
     let search = paging.search();
     let mut own = Vec::new();
@@ -102,7 +102,7 @@ pub struct NewKey {
 }
 
 /// Only a page calls this, so no key can make another. Returns the key.
-pub async fn create(actor: &Actor, new: NewKey) -> Outcome<String> {
+pub async fn create(actor: &Actor, new: NewKey) -> Fallible<String> {
     if !is_id(&new.name) || new.name.len() > 64 || !(1..=MAX_DAYS).contains(&new.days) {
         return Err(Failure::invalid(format!(
             "A key needs a name of up to 64 characters, and lasts from 1 to {MAX_DAYS} days."
@@ -141,7 +141,7 @@ pub struct WhichKey {
 }
 
 /// Also ends the sessions that the key has approved. If that fails, repeating the request completes it.
-pub async fn revoke(actor: Actor, WhichKey { id }: WhichKey) -> Outcome<()> {
+pub async fn revoke(actor: Actor, WhichKey { id }: WhichKey) -> Fallible<()> {
     let missing = || Failure::not_found("API key");
     let id = id.parse::<Sha256>().map_err(|_| missing())?.hex();
     let remove = |all: &mut Map<String, Value>| {
@@ -169,8 +169,8 @@ async fn edit<T>(
     actor: &Actor,
     action: &str,
     id: &str,
-    change: &(impl Fn(&mut Map<String, Value>) -> Outcome<T> + Sync),
-) -> Outcome<T> {
+    change: &(impl Fn(&mut Map<String, Value>) -> Fallible<T> + Sync),
+) -> Fallible<T> {
     let before = actor.portal.get(&Target::ApiKeys).await?;
     let mut all = entries(before.as_ref());
     all.retain(|_, entry| StoredKey::read(entry).is_none_or(|stored| stored.is_live()));

@@ -15,7 +15,7 @@ use toolgate_resources::{duration, yaml};
 use super::held::Held;
 use super::session_name;
 use crate::context::{Actor, Via};
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
 
 pub fn is_bar(held: &Held<'_>) -> bool {
     held.is_marked && !held.is_void() && held.name().is_some()
@@ -42,7 +42,7 @@ pub struct Asking {
 
 impl Asking {
     /// `sessions` are the person's own on the server.
-    pub fn check(&self, via: Via, sessions: &[Held<'_>]) -> Outcome<()> {
+    pub fn check(&self, via: Via, sessions: &[Held<'_>]) -> Fallible<()> {
         let link = &self.link;
         if via == Via::Browser {
             return Ok(());
@@ -73,7 +73,7 @@ impl Asking {
 }
 
 /// `name` is from [`session_name::for_a_stop`].
-pub async fn write_stop(actor: &Actor, name: &str, server: &ServerId, subject: Subject<'_>) -> Outcome<()> {
+pub async fn write_stop(actor: &Actor, name: &str, server: &ServerId, subject: Subject<'_>) -> Fallible<()> {
     let spec = json!({
         "serverRef": {"name": server.name()},
         "subject": {"humanID": subject.human, "agentID": subject.agent, "authenticated": true},

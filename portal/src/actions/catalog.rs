@@ -15,7 +15,7 @@ use toolgate_resources::types::{Details, ServerSpec};
 use super::paging::{Page, Paging};
 use super::servers::evaluator;
 use crate::context::Actor;
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
 use crate::mirror::View;
 
 const KINDS: [ItemKind; 3] = [ItemKind::Tool, ItemKind::Prompt, ItemKind::Resource];
@@ -119,7 +119,7 @@ fn shown<'a>(
     query: &'a CatalogQuery,
     kinds: &'a [ItemKind],
     view: &'a View<'a>,
-) -> Outcome<impl Iterator<Item = Shown<'a>>> {
+) -> Fallible<impl Iterator<Item = Shown<'a>>> {
     let scope = query.scope.as_deref();
     let is_a_scope = |text: &str| matches!(text, "private" | "team" | "global") || text.starts_with("team:");
     if !scope.is_none_or(is_a_scope) {
@@ -223,7 +223,7 @@ impl Seen<'_> {
     }
 }
 
-pub async fn servers(actor: Actor, query: CatalogQuery) -> Outcome<Page<ListedServer>> {
+pub async fn servers(actor: Actor, query: CatalogQuery) -> Fallible<Page<ListedServer>> {
     const FIRST_ITEMS: usize = 100;
     let search = query.paging.search();
     actor.read(|view| {
@@ -265,7 +265,7 @@ pub async fn servers(actor: Actor, query: CatalogQuery) -> Outcome<Page<ListedSe
     })
 }
 
-pub async fn items(actor: Actor, query: CatalogQuery, kind: ItemKind) -> Outcome<Page<ListedItem>> {
+pub async fn items(actor: Actor, query: CatalogQuery, kind: ItemKind) -> Fallible<Page<ListedItem>> {
     let search = query.paging.search();
     let kinds = [kind];
     actor.read(|view| {

@@ -16,7 +16,7 @@ use super::held::{self, Held};
 use super::marks::{Mark, WRITES_AT_ONCE, is_revoked};
 use super::{api_keys, approval, session_name};
 use crate::context::{Actor, Portal, Via};
-use crate::failure::Outcome;
+use crate::failure::Fallible;
 use crate::mirror::View;
 use crate::objects::is_made_here;
 use crate::person::Person;
@@ -55,7 +55,7 @@ fn made_here<'a>(view: &View<'a>) -> impl Iterator<Item = Held<'a>> {
 }
 
 /// The rest of a revoked series must not come back if someone deletes the one session that is marked.
-async fn mark_revoked_series(actor: &Actor) -> Outcome<()> {
+async fn mark_revoked_series(actor: &Actor) -> Fallible<()> {
     let unmarked = actor.read(|view| {
         let is_left =
             |held: &Held<'_>| held.session.revoked && !held.is_marked && !held.has_run_out(view.now);
@@ -65,7 +65,7 @@ async fn mark_revoked_series(actor: &Actor) -> Outcome<()> {
 }
 
 /// An API key may have expired or been deleted by hand, or the portal may have stopped while it revoked one.
-async fn end_sessions_of_lost_keys(actor: &Actor) -> Outcome<()> {
+async fn end_sessions_of_lost_keys(actor: &Actor) -> Fallible<()> {
     let approved: Vec<_> = actor.read(|view| {
         let open = made_here(view).filter(|held| !held.session.revoked && !held.has_run_out(view.now));
         Ok(open.filter_map(|held| Some((held.key.clone(), held.name()?.api_key()?.to_owned()))).collect())
@@ -131,7 +131,7 @@ fn due_of_a_person(mut ended: Vec<Held<'_>>, keep: Millis, now: Millis) -> Vec<H
     due
 }
 
-async fn delete(actor: &Actor, key: Key, was_marked: bool) -> Outcome<()> {
+async fn delete(actor: &Actor, key: Key, was_marked: bool) -> Fallible<()> {
     // One that has been revoked since it was found to be due may be needed now.
     let is_still_due = |stored: &Value| is_made_here(stored) && is_revoked(stored) == was_marked;
     match actor.get(&key).await?.filter(is_still_due) {

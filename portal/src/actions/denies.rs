@@ -13,11 +13,11 @@ use toolgate_resources::render;
 use toolgate_resources::types::{Kind, TeamRole, TeamSpec};
 
 use crate::context::Actor;
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
 use crate::mirror::View;
 
 /// Fails if the change from `before` to `after` could lift a restriction, and the person is no admin.
-pub fn keep(actor: &Actor, team: &str, before: &TeamSpec, after: &TeamSpec) -> Outcome<()> {
+pub fn keep(actor: &Actor, team: &str, before: &TeamSpec, after: &TeamSpec) -> Fallible<()> {
     let changed = before.members.iter().filter(|member| after.role_of(&member.human_id) != Some(member.role));
     let losses: Vec<_> = changed
         .map(|member| Loss {

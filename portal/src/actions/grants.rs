@@ -14,7 +14,7 @@ use super::paging::{Page, Paging};
 use super::servers::{self, Named};
 use super::teams;
 use crate::context::{Actor, until_no_conflict};
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
 use crate::objects::{is_editable, is_made_here};
 
 /// The name of every grant that the portal makes starts with this.
@@ -62,7 +62,7 @@ pub struct ListedGrant {
     pub shares: bool,
 }
 
-pub async fn list(actor: Actor, query: GrantQuery) -> Outcome<Page<ListedGrant>> {
+pub async fn list(actor: Actor, query: GrantQuery) -> Fallible<Page<ListedGrant>> {
     let id = query.server.id();
     let search = query.paging.search();
     actor.read(|view| {
@@ -130,7 +130,7 @@ pub struct Created {
     pub notes: Vec<String>,
 }
 
-pub async fn create(actor: Actor, new: NewGrant) -> Outcome<Created> {
+pub async fn create(actor: Actor, new: NewGrant) -> Fallible<Created> {
     let id = new.server.id();
     let name = format!("{PREFIX}{}", random::name()?);
     let subject = new.subject;
@@ -194,7 +194,7 @@ pub struct WhichGrant {
     pub grant: String,
 }
 
-pub async fn delete(actor: Actor, which: WhichGrant) -> Outcome<()> {
+pub async fn delete(actor: Actor, which: WhichGrant) -> Fallible<()> {
     let id = which.server.id();
     let key = Key::new(Kind::Grant, &which.server.namespace, &which.grant);
     actor.read(|view| {

@@ -11,7 +11,7 @@ use super::servers::is_of_the_issuer;
 use super::spent_invitations::{self, is_for};
 use super::teams::{self, Team, edit, require_owner};
 use crate::context::Actor;
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
 use crate::person::is_id;
 
 const PREFIX: &str = "tgi_";
@@ -63,7 +63,7 @@ pub struct WhichInvitation {
     invitation: String,
 }
 
-pub async fn create(actor: Actor, new: NewInvitation) -> Outcome<Created> {
+pub async fn create(actor: Actor, new: NewInvitation) -> Fallible<Created> {
     let token = random::secret(&format!("{PREFIX}{}.", new.id))?;
     let now = toolgate_service::now();
     let invitation = Invitation {
@@ -105,7 +105,7 @@ pub async fn create(actor: Actor, new: NewInvitation) -> Outcome<Created> {
     Ok(Created { token, url, expires_at })
 }
 
-pub async fn withdraw(actor: Actor, which: WhichInvitation) -> Outcome<()> {
+pub async fn withdraw(actor: Actor, which: WhichInvitation) -> Fallible<()> {
     let changed = edit(&actor, &which.id, "invitation.withdraw", |team| {
         require_owner(team, &actor)?;
         let removed = team.invitations.extract_if(.., |one| one.token_hash == which.invitation).next();
@@ -133,7 +133,7 @@ impl Token {
     }
 
     /// Takes the invitation out of the team, if it is this person's to use.
-    fn take(&self, team: &mut TeamSpec, actor: &Actor) -> Outcome<Invitation> {
+    fn take(&self, team: &mut TeamSpec, actor: &Actor) -> Fallible<Invitation> {
         let hash = Sha256::of(&self.token).hex();
         let invitation =
             team.invitations.extract_if(.., |one| one.token_hash == hash).next().ok_or_else(unknown)?;
@@ -158,14 +158,14 @@ impl Token {
     }
 }
 
-pub async fn get(actor: Actor, token: Token) -> Outcome<Received> {
+pub async fn get(actor: Actor, token: Token) -> Fallible<Received> {
     let (.., mut team) = teams::stored(&actor, token.team()).await.map_err(hiding_the_team)?;
     let Invitation { role, invited_by, expires_at, .. } = token.take(&mut team, &actor)?;
     let Team { id, name, .. } = Team::summary(token.team(), &team, &actor);
     Ok(Received { team_id: id, team_name: name, role, invited_by, expires_at: expires_at.0.to_string() })
 }
 
-pub async fn accept(actor: Actor, token: Token) -> Outcome<Team> {
+pub async fn accept(actor: Actor, token: Token) -> Fallible<Team> {
     let changed = edit(&actor, token.team(), "invitation.accept", |team| {
         let role = token.take(team, &actor)?.role;
         admit(team, &actor.person.id, role)
@@ -173,7 +173,7 @@ pub async fn accept(actor: Actor, token: Token) -> Outcome<Team> {
     Ok(Team::whole(token.team(), &changed.await.map_err(hiding_the_team)?, &actor))
 }
 
-pub async fn decline(actor: Actor, token: Token) -> Outcome<()> {
+pub async fn decline(actor: Actor, token: Token) -> Fallible<()> {
     let changed = edit(&actor, token.team(), "invitation.decline", |team| token.take(team, &actor).map(drop));
     changed.await.map(drop).map_err(hiding_the_team)
 }

@@ -8,7 +8,7 @@ use toolgate_resources::{duration, yaml};
 
 use super::held::VOID;
 use crate::context::{Actor, until_no_conflict};
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
 use crate::objects::is_made_here;
 
 pub const WRITES_AT_ONCE: usize = 32;
@@ -29,14 +29,14 @@ pub fn is_revoked(stored: &Value) -> bool {
 
 impl Mark {
     /// A session that cannot be marked does not hold up the rest.
-    pub async fn all(self, actor: &Actor, keys: Vec<Key>) -> Outcome<()> {
+    pub async fn all(self, actor: &Actor, keys: Vec<Key>) -> Fallible<()> {
         let writes = futures::stream::iter(keys)
             .map(|key| async move { until_no_conflict(|| self.one(actor, &key)).await })
             .buffer_unordered(WRITES_AT_ONCE);
         writes.collect::<Vec<_>>().await.into_iter().collect()
     }
 
-    async fn one(self, actor: &Actor, key: &Key) -> Outcome<()> {
+    async fn one(self, actor: &Actor, key: &Key) -> Fallible<()> {
         let Some(stored) = actor.get(key).await? else {
             // Either it has just been deleted, or it is in a file in which the portal cannot find it.
             return actor.portal.until_in_force(key, None).await.map_err(|_| managed_elsewhere(key));

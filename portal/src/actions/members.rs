@@ -9,7 +9,7 @@ use toolgate_resources::types::{
 use super::servers::{is_of_the_issuer, role_in};
 use super::teams::{Team, WhichTeam, edit, require_owner, require_visible};
 use crate::context::Actor;
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
 use crate::person::is_id;
 
 /// How long a request to join keeps its place once the list is full.
@@ -56,7 +56,7 @@ pub fn already_a_member() -> Failure {
     Failure::new(409, "already_member", "That person is a member already.")
 }
 
-pub fn admit(team: &mut TeamSpec, human: &str, role: TeamRole) -> Outcome<()> {
+pub fn admit(team: &mut TeamSpec, human: &str, role: TeamRole) -> Fallible<()> {
     if !is_id(human) {
         return Err(Failure::invalid(
             "A person's ID has from 1 to 256 visible characters, and no space at an end.",
@@ -72,7 +72,7 @@ pub fn admit(team: &mut TeamSpec, human: &str, role: TeamRole) -> Outcome<()> {
     Ok(())
 }
 
-pub async fn add(actor: Actor, new: NewMember) -> Outcome<Team> {
+pub async fn add(actor: Actor, new: NewMember) -> Fallible<Team> {
     let changed = edit(&actor, &new.id, "member.add", |team| {
         require_visible(team, &actor)?;
         if !actor.person.is_admin {
@@ -83,7 +83,7 @@ pub async fn add(actor: Actor, new: NewMember) -> Outcome<Team> {
     Ok(Team::whole(&new.id, &changed.await?, &actor))
 }
 
-pub async fn set_role(actor: Actor, new: NewRole) -> Outcome<Team> {
+pub async fn set_role(actor: Actor, new: NewRole) -> Fallible<Team> {
     let changed = edit(&actor, &new.id, "member.set_role", |team| {
         require_owner(team, &actor)?;
         let member = team.members.iter_mut().find(|member| member.human_id == new.human);
@@ -93,7 +93,7 @@ pub async fn set_role(actor: Actor, new: NewRole) -> Outcome<Team> {
     Ok(Team::whole(&new.id, &changed.await?, &actor))
 }
 
-pub async fn remove(actor: Actor, which: WhichMember) -> Outcome<()> {
+pub async fn remove(actor: Actor, which: WhichMember) -> Fallible<()> {
     let changed = edit(&actor, &which.id, "member.remove", |team| {
         if which.human != actor.person.id || role_in(team, &actor).is_none() {
             require_owner(team, &actor)?;
@@ -104,7 +104,7 @@ pub async fn remove(actor: Actor, which: WhichMember) -> Outcome<()> {
     changed.await.map(drop)
 }
 
-pub async fn ask_to_join(actor: Actor, WhichTeam { id }: WhichTeam) -> Outcome<Team> {
+pub async fn ask_to_join(actor: Actor, WhichTeam { id }: WhichTeam) -> Fallible<Team> {
     let changed = edit(&actor, &id, "join_request.create", |team| {
         require_visible(team, &actor)?;
         let human = &actor.person.id;
@@ -132,7 +132,7 @@ pub async fn ask_to_join(actor: Actor, WhichTeam { id }: WhichTeam) -> Outcome<T
     Ok(Team::whole(&id, &changed.await?, &actor))
 }
 
-pub async fn answer(actor: Actor, answer: JoinDecision) -> Outcome<Team> {
+pub async fn answer(actor: Actor, answer: JoinDecision) -> Fallible<Team> {
     let action = match answer.decision {
         Decision::Approve => "join_request.approve",
         Decision::Reject => "join_request.reject",

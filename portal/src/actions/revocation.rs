@@ -16,7 +16,7 @@ use super::marks::Mark;
 use super::servers::{Named, Rights};
 use super::{approval, session_name};
 use crate::context::{Actor, Via};
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
 use crate::mirror::View;
 use crate::person::Person;
 
@@ -29,12 +29,12 @@ pub struct Revoked {
 }
 
 /// Revokes a session with its series.
-pub async fn revoke(actor: Actor, session: Named) -> Outcome<Revoked> {
+pub async fn revoke(actor: Actor, session: Named) -> Fallible<Revoked> {
     Chosen::find(&actor, &session, false)?.revoke(&actor).await
 }
 
 /// Also revokes every other session of the same person and agent on that server.
-pub async fn revoke_agent(actor: Actor, session: Named) -> Outcome<Revoked> {
+pub async fn revoke_agent(actor: Actor, session: Named) -> Fallible<Revoked> {
     Chosen::find(&actor, &session, true)?.revoke(&actor).await
 }
 
@@ -49,7 +49,7 @@ struct Chosen {
 }
 
 impl Chosen {
-    fn find(actor: &Actor, session: &Named, whole_agent: bool) -> Outcome<Self> {
+    fn find(actor: &Actor, session: &Named, whole_agent: bool) -> Fallible<Self> {
         let key = Key::new(Kind::Session, &session.namespace, &session.name);
         actor.read(|view| {
             let may_revoke = |held: &Held<'_>| {
@@ -96,7 +96,7 @@ impl Chosen {
         held::on(&self.server, view).filter(is_reached).collect()
     }
 
-    async fn revoke(&self, actor: &Actor) -> Outcome<Revoked> {
+    async fn revoke(&self, actor: &Actor) -> Fallible<Revoked> {
         let had_only_keys = actor.read(|view| {
             let mut live = self.reach(view).into_iter().filter(|held| held.is_live(view.now));
             Ok(live.all(|held| held.session.key_hash().is_some()))
@@ -122,7 +122,7 @@ impl Chosen {
     }
 
     /// The names of the stops to write. See [`approval`].
-    fn stops(&self, view: &View<'_>) -> Outcome<Vec<String>> {
+    fn stops(&self, view: &View<'_>) -> Fallible<Vec<String>> {
         let subject = self.session.subject();
         // A session that is being deleted counts as revoked, although nobody has revoked it yet.
         let is_a_repeat = self.session.revoked && !self.is_terminating && !self.whole_agent;
@@ -161,13 +161,13 @@ fn one_of_each_series(sessions: Vec<Held<'_>>) -> Vec<Key> {
 }
 
 /// Marks what `open` finds, until it finds nothing new. Returns whether it found anything.
-async fn end_all(actor: &Actor, open: impl Fn(&View<'_>) -> Vec<Key>) -> Outcome<bool> {
+async fn end_all(actor: &Actor, open: impl Fn(&View<'_>) -> Vec<Key>) -> Fallible<bool> {
     let mut marked = BTreeSet::new();
     for _ in 0..MAX_ROUNDS {
         let mut keys = actor.read(|view| Ok(open(view)))?;
         keys.retain(|key| marked.insert(key.clone()));
         if keys.is_empty() {
-            actor.portal.ask_for_a_cleanup();
+            actor.portal.cleanup_wanted.notify_one();
             return Ok(!marked.is_empty());
         }
         Mark::Retire.all(actor, keys).await?;
@@ -179,7 +179,7 @@ async fn end_all(actor: &Actor, open: impl Fn(&View<'_>) -> Vec<Key>) -> Outcome
 ///
 /// With `was_listed`, the key is known to have been the owner's. Then this also ends those of the owner's sessions
 /// whose name has no approver, since the key may have made any of them.
-pub async fn end_sessions_of_key(actor: &Actor, id: &str, owner: Person, was_listed: bool) -> Outcome<bool> {
+pub async fn end_sessions_of_key(actor: &Actor, id: &str, owner: Person, was_listed: bool) -> Fallible<bool> {
     let key = session_name::api_key(id);
     let owner = Actor { person: owner, ..actor.clone() };
     actor.portal.until_mirror_has_those_approved_by(&key).await?;

@@ -6,7 +6,7 @@ use toolgate_policy::{Action, Caller, Circumstances, Evaluator, Server, ServerId
 use toolgate_resources::types::{ServerSpec, TeamRole, TeamSpec, non_empty};
 
 use crate::context::Actor;
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
 use crate::mirror::View;
 
 #[derive(Clone, Deserialize, JsonSchema)]
@@ -102,7 +102,7 @@ pub fn find<'a>(
     actor: &'a Actor,
     id: &ServerId,
     view: &View<'a>,
-) -> Outcome<(&'a Server, &'a ServerSpec, Standing)> {
+) -> Fallible<(&'a Server, &'a ServerSpec, Standing)> {
     let (server, spec) = view.server(id).ok_or_else(|| Failure::not_found("server"))?;
     let standing = Rights::of(actor, view).on(id, server, view);
     let may_connect = |caller: Caller| evaluator(server, &caller, view).decide(Action::Connect).allowed;
@@ -118,7 +118,7 @@ pub fn managed<'a>(
     actor: &'a Actor,
     id: &ServerId,
     view: &View<'a>,
-) -> Outcome<(&'a Server, &'a ServerSpec, Standing)> {
+) -> Fallible<(&'a Server, &'a ServerSpec, Standing)> {
     let (server, spec, standing) = find(actor, id, view)?;
     if !standing.may_manage {
         return Err(Failure::forbidden(

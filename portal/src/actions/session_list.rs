@@ -9,7 +9,7 @@ use super::held::{self, Held};
 use super::paging::{Page, Paging};
 use super::servers;
 use crate::context::Actor;
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
 
 #[derive(Default, Deserialize, JsonSchema)]
 pub struct SessionQuery {
@@ -65,7 +65,7 @@ impl ListedSession {
     }
 }
 
-pub async fn list(actor: Actor, query: SessionQuery) -> Outcome<Page<ListedSession>> {
+pub async fn list(actor: Actor, query: SessionQuery) -> Fallible<Page<ListedSession>> {
     let wanted = query.server.map(|text| text.parse::<ServerId>()).transpose();
     let wanted = wanted.map_err(|_| Failure::invalid("server must be NAMESPACE/NAME."))?;
     let search = query.paging.search();

@@ -10,7 +10,7 @@ use toolgate_resources::series;
 use toolgate_service::random;
 
 use crate::context::Via;
-use crate::failure::Outcome;
+use crate::failure::Fallible;
 use crate::person::Person;
 
 /// In the place of the series, this marks a record that an agent was stopped. See [`super::approval`].
@@ -78,7 +78,7 @@ pub fn renewals_of(name: &str) -> String {
         .map_or_else(|| format!("{PREFIX}{}-", start_of(&Sha256::of(name).hex(), 16)), str::to_owned)
 }
 
-pub fn for_a_session(renews: Option<&str>, person: &Person, via: Via) -> Outcome<String> {
+pub fn for_a_session(renews: Option<&str>, person: &Person, via: Via) -> Fallible<String> {
     let series = match renews {
         Some(name) => renewals_of(name),
         None => format!("{PREFIX}{}-", random::name()?),
@@ -86,7 +86,7 @@ pub fn for_a_session(renews: Option<&str>, person: &Person, via: Via) -> Outcome
     Ok(format!("{series}{}-{}-{}", random::name()?, owner(person), approver(via)))
 }
 
-pub fn for_a_stop(owner: Option<&str>, approver: Option<&str>) -> Outcome<String> {
+pub fn for_a_stop(owner: Option<&str>, approver: Option<&str>) -> Fallible<String> {
     let owner = owner.unwrap_or(UNKNOWN);
     let approver = approver.unwrap_or(UNKNOWN);
     Ok(format!("{PREFIX}{STOP}-{}-{owner}-{approver}", random::name()?))

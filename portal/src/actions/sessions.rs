@@ -19,7 +19,7 @@ use super::marks::{Mark, is_revoked};
 use super::servers::evaluator;
 use super::session_name::{self, Name};
 use crate::context::{Actor, Via, until_no_conflict};
-use crate::failure::{Failure, NOT_IN_FORCE, Outcome};
+use crate::failure::{Failure, Fallible, NOT_IN_FORCE};
 use crate::mirror::View;
 use crate::objects::APPROVED_BY;
 use crate::person::is_id;
@@ -94,7 +94,7 @@ pub fn permitted<'a>(
     id: &ServerId,
     agent: &str,
     view: &View<'a>,
-) -> Outcome<(&'a Server, Caller)> {
+) -> Fallible<(&'a Server, Caller)> {
     if !agent.is_empty() && !is_id(agent) {
         return Err(Failure::invalid(
             "An agent's ID has up to 256 visible characters, and no space at an end.",
@@ -110,7 +110,7 @@ pub fn permitted<'a>(
     if may_use { Ok((server, caller)) } else { Err(no_permit()) }
 }
 
-pub async fn create(actor: Actor, request: SessionRequest) -> Outcome<Issued> {
+pub async fn create(actor: Actor, request: SessionRequest) -> Fallible<Issued> {
     if !is_id(&request.agent_id) {
         return Err(Failure::invalid(
             "agentID has from 1 to 256 visible characters, and no space at an end.",
@@ -123,7 +123,7 @@ pub async fn create(actor: Actor, request: SessionRequest) -> Outcome<Issued> {
 }
 
 /// An empty `agent_id` makes a session for all the person's agents.
-pub async fn issue(actor: Actor, request: SessionRequest, for_any_team: bool) -> Outcome<Issued> {
+pub async fn issue(actor: Actor, request: SessionRequest, for_any_team: bool) -> Fallible<Issued> {
     let given = |text: &Option<String>| text.clone().filter(|text| !text.is_empty());
     let trust = given(&request.requested_trust).map(|text| text.parse()).transpose();
     let ttl = given(&request.requested_ttl).map(|text| duration::parse(&text)).transpose();
@@ -141,7 +141,7 @@ pub async fn issue(actor: Actor, request: SessionRequest, for_any_team: bool) ->
     Ok(plan.issued)
 }
 
-async fn carry_out(actor: &Actor, request: &SessionRequest, mut wanted: Wanted) -> Outcome<SessionPlan> {
+async fn carry_out(actor: &Actor, request: &SessionRequest, mut wanted: Wanted) -> Fallible<SessionPlan> {
     loop {
         let (plan, _reservation) = actor.read(|view| plan(actor, request, wanted, view))?;
         if let Some(manifest) = plan.manifest.clone() {
@@ -170,7 +170,7 @@ struct SessionPlan {
 }
 
 impl SessionPlan {
-    async fn may_be_reused(&self, actor: &Actor) -> Outcome<bool> {
+    async fn may_be_reused(&self, actor: &Actor) -> Fallible<bool> {
         // It would end with an API key that has no part in this approval.
         let api_key = Name::read(&self.key.name).and_then(|name| name.api_key());
         if api_key.is_some_and(|api_key| api_key != session_name::approver(actor.via)) {
@@ -181,7 +181,7 @@ impl SessionPlan {
     }
 
     /// Stores the session, and takes it back if a revocation or a limit has got in between.
-    async fn store(&self, actor: &Actor, mut manifest: Value) -> Outcome<()> {
+    async fn store(&self, actor: &Actor, mut manifest: Value) -> Fallible<()> {
         yaml::set(&mut manifest, &["metadata", "labels", APPROVED_BY], session_name::approver(actor.via));
         // A program's request may have crossed a revocation. Its session must allow nothing until that is ruled out.
         let is_held_back = self.works_unnamed && actor.via != Via::Browser;
@@ -200,7 +200,7 @@ impl SessionPlan {
         outcome
     }
 
-    async fn confirm(&self, actor: &Actor, is_held_back: bool) -> Outcome<()> {
+    async fn confirm(&self, actor: &Actor, is_held_back: bool) -> Fallible<()> {
         actor.portal.mirror.require_nothing_held_back()?;
         if let Via::ApiKey(hash) = actor.via {
             api_keys::owner(&actor.portal, hash).await?;
@@ -220,7 +220,7 @@ impl SessionPlan {
         Ok(())
     }
 
-    async fn release(&self, actor: &Actor) -> Outcome<()> {
+    async fn release(&self, actor: &Actor) -> Fallible<()> {
         let stored = actor.get(&self.key).await?.filter(|stored| !is_revoked(stored)).ok_or_else(revoked)?;
         let mut released = stored.clone();
         yaml::set(&mut released, &["spec", "expiresAt"], self.issued.expires_at.clone());
@@ -228,7 +228,7 @@ impl SessionPlan {
     }
 
     /// One that has been revoked stays, since it may be what ends its series.
-    async fn undo(&self, actor: &Actor) -> Outcome<()> {
+    async fn undo(&self, actor: &Actor) -> Fallible<()> {
         match actor.get(&self.key).await?.filter(|stored| !is_revoked(stored)) {
             Some(stored) => actor.write("session.undo", &self.key, Some(&stored), None).await,
             None => Ok(()),
@@ -245,7 +245,7 @@ fn revoked() -> Failure {
 }
 
 /// `sessions` are the person's own on the server, among which nothing bars the agent.
-fn require_unrevoked(sessions: &[Held<'_>], name: &str) -> Outcome<()> {
+fn require_unrevoked(sessions: &[Held<'_>], name: &str) -> Fallible<()> {
     match sessions.iter().find(|held| held.session.name() == name) {
         None => Err(Failure::new(404, "session_not_found", "You have no session of that name to renew.")),
         Some(held) if held.session.revoked => Err(Failure { may_ask_anew: true, ..revoked() }),
@@ -265,7 +265,7 @@ fn plan(
     request: &SessionRequest,
     wanted: Wanted,
     view: &View<'_>,
-) -> Outcome<(SessionPlan, Option<Reservation>)> {
+) -> Fallible<(SessionPlan, Option<Reservation>)> {
     let id = &server_of(actor, request, view)?;
     let (server, caller) = permitted(actor, id, &request.agent_id, view)?;
     let own = held::own(actor, held::all(None, view), view);
@@ -346,7 +346,7 @@ fn plan(
     Ok((plan, reservation))
 }
 
-fn server_of(actor: &Actor, request: &SessionRequest, view: &View<'_>) -> Outcome<ServerId> {
+fn server_of(actor: &Actor, request: &SessionRequest, view: &View<'_>) -> Fallible<ServerId> {
     if let Some(namespace) = request.namespace.as_ref().filter(|namespace| !namespace.is_empty()) {
         return Ok(ServerId::new(namespace, &request.server_name));
     }
@@ -362,7 +362,7 @@ fn server_of(actor: &Actor, request: &SessionRequest, view: &View<'_>) -> Outcom
 
 /// A key gets nothing that was granted to its agent alone, since the person only types that name. So for such an
 /// agent a key would give less than the approval seems to.
-fn may_have_a_key(server: &Server, caller: &Caller, view: &View<'_>) -> Outcome<()> {
+fn may_have_a_key(server: &Server, caller: &Caller, view: &View<'_>) -> Fallible<()> {
     if !server.rules().session_keys {
         let message = "This server takes no session keys. Its owner can set auth.sessionKeys.";
         return Err(Failure::new(409, "session_keys_off", message));
@@ -380,7 +380,7 @@ fn may_have_a_key(server: &Server, caller: &Caller, view: &View<'_>) -> Outcome<
 }
 
 /// Only sessions from the portal count, so that no tenant can use up a person's limit by writing sessions for them.
-fn within_limits(own: &[Held<'_>], more: usize, now: Millis) -> Outcome<()> {
+fn within_limits(own: &[Held<'_>], more: usize, now: Millis) -> Fallible<()> {
     let counted = || own.iter().filter(|held| held.name().is_some() && !approval::is_bar(held));
     let live = counted().filter(|held| held.is_live(now) || held.is_pending()).count();
     let message = if live + more > MAX_LIVE {

@@ -18,7 +18,7 @@ use toolgate_resources::yaml::{self, Document};
 use super::grants::PREFIX;
 use super::servers::{self, Named, Standing, may_not_publish, role_in};
 use crate::context::{Actor, until_no_conflict};
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
 use crate::mirror::View;
 use crate::objects::{is_editable, is_made_here, spec_of};
 
@@ -96,7 +96,7 @@ impl Sharing {
 }
 
 /// The owner of the item, after checking that the person may decide how it is shared.
-fn owner_of<'a>(tool: Option<&str>, rules: &'a Rules, standing: &Standing) -> Outcome<Option<&'a str>> {
+fn owner_of<'a>(tool: Option<&str>, rules: &'a Rules, standing: &Standing) -> Fallible<Option<&'a str>> {
     let exposure =
         tool.map_or(Some(&rules.exposure), |name| rules.tools.get(name).map(|tool| &tool.exposure));
     let owner = exposure.and_then(|exposure| exposure.owner.as_deref());
@@ -111,7 +111,7 @@ fn owner_of<'a>(tool: Option<&str>, rules: &'a Rules, standing: &Standing) -> Ou
     exposure.map(|_| owner).ok_or_else(|| Failure::not_found("tool"))
 }
 
-pub async fn get(actor: Actor, which: WhichItem) -> Outcome<Sharing> {
+pub async fn get(actor: Actor, which: WhichItem) -> Fallible<Sharing> {
     let id = which.server.id();
     let tool = which.tool.as_deref();
     actor.read(|view| {
@@ -132,7 +132,7 @@ fn cannot_share(message: &str) -> Failure {
     Failure::new(409, "cannot_share", message)
 }
 
-fn plan(actor: &Actor, request: &SharingRequest, view: &View<'_>) -> Outcome<SharingPlan> {
+fn plan(actor: &Actor, request: &SharingRequest, view: &View<'_>) -> Fallible<SharingPlan> {
     let id = request.server.id();
     let tool = request.tool.as_deref();
     let visibility = request.visibility;
@@ -210,7 +210,7 @@ fn may_get_a_team(
     standing: &Standing,
     team: &str,
     view: &View<'_>,
-) -> Outcome<()> {
+) -> Fallible<()> {
     let rules = server.rules();
     if !lacks_a_team(rules.team.as_deref(), view) || !standing.may_manage {
         return Err(cannot_share("Only a server with no team can be given one here, and only by its owner."));
@@ -266,7 +266,7 @@ fn may_get_a_team(
     Ok(())
 }
 
-pub async fn set_sharing(actor: Actor, request: SharingRequest) -> Outcome<Sharing> {
+pub async fn set_sharing(actor: Actor, request: SharingRequest) -> Fallible<Sharing> {
     let first_read = std::sync::OnceLock::new();
     let attempt = || async {
         let id = request.server.id();
@@ -320,12 +320,12 @@ struct Write<'a> {
 }
 
 impl Write<'_> {
-    async fn make(&self, actor: &Actor) -> Outcome<()> {
+    async fn make(&self, actor: &Actor) -> Fallible<()> {
         actor.write("sharing.set", self.key, self.before.as_ref(), Some(self.after.clone())).await
     }
 
     /// Does nothing if someone has changed the object since.
-    async fn undo(&self, actor: &Actor) -> Outcome<()> {
+    async fn undo(&self, actor: &Actor) -> Fallible<()> {
         let is_as_written = |stored: &Value| stored.get("spec") == self.after.get("spec");
         let Some(stored) = actor.get(self.key).await?.filter(is_as_written) else { return Ok(()) };
         let restored = self.before.as_ref().map(|before| {
@@ -338,7 +338,7 @@ impl Write<'_> {
 }
 
 /// If the second write fails, the first is taken back where that is possible.
-async fn write_both(actor: &Actor, [first, second]: [Write<'_>; 2]) -> Outcome<()> {
+async fn write_both(actor: &Actor, [first, second]: [Write<'_>; 2]) -> Fallible<()> {
     first.make(actor).await?;
     let Err(failure) = second.make(actor).await else { return Ok(()) };
     // With no answer, the second write may have been made.

@@ -14,7 +14,7 @@ use super::paging::{Page, Paging};
 use super::servers::role_in;
 use super::{denies, spent_invitations};
 use crate::context::{Actor, until_no_conflict};
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
 use crate::mirror::View;
 use crate::objects::{is_editable, is_made_here, spec_of};
 use crate::person::is_id;
@@ -88,7 +88,7 @@ fn may_manage(team: &TeamSpec, actor: &Actor) -> bool {
     actor.person.is_admin || role_in(team, actor) == Some(TeamRole::Owner)
 }
 
-pub fn require_visible(team: &TeamSpec, actor: &Actor) -> Outcome<()> {
+pub fn require_visible(team: &TeamSpec, actor: &Actor) -> Fallible<()> {
     if team.visibility == TeamVisibility::Public || is_inside(team, actor) {
         Ok(())
     } else {
@@ -96,7 +96,7 @@ pub fn require_visible(team: &TeamSpec, actor: &Actor) -> Outcome<()> {
     }
 }
 
-pub fn require_owner(team: &TeamSpec, actor: &Actor) -> Outcome<()> {
+pub fn require_owner(team: &TeamSpec, actor: &Actor) -> Fallible<()> {
     require_visible(team, actor)?;
     if may_manage(team, actor) {
         Ok(())
@@ -143,7 +143,7 @@ impl Team {
     }
 }
 
-pub async fn list(actor: Actor, paging: Paging) -> Outcome<Page<Team>> {
+pub async fn list(actor: Actor, paging: Paging) -> Fallible<Page<Team>> {
     let search = paging.search();
     actor.read(|view| {
         view.require_teams()?;
@@ -159,7 +159,7 @@ pub async fn list(actor: Actor, paging: Paging) -> Outcome<Page<Team>> {
     })
 }
 
-pub async fn get(actor: Actor, WhichTeam { id }: WhichTeam) -> Outcome<Team> {
+pub async fn get(actor: Actor, WhichTeam { id }: WhichTeam) -> Fallible<Team> {
     actor.read(|view| {
         view.require_teams()?;
         let team = view.catalog.team(&id).ok_or_else(|| Failure::not_found("team"))?;
@@ -178,14 +178,14 @@ pub struct NewTeam {
     visibility: TeamVisibility,
 }
 
-fn checked_name(text: &str) -> Outcome<String> {
+fn checked_name(text: &str) -> Fallible<String> {
     if !is_id(text.trim()) || text.chars().count() > 100 {
         return Err(Failure::invalid("A team's name has from 1 to 100 visible characters."));
     }
     Ok(text.trim().to_owned())
 }
 
-fn within_limit(actor: &Actor, more: usize, view: &View<'_>) -> Outcome<()> {
+fn within_limit(actor: &Actor, more: usize, view: &View<'_>) -> Fallible<()> {
     view.require_teams()?;
     let made =
         view.catalog.teams().filter(|(_, team)| team.created_by.as_ref() == Some(&actor.person.id)).count();
@@ -196,7 +196,7 @@ fn within_limit(actor: &Actor, more: usize, view: &View<'_>) -> Outcome<()> {
     Ok(())
 }
 
-pub async fn create(actor: Actor, new: NewTeam) -> Outcome<Team> {
+pub async fn create(actor: Actor, new: NewTeam) -> Fallible<Team> {
     let team = TeamSpec {
         display_name: Some(checked_name(&new.name)?),
         description: new.description.filter(|text| !text.trim().is_empty()),
@@ -209,7 +209,7 @@ pub async fn create(actor: Actor, new: NewTeam) -> Outcome<Team> {
     quota::until_settled(|| store_new(&actor, &team)).await
 }
 
-async fn store_new(actor: &Actor, team: &TeamSpec) -> Outcome<Team> {
+async fn store_new(actor: &Actor, team: &TeamSpec) -> Fallible<Team> {
     // A chosen ID could be that of a team which grants or tokens already name.
     let id = format!("team-{}", random::name()?);
     let key = Key::new(Kind::Team, "", &id);
@@ -227,7 +227,7 @@ async fn store_new(actor: &Actor, team: &TeamSpec) -> Outcome<Team> {
     Ok(Team::whole(&id, team, actor))
 }
 
-fn manifest(id: &str, team: &TeamSpec) -> Outcome<Value> {
+fn manifest(id: &str, team: &TeamSpec) -> Fallible<Value> {
     yaml::checked(yaml::object(Kind::Team, "", id, json!(team))).map_err(Failure::invalid)
 }
 
@@ -243,7 +243,7 @@ pub struct TeamUpdate {
     version: Option<String>,
 }
 
-pub async fn update(actor: Actor, change: TeamUpdate) -> Outcome<Team> {
+pub async fn update(actor: Actor, change: TeamUpdate) -> Fallible<Team> {
     let first_read = std::sync::OnceLock::new();
     let changed = edit(&actor, &change.id, "team.update", |team| {
         require_owner(team, &actor)?;
@@ -277,14 +277,14 @@ pub async fn update(actor: Actor, change: TeamUpdate) -> Outcome<Team> {
 }
 
 /// The team as it is stored now, which is what every change is decided on.
-pub async fn stored(actor: &Actor, id: &str) -> Outcome<(Key, Value, TeamSpec)> {
+pub async fn stored(actor: &Actor, id: &str) -> Fallible<(Key, Value, TeamSpec)> {
     let key = Key::new(Kind::Team, "", id);
     let object = actor.get(&key).await?.ok_or_else(|| Failure::not_found("team"))?;
     let team = spec_of(&object).ok_or_else(|| Failure::not_found("team"))?;
     Ok((key, object, team))
 }
 
-pub async fn delete(actor: Actor, WhichTeam { id }: WhichTeam) -> Outcome<()> {
+pub async fn delete(actor: Actor, WhichTeam { id }: WhichTeam) -> Fallible<()> {
     until_no_conflict(|| async {
         let (key, object, team) = stored(&actor, &id).await?;
         require_owner(&team, &actor)?;
@@ -303,8 +303,8 @@ pub async fn edit(
     actor: &Actor,
     id: &str,
     action: &str,
-    change: impl Fn(&mut TeamSpec) -> Outcome<()> + Sync,
-) -> Outcome<TeamSpec> {
+    change: impl Fn(&mut TeamSpec) -> Fallible<()> + Sync,
+) -> Fallible<TeamSpec> {
     until_no_conflict(|| async {
         let (key, object, before) = stored(actor, id).await?;
         let mut team = before.clone();

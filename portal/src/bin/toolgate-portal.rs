@@ -9,7 +9,7 @@ use anyhow::{Context, bail};
 use clap::Parser;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
-use toolgate_portal::objects::{Cluster, Folder};
+use toolgate_portal::objects::{Cluster, Folder, Objects};
 use toolgate_portal::settings::{Flags, Settings};
 use toolgate_portal::{ChangeLog, Mirror, Portal, Sealer};
 use toolgate_resources::Options;
@@ -117,7 +117,7 @@ impl Arguments {
             tasks.spawn(Files::open(roots, "default", &source)?.follow(source));
             let folder = Folder { state, policy: self.files, namespace: "default".to_owned() };
             folder.remove_drafts();
-            return Portal::new(settings, mirror, folder, sealer, changes);
+            return Portal::new(settings, mirror, Objects::Folder(folder), sealer, changes);
         }
         let config = cluster::config(self.kubeconfig.as_deref(), "--kubeconfig FILE or --state DIR").await?;
         let client = cluster::client(config)?;
@@ -127,7 +127,7 @@ impl Arguments {
         for feed in feeds {
             tasks.spawn(cluster::follow(client.clone(), source.clone(), Arc::new(()), feed));
         }
-        let objects = Cluster { client, namespaces: self.namespaces, api_keys: self.api_key_secret };
-        Portal::new(settings, mirror, objects, sealer, changes)
+        let cluster = Cluster { client, namespaces: self.namespaces, api_keys: self.api_key_secret };
+        Portal::new(settings, mirror, Objects::Cluster(cluster), sealer, changes)
     }
 }

@@ -2,14 +2,13 @@
 
 use std::time::Duration;
 
-use futures::future::BoxFuture;
 use http::{Method, Request};
 use serde_json::{Value, json};
 use toolgate_resources::object::Key;
 use toolgate_resources::types::Kind;
 use toolgate_service::api_server;
 
-use super::{APPROVED_BY, Error, Objects, PATIENCE, Target};
+use super::{APPROVED_BY, Error, PATIENCE, Target};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// Without strict validation, an outdated CRD would drop a field that may be a restriction.
@@ -56,66 +55,55 @@ impl Cluster {
             Err(error) => Err(Error::Unreachable(error.to_string())),
         }
     }
-}
 
-impl Objects for Cluster {
-    fn get<'a>(&'a self, target: &'a Target) -> BoxFuture<'a, Result<Option<Value>, Error>> {
-        Box::pin(async move {
-            let Some((all, name)) = self.place(target) else { return Ok(None) };
-            self.send(Method::GET, format!("{all}/{name}"), None).await
-        })
+    pub(super) async fn get(&self, target: &Target) -> Result<Option<Value>, Error> {
+        let Some((all, name)) = self.place(target) else { return Ok(None) };
+        self.send(Method::GET, format!("{all}/{name}"), None).await
     }
 
     /// An object that replaces another keeps its `resourceVersion`, which the API server compares.
-    fn write<'a>(
-        &'a self,
-        target: &'a Target,
-        before: Option<&'a Value>,
-        after: Option<&'a Value>,
-    ) -> BoxFuture<'a, Result<Option<Value>, Error>> {
-        Box::pin(async move {
-            // The portal changes the Secret for API keys, but never creates it.
-            let may_write = target.key().is_some() || before.is_some();
-            let Some((all, name)) = self.place(target).filter(|_| may_write) else {
-                return Err(Error::Refused(
-                    "there is no Secret for API keys; see --api-key-secret".to_owned(),
-                ));
-            };
-            let written = match (before, after) {
-                (None, _) => {
-                    let created = self.send(Method::POST, format!("{all}?{WRITE}"), after).await?;
-                    return created
-                        .map(Some)
-                        .ok_or_else(|| Error::Refused(format!("{all} is not served; install its CRD")));
-                }
-                (Some(_), Some(_)) => self.send(Method::PUT, format!("{all}/{name}?{WRITE}"), after).await?,
-                (Some(before), None) => {
-                    let options = json!({"preconditions": {"resourceVersion": before.pointer("/metadata/resourceVersion")}});
-                    self.send(Method::DELETE, format!("{all}/{name}"), Some(&options)).await?
-                }
-            };
-            let written = written.ok_or(Error::Conflict)?;
-            Ok(after.map(|_| written))
-        })
+    pub(super) async fn write(
+        &self,
+        target: &Target,
+        before: Option<&Value>,
+        after: Option<&Value>,
+    ) -> Result<Option<Value>, Error> {
+        // The portal changes the Secret for API keys, but never creates it.
+        let may_write = target.key().is_some() || before.is_some();
+        let Some((all, name)) = self.place(target).filter(|_| may_write) else {
+            return Err(Error::Refused("there is no Secret for API keys; see --api-key-secret".to_owned()));
+        };
+        let written = match (before, after) {
+            (None, _) => {
+                let created = self.send(Method::POST, format!("{all}?{WRITE}"), after).await?;
+                return created
+                    .map(Some)
+                    .ok_or_else(|| Error::Refused(format!("{all} is not served; install its CRD")));
+            }
+            (Some(_), Some(_)) => self.send(Method::PUT, format!("{all}/{name}?{WRITE}"), after).await?,
+            (Some(before), None) => {
+                let options = json!({"preconditions": {"resourceVersion": before.pointer("/metadata/resourceVersion")}});
+                self.send(Method::DELETE, format!("{all}/{name}"), Some(&options)).await?
+            }
+        };
+        let written = written.ok_or(Error::Conflict)?;
+        Ok(after.map(|_| written))
     }
 
-    fn approved_by<'a>(&'a self, approver: &'a str) -> BoxFuture<'a, Result<Vec<Key>, Error>> {
-        Box::pin(async move {
-            let query = url::form_urlencoded::Serializer::new(String::new())
-                .append_pair("labelSelector", &format!("{APPROVED_BY}={approver}"))
-                .finish();
+    pub(super) async fn approved_by(&self, approver: &str) -> Result<Vec<Key>, Error> {
+        let query = url::form_urlencoded::Serializer::new(String::new())
+            .append_pair("labelSelector", &format!("{APPROVED_BY}={approver}"))
+            .finish();
 
-            let mut keys = Vec::new();
-            for place in api_server::places(&self.namespaces) {
-                let list =
-                    self.send(Method::GET, format!("{}?{query}", Kind::Session.path(place)), None).await?;
-                let items = list.as_ref().and_then(|list| list.get("items")?.as_array());
-                for item in items.into_iter().flatten() {
-                    let text = |pointer| item.pointer(pointer).and_then(Value::as_str).unwrap_or_default();
-                    keys.push(Key::new(Kind::Session, text("/metadata/namespace"), text("/metadata/name")));
-                }
+        let mut keys = Vec::new();
+        for place in api_server::places(&self.namespaces) {
+            let list = self.send(Method::GET, format!("{}?{query}", Kind::Session.path(place)), None).await?;
+            let items = list.as_ref().and_then(|list| list.get("items")?.as_array());
+            for item in items.into_iter().flatten() {
+                let text = |pointer| item.pointer(pointer).and_then(Value::as_str).unwrap_or_default();
+                keys.push(Key::new(Kind::Session, text("/metadata/namespace"), text("/metadata/name")));
             }
-            Ok(keys)
-        })
+        }
+        Ok(keys)
     }
 }

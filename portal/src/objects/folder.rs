@@ -5,9 +5,8 @@ use std::collections::BTreeSet;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use futures::future::BoxFuture;
 use serde_json::Value;
 use toolgate_resources::manifest::{self, Manifests, paths};
 use toolgate_resources::object::Key;
@@ -15,7 +14,7 @@ use toolgate_resources::types::Kind;
 use toolgate_resources::{duration, yaml};
 use toolgate_service::disk::{self, Readers};
 
-use super::{Error, Objects, Target, is_editable};
+use super::{Error, Target, is_editable};
 
 /// It does not end in `.yaml`, so it is not read as policy.
 const API_KEYS: &str = "api-keys.secret";
@@ -71,6 +70,10 @@ impl Folder {
         })
     }
 
+    pub(super) fn get(&self, target: &Target) -> Result<Option<Value>, Error> {
+        Ok(self.find(target)?.map(|found| found.object))
+    }
+
     fn find(&self, target: &Target) -> io::Result<Option<Found>> {
         if let Some(found) = self.find_in_own_file(target) {
             return Ok(Some(found));
@@ -109,7 +112,7 @@ impl Folder {
         Some(Found { path, text, span, object })
     }
 
-    fn write_now(
+    pub(super) fn write(
         &self,
         target: &Target,
         before: Option<&Value>,
@@ -127,7 +130,7 @@ impl Folder {
             if let Some(new) = &mut after {
                 yaml::set(new, &["metadata", "creationTimestamp"], duration::time(toolgate_service::now()));
             }
-            replace(&self.own_path(target), &document(after.clone(), ""))?;
+            disk::replace(&self.own_path(target), document(after.clone(), "").as_bytes(), Readers::Owner)?;
             return Ok(after);
         };
         if !path.starts_with(&self.state) && !is_editable(&object)
@@ -141,12 +144,12 @@ impl Folder {
             std::fs::remove_file(&path)
                 .map_err(|error| Error::Refused(format!("cannot remove {}: {error}", path.display())))?;
         } else {
-            replace(&path, &text)?;
+            disk::replace(&path, text.as_bytes(), Readers::Owner)?;
         }
         Ok(after)
     }
 
-    fn approved_now(&self, approver: &str) -> Result<Vec<Key>, Error> {
+    pub(super) fn approved_by(&self, approver: &str) -> Result<Vec<Key>, Error> {
         let session_in = |file: &str| {
             let rest = file.strip_prefix(Kind::Session.plural())?.strip_prefix('_')?.strip_suffix(".yaml")?;
             let (namespace, name) = rest.split_once('_')?;
@@ -187,29 +190,4 @@ fn document(object: Option<Value>, old: &str) -> String {
         }
     }
     yaml::text(object.map(|object| yaml::Document { comments, object }).as_slice())
-}
-
-fn replace(path: &Path, text: &str) -> io::Result<()> {
-    disk::replace(path, text.as_bytes(), Readers::Owner)
-}
-
-impl Objects for Folder {
-    fn get<'a>(&'a self, target: &'a Target) -> BoxFuture<'a, Result<Option<Value>, Error>> {
-        Box::pin(
-            async move { Ok(tokio::task::block_in_place(|| self.find(target))?.map(|found| found.object)) },
-        )
-    }
-
-    fn write<'a>(
-        &'a self,
-        target: &'a Target,
-        before: Option<&'a Value>,
-        after: Option<&'a Value>,
-    ) -> BoxFuture<'a, Result<Option<Value>, Error>> {
-        Box::pin(async move { tokio::task::block_in_place(|| self.write_now(target, before, after)) })
-    }
-
-    fn approved_by<'a>(&'a self, approver: &'a str) -> BoxFuture<'a, Result<Vec<Key>, Error>> {
-        Box::pin(async move { tokio::task::block_in_place(|| self.approved_now(approver)) })
-    }
 }

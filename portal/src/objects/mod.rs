@@ -7,9 +7,9 @@ use std::time::Duration;
 
 pub use cluster::Cluster;
 pub use folder::Folder;
-use futures::future::BoxFuture;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
+use tokio::task::block_in_place;
 use toolgate_resources::object::Key;
 
 /// The label on every object that the portal makes.
@@ -23,7 +23,7 @@ pub(crate) const APPROVED_BY: &str = "toolgate/approved-by";
 /// How long to wait for an API server that answers 429.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(10);
 
-pub enum Target {
+pub(crate) enum Target {
     Resource(Key),
     /// The Secret with the hashes of API keys.
     ApiKeys,
@@ -39,7 +39,7 @@ impl Target {
 }
 
 #[derive(Debug)]
-pub enum Error {
+pub(crate) enum Error {
     /// The object is no longer as it was read.
     Conflict,
     /// The object is in a file that the portal may not write.
@@ -52,20 +52,40 @@ pub enum Error {
     Unreachable(String),
 }
 
-pub trait Objects: Send + Sync {
-    fn get<'a>(&'a self, target: &'a Target) -> BoxFuture<'a, Result<Option<Value>, Error>>;
+pub enum Objects {
+    Cluster(Cluster),
+    Folder(Folder),
+}
+
+impl Objects {
+    pub(crate) async fn get(&self, target: &Target) -> Result<Option<Value>, Error> {
+        match self {
+            Self::Cluster(cluster) => cluster.get(target).await,
+            Self::Folder(folder) => block_in_place(|| folder.get(target)),
+        }
+    }
 
     /// Creates, replaces or deletes an object, provided that it is still as in `before`. `None` stands for an
     /// object that does not exist. Returns the object as it is stored now.
-    fn write<'a>(
-        &'a self,
-        target: &'a Target,
-        before: Option<&'a Value>,
-        after: Option<&'a Value>,
-    ) -> BoxFuture<'a, Result<Option<Value>, Error>>;
+    pub(crate) async fn write(
+        &self,
+        target: &Target,
+        before: Option<&Value>,
+        after: Option<&Value>,
+    ) -> Result<Option<Value>, Error> {
+        match self {
+            Self::Cluster(cluster) => cluster.write(target, before, after).await,
+            Self::Folder(folder) => block_in_place(|| folder.write(target, before, after)),
+        }
+    }
 
     /// The sessions that the portal has made with this value of [`APPROVED_BY`], which also ends their names.
-    fn approved_by<'a>(&'a self, approver: &'a str) -> BoxFuture<'a, Result<Vec<Key>, Error>>;
+    pub(crate) async fn approved_by(&self, approver: &str) -> Result<Vec<Key>, Error> {
+        match self {
+            Self::Cluster(cluster) => cluster.approved_by(approver).await,
+            Self::Folder(folder) => block_in_place(|| folder.approved_by(approver)),
+        }
+    }
 }
 
 pub(crate) fn spec_of<T: DeserializeOwned>(object: &Value) -> Option<T> {

@@ -19,7 +19,7 @@ use crate::actions::{
     api_keys, catalog, grants, invitations, members, revocation, session_list, sessions, sharing, teams,
 };
 use crate::context::{Actor, Portal};
-use crate::failure::Outcome;
+use crate::failure::Fallible;
 
 pub const BASE: &str = "/api/v1";
 /// MCP Runtime's adapter calls this route, and its later versions may send fields that we do not know.
@@ -143,12 +143,12 @@ struct Me {
     admin: bool,
 }
 
-async fn me(Actor { person, .. }: Actor, _: Nothing) -> Outcome<Me> {
+async fn me(Actor { person, .. }: Actor, _: Nothing) -> Fallible<Me> {
     Ok(Me { human_id: person.id, issuer: person.issuer, admin: person.is_admin })
 }
 
 /// The answer has no body, so a header says in which ways the agent can still call.
-async fn revoke_session(actor: Actor, session: Named) -> Outcome<Headed> {
+async fn revoke_session(actor: Actor, session: Named) -> Fallible<Headed> {
     let gaps = revocation::revoke(actor, session).await?.gaps.all;
     let lines = gaps.into_iter().map(|gap| (STILL_ALLOWED, format!("{}: {}", gap.word(), gap.advice())));
     Ok(Headed(lines.collect()))
@@ -197,9 +197,9 @@ fn route<I, O, F>(
 where
     I: DeserializeOwned + JsonSchema + Send + 'static,
     O: Output,
-    F: Future<Output = Outcome<O>> + Send + 'static,
+    F: Future<Output = Fallible<O>> + Send + 'static,
 {
-    route_for_anyone(method, path, status, summary, move |portal, headers, input: Outcome<I>| async move {
+    route_for_anyone(method, path, status, summary, move |portal, headers, input: Fallible<I>| async move {
         action(credentials::actor(portal, &headers).await?, input?).await
     })
 }
@@ -210,12 +210,12 @@ fn route_for_anyone<I, O, F>(
     path: &'static str,
     status: u16,
     summary: &'static str,
-    action: impl Fn(Arc<Portal>, HeaderMap, Outcome<I>) -> F + Clone + Send + Sync + 'static,
+    action: impl Fn(Arc<Portal>, HeaderMap, Fallible<I>) -> F + Clone + Send + Sync + 'static,
 ) -> Route
 where
     I: DeserializeOwned + JsonSchema + Send,
     O: Output,
-    F: Future<Output = Outcome<O>> + Send + 'static,
+    F: Future<Output = Fallible<O>> + Send + 'static,
 {
     let schema = Arc::new(input::schema::<I>());
     let input = schema.clone();

@@ -12,7 +12,7 @@ use toolgate_resources::duration;
 use super::input::header;
 use crate::actions::api_keys;
 use crate::context::{Actor, Portal, Via};
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
 use crate::person::{Claims, Person};
 
 const LOGIN_PREFIX: &str = "tgl_";
@@ -22,7 +22,7 @@ const LOGIN_LIFETIME: Millis = 12 * 60 * 60_000;
 const CODE: &str = "login-code";
 const CODE_LIFETIME: Millis = 2 * 60_000;
 
-pub async fn actor(portal: Arc<Portal>, headers: &HeaderMap) -> Outcome<Actor> {
+pub async fn actor(portal: Arc<Portal>, headers: &HeaderMap) -> Fallible<Actor> {
     portal.mirror.until_not_throttled().await;
     let authorization = header(headers, "authorization").and_then(|value| value.split_once(' '));
     let bearer = authorization
@@ -65,7 +65,7 @@ pub async fn actor(portal: Arc<Portal>, headers: &HeaderMap) -> Outcome<Actor> {
 
 /// An agent holds the tokens for MCP servers, and must not be able to consent for its user. A token can have
 /// several audiences, and a server can name the portal's.
-fn refuse_a_servers_token(portal: &Portal, claims: &Claims) -> Outcome<()> {
+fn refuse_a_servers_token(portal: &Portal, claims: &Claims) -> Fallible<()> {
     let audiences = match claims.get("aud") {
         Some(Value::Array(all)) => all.as_slice(),
         Some(one) => std::slice::from_ref(one),
@@ -90,7 +90,7 @@ fn refuse_a_servers_token(portal: &Portal, claims: &Claims) -> Outcome<()> {
 }
 
 /// What the browser hands to `toolgate login`. Only the holder of the secret behind `challenge` can redeem it.
-pub fn login_code(actor: &Actor, challenge: Sha256) -> Outcome<String> {
+pub fn login_code(actor: &Actor, challenge: Sha256) -> Fallible<String> {
     Ok(actor.portal.sealer.seal(CODE, &(actor.person.without_admin_rights(), challenge), CODE_LIFETIME)?)
 }
 
@@ -110,7 +110,7 @@ pub struct Login {
     expires_at: String,
 }
 
-pub fn redeem(portal: &Portal, Redemption { code, verifier }: Redemption) -> Outcome<Login> {
+pub fn redeem(portal: &Portal, Redemption { code, verifier }: Redemption) -> Fallible<Login> {
     let opened = portal.sealer.open::<(Person, Sha256)>(CODE, &code);
     let opened = opened.filter(|(_, challenge)| *challenge == Sha256::of(verifier));
     let (person, _) = opened.ok_or_else(|| {

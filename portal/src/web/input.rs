@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 use toolgate_resources::problem::{plain, suggestion};
 
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
 
 const MAX_BODY: usize = 64 << 10;
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
@@ -27,7 +27,7 @@ pub fn header<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
     std::str::from_utf8(values.next().filter(|_| values.next().is_none())?.as_bytes()).ok()
 }
 
-pub async fn body(body: Body) -> Outcome<Bytes> {
+pub async fn body(body: Body) -> Fallible<Bytes> {
     match tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(body, MAX_BODY)).await {
         Ok(Ok(bytes)) => Ok(bytes),
         Ok(Err(_)) => Err(Failure::new(
@@ -57,7 +57,7 @@ impl<'a> Input<'a> {
         Self { properties: schema.get("properties").and_then(Value::as_object), fields: Map::new() }
     }
 
-    pub fn add_json(&mut self, body: &[u8]) -> Outcome<()> {
+    pub fn add_json(&mut self, body: &[u8]) -> Fallible<()> {
         if !body.is_empty() {
             let fields: Map<_, _> = serde_json::from_slice(body)
                 .map_err(|error| Failure::invalid(format!("The body is not a JSON object: {error}.")))?;
@@ -99,7 +99,7 @@ impl<'a> Input<'a> {
     }
 
     /// A field that is misspelt may have been meant as a restriction.
-    pub fn refuse_unknown_fields(&self) -> Outcome<()> {
+    pub fn refuse_unknown_fields(&self) -> Fallible<()> {
         let Some(name) = self.unknown().next() else { return Ok(()) };
         Err(Failure::invalid(format!(
             "There is no field `{}`{}",
@@ -109,7 +109,7 @@ impl<'a> Input<'a> {
     }
 
     /// Lets unknown fields pass, unless one is a part of a known one's name, as `ttl` is of `requestedTTL`.
-    pub fn refuse_shortened_fields(&self) -> Outcome<()> {
+    pub fn refuse_shortened_fields(&self) -> Fallible<()> {
         for name in self.unknown() {
             if let Some(meant) = self.known().find(|one| one.to_lowercase().contains(&name.to_lowercase())) {
                 let message = format!("There is no field `{}`; did you mean `{meant}`?", plain(name));
@@ -123,7 +123,7 @@ impl<'a> Input<'a> {
         self.fields.remove(name)?.as_str().map(str::to_owned)
     }
 
-    pub fn read<T: DeserializeOwned>(self) -> Outcome<T> {
+    pub fn read<T: DeserializeOwned>(self) -> Fallible<T> {
         T::deserialize(&self.fields).map_err(|error| {
             // serde names neither the field nor its kind in words that a client would know.
             let wrong_kind = self.properties.into_iter().flatten().find_map(|(name, schema)| {

@@ -18,7 +18,7 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use toolgate_service::is_loopback;
 
 use crate::context::Portal;
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
 
 const SECURITY_HEADERS: [(&str, &str); 7] = [
     ("content-security-policy", reply::CONTENT_POLICY),
@@ -91,7 +91,7 @@ async fn guard(State(portal): State<Arc<Portal>>, request: Request, next: Next) 
     response
 }
 
-fn admit(portal: &Portal, headers: &HeaderMap) -> Outcome<()> {
+fn admit(portal: &Portal, headers: &HeaderMap) -> Fallible<()> {
     if matches!(input::header(headers, "sec-fetch-dest"), Some("iframe" | "frame" | "embed" | "object")) {
         return Err(Failure::new(403, "framed", "The portal's pages may not be shown inside another page."));
     }

@@ -1,6 +1,6 @@
 //! TLS for a listener, with a certificate that can be replaced while the program runs.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -26,12 +26,12 @@ impl Tls {
     /// Both files are PEM. New connections get a changed certificate within a second. If the files do not make a
     /// pair, as may happen while they are being replaced, the last good pair stays in use.
     pub fn from_files(certificate: PathBuf, key: PathBuf) -> anyhow::Result<Self> {
-        let files = Files { certificate, key };
-        let current = Mutex::new(Current { pair: files.read()?, read: Instant::now(), trouble: None });
+        let pair = read_pair(&certificate, &key)?;
+        let current = Mutex::new(Current { pair, read: Instant::now(), trouble: None });
         let config = ServerConfig::builder_with_provider(provider()?.clone())
             .with_safe_default_protocol_versions()?
             .with_no_client_auth()
-            .with_cert_resolver(Arc::new(Resolver { files, current }));
+            .with_cert_resolver(Arc::new(Resolver { certificate, key, current }));
         Ok(Self { acceptor: Arc::new(config).into() })
     }
 }
@@ -40,28 +40,18 @@ fn provider() -> anyhow::Result<&'static Arc<CryptoProvider>> {
     CryptoProvider::get_default().context("TLS has not been set up")
 }
 
-#[derive(Debug)]
-struct Files {
-    certificate: PathBuf,
-    key: PathBuf,
-}
-
-impl Files {
-    fn read(&self) -> anyhow::Result<Arc<CertifiedKey>> {
-        let chain = CertificateDer::pem_file_iter(&self.certificate).and_then(Iterator::collect);
-        let chain = chain.with_context(|| format!("--tls-cert {}", self.certificate.display()))?;
-        let key = PrivateKeyDer::from_pem_file(&self.key)
-            .with_context(|| format!("--tls-key {}", self.key.display()))?;
-        Ok(Arc::new(
-            CertifiedKey::from_der(chain, key, provider()?)
-                .context("--tls-cert and --tls-key are no pair")?,
-        ))
-    }
+fn read_pair(certificate: &Path, key: &Path) -> anyhow::Result<Arc<CertifiedKey>> {
+    let chain = CertificateDer::pem_file_iter(certificate).and_then(Iterator::collect);
+    let chain = chain.with_context(|| format!("--tls-cert {}", certificate.display()))?;
+    let key = PrivateKeyDer::from_pem_file(key).with_context(|| format!("--tls-key {}", key.display()))?;
+    let pair = CertifiedKey::from_der(chain, key, provider()?);
+    Ok(Arc::new(pair.context("--tls-cert and --tls-key are no pair")?))
 }
 
 #[derive(Debug)]
 struct Resolver {
-    files: Files,
+    certificate: PathBuf,
+    key: PathBuf,
     current: Mutex<Current>,
 }
 
@@ -78,7 +68,7 @@ impl ResolvesServerCert for Resolver {
         let mut current = locked(&self.current);
         if current.read.elapsed() > READ_EVERY {
             current.read = Instant::now();
-            match self.files.read().map_err(|error| format!("{error:#}")) {
+            match read_pair(&self.certificate, &self.key).map_err(|error| format!("{error:#}")) {
                 Ok(pair) => {
                     current.pair = pair;
                     current.trouble = None;

@@ -8,7 +8,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use backon::{BackoffBuilder, ExponentialBuilder};
 use futures::StreamExt;
 use kube::Client;
 use kube::api::WatchEvent;
@@ -36,16 +35,9 @@ const LONGEST_LAG: Duration = Duration::from_millis(700);
 const BETWEEN_LISTS: Duration = Duration::from_secs(10);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
-/// How long to wait after each failure in a row.
-type Pauses = Box<dyn Iterator<Item = Duration> + Send + Sync>;
-
 /// The first retry is immediate. After that the pause doubles, up to a limit.
-fn backoff() -> Pauses {
-    let doubling = ExponentialBuilder::new()
-        .with_min_delay(Duration::from_millis(50))
-        .with_max_delay(LONGEST_PAUSE)
-        .without_max_times();
-    Box::new(std::iter::once(Duration::ZERO).chain(doubling.build()))
+fn pause_after(earlier: Duration) -> Duration {
+    (earlier * 2).clamp(Duration::from_millis(50), LONGEST_PAUSE)
 }
 
 pub struct Watcher<N> {
@@ -73,7 +65,8 @@ pub struct Watcher<N> {
     logged_error: Option<String>,
     /// The furthest that another replica had read when we last listed again for that reason.
     rechecked: Sighting,
-    pauses: Pauses,
+    /// How long to wait after the next failure.
+    pause: Duration,
 }
 
 impl<N: Notes> Watcher<N> {
@@ -96,7 +89,7 @@ impl<N: Notes> Watcher<N> {
             owes_a_list: false,
             logged_error: None,
             rechecked: Sighting::default(),
-            pauses: backoff(),
+            pause: Duration::ZERO,
         })
     }
 
@@ -118,8 +111,8 @@ impl<N: Notes> Watcher<N> {
                 Some(objects) => self.go_on_without(&error, objects, known, restores),
                 None => self.recover(&error),
             }
-            let pause = self.pauses.next().unwrap_or(LONGEST_PAUSE);
-            sleep(pause.max(api_server::retry_after(&error).unwrap_or_default())).await;
+            sleep(self.pause.max(api_server::retry_after(&error).unwrap_or_default())).await;
+            self.pause = pause_after(self.pause);
         }
     }
 
@@ -297,7 +290,7 @@ impl<N: Notes> Watcher<N> {
         }
         self.source.set_contact(&self.feed, None);
         self.source.change_feed(&self.feed, |state| state.is_throttled = false);
-        self.pauses = backoff();
+        self.pause = Duration::ZERO;
         if self.logged_error.take().is_some() {
             tracing::info!(feed = %self.feed, "watching again");
         }
@@ -334,7 +327,7 @@ impl<N: Notes> Watcher<N> {
         self.position = 0;
         self.proven = Instant::now();
         self.owes_a_watch = false;
-        self.pauses = Box::new(std::iter::repeat(LONGEST_PAUSE));
+        self.pause = LONGEST_PAUSE;
         if let Some(cause) = self.unless_logged(error) {
             tracing::warn!(feed = %self.feed, "{effect}: {cause}");
         }
@@ -371,7 +364,9 @@ impl<N: Notes> Watcher<N> {
 mod tests {
     #[test]
     fn retries_start_at_once_and_slow_down_to_one_in_two_seconds() {
-        let millis: Vec<_> = super::backoff().take(10).map(|pause| pause.as_millis()).collect();
+        let pauses =
+            std::iter::successors(Some(super::Duration::ZERO), |pause| Some(super::pause_after(*pause)));
+        let millis: Vec<_> = pauses.take(10).map(|pause| pause.as_millis()).collect();
         assert_eq!(millis, [0, 50, 100, 200, 400, 800, 1600, 2000, 2000, 2000]);
     }
 }

@@ -81,13 +81,9 @@ fn main() -> ExitCode {
         Some(command) => run(command),
         None => block_on(service.run()),
     };
-    outcome.map_or_else(
-        |error| {
-            toolgate_service::log::last_words(format_args!("policy-sync: {error:#}"));
-            ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    toolgate_service::log::last_words(format_args!("policy-sync: {error:#}"));
+    ExitCode::FAILURE
 }
 
 fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {

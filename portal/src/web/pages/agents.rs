@@ -6,16 +6,16 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use toolgate_resources::problem::plain;
 
-use super::layout::{self, code, form, hidden, id, link, page, pager, until};
+use super::layout::{self, code, form, hidden, id, link, narrow_page, page, pager, until};
 use super::notice;
 use super::visit::Visit;
 use crate::actions::paging::Paging;
 use crate::actions::servers::Named;
 use crate::actions::{api_keys, revocation, session_list};
-use crate::failure::Outcome;
+use crate::failure::Fallible;
 use crate::web::reply::redirect;
 
-pub async fn show(visit: Visit, paging: Paging) -> Outcome<Response> {
+pub async fn show(visit: Visit, paging: Paging) -> Fallible<Response> {
     let query = session_list::SessionQuery { server: None, live: true, paging: paging.clone() };
     let live = session_list::list(visit.actor.clone(), query).await?;
     let keys = api_keys::list(visit.actor.clone(), Paging::default()).await?;
@@ -62,31 +62,29 @@ pub struct WhichSession {
 
 impl WhichSession {
     /// Returns the word for the notice on the next page.
-    pub async fn revoke(&self, visit: Visit) -> Outcome<String> {
+    pub async fn revoke(&self, visit: Visit) -> Fallible<String> {
         let (namespace, name) = self.session.split_once('/').unwrap_or_default();
         let session = Named { namespace: namespace.to_owned(), name: name.to_owned() };
         Ok(notice::of_revocation(&revocation::revoke_agent(visit.actor, session).await?))
     }
 }
 
-pub async fn revoke(visit: Visit, which: WhichSession) -> Outcome<Response> {
+pub async fn revoke(visit: Visit, which: WhichSession) -> Fallible<Response> {
     Ok(redirect(&format!("/agents?done={}", which.revoke(visit).await?)))
 }
 
-pub async fn create_key(visit: Visit, new: api_keys::NewKey) -> Outcome<Response> {
+pub async fn create_key(visit: Visit, new: api_keys::NewKey) -> Fallible<Response> {
     let key = api_keys::create(&visit.actor, new).await?;
     let content = html! {
-        section.card.narrow {
-            h1 { "Your new API key" }
-            p { strong { "Copy it now. It is shown only this once." } }
-            (code(&key))
-            p { "Send it in the header " code { "x-api-key" } ", or as a bearer token." }
-            p { a href="/agents" { "Back to my agents" } }
-        }
+        h1 { "Your new API key" }
+        p { strong { "Copy it now. It is shown only this once." } }
+        (code(&key))
+        p { "Send it in the header " code { "x-api-key" } ", or as a bearer token." }
+        p { a href="/agents" { "Back to my agents" } }
     };
-    Ok(page(Some(&visit), "My agents", "Your new API key", content))
+    Ok(narrow_page(Some(&visit), "My agents", "Your new API key", content))
 }
 
-pub async fn revoke_key(visit: Visit, which: api_keys::WhichKey) -> Outcome<Response> {
+pub async fn revoke_key(visit: Visit, which: api_keys::WhichKey) -> Fallible<Response> {
     api_keys::revoke(visit.actor, which).await.map(|()| redirect("/agents?done=revoked"))
 }

@@ -4,19 +4,20 @@ use axum::response::Response;
 use maud::{Markup, html};
 use serde_json::{Value, json};
 use toolgate_policy::ServerId;
+use toolgate_service::style::counted;
 
-use super::layout::{code, counted, effect, hidden, id, link, page, pager, prose};
+use super::layout::{code, effect, hidden, id, link, page, pager, prose};
 use super::visit::Visit;
 use crate::actions::catalog::{self, CatalogQuery, ListedServer};
 use crate::actions::servers::Rights;
-use crate::failure::Outcome;
+use crate::failure::Fallible;
 
 const SCOPES: [(&str, &str); 4] =
     [("All", ""), ("Private", "private"), ("Team", "team"), ("Global", "global")];
 const PAGE: usize = 20;
 const MOST_MANAGED: usize = 50;
 
-pub async fn show(visit: Visit, mut query: CatalogQuery) -> Outcome<Response> {
+pub async fn show(visit: Visit, mut query: CatalogQuery) -> Fallible<Response> {
     query.paging.limit = Some(PAGE);
     let actor = &visit.actor;
     let search = query.paging.search();

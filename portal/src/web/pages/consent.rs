@@ -9,11 +9,11 @@ use toolgate_policy::{
     Action, Assume, Circumstances, Evaluator, Fact, Item, Millis, ServerId, SideEffect, Trust,
 };
 
-use super::layout::{code, form, hidden, id, length, link, page, prose, until};
+use super::layout::{code, form, hidden, id, length, link, narrow_page, prose, until};
 use super::visit::Visit;
 use crate::actions::servers::evaluator;
 use crate::actions::sessions::{self, MAX_TTL, SessionRequest};
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
 use crate::mirror::View;
 
 #[derive(Deserialize, JsonSchema)]
@@ -29,7 +29,7 @@ pub struct ConsentRequest {
 }
 
 impl ConsentRequest {
-    fn server(&self) -> Outcome<ServerId> {
+    fn server(&self) -> Fallible<ServerId> {
         self.server.parse().map_err(|_| Failure::invalid("This link is not whole: it names no server."))
     }
 
@@ -61,7 +61,7 @@ struct Offer {
 }
 
 impl Offer {
-    fn of(visit: &Visit, asked: &ConsentRequest, view: &View<'_>) -> Outcome<Self> {
+    fn of(visit: &Visit, asked: &ConsentRequest, view: &View<'_>) -> Fallible<Self> {
         let id = asked.server()?;
         let (server, caller) = sessions::permitted(&visit.actor, &id, &asked.agent, view)?;
         let (_, spec) = view.server(&id).ok_or_else(|| Failure::not_found("server"))?;
@@ -142,49 +142,47 @@ impl Offer {
     }
 }
 
-pub async fn show(visit: Visit, asked: ConsentRequest) -> Outcome<Response> {
+pub async fn show(visit: Visit, asked: ConsentRequest) -> Fallible<Response> {
     let offer = visit.actor.read(|view| Offer::of(&visit, &asked, view))?;
     let content = html! {
-        section.card.narrow {
-            h1 { "Let " (asked.agent()) " use " (id(asked.server()?.name())) "?" }
-            p {
-                "It will act as you, " strong { (id(&visit.actor.person.id)) } ", on the server " (id(&asked.server))
-                ", with " (offer.trust) " trust."
-            }
-            @if !offer.description.is_empty() { p.muted { (prose(&offer.description)) } }
-            @if offer.trust < asked.trust { p.notice { "It asked for " (asked.trust) " trust, but your own access goes only to " (offer.trust) "." } }
-            h2 { "What it will be able to do" }
-            (offer.group(SideEffect::Destructive, "Delete or overwrite data", Some("What these tools do may be impossible to undo.")))
-            (offer.group(SideEffect::Write, "Add or change data", None))
-            (offer.group(SideEffect::Read, "Read data", None))
-            @if offer.tools.is_empty() { p { "At this level of trust, it can call none of the server's declared tools." } }
-            @if offer.reads_prompts_or_resources { p { "It can also read the server's prompts and resources that you have access to." } }
-            @if offer.allows_undeclared_tools { p { "This server also allows tools that it does not declare, so this list may not be whole." } }
-            @if offer.further_tools > 0 {
-                p.muted {
-                    "Tools that need more trust stay locked. "
-                    a href=(link("/consent", &[("server", &asked.server), ("agent", &asked.agent), ("trust", offer.most_trust.as_str())])) {
-                        "See what " (offer.most_trust) " trust would add"
-                    }
-                }
-            }
-            (form(&visit, "/consent", html! {
-                (hidden("server", &asked.server)) (hidden("agent", &asked.agent)) (hidden("trust", offer.trust.as_str()))
-                div.stack {
-                    (offer.lifetimes())
-                    @if offer.takes_keys {
-                        label.check { input type="checkbox" name="key" value="true"; "Also give me a key, for a client that cannot sign in" }
-                    }
-                    div.actions { button { "Approve" } a href="/agents" { "Cancel" } }
-                }
-            }))
-            p.muted { "Approve only if you asked for this yourself. You can revoke it at any time under My agents." }
+        h1 { "Let " (asked.agent()) " use " (id(asked.server()?.name())) "?" }
+        p {
+            "It will act as you, " strong { (id(&visit.actor.person.id)) } ", on the server " (id(&asked.server))
+            ", with " (offer.trust) " trust."
         }
+        @if !offer.description.is_empty() { p.muted { (prose(&offer.description)) } }
+        @if offer.trust < asked.trust { p.notice { "It asked for " (asked.trust) " trust, but your own access goes only to " (offer.trust) "." } }
+        h2 { "What it will be able to do" }
+        (offer.group(SideEffect::Destructive, "Delete or overwrite data", Some("What these tools do may be impossible to undo.")))
+        (offer.group(SideEffect::Write, "Add or change data", None))
+        (offer.group(SideEffect::Read, "Read data", None))
+        @if offer.tools.is_empty() { p { "At this level of trust, it can call none of the server's declared tools." } }
+        @if offer.reads_prompts_or_resources { p { "It can also read the server's prompts and resources that you have access to." } }
+        @if offer.allows_undeclared_tools { p { "This server also allows tools that it does not declare, so this list may not be whole." } }
+        @if offer.further_tools > 0 {
+            p.muted {
+                "Tools that need more trust stay locked. "
+                a href=(link("/consent", &[("server", &asked.server), ("agent", &asked.agent), ("trust", offer.most_trust.as_str())])) {
+                    "See what " (offer.most_trust) " trust would add"
+                }
+            }
+        }
+        (form(&visit, "/consent", html! {
+            (hidden("server", &asked.server)) (hidden("agent", &asked.agent)) (hidden("trust", offer.trust.as_str()))
+            div.stack {
+                (offer.lifetimes())
+                @if offer.takes_keys {
+                    label.check { input type="checkbox" name="key" value="true"; "Also give me a key, for a client that cannot sign in" }
+                }
+                div.actions { button { "Approve" } a href="/agents" { "Cancel" } }
+            }
+        }))
+        p.muted { "Approve only if you asked for this yourself. You can revoke it at any time under My agents." }
     };
-    Ok(page(Some(&visit), "", "Approve an agent", content))
+    Ok(narrow_page(Some(&visit), "", "Approve an agent", content))
 }
 
-pub async fn approve(visit: Visit, asked: ConsentRequest) -> Outcome<Response> {
+pub async fn approve(visit: Visit, asked: ConsentRequest) -> Fallible<Response> {
     let server = asked.server()?;
     let request = SessionRequest {
         server_name: server.name().to_owned(),
@@ -200,20 +198,18 @@ pub async fn approve(visit: Visit, asked: ConsentRequest) -> Outcome<Response> {
         .read(|view| Ok(view.server(&server).is_some_and(|(server, _)| server.rules().consent_by_link)))?;
     let issued = sessions::issue(visit.actor.clone(), request, is_by_link && !asked.key).await?;
     let content = html! {
-        section.card.narrow {
-            h1 { "Approved" }
-            p { "You have let " (asked.agent()) " use " (id(server.name())) " with " (issued.consented_trust) " trust. That ends " (until(issued.expires_at.as_deref())) "." }
-            @if let Some(key) = &issued.key {
-                p { "Have your client send this header. " strong { "The key is shown only this once." } }
-                (code(&format!("Authorization: Bearer {key}")))
-            } @else if is_by_link {
-                p { "Go back to your agent, and have it try again." }
-            } @else {
-                p { "Have your client send these headers:" }
-                (code(&issued.headers.iter().map(|(name, value)| format!("{name}: {value}\n")).collect::<String>()))
-            }
-            p { a href="/agents" { "See all your agents" } }
+        h1 { "Approved" }
+        p { "You have let " (asked.agent()) " use " (id(server.name())) " with " (issued.consented_trust) " trust. That ends " (until(issued.expires_at.as_deref())) "." }
+        @if let Some(key) = &issued.key {
+            p { "Have your client send this header. " strong { "The key is shown only this once." } }
+            (code(&format!("Authorization: Bearer {key}")))
+        } @else if is_by_link {
+            p { "Go back to your agent, and have it try again." }
+        } @else {
+            p { "Have your client send these headers:" }
+            (code(&issued.headers.iter().map(|(name, value)| format!("{name}: {value}\n")).collect::<String>()))
         }
+        p { a href="/agents" { "See all your agents" } }
     };
-    Ok(page(Some(&visit), "", "Approved", content))
+    Ok(narrow_page(Some(&visit), "", "Approved", content))
 }

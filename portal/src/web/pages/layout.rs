@@ -5,6 +5,7 @@ use maud::{DOCTYPE, Markup, html};
 use toolgate_policy::SideEffect;
 use toolgate_resources::problem::plain;
 use toolgate_resources::types::Time;
+use toolgate_service::style::counted;
 
 use super::notice;
 use super::visit::Visit;
@@ -55,6 +56,11 @@ pub fn page(visit: Option<&Visit>, section: &str, title: &str, content: Markup) 
     reply::with_type(200, "text/html; charset=utf-8", document.into_string())
 }
 
+/// A page that is one narrow card.
+pub fn narrow_page(visit: Option<&Visit>, section: &str, title: &str, content: Markup) -> Response {
+    page(visit, section, title, html! { section.card.narrow { (content) } })
+}
+
 pub fn failure(visit: Option<&Visit>, failure: &Failure) -> Response {
     let title = match failure.status {
         401 => "Sign in again",
@@ -64,15 +70,13 @@ pub fn failure(visit: Option<&Visit>, failure: &Failure) -> Response {
         _ => "That did not work",
     };
     let content = html! {
-        section.card.narrow {
-            h1 { (title) }
-            p { (failure.message) }
-            @if let Some(change) = &failure.change { (code(change)) }
-            p.muted { "Reason: " code { (failure.reason) } }
-            p { a href="/" { "Go to the catalog" } }
-        }
+        h1 { (title) }
+        p { (failure.message) }
+        @if let Some(change) = &failure.change { (code(change)) }
+        p.muted { "Reason: " code { (failure.reason) } }
+        p { a href="/" { "Go to the catalog" } }
     };
-    let mut response = page(visit, "", title, content);
+    let mut response = narrow_page(visit, "", title, content);
     *response.status_mut() = failure.status.try_into().unwrap_or(http::StatusCode::INTERNAL_SERVER_ERROR);
     response
 }
@@ -121,11 +125,7 @@ pub fn length(millis: i64) -> String {
         .into_iter()
         .find(|(unit, least, _)| millis >= unit * least - unit / 60)
         .unwrap_or((1000, 1, "second"));
-    counted(((millis + unit / 2) / unit).unsigned_abs() as usize, name)
-}
-
-pub fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+    counted(((millis + unit / 2) / unit).unsigned_abs(), name)
 }
 
 /// A path with a query, from which empty values are left out.

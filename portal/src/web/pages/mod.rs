@@ -27,7 +27,7 @@ use visit::Visit;
 use super::input::{self, Input};
 use super::reply;
 use crate::context::Portal;
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
 use crate::oidc;
 
 const GET: Method = Method::GET;
@@ -91,7 +91,7 @@ pub fn routes() -> Vec<Route> {
 fn route<I, F>(method: Method, path: &'static str, show: fn(Visit, I) -> F) -> Route
 where
     I: DeserializeOwned + JsonSchema + Send + 'static,
-    F: Future<Output = Outcome<Response>> + Send + 'static,
+    F: Future<Output = Fallible<Response>> + Send + 'static,
 {
     let schema = Arc::new(input::schema::<I>());
     let is_form = method == Method::POST;

@@ -15,7 +15,7 @@ use crate::actions::paging::Paging;
 use crate::actions::servers::{self, Named};
 use crate::actions::{grants, session_list, teams};
 use crate::context::Actor;
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
 
 const COLUMNS: usize = 12;
 
@@ -43,7 +43,7 @@ fn matrix(
     actor: &Actor,
     server: &ServerId,
     tools: impl FnOnce(Vec<&String>) -> Vec<String>,
-) -> Outcome<Matrix> {
+) -> Fallible<Matrix> {
     let (rules, teams, now) = actor.read(|view| {
         let rules = servers::managed(actor, server, view)?.0.rules();
         // A grant can name any team, and must not show its maker who is in another's.
@@ -54,7 +54,7 @@ fn matrix(
     Ok(tokio::task::block_in_place(|| Matrix::of(server.clone(), rules, &teams, tools, now)))
 }
 
-pub async fn show(visit: Visit, asked: ServerPage) -> Outcome<Response> {
+pub async fn show(visit: Visit, asked: ServerPage) -> Fallible<Response> {
     let actor = &visit.actor;
     let server = asked.server.id();
     let (sharing, may_manage) = actor.read(|view| {
@@ -73,7 +73,7 @@ pub async fn show(visit: Visit, asked: ServerPage) -> Outcome<Response> {
     Ok(page(Some(&visit), "Catalog", server.as_str(), content))
 }
 
-fn who_can(visit: &Visit, asked: &ServerPage) -> Outcome<Markup> {
+fn who_can(visit: &Visit, asked: &ServerPage) -> Fallible<Markup> {
     let server = asked.server.id();
     let mut all_tools = 0;
     let by_row = from(asked.rows);
@@ -125,7 +125,7 @@ fn who_can(visit: &Visit, asked: &ServerPage) -> Outcome<Markup> {
     })
 }
 
-async fn lists(visit: &Visit, asked: &ServerPage) -> Outcome<Markup> {
+async fn lists(visit: &Visit, asked: &ServerPage) -> Fallible<Markup> {
     let server = asked.server.id();
     let of_grants = from(asked.grants);
     let of_sessions = from(asked.sessions);
@@ -163,7 +163,7 @@ pub struct Cell {
     tool: String,
 }
 
-pub async fn why(visit: Visit, cell: Cell) -> Outcome<Response> {
+pub async fn why(visit: Visit, cell: Cell) -> Fallible<Response> {
     let server = cell.server.id();
     let matrix = matrix(&visit.actor, &server, |_| vec![cell.tool.clone()])?;
     let explanation = matrix.why(&cell.subject, &cell.tool).ok_or_else(|| Failure::not_found("caller"))?;

@@ -11,13 +11,13 @@ use toolgate_resources::problem::plain;
 use toolgate_resources::types::{ServerSpec, Tool, non_empty};
 
 use super::agents::WhichSession;
-use super::layout::{effect, form, hidden, id, page, until};
+use super::layout::{effect, form, hidden, id, narrow_page, until};
 use super::visit::Visit;
 use crate::actions::grants;
 use crate::actions::servers::{Named, Standing, role_in};
 use crate::actions::sharing::{self, Sharing};
 use crate::actions::teams::shown_name;
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
 use crate::mirror::View;
 use crate::web::reply::redirect;
 
@@ -122,7 +122,7 @@ pub fn sharing(
     }
 }
 
-pub async fn share(visit: Visit, request: sharing::SharingRequest) -> Outcome<Response> {
+pub async fn share(visit: Visit, request: sharing::SharingRequest) -> Fallible<Response> {
     let server = request.server.clone();
     sharing::set_sharing(visit.actor, request).await.map(|_| back(&server, "saved"))
 }
@@ -203,7 +203,7 @@ pub struct GrantForm {
     ttl: Option<String>,
 }
 
-pub async fn grant(visit: Visit, new: GrantForm) -> Outcome<Response> {
+pub async fn grant(visit: Visit, new: GrantForm) -> Fallible<Response> {
     let trimmed = |id: Option<String>| id.map(|id| id.trim().to_owned());
     let human_id = trimmed(new.human);
     let agent_id = trimmed(new.agent);
@@ -227,16 +227,14 @@ pub async fn grant(visit: Visit, new: GrantForm) -> Outcome<Response> {
         return Ok(back(&new.server, "saved"));
     }
     let content = html! {
-        section.card.narrow {
-            h1 { "The grant was added" }
-            @for note in &notes { p.notice { "Note: " (id(note)) "." } }
-            p { a href={ "/servers/" (new.server.id()) } { "Back to the server" } }
-        }
+        h1 { "The grant was added" }
+        @for note in &notes { p.notice { "Note: " (id(note)) "." } }
+        p { a href={ "/servers/" (new.server.id()) } { "Back to the server" } }
     };
-    Ok(page(Some(&visit), "Catalog", "The grant was added", content))
+    Ok(narrow_page(Some(&visit), "Catalog", "The grant was added", content))
 }
 
-pub async fn delete_grant(visit: Visit, which: grants::WhichGrant) -> Outcome<Response> {
+pub async fn delete_grant(visit: Visit, which: grants::WhichGrant) -> Fallible<Response> {
     let server = which.server.clone();
     grants::delete(visit.actor, which).await.map(|()| back(&server, "deleted"))
 }
@@ -249,6 +247,6 @@ pub struct Revocation {
     session: WhichSession,
 }
 
-pub async fn revoke(visit: Visit, which: Revocation) -> Outcome<Response> {
+pub async fn revoke(visit: Visit, which: Revocation) -> Fallible<Response> {
     Ok(back(&which.server, &which.session.revoke(visit).await?))
 }

@@ -12,10 +12,10 @@ use serde::Deserialize;
 use toolgate_policy::Sha256;
 use toolgate_resources::problem::plain;
 
-use super::layout::{self, form, hidden, id, page};
+use super::layout::{self, form, hidden, id, narrow_page};
 use super::visit::{self, SIGNED_IN, SIGNING_IN, Visit};
 use crate::context::Portal;
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
 use crate::oidc::Attempt;
 use crate::person::Person;
 use crate::web::input::{self, Nothing};
@@ -27,12 +27,12 @@ fn fields(pairs: &[u8]) -> Fields {
     url::form_urlencoded::parse(pairs).into_owned().filter(|(_, value)| !value.is_empty()).collect()
 }
 
-fn shown(outcome: Outcome<Response>) -> Response {
+fn shown(outcome: Fallible<Response>) -> Response {
     outcome.unwrap_or_else(|failure| layout::failure(None, &failure))
 }
 
 /// Where to go after signing in. Browsers read `//host` and `/\host` as another site, and drop tabs and line ends.
-fn next(fields: &Fields) -> Outcome<&str> {
+fn next(fields: &Fields) -> Fallible<&str> {
     const LONGEST: usize = 2000;
     let next = fields.get("next").map_or("/catalog", String::as_str);
     let is_here = next.starts_with('/')
@@ -85,18 +85,16 @@ pub async fn finish(State(portal): State<Arc<Portal>>, uri: Uri, headers: Header
 
 fn ask_for_a_name(next: &str) -> Response {
     let content = html! {
-        section.card.narrow {
-            h1 { "Who are you?" }
-            p.muted { "This portal runs on your own machine with no identity provider, so it takes your word." }
-            form.stack method="post" action="/sign-in" {
-                (hidden("next", next))
-                label { "Your ID" input name="name" required maxlength="256" placeholder="user-1@example.test"; }
-                label { "Your team, if you have one" input name="team" maxlength="256"; }
-                div { button { "Sign in" } }
-            }
+        h1 { "Who are you?" }
+        p.muted { "This portal runs on your own machine with no identity provider, so it takes your word." }
+        form.stack method="post" action="/sign-in" {
+            (hidden("next", next))
+            label { "Your ID" input name="name" required maxlength="256" placeholder="user-1@example.test"; }
+            label { "Your team, if you have one" input name="team" maxlength="256"; }
+            div { button { "Sign in" } }
         }
     };
-    page(None, "", "Sign in", content)
+    narrow_page(None, "", "Sign in", content)
 }
 
 pub async fn by_name(State(portal): State<Arc<Portal>>, request: Request) -> Response {
@@ -114,15 +112,14 @@ pub async fn by_name(State(portal): State<Arc<Portal>>, request: Request) -> Res
     shown(sign_in.await)
 }
 
-pub async fn sign_out(visit: Visit, _: Nothing) -> Outcome<Response> {
+pub async fn sign_out(visit: Visit, _: Nothing) -> Fallible<Response> {
     let content = html! {
-        section.card.narrow {
-            h1 { "You are signed out" }
-            p { "The agents that you have approved go on working until their sessions end." }
-            p { a href="/sign-in" { "Sign in again" } }
-        }
+        h1 { "You are signed out" }
+        p { "The agents that you have approved go on working until their sessions end." }
+        p { a href="/sign-in" { "Sign in again" } }
     };
-    Ok(reply::with_cookie(page(None, "", "Signed out", content), &SIGNED_IN.clear(&visit.actor.portal)))
+    let response = narrow_page(None, "", "Signed out", content);
+    Ok(reply::with_cookie(response, &SIGNED_IN.clear(&visit.actor.portal)))
 }
 
 /// What `toolgate login` sends along.
@@ -133,25 +130,23 @@ pub struct Command {
     challenge: String,
 }
 
-pub async fn ask_for_a_command(visit: Visit, command: Command) -> Outcome<Response> {
+pub async fn ask_for_a_command(visit: Visit, command: Command) -> Fallible<Response> {
     let content = html! {
-        section.card.narrow {
-            h1 { "Sign in the toolgate command?" }
-            p { "For 12 hours, programs on this computer will be able to act as " strong { (id(&visit.actor.person.id)) } " in the portal. That includes approving agents." }
-            p { "Go on only if you have just run " code { "toolgate login" } " yourself." }
-            (form(&visit, "/login", html! {
-                (hidden("port", &command.port.to_string())) (hidden("challenge", &command.challenge))
-                div.actions { button { "Allow" } a href="/catalog" { "Cancel" } }
-            }))
-        }
+        h1 { "Sign in the toolgate command?" }
+        p { "For 12 hours, programs on this computer will be able to act as " strong { (id(&visit.actor.person.id)) } " in the portal. That includes approving agents." }
+        p { "Go on only if you have just run " code { "toolgate login" } " yourself." }
+        (form(&visit, "/login", html! {
+            (hidden("port", &command.port.to_string())) (hidden("challenge", &command.challenge))
+            div.actions { button { "Allow" } a href="/catalog" { "Cancel" } }
+        }))
     };
     // Browsers apply the limit on where a form may post to the redirect that answers it, too.
     let policy = format!("{} http://127.0.0.1:{}", reply::CONTENT_POLICY, command.port);
-    let response = page(Some(&visit), "", "Sign in the command", content);
+    let response = narrow_page(Some(&visit), "", "Sign in the command", content);
     Ok(reply::with_header(response, header::CONTENT_SECURITY_POLICY, &policy))
 }
 
-pub async fn allow_a_command(visit: Visit, command: Command) -> Outcome<Response> {
+pub async fn allow_a_command(visit: Visit, command: Command) -> Fallible<Response> {
     let challenge: Sha256 = command.challenge.parse().map_err(Failure::invalid)?;
     let code = credentials::login_code(&visit.actor, challenge)?;
     Ok(reply::redirect(&layout::link(&format!("http://127.0.0.1:{}/", command.port), &[("code", &code)])))

@@ -6,19 +6,20 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use toolgate_resources::problem::plain;
 use toolgate_resources::types::{Member, TeamRole, TeamVisibility};
+use toolgate_service::style::counted;
 
-use super::layout::{code, counted, form, hidden, id, page, prose, until};
+use super::layout::{code, form, hidden, id, narrow_page, page, prose, until};
 use super::visit::Visit;
 use crate::actions::teams::{self, Team, WhichTeam};
 use crate::actions::{invitations, members};
-use crate::failure::Outcome;
+use crate::failure::Fallible;
 use crate::web::reply::redirect;
 
 fn back(team: &str, done: &str) -> Response {
     redirect(&format!("/teams/{team}?done={done}"))
 }
 
-pub async fn show(visit: Visit, which: WhichTeam) -> Outcome<Response> {
+pub async fn show(visit: Visit, which: WhichTeam) -> Fallible<Response> {
     let team = teams::get(visit.actor.clone(), which).await?;
     let here = format!("/teams/{}", team.id);
     let may_manage = team.invitations.is_some();
@@ -164,25 +165,25 @@ pub struct SettingsForm {
 pub async fn update(
     visit: Visit,
     SettingsForm { mut change, namespace_list }: SettingsForm,
-) -> Outcome<Response> {
+) -> Fallible<Response> {
     change.namespaces = namespace_list
         .map(|list| list.split([',', ' ']).filter(|name| !name.is_empty()).map(str::to_owned).collect());
     teams::update(visit.actor, change).await.map(|team| back(&team.id, "saved"))
 }
 
-pub async fn delete(visit: Visit, which: WhichTeam) -> Outcome<Response> {
+pub async fn delete(visit: Visit, which: WhichTeam) -> Fallible<Response> {
     teams::delete(visit.actor, which).await.map(|()| redirect("/teams?done=deleted"))
 }
 
-pub async fn add(visit: Visit, new: members::NewMember) -> Outcome<Response> {
+pub async fn add(visit: Visit, new: members::NewMember) -> Fallible<Response> {
     members::add(visit.actor, new).await.map(|team| back(&team.id, "saved"))
 }
 
-pub async fn set_role(visit: Visit, new: members::NewRole) -> Outcome<Response> {
+pub async fn set_role(visit: Visit, new: members::NewRole) -> Fallible<Response> {
     members::set_role(visit.actor, new).await.map(|team| back(&team.id, "saved"))
 }
 
-pub async fn remove(visit: Visit, which: members::WhichMember) -> Outcome<Response> {
+pub async fn remove(visit: Visit, which: members::WhichMember) -> Fallible<Response> {
     let response = if which.human == visit.actor.person.id {
         redirect("/teams?done=removed")
     } else {
@@ -191,30 +192,28 @@ pub async fn remove(visit: Visit, which: members::WhichMember) -> Outcome<Respon
     members::remove(visit.actor, which).await.map(|()| response)
 }
 
-pub async fn invite(visit: Visit, new: invitations::NewInvitation) -> Outcome<Response> {
+pub async fn invite(visit: Visit, new: invitations::NewInvitation) -> Fallible<Response> {
     let team = new.id.clone();
     let invitee = new.human_id.clone().or(new.email.clone()).unwrap_or_default();
     let created = invitations::create(visit.actor.clone(), new).await?;
     let content = html! {
-        section.card.narrow {
-            h1 { "Send this link" }
-            p { "Only " (id(&invitee)) " can use it, once, within 7 days. " strong { "It is shown only this once," } " and the portal sends no mail." }
-            (code(&created.url))
-            p { a href={ "/teams/" (team) } { "Back to the team" } }
-        }
+        h1 { "Send this link" }
+        p { "Only " (id(&invitee)) " can use it, once, within 7 days. " strong { "It is shown only this once," } " and the portal sends no mail." }
+        (code(&created.url))
+        p { a href={ "/teams/" (team) } { "Back to the team" } }
     };
-    Ok(page(Some(&visit), "Teams", "An invitation to send", content))
+    Ok(narrow_page(Some(&visit), "Teams", "An invitation to send", content))
 }
 
-pub async fn withdraw(visit: Visit, which: invitations::WhichInvitation) -> Outcome<Response> {
+pub async fn withdraw(visit: Visit, which: invitations::WhichInvitation) -> Fallible<Response> {
     let response = back(&which.id, "revoked");
     invitations::withdraw(visit.actor, which).await.map(|()| response)
 }
 
-pub async fn ask_to_join(visit: Visit, which: WhichTeam) -> Outcome<Response> {
+pub async fn ask_to_join(visit: Visit, which: WhichTeam) -> Fallible<Response> {
     members::ask_to_join(visit.actor, which).await.map(|team| back(&team.id, "asked"))
 }
 
-pub async fn answer(visit: Visit, answer: members::JoinDecision) -> Outcome<Response> {
+pub async fn answer(visit: Visit, answer: members::JoinDecision) -> Fallible<Response> {
     members::answer(visit.actor, answer).await.map(|team| back(&team.id, "saved"))
 }

@@ -2,15 +2,16 @@
 
 use axum::response::Response;
 use maud::html;
+use toolgate_service::style::counted;
 
-use super::layout::{counted, form, id, link, page, pager, prose, until};
+use super::layout::{form, id, link, narrow_page, page, pager, prose, until};
 use super::visit::Visit;
 use crate::actions::paging::Paging;
 use crate::actions::{invitations, teams};
-use crate::failure::Outcome;
+use crate::failure::Fallible;
 use crate::web::reply::redirect;
 
-pub async fn show(visit: Visit, paging: Paging) -> Outcome<Response> {
+pub async fn show(visit: Visit, paging: Paging) -> Fallible<Response> {
     let all = teams::list(visit.actor.clone(), paging.clone()).await?;
     let content = html! {
         div.toolbar {
@@ -52,32 +53,30 @@ pub async fn show(visit: Visit, paging: Paging) -> Outcome<Response> {
     Ok(page(Some(&visit), "Teams", "Teams", content))
 }
 
-pub async fn create(visit: Visit, new: teams::NewTeam) -> Outcome<Response> {
+pub async fn create(visit: Visit, new: teams::NewTeam) -> Fallible<Response> {
     teams::create(visit.actor, new).await.map(|team| redirect(&format!("/teams/{}", team.id)))
 }
 
-pub async fn invitation(visit: Visit, token: invitations::Token) -> Outcome<Response> {
+pub async fn invitation(visit: Visit, token: invitations::Token) -> Fallible<Response> {
     let here = format!("/invitations/{}", token.token);
     let received = invitations::get(visit.actor.clone(), token).await?;
     let content = html! {
-        section.card.narrow {
-            h1 { "Join " (id(&received.team_name)) "?" }
-            p { (id(&received.invited_by)) " invites you to this team, with the role " (received.role.as_str()) ". You will be able to use what is shared with it." }
-            p.muted { "The invitation ends " (until(Some(&received.expires_at))) "." }
-            div.actions {
-                (form(&visit, &format!("{here}/accept"), html! { button { "Accept" } }))
-                (form(&visit, &format!("{here}/decline"), html! { button.secondary { "Decline" } }))
-            }
+        h1 { "Join " (id(&received.team_name)) "?" }
+        p { (id(&received.invited_by)) " invites you to this team, with the role " (received.role.as_str()) ". You will be able to use what is shared with it." }
+        p.muted { "The invitation ends " (until(Some(&received.expires_at))) "." }
+        div.actions {
+            (form(&visit, &format!("{here}/accept"), html! { button { "Accept" } }))
+            (form(&visit, &format!("{here}/decline"), html! { button.secondary { "Decline" } }))
         }
     };
-    Ok(page(Some(&visit), "Teams", "An invitation", content))
+    Ok(narrow_page(Some(&visit), "Teams", "An invitation", content))
 }
 
-pub async fn accept(visit: Visit, token: invitations::Token) -> Outcome<Response> {
+pub async fn accept(visit: Visit, token: invitations::Token) -> Fallible<Response> {
     let team = invitations::accept(visit.actor, token).await?;
     Ok(redirect(&format!("/teams/{}?done=joined", team.id)))
 }
 
-pub async fn decline(visit: Visit, token: invitations::Token) -> Outcome<Response> {
+pub async fn decline(visit: Visit, token: invitations::Token) -> Fallible<Response> {
     invitations::decline(visit.actor, token).await.map(|()| redirect("/teams?done=declined"))
 }

@@ -10,7 +10,7 @@ use toolgate_policy::{Millis, Sha256};
 use toolgate_service::random;
 
 use crate::context::{Actor, Portal, Via};
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Fallible};
 use crate::person::Person;
 use crate::web::input::header;
 
@@ -34,7 +34,7 @@ impl CookieKind {
     }
 
     /// A value for `Set-Cookie`.
-    pub fn set(&self, portal: &Portal, value: &impl Serialize) -> Outcome<String> {
+    pub fn set(&self, portal: &Portal, value: &impl Serialize) -> Fallible<String> {
         let sealed = portal.sealer.seal(self.name, value, self.lifetime)?;
         Ok(self.cookie(portal, sealed, self.lifetime).to_string())
     }
@@ -59,7 +59,7 @@ struct SignedIn {
 }
 
 /// The cookie that signs a person in.
-pub fn sign_in(portal: &Portal, person: Person) -> Outcome<String> {
+pub fn sign_in(portal: &Portal, person: Person) -> Fallible<String> {
     SIGNED_IN.set(portal, &SignedIn { person: person.fit_for_a_cookie(), form_token: random::secret("")? })
 }
 
@@ -83,13 +83,13 @@ impl Visit {
     }
 
     /// Hashes are compared, so that the time taken tells nothing of the token.
-    pub fn check_form_token(&self, sent: Option<String>) -> Outcome<()> {
+    pub fn check_form_token(&self, sent: Option<String>) -> Fallible<()> {
         if sent.map(Sha256::of) == Some(Sha256::of(&self.form_token)) { Ok(()) } else { Err(forged()) }
     }
 }
 
 /// Refuses a form that the browser says comes from another site.
-pub fn check_origin(portal: &Portal, headers: &HeaderMap) -> Outcome<()> {
+pub fn check_origin(portal: &Portal, headers: &HeaderMap) -> Fallible<()> {
     let is_ours = |origin: &str| {
         origin == portal.settings.origin
             || portal.provider.is_none() && origin.strip_prefix("http://") == header(headers, "host")
