@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{bail, ensure};
-use policy_sync::filters::{Filter, FilterState, FleetReport};
+use policy_sync::filters::{Filter, FleetReport, SyncState};
 use serde::Serialize;
 use toolgate_service::style::{BAD, DOUBT, counted};
 
@@ -59,7 +59,7 @@ struct ReplicaState {
 #[derive(Serialize)]
 struct ProxyState {
     proxy: String,
-    state: FilterState,
+    state: SyncState,
     filters: usize,
     silent_seconds: u64,
     unreadable_servers: usize,
@@ -105,11 +105,11 @@ impl Summary {
         let mut by_proxy = BTreeMap::<_, Vec<&Filter>>::new();
         for (filter, report) in replicas::latest(reports).into_values() {
             let state = match filter.state {
-                _ if seen_current.contains(&filter.id) => FilterState::Current,
-                FilterState::Current if is_behind(report, reports) => FilterState::Lagging,
+                _ if seen_current.contains(&filter.id) => SyncState::Current,
+                SyncState::Current if is_behind(report, reports) => SyncState::Lagging,
                 state => state,
             };
-            if state == FilterState::Current {
+            if state == SyncState::Current {
                 seen_current.insert(filter.id.clone());
             }
             by_proxy.entry((state, proxy_of(filter))).or_default().push(filter);
@@ -122,12 +122,12 @@ impl Summary {
             unreadable_servers: filters.iter().map(|filter| filter.unreadable_servers).max().unwrap_or(0),
         });
         let mut proxies: Vec<_> = proxies.collect();
-        let count = |counts: fn(FilterState) -> bool| {
+        let count = |counts: fn(SyncState) -> bool| {
             proxies.iter().filter(|one| counts(one.state)).map(|one| one.filters).sum()
         };
-        let filters = count(|state| state != FilterState::Disconnected);
-        let current = count(|state| state == FilterState::Current);
-        proxies.retain(|proxy| proxy.state != FilterState::Current || proxy.unreadable_servers > 0);
+        let filters = count(|state| state != SyncState::Disconnected);
+        let current = count(|state| state == SyncState::Current);
+        proxies.retain(|proxy| proxy.state != SyncState::Current || proxy.unreadable_servers > 0);
         let trouble = |report: &Result<FleetReport, String>| match report {
             Err(cause) => Some(cause.clone()),
             Ok(report) if !report.connected => Some("it is cut off from its source".to_owned()),
@@ -179,7 +179,7 @@ impl Summary {
 
 impl ProxyState {
     fn cells(&self) -> Vec<Cell> {
-        let style = if self.state < FilterState::Disconnected { BAD } else { DOUBT };
+        let style = if self.state < SyncState::Disconnected { BAD } else { DOUBT };
         let note = match self.unreadable_servers {
             0 => String::new(),
             count => format!("too old to read {}", counted(count, "server")),

@@ -34,7 +34,7 @@ pub struct Filter {
     pub node: String,
     pub address: String,
     pub scope: Scope,
-    pub state: FilterState,
+    pub state: SyncState,
     /// How long ago its last poll ended. It is 0 while one is open.
     pub silent_ms: u64,
     /// How many servers it is too old to read.
@@ -46,7 +46,7 @@ pub struct Filter {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum FilterState {
+pub enum SyncState {
     /// It has no policy yet, and refuses every request.
     Loading,
     /// It keeps asking, and still has an older policy.
@@ -58,7 +58,7 @@ pub enum FilterState {
     Current,
 }
 
-impl FilterState {
+impl SyncState {
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Loading => "loading",

@@ -11,7 +11,7 @@ use toolgate_service::source::Source;
 
 use crate::delivery::Delivery;
 use crate::delivery::snapshot::{KeyState, Snapshot};
-use crate::filters::FilterState;
+use crate::filters::SyncState;
 
 /// A filter that has not polled for this long counts as silent, whatever it had then.
 const LONGEST_SILENCE: Duration = Duration::from_secs(10);
@@ -97,16 +97,15 @@ impl Metrics {
 /// A filter counts as current only at the replica that holds its poll, so that the replicas' counts add up.
 fn filters(delivery: &Delivery, snapshot: &Snapshot) -> Family<[(&'static str, &'static str); 1], Gauge> {
     let counts = Family::<_, Gauge>::default();
-    let add =
-        |state: FilterState, count| _ = counts.get_or_create(&[("state", state.as_str())]).inc_by(count);
-    for state in [FilterState::Current, FilterState::Loading, FilterState::Lagging, FilterState::Silent] {
+    let add = |state: SyncState, count| _ = counts.get_or_create(&[("state", state.as_str())]).inc_by(count);
+    for state in [SyncState::Current, SyncState::Loading, SyncState::Lagging, SyncState::Silent] {
         add(state, 0);
     }
     for record in delivery.fleet.records().0 {
         match record.state(snapshot) {
-            FilterState::Disconnected => {}
-            FilterState::Current => add(FilterState::Current, record.silence().is_zero().into()),
-            _ if record.silence() > LONGEST_SILENCE => add(FilterState::Silent, 1),
+            SyncState::Disconnected => {}
+            SyncState::Current => add(SyncState::Current, record.silence().is_zero().into()),
+            _ if record.silence() > LONGEST_SILENCE => add(SyncState::Silent, 1),
             state => add(state, 1),
         }
     }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use policy_sync::filters::FilterState;
+use policy_sync::filters::SyncState;
 use serde::Serialize;
 use toolgate_policy::{Millis, ServerId};
 use toolgate_service::style::{BAD, counted, paint};
@@ -65,7 +65,7 @@ pub async fn for_filters(
             for (filter, _) in replicas::latest(&reports).into_values() {
                 match filter.state {
                     _ if confirmed.contains(&(filter.id.clone(), server)) => {}
-                    FilterState::Disconnected => _ = delivery.disconnected.insert(proxy_of(filter)),
+                    SyncState::Disconnected => _ = delivery.disconnected.insert(proxy_of(filter)),
                     _ => _ = delivery.lagging.insert(proxy_of(filter)),
                 }
             }

@@ -12,7 +12,7 @@ use toolgate_service::locked;
 use super::audience::Audience;
 use super::cursor::Progress;
 use super::snapshot::Snapshot;
-use crate::filters::{Filter, FilterState};
+use crate::filters::{Filter, SyncState};
 
 const FORGET_AFTER: Duration = Duration::from_secs(60);
 /// Tokens that are held to namespaces share one such allowance, and the other tokens have another.
@@ -208,13 +208,13 @@ impl Record {
         snapshot.progress.is_some() && self.root == Some(self.audience.view(&snapshot.policy).root)
     }
 
-    pub fn state(&self, snapshot: &Snapshot) -> FilterState {
+    pub fn state(&self, snapshot: &Snapshot) -> SyncState {
         match self.root {
-            _ if self.hung_up => FilterState::Disconnected,
-            None => FilterState::Loading,
-            Some(_) if self.has(snapshot) => FilterState::Current,
-            Some(_) if self.open_polls > 0 || self.fruitless_polls > 0 => FilterState::Lagging,
-            Some(_) => FilterState::Silent,
+            _ if self.hung_up => SyncState::Disconnected,
+            None => SyncState::Loading,
+            Some(_) if self.has(snapshot) => SyncState::Current,
+            Some(_) if self.open_polls > 0 || self.fruitless_polls > 0 => SyncState::Lagging,
+            Some(_) => SyncState::Silent,
         }
     }
 
