@@ -154,10 +154,13 @@ async fn the_two_team_example_does_what_its_readme_says() {
 fn the_manifests_in_the_guides_have_no_error() {
     for guide in ["grant-access.md", "manage-teams-and-roles.md", "migrate-contextforge.md"] {
         let text = std::fs::read_to_string(toolgate_tests::repo("docs/tasks").join(guide)).unwrap();
-        // The manifests are indented as parts of numbered steps.
-        let text = text.replace("\n   ", "\n");
-        let blocks = text.split("```yaml\n").skip(1).map(|rest| rest.split_once("```").unwrap().0);
-        let objects: Vec<_> = blocks.flat_map(documents).collect();
+        let mut objects = Vec::new();
+        for block in text.split("```yaml\n").skip(1) {
+            // A block that is part of a numbered step is indented as far as its closing fence.
+            let (yaml, indent) = block.split_once("```").unwrap().0.rsplit_once('\n').unwrap();
+            let lines: Vec<_> = yaml.lines().map(|line| line.strip_prefix(indent).unwrap_or(line)).collect();
+            objects.extend(documents(&lines.join("\n")));
+        }
         assert!(!objects.is_empty());
         for mut object in objects {
             let key = Key::new(kind_of(&object), "team-alpha", "guide");

@@ -22,8 +22,12 @@ fn files(token: &str) -> (tempfile::TempDir, String, String) {
 }
 
 async fn poll(address: impl std::fmt::Display, headers: &[(&str, &str)]) -> Reply {
-    client::send(&format!("http://{address}{PATH}"), headers, json!({"schema": SCHEMA, "inventory": {}}))
-        .await
+    client::send(
+        &format!("http://{address}{PATH}"),
+        headers,
+        json!({"schema": SCHEMA, "level": 1, "inventory": {}}),
+    )
+    .await
 }
 
 #[tokio::test]

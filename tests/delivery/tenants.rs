@@ -165,14 +165,6 @@ async fn a_server_that_an_old_filter_cannot_read_is_left_out_for_it_and_its_stat
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_filter_that_states_no_format_level_is_refused_and_told_why() {
-    let rig = Rig::start(ApiServer::start().await, &[], &["a/plain"]).await;
-    let (status, body) = poll(&rig.sync, "", json!({"schema": 1, "inventory": {}})).await;
-    assert_eq!(status, 400);
-    assert_has(&body, "older than version 0.2.0");
-}
-
-#[tokio::test(flavor = "multi_thread")]
 async fn a_filter_that_is_too_old_to_serve_is_told_so_and_listed_as_lagging() {
     let policy = tempfile::NamedTempFile::with_suffix(".yaml").unwrap();
     std::fs::write(policy.path(), server("a/notes", json!({})).to_string()).unwrap();
@@ -180,7 +172,7 @@ async fn a_filter_that_is_too_old_to_serve_is_told_so_and_listed_as_lagging() {
     for _ in 0..2 {
         let (status, text) = poll(&sync, "", json!({"schema": 1, "root": 1})).await;
         assert_eq!(status, 400);
-        assert_has(&text, "0.2.0");
+        assert_has(&text, "older than version 0.2.0");
     }
     let listed = client::http1().get(format!("http://{}/v1/filters", sync.address)).send().await.unwrap();
     let listed: Value = listed.json().await.unwrap();
