@@ -3,6 +3,7 @@
 pub mod audience;
 pub mod cursor;
 pub mod fleet;
+mod page;
 mod pages;
 mod plan;
 mod planning;
@@ -17,7 +18,8 @@ use std::sync::{Arc, Mutex};
 use audience::{Audience, Audiences};
 use cursor::{Cursor, Cursors, Progress};
 use fleet::Fleet;
-use pages::{Page, Pages};
+use page::Page;
+use pages::Pages;
 use plan::Plan;
 pub use plan::SMALL_BYTES;
 use serde::Serialize;

@@ -4,12 +4,12 @@ use std::collections::{HashMap, VecDeque};
 use std::io::Write;
 use std::sync::{Arc, Mutex, OnceLock};
 
-use bytes::Bytes;
 use prometheus_client::metrics::counter::Counter;
 use serde_json::value::RawValue;
 use toolgate_policy::sync::SCHEMA;
 use toolgate_service::locked;
 
+use super::page::Page;
 use super::plan::{Plan, UnitPart};
 use super::snapshot::Policy;
 
@@ -17,28 +17,6 @@ use super::snapshot::Policy;
 const CACHE_BYTES: std::ops::RangeInclusive<usize> = 1 << 20..=48 << 20;
 /// About what a page takes beside its text.
 const ENTRY_BYTES: usize = 512;
-
-/// The start of an update as JSON, up to the end of its servers. Its closing brace is still to come.
-pub struct Page {
-    text: Bytes,
-    /// The shards that were left out of the text, each with the position where it belongs.
-    shards: Vec<(usize, Arc<RawValue>)>,
-}
-
-impl Page {
-    fn pieces(&self) -> impl Iterator<Item = &[u8]> {
-        let text = |range| self.text.get(range).unwrap_or_default();
-        let mut from = 0;
-        let shards = self.shards.iter().map(|(at, json)| (*at, json.get().as_bytes()));
-        let with_end = shards.chain([(self.text.len(), &[][..])]);
-        with_end.flat_map(move |(at, json)| [text(std::mem::replace(&mut from, at)..at), json])
-    }
-
-    /// Only a small page is copied for this.
-    pub fn to_bytes(&self) -> Bytes {
-        if self.shards.is_empty() { self.text.clone() } else { Vec::from_iter(self.pieces()).concat().into() }
-    }
-}
 
 #[derive(Default)]
 pub struct Pages {

@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use toolgate_policy::sync::{Hash, ShardId};
 use toolgate_policy::unit::UnitId;
 
-use super::pages::Page;
+use super::page::Page;
 use super::stand_in::{Sent, StandIn};
 
 /// About how much JSON stands around each shard and each unit.

@@ -24,7 +24,7 @@ use toolgate_resources::digest;
 use toolgate_resources::object::Key;
 use toolgate_resources::types::Kind;
 use toolgate_service::api_server::{self, Item};
-use toolgate_service::source::cluster::Notes;
+use toolgate_service::source::notes::Notes;
 use toolgate_service::{locked, now};
 
 use crate::store::{LockedStore, Store};

@@ -1,7 +1,7 @@
 //! The checks that a decision is made of. [`Evaluator::may_use`] runs them in order.
 
 use super::naming::{self, Match};
-use super::{Evaluator, Path, Question, trust};
+use super::{Evaluator, Path, Question, require, trust};
 use crate::condition::Truth;
 use crate::rules::{Forbid, Permit, Tool};
 use crate::trace::{Check, Tracer};
@@ -211,10 +211,6 @@ fn waive<'a>(tracer: &mut impl Tracer<'a>) {
     if let Some(trace) = tracer.trace() {
         trace.waive();
     }
-}
-
-pub(super) fn require(holds: bool, otherwise: Reason) -> Result<(), Reason> {
-    if holds { Ok(()) } else { Err(otherwise) }
 }
 
 /// Keeps the paths that pass a check. If none does, the check has failed.

@@ -245,3 +245,7 @@ fn start<'a>(tracer: &mut impl Tracer<'a>) {
     }
     _ = tracer.check(Check::ServerKnown, Ok(()));
 }
+
+fn require(holds: bool, otherwise: Reason) -> Result<(), Reason> {
+    if holds { Ok(()) } else { Err(otherwise) }
+}

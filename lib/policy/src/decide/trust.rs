@@ -1,7 +1,6 @@
 //! Check 11: the trust that the permits and the session give, against the trust that is required.
 
-use super::Path;
-use super::checks::require;
+use super::{Path, require};
 use crate::{Assume, Decision, Reason, Trust};
 
 /// The most trust that a set of paths gives, and the most that its rules require.

@@ -1,8 +1,7 @@
 //! Check 4: whether an item is shared with the caller. Being able to see an item never gives permission to
 //! use it.
 
-use super::checks::require;
-use super::{Evaluator, Question};
+use super::{Evaluator, Question, require};
 use crate::condition::Truth;
 use crate::rules::{Exposure, Permit};
 use crate::{Assume, Decision, Fact, Item, ItemKind, Reason, Visibility};

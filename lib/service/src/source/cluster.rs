@@ -3,7 +3,7 @@
 //! kube's `watcher` keeps two things to itself that we depend on: the resource version of a list, which orders
 //! replicas, and whether a quiet watch is still connected, which `maxStaleness` counts from.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,37 +12,13 @@ use anyhow::Context;
 use kube::Client;
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use tokio::time::sleep;
-use toolgate_resources::object::Key;
 use toolgate_resources::types::Kind;
 
+use super::notes::Notes;
 use super::watcher::Watcher;
 use super::{Feed, Source};
-use crate::api_server::Item;
 
 const BETWEEN_PULSES: Duration = Duration::from_secs(1);
-
-/// Keeps a note on each object, from the parts of it that the catalog leaves out. `()` keeps none.
-pub trait Notes: Send + Sync {
-    type Note: Send;
-
-    fn note(&self, kind: Kind, item: &Item) -> Option<Self::Note>;
-    /// Takes a whole list. What it lacks was deleted while there was no watch.
-    fn replace(&self, kind: Kind, namespace: Option<&str>, listed: BTreeMap<Key, Self::Note>);
-    /// `None` is for an object that was deleted.
-    fn record(&self, changes: Vec<(Key, Option<Self::Note>)>);
-}
-
-impl Notes for () {
-    type Note = ();
-
-    fn note(&self, _: Kind, _: &Item) -> Option<()> {
-        None
-    }
-
-    fn replace(&self, _: Kind, _: Option<&str>, _: BTreeMap<Key, ()>) {}
-
-    fn record(&self, _: Vec<(Key, Option<()>)>) {}
-}
 
 /// `flags` are what to suggest when there is neither a kubeconfig nor a pod's service account.
 pub async fn config(kubeconfig: Option<&Path>, flags: &str) -> anyhow::Result<kube::Config> {

@@ -8,6 +8,8 @@ pub mod cluster;
 mod feed;
 pub mod files;
 #[cfg(feature = "cluster")]
+pub mod notes;
+#[cfg(feature = "cluster")]
 mod watcher;
 
 use std::collections::BTreeMap;

@@ -15,7 +15,7 @@ use tokio::time::{sleep, timeout};
 use toolgate_resources::object::{Object, Presence, effect_of_unread};
 use toolgate_resources::types::Kind;
 
-use super::cluster::Notes;
+use super::notes::Notes;
 use super::{Event, Feed, Sighting, Source};
 use crate::api_server::{self, Item};
 
