@@ -25,8 +25,7 @@ pub async fn toolgate(line: &str) -> (i32, String) {
     (output.status.code().unwrap(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn a_revocation_is_confirmed_by_every_filter_or_the_proxy_that_lacks_it_is_named() {
+async fn with_three_sessions() -> ApiServer {
     let api = ApiServer::start().await;
     let sessions = ["s1", "s2", "s3"].map(|name| session(NOTES, name, json!({})));
     api.apply_all(
@@ -37,6 +36,12 @@ async fn a_revocation_is_confirmed_by_every_filter_or_the_proxy_that_lacks_it_is
         .concat(),
     )
     .await;
+    api
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_revocation_is_confirmed_by_every_filter_or_the_proxy_that_lacks_it_is_named() {
+    let api = with_three_sessions().await;
     let (first, mut second) = (watch(&api, "a", &[]).await, watch(&api, "b", &[]).await);
     let (code, printed) = toolgate(&format!("status --policy-sync http://{}", first.address)).await;
     assert!(code == 1 && printed.contains("no proxy has reached"), "{printed}");
@@ -108,16 +113,7 @@ async fn a_mistyped_revocation_in_a_file_fails_the_status_until_it_is_mended() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_revocation_is_not_confirmed_while_a_proxy_from_before_a_restart_is_cut_off() {
-    let api = ApiServer::start().await;
-    let sessions = ["s1", "s2", "s3"].map(|name| session(NOTES, name, json!({})));
-    api.apply_all(
-        &[
-            &[server(NOTES, json!({"session": {"required": true}})), grant(NOTES, "g", json!({}))],
-            &sessions[..],
-        ]
-        .concat(),
-    )
-    .await;
+    let api = with_three_sessions().await;
     let mut sync = watch(&api, "a", &[]).await;
     let address = sync.address;
     let proxy = async || {

@@ -67,3 +67,15 @@ fn a_revocation_ends_a_stream_whether_it_is_busy_or_idle() {
         assert_eq!(proxy.to_client, "data: before\n\n");
     }
 }
+
+#[test]
+fn a_verdict_during_the_reply_keeps_the_first_event() {
+    let mut proxy = Proxy::new(json!({}), &rules(json!({"observe": true})));
+    proxy.post(&[("content-length", &READ.len().to_string())]);
+    proxy.send(READ, false);
+    proxy.begin_reply("200", "text/event-stream");
+    proxy.send("more than was declared", true);
+    let events: Vec<_> =
+        proxy.events().iter().map(|event| (event.reason.as_str(), event.upstream_status)).collect();
+    assert_eq!(events, [("allowed", Some(200)), ("rpc_inspection_failed", Some(200))]);
+}
