@@ -118,10 +118,7 @@ impl GovernedRequest {
     ) {
         let settings = &worker.settings;
         let rules = server.rules();
-        let needs_the_address = match rules.auth.mode {
-            Mode::Header => true,
-            Mode::OAuth(_) | Mode::Mtls { .. } => server.has_conditions(),
-        };
+        let needs_the_address = rules.auth.mode.trusts_headers() || server.has_conditions();
         let address = if needs_the_address { PeerAddress::of(host) } else { PeerAddress::NotIp };
         let key = identity::presented_key(headers);
         let identity = match &rules.auth.mode {

@@ -2,7 +2,7 @@
 //! written, because each write costs a call to Envoy and makes it choose the route again.
 
 use toolgate_policy::Caller;
-use toolgate_policy::auth::{Auth, IdentityHeaders, Mode};
+use toolgate_policy::auth::{Auth, IdentityHeaders};
 
 use super::bearer;
 use crate::headers::{Edit, Headers};
@@ -41,11 +41,7 @@ pub fn edits(
     }
     // Only IDs were verified for the bearer of a key, and no header or token that came with it.
     let caller = caller.filter(|caller| !caller.by_key);
-    let lists_were_verified = match auth.mode {
-        Mode::Header => caller.is_some(),
-        Mode::OAuth(_) | Mode::Mtls { .. } => false,
-    };
-    if !lists_were_verified {
+    if caller.is_none() || !auth.mode.trusts_headers() {
         for name in names.groups.iter().chain(&names.roles) {
             want(name, None);
         }

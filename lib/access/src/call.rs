@@ -99,9 +99,8 @@ impl<'a> Call<'a> {
         server: &'a Server,
         tracer: &mut impl Tracer<'a>,
     ) -> Option<Decision<'a>> {
-        let evaluator =
-            || Evaluator::new(server, self.caller, Circumstances { assume, ..self.circumstances });
-        let judge = Judge { server, caller: self.caller, evaluator: evaluator() };
+        let circumstances = Circumstances { assume, ..self.circumstances };
+        let judge = Judge::new(server, self.caller, circumstances);
         let mut decide = |intent| {
             let message = Message { method: Some(self.method.into()), intent, ..Message::default() };
             judge.message_with(&message, tracer).map(|(decision, _)| decision)
@@ -116,7 +115,8 @@ impl<'a> Call<'a> {
                 // the evaluator is asked directly.
                 let is_judged = server.rules().judges(item.kind().into());
                 if is_judged && self.arguments == Fact::Unknown && server.has_conditions() {
-                    return Some(evaluator().decide_with(Action::Use(item, Fact::Unknown), tracer));
+                    let evaluator = Evaluator::new(server, self.caller, circumstances);
+                    return Some(evaluator.decide_with(Action::Use(item, Fact::Unknown), tracer));
                 }
                 Some(decision)
             }

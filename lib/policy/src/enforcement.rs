@@ -1,6 +1,5 @@
 //! What a server's `mode` and `enforceOn` make of a decision. Nothing else reads those two settings to decide on a request.
 
-use crate::auth::Mode;
 use crate::rules::Rules;
 use crate::{ItemKind, Reason};
 
@@ -46,9 +45,6 @@ impl Rules {
     /// Whether a caller must be identified for such a request. An identity is optional only in header mode, and only
     /// where the request is not judged.
     pub fn needs_an_identity(&self, matter: Matter) -> bool {
-        match self.auth.mode {
-            Mode::Header => self.judges(matter),
-            Mode::OAuth(_) | Mode::Mtls { .. } => true,
-        }
+        !self.auth.mode.trusts_headers() || self.judges(matter)
     }
 }
